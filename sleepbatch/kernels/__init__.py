@@ -1,0 +1,1 @@
+"""Filters and features: arrays in, arrays out."""

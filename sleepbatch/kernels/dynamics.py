@@ -1,0 +1,172 @@
+"""How predictable a signal is: permutation and approximate entropy, and the Lyapunov exponent."""
+
+import numpy as np
+
+from sleepbatch.kernels.amplitude import entropy_bits, hjorth_activity, hjorth_mobility
+from sleepbatch.kernels.compiled import compiled
+from sleepbatch.kernels.fractal import slopes
+from sleepbatch.kernels.windows import Windows, feature
+
+TOLERANCE_SD = 0.2
+DIMENSIONS = 5
+TRAJECTORY = 20
+_BLOCK = 64
+
+
+@compiled
+def _ordinal_patterns(x: np.ndarray) -> np.ndarray:
+    """Counts of the six orders of three neighbours. Of two equal samples, the earlier is the lower."""
+    n = x.shape[1] - 2
+    out = np.empty((len(x), 6))
+    for index in range(len(x)):
+        row = x[index]
+        rises = late_rises = ascents = high_peaks = high_troughs = 0
+        for i in range(n):
+            early, late, overall = row[i] <= row[i + 1], row[i + 1] <= row[i + 2], row[i] <= row[i + 2]
+            rises += early
+            late_rises += late
+            ascents += early & late
+            high_peaks += overall & (not late)
+            high_troughs += overall & (not early)
+        peaks, troughs = rises - ascents, late_rises - ascents
+        descents = n - ascents - peaks - troughs
+        out[index] = ascents, descents, high_peaks, peaks - high_peaks, high_troughs, troughs - high_troughs
+    return out
+
+
+@feature
+def permutation_entropy(w: Windows) -> np.ndarray:
+    """Entropy of the orders of three neighbouring samples, from 0 to 1 (Bandt and Pompe 2002)."""
+    return entropy_bits(_ordinal_patterns(w.x)) / np.log2(6)
+
+
+@compiled
+def _template_matches(x: np.ndarray, orders: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
+    """For each template of two and of three samples, how many lie within the tolerance.
+
+    With templates sorted by their first sample, the candidates of each are one contiguous range.
+    """
+    n = x.shape[1] - 1
+    out = np.ones((2, len(x), n), np.float32)
+    for index in range(len(x)):
+        row, order, r = np.append(x[index], np.float32(np.inf)), orders[index], np.float32(tolerances[index])
+        first, second, third = row[order], row[order + 1], row[order + 2]
+        low = high = 0
+        for i in range(n):
+            while first[i] - first[low] > r:
+                low += 1
+            while high < n and first[high] - first[i] <= r:
+                high += 1
+            seconds, thirds, b, c = second[low:high], third[low:high], second[i], third[i]
+            pairs = triples = np.float32(0)
+            for j in range(high - low):
+                near = abs(seconds[j] - b) <= r
+                pairs += np.float32(near)
+                triples += np.float32(near & (abs(thirds[j] - c) <= r))
+            # The last template has no third sample; a count of 1 adds nothing to a sum of logs.
+            out[0, index, i], out[1, index, i] = pairs, max(triples, np.float32(1))
+    return out
+
+
+@feature
+def approximate_entropy(w: Windows) -> np.ndarray:
+    """Pincus's (1991) approximate entropy, with m = 2, r = 0.2 SD and the Chebyshev distance."""
+    n = w.x.shape[1]
+    matches = _template_matches(w.x, np.argsort(w.x[:, :-1]), TOLERANCE_SD * np.sqrt(hjorth_activity(w)))
+    pairs, triples = np.log(matches).sum(axis=2, dtype="f8")
+    return pairs / (n - 1) - np.log(n - 1) - triples / (n - 2) + np.log(n - 2)
+
+
+@compiled
+def _nearest_neighbours(row: np.ndarray, order: np.ndarray, lag: int, apart: int) -> np.ndarray:
+    """Each embedded point's nearest one that is more than `apart` samples away in time.
+
+    Points are sorted by their first coordinate, and the search spreads outward a block at a time
+    until that coordinate alone is too far.
+    """
+    n = len(order)
+    points = np.empty((DIMENSIONS, n), np.float32)
+    for axis in range(DIMENSIONS):
+        points[axis] = row[order + axis * lag]
+    times = order.astype(np.int32)
+    neighbours = np.zeros(n, np.int64)
+    distances = np.empty(_BLOCK, np.float32)
+    bits = distances.view(np.int32)
+    for i in range(n):
+        best, time = np.float32(np.inf), times[i]
+        p0, p1, p2, p3, p4 = points[0, i], points[1, i], points[2, i], points[3, i], points[4, i]
+        up = down = max(i - _BLOCK // 2, 0)
+        while True:
+            above = max(points[0, up] - p0, 0) if up < n else np.inf
+            below = p0 - points[0, down - 1] if down > 0 else np.inf
+            if not min(above, below) ** 2 < best:
+                break
+            if above <= below:
+                start, stop = up, min(up + _BLOCK, n)
+                up = stop
+            else:
+                start, stop = max(down - _BLOCK, 0), down
+                down = start
+            lowest = np.int32(2**31 - 1)
+            for j in range(stop - start):
+                at = np.uint64(start + j)
+                d0, d1, d2 = points[0, at] - p0, points[1, at] - p1, points[2, at] - p2
+                d3, d4 = points[3, at] - p3, points[4, at] - p4
+                distance = d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3 + d4 * d4
+                distances[j] = distance if abs(times[at] - time) > apart else np.float32(np.inf)
+            # Non-negative floats sort as their bits do, and only the integer minimum vectorises.
+            for j in range(stop - start):
+                lowest = min(lowest, bits[j])
+            if np.int32(lowest).view(np.float32) < best:
+                j = 0
+                while bits[j] != lowest:
+                    j += 1
+                best, neighbours[time] = distances[j], times[start + j]
+    return neighbours
+
+
+@compiled
+def _divergence(x: np.ndarray, orders: np.ndarray, periods: np.ndarray) -> np.ndarray:
+    """The mean log distance between neighbours after each step of their trajectories."""
+    out = np.full((len(x), TRAJECTORY), np.nan)
+    squares, product = np.empty(TRAJECTORY), np.empty(TRAJECTORY)
+    for index in range(len(x)):
+        row, period = x[index], periods[index]
+        lag = max(period // 4, 1)
+        n = len(row) - (DIMENSIONS - 1) * lag - TRAJECTORY + 1
+        if period < 1 or n < 2 * period + 2:
+            continue
+        neighbours = _nearest_neighbours(row, orders[index][orders[index] < n], lag, period)
+        logs, counts = np.zeros(TRAJECTORY), np.zeros(TRAJECTORY)
+        # One logarithm serves eight distances: more could overflow their product.
+        for start in range(0, n, 8):
+            product[:] = 1
+            for i in range(start, min(start + 8, n)):
+                squares[:] = 0
+                for axis in range(DIMENSIONS):
+                    own, other = row[i + axis * lag :], row[neighbours[i] + axis * lag :]
+                    for step in range(TRAJECTORY):
+                        squares[step] += np.float64(own[step] - other[step]) ** 2
+                for step in range(TRAJECTORY):
+                    product[step] *= squares[step] if squares[step] > 0 else 1.0
+                    counts[step] += squares[step] > 0
+            for step in range(TRAJECTORY):
+                logs[step] += np.log(product[step])
+        out[index] = logs / counts / 2
+    return out
+
+
+def mean_periods(w: Windows) -> np.ndarray:
+    """Each window's mean period in samples, 2π / mobility, at most an eighth of the window; 0 if flat."""
+    periods = np.ceil(2 * np.pi / hjorth_mobility(w))
+    return np.minimum(np.nan_to_num(periods), w.x.shape[1] // 8).astype("i8")
+
+
+@feature
+def lyapunov(w: Windows) -> np.ndarray:
+    """The largest Lyapunov exponent per sample, by Rosenstein's (1993) method.
+
+    Five dimensions, a lag of a quarter of the mean period, neighbours more than one mean period
+    apart, and a least-squares line through 20 steps.
+    """
+    return slopes(np.arange(TRAJECTORY), _divergence(w.x, np.argsort(w.x), mean_periods(w)))

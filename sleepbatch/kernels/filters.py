@@ -1,0 +1,123 @@
+"""Zero-phase IIR filters and resampling, for one unbroken stretch of signal."""
+
+from fractions import Fraction
+from functools import cache
+
+import numpy as np
+from scipy import signal
+
+from sleepbatch.kernels.compiled import compiled
+
+_LANES = 32
+_TILE = 64
+# What may be left of a lane's wrong starting state: less than float32 can hold.
+_FORGOTTEN = 1e-9
+_PASS_RIPPLE_DB, _STOP_DB, _TRANSITION_HZ = 3, 20, 2.0
+
+
+@cache
+def butterworth(low: float | None, high: float | None, order: int | None, rate: float) -> np.ndarray:
+    """Sections of a band-, low- or high-pass filter. `order` is SciPy's: a band-pass has twice as many poles.
+
+    Without an order, the lowest that loses at most 3 dB in the band and 20 dB from 2 Hz outside it.
+    """
+    edges = [edge for edge in (low, high) if edge]
+    kind = "bandpass" if low and high else "highpass" if low else "lowpass"
+    if order is None:
+        stops = [max(low - _TRANSITION_HZ, low / 2)] if low else []
+        stops += [min(high + _TRANSITION_HZ, (high + rate / 2) / 2)] if high else []
+        order, edges = signal.buttord(
+            np.squeeze(edges), np.squeeze(stops), _PASS_RIPPLE_DB, _STOP_DB, fs=rate
+        )
+    return signal.butter(order, np.squeeze(edges), kind, fs=rate, output="sos")
+
+
+@cache
+def notch(frequency: float, width: float, order: int, rate: float) -> np.ndarray:
+    """Sections of a Butterworth band-stop filter."""
+    edges = [frequency - width / 2, frequency + width / 2]
+    return signal.butter(order, edges, "bandstop", fs=rate, output="sos")
+
+
+@compiled
+def _run_section(tile: np.ndarray, section: np.ndarray, near: np.ndarray, far: np.ndarray) -> None:
+    b0, b1, b2, a1, a2 = section[0], section[1], section[2], section[4], section[5]
+    for step in range(_TILE):
+        row = tile[step]
+        for lane in range(len(row)):
+            value = row[lane]
+            result = b0 * value + near[lane]
+            near[lane] = b1 * value - a1 * result + far[lane]
+            far[lane] = b2 * value - a2 * result
+            row[lane] = result
+
+
+@compiled
+def _filter_and_reverse(x: np.ndarray, sos: np.ndarray, steady: np.ndarray, warm_up: int) -> np.ndarray:
+    """One pass of the filter, returned back to front.
+
+    A recursive filter cannot be vectorised along time. So the signal is cut into lanes that advance
+    together, and each lane starts `warm_up` samples early to forget that its first state was a guess.
+    """
+    n = len(x)
+    length = -(-n // (_LANES * _TILE)) * _TILE
+    out = np.empty(n, np.float32)
+    tile = np.empty((_TILE, _LANES))
+    state = np.empty((len(sos), 2, _LANES))
+    for lane in range(_LANES):
+        state[:, :, lane] = steady * x[min(max(lane * length - warm_up, 0), n - 1)]
+    for time in range(-warm_up, length, _TILE):
+        for lane in range(_LANES):
+            start = lane * length + time
+            if start >= 0 and start + _TILE <= n:
+                piece = x[start : start + _TILE]
+                for step in range(_TILE):
+                    tile[step, lane] = piece[step]
+            else:
+                for step in range(_TILE):
+                    tile[step, lane] = x[min(max(start + step, 0), n - 1)]
+        for index in range(len(sos)):
+            _run_section(tile, sos[index], state[index, 0], state[index, 1])
+        if time >= 0:
+            for lane in range(_LANES):
+                last = n - 1 - lane * length - time
+                for step in range(min(_TILE, last + 1)):
+                    out[np.uint64(last - step)] = tile[step, lane]
+    return out
+
+
+@cache
+def _prepared(coefficients: bytes) -> tuple[np.ndarray, int, int]:
+    """A filter's steady state, SciPy's padding for it, and the samples it takes to forget a state."""
+    sos = np.frombuffer(coefficients).reshape(-1, 6)
+    radius = max(np.abs(np.roots(section[3:])).max() for section in sos)
+    warm_up = _TILE * int(np.log(_FORGOTTEN) / np.log(max(radius, 0.5)) / _TILE + 2)
+    padding = 3 * (2 * len(sos) + 1 - min((sos[:, 2] == 0).sum(), (sos[:, 5] == 0).sum()))
+    return signal.sosfilt_zi(sos), int(padding), warm_up
+
+
+def zero_phase(x: np.ndarray, sos: np.ndarray) -> np.ndarray:
+    """`scipy.signal.sosfiltfilt`, to float32 precision."""
+    steady, padding, warm_up = _prepared(sos.tobytes())
+    if len(x) < 4 * warm_up:
+        return signal.sosfiltfilt(sos, x.astype("f8"), padlen=min(padding, len(x) - 1)).astype("f4")
+    padded = np.concatenate(
+        [2 * x[0] - x[padding:0:-1], x, 2 * x[-1] - x[-2 : -padding - 2 : -1]], dtype="f4"
+    )
+    for _ in range(2):
+        padded = _filter_and_reverse(padded, sos, steady, warm_up)
+    return padded[padding:-padding]
+
+
+def resample(x: np.ndarray, rate: Fraction, new_rate: Fraction, length: int) -> np.ndarray:
+    """`length` samples at the new rate, starting when `x` does."""
+    ratio = new_rate / rate
+    if ratio == 1:
+        return x[:length]
+    # Without its mean, a DC offset would ripple at the ratio's period.
+    level = np.float32(x.mean(dtype="f8"))
+    if max(ratio.numerator, ratio.denominator) <= 1000:
+        result = signal.resample_poly(x - level, ratio.numerator, ratio.denominator, padtype="edge")
+    else:
+        result = signal.resample(x - level, length)
+    return np.pad(result[:length] + level, (0, max(length - len(result), 0)), "edge").astype("f4", copy=False)

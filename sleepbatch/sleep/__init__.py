@@ -1,0 +1,1 @@
+"""Stages and night statistics: arrays in, arrays out."""
