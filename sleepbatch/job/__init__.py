@@ -1,0 +1,1 @@
+"""Job files: what they may say, and how they are loaded."""

@@ -1,0 +1,1 @@
+"""Reading what users bring: recordings, scorings, subject tables and their layouts."""

@@ -1,0 +1,205 @@
+"""The data records of one EDF or BDF file, read in blocks so that memory stays bounded."""
+
+import gzip
+import hashlib
+import re
+import uuid
+import zlib
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from sleepbatch.errors import InputError
+from sleepbatch.files import Location
+from sleepbatch.sources import limits
+from sleepbatch.sources.edf_header import GZIP, Header, Signal, decode, read_header
+
+_BLOCK_BYTES = 2**23
+_TAL = re.compile(rb"([+-]\d{1,18}(?:[.,]\d{0,30})?)(?:\x15(\d{0,18}(?:[.,]\d{1,30})?))?\x14([^\x00]*)")
+# Writers round the time of a record, some to two decimals.
+_ROUNDING_S = 0.011
+_MOST_COMPRESSION = 200
+
+
+class Annotation(NamedTuple):
+    onset: float
+    duration: float
+    text: str
+
+
+@dataclass
+class EdfFile:
+    name: str
+    path: Path
+    header: Header
+    records: int
+    warnings: list[str]
+    record_starts: np.ndarray = field(default_factory=lambda: np.zeros(0))
+    """Seconds after the first record."""
+    first_record_s: float = 0.0
+    """The fraction of a second by which the first record follows the header's start time."""
+    annotations: list[Annotation] = field(default_factory=list)
+    """With onsets in seconds after the first record."""
+
+    def read(self, first: int, stop: int) -> np.ndarray:
+        """Records × bytes."""
+        size = self.header.record_bytes
+        with Location.of(self.path).failing_as_storage("read"):
+            raw = np.fromfile(
+                self.path, "u1", (stop - first) * size, offset=self.header.length + first * size
+            )
+        if len(raw) != (stop - first) * size:
+            raise InputError(f"{self.name} changed while it was being read. Run the command again.")
+        return raw.reshape(-1, size)
+
+    def blocks(self) -> Iterator[np.ndarray]:
+        step = max(_BLOCK_BYTES // self.header.record_bytes, 1)
+        for first in range(0, self.records, step):
+            yield self.read(first, min(first + step, self.records))
+
+    def samples(self, records: np.ndarray, signal: Signal) -> np.ndarray:
+        """One channel's integers from a block of records, as int32."""
+        width = self.header.sample_bytes
+        raw = records[:, signal.position * width : (signal.position + signal.per_record) * width]
+        if width == 2:
+            return raw.view("<i2").astype("i4").ravel()
+        wide = np.zeros((raw.size // 3, 4), "u1")
+        wide[:, 1:] = raw.reshape(-1, 3)
+        return wide.view("<i4").ravel() >> 8
+
+    def checksums(self) -> tuple[str, str]:
+        """SHA-256 of the file, and a checksum of its signals alone, which renaming and anonymising leave."""
+        whole, signals = hashlib.sha256(), 0
+        with Location.of(self.path).failing_as_storage("read"), open(self.path, "rb") as file:
+            whole.update(file.read(self.header.length))
+            step = max(_BLOCK_BYTES // self.header.record_bytes, 1) * self.header.record_bytes
+            while block := file.read(step):
+                whole.update(block)
+                if self.header.annotation_spans and len(block) % self.header.record_bytes == 0:
+                    records = np.frombuffer(block, "u1").reshape(-1, self.header.record_bytes).copy()
+                    for span in self.header.annotation_spans:
+                        records[:, span] = 0
+                    block = records.tobytes()
+                signals = zlib.crc32(block, signals)
+        return whole.hexdigest(), f"{self.records * self.header.record_bytes:x}-{signals:08x}"
+
+
+def _unpack(packed: Path, header: Header, name: str, target: Path) -> None:
+    """Stops soon after the promised size, so a small file cannot fill the disk."""
+    promised = header.length + (header.records + 1) * header.record_bytes
+    room = max(promised, _MOST_COMPRESSION * packed.stat().st_size)
+    with (
+        Location.of(target).failing_as_storage("write"),
+        gzip.open(packed) as source,
+        open(target, "wb") as out,
+    ):
+        try:
+            while block := source.read(_BLOCK_BYTES):
+                if out.tell() + len(block) > room:
+                    raise InputError(f"{name} unpacks to far more than its header promises. Export it again.")
+                out.write(block)
+        except (EOFError, zlib.error, gzip.BadGzipFile):
+            raise InputError(f"{name} is a truncated or damaged gzip file. Download it again.") from None
+
+
+def whole_records(header: Header, size: int, name: str, allow_truncated: bool, warnings: list[str]) -> int:
+    held, rest = divmod(size - header.length, header.record_bytes)
+    if header.records < 0:
+        warnings.append("The header has no record count; took it from the file's size.")
+    elif held == header.records - 1 and rest:
+        pass
+    elif held < header.records:
+        if not allow_truncated:
+            raise InputError(
+                f"{name} is truncated: its header promises {header.records:,} data records, and it holds "
+                f"{held:,}. Copy or download it again, or read what is there with --set source.allow_truncated=true."
+            )
+        warnings.append(f"The file is truncated: read {held:,} of {header.records:,} data records.")
+    elif held > header.records:
+        warnings.append(
+            f"The file holds {held:,} data records, and its header says {header.records:,}; read all."
+        )
+    if rest:
+        warnings.append("The last data record is cut short, and is left out.")
+    if not held:
+        raise InputError(f"{name} has a header but no data record, so it has no signal. Export it again.")
+    limits.check("bytes in a recording", size, name)
+    limits.check("days", float(held * header.record_s) / limits.DAY_S, name)
+    return held
+
+
+def _seconds(raw: bytes) -> float:
+    return float(raw.replace(b",", b".") or 0)
+
+
+def _read_annotations(edf: EdfFile) -> np.ndarray:
+    """Collect the annotations, and return each record's own start; NaN where it has none."""
+    channels: list[list[bytes]] = [[] for _ in edf.header.annotation_spans]
+    marks = 0
+    for block in edf.blocks():
+        for texts, span in zip(channels, edf.header.annotation_spans, strict=True):
+            part = block[:, span]
+            # Every text ends with 0x14, and follows another byte than that.
+            ends = part == 0x14
+            marks += int(np.count_nonzero(ends[:, 1:] & ~ends[:, :-1])) - len(part)
+            limits.check("annotations", marks // 2, edf.name)
+            texts += [row.tobytes().rstrip(b"\x00") for row in part]
+    starts = np.full(edf.records, np.nan)
+    for channel, texts in enumerate(channels):
+        for record, raw in enumerate(texts):
+            for position, (onset, duration, body) in enumerate(_TAL.findall(raw)):
+                if channel == position == 0 and body[:1] in (b"\x14", b""):
+                    starts[record] = _seconds(onset)
+                for text in filter(None, body.split(b"\x14")):
+                    edf.annotations.append(Annotation(_seconds(onset), _seconds(duration), decode(text)))
+    return starts
+
+
+def _place_records(edf: EdfFile) -> None:
+    header = edf.header
+    duration = float(header.record_s)
+    edf.record_starts = duration * np.arange(edf.records)
+    stated = _read_annotations(edf) if header.annotation_spans else np.full(edf.records, np.nan)
+    if not header.signals:
+        return
+    if not np.isnan(stated[0]):
+        edf.first_record_s = float(stated[0])
+        edf.annotations = [note._replace(onset=note.onset - edf.first_record_s) for note in edf.annotations]
+    pauses = np.diff(stated) - duration
+    tolerance = min(_ROUNDING_S, duration / 2)
+    if np.isnan(stated).any() or (pauses < -tolerance).any():
+        if header.discontinuous:
+            raise InputError(
+                f"{edf.name} has gaps, but the times of its records are missing or overlap. Export it again."
+            )
+        if header.annotation_spans:
+            edf.warnings.append(
+                "The times of the data records are missing or overlap; read them as continuous."
+            )
+    elif len(gaps := np.flatnonzero(pauses > tolerance) + 1):
+        if not header.discontinuous:
+            edf.warnings.append("The file is marked continuous but its records have gaps; kept the gaps.")
+        opening = np.r_[0, gaps][np.searchsorted(gaps, np.arange(edf.records), "right")]
+        edf.record_starts = stated[opening] - stated[0] + duration * (np.arange(edf.records) - opening)
+        limits.check("days", edf.record_starts[-1] / limits.DAY_S, edf.name)
+    limits.check("days", abs(edf.first_record_s) / limits.DAY_S, edf.name)
+
+
+def open_edf(file: Location, scratch: Path, *, allow_truncated: bool = False) -> EdfFile:
+    """A remote or packed file is first copied into `scratch`, once."""
+    path = Path(file.url)
+    header = read_header(file)
+    if not file.is_local:
+        path = scratch / uuid.uuid4().hex
+        file.download(path)
+    if Location.of(path).read(2) == GZIP:
+        packed, path = path, scratch / uuid.uuid4().hex
+        _unpack(packed, header, file.name, path)
+    warnings = list(header.warnings)
+    records = whole_records(header, path.stat().st_size, file.name, allow_truncated, warnings)
+    edf = EdfFile(file.name, path, header, records, warnings)
+    _place_records(edf)
+    return edf
