@@ -1,0 +1,3 @@
+from sleepbatch.cli import main
+
+main()

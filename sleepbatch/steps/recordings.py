@@ -1,0 +1,269 @@
+"""Bring every recording up to date, and write the recordings table."""
+
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import pyarrow as pa
+
+from sleepbatch.errors import InputError, SleepbatchError, counted, some
+from sleepbatch.sources.edf_header import read_header
+from sleepbatch.sources.entry import Entry
+from sleepbatch.sources.limits import DAY_S
+from sleepbatch.sources.night import reading_for
+from sleepbatch.steps.chain import Chain
+from sleepbatch.steps.convert import stored
+from sleepbatch.steps.feature_plan import FeaturePlan
+from sleepbatch.steps.workspace import Workspace
+from sleepbatch.store.receipts import Converted, Featured, Receipt, fingerprint, why_stale
+from sleepbatch.store.schemas import TABLES
+from sleepbatch.store.store import STATE, partition, state_path
+from sleepbatch.version import READERS
+
+_OWN_FOLDERS = [
+    f"{STATE}/recordings",
+    *(name for name, table in TABLES.items() if "recording" in table.partitioned_by),
+]
+# A marker this long before the start is the evening before, not the next day.
+_EARLY_LIGHTS_S = 2 * 3600
+
+
+def conversion_keys(space: Workspace, entry: Entry) -> dict[str, str]:
+    files = [(url.rpartition("/")[2], space.cohort.stamps[url]) for url in entry.files]
+    reading = reading_for(entry, space.job.source.reading()).model_dump(exclude_defaults=True)
+    return {
+        "the source files": fingerprint(files),
+        "the reading settings": fingerprint(reading),
+        "the readers": str(READERS),
+    }
+
+
+def stale_conversions(space: Workspace) -> dict[str, str]:
+    """The reason for each recording that must be converted."""
+    reasons = {}
+    for entry in space.cohort.entries:
+        receipt = space.receipts.get(entry.recording)
+        if reason := why_stale(
+            receipt.converted if receipt else None, conversion_keys(space, entry), space.sizes
+        ):
+            reasons[entry.recording] = reason
+    return reasons
+
+
+def stale_features(space: Workspace, plan: FeaturePlan | None) -> dict[str, str]:
+    reasons = {}
+    for name, receipt in space.receipts.items():
+        if (
+            plan
+            and receipt.converted.channels
+            and (reason := why_stale(receipt.featured, plan.keys(receipt.converted), space.sizes))
+        ):
+            reasons[name] = reason
+    return reasons
+
+
+def explain_reasons(reasons: Iterable[str]) -> str:
+    return "; ".join(f"{count:,}: {reason}" for reason, count in Counter(reasons).most_common(4))
+
+
+def _promised_channels(space: Workspace, entries: list[Entry]) -> dict[str, Any]:
+    def channels(entry: Entry) -> list[Any]:
+        try:
+            return [
+                stored(signal) for signal in read_header(space.cohort.source.at(entry.signals[0])).signals
+            ]
+        except (InputError, FileNotFoundError, IndexError):
+            return []
+
+    with ThreadPoolExecutor(1 if space.cohort.source.is_local else 16) as pool:
+        return dict(zip((entry.recording for entry in entries), pool.map(channels, entries), strict=True))
+
+
+def _killed(space: Workspace, chain: Chain) -> Receipt:
+    """The receipt of a recording that killed its worker, in whichever half of its task."""
+    name = chain.entry.recording
+    error = f"{name} killed its worker every time, also when run alone. Give the workers more memory, or check it with sleepbatch inspect."
+    path = state_path("recordings", name)
+    saved = space.store.load(Receipt, [path]) if (space.store.root / path).info() else []
+    if saved and chain.plan and saved[0].converted.keys == (chain.keys or saved[0].converted.keys):
+        receipt = saved[0].model_copy(
+            update={"featured": Featured(keys=chain.plan.keys(saved[0].converted), error=error, retry=True)}
+        )
+    else:
+        receipt = Receipt(
+            recording=name,
+            subject=chain.entry.subject,
+            converted=Converted(keys=chain.keys or {}, error=error, retry=True),
+        )
+    space.store.save(path, receipt)
+    return receipt
+
+
+def _run_chains(
+    space: Workspace,
+    step: str,
+    converting: Mapping[str, str],
+    featuring: Mapping[str, str],
+    plan: FeaturePlan | None,
+) -> None:
+    reasons = {**featuring, **converting}
+    if not reasons:
+        return
+    space.note(f"{step}: {counted(len(reasons), 'recording')} to do ({explain_reasons(reasons.values())}).")
+    entries = {entry.recording: entry for entry in space.cohort.entries if entry.recording in reasons}
+
+    def chain(name: str) -> Chain:
+        entry, previous = entries[name], space.receipts.get(name)
+        if previous and previous.featured and why_stale(previous.featured, {}, space.sizes):
+            previous = previous.model_copy(update={"featured": None})
+        if name not in converting:
+            return Chain(space.store, entry, previous, plan)
+        return Chain(
+            space.store,
+            entry,
+            previous,
+            plan,
+            space.cohort.source,
+            space.job.source.reading(),
+            conversion_keys(space, entry),
+        )
+
+    present = (
+        url for name in converting for url in entries[name].files if space.cohort.stamps[url] != "missing"
+    )
+    space.runner.must_reach += [space.cohort.source.at(url) for url in [next(present, "")] if url]
+    for name, receipt in space.runner.each(step, ((name, chain(name)) for name in entries), len(entries)):
+        space.receipts[name] = receipt or _killed(space, chain(name))
+    space.ran["recordings"] += len(entries)
+    space.refresh()
+
+
+def lights_of(entry: Entry, converted: Converted) -> dict[str, float]:
+    """Lights markers in seconds after the start. A table outranks the scoring."""
+    lights = dict(converted.lights)
+    for state, (seconds, is_clock) in sorted(entry.lights.items()):
+        if not is_clock:
+            lights[state] = seconds
+        elif converted.start_clock_s is not None:
+            earliest = lights.get("off", 0.0) if state == "on" else -_EARLY_LIGHTS_S
+            lights[state] = (seconds - converted.start_clock_s - earliest) % DAY_S + earliest
+    return lights
+
+
+def covariates_of(entries: list[Entry], reserved: Iterable[str]) -> dict[str, list[Any]]:
+    """Columns of numbers, or else of text. A name that a table already has gets a prefix."""
+    taken = set(reserved)
+    columns = {}
+    for name in dict.fromkeys(name for entry in entries for name in entry.covariates):
+        values: list[Any] = [entry.covariates.get(name) for entry in entries]
+        if any(isinstance(value, str) for value in values):
+            values = [f"{value:g}" if isinstance(value, float) else value for value in values]
+        columns[f"covariate_{name}" if name in taken else name] = values
+    return columns
+
+
+def recording_rows(space: Workspace) -> list[dict[str, Any]]:
+    failures = space.failures()
+    rows = []
+    for entry in space.cohort.entries:
+        receipt = space.receipts.get(entry.recording)
+        converted = receipt.converted if receipt else Converted(keys={})
+        featured = (receipt and receipt.featured) or Featured(keys={})
+        lights = lights_of(entry, converted)
+        unplaced = [
+            f"Its lights-{state} is a clock time, but it has no start time."
+            for state in entry.lights
+            if state not in lights
+        ]
+        rows.append(
+            {
+                name: getattr(entry, name)
+                for name in ("recording", "subject", "original_recording", "original_subject")
+            }
+            | {
+                name: getattr(converted, name)
+                for name in ("checksum", "start_date", "start_clock_s", "duration_s", "stretches")
+            }
+            | {
+                "status": "failed" if entry.recording in failures else "ok" if receipt else "pending",
+                "error": failures.get(entry.recording),
+                "warnings": converted.warnings + featured.warnings + unplaced * (not converted.error),
+                "files": [url.rpartition("/")[2] for url in entry.files],
+                "epoch_offset_s": converted.offset_s,
+                "epochs": sum(stop - start for start, stop in converted.whole),
+                "lights_off_s": lights.get("off"),
+                "lights_on_s": lights.get("on"),
+                "channels_used": "; ".join(f"{role} = {name}" for role, name in featured.channels.items())
+                or None,
+                "usable_pct": None if featured.usable is None else 100 * featured.usable,
+                "synthetic": space.synthetic,
+            }
+        )
+    return rows
+
+
+def _tidy(space: Workspace) -> None:
+    keep = [state_path("recordings", name) for name in space.receipts]
+    keep += [
+        path
+        for r in space.receipts.values()
+        for work in (r.converted, r.featured)
+        if work
+        for path in work.files
+    ]
+    space.store.sweep(space.sizes, _OWN_FOLDERS, keep)
+    schema = TABLES["recordings"].schema()
+    table = pa.Table.from_pylist(recording_rows(space), schema)
+    for name, values in covariates_of(space.cohort.entries, schema.names).items():
+        table = table.append_column(name, pa.array(values))
+    space.store.write_table(partition("recordings"), table)
+
+
+def describe_cohort(space: Workspace) -> None:
+    cohort = space.cohort
+    subjects = {entry.subject for entry in cohort.entries}
+    space.note(
+        f"Source: {counted(len(cohort.entries), 'recording')} of {counted(len(subjects), 'subject')}, "
+        f"layout {cohort.layout}. Subjects: {cohort.grouping}."
+    )
+    for warning in cohort.warnings:
+        space.note(warning)
+    if cohort.unpaired:
+        space.note(f"Files that belong to no recording: {some(cohort.unpaired)}.")
+
+
+def update_recordings(space: Workspace, *, convert: bool, features: bool) -> None:
+    converting = stale_conversions(space) if convert else {}
+    if not convert and (
+        waiting := [name for name, why in stale_conversions(space).items() if "failed" not in why]
+    ):
+        raise SleepbatchError(
+            f"{some(waiting)} must be converted first. Run: sleepbatch convert {space.cohort.source} --out {space.store.root}"
+        )
+    plan = None
+    if features:
+        plan = space.feature_plan(
+            _promised_channels(space, [e for e in space.cohort.entries if e.recording in converting])
+        )
+        for note in plan.notes if plan else ():
+            space.note(note)
+    step = "features" if not converting else "convert, features" if plan else "convert"
+    tried = {**stale_features(space, plan), **converting}
+    _run_chains(space, step, converting, stale_features(space, plan), plan)
+    if features:
+        # A header may have promised channels that its file then failed to deliver.
+        plan = space.feature_plan()
+        again = {
+            n: why for n, why in stale_features(space, plan).items() if n not in tried or "failed" not in why
+        }
+        _run_chains(space, "features", {}, again, plan)
+        for receipt in space.receipts.values():
+            if plan is None and receipt.featured and not space.imported:
+                receipt.featured = None
+                space.store.save(state_path("recordings", receipt.recording), receipt)
+    _tidy(space)
+    space.refresh()
+    if not space.usable():
+        reasons = "\n".join(f"  {error}" for error in list(space.failures().values())[:10])
+        raise SleepbatchError(f"No recording could be used:\n{reasons}")

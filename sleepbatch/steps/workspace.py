@@ -1,0 +1,204 @@
+"""A store opened for one command: its job, its cohort and what has been done so far."""
+
+import os
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from typing import Any
+
+from sleepbatch.cluster.runner import Runner
+from sleepbatch.errors import UsageError
+from sleepbatch.files import Location
+from sleepbatch.job.loading import load_job, store_options, to_remember
+from sleepbatch.job.plugins import Plugins, read_plugins
+from sleepbatch.job.settings import Job
+from sleepbatch.progress import Progress
+from sleepbatch.sources.discovery import discover
+from sleepbatch.sources.entry import Cohort, Entry
+from sleepbatch.steps.feature_plan import FeaturePlan, offered, plan_features
+from sleepbatch.steps.validation import validate
+from sleepbatch.store.lock import Lease, locked
+from sleepbatch.store.receipts import Receipt, Record
+from sleepbatch.store.store import MARKER, STATE, Store, state_path
+
+Place = str | os.PathLike[str]
+_COHORT = state_path("cohort")
+
+
+class _SavedCohort(Record):
+    cohort: Cohort
+
+
+@dataclass(frozen=True)
+class Request:
+    """What every command is given."""
+
+    store: Place
+    job: Place | None = None
+    settings: Mapping[str, Any] = field(default_factory=dict)
+    workers: int | None = None
+    scheduler: str | None = None
+    client: Any = None
+    progress: Progress = field(default_factory=Progress)
+
+
+@dataclass
+class Workspace:
+    store: Store
+    job: Job
+    plugins: Plugins
+    cohort: Cohort
+    runner: Runner
+    progress: Progress
+    for_model: bool
+    """The store holds another store's model's predictions, and no experiments of its own."""
+    sizes: dict[str, int] = field(default_factory=dict)
+    receipts: dict[str, Receipt] = field(default_factory=dict)
+    lease: Lease | None = None
+    ran: Counter[str] = field(default_factory=Counter)
+    said: set[str] = field(default_factory=set)
+
+    def note(self, text: str) -> None:
+        if text not in self.said:
+            self.said.add(text)
+            self.progress.note(text)
+
+    def refresh(self) -> None:
+        """List the store again. Before each step this also shows that the lock is still ours."""
+        if self.lease:
+            self.lease.check()
+        self.sizes = self.store.sizes()
+
+    def paths_in(self, *folder: str) -> list[str]:
+        return [
+            path
+            for path in self.sizes
+            if path.startswith("/".join([STATE, *folder, ""])) and path.endswith(".json")
+        ]
+
+    @property
+    def synthetic(self) -> bool:
+        return self.cohort.synthetic or self.job.source.synthetic
+
+    @property
+    def imported(self) -> bool:
+        return any(entry.table_parts for entry in self.cohort.entries[:1])
+
+    def duplicates(self) -> dict[str, str]:
+        """For each later copy of a signal, the first."""
+        first: dict[str, str] = {}
+        receipts = [self.receipts[e.recording] for e in self.cohort.entries if e.recording in self.receipts]
+        pairs = [
+            (r.recording, first.setdefault(r.converted.identity, r.recording))
+            for r in receipts
+            if r.converted.identity
+        ]
+        return {name: original for name, original in pairs if name != original}
+
+    def failures(self) -> dict[str, str]:
+        errors = {
+            name: r.converted.error or (r.featured and r.featured.error) for name, r in self.receipts.items()
+        }
+        for name, original in self.duplicates().items():
+            errors[name] = (
+                f"{name} has the same signal as {original}, so it is left out of every result. Remove one from the source."
+            )
+        return {name: error for name, error in sorted(errors.items()) if error}
+
+    def usable(self) -> list[tuple[Entry, Receipt]]:
+        failed = self.failures()
+        return [
+            (e, self.receipts[e.recording])
+            for e in self.cohort.entries
+            if e.recording in self.receipts and e.recording not in failed
+        ]
+
+    def feature_plan(self, unconverted: Mapping[str, Any] | None = None) -> FeaturePlan | None:
+        """From the converted recordings' channels, and from those that headers promise for the others."""
+        montages = {name: receipt.converted.channels for name, receipt in self.receipts.items()} | dict(
+            unconverted or {}
+        )
+        cohort = [offered(channels) for _, channels in sorted(montages.items()) if channels]
+        return plan_features(self.job, self.plugins, self.cohort.layout, cohort, for_model=self.for_model)
+
+
+def _saved_cohort(store: Store) -> Cohort | None:
+    saved = store.load(_SavedCohort, [_COHORT]) if (store.root / _COHORT).info() else []
+    return saved[0].cohort if saved else None
+
+
+def _check_same_cohort(store: Store, before: Cohort | None, cohort: Cohort) -> None:
+    """Recordings that leave the source leave the store, so a mistyped --out must not empty one."""
+    if (
+        before
+        and before.source.url != cohort.source.url
+        and not {e.recording for e in before.entries} & {e.recording for e in cohort.entries}
+    ):
+        raise UsageError(
+            f"{store.root} holds another cohort, from {before.source}. Choose another --out, or delete that store first."
+        )
+
+
+def read_workspace(
+    request: Request, source: Place | None = None, model_job: dict[str, Any] | None = None
+) -> Workspace:
+    """Everything is checked here, and nothing is written."""
+    store = Store(Location.of(request.store, **store_options(request.job, request.settings)))
+    marker = store.marker()
+    if marker is None:
+        if source is None:
+            raise UsageError(
+                f"{store.root} is not a store. Make one with: sleepbatch run SOURCE --out {request.store}"
+            )
+        store.check_vacant()
+    for_model = bool(marker and marker["for_model"]) if source is None else model_job is not None
+    if marker and marker["for_model"] != for_model:
+        purpose = "a model's predictions" if marker["for_model"] else "experiments of its own"
+        raise UsageError(f"{store.root} holds {purpose}. Choose another --out.")
+    job = load_job(
+        None if model_job else request.job, request.settings, model_job or (marker and marker["job"])
+    )
+    plugins = read_plugins(job)
+    # What a store remembers was valid then, and checking it again would import the kernels.
+    if not marker or to_remember(job) != marker["job"] or plugins:
+        validate(job, plugins)
+    runner = Runner(
+        job.cluster,
+        request.progress,
+        request.workers,
+        request.scheduler,
+        request.client,
+        [store.root / MARKER],
+    )
+    cohort = _saved_cohort(store) if marker else None
+    if source is not None:
+        before, cohort = cohort, discover(Location.of(source, **job.source.storage()), job.source)
+        _check_same_cohort(store, before, cohort)
+    if cohort is None:
+        raise UsageError(
+            f"{store.root} has no recordings yet. Run: sleepbatch run SOURCE --out {request.store}"
+        )
+    return Workspace(store, job, plugins, cohort, runner, request.progress, for_model)
+
+
+def load_receipts(space: Workspace) -> None:
+    space.refresh()
+    subjects = {entry.recording: entry.subject for entry in space.cohort.entries}
+    receipts = space.store.load(Receipt, space.paths_in("recordings"))
+    space.receipts = {r.recording: r for r in receipts if subjects.get(r.recording) == r.subject}
+
+
+@contextmanager
+def writing(space: Workspace) -> Iterator[Workspace]:
+    """Hold the lock, remember the job and the cohort, and stop the cluster at the end."""
+    store = space.store
+    marker = {"job": to_remember(space.job), "for_model": space.for_model}
+    if store.marker() is None:
+        store.write_marker(**marker)
+    with locked(store) as space.lease, space.runner.stack:
+        (store.root / "_tmp").remove_local_tree()
+        load_receipts(space)
+        store.write_marker(**marker)
+        store.save(_COHORT, _SavedCohort(cohort=space.cohort))
+        yield space

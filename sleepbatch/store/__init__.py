@@ -1,0 +1,1 @@
+"""The store: its layout, schemas, receipts and atomic writes."""

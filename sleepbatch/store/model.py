@@ -1,0 +1,83 @@
+"""The model folder: model.json, and the files whose checksums it lists."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any
+
+from pydantic import ValidationError
+
+from sleepbatch.errors import SleepbatchError, UsageError
+from sleepbatch.files import Location
+from sleepbatch.store.receipts import Work
+from sleepbatch.store.store import Store
+
+MODEL_FORMAT = 1
+MODEL_CARD = "model/model.json"
+
+
+class ModelCard(Work):
+    format: int = MODEL_FORMAT
+    experiment: str
+    job: dict[str, Any]
+    """With the features and channels that training really used."""
+    imported_features: bool
+    columns: list[str]
+    classes: dict[str, list[str]]
+    scores: dict[str, Any]
+    synthetic: bool
+    versions: dict[str, str]
+    kernels: int
+    subjects: list[str]
+    identities: list[str]
+    usual_range: list[tuple[float, float]]
+    """The 1st and 99th percentile of each column in training."""
+    stager: dict[str, Any]
+    checksums: dict[str, str] = {}
+
+
+def _stored_name(name: str, checksum: str) -> str:
+    """The checksum is in the name, so a new model never overwrites a file of the one in use."""
+    stem, _, suffix = name.rpartition(".")
+    return f"{stem}-{checksum[:8]}.{suffix}"
+
+
+def save_model(store: Store, card: ModelCard, files: Mapping[str, bytes]) -> None:
+    card.checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
+    for name, content in files.items():
+        card.files |= store.write(f"model/{_stored_name(name, card.checksums[name])}", content)
+    store.write(MODEL_CARD, card.model_dump_json(indent=1).encode())
+    present = [
+        f"model/{name}" for name in (store.root / "model").listing() if name.startswith(("first", "final"))
+    ]
+    store.remove(path for path in present if path not in card.files)
+
+
+def read_card(folder: Location) -> ModelCard:
+    try:
+        content = (folder / "model.json").read()
+        if (version := json.loads(content)["format"]) > MODEL_FORMAT:
+            raise SleepbatchError(
+                f"{folder} has model format {version}, and this sleepbatch reads up to {MODEL_FORMAT}. Upgrade sleepbatch."
+            )
+        return ModelCard.model_validate_json(content)
+    except FileNotFoundError:
+        raise UsageError(
+            f"{folder} holds no model.json. Give the model folder of a trained store: STORE/model."
+        ) from None
+    except (ValueError, KeyError, TypeError, ValidationError):
+        raise SleepbatchError(f"{folder / 'model.json'} is damaged. Copy it again, or train again.") from None
+
+
+def read_files(folder: Location, card: ModelCard) -> dict[str, bytes]:
+    """Checked first, because LightGBM can crash on a damaged file, or on Windows line ends."""
+    files = {}
+    for name, checksum in card.checksums.items():
+        file = folder / _stored_name(name, checksum)
+        content = file.read() if file.info() else b""
+        files[name] = content.replace(b"\r\n", b"\n") if name.endswith(".txt") else content
+        if hashlib.sha256(files[name]).hexdigest() != checksum:
+            raise SleepbatchError(
+                f"{file} is missing or does not match its checksum. Copy the model again, or train again."
+            )
+    return files

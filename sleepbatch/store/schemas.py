@@ -1,0 +1,148 @@
+"""Every table's columns. The files in schemas/ are generated from here."""
+
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import pyarrow as pa
+
+_TEXT, _EPOCH, _SECONDS = pa.string(), pa.int32(), pa.float64()
+_BY_RECORDING = ("subject", "recording")
+
+
+class Table(NamedTuple):
+    row: str
+    partitioned_by: tuple[str, ...]
+    """These keys are in the path alone: a key in both path and file breaks some readers."""
+    columns: dict[str, tuple[pa.DataType, str]]
+    further: str = ""
+    """The columns that depend on the job or the cohort."""
+
+    def schema(self, extra: Iterable[tuple[str, pa.DataType]] = ()) -> pa.Schema:
+        return pa.schema([*((name, kind) for name, (kind, _) in self.columns.items()), *extra])
+
+    def describe(self) -> dict[str, Any]:
+        columns = [
+            {"name": name, "type": str(kind), "meaning": text} for name, (kind, text) in self.columns.items()
+        ]
+        return {
+            "one_row_per": self.row,
+            "partitioned_by": list(self.partitioned_by),
+            "columns": columns,
+            "further_columns": self.further,
+        }
+
+
+_EPOCH_AND_STAGE = {
+    "epoch": (_EPOCH, "30 s steps from the recording's start plus epoch_offset_s"),
+    "stage": (_TEXT, "W, N1, N2, N3, N4, R, MOVEMENT or UNSCORED"),
+}
+_WHOSE = {
+    "subject": (_TEXT, "the subject's ID in the store"),
+    "recording": (_TEXT, "the recording's ID in the store"),
+}
+_INSTANT = {
+    "time_s": (_SECONDS, "seconds after the recording's start"),
+    "event": (pa.int32(), "the event's number in events/"),
+    "type": (_TEXT, "the event's scored type"),
+}
+_PREDICTED = {
+    "predicted": (_TEXT, "the most probable class; UNSCORED where there are no features"),
+    "fold": (pa.int32(), "the fold that tested the row; null from predict"),
+}
+_PROBABILITIES = (
+    "p_CLASS, float32, for each class of the job's experiments; null where an experiment lacks the class"
+)
+
+TABLES = {
+    "recordings": Table(
+        "recording",
+        (),
+        {
+            "recording": _WHOSE["recording"],
+            "subject": _WHOSE["subject"],
+            "original_recording": (_TEXT, "the name in the source"),
+            "original_subject": (_TEXT, "the name in the source"),
+            "status": (_TEXT, "ok, failed, or pending when a run stopped before it"),
+            "error": (_TEXT, "cause and remedy"),
+            "warnings": (pa.list_(_TEXT), "every repair and doubt"),
+            "files": (pa.list_(_TEXT), "the names of its source files"),
+            "checksum": (_TEXT, "SHA-256 of each signal file, or else of the scoring, separated by spaces"),
+            "start_date": (pa.date32(), "null when anonymised"),
+            "start_clock_s": (_SECONDS, "the start, in seconds after midnight"),
+            "duration_s": (_SECONDS, "first to last sample, gaps included"),
+            "epoch_offset_s": (_SECONDS, "where epoch 0 starts"),
+            "stretches": (
+                pa.list_(pa.list_(_SECONDS)),
+                "start and duration of each unbroken stretch of signal",
+            ),
+            "epochs": (pa.int32(), "whole epochs with signal or features"),
+            "lights_off_s": (_SECONDS, "seconds after the recording's start"),
+            "lights_on_s": (_SECONDS, "seconds after the recording's start"),
+            "channels_used": (_TEXT, "the channel of each role"),
+            "usable_pct": (pa.float64(), "whole epochs in which no channel used is flat, clipped or noisy"),
+            "synthetic": (pa.bool_(), "whether the signals are marked as synthetic"),
+        },
+        "each covariate, as float64 or string",
+    ),
+    "epochs": Table(
+        "epoch and channel",
+        _BY_RECORDING,
+        {
+            "epoch": _EPOCH_AND_STAGE["epoch"],
+            "channel": (_TEXT, "the label in the file"),
+            "stage": _EPOCH_AND_STAGE["stage"],
+            "start_s": (_SECONDS, "the time of the first sample"),
+            "rate": (pa.float64(), "samples a second"),
+            "unit": (_TEXT, "as in the file"),
+            "gain": (pa.float64(), "samples * gain + offset is the physical signal"),
+            "offset": (pa.float64(), "see gain"),
+            "samples": (pa.list_(pa.int32()), "the file's own integers; fewer in a partial epoch"),
+        },
+    ),
+    "stages": Table("epoch of the scoring, with or without signal", _BY_RECORDING, _EPOCH_AND_STAGE),
+    "events": Table(
+        "scored event",
+        _BY_RECORDING,
+        {
+            "event": (pa.int32(), "counts from 0 in order of onset"),
+            "onset_s": _INSTANT["time_s"],
+            "duration_s": (_SECONDS, "0 for a marker"),
+            "type": _INSTANT["type"],
+        },
+    ),
+    "features": Table(
+        "whole epoch", _BY_RECORDING, _EPOCH_AND_STAGE, "each feature, as float32; NaN where it has no value"
+    ),
+    "quality": Table(
+        "whole epoch and channel used",
+        _BY_RECORDING,
+        {
+            "epoch": _EPOCH_AND_STAGE["epoch"],
+            "channel": (_TEXT, "the label in the file"),
+            "flat": (pa.bool_(), "one value throughout"),
+            "clipped": (pa.bool_(), "over 5% of the samples are at the digital limits"),
+            "noisy": (pa.bool_(), "the SD is over eight times the night's median"),
+        },
+    ),
+    "instants": Table(
+        "instant inside a scored event",
+        _BY_RECORDING,
+        _EPOCH_AND_STAGE | _INSTANT,
+        "each role's value, as float32",
+    ),
+    "predictions": Table(
+        "experiment and epoch",
+        ("experiment",),
+        _WHOSE
+        | _EPOCH_AND_STAGE
+        | {"stage": (_TEXT, "the scorer's stage as the experiment's class, or UNSCORED")}
+        | _PREDICTED,
+        _PROBABILITIES,
+    ),
+    "event_predictions": Table(
+        "experiment and instant",
+        ("experiment",),
+        _WHOSE | _EPOCH_AND_STAGE | _INSTANT | _PREDICTED,
+        _PROBABILITIES,
+    ),
+}

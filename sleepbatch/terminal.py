@@ -1,0 +1,161 @@
+"""What the commands print: bars on a terminal, and plain lines anywhere else."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+from sleepbatch.errors import counted, some
+from sleepbatch.progress import LISTENER, Progress
+
+_MOST_LINES = 20
+
+
+class Lines(Progress):
+    """At most ten lines a step."""
+
+    def __init__(self) -> None:
+        self.steps: dict[str, tuple[int, int, float]] = {}
+
+    def note(self, text: str) -> None:
+        print(text, file=sys.stderr, flush=True)
+
+    def start(self, step: str, total: int) -> None:
+        self.steps[step] = 0, total, time.monotonic()
+
+    def advance(self, step: str) -> None:
+        before, total, started = self.steps[step]
+        self.steps[step] = before + 1, total, started
+        elapsed = time.monotonic() - started
+        if before + 1 == total or (elapsed > 3 and 10 * (before + 1) // total > 10 * before // total):
+            self.note(f"{step}: {before + 1}/{total} in {elapsed:.0f} s")
+
+
+class Bars(Progress):
+    def __init__(self) -> None:
+        from rich import console, progress
+
+        columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
+        self.bars = progress.Progress(
+            "{task.description:<18}", *columns, console=console.Console(stderr=True)
+        )
+        self.tasks: dict[str, Any] = {}
+
+    def note(self, text: str) -> None:
+        self.bars.console.print(text, markup=False, highlight=False, soft_wrap=True)
+
+    def start(self, step: str, total: int) -> None:
+        self.bars.start()
+        self.tasks[step] = self.bars.add_task(step, total=total)
+
+    def advance(self, step: str) -> None:
+        self.bars.advance(self.tasks[step])
+
+
+@contextmanager
+def showing_progress() -> Iterator[None]:
+    listener = Bars() if sys.stderr.isatty() else Lines()
+    token = LISTENER.set(listener)
+    try:
+        yield
+    finally:
+        LISTENER.reset(token)
+        if isinstance(listener, Bars) and listener.tasks:
+            listener.bars.stop()
+
+
+def _print_some(lines: list[str]) -> None:
+    for line in lines[:_MOST_LINES]:
+        print(f"  {line}")
+    if len(lines) > _MOST_LINES:
+        print(f"  and {len(lines) - _MOST_LINES} more")
+
+
+def print_result(result: Any) -> None:
+    state = "Done" if result.did_work else "Up to date"
+    print(
+        f"{state}: {counted(result.recordings, 'recording')} in {result.store}"
+        + (f"; {len(result.failed)} failed:" if result.failed else "")
+    )
+    _print_some(
+        [error if error.startswith(name) else f"{name}: {error}" for name, error in result.failed.items()]
+    )
+    for score in result.scores[:1]:
+        marked = " on SYNTHETIC signals" if result.synthetic else ""
+        print(
+            f"Scores of {score['experiment']}{marked}: accuracy {score['accuracy']:.3f}, macro-F1 {score['macro_f1']:.3f}, kappa {score['kappa']:.3f}"
+        )
+        print(f"  ({score['method']})")
+    if len(result.scores) > 1:
+        print(f"The report has {counted(len(result.scores) - 1, 'more experiment')}.")
+    if result.report:
+        print(f"Report: {result.report}")
+
+
+def print_status(status: Any) -> None:
+    print(f"Store:  {status.store}\nSource: {status.source}\nJob:    {status.job}", *status.notes, sep="\n")
+    for name, step in status.steps.items():
+        print(f"{name:<9}{step.done:,} done, {len(step.stale):,} stale, {len(step.failed):,} failed")
+        reasons = Counter(step.stale.values())
+        _print_some(
+            [
+                f"stale: {some(n for n, why in step.stale.items() if why == reason)}: {reason}"
+                for reason in reasons
+            ]
+        )
+        _print_some([f"failed: {item}: {error}" for item, error in step.failed.items()])
+
+
+def _counts(counts: Mapping[str, Any]) -> str:
+    return ", ".join(
+        f"{name} {count:,}" if isinstance(count, int) else f"{name} {count}" for name, count in counts.items()
+    )
+
+
+def print_inspection(found: Mapping[str, Any]) -> None:
+    recordings = found.get("recordings", [found])
+    duration = found["duration_s"] or 0
+    fields = {
+        "Layout": found.get("layout"),
+        "Cohort": "layout" in found
+        and f"{counted(len(recordings), 'recording')} of {counted(found['subjects'], 'subject')} ({found['grouping']})",
+        "Files": ", ".join(found.get("files", [])),
+        "Duration": duration and f"{duration:,.0f} s ({duration / 3600:,.1f} h)",
+        "Stages": _counts(found["stage_counts"]) or "none",
+        "Events": _counts(found.get("events", {})),
+        "Roles": "; ".join(
+            text
+            for text, _ in Counter(
+                f"{r} = {n}" for one in recordings for r, n in one.get("roles", {}).items()
+            ).most_common(8)
+        ),
+        "Strict": "; ".join(
+            f"{text}{f' ({n})' * (len(recordings) > 1)}"
+            for text, n in Counter(r["conformance"] for r in recordings if "conformance" in r).items()
+        ),
+        "Unpaired": some(found.get("unpaired", []), _MOST_LINES),
+        "Written": ", ".join(found.get("written", [])),
+    }
+    for name, text in fields.items():
+        if text:
+            print(f"{name + ':':<10}{text}")
+    if found["channels"]:
+        print("Channels:")
+    for channel in found["channels"]:
+        nights = f"  in {channel['recordings']}" if "recordings" in channel else ""
+        print(
+            f"  {channel['label']:<18}{channel['rate']:>8g} Hz  {channel['unit'] or '(no unit)':<10}{nights}".rstrip()
+        )
+    problems: dict[str, list[str]] = {text: [] for text in found["warnings"]}
+    if "layout" in found:
+        print("Recordings:")
+        _print_some(
+            [f"{r['recording']} (subject {r['subject']}): {', '.join(r['files'])}" for r in recordings]
+        )
+        for recording in sorted(recordings, key=lambda one: "error" not in one):
+            for text in recording.get("warnings", [f"FAILS: {recording.get('error')}"]):
+                problems.setdefault(text, []).append(recording["recording"])
+    print("Problems:" if problems else "No problems found.")
+    _print_some([f"{text} [{some(names, 3)}]" if names else text for text, names in problems.items()])
