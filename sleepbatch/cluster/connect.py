@@ -22,14 +22,17 @@ _LOOPBACK = {
     "dashboard_address": "127.0.0.1:0",
     "worker_dashboard_address": "127.0.0.1:0",
 }
+_CONNECT_TIMEOUT = "10s"
 _MEMORY_A_WORKER = 3 * 2**30
+# With Dask's own setting glibc returns every array to the system, and each new one faults its pages in again.
+_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 
 @contextmanager
 def _without_main_script() -> Iterator[None]:
     """New processes run the user's script again if they can find it. Ours need nothing from it."""
     main = vars(sys.modules["__main__"])
-    hidden = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    hidden: dict[str, Any] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
     main["__spec__"] = None
     try:
         yield
@@ -54,6 +57,9 @@ def _local(stack: ExitStack, workers: int | None, options: dict[str, Any]) -> Lo
     stack.enter_context(_quiet_shutdown())
     # A recording that kills its worker is then found out after two deaths rather than four.
     stack.enter_context(dask.config.set({"distributed.scheduler.allowed-failures": 1}))
+    stack.enter_context(
+        dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in _MALLOC.items()})
+    )
     count = (
         workers
         or options.get("n_workers")
@@ -92,7 +98,7 @@ def connect(stack: ExitStack, settings: Cluster, workers: int | None, scheduler:
             tls = dict(zip(("tls_ca_file", "tls_client_cert", "tls_client_key"), files, strict=True))
             security = Security(**tls, require_encryption=True) if settings.tls_ca_file else None
             return stack.enter_context(
-                Client(scheduler, security=security, timeout="10s", set_as_default=False)
+                Client(scheduler, security=security, timeout=_CONNECT_TIMEOUT, set_as_default=False)
             )
         cluster = (
             _local(stack, workers, settings.options)

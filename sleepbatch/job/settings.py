@@ -325,8 +325,11 @@ class Job(Section):
 
     @model_validator(mode="after")
     def _roles_exist(self) -> Self:
-        for user in [*self.features, *([self.events] if self.events else [])]:
-            for role in user.channels:
+        for roles in [
+            *(group.channels for group in self.features),
+            self.events.channels if self.events else [],
+        ]:
+            for role in roles:
                 if role not in self.channels:
                     raise ValueError(f'[channels] has no "{role}". {suggestion(role, self.channels)}')
         return self

@@ -75,14 +75,55 @@ def differences(w: Windows) -> Differences:
     return Differences(*_differences(w.x))
 
 
-def _in_order(w: Windows) -> np.ndarray:
-    return np.sort(w.x, axis=1)
+@compiled
+def _count_up_to(row: np.ndarray, limit: np.float32) -> int:
+    count = np.float32(0)
+    for i in range(len(row)):
+        count += np.float32(row[i] <= limit)
+    return int(count)
+
+
+@compiled
+def _ranked_pairs(x: np.ndarray, rank: int, centres: np.ndarray, spreads: np.ndarray) -> np.ndarray:
+    """The samples at `rank` and the next rank, for a rank between the quartiles.
+
+    Counting vectorises where sorting does not. So a bracket is halved by counting until few samples
+    lie in it, and only those are sorted. By Cantelli's inequality, 3 SD either side is a safe start.
+    """
+    out = np.empty((2, len(x)))
+    inside = np.empty(x.shape[1] + 1, np.float32)
+    for index in range(len(x)):
+        row, reach = x[index], 3 * spreads[index]
+        low, high = np.float32(centres[index] - reach), np.float32(centres[index] + reach)
+        below, up_to = _count_up_to(row, low), _count_up_to(row, high)
+        if below > rank or up_to < rank + 2:
+            low, high, below, up_to = np.float32(-np.inf), np.float32(np.inf), 0, 0
+        for _ in range(24):
+            middle = np.float32((low + high) / 2)
+            count = _count_up_to(row, middle)
+            if up_to - below <= 16 or count == rank + 1:
+                break
+            if count <= rank:
+                low, below = middle, count
+            else:
+                high, up_to = middle, count
+        found = np.uint64(0)
+        for value in row:
+            inside[found] = value
+            found += np.uint64((value > low) & (value <= high))
+        ordered = inside[:found]
+        ordered.sort()
+        out[0, index], out[1, index] = ordered[rank - below], ordered[rank - below + 1]
+    return out
 
 
 def _quantile(w: Windows, share: float) -> np.ndarray:
-    ordered = w.shared(_in_order)
-    below, weight = divmod(share * (ordered.shape[1] - 1), 1)
-    return (1 - weight) * ordered[:, int(below)].astype("f8") + weight * ordered[:, int(below) + 1]
+    rank, weight = divmod(share * (w.x.shape[1] - 1), 1)
+    centres, variances = w.shared(moments)[:2]
+    if not np.isfinite(variances).all():
+        return np.quantile(w.x, share, axis=1)
+    lower, upper = _ranked_pairs(w.x, int(rank), centres, np.sqrt(variances))
+    return lower + weight * (upper - lower)
 
 
 @feature

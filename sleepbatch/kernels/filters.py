@@ -9,7 +9,7 @@ from scipy import signal
 from sleepbatch.kernels.compiled import compiled
 
 _LANES = 32
-_TILE = 64
+_TILE = 128
 # What may be left of a lane's wrong starting state: less than float32 can hold.
 _FORGOTTEN = 1e-9
 _PASS_RIPPLE_DB, _STOP_DB, _TRANSITION_HZ = 3, 20, 2.0
@@ -40,29 +40,35 @@ def notch(frequency: float, width: float, order: int, rate: float) -> np.ndarray
 
 
 @compiled
-def _run_section(tile: np.ndarray, section: np.ndarray, near: np.ndarray, far: np.ndarray) -> None:
+def _run_section(tile: np.ndarray, section: np.ndarray, state: np.ndarray) -> None:
+    """One biquad over a flat tile of steps × lanes. Four steps at a time keep the state in registers."""
     b0, b1, b2, a1, a2 = section[0], section[1], section[2], section[4], section[5]
-    for step in range(_TILE):
-        row = tile[step]
-        for lane in range(len(row)):
-            value = row[lane]
-            result = b0 * value + near[lane]
-            near[lane] = b1 * value - a1 * result + far[lane]
-            far[lane] = b2 * value - a2 * result
-            row[lane] = result
+    for start in range(0, _TILE * _LANES, 4 * _LANES):
+        rows = tile[start : start + 4 * _LANES]
+        for lane in range(_LANES):
+            near, far = state[lane], state[_LANES + lane]
+            for step in range(4):
+                value = rows[step * _LANES + lane]
+                result = b0 * value + near
+                near = (b1 * value + far) - a1 * result
+                far = b2 * value - a2 * result
+                rows[step * _LANES + lane] = result
+            state[lane], state[_LANES + lane] = near, far
 
 
 @compiled
-def _filter_and_reverse(x: np.ndarray, sos: np.ndarray, steady: np.ndarray, warm_up: int) -> np.ndarray:
-    """One pass of the filter, returned back to front.
+def _filter_and_reverse(
+    x: np.ndarray, out: np.ndarray, sos: np.ndarray, steady: np.ndarray, warm_up: int
+) -> None:
+    """One pass of the filter, written back to front.
 
     A recursive filter cannot be vectorised along time. So the signal is cut into lanes that advance
     together, and each lane starts `warm_up` samples early to forget that its first state was a guess.
     """
     n = len(x)
-    length = -(-n // (_LANES * _TILE)) * _TILE
-    out = np.empty(n, np.float32)
-    tile = np.empty((_TILE, _LANES))
+    # An odd number of tiles keeps the lanes out of each other's cache lines.
+    length = (-(-n // (_LANES * _TILE)) | 1) * _TILE
+    tile = np.empty(_TILE * _LANES)
     state = np.empty((len(sos), 2, _LANES))
     for lane in range(_LANES):
         state[:, :, lane] = steady * x[min(max(lane * length - warm_up, 0), n - 1)]
@@ -70,20 +76,18 @@ def _filter_and_reverse(x: np.ndarray, sos: np.ndarray, steady: np.ndarray, warm
         for lane in range(_LANES):
             start = lane * length + time
             if start >= 0 and start + _TILE <= n:
-                piece = x[start : start + _TILE]
                 for step in range(_TILE):
-                    tile[step, lane] = piece[step]
+                    tile[np.uint64(step * _LANES + lane)] = x[np.uint64(start + step)]
             else:
                 for step in range(_TILE):
-                    tile[step, lane] = x[min(max(start + step, 0), n - 1)]
+                    tile[step * _LANES + lane] = x[min(max(start + step, 0), n - 1)]
         for index in range(len(sos)):
-            _run_section(tile, sos[index], state[index, 0], state[index, 1])
+            _run_section(tile, sos[index], state[index].reshape(-1))
         if time >= 0:
             for lane in range(_LANES):
                 last = n - 1 - lane * length - time
                 for step in range(min(_TILE, last + 1)):
-                    out[np.uint64(last - step)] = tile[step, lane]
-    return out
+                    out[np.uint64(last - step)] = tile[np.uint64(step * _LANES + lane)]
 
 
 @cache
@@ -104,8 +108,9 @@ def zero_phase(x: np.ndarray, sos: np.ndarray) -> np.ndarray:
     padded = np.concatenate(
         [2 * x[0] - x[padding:0:-1], x, 2 * x[-1] - x[-2 : -padding - 2 : -1]], dtype="f4"
     )
-    for _ in range(2):
-        padded = _filter_and_reverse(padded, sos, steady, warm_up)
+    backward = np.empty_like(padded)
+    _filter_and_reverse(padded, backward, sos, steady, warm_up)
+    _filter_and_reverse(backward, padded, sos, steady, warm_up)
     return padded[padding:-padding]
 
 

@@ -46,7 +46,7 @@ def _tapered_segments(x: np.ndarray, taper: np.ndarray) -> np.ndarray:
 def _densities(transform: np.ndarray, scale: np.ndarray) -> np.ndarray:
     out = np.empty(transform.shape, np.float32)
     for index in range(len(out)):
-        for segment in range(out.shape[1]):
+        for segment in range(transform.shape[1]):
             values, target = transform[index, segment], out[index, segment]
             for i in range(len(scale)):
                 target[i] = (values[i].real * values[i].real + values[i].imag * values[i].imag) * scale[i]

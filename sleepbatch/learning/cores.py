@@ -9,6 +9,7 @@ import lightgbm
 import numpy as np
 from scipy.special import softmax
 from sklearn.base import BaseEstimator
+from sklearn.cluster import kmeans_plusplus
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import pairwise_distances_argmin
 from sklearn.neighbors import NearestNeighbors
@@ -116,13 +117,15 @@ class ClusterVote(BaseEstimator):
         self.random_state, self.max_iter = random_state, max_iter
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
-        import dask
+        import dask.array
         from dask_ml.cluster import KMeans
 
         classes = int(y.max()) + 1
         clusters = min(classes, len(np.unique(x, axis=0)))
+        # dask-ml's own k-means++ fails with current scikit-learn.
+        start = kmeans_plusplus(x.astype("f8"), clusters, random_state=self.random_state)[0]
         with dask.config.set(scheduler="synchronous"):
-            means = KMeans(clusters, init="k-means++", max_iter=self.max_iter, random_state=self.random_state)
+            means = KMeans(clusters, init=start, max_iter=self.max_iter, random_state=self.random_state)
             self.centres_ = np.asarray(means.fit(dask.array.from_array(x.astype("f8"), -1)).cluster_centers_)
         counts = np.full((clusters, classes), 1e-9)
         np.add.at(counts, (pairwise_distances_argmin(x, self.centres_), y), 1)

@@ -168,11 +168,12 @@ class Stager:
             self.notes.append(f"Tuning chose {', '.join(f'{key}={value}' for key, value in best.items())}.")
             params = params | best
         people = np.unique(subjects)
-        if recipe.passes > 1 and len(people) < 2:
-            self.notes.append("A second pass needs two training subjects, so there was one pass.")
+        inner = np.searchsorted(people, subjects) % INNER_FOLDS
+        # A first pass that has never seen a class would teach the second that it means nothing.
+        if recipe.passes > 1 and any(len(np.unique(inner[y == label])) < 2 for label in np.unique(y)):
+            self.notes.append("Where too few training subjects had some class, the second pass was left out.")
         elif recipe.passes > 1:
             rough = _FIRST_PASS | params if recipe.model == "lightgbm" else params
-            inner = np.searchsorted(people, subjects) % INNER_FOLDS
             for fold in np.unique(inner):
                 rows = inner != fold
                 self.first.append(

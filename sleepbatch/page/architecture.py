@@ -33,9 +33,7 @@ def distributions(content: Content) -> Section:
             axes.yaxis.get_major_locator().set_params(integer=True)
             legend(axes)
             section.figure(
-                axes,
-                f"{statistic} distribution",
-                f"{STATISTICS[statistic]}: median {known.median():.0f} over {len(known):,} nights.",
+                axes, f"{statistic} distribution", f"{STATISTICS[statistic]} of {len(known):,} nights."
             )
     return section
 

@@ -82,10 +82,11 @@ def comparisons(nights: pd.DataFrame, covariate: str, statistic: str) -> Iterato
 
 
 def _draw_slopes(
-    section: Section, covariate: str, statistic: str, found: dict[str, list[Comparison]]
+    section: Section, covariate: str, statistic: str, found: dict[str, list[Comparison]], groups: list[str]
 ) -> None:
     axes = plot("Age (years)" if covariate == "age" else covariate, STATISTICS[statistic])
-    for index, (group, (own, *_)) in enumerate(found.items()):
+    for group, (own, *_) in found.items():
+        index = groups.index(group)
         dots(axes, own.x, own.y, index, group)
         x, fit = np.linspace(own.x.min(), own.x.max(), 30), stats.linregress(own.x, own.y)
         half = (
@@ -103,11 +104,12 @@ def _draw_slopes(
 
 
 def _draw_levels(
-    section: Section, covariate: str, statistic: str, found: dict[str, list[Comparison]]
+    section: Section, covariate: str, statistic: str, found: dict[str, list[Comparison]], groups: list[str]
 ) -> None:
     axes = plot("", STATISTICS[statistic])
     labels: list[str] = []
-    for index, (group, own) in enumerate(found.items()):
+    for group, own in found.items():
+        index = groups.index(group)
         columns = [(own[0].levels[0], own[0].x), *((c.levels[1], c.y) for c in own)]
         if own[0].kind == "paired":
             axes.plot(
@@ -128,7 +130,7 @@ def _draw_levels(
                 color="black",
                 capsize=2,
             )
-            labels.append(level[:14] + (f"\n{group[:12]}" if len(found) > 1 else ""))
+            labels.append(level[:14] + (f"\n{group[:12]}" if len(groups) > 1 else ""))
     axes.set_xticks(range(len(labels)), labels, fontsize=8 if len(labels) < 6 else 5)
     axes.set_xlim(-0.5, len(labels) - 0.4)
     section.figure(
@@ -141,7 +143,7 @@ def _draw_levels(
 def _finding(group: str, statistic: str, comparison: Comparison, effect: Effect) -> str:
     name, _, unit = STATISTICS[statistic].rstrip(")").partition(" (")
     return (
-        f"{name}{'' if group == 'all' else f' ({group})'}: {effect.estimate:+.1f} {unit}, {comparison.name} "
+        f"{name}{'' if group == 'all' else f' ({group})'}: {effect.estimate:+.1f} {unit}{'' if comparison.kind == 'slope' else ','} {comparison.name} "
         f"(95% interval {effect.low:+.1f} to {effect.high:+.1f}; {effect.size_name} = {effect.size:.2f}; {effect.n} subjects)."
     )
 
@@ -175,7 +177,7 @@ def by_covariate(content: Content, covariate: str) -> Section:
                 if alike := {
                     group: own for group, own in found.items() if (own[0].kind == "slope") == slopes
                 }:
-                    draw(section, covariate, statistic, alike)
+                    draw(section, covariate, statistic, alike, list(content.groups))
     shown = (
         ({"Group": "{group}"} if len(content.groups) > 1 else {})
         | {"Comparison": "{comparison}"}
@@ -217,7 +219,7 @@ def night_to_night(content: Content) -> Section:
                     {"group": group, "statistic": statistic, "label": STATISTICS[statistic], **asdict(effect)}
                 )
                 if axes:
-                    dots(axes, *pairs.T, index, group)
+                    dots(axes, pairs[:, 0], pairs[:, 1], index, group)
         if axes and axes.lines:
             legend(axes)
             axes.axline((min(axes.get_xlim()),) * 2, slope=1, color="#999999", linewidth=0.8)

@@ -204,7 +204,8 @@ def _run(experiments: Experiments, dataset: Dataset, todo: Sequence[Trial]) -> N
         learner = Learner(dataset, _shared_settings(batch), space.plugins, job.seed, job.ranking)
         whole = experiments.whole_nights(batch[0])
         folds = [
-            runner.submit("fold", partial(run_fold, learner, *fit, whole), selections[key]) for fit in fits
+            runner.submit("fold", partial(run_fold, learner, scope, fold, whole), selections[key])
+            for scope, fold in fits
         ]
         write = partial(write_outcomes, dataset, outcomes, experiments.all_classes)
         futures += [*folds, runner.submit("score", write, selections[key], *folds)]

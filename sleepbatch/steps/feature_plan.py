@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from sleepbatch.errors import InputError, UsageError
+from sleepbatch.errors import InputError, UsageError, some
 from sleepbatch.job.plugins import Plugins, source_of
 from sleepbatch.job.settings import Bandpass, Channel, Events, FeatureGroup, Job, Step
 from sleepbatch.learning.columns import column_names
@@ -169,7 +169,7 @@ def plan_features(
         roles = {role: wanted for role, wanted in roles.items() if picks[role]}
         obstacles = {id(slot): [slot.obstacle(pick.rate) for pick in picks[slot.role]] for slot in slots}
         notes += [
-            f"No {slot.prefix} features: the channel is {why[0]}."
+            f"Left out {some(slot.columns, 2)}: the channel is {why[0]}."
             for slot in slots
             if (why := obstacles[id(slot)]) and all(why)
         ]

@@ -42,7 +42,7 @@ def _checksum(file: Location) -> str | None:
     if file.info() is None:
         return None
     with file.open() as stream, file.failing_as_storage("read"):
-        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[arg-type]
+        return hashlib.file_digest(stream, "sha256").hexdigest()  # type: ignore[call-overload]
 
 
 def _download(origin: Location, part: Path, checksum: str | None, stopped: Event) -> None:

@@ -5,7 +5,7 @@ import json
 from collections.abc import Mapping
 from typing import Any
 
-from pydantic import ValidationError
+from pydantic import Field, ValidationError
 
 from sleepbatch.errors import SleepbatchError, UsageError
 from sleepbatch.files import Location
@@ -33,7 +33,7 @@ class ModelCard(Work):
     usual_range: list[tuple[float, float]]
     """The 1st and 99th percentile of each column in training."""
     stager: dict[str, Any]
-    checksums: dict[str, str] = {}
+    checksums: dict[str, str] = Field(default_factory=dict)
 
 
 def _stored_name(name: str, checksum: str) -> str:

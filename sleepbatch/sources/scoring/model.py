@@ -77,7 +77,7 @@ def _on_top_of_stages(spans: Sequence[Span]) -> set[Span]:
     onsets = np.array([span.onset for span in real])
     found = set()
     for span in (span for span in spans if span.stage >= MOVEMENT):
-        under = real[max(np.searchsorted(onsets, span.onset, "right") - 1, 0)]
+        under = real[max(int(np.searchsorted(onsets, span.onset, "right")) - 1, 0)]
         off_grid = 0.5 < (span.onset - under.onset) % EPOCH_S < EPOCH_S - 0.5
         if under.onset <= span.onset < under.onset + under.duration - 0.5 and (stated or off_grid):
             found.add(span)

@@ -1,0 +1,20 @@
+"""Write the schemas in this folder from the code. `make schemas` runs it, and a test holds the two together."""
+
+import json
+from pathlib import Path
+
+from sleepbatch.job.settings import Job
+from sleepbatch.store.schemas import TABLES
+
+
+def schemas() -> dict[str, object]:
+    return {f"{name}.json": table.describe() for name, table in TABLES.items()} | {
+        "job.json": Job.model_json_schema()
+    }
+
+
+if __name__ == "__main__":
+    for name, schema in schemas().items():
+        Path(__file__).with_name(name).write_text(
+            json.dumps(schema, indent=1, ensure_ascii=False) + "\n", "utf-8"
+        )

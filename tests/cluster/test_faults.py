@@ -1,0 +1,167 @@
+"""Faults with real processes. Afterwards the store must equal the undisturbed one."""
+
+import os
+import resource
+import signal
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import psutil
+import pytest
+from builders import QUICK, QUICK_FLAGS, channel, cli, command, contents, table, wait_until, write_edf
+from distributed import Client, LocalCluster
+
+import sleepbatch
+from sleepbatch.cluster import runner
+
+KILLER = """
+import os, threading
+from distributed import WorkerPlugin
+
+class Killer(WorkerPlugin):
+    def transition(self, key, start, finish, **_):
+        step = str(key).strip("('").split("-")[0]
+        mark = os.path.join({folder!r}, step)
+        if finish == "executing" and step in ("convert, features", "count", "fold", "score", "train", "write") and not os.path.exists(mark):
+            open(mark, "w").close()
+            # In the middle of a long task, and at the start of a short one.
+            threading.Timer(0.05, os._exit, [1]).start() if step in ("convert, features", "train") else os._exit(1)
+
+def dask_setup(worker):
+    worker.plugins["killer"] = Killer()
+"""
+
+
+def test_a_worker_killed_in_each_step(cohort, store, client, tmp_path):
+    (tmp_path / "marks").mkdir()
+    addresses = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    preload = KILLER.format(folder=str(tmp_path / "marks"))
+    import dask
+
+    with (
+        dask.config.set({"distributed.scheduler.allowed-failures": 10}),
+        LocalCluster(
+            n_workers=1, threads_per_worker=1, preload=[preload], silence_logs=50, **addresses
+        ) as cluster,
+        Client(cluster, set_as_default=False) as fragile,
+    ):
+        sleepbatch.run(cohort, tmp_path / "store", settings=QUICK, client=fragile)
+        scores = sleepbatch.predict(cohort, store / "model", tmp_path / "predicted", client=fragile).scores
+    assert len(list((tmp_path / "marks").iterdir())) == 6
+    assert contents(tmp_path / "store") == contents(store)
+    assert scores == sleepbatch.predict(cohort, store / "model", tmp_path / "calm", client=client).scores
+
+
+@pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+def test_an_interrupted_run_holds_the_store_listens_on_loopback_and_is_finished_by_the_next(
+    cohort, store, run, tmp_path, stop
+):
+    out = tmp_path / "store"
+    arguments = command("run", cohort, "--out", out, "--workers", 1, *QUICK_FLAGS)
+    default_sigint = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
+    with subprocess.Popen(
+        arguments, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=default_sigint
+    ) as process:
+        wait_until(lambda: list(out.glob("epochs/*/*/*")))
+        family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+        listening = [
+            c.laddr.ip for member in family for c in member.net_connections() if c.status == "LISTEN"
+        ]
+        assert len(listening) >= 4 and set(listening) == {"127.0.0.1"}
+        with pytest.raises(sleepbatch.SleepbatchError, match="Another run is using"):
+            run(cohort, out)
+        # A terminal sends Ctrl-C to the whole group. A kill hits the client alone.
+        (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
+        errors = process.stderr.read()
+    wait_until(lambda: not any(member.is_running() and member.status() != "zombie" for member in family))
+    if stop == signal.SIGINT:
+        assert (process.returncode, "Interrupted" in errors, "Traceback" in errors) == (130, True, False), (
+            errors
+        )
+    run(cohort, out)
+    assert contents(out) == contents(store)
+
+
+def test_a_recording_that_kills_its_worker_fails_alone(own_cohort, store, tmp_path):
+    write_edf(own_cohort / "demo02_poison.edf", [channel(per_record=128)])
+    (tmp_path / "own.py").write_text(
+        "import os\ndef level(x, rate):\n    return os._exit(1) if rate == 128 else x.std(axis=1)\n"
+    )
+    (tmp_path / "job.toml").write_text(
+        'plugins = ["own.py"]\n[[features]]\nchannels = ["eeg"]\ncompute = ["own:level", "std"]\n'
+    )
+    sleepbatch.convert(own_cohort, tmp_path / "store", job=tmp_path / "job.toml", workers=1)
+    done = cli("features", tmp_path / "store", "--workers", 2)
+    assert done.returncode == 3 and "Traceback" not in done.stderr, done.stderr
+    assert "demo02_poison killed its worker" in done.stdout
+    rows = table(tmp_path / "store", "features")
+    assert len(rows) == len(table(store, "features"))
+    np.testing.assert_allclose(rows["eeg_level"], rows["eeg_std"], rtol=1e-3)
+
+
+def test_a_full_disk(cohort, store, run, tmp_path):
+    """A limit on file size fails a write as a full disk does, and needs no privilege."""
+    out = tmp_path / "store"
+    done = cli(
+        "convert",
+        cohort,
+        "--out",
+        out,
+        "--workers",
+        1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (10**6, 10**6)),
+    )
+    assert (done.returncode, "Free some space" in done.stderr, "Traceback" in done.stderr) == (
+        1,
+        True,
+        False,
+    ), done.stderr
+    assert not list(out.glob("epochs/*/*/*")) and not sleepbatch.status(out).steps["convert"].failed
+    run(cohort, out)
+    assert contents(out) == contents(store)
+
+
+def test_a_script_needs_no_main_guard_and_may_name_a_cluster_class(cohort, store, tmp_path):
+    options = {
+        "n_workers": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+        "processes": False,
+        "protocol": "tcp://",
+    }
+    named = {"cluster.class": "distributed.deploy.local.LocalCluster", "cluster.options": options}
+    (tmp_path / "script.py").write_text(
+        f"import sleepbatch\nprint('once')\nsleepbatch.convert({str(cohort)!r}, 'a', workers=1)\nsleepbatch.convert({str(cohort)!r}, 'b', settings={named})\n"
+    )
+    done = subprocess.run(
+        [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300, check=False
+    )
+    assert (done.returncode, done.stdout, done.stderr) == (0, "once\n", "")
+    for name in "ab":
+        pd.testing.assert_frame_equal(table(tmp_path / name, "stages"), table(store, "stages"))
+
+
+def test_a_worker_with_other_code_or_without_the_store_is_refused(tmp_path):
+    from sleepbatch.files import Location
+
+    with pytest.raises(sleepbatch.SleepbatchError, match="Install the same sleepbatch"):
+        runner._on_worker("0.0.1+other", print)
+    with pytest.raises(sleepbatch.SleepbatchError, match="A worker cannot see"):
+        runner._reach([Location.of(tmp_path / "sleepbatch.json")])
+
+
+def test_a_scheduler_that_is_not_there(cohort, tmp_path, monkeypatch):
+    from builders import free_port
+
+    from sleepbatch.cluster import connect
+
+    monkeypatch.setattr(connect, "_CONNECT_TIMEOUT", "0.2s")
+    with pytest.raises(sleepbatch.SleepbatchError, match="Cannot reach the scheduler"):
+        sleepbatch.convert(cohort, tmp_path / "store", scheduler=f"tcp://127.0.0.1:{free_port()}")

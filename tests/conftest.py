@@ -1,0 +1,111 @@
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+from builders import DATA, KEY_ID, QUICK, SECRET, free_port, wait_for_port
+from hypothesis import HealthCheck, settings
+
+import sleepbatch
+
+# No test may find real credentials, or look for them on the network.
+for name in [name for name in os.environ if name.startswith("AWS_")]:
+    del os.environ[name]
+os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
+    AWS_ACCESS_KEY_ID=KEY_ID,
+    AWS_SECRET_ACCESS_KEY=SECRET,
+    AWS_ENDPOINT_URL="http://127.0.0.1:9",
+    AWS_CONFIG_FILE=os.devnull,
+    AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+)
+os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
+)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def data():
+    if not DATA.is_dir():
+        pytest.skip(f"the public data is not in {DATA}; SLEEPBATCH_DATA names another folder")
+    return DATA
+
+
+@pytest.fixture(scope="session")
+def client():
+    """One worker in this process: quick to start, and its warnings fail the tests."""
+    from distributed import Client, LocalCluster
+
+    addresses = {
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+        "worker_dashboard_address": "127.0.0.1:0",
+    }
+    cluster = LocalCluster(
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp://", memory_limit=0, **addresses
+    )
+    with cluster, Client(cluster, set_as_default=False) as connected:
+        yield connected
+
+
+@pytest.fixture(scope="session")
+def run(client):
+    """sleepbatch.run on the shared worker, with a quick learner unless a job is named."""
+
+    def call(source, out, job=None, **settings):
+        return sleepbatch.run(source, out, job=job, settings=({} if job else QUICK) | settings, client=client)
+
+    return call
+
+
+@pytest.fixture(scope="session")
+def cohort(tmp_path_factory):
+    """Four synthetic subjects with one short night each. Tests that change it use `own_cohort`."""
+    from sleepbatch.steps.demo import write_cohort
+
+    folder = tmp_path_factory.mktemp("cohort")
+    write_cohort(folder, subjects=4, nights=1, cycles=1)
+    return folder
+
+
+@pytest.fixture
+def own_cohort(cohort, tmp_path):
+    return Path(shutil.copytree(cohort, tmp_path / "source"))
+
+
+@pytest.fixture(scope="session")
+def store(cohort, run, tmp_path_factory):
+    """The undisturbed store of `cohort`."""
+    return Path(run(cohort, tmp_path_factory.mktemp("store")).store)
+
+
+@pytest.fixture(scope="session")
+def s3(tmp_path_factory):
+    """A real S3 server on loopback. Each folder under `root` is a bucket."""
+    root, port = tmp_path_factory.mktemp("s3"), free_port()
+    command = [
+        "rclone",
+        "serve",
+        "s3",
+        root,
+        "--addr",
+        f"127.0.0.1:{port}",
+        "--auth-key",
+        f"{KEY_ID},{SECRET}",
+    ]
+    server = subprocess.Popen(
+        [*command, "--dir-cache-time", "0s", "--config", os.devnull], stderr=subprocess.DEVNULL
+    )
+    try:
+        wait_for_port(port)
+        yield type("S3", (), {"root": root, "port": port, "endpoint": f"http://127.0.0.1:{port}"})
+    finally:
+        import psutil
+
+        for process in [*psutil.Process(server.pid).children(), server]:
+            process.kill()
+        server.wait()

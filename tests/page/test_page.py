@@ -1,0 +1,116 @@
+import csv
+import shutil
+from pathlib import Path
+
+import pytest
+from builders import report
+from playwright.sync_api import sync_playwright
+
+MARKUP, FORMULA = "<script>alert(1)</script>", "=1+1"
+
+
+@pytest.fixture
+def visit():
+    """Opens a store's page. Afterwards there must have been no error, dialog or request."""
+    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on PATH")
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-quic",
+    ]
+    problems = []
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=path, args=quiet).new_page()
+        page.on("console", lambda message: problems.append(message.text))
+        page.on("pageerror", problems.append)
+        page.on("dialog", lambda dialog: problems.append(dialog.message) or dialog.dismiss())
+        page.on(
+            "request",
+            lambda r: r.is_navigation_request() or r.url.startswith("data:") or problems.append(r.url),
+        )
+
+        def open_page(store):
+            page.goto((Path(store) / "report/index.html").as_uri())
+            return page
+
+        yield open_page
+    assert problems == []
+
+
+def test_the_page_sorts_shows_a_night_and_saves_a_figure(store, visit):
+    page = visit(store)
+    assert "synthetic" in page.inner_text("#findings").lower()
+    assert page.evaluate("[...document.images].every(image => image.naturalWidth > 0)")
+    assert page.evaluate("[...document.querySelectorAll('nav a')].every(a => document.querySelector(a.hash))")
+    nights = page.locator('[data-file="nights.csv"]')
+    for ascending in (True, False):
+        nights.get_by_role("button", name="Total sleep").click()
+        expected = report(store, "nights").sort_values("tst_min", ascending=ascending)["recording"].tolist()
+        assert nights.locator("td:first-child").all_inner_texts() == expected
+    before = page.get_attribute("#viewer path", "d")
+    nights.get_by_text("demo03_night1").click()
+    assert page.get_attribute("#viewer path", "d") != before and "demo03_night1" in page.inner_text(
+        "#viewer .caption"
+    )
+    with page.expect_download() as saving:
+        page.locator("a.save").first.click()
+    assert (
+        Path(saving.value.path()).read_bytes()
+        == (store / "report/figures" / saving.value.suggested_filename).read_bytes()
+    )
+    for name in page.eval_on_selector_all("table", "tables => tables.map(table => table.dataset.file)"):
+        assert (store / "report" / name).exists()
+    page.set_viewport_size({"width": 380, "height": 700})
+    assert page.evaluate("document.documentElement.scrollWidth") <= 380
+
+
+def test_markup_and_formulas_stay_text(run, visit, tmp_path):
+    with open(tmp_path / "manifest.csv", "w", newline="") as file:
+        writer = csv.writer(file)
+        writer.writerow(["recording", "subject", "scoring", "arm"])
+        for index, name in enumerate([MARKUP, FORMULA, "@a", "$\\frac{$", "{x}", "-2+3"]):
+            (tmp_path / f"{index}.csv").write_text(
+                f"onset,duration,stage\n0,30,W\n30,{300 + 30 * index**2},N2\n"
+            )
+            writer.writerow([name, name, f"{index}.csv", [MARKUP, FORMULA][index % 2]])
+    result = run(tmp_path / "manifest.csv", tmp_path / "store", group_by="arm", title=MARKUP)
+    page = visit(result.store)
+    assert page.inner_text("h1") == MARKUP and MARKUP in page.locator("#viewer option").all_inner_texts()
+    assert f"{FORMULA} minus {MARKUP}" in page.inner_text("#sleep-by-arm")
+    cells = {
+        cell
+        for path in (tmp_path / "store/report").glob("*.csv")
+        for row in csv.reader(path.read_text().splitlines())
+        for cell in row
+    }
+    assert {MARKUP, "'=1+1", "'@a", "'-2+3"} <= cells and not any(
+        cell.startswith(("=", "@")) for cell in cells
+    )
+
+
+@pytest.mark.parametrize(
+    ("nights", "finding"),
+    [
+        ({"a": "W N2 N2 R W"}, "1 recording of 1 subject"),
+        ({"a_night1": "W N2 R", "a_night2": "W W N2"}, "2 recordings of 1 subject"),
+        ({"a": "W W W"}, "1 recording of 1 subject"),
+        ({"a": "W W W", "b": "W N2 R", "c": "N2 N2 N3"}, "3 recordings of 3 subjects"),
+    ],
+)
+def test_small_cohorts_give_a_sensible_page(run, visit, tmp_path, nights, finding):
+    (tmp_path / "in").mkdir()
+    for name, stages in nights.items():
+        (tmp_path / f"in/{name}.txt").write_text(stages.replace(" ", "\n"))
+    result = run(tmp_path / "in", tmp_path / "store")
+    text = visit(result.store).inner_text("body")
+    assert finding in text and not {"nan", "None", "inf", "(nan)"} & set(text.split())
+    first = report(result.store, "nights").iloc[0]
+    assert (first["tst_min"] == 0) == first[["sol_min", "waso_min", "rem_latency_min"]].isna().all()
+
+
+def test_one_subject_with_signals_gets_a_model_and_a_reason_for_no_score(run, cohort, visit, tmp_path):
+    result = run(cohort / "demo01_night1.edf", tmp_path)
+    assert result.scores == [] and (tmp_path / "model/model.json").exists()
+    assert "needs two scored subjects" in visit(tmp_path).inner_text("body")

@@ -1,0 +1,50 @@
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import stats
+
+from sleepbatch.sleep import cohort
+
+A, B = np.random.default_rng(0).normal([[10], [12]], [[2], [4]], (2, 30))
+
+
+def test_slope_is_that_of_statsmodels():
+    fit, effect = sm.OLS(B, sm.add_constant(A)).fit(), cohort.slope(A, B)
+    assert [effect.estimate, effect.low, effect.high, effect.p] == pytest.approx(
+        [fit.params[1], *fit.conf_int()[1], fit.pvalues[1]]
+    )
+
+
+def test_differences_are_those_of_scipy():
+    for effect, test in (
+        (cohort.difference(A[:20], B), stats.ttest_ind(B, A[:20], equal_var=False)),
+        (cohort.paired(A, B), stats.ttest_rel(B, A)),
+    ):
+        assert [effect.low, effect.high, effect.p] == pytest.approx(
+            [*test.confidence_interval(), test.pvalue]
+        )
+    from statsmodels.stats.meta_analysis import effectsize_smd
+
+    assert cohort.difference(A, B).size == pytest.approx(
+        effectsize_smd(B.mean(), B.std(ddof=1), 30, A.mean(), A.std(ddof=1), 30)[0]
+    )
+
+
+def test_intraclass_follows_from_the_one_way_anova():
+    anova, effect = stats.f_oneway(*np.column_stack([A, A + B / 4])), cohort.intraclass(A, A + B / 4)
+    assert [effect.estimate, effect.p] == pytest.approx(
+        [(anova.statistic - 1) / (anova.statistic + 1), anova.pvalue]
+    )
+
+
+def test_limits_of_agreement_with_one_night_each_are_the_classic_ones():
+    expected = A.mean() + np.array([0, -1.96, 1.96]) * pd.Series(A).std()
+    assert cohort.limits_of_agreement(A, np.arange(30)) == pytest.approx(expected)
+    assert cohort.limits_of_agreement(np.repeat(A, 2), np.repeat(np.arange(30), 2)) == pytest.approx(expected)
+
+
+def test_too_few_subjects_give_no_effect():
+    assert [f(A[:2], B[:2]) for f in (cohort.slope, cohort.difference, cohort.paired, cohort.intraclass)] == [
+        None
+    ] * 4

@@ -1,0 +1,143 @@
+import json
+import shutil
+from datetime import datetime
+
+import mne
+import numpy as np
+import pandas as pd
+import pyedflib
+import pytest
+from builders import channel, cli, report, table, tal, write_edf
+
+import sleepbatch
+
+
+@pytest.fixture(scope="module")
+def model(cohort, client, tmp_path_factory):
+    """The default two-pass learner, trained on three of the four subjects."""
+    out = tmp_path_factory.mktemp("trained")
+    sleepbatch.convert(
+        cohort, out, settings={"include": "demo0[123]", "params.num_iterations": 10}, client=client
+    )
+    sleepbatch.train(out, client=client)
+    assert json.loads((out / "model/model.json").read_text())["stager"]["first"]
+    return out / "model"
+
+
+@pytest.fixture(scope="module")
+def predicted(cohort, model, client, tmp_path_factory):
+    return sleepbatch.predict(cohort, model, tmp_path_factory.mktemp("predicted"), client=client)
+
+
+def test_predictions_are_identical_with_the_labels_hidden_and_in_another_process(
+    own_cohort, model, predicted, tmp_path
+):
+    for path in own_cohort.glob("*.edf"):
+        path.write_bytes(path.read_bytes().replace(b"Sleep stage", b"Other notes"))
+    done = cli("predict", own_cohort, "--model", model, "--out", tmp_path / "out", "--workers", 1)
+    assert done.returncode == 0, done.stderr
+    hidden = table(tmp_path / "out", "predictions")
+    assert set(hidden["stage"]) == {"UNSCORED"}
+    pd.testing.assert_frame_equal(
+        hidden.drop(columns="stage"),
+        table(predicted.store, "predictions").drop(columns="stage"),
+        check_exact=True,
+    )
+    asleep = (hidden["predicted"] != "W").groupby(hidden["recording"]).sum() / 2
+    assert report(tmp_path / "out", "nights")["tst_min"].tolist() == asleep.tolist()
+
+
+def test_scored_nights_are_scored_and_training_subjects_are_named(cohort, model, predicted, client, tmp_path):
+    (row,) = report(predicted.store, "metrics").itertuples()
+    assert row.split == "seen_subjects" and "demo01, demo02, demo03" in row.notes
+    shutil.copy(cohort / "demo01_night1.edf", tmp_path / "renamed.edf")
+    assert (
+        sleepbatch.predict(tmp_path / "renamed.edf", model, tmp_path / "a", client=client).scores[0]["split"]
+        == "seen_subjects"
+    )
+    new = sleepbatch.predict(cohort / "demo04_night1.edf", model, tmp_path / "b", client=client)
+    assert new.scores[0]["split"] == "subjects" and new.scores[0]["kappa"] > 0.5
+    assert not sleepbatch.predict(cohort / "demo04_night1.edf", model, tmp_path / "b", client=client).did_work
+
+
+def test_the_review_list_holds_the_least_certain_epochs(predicted):
+    rows = table(predicted.store, "predictions").query("subject == 'demo04'")
+    review = report(predicted.store, "review").query("recording == 'demo04_night1'")
+    least = np.sort(rows.filter(like="p_").max(axis=1))[: -(-len(rows) // 10)]
+    np.testing.assert_allclose(review["confidence"], least, atol=1e-4)
+
+
+def test_exports_are_read_back_and_strange_or_missing_channels_are_caught(model, client, tmp_path):
+    labels = ("C4-A1", "E1-M2", "Chin")
+    channels = [channel("EMG chin" if label == "Chin" else label, 200, "mV") for label in labels]
+    write_edf(
+        tmp_path / "in/n.edf",
+        channels,
+        400,
+        starts=[0.5 + s for s in (*range(200), *range(300, 500))],
+        notes=[tal(12.5, 30, "N2")],
+        time="22.15.07",
+    )
+    write_edf(tmp_path / "in/lacking.edf", [channel("C4-A1")])
+    result = sleepbatch.predict(tmp_path / "in", model, tmp_path / "out", client=client)
+    assert 'no channel matches "EOG E1-M2"' in result.failed["lacking"]
+    assert "far from those seen in training" in (tmp_path / "out/report/index.html").read_text()
+    rows, path = table(result.store, "predictions"), tmp_path / "out/hypnograms/n.edf"
+    expected = {12.5 + 30 * row.epoch: f"Sleep stage {row.predicted}" for row in rows.itertuples()}
+    with pyedflib.EdfReader(str(path)) as reader:
+        assert reader.getStartdatetime() == datetime(2021, 3, 2, 22, 15, 7)
+        strict = reader.readAnnotations()
+    notes = mne.read_annotations(path)
+    for annotations in (strict, (notes.onset, notes.duration, notes.description)):
+        assert {
+            onset + step: text
+            for onset, length, text in zip(*annotations, strict=True)
+            for step in range(0, int(length), 30)
+        } == expected
+    exported = pd.read_csv(tmp_path / "out/hypnograms/n.csv")
+    assert (
+        exported["stage"].tolist() == rows["predicted"].tolist()
+        and exported["onset"].tolist() == (12 + 30 * rows["epoch"]).tolist()
+    )
+
+
+def test_a_feature_table_is_predicted_by_a_model_of_feature_tables_alone(store, model, run, client, tmp_path):
+    run(store / "features", tmp_path / "trained", classes="three")
+    rows = table(store, "features").drop(columns="stage")
+    rows[rows.columns[::-1]].to_parquet(tmp_path / "new.parquet")
+    sleepbatch.predict(tmp_path / "new.parquet", tmp_path / "trained/model", tmp_path / "out", client=client)
+    assert (
+        table(tmp_path / "out", "predictions")["predicted"]
+        == table(store, "features")["stage"].replace(r"N\d", "NREM", regex=True)
+    ).mean() > 0.9
+    nights = report(tmp_path / "out", "nights")
+    assert nights["n1_min"].isna().all() and nights["rem_min"].notna().all()
+    with pytest.raises(sleepbatch.UsageError, match="needs recordings"):
+        sleepbatch.predict(tmp_path / "new.parquet", model, tmp_path / "other", client=client)
+
+
+def test_a_damaged_model_is_refused_and_windows_line_ends_are_not_damage(
+    cohort, model, predicted, client, tmp_path
+):
+    copy = shutil.copytree(model, tmp_path / "model")
+    assert {path.suffix for path in copy.iterdir()} == {".json", ".txt", ".npz"}
+    text = next(copy.glob("final*.txt"))
+    text.write_bytes(text.read_bytes().replace(b"\n", b"\r\n"))
+    assert sleepbatch.predict(cohort, copy, tmp_path / "a", client=client).scores == predicted.scores
+    text.write_bytes(text.read_bytes()[:-200])
+    with pytest.raises(sleepbatch.SleepbatchError, match="does not match its checksum"):
+        sleepbatch.predict(cohort, copy, tmp_path / "b", client=client)
+
+
+def test_a_model_cannot_name_code_to_run(cohort, model, client, tmp_path):
+    copy = shutil.copytree(model, tmp_path / "model")
+    (tmp_path / "planted.py").write_text(f"open({str(tmp_path / 'ran')!r}, 'w')")
+    card = json.loads((copy / "model.json").read_text())
+    card["job"]["plugins"], card["job"]["features"][0]["compute"] = (
+        [str(tmp_path / "planted.py")],
+        ["planted:anything"],
+    )
+    (copy / "model.json").write_text(json.dumps(card))
+    with pytest.raises(sleepbatch.UsageError, match=r"needs the plugin planted\.py"):
+        sleepbatch.predict(cohort, copy, tmp_path / "out", client=client)
+    assert not (tmp_path / "ran").exists()

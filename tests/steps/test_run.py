@@ -1,0 +1,320 @@
+"""The whole pipeline on a small synthetic cohort. Its scores check the plumbing, and are no accuracy."""
+
+import json
+import logging
+import shutil
+
+import dask.dataframe as dd
+import duckdb
+import numpy as np
+import pandas as pd
+import pyarrow.parquet as pq
+import pytest
+from builders import QUICK, QUICK_FLAGS, channel, cli, contents, report, table, tal, write_edf
+from scipy import signal
+from sklearn.metrics import cohen_kappa_score, f1_score
+
+import sleepbatch
+from sleepbatch.steps import channel_data
+from sleepbatch.steps.demo import write_night
+from sleepbatch.store.schemas import TABLES
+
+
+def features_of(source, out, client, **settings):
+    sleepbatch.convert(source, out, client=client, settings=settings)
+    sleepbatch.features(out, client=client)
+    return table(out, "features")
+
+
+def test_metrics_follow_from_the_predictions_and_no_subject_is_in_two_folds(store):
+    rows, (scores,) = table(store, "predictions"), report(store, "metrics").itertuples()
+    assert (rows.groupby("subject")["fold"].nunique() == 1).all() and rows["fold"].nunique() == 2
+    assert scores.kappa == pytest.approx(cohen_kappa_score(rows["stage"], rows["predicted"]))
+    assert scores.macro_f1 == pytest.approx(f1_score(rows["stage"], rows["predicted"], average="macro"))
+    assert (scores.split, scores.synthetic, scores.kappa > 0.5) == ("subjects", True, True)
+    assert (rows.filter(like="p_").idxmax(axis=1) == "p_" + rows["predicted"]).all()
+
+
+def feature_table(path, label_of):
+    random = np.random.default_rng(0)
+    rows = pd.DataFrame(
+        {"subject": np.repeat([f"s{n}" for n in range(12)], 400), "epoch": np.tile(np.arange(400), 12)}
+    )
+    rows["recording"] = rows["subject"] + np.where(rows["epoch"] < 200, "a", "b")
+    rows["person"], rows["noise"] = rows.index // 400 * 1.0, random.normal(size=len(rows))
+    rows.assign(stage=label_of(rows, random)).to_parquet(path)
+    return path
+
+
+def test_a_model_that_can_only_recognise_people_scores_nothing_by_subject(run, tmp_path):
+    source = feature_table(tmp_path / "t.parquet", lambda rows, _: np.where(rows["person"] % 2, "N2", "R"))
+    result = run(
+        source,
+        tmp_path / "store",
+        model="tree",
+        params={},
+        folds="each",
+        sweep={"split": ["subjects", "epochs"]},
+        job="default",
+    )
+    assert [(score["split"], round(score["accuracy"])) for score in result.scores] == [
+        ("subjects", 0),
+        ("epochs", 1),
+    ]
+
+
+def test_shuffled_labels_give_kappa_near_zero_with_the_default_learner(store, run, tmp_path):
+    rows = table(store, "features").iloc[:, [0, 1, *range(2, 12), -2, -1]]
+    rows = pd.concat(
+        [
+            rows.assign(
+                subject=rows["subject"] + tag, recording=rows["recording"] + tag, eeg_std=rows["eeg_std"] + n
+            )
+            for n, tag in enumerate("ab")
+        ]
+    )
+    rows.assign(stage=np.random.default_rng(0).permutation(rows["stage"].to_numpy())).to_parquet(
+        tmp_path / "t.parquet"
+    )
+    assert (
+        abs(run(tmp_path / "t.parquet", tmp_path / "store", job="default", folds=2).scores[0]["kappa"]) < 0.06
+    )
+
+
+def test_hiding_the_labels_changes_no_feature(own_cohort, store, client, tmp_path):
+    for path in own_cohort.glob("*.edf"):
+        path.write_bytes(path.read_bytes().replace(b"Sleep stage", b"Other notes"))
+    hidden = features_of(own_cohort, tmp_path / "store", client)
+    assert set(hidden["stage"]) == {"UNSCORED"}
+    pd.testing.assert_frame_equal(
+        hidden.drop(columns="stage"), table(store, "features").drop(columns="stage"), check_exact=True
+    )
+
+
+def test_bad_recordings_fail_alone_and_the_rest_is_unchanged_on_two_workers(own_cohort, store, tmp_path):
+    (own_cohort / "cut.edf").write_bytes((own_cohort / "demo01_night1.edf").read_bytes()[:100_000])
+    (own_cohort / "text.edf").write_text("not a recording\n" * 50)
+    write_edf(own_cohort / "heart.edf", [channel("ECG")])
+    shutil.copy(own_cohort / "demo01_night1.edf", own_cohort / "twice.edf")
+    done = cli("run", own_cohort, "--out", tmp_path / "store", "--workers", 2, *QUICK_FLAGS)
+    assert done.returncode == 3 and "Traceback" not in done.stderr and "\x1b" not in done.stderr
+    errors = table(tmp_path / "store", "recordings").set_index("recording")["error"].dropna()
+    causes = {
+        "cut": "truncated",
+        "text": "not an EDF",
+        "heart": "--set channels.eeg",
+        "twice": "same signal as demo01",
+    }
+    assert set(errors.index) == set(causes)
+    assert all(cause in errors[name] and errors[name] in done.stdout for name, cause in causes.items())
+    pd.testing.assert_frame_equal(
+        table(tmp_path / "store", "predictions"), table(store, "predictions"), check_exact=True
+    )
+    again = cli("run", own_cohort, "--out", tmp_path / "store")
+    assert (again.returncode, again.stdout[:10], "Dashboard" in again.stderr) == (3, "Up to date", False)
+    assert "convert  5 done, 0 stale, 3 failed" in cli("status", tmp_path / "store").stdout
+
+
+def test_other_readers_open_every_table_and_keep_ids_apart(own_cohort, run, tmp_path):
+    names = ["001", "1", "2020-01-02", "é=a b%"]
+    for path, name in zip(sorted(own_cohort.glob("*.edf")), names, strict=True):
+        path.rename(own_cohort / f"{name}.edf")
+    write_edf(
+        own_cohort / "wide.bdf",
+        [channel(digital=(-(2**23), 2**23 - 1))],
+        bdf=True,
+        notes=[tal(0, 90, "N2") + tal(3, 10, "Arousal")],
+    )
+    out = tmp_path / "store"
+    run(own_cohort, out)
+    expected = {"sub-001", "sub-1", "sub-2020-01-02", "é=a b%", "wide"}
+    for name in ("recordings", "epochs", "stages", "features", "quality", "predictions", "events"):
+        arrow = pq.read_table(out / name)
+        duck = duckdb.sql(
+            f"select * from read_parquet('{out / name}/**/*.parquet', hive_partitioning = true)"
+        ).df()
+        frames = [
+            arrow.to_pandas(),
+            duck,
+            dd.read_parquet(out / name).compute(scheduler="sync"),
+            sleepbatch.open_table(out, name).compute(scheduler="sync"),
+        ]
+        assert [set(frame["subject"]) for frame in frames] == [
+            {"wide"} if name == "events" else expected
+        ] * 4, name
+        assert {len(frame) for frame in frames} == {len(arrow)}
+        assert all(
+            arrow.schema.field(column).type == kind for column, (kind, _) in TABLES[name].columns.items()
+        )
+    assert set(pd.read_csv(out / "report/nights.csv", dtype=str)["original_subject"]) == {*names, "wide"}
+
+
+def test_only_what_depends_on_a_change_runs_again(own_cohort, run, client, tmp_path, caplog):
+    out = tmp_path / "store"
+    caplog.set_level(logging.INFO, "sleepbatch")
+
+    def rewritten(change, **settings):
+        before = {path: path.stat().st_mtime_ns for path in out.rglob("*.parquet")}
+        change()
+        caplog.clear()
+        run(own_cohort, out, **settings)
+        changed = [
+            path.relative_to(out).parts
+            for path in out.rglob("*.parquet")
+            if before.get(path) != path.stat().st_mtime_ns
+        ]
+        return {
+            (parts[0], parts[1].partition("=")[2])
+            for parts in changed
+            if parts[0] in ("epochs", "features", "predictions")
+        }
+
+    night, scoring = own_cohort / "demo02_night1.edf", own_cohort / "demo02_night1.csv"
+    run(own_cohort, out)
+    assert rewritten(lambda: None) == set()
+    assert rewritten(night.touch) == {("epochs", "demo02")}
+    everything = {("epochs", "demo02"), ("features", "demo02"), ("predictions", "default")}
+    assert rewritten(lambda: scoring.write_text("onset,duration,stage\n0,900,W\n900,900,N2\n")) == everything
+    assert "the source files changed" in caplog.text
+    write_night(night, np.repeat([0, 2], 40), 5)
+    assert sleepbatch.status(out).steps["convert"].stale == {"demo02_night1": "the source files changed"}
+    assert rewritten(lambda: None) == everything
+    assert rewritten(lambda: None, seed=1) == {("predictions", "default")}
+    assert {name for name, _ in rewritten(lambda: None, features="yasa")} == {"features", "predictions"}
+    assert rewritten(next(out.glob("features/*demo03/*/*")).unlink) == {("features", "demo03")}
+    assert rewritten(lambda: (own_cohort / "subjects.csv").write_text("subject,age\ndemo01,99\n")) == set()
+    assert report(out, "nights")["age"][0] == 99
+    assert rewritten((own_cohort / "demo04_night1.edf").unlink) == {("predictions", "default")}
+    assert not list(out.rglob("*demo04*"))
+    assert rewritten(lambda: write_night(own_cohort / "new.edf", np.repeat([0, 2], 40), 6)) == {
+        ("epochs", "new"),
+        ("features", "new"),
+        ("predictions", "default"),
+    }
+    assert contents(out) == contents(run(own_cohort, tmp_path / "fresh", seed=1, features="yasa").store)
+    assert all(not step.stale for step in sleepbatch.status(out).steps.values())
+
+
+def test_single_steps_give_what_run_gives_and_a_stale_score_is_never_shown(cohort, store, client, tmp_path):
+    out = tmp_path / "store"
+    sleepbatch.convert(cohort, out, settings=QUICK, client=client)
+    for step in (
+        sleepbatch.features,
+        sleepbatch.rank,
+        sleepbatch.train,
+        sleepbatch.evaluate,
+        sleepbatch.report,
+    ):
+        step(out, client=client)
+    assert contents(out) == contents(store)
+    assert json.loads((out / "model/model.json").read_text())["scores"]["kappa"] == pytest.approx(
+        report(out, "metrics")["kappa"][0]
+    )
+    assert sleepbatch.report(out, settings={"seed": 3}).scores == [] and report(out, "metrics").empty
+
+
+def test_a_folder_that_is_not_ours_is_left_alone(cohort, store, tmp_path):
+    (tmp_path / "thesis.txt").write_text("mine")
+    with pytest.raises(sleepbatch.UsageError, match=r"holds other files: thesis\.txt"):
+        sleepbatch.run(cohort, tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["thesis.txt"]
+    write_edf(tmp_path / "other.edf")
+    with pytest.raises(sleepbatch.UsageError, match="holds another cohort"):
+        sleepbatch.run(tmp_path, store)
+    (tmp_path / "sleepbatch.json").write_text('{"format": 99}')
+    with pytest.raises(sleepbatch.SleepbatchError, match=r"format version 99.*Upgrade"):
+        sleepbatch.run(cohort, tmp_path)
+
+
+def test_features_are_scipys_across_gaps_flat_and_partial_epochs(client, tmp_path):
+    x = np.random.default_rng(0).integers(-200, 200, 195 * 100)
+    x[3000:6000] = 17
+    starts = [*range(0, 105, 15), *range(150, 240, 15)]
+    write_edf(
+        tmp_path / "in/n.edf",
+        [channel(per_record=1500, samples=x)],
+        13,
+        15,
+        starts,
+        patient="4711 F 01-JAN-1950 Jane_Doe",
+    )
+    rows = features_of(tmp_path / "in", tmp_path / "store", client)
+    assert rows["epoch"].tolist() == [0, 1, 2, 5, 6, 7] and rows.filter(like="eeg_").iloc[1].isna().all()
+    after_gap = signal.sosfiltfilt(
+        signal.butter(4, [0.4, 30], "bandpass", fs=100, output="sos"), x[10_500:] * 1000 / 4095 + 0.122
+    )
+    np.testing.assert_allclose(rows["eeg_std"][3:], after_gap.reshape(3, -1).std(axis=1, ddof=1), rtol=1e-4)
+    assert table(tmp_path / "store", "epochs")["samples"].map(len).tolist() == [
+        3000,
+        3000,
+        3000,
+        1500,
+        3000,
+        3000,
+        3000,
+    ]
+    assert table(tmp_path / "store", "quality")["flat"].tolist() == [False, True, False, False, False, False]
+    assert not any(b"Jane" in path.read_bytes() for path in (tmp_path / "store").rglob("*") if path.is_file())
+
+
+def test_blocks_of_a_long_recording_leave_no_seams(cohort, store, client, tmp_path, monkeypatch):
+    monkeypatch.setattr(channel_data, "_BLOCK_EPOCHS", 50)
+    own, whole = (
+        features_of(cohort, tmp_path / "store", client, include="demo01"),
+        table(store, "features").query("subject == 'demo01'"),
+    )
+    pd.testing.assert_frame_equal(own.filter(like="eeg_"), whole.filter(like="eeg_"), rtol=1e-3, atol=1e-3)
+
+
+def test_a_mixed_cohort_of_layouts_rates_and_units_gives_the_same_features(run, tmp_path):
+    def wave(rate, size=1):
+        time = np.arange(round(210 * rate)) / rate
+        return np.round(size * (8000 * np.sin(2 * np.pi * 10 * time) + 3000 * np.sin(2 * np.pi * 2 * time)))
+
+    def eeg(label, count, rate, unit, limit, size=1):
+        return channel(label, count, unit, (f"-{limit}", limit), (-32767, 32767), wave(rate, size))
+
+    write_edf(tmp_path / "clinic/a b.edf", [eeg("EEG C4-A1", 100, 100, "uV", "200")], 210)
+    write_edf(tmp_path / "nsrr/b.edf", [eeg("C4:M1", 1000, 1000 / 7, "mV", "0.2")], 30, 7)
+    write_edf(
+        tmp_path / "bids/c.bdf",
+        [eeg("C4", 128, 256, "V", "0.0002", 1.5), eeg("M1", 128, 256, "V", "0.0002", 0.5)],
+        420,
+        0.5,
+        bdf=True,
+    )
+    write_edf(tmp_path / "wrong/d.edf", [eeg("c4_m1", 200, 200, "V", "200")], 210)
+    (tmp_path / "a.txt").write_text("0\n0\n2\n2\n2\n4\n4\n")
+    (tmp_path / "b.xml").write_text(
+        "<a>" + "".join(f"<SleepStage>{code}</SleepStage>" for code in "0022255") + "</a>"
+    )
+    (tmp_path / "c.tsv").write_text("onset\tduration\ttrial_type\n0\t60\tW\n60\t90\tN2\n150\t60\tR\n")
+    (tmp_path / "list.csv").write_text(
+        "subject;signal;scoring;codes;site\nA;clinic\\a b.edf;a.txt;yasa;x\nB;nsrr/b.edf;b.xml;;y\nC;bids/c.bdf;c.tsv;;y\nD;wrong/d.edf;;;y\nE;gone.edf;;;y\n"
+    )
+    result = run(tmp_path / "list.csv", tmp_path / "store")
+    assert list(result.failed) == ["gone"] and "not there" in result.failed["gone"]
+    rows = table(result.store, "features").query("subject != 'D' and 0 < epoch < 6")
+    np.testing.assert_allclose(rows["eeg_std"], np.hypot(8000, 3000) / np.sqrt(2) * 200 / 32767, rtol=0.01)
+    assert report(result.store, "nights")["rem_min"].tolist()[:3] == [1, 1, 1]
+    assert "implausible for V" in report(result.store, "warnings").set_index("recordings")["warning"]["d"]
+
+
+def test_inspect_writes_a_manifest_and_job_that_run(cohort, store, client, tmp_path):
+    found = json.loads(cli("inspect", cohort / "demo01_night1.edf", "--json").stdout)
+    assert found["channels"][0] == {"label": "EEG C4-M1", "rate": 100, "unit": "uV"}
+    assert (found["duration_s"], found["warnings"], found["conformance"]) == (
+        30 * sum(found["stage_counts"].values()),
+        [],
+        "accepted by pyedflib",
+    )
+    assert "4 recordings of 4 subjects" in cli("inspect", cohort, "--write", tmp_path).stdout
+    sleepbatch.run(
+        tmp_path / "manifest.csv",
+        tmp_path / "store",
+        job=tmp_path / "job.toml",
+        settings=QUICK,
+        client=client,
+    )
+    pd.testing.assert_frame_equal(table(tmp_path / "store", "predictions"), table(store, "predictions"))
+    assert report(tmp_path / "store", "nights")["age"].tolist() == report(store, "nights")["age"].tolist()
