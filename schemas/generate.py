@@ -1,4 +1,7 @@
-"""Write the schemas in this folder from the code. `make schemas` runs it, and a test holds the two together."""
+"""Write the schemas in this folder from the code.
+
+`make schemas` runs it, and a test holds the two together.
+"""
 
 import json
 from pathlib import Path

@@ -116,7 +116,10 @@ def status(store: Place, *, job: Place | None = None, settings: Settings = None)
 def inspect(
     path: Place, *, job: Place | None = None, settings: Settings = None, write: Place | None = None
 ) -> dict[str, Any]:
-    """What a file or folder holds, and what is wrong with it. `write` is a folder for a starting manifest and job."""
+    """What a file or folder holds, and what is wrong with it.
+
+    `write` is a folder for a starting manifest and job.
+    """
     from sleepbatch.files import Location
     from sleepbatch.job.loading import load_job
     from sleepbatch.steps.inspect import inspect

@@ -1,4 +1,6 @@
-"""The command line. Exit status: 0 done, 1 failed, 2 wrong usage or job, 3 done but some recordings failed."""
+"""The command line. Exit status: 0 done, 1 failed, 2 wrong usage or job, 3 done but some recordings
+failed.
+"""
 
 import json
 import signal
@@ -194,7 +196,8 @@ def fetch(
 
 
 def main() -> None:
-    # A batch system's SIGTERM stops the run as Ctrl-C does, and a name that the terminal cannot show stops nothing.
+    # A batch system's SIGTERM stops the run as Ctrl-C does, and a name that the terminal cannot show
+    # stops nothing.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]

@@ -94,7 +94,11 @@ class Location:
             "client_kwargs": {"region_name": self.region} if self.region else {},
             # The cache never expires, so other workers' files would look missing.
             "use_listings_cache": False,
-            "config_kwargs": {"retries": {"total_max_attempts": attempts, "mode": "standard"}},
+            "config_kwargs": {
+                "retries": {"total_max_attempts": attempts, "mode": "standard"},
+                # Some servers send the whole object's checksum with a part of it.
+                "response_checksum_validation": "when_required",
+            },
         }
 
     def _resolve(self) -> tuple[Any, str]:
@@ -152,7 +156,7 @@ class Location:
                 with open(self.url, "rb") as file:
                     return file.read(length)
             fs, path = self._resolve()
-            return fs.cat_file(path, 0, length) if length else fs.cat_file(path)
+            return fs.cat_file(path, start=0, end=length) if length else fs.cat_file(path)
 
     def read_many(self, relatives: Sequence[str]) -> list[bytes]:
         """Small files below this folder, fetched side by side."""

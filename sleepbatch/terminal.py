@@ -85,7 +85,8 @@ def print_result(result: Any) -> None:
     for score in result.scores[:1]:
         marked = " on SYNTHETIC signals" if result.synthetic else ""
         print(
-            f"Scores of {score['experiment']}{marked}: accuracy {score['accuracy']:.3f}, macro-F1 {score['macro_f1']:.3f}, kappa {score['kappa']:.3f}"
+            f"Scores of {score['experiment']}{marked}: accuracy {score['accuracy']:.3f}, macro-F1 "
+            f"{score['macro_f1']:.3f}, kappa {score['kappa']:.3f}"
         )
         print(f"  ({score['method']})")
     if len(result.scores) > 1:
@@ -120,7 +121,8 @@ def print_inspection(found: Mapping[str, Any]) -> None:
     fields = {
         "Layout": found.get("layout"),
         "Cohort": "layout" in found
-        and f"{counted(len(recordings), 'recording')} of {counted(found['subjects'], 'subject')} ({found['grouping']})",
+        and f"{counted(len(recordings), 'recording')} of {counted(found['subjects'], 'subject')} "
+        f"({found['grouping']})",
         "Files": ", ".join(found.get("files", [])),
         "Duration": duration and f"{duration:,.0f} s ({duration / 3600:,.1f} h)",
         "Stages": _counts(found["stage_counts"]) or "none",
@@ -146,7 +148,8 @@ def print_inspection(found: Mapping[str, Any]) -> None:
     for channel in found["channels"]:
         nights = f"  in {channel['recordings']}" if "recordings" in channel else ""
         print(
-            f"  {channel['label']:<18}{channel['rate']:>8g} Hz  {channel['unit'] or '(no unit)':<10}{nights}".rstrip()
+            f"  {channel['label']:<18}{channel['rate']:>8g} Hz  "
+            f"{channel['unit'] or '(no unit)':<10}{nights}".rstrip()
         )
     problems: dict[str, list[str]] = {text: [] for text in found["warnings"]}
     if "layout" in found:

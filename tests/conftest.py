@@ -1,9 +1,13 @@
 import os
 import shutil
+import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
+from types import SimpleNamespace
 
+import psutil
 import pytest
 from builders import DATA, KEY_ID, QUICK, SECRET, free_port, wait_for_port
 from hypothesis import HealthCheck, settings
@@ -97,15 +101,17 @@ def s3(tmp_path_factory):
         "--auth-key",
         f"{KEY_ID},{SECRET}",
     ]
-    server = subprocess.Popen(
-        [*command, "--dir-cache-time", "0s", "--config", os.devnull], stderr=subprocess.DEVNULL
-    )
+    server = subprocess.Popen([*command, "--config", os.devnull], stderr=subprocess.DEVNULL)
+
+    def refresh():
+        """Make the server notice files that a test has put into `root` or taken out."""
+        (psutil.Process(server.pid).children() or [server])[0].send_signal(signal.SIGHUP)
+        time.sleep(0.3)
+
     try:
         wait_for_port(port)
-        yield type("S3", (), {"root": root, "port": port, "endpoint": f"http://127.0.0.1:{port}"})
+        yield SimpleNamespace(root=root, port=port, endpoint=f"http://127.0.0.1:{port}", refresh=refresh)
     finally:
-        import psutil
-
         for process in [*psutil.Process(server.pid).children(), server]:
             process.kill()
         server.wait()

@@ -1,4 +1,6 @@
-"""Each feature of one epoch, the plain way: from a reference library where one has it, else from its formula."""
+"""Each feature of one epoch, the plain way: from a reference library where one has it, else from its
+formula.
+"""
 
 import antropy
 import nolds

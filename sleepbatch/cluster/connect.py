@@ -22,6 +22,11 @@ _LOOPBACK = {
     "dashboard_address": "127.0.0.1:0",
     "worker_dashboard_address": "127.0.0.1:0",
 }
+_LEAVE_CTRL_C_TO_THE_CLIENT = """
+import signal, threading
+if threading.current_thread() is threading.main_thread():
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+"""
 _CONNECT_TIMEOUT = "10s"
 _MEMORY_A_WORKER = 3 * 2**30
 # With Dask's own setting glibc returns every array to the system, and each new one faults its pages in again.
@@ -69,6 +74,7 @@ def _local(stack: ExitStack, workers: int | None, options: dict[str, Any]) -> Lo
         "threads_per_worker": 1,
         "memory_limit": MEMORY_LIMIT // count,
         "silence_logs": logging.CRITICAL,
+        "preload": [_LEAVE_CTRL_C_TO_THE_CLIENT],
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*(Port|Couldn't detect a suitable IP)")

@@ -43,7 +43,8 @@ def _reach(files: Sequence[Location]) -> None:
     for file in files:
         if file.info() is None:
             raise StorageError(
-                f"A worker cannot see {file}. Use a bucket, or a folder that every worker has at the same path."
+                f"A worker cannot see {file}. "
+                "Use a bucket, or a folder that every worker has at the same path."
             )
 
 
@@ -166,7 +167,8 @@ class Runner:
             return [self._result(future) for future in (futures if wanted is None else wanted)]
         except (KilledWorker, MemoryError):
             raise SleepbatchError(
-                f"Workers died again and again in the {step} step, most likely for lack of memory. Give each more, "
+                f"Workers died again and again in the {step} step, most likely for lack of memory. "
+                "Give each more, "
                 "use fewer, or train out of core with --set experiment.model=sgd. Finished work is kept."
             ) from None
         except (ValueError, TypeError) as error:
@@ -177,7 +179,10 @@ class Runner:
     def each(
         self, step: str, tasks: Iterable[tuple[str, Callable[[], T]]], total: int
     ) -> Iterator[tuple[str, T | None]]:
-        """Independent tasks as they finish. The result is None for one that kills its worker even when alone."""
+        """Independent tasks as they finish.
+
+        The result is None for one that kills its worker even when alone.
+        """
         from distributed import KilledWorker
 
         finished: queue.Queue[Any] = queue.Queue()

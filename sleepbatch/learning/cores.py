@@ -1,4 +1,7 @@
-"""Estimators that scikit-learn does not have in the form that we need. Labels are 0, 1, 2 … with none absent."""
+"""Estimators that scikit-learn does not have in the form that we need.
+
+Labels are 0, 1, 2 … with none absent.
+"""
 
 import itertools
 import warnings

@@ -195,7 +195,8 @@ class Stager:
         if len(y) > (room := memory_bytes / (4 * _COPIES * self._width())):
             nights = nights.sampled(size := max(int(room), 100), self.recipe.seed)
             self.notes.append(
-                f"To fit in a worker's memory, each fit took a sample of {size:,} rows, stratified by subject and stage."
+                f"To fit in a worker's memory, each fit took a sample of {size:,} rows, stratified by "
+                "subject and stage."
             )
         self._fit_in_memory(nights)
         self.notes = list(dict.fromkeys(self.notes))

@@ -104,7 +104,10 @@ def _bland_altman(section: Section, content: Content) -> None:
         "Subjects": "{subjects}",
         "Bias (limits of agreement)": "{bias:.1f} ({low:.1f} to {high:.1f})",
     }
-    caption = "Predicted minus scored, on the scored window, for nights with signal over 90% of it. The limits allow for repeated nights."
+    caption = (
+        "Predicted minus scored, on the scored window, for nights with signal over 90% of it. "
+        "The limits allow for repeated nights."
+    )
     section.table("bland_altman", caption, pd.DataFrame(rows), shown)
 
 

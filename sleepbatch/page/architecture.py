@@ -1,4 +1,6 @@
-"""The shape of the cohort's sleep: distributions, transitions, the course of the night, spectra, imbalance."""
+"""The shape of the cohort's sleep: distributions, transitions, the course of the night, spectra,
+imbalance.
+"""
 
 import numpy as np
 import pandas as pd
@@ -77,7 +79,8 @@ def _all_hypnograms(section: Section, content: Content) -> None:
     section.figure(
         axes,
         "all hypnograms",
-        f"Every night, one row each{': ' * bool(order)}{'; '.join(order)}. White is unscored, or after the night.",
+        f"Every night, one row each{': ' * bool(order)}{'; '.join(order)}. "
+        "White is unscored, or after the night.",
     )
 
 
@@ -99,7 +102,8 @@ def _course(section: Section, content: Content, name: str, nights: pd.DataFrame)
     section.figure(
         axes,
         f"stage probability {name}",
-        f"Stage probability across the night ({name}), in 10 min steps, while a fifth of subjects are still in bed.",
+        f"Stage probability across the night ({name}), in 10 min steps, while a fifth of subjects are "
+        "still in bed.",
     )
     return [
         {"group": name, "minute": 10 * step, **dict(zip(_STAGES, column, strict=True))}
@@ -183,7 +187,10 @@ def spectra(content: Content) -> Section:
         for stage, line in part.groupby("stage", sort=False):
             axes.plot(line["hz"], line["db"], color=STAGE_COLOURS[str(stage)], label=stage)
         legend(axes)
-        caption = f"Mean spectrum by stage{content.on_synthetic}: {name}; {counted(part['subjects'].max(), 'subject')}, up to 64 epochs of a stage from each night."
+        caption = (
+            f"Mean spectrum by stage{content.on_synthetic}: {name}; "
+            f"{counted(part['subjects'].max(), 'subject')}, up to 64 epochs of a stage from each night."
+        )
         section.figure(axes, f"spectrum {name}", caption)
     section.table("spectra", "", frame, {})
     return section
@@ -221,7 +228,8 @@ def imbalance(content: Content) -> Section:
         "Missing": "{missing_classes}",
     }
     section.say(
-        f"The ratio is the largest class over the smallest one present. These are the epochs that classifiers are scored on: {content.trimming}."
+        "The ratio is the largest class over the smallest one present. "
+        f"These are the epochs that classifiers are scored on: {content.trimming}."
     )
     section.table("imbalance_pooled", "Pooled.", pooled, {"Group": "{group}"} | shown)
     if len(ratios := subjects["imbalance_ratio"].dropna().sort_values()) > 2:

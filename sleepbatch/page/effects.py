@@ -99,7 +99,8 @@ def _draw_slopes(
     section.figure(
         axes,
         f"{statistic} by {covariate}",
-        f"{STATISTICS[statistic]} against {covariate}: one point a subject, with the fitted line and its 95% band.",
+        f"{STATISTICS[statistic]} against {covariate}: "
+        "one point a subject, with the fitted line and its 95% band.",
     )
 
 
@@ -143,8 +144,10 @@ def _draw_levels(
 def _finding(group: str, statistic: str, comparison: Comparison, effect: Effect) -> str:
     name, _, unit = STATISTICS[statistic].rstrip(")").partition(" (")
     return (
-        f"{name}{'' if group == 'all' else f' ({group})'}: {effect.estimate:+.1f} {unit}{'' if comparison.kind == 'slope' else ','} {comparison.name} "
-        f"(95% interval {effect.low:+.1f} to {effect.high:+.1f}; {effect.size_name} = {effect.size:.2f}; {effect.n} subjects)."
+        f"{name}{'' if group == 'all' else f' ({group})'}: "
+        f"{effect.estimate:+.1f} {unit}{'' if comparison.kind == 'slope' else ','} {comparison.name} "
+        f"(95% interval {effect.low:+.1f} to {effect.high:+.1f}; "
+        f"{effect.size_name} = {effect.size:.2f}; {effect.n} subjects)."
     )
 
 
@@ -193,7 +196,8 @@ def by_covariate(content: Content, covariate: str) -> Section:
     )
     if not rows and covariate in content.job.report.group_by:
         section.say(
-            f"No comparison is possible: it needs {cohort.FEWEST_SUBJECTS} subjects in each of 2 to {_MOST_LEVELS} groups, or a number that varies."
+            f"No comparison is possible: it needs {cohort.FEWEST_SUBJECTS} subjects in each of 2 to "
+            f"{_MOST_LEVELS} groups, or a number that varies."
         )
     return section
 
@@ -228,6 +232,9 @@ def night_to_night(content: Content) -> Section:
                 f"{statistic} night to night",
                 f"{STATISTICS[statistic]} on each subject's first two nights.",
             )
-    caption = "Agreement of each subject's first two nights, as ICC(1,1). Subjects whose nights differ in drug are left out."
+    caption = (
+        "Agreement of each subject's first two nights, as ICC(1,1). "
+        "Subjects whose nights differ in drug are left out."
+    )
     section.table("night_to_night", caption, pd.DataFrame(rows), {"Group": "{group}"} | _SHOWN)
     return section

@@ -124,7 +124,8 @@ def nights(content: Content) -> Section:
     frame = content.nights
     if doubtful := int(frame["doubts"].notna().sum()):
         section.say(
-            f"{counted(doubtful, 'night')} {'has' if doubtful == 1 else 'have'} a doubtful window, as the last column says. They stay in every result."
+            f"{counted(doubtful, 'night')} {'has' if doubtful == 1 else 'have'} a doubtful window, as "
+            "the last column says. They stay in every result."
         )
     if content.hypnograms:
         section.say("", "viewer")
@@ -176,21 +177,29 @@ def methods(content: Content) -> Section:
     section = Section("Methods")
     versions = ", ".join(f"{name} {version}" for name, version in content.versions.items())
     section.say(
-        f"Recordings were analysed in 30 s epochs with the job {content.job.name} and seed {content.job.seed}. Stages 3 and 4 "
-        "count as deep sleep. A night runs from lights-off to lights-on. Without lights-on it ends at the final awakening of the "
-        "main sleep period, and an overnight recording with neither marker is taken whole. Movement and unscored epochs count "
-        "towards time in bed, and as neither sleep nor wake. Each subject's nights were averaged before any interval or test. "
-        "Slopes are least squares, groups are compared by Welch's test and conditions by the paired t-test, with 95% intervals "
+        f"Recordings were analysed in 30 s epochs with the job {content.job.name} and seed "
+        f"{content.job.seed}. Stages 3 and 4 "
+        "count as deep sleep. A night runs from lights-off to lights-on. "
+        "Without lights-on it ends at the final awakening of the "
+        "main sleep period, and an overnight recording with neither marker is taken whole. "
+        "Movement and unscored epochs count "
+        "towards time in bed, and as neither sleep nor wake. "
+        "Each subject's nights were averaged before any interval or test. "
+        "Slopes are least squares, groups are compared by Welch's test and conditions by the paired "
+        "t-test, with 95% intervals "
         "and no correction for multiple comparisons."
     )
     if content.primary and content.primary.confusions:
         section.say(
-            f"Classifier: {content.primary.method}. Imputing, scaling, selection and tuning were fitted inside the training "
+            f"Classifier: {content.primary.method}. "
+            "Imputing, scaling, selection and tuning were fitted inside the training "
             "folds. Intervals are percentiles of 2,000 bootstrap draws of subjects."
         )
     credits = {
-        "sleep-edf": "Stages were scored by the technicians of the Sleep-EDF Database Expanded (Kemp et al. 2000, PhysioNet).",
-        "ucd": "Stages and events were scored for the St. Vincent's University Hospital / University College Dublin Sleep Apnea Database (PhysioNet).",
+        "sleep-edf": "Stages were scored by the technicians of the Sleep-EDF Database Expanded (Kemp et al. "
+        "2000, PhysioNet).",
+        "ucd": "Stages and events were scored for the St. "
+        "Vincent's University Hospital / University College Dublin Sleep Apnea Database (PhysioNet).",
     }
     section.say(f"{credits.get(content.layout, '')} Software: {versions}.")
     section.say(json.dumps(content.settings, indent=1, ensure_ascii=False), "settings")

@@ -94,7 +94,10 @@ def _calibration(section: Section, content: Content, outcome: Outcome) -> None:
     share, accuracy = metrics.review_curve(counts)
     axes = plot("Share reviewed, least certain first", "Accuracy after review", title=content.on_synthetic)
     axes.plot(share, accuracy)
-    caption = f"Accuracy if a reviewer corrects the least certain rows: {np.interp(0.1, share, accuracy):.3f} after a tenth."
+    caption = (
+        "Accuracy if a reviewer corrects the least certain rows: "
+        f"{np.interp(0.1, share, accuracy):.3f} after a tenth."
+    )
     section.figure(axes, "review", caption)
 
 
@@ -111,7 +114,10 @@ def scores(content: Content, table: pd.DataFrame) -> Section:
     shown = {"Experiment": "{experiment}", "Split": "{split}", "Rows": "{epochs:,}", **WITH_INTERVALS}
     if content.job.events:
         shown |= {"Weighted F": "{weighted_f1:.3f}", "Weighted ROC AUC": "{weighted_roc_auc:.3f}"}
-    caption = "Scores pooled over folds, with 95% intervals over subjects. Only the subjects split measures accuracy on new people."
+    caption = (
+        "Scores pooled over folds, with 95% intervals over subjects. "
+        "Only the subjects split measures accuracy on new people."
+    )
     section.table(
         "metrics",
         caption,
@@ -127,7 +133,8 @@ def scores(content: Content, table: pd.DataFrame) -> Section:
         f" (95% interval {row.kappa_low:.3f} to {row.kappa_high:.3f})" if pd.notna(row.kappa_low) else ""
     )
     section.findings.append(
-        f"Classifier{content.on_synthetic}: kappa {row.kappa:.3f}{interval}, accuracy {row.accuracy:.3f}, macro-F1 {row.macro_f1:.3f}. Method: {outcome.method}."
+        f"Classifier{content.on_synthetic}: kappa {row.kappa:.3f}{interval}, accuracy "
+        f"{row.accuracy:.3f}, macro-F1 {row.macro_f1:.3f}. Method: {outcome.method}."
     )
     section.say(f"In detail, {outcome.name}: {outcome.method}.")
     pooled = content.by_subject(outcome)[1].sum(axis=0)
@@ -186,7 +193,8 @@ def ranking(content: Content) -> Section:
     }
     section.table(
         "ranking",
-        f"Information gain on {bins}, over all subjects. It describes the cohort, and no classifier selects by it.",
+        f"Information gain on {bins}, over all subjects. "
+        "It describes the cohort, and no classifier selects by it.",
         frame,
         shown,
     )

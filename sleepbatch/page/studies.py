@@ -55,7 +55,8 @@ def published(content: Content, table: pd.DataFrame) -> Section:
     section.say(f"{paper.citation} Its data: {paper.cohort}.")
     if content.paper_differences:
         section.say(
-            f"The published figures cannot be compared with ours: {'; '.join(content.paper_differences)}. Our two columns can be compared with each other.",
+            "The published figures cannot be compared with ours: "
+            f"{'; '.join(content.paper_differences)}. Our two columns can be compared with each other.",
             "caution",
         )
     shown = {
@@ -68,13 +69,15 @@ def published(content: Content, table: pd.DataFrame) -> Section:
     frame = pd.DataFrame(rows)
     section.table(
         "published",
-        "The paper's protocol has the same sleeper in training and test. An empty cell could not run on this cohort.",
+        "The paper's protocol has the same sleeper in training and test. "
+        "An empty cell could not run on this cohort.",
         frame,
         shown,
     )
     for row in frame.dropna().head(1).itertuples():
         section.findings.append(
-            f"{row.result}, {row.metric}{content.on_synthetic}: published {row.published:.3f}{' on other data' * bool(content.paper_differences)}; "
+            f"{row.result}, {row.metric}{content.on_synthetic}: "
+            f"published {row.published:.3f}{' on other data' * bool(content.paper_differences)}; "
             f"ours {row.paper_protocol:.3f} under the paper's protocol, and {row.by_subject:.3f} by subject."
         )
     return section
@@ -158,13 +161,18 @@ def paired_tests(content: Content) -> Section:
         "p": "{p:.2g}",
         "dz": "{size:.2f}",
     }
-    caption = "Paired t-tests of accuracy. Folds stand in where subjects are too few; they share training rows, so their p is too small."
+    caption = (
+        "Paired t-tests of accuracy. Folds stand in where subjects are too few; "
+        "they share training rows, so their p is too small."
+    )
     section.table("paired_tests", caption, pd.DataFrame(rows), shown)
     return section
 
 
 def _layer_auc(matrices: np.ndarray, classes: list[str], layer: str) -> np.ndarray:
-    """(sensitivity + specificity) / 2 of one layer's first side, on the epochs that truly belong to the layer."""
+    """(sensitivity + specificity) / 2 of one layer's first side, on the epochs that truly belong to
+    the layer.
+    """
     own, rest = ([classes.index(stage) for stage in side] for side in LAYERS[layer])
     with np.errstate(invalid="ignore"):
         called = [
@@ -228,7 +236,8 @@ def layers(content: Content) -> Section:
             section.figure(
                 axes,
                 f"imbalance auc {outcome.name}",
-                f"Imbalance against AUC{content.on_synthetic}, one point for each subject and layer: {outcome.name}.",
+                f"Imbalance against AUC{content.on_synthetic}, one point for each subject and layer: "
+                f"{outcome.name}.",
             )
     shown = {
         "Experiment": "{experiment}",
@@ -245,7 +254,8 @@ def layers(content: Content) -> Section:
     }
     section.table(
         "layers",
-        "AUC here is (sensitivity + specificity) / 2. A subject who lacks one side of a layer has no ratio in it.",
+        "AUC here is (sensitivity + specificity) / 2. "
+        "A subject who lacks one side of a layer has no ratio in it.",
         pd.DataFrame(rows),
         shown,
     )

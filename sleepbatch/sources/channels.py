@@ -133,7 +133,8 @@ def pick_channels(
                     else "matches " + some(f'"{n}"' for n in wanted.prefer)
                 )
                 raise InputError(
-                    f"{recording}: no channel {asked}. The file has: {some((c.label for c in usable), 20) or 'none'}. "
+                    f"{recording}: no channel {asked}. The file has: "
+                    f"{some((c.label for c in usable), 20) or 'none'}. "
                     f"Choose one with --set channels.{role}=NAME, or list several in the job."
                 )
     return {role: picks[role] for role in roles if role in picks}

@@ -10,7 +10,8 @@ from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.tables import MISSING, Document, Row, clock_seconds, column_key, split_header
 
 TABLE_NAME = re.compile(
-    r"(^|/)(S[CT]-subjects|subject[-_ ]?details|subjects?|participants|patients|demographics|covariates|[^/]*-dataset[^/]*)"
+    r"(^|/)(S[CT]-subjects|subject[-_ "
+    r"]?details|subjects?|participants|patients|demographics|covariates|[^/]*-dataset[^/]*)"
     r"\.(csv|tsv|txt|xlsx?)$",
     re.IGNORECASE,
 )
@@ -59,7 +60,8 @@ def _sex(document: Document, heading: str, cells: Sequence[str]) -> list[float |
         stated[others.pop()] = "male" if "female" in stated.values() else "female"
     if others - set(stated):
         document.warnings.append(
-            f'{document.name}: sex is coded in numbers, which are kept. Head the column "sex (F=1)" to name them.'
+            f"{document.name}: sex is coded in numbers, which are kept. "
+            'Head the column "sex (F=1)" to name them.'
         )
     return [stated.get(cell) or _SEXES.get(plain(cell), cell) for cell in cells]
 
@@ -104,10 +106,10 @@ def add_columns(
         values: list[float | str] = list(cells)
         if key == "sex":
             values = _sex(document, header.cells[column], cells)
-        elif key == "age" or None not in numbers:
+        elif key == "age" or 4 * numbers.count(None) <= sum(n is not None and n == n for n in numbers):
             if odd := [cell for cell, number in zip(cells, numbers, strict=True) if number is None]:
                 document.warnings.append(
-                    f"{document.name}: left out ages that are not numbers: {some(odd, 3)}."
+                    f"{document.name}: left out values of {key} that are not numbers: {some(odd, 3)}."
                 )
             values = [math.nan if number is None else number for number in numbers]
         for entries, cell, value in zip(owners, cells, values, strict=True):
@@ -115,7 +117,8 @@ def add_columns(
                 for entry in entries:
                     if entry.covariates.setdefault(key, value) != value:
                         raise document.problem(
-                            f"{entry.original_recording} has two values of {key}. Keep one, or add a recording column."
+                            f"{entry.original_recording} has two values of {key}. "
+                            "Keep one, or add a recording column."
                         )
 
 

@@ -73,7 +73,8 @@ def _choose_scorer(entry: Entry, files: Mapping[str, str], chosen: str | None, a
     if len(scorers) > 1 and ask and not matching:
         cause = f'has no scorer "{chosen}"' if chosen else "has several scorers"
         raise UsageError(
-            f"{entry.original_recording} {cause}. Set source.scorer with --set. {suggestion(chosen or '', scorers)}"
+            f"{entry.original_recording} {cause}. Set source.scorer with --set. "
+            f"{suggestion(chosen or '', scorers)}"
         )
     if chosen and scorers and not matching and ask:
         entry.covariates["scorer"] = scorers[0]

@@ -72,7 +72,7 @@ class EdfFile:
 
     def checksums(self) -> tuple[str, str]:
         """SHA-256 of the file, and a checksum of its signals alone, which renaming and anonymising leave."""
-        whole, signals = hashlib.sha256(), 0
+        whole, signals = hashlib.sha256(), hashlib.sha256()
         with Location.of(self.path).failing_as_storage("read"), open(self.path, "rb") as file:
             whole.update(file.read(self.header.length))
             step = max(_BLOCK_BYTES // self.header.record_bytes, 1) * self.header.record_bytes
@@ -83,8 +83,8 @@ class EdfFile:
                     for span in self.header.annotation_spans:
                         records[:, span] = 0
                     block = records.tobytes()
-                signals = zlib.crc32(block, signals)
-        return whole.hexdigest(), f"{self.records * self.header.record_bytes:x}-{signals:08x}"
+                signals.update(block)
+        return whole.hexdigest(), signals.hexdigest()[:20]
 
 
 def _unpack(packed: Path, header: Header, name: str, target: Path) -> None:
@@ -115,7 +115,8 @@ def whole_records(header: Header, size: int, name: str, allow_truncated: bool, w
         if not allow_truncated:
             raise InputError(
                 f"{name} is truncated: its header promises {header.records:,} data records, and it holds "
-                f"{held:,}. Copy or download it again, or read what is there with --set source.allow_truncated=true."
+                f"{held:,}. Copy or download it again, or read what is there with --set "
+                "source.allow_truncated=true."
             )
         warnings.append(f"The file is truncated: read {held:,} of {header.records:,} data records.")
     elif held > header.records:

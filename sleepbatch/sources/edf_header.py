@@ -55,7 +55,9 @@ class Header:
 
 
 def decode(raw: bytes) -> str:
-    """The standard says ASCII in headers and UTF-8 in annotations; exports also use Latin-1 and Shift JIS µ."""
+    """The standard says ASCII in headers and UTF-8 in annotations; exports also use Latin-1 and
+    Shift JIS µ.
+    """
     raw = raw.replace(b"\x00", b" ").strip()
     try:
         return raw.decode()

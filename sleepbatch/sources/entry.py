@@ -8,7 +8,8 @@ from sleepbatch.errors import InputError
 from sleepbatch.files import Location
 
 _TYPED = re.compile(
-    r"[-+\d._:/ ]*\d[-+\d._:/ eTZ]*|0[xb][\da-f]+|[-+]?(inf|infinity|nan)|n/?a|null|none|true|false|epoch|__hive\w+",
+    r"[-+\d._:/ ]*\d[-+\d._:/ "
+    r"eTZ]*|0[xb][\da-f]+|[-+]?(inf|infinity|nan)|n/?a|null|none|true|false|epoch|__hive\w+",
     re.I,
 )
 
@@ -74,6 +75,7 @@ class Cohort:
                 )
                 first, second = same or (known, entry.original_subject)
                 raise InputError(
-                    f'{self.source}: the {"recordings" if same else "subjects"} "{first}" and "{second}" would '
+                    f'{self.source}: the {"recordings" if same else "subjects"} "{first}" and '
+                    f'"{second}" would '
                     "share a name in the store. Rename one, or spell both alike if they are one."
                 )

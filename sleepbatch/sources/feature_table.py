@@ -73,7 +73,8 @@ def discover_table(source: Location, files: Sequence[Location]) -> Cohort:
             schemas.add(tuple(_feature_columns(schema)))
             if "epoch" not in schema.names or len(schemas) > 1 or not min(schemas):
                 raise InputError(
-                    f"{file.name}: each file of a feature table needs an epoch column and the same numeric columns."
+                    f"{file.name}: each file of a feature table needs an epoch column and the same "
+                    "numeric columns."
                 )
             for group in range(table.num_row_groups):
                 for batch in table.iter_batches(
@@ -89,7 +90,8 @@ def discover_table(source: Location, files: Sequence[Location]) -> Cohort:
                         entry = entries.setdefault(recording, Entry(recording, subject))
                         if entry.original_subject != subject:
                             raise InputError(
-                                f'{file.name}: the recording "{recording}" has two subjects. Give each night its own name.'
+                                f'{file.name}: the recording "{recording}" has two subjects. '
+                                "Give each night its own name."
                             )
                         groups = entry.table_parts.setdefault(file.url, [])
                         groups += [] if group in groups else [group]

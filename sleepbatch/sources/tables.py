@@ -5,6 +5,7 @@ import csv
 import io
 import math
 import re
+import unicodedata
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -21,6 +22,8 @@ from sleepbatch.sources import limits
 from sleepbatch.sources.channels import plain
 
 MISSING = {"", "n/a", "na", "nan", "null", "none", "#n/a", "-", "."}
+# A spreadsheet's error values start with # too, and their rows must not vanish.
+_COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|##+\s*($|[,;\t]))")
 _SIZE = "bytes in a scoring or table"
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
@@ -47,6 +50,7 @@ class Document:
     content: bytes
     reading: Reading
     warnings: list[str] = field(default_factory=list)
+    separator: str = ""
 
     @classmethod
     def read(cls, file: Location, reading: Reading) -> "Document":
@@ -116,7 +120,7 @@ class Document:
 
     def _delimited(self, text: str) -> list[list[str]]:
         limits.check("annotations", text.count("\n"), self.name)
-        lines = ["" if line.lstrip().startswith("#") else line for line in text.split("\n")]
+        lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
         if stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I):
             lines[0] = ""
         filled = [line for line in lines if line.strip()]
@@ -129,6 +133,7 @@ class Document:
             if spaced and spaced[0][0] > 1 and any(re.match(r"\s*\d\S*\s+\S", line) for line in sample):
                 return [line.split() for line in lines]
             mark = mark if shares[mark] else "\t"
+        self.separator = mark
         try:
             return list(
                 csv.reader(
@@ -142,18 +147,28 @@ class Document:
 
     def numbers(self, cells: Sequence[str]) -> list[float | None]:
         """A column's numbers: NaN where a cell is empty, None where it is something else."""
-        texts = [re.sub(r"(?<=\d)[ '’](?=\d{3}\b)", "", cell) for cell in cells]
-        with_comma = [text for text in texts if re.fullmatch(r"[+-]?[\d.]*,[\d.,]+", text)]
-        decimal = self.reading.decimal or "."
-        if with_comma and not self.reading.decimal:
-            if not all(re.fullmatch(r"[+-]?[1-9]\d{0,2}(,\d{3})+(\.\d+)?", text) for text in with_comma):
-                decimal = ","
-            elif not any("." in text or text.count(",") > 1 for text in texts):
-                raise self.problem(
-                    f'the comma in "{with_comma[0]}" may mark decimals or thousands. '
-                    "Say which with --set source.decimal=, or --set source.decimal=."
-                )
+        texts = [
+            re.sub(r"(?<=\d)[ '’](?=\d{3}\b)", "", unicodedata.normalize("NFKC", cell)) for cell in cells
+        ]
+        decimal = self.reading.decimal or self._decimal_mark(texts)
         return [_number(text, decimal) for text in texts]
+
+    def _decimal_mark(self, texts: Sequence[str]) -> str:
+        """The mark that some number shows to be no thousands separator."""
+        marked = [text for text in texts if re.fullmatch(r"[+-]?\d*[.,][\d.,]+", text)]
+        for text in marked:
+            last = text[max(text.rfind("."), text.rfind(","))]
+            if text.count(last) > 1:
+                return "," if last == "." else "."
+            if not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):
+                return last
+        # Where semicolons separate cells, a point is as likely to group thousands.
+        if marked and ("," in marked[0] or self.separator == ";"):
+            raise self.problem(
+                f'the mark in "{marked[0]}" may separate decimals or thousands. '
+                "Name the decimal mark with --set source.decimal=, or --set source.decimal=."
+            )
+        return "."
 
 
 def _number(text: str, decimal: str) -> float | None:

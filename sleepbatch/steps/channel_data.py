@@ -55,7 +55,8 @@ class Role:
         if low <= typical <= high:
             return []
         return [
-            f"{self.pick.name} has an SD of about {typical:.0e} µV, which is implausible for {self.unit}. {remedy}"
+            f"{self.pick.name} has an SD of about {typical:.0e} µV, which is implausible for "
+            f"{self.unit}. {remedy}"
         ]
 
 

@@ -17,7 +17,7 @@ from sleepbatch.learning.columns import parse_column
 from sleepbatch.sleep.stages import MOVEMENT
 from sleepbatch.steps.recordings import stale_features
 from sleepbatch.steps.workspace import Workspace
-from sleepbatch.store.receipts import fingerprint
+from sleepbatch.store.receipts import RETRY, fingerprint
 from sleepbatch.store.schemas import TABLES
 from sleepbatch.store.store import Store, partition
 
@@ -114,7 +114,7 @@ def dataset_of(space: Workspace, *, scored_only: bool = True) -> Dataset | None:
     """None when no recording has features that are up to date, and stages to go with them."""
     plan = space.feature_plan()
     if (plan is None and not space.imported) or any(
-        "failed" not in why for why in stale_features(space, plan).values()
+        why != RETRY for why in stale_features(space, plan).values()
     ):
         return None
     parts, types = [], set[str]()

@@ -72,7 +72,8 @@ def write_cohort(folder: Path, subjects: int = 6, nights: int = 2, cycles: int =
     """Files that are already there stay, so that a second demo finds everything up to date."""
     if folder.exists() and any(folder.iterdir()) and not (folder / SYNTHETIC_MARKER).exists():
         raise UsageError(
-            f"{folder} holds other files, and the demo would write its recordings there. Choose another --out."
+            f"{folder} holds other files, and the demo would write its recordings there. "
+            "Choose another --out."
         )
     folder.mkdir(parents=True, exist_ok=True)
     (folder / SYNTHETIC_MARKER).write_text(

@@ -174,7 +174,8 @@ def evaluate(space: Workspace, dataset: Dataset | None) -> None:
 def check_columns(space: Workspace, dataset: Dataset) -> None:
     if reason := missing_columns(dataset, primary(space.job).settings):
         raise UsageError(
-            f"The experiment {primary(space.job).name} cannot run: {reason}. The columns are: {some(dataset.columns)}."
+            f"The experiment {primary(space.job).name} cannot run: {reason}. The columns are: "
+            f"{some(dataset.columns)}."
         )
 
 

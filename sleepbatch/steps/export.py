@@ -20,9 +20,8 @@ def hypnogram_csv(
 ) -> bytes:
     lines = ["epoch,onset,duration,stage,confidence"]
     for epoch, name, sure in zip(epochs.tolist(), names, confidence.tolist(), strict=True):
-        lines.append(
-            f"{epoch},{converted.offset_s + EPOCH_S * epoch:.10g},{EPOCH_S},{name},{'' if np.isnan(sure) else f'{sure:.3f}'}"
-        )
+        onset, stated = converted.offset_s + EPOCH_S * epoch, "" if np.isnan(sure) else f"{sure:.3f}"
+        lines.append(f"{epoch},{onset:.10g},{EPOCH_S},{name},{stated}")
     return "\n".join([*lines, ""]).encode()
 
 

@@ -149,7 +149,10 @@ def _picks(
 def plan_features(
     job: Job, plugins: Plugins, layout: str, cohort: Sequence[tuple[Offered, ...]], *, for_model: bool
 ) -> FeaturePlan | None:
-    """None when there is nothing to compute. For a model, the columns are the model's whatever the cohort has."""
+    """None when there is nothing to compute.
+
+    For a model, the columns are the model's whatever the cohort has.
+    """
     if not cohort or not job.roles:
         return None
     asked = {role: job.channels[role] for role in job.roles}
@@ -176,6 +179,7 @@ def plan_features(
         slots = [slot for slot in slots if not all(obstacles[id(slot)])]
         if not (roles if job.events else slots):
             raise UsageError(
-                f"The job {job.name} has no channel that it can use here. {' '.join(notes[1:])} Name one with --set channels.ROLE=NAME."
+                f"The job {job.name} has no channel that it can use here. "
+                f"{' '.join(notes[1:])} Name one with --set channels.ROLE=NAME."
             )
     return FeaturePlan(roles, slots, job.events, plugins, tuple(dict.fromkeys(notes)))

@@ -46,7 +46,8 @@ def _apply(
         high = step.high if step.high and step.high < rate / 2 else None
         if step.high and not high:
             warnings.append(
-                f"At {rate:g} Hz the band's upper edge of {step.high:g} Hz is not below Nyquist, and is left out."
+                f"At {rate:g} Hz the band's upper edge of {step.high:g} Hz is not below Nyquist, and "
+                "is left out."
             )
         if not step.low and not high:
             return night

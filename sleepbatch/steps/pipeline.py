@@ -28,7 +28,9 @@ class Result:
     failed: dict[str, str]
     """Cause and remedy, by recording."""
     scores: list[dict[str, str | float]] = field(default_factory=list)
-    """For each up-to-date experiment, the primary first: experiment, split, accuracy, macro_f1, kappa, method."""
+    """For each up-to-date experiment, the primary first: experiment, split, accuracy, macro_f1,
+    kappa, method.
+    """
     report: str | None = None
     """The page, if it is up to date."""
     synthetic: bool = False
@@ -100,7 +102,8 @@ def run_steps(request: Request, steps: Collection[str], source: Place | None = N
     learning = _LEARNING & set(steps)
     if space.for_model and learning:
         raise UsageError(
-            f"{space.store.root} holds a model's predictions. Use sleepbatch run with another --out to learn from its source."
+            f"{space.store.root} holds a model's predictions. "
+            "Use sleepbatch run with another --out to learn from its source."
         )
     _check_covariates(space)
     with writing(space):

@@ -152,7 +152,8 @@ def check_model(space: Workspace, folder: Location, card: ModelCard) -> None:
         )
     if card.kernels != KERNELS and not card.imported_features:
         space.note(
-            "The model was trained before a feature's formula was corrected. Train it again for the best results."
+            "The model was trained before a feature's formula was corrected. "
+            "Train it again for the best results."
         )
     read_files(folder, card)
 
@@ -242,9 +243,12 @@ def _outcome(space: Workspace, dataset: Dataset, card: ModelCard, staged: dict[s
     )
     far = [name for name, night in staged.items() if night.far]
     notes = {
-        f"The model was trained on {counted(len(seen), 'subject')} of these, by name or by signal, so the scores flatter it: {some(seen)}.": seen,
-        f"Features lie far from those seen in training, so distrust the stages of {some(far)}. Check channels and units.": far,
-        "The model was trained on synthetic signals, so its stages say nothing of real sleep.": card.synthetic,
+        f"The model was trained on {counted(len(seen), 'subject')} of these, by name or by signal, so "
+        f"the scores flatter it: {some(seen)}.": seen,
+        f"Features lie far from those seen in training, so distrust the stages of {some(far)}. "
+        "Check channels and units.": far,
+        "The model was trained on synthetic signals, so its stages say nothing "
+        "of real sleep.": card.synthetic,
     }
     settings = Experiment.model_validate(card.job["experiment"])
     origin = f"a saved {settings.model} model of {counted(len(card.subjects), 'subject')}"
@@ -254,7 +258,8 @@ def _outcome(space: Workspace, dataset: Dataset, card: ModelCard, staged: dict[s
         split="seen_subjects" if seen else "subjects",
         classes=list(card.classes),
         members=card.classes,
-        method=f"{origin}; classes {' '.join(card.classes)}; {trimming_in_words(settings)}; pooled over nights",
+        method=f"{origin}; classes {' '.join(card.classes)}; {trimming_in_words(settings)}; "
+        "pooled over nights",
         warnings=[note for note, holds in notes.items() if holds],
         files={path: size for night in staged.values() for path, size in night.files.items()},
         hypnograms={name: night.hypnogram for name, night in staged.items()},

@@ -56,7 +56,10 @@ def _edges(method: str, *samples: np.ndarray) -> np.ndarray:
 def _counts(
     dataset: Dataset, settings: Experiment, nights: Sequence[int], seed: int, edges: np.ndarray
 ) -> np.ndarray:
-    """Stages × folds × features × bins × classes. Only per-stage event models have more than one of the first two."""
+    """Stages × folds × features × bins × classes.
+
+    Only per-stage event models have more than one of the first two.
+    """
     stages, folds = (len(_AASM), _EVENT_FOLDS) if settings.per_stage else (1, 1)
     classes = len(dataset.classes(settings))
     total = np.zeros((stages, folds, len(edges), edges.shape[1] + 2, classes), "i8")

@@ -16,7 +16,7 @@ from sleepbatch.steps.chain import Chain
 from sleepbatch.steps.convert import stored
 from sleepbatch.steps.feature_plan import FeaturePlan
 from sleepbatch.steps.workspace import Workspace
-from sleepbatch.store.receipts import Converted, Featured, Receipt, fingerprint, why_stale
+from sleepbatch.store.receipts import RETRY, Converted, Featured, Receipt, fingerprint, why_stale
 from sleepbatch.store.schemas import TABLES
 from sleepbatch.store.store import STATE, partition, state_path
 from sleepbatch.version import READERS
@@ -83,7 +83,10 @@ def _promised_channels(space: Workspace, entries: list[Entry]) -> dict[str, Any]
 def _killed(space: Workspace, chain: Chain) -> Receipt:
     """The receipt of a recording that killed its worker, in whichever half of its task."""
     name = chain.entry.recording
-    error = f"{name} killed its worker every time, also when run alone. Give the workers more memory, or check it with sleepbatch inspect."
+    error = (
+        f"{name} killed its worker every time, also when run alone. "
+        "Give the workers more memory, or check it with sleepbatch inspect."
+    )
     path = state_path("recordings", name)
     saved = space.store.load(Receipt, [path]) if (space.store.root / path).info() else []
     if saved and chain.plan and saved[0].converted.keys == (chain.keys or saved[0].converted.keys):
@@ -235,11 +238,10 @@ def describe_cohort(space: Workspace) -> None:
 
 def update_recordings(space: Workspace, *, convert: bool, features: bool) -> None:
     converting = stale_conversions(space) if convert else {}
-    if not convert and (
-        waiting := [name for name, why in stale_conversions(space).items() if "failed" not in why]
-    ):
+    if not convert and (waiting := [name for name, why in stale_conversions(space).items() if why != RETRY]):
         raise SleepbatchError(
-            f"{some(waiting)} must be converted first. Run: sleepbatch convert {space.cohort.source} --out {space.store.root}"
+            f"{some(waiting)} must be converted first. Run: "
+            f"sleepbatch convert {space.cohort.source} --out {space.store.root}"
         )
     plan = None
     if features:
@@ -254,9 +256,7 @@ def update_recordings(space: Workspace, *, convert: bool, features: bool) -> Non
     if features:
         # A header may have promised channels that its file then failed to deliver.
         plan = space.feature_plan()
-        again = {
-            n: why for n, why in stale_features(space, plan).items() if n not in tried or "failed" not in why
-        }
+        again = {n: why for n, why in stale_features(space, plan).items() if n not in tried or why != RETRY}
         _run_chains(space, "features", {}, again, plan)
         for receipt in space.receipts.values():
             if plan is None and receipt.featured and not space.imported:

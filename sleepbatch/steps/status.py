@@ -12,6 +12,7 @@ from sleepbatch.steps.recordings import stale_conversions, stale_features
 from sleepbatch.steps.report import Results
 from sleepbatch.steps.workspace import Request, Workspace, load_receipts, read_workspace
 from sleepbatch.store.lock import is_held
+from sleepbatch.store.receipts import RETRY
 
 
 @dataclass(frozen=True)
@@ -66,7 +67,7 @@ def status(request: Request) -> Status:
         notes.append(f"The source was not checked for changes: {error}")
     load_receipts(space)
     failures = space.failures()
-    converting = {name: why for name, why in stale_conversions(space).items() if "failed" not in why}
+    converting = {name: why for name, why in stale_conversions(space).items() if why != RETRY}
     converting |= dict.fromkeys(
         sorted(known - {entry.recording for entry in space.cohort.entries}), "removed from the source"
     )
@@ -79,7 +80,7 @@ def status(request: Request) -> Status:
     steps = {"convert": StepStatus(len(current) - len(unconverted), converting, unconverted)}
     featuring: dict[str, str] = {}
     if plan := space.feature_plan():
-        featuring = {name: why for name, why in stale_features(space, plan).items() if "failed" not in why}
+        featuring = {name: why for name, why in stale_features(space, plan).items() if why != RETRY}
         featuring |= {
             name: "its conversion is stale" for name, why in converting.items() if "removed" not in why
         }

@@ -102,7 +102,8 @@ class Workspace:
         }
         for name, original in self.duplicates().items():
             errors[name] = (
-                f"{name} has the same signal as {original}, so it is left out of every result. Remove one from the source."
+                f"{name} has the same signal as {original}, so it is left out of every result. "
+                "Remove one from the source."
             )
         return {name: error for name, error in sorted(errors.items()) if error}
 
@@ -136,7 +137,8 @@ def _check_same_cohort(store: Store, before: Cohort | None, cohort: Cohort) -> N
         and not {e.recording for e in before.entries} & {e.recording for e in cohort.entries}
     ):
         raise UsageError(
-            f"{store.root} holds another cohort, from {before.source}. Choose another --out, or delete that store first."
+            f"{store.root} holds another cohort, from {before.source}. "
+            "Choose another --out, or delete that store first."
         )
 
 

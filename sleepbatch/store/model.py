@@ -58,7 +58,8 @@ def read_card(folder: Location) -> ModelCard:
         content = (folder / "model.json").read()
         if (version := json.loads(content)["format"]) > MODEL_FORMAT:
             raise SleepbatchError(
-                f"{folder} has model format {version}, and this sleepbatch reads up to {MODEL_FORMAT}. Upgrade sleepbatch."
+                f"{folder} has model format {version}, and this sleepbatch reads up to "
+                f"{MODEL_FORMAT}. Upgrade sleepbatch."
             )
         return ModelCard.model_validate_json(content)
     except FileNotFoundError:

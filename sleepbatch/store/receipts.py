@@ -1,4 +1,7 @@
-"""What the store remembers of finished work. A receipt is written after its files, and removed before them."""
+"""What the store remembers of finished work.
+
+A receipt is written after its files, and removed before them.
+"""
 
 import hashlib
 import json
@@ -10,6 +13,8 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict
 
 from sleepbatch.sleep.stages import from_text
+
+RETRY = "it failed last time"
 
 
 def fingerprint(*parts: Any) -> str:
@@ -42,7 +47,7 @@ def why_stale(work: Work | None, keys: Mapping[str, str], sizes: Mapping[str, in
         return f"{' and '.join(changed)} changed"
     if any(sizes.get(path) != size for path, size in work.files.items()):
         return "its files are missing or altered"
-    return "it failed last time" if work.retry else None
+    return RETRY if work.retry else None
 
 
 class StoredChannel(NamedTuple):

@@ -60,7 +60,8 @@ class Store:
             ) from None
         if version > FORMAT:
             raise SleepbatchError(
-                f"{self.root} has format version {version}, and this sleepbatch reads up to {FORMAT}. Upgrade sleepbatch."
+                f"{self.root} has format version {version}, and this sleepbatch reads up to {FORMAT}. "
+                "Upgrade sleepbatch."
             )
         return marker
 
@@ -70,7 +71,8 @@ class Store:
         others = [path for path in self.root.listing() if not path.rpartition("/")[2].startswith(".")]
         if others and self.marker() is None:
             raise UsageError(
-                f"{self.root} is not a store, and holds other files: {some(others, 3)}. Choose a new or empty folder."
+                f"{self.root} is not a store, and holds other files: {some(others, 3)}. "
+                "Choose a new or empty folder."
             )
 
     def write_marker(self, **fields: Any) -> None:
@@ -117,7 +119,8 @@ class Store:
         except (OSError, pa.ArrowException):
             pass
         raise StorageError(
-            f"{self.root / path} is missing, damaged or from another run. Delete it, and run the command again."
+            f"{self.root / path} is missing, damaged or from another run. "
+            "Delete it, and run the command again."
         )
 
     @contextmanager

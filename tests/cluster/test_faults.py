@@ -6,31 +6,45 @@ import signal
 import subprocess
 import sys
 
+import dask
 import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from builders import QUICK, QUICK_FLAGS, channel, cli, command, contents, table, wait_until, write_edf
+from builders import (
+    QUICK,
+    QUICK_FLAGS,
+    channel,
+    cli,
+    command,
+    contents,
+    free_port,
+    table,
+    wait_until,
+    write_edf,
+)
 from distributed import Client, LocalCluster
 
 import sleepbatch
 from sleepbatch.cluster import runner
 
 KILLER = """
-import os, threading
+import os, time
 from distributed import WorkerPlugin
 
 class Killer(WorkerPlugin):
     def transition(self, key, start, finish, **_):
         step = str(key).strip("('").split("-")[0]
         mark = os.path.join({folder!r}, step)
-        if finish == "executing" and step in ("convert, features", "count", "fold", "score", "train", "write") and not os.path.exists(mark):
+        steps = ("convert, features", "count", "fold", "score", "train", "write")
+        if finish == "executing" and step in steps and not os.path.exists(mark):
             open(mark, "w").close()
-            # In the middle of a long task, and at the start of a short one.
-            threading.Timer(0.05, os._exit, [1]).start() if step in ("convert, features", "train") else os._exit(1)
+            # Dask's nanny gives up on a worker that dies in its first instant, so the task hangs a little.
+            self.worker.executor.submit(lambda: (time.sleep(1), os._exit(1)))
 
 def dask_setup(worker):
     worker.plugins["killer"] = Killer()
+    Killer.worker = worker
 """
 
 
@@ -42,8 +56,6 @@ def test_a_worker_killed_in_each_step(cohort, store, client, tmp_path):
         "worker_dashboard_address": "127.0.0.1:0",
     }
     preload = KILLER.format(folder=str(tmp_path / "marks"))
-    import dask
-
     with (
         dask.config.set({"distributed.scheduler.allowed-failures": 10}),
         LocalCluster(
@@ -51,7 +63,7 @@ def test_a_worker_killed_in_each_step(cohort, store, client, tmp_path):
         ) as cluster,
         Client(cluster, set_as_default=False) as fragile,
     ):
-        sleepbatch.run(cohort, tmp_path / "store", settings=QUICK, client=fragile)
+        sleepbatch.run(cohort, tmp_path / "store", settings=QUICK | {"cluster.wait_s": 60}, client=fragile)
         scores = sleepbatch.predict(cohort, store / "model", tmp_path / "predicted", client=fragile).scores
     assert len(list((tmp_path / "marks").iterdir())) == 6
     assert contents(tmp_path / "store") == contents(store)
@@ -138,7 +150,8 @@ def test_a_script_needs_no_main_guard_and_may_name_a_cluster_class(cohort, store
     }
     named = {"cluster.class": "distributed.deploy.local.LocalCluster", "cluster.options": options}
     (tmp_path / "script.py").write_text(
-        f"import sleepbatch\nprint('once')\nsleepbatch.convert({str(cohort)!r}, 'a', workers=1)\nsleepbatch.convert({str(cohort)!r}, 'b', settings={named})\n"
+        f"import sleepbatch\nprint('once')\nsleepbatch.convert({str(cohort)!r}, 'a', workers=1)\n"
+        f"sleepbatch.convert({str(cohort)!r}, 'b', settings={named})\n"
     )
     done = subprocess.run(
         [sys.executable, "script.py"], cwd=tmp_path, capture_output=True, text=True, timeout=300, check=False
@@ -158,8 +171,6 @@ def test_a_worker_with_other_code_or_without_the_store_is_refused(tmp_path):
 
 
 def test_a_scheduler_that_is_not_there(cohort, tmp_path, monkeypatch):
-    from builders import free_port
-
     from sleepbatch.cluster import connect
 
     monkeypatch.setattr(connect, "_CONNECT_TIMEOUT", "0.2s")

@@ -76,6 +76,7 @@ def proxy(s3):
 def bucket(s3, cohort, request):
     name = "b" + hashlib.sha256(request.node.name.encode()).hexdigest()[:8]
     shutil.copytree(cohort, s3.root / name / "in")
+    s3.refresh()
     return name
 
 
@@ -104,6 +105,7 @@ def test_s3_gives_the_local_store_with_few_requests_despite_passing_faults(
     assert sum("demo0" in path for _, path in proxy.requests) <= 2 * 4
     # The same live worker must see what has changed since, and can read epochs and a model back.
     (s3.root / bucket / "in/demo04_night1.edf").unlink()
+    s3.refresh()
     assert run(f"s3://{bucket}/in", f"s3://{bucket}/out", **at(s3.endpoint), features="yasa").recordings == 3
     assert not list((s3.root / bucket / "out").rglob("*demo04*/*.parquet"))
     options = {"settings": at(s3.endpoint), "client": client}
@@ -168,6 +170,7 @@ def test_a_bucket_of_more_than_a_thousand_objects_is_listed_whole(s3):
     (s3.root / "many").mkdir()
     for index in range(1100):
         (s3.root / f"many/n{index}.txt").write_text("W\n")
+    s3.refresh()
     assert len(discover(Location.of("s3://many", endpoint=s3.endpoint), Source()).entries) == 1100
 
 
@@ -195,6 +198,7 @@ def test_ucddb_from_s3_to_s3_on_separate_workers_over_tls_gives_the_local_predic
 ):
     shutil.copytree(data / "ucddb", s3.root / "ucd/in")
     (s3.root / "ucd/job.toml").write_text(f'[source]\nendpoint = "{s3.endpoint}"\n')
+    s3.refresh()
     files, port = write_certificate(tmp_path), free_port()
     address = f"tls://127.0.0.1:{port}"
     common = [
@@ -276,6 +280,7 @@ def test_fetch_resumes_checks_and_takes_a_part(s3, tmp_path):
         assert {name for name, _ in asked} == {"SHA256SUMS.txt", "sleep-cassette/SC4011E0-PSG.edf"}
         served |= files
         (s3.root / "fetched").mkdir()
+        s3.refresh()
         sleepbatch.fetch("sleep-edf", "s3://fetched", from_url=url, settings=at(s3.endpoint))
         sleepbatch.fetch("sleep-edf", tmp_path, from_url="s3://fetched", settings=at(s3.endpoint))
         assert {name: (tmp_path / name).read_bytes() for name in files} == files

@@ -17,7 +17,9 @@ def ours(name, x):
 
 @pytest.fixture(scope="module")
 def epochs(data):
-    """Real epochs, band-passed as in use: raw ones repeat values, and libraries break such ties differently."""
+    """Real epochs, band-passed as in use: raw ones repeat values, and libraries break such ties
+    differently.
+    """
     raw = np.load(data / "reference/sleep-edf-epochs.npz")["x"]
     return signal.sosfiltfilt(signal.butter(4, [0.4, 30], "bandpass", fs=100, output="sos"), raw).astype(
         "f4", order="C"

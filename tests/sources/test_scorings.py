@@ -11,11 +11,16 @@ from sleepbatch.errors import InputError, SleepbatchError
 from sleepbatch.sleep.stages import to_text
 
 NSRR = """<?xml version="1.0" encoding="UTF-8"?><PSGAnnotation><EpochLength>30</EpochLength><ScoredEvents>
-<ScoredEvent><EventType/><EventConcept>Recording Start Time</EventConcept><Start>0</Start><Duration>120.0</Duration></ScoredEvent>
-<ScoredEvent><EventType>Respiratory|Respiratory</EventType><EventConcept>Hypopnea|Hypopnea</EventConcept><Start>40.5</Start><Duration>12</Duration></ScoredEvent>
-<ScoredEvent><EventType>Stages|Stages</EventType><EventConcept>Wake|0</EventConcept><Start>0</Start><Duration>30</Duration></ScoredEvent>
-<ScoredEvent><EventType>Stages|Stages</EventType><EventConcept>Stage 2 sleep|2</EventConcept><Start>30</Start><Duration>60</Duration></ScoredEvent>
-<ScoredEvent><EventType>Stages|Stages</EventType><EventConcept>REM sleep|5</EventConcept><Start>90</Start><Duration>30</Duration></ScoredEvent>
+<ScoredEvent><EventType/><EventConcept>Recording Start Time</EventConcept>
+<Start>0</Start><Duration>120.0</Duration></ScoredEvent>
+<ScoredEvent><EventType>Respiratory|Respiratory</EventType><EventConcept>Hypopnea|Hypopnea</EventConcept>
+<Start>40.5</Start><Duration>12</Duration></ScoredEvent>
+<ScoredEvent><EventType>Stages|Stages</EventType><EventConcept>Wake|0</EventConcept>
+<Start>0</Start><Duration>30</Duration></ScoredEvent>
+<ScoredEvent><EventType>Stages|Stages</EventType><EventConcept>Stage 2 sleep|2</EventConcept>
+<Start>30</Start><Duration>60</Duration></ScoredEvent>
+<ScoredEvent><EventType>Stages|Stages</EventType><EventConcept>REM sleep|5</EventConcept>
+<Start>90</Start><Duration>30</Duration></ScoredEvent>
 </ScoredEvents></PSGAnnotation>"""
 REMLOGIC = """RemLogic Event Export
 Patient:\tN 1
@@ -51,7 +56,9 @@ SAME_NIGHT = {
     "minutes.csv": "onset (min);duration (min);stage\n0;0,5;W\n0,5;1;N2\n1,5;0,5;R\n",
     "changes.csv": "onset,stage\n0,W\n30,N2\n90,R\n",
     "ends.csv": "start,end,stage\n0,30,W\n30,90,N2\n90,120,R\n",
-    "twelve hour.csv": "time,stage\n3/2/2021 11:59:00 PM,W\n3/2/2021 11:59:30 PM,N2\n3/3/2021 12:00:00 AM,N2\n3/3/2021 12:00:30 AM,R\n",
+    "twelve hour.csv": "time,stage\n3/2/2021 11:59:00 PM,W\n3/2/2021 11:59:30 PM,N2\n3/3/2021 12:00:00 "
+    "AM,N2\n3/3/2021 "
+    "12:00:30 AM,R\n",
     "seconds.tsv": "onset\tstage\n"
     + "".join(f"{s}\t{['W', 'N2', 'N2', 'R'][s // 30]}\n" for s in range(120)),
     "events.tsv": "onset\tduration\ttrial_type\n0\t30\tWake\n30\t60\tN2\n44\t3\tMovement\n90\t30\tREM\n",
@@ -155,6 +162,7 @@ def test_a_workbook(tmp_path):
         ("time,stage\n00:00:00,W\n00:00:30,N2\n", "source.times", {"times": "elapsed"}, "W2"),
         ("time,stage\n00:00:00,W\n00:00:30,N2\n", "source.times", {"times": "clock"}, "??W2"),
         ("onset;duration;stage\n0;30,000;W\n30,000;30,000;R\n", "source.decimal", {"decimal": ","}, "WR"),
+        ("onset;duration;stage\n0;1.200;W\n1.200;30;R\n", "source.decimal", {"decimal": ","}, "W" * 40 + "R"),
         ("epoch,scorer_a,scorer_b\n1,W,W\n2,N1,N2\n3,R,R\n4,R,R\n", "source.scorer", {"scorer": "b"}, "W2RR"),
     ],
 )
@@ -183,6 +191,10 @@ def test_a_scoring_that_starts_at_another_time_than_the_signal(tmp_path, clock, 
     assert any("before the signal, and the rest is UNSCORED" in warning for warning in night.warnings)
 
 
+def test_a_spreadsheets_error_value_is_no_comment(tmp_path):
+    assert to_text(beside_signal(tmp_path, "n.txt", "W\n#N/A\nN2\nR\n").hypnogram) == "W?2R"
+
+
 def test_a_missing_row_is_a_hole(tmp_path):
     night = beside_signal(
         tmp_path, "n.csv", "time,stage\n23:59:00,W\n23:59:30,W\n00:00:30,W\n00:01:00,N1\n", 150
@@ -195,8 +207,10 @@ def test_events_of_nsrr_and_ucd(tmp_path):
     write_edf(tmp_path / "b/ucddb001.rec", records=120, time="23.59.00")
     (tmp_path / "b/ucddb001_stage.txt").write_text("0\n3\n3\n1\n")
     (tmp_path / "b/ucddb001_respevt.txt").write_text(
-        "   Respiratory Event List\n   Respiratory Event   Desaturation\n Time   Type  PB/CS  Duration  Low  %Drop\n"
-        "23:59:40  HYP-C             16       89.9    4.1\n00:00:20  APNEA-O   PB      21       88.0    5.0\n\x1a"
+        "   Respiratory Event List\n   Respiratory Event   Desaturation\n Time   Type  PB/CS  "
+        "Duration  Low  %Drop\n"
+        "23:59:40  HYP-C             16       89.9    4.1\n00:00:20  APNEA-O   PB      21       88.0 "
+        "   5.0\n\x1a"
     )
     night = read_night(tmp_path / "b")
     assert (to_text(night.hypnogram), night.events) == ("W22R", [(40, 16, "HYP-C"), (80, 21, "APNEA-O")])

@@ -290,7 +290,8 @@ def test_a_mixed_cohort_of_layouts_rates_and_units_gives_the_same_features(run, 
     )
     (tmp_path / "c.tsv").write_text("onset\tduration\ttrial_type\n0\t60\tW\n60\t90\tN2\n150\t60\tR\n")
     (tmp_path / "list.csv").write_text(
-        "subject;signal;scoring;codes;site\nA;clinic\\a b.edf;a.txt;yasa;x\nB;nsrr/b.edf;b.xml;;y\nC;bids/c.bdf;c.tsv;;y\nD;wrong/d.edf;;;y\nE;gone.edf;;;y\n"
+        "subject;signal;scoring;codes;site\nA;clinic\\a b.edf;a.txt;yasa;x\nB;nsrr/b.edf;b.xml;;y\n"
+        "C;bids/c.bdf;c.tsv;;y\nD;wrong/d.edf;;;y\nE;gone.edf;;;y\n"
     )
     result = run(tmp_path / "list.csv", tmp_path / "store")
     assert list(result.failed) == ["gone"] and "not there" in result.failed["gone"]

@@ -9,8 +9,8 @@ from sklearn.preprocessing import StandardScaler
 import sleepbatch
 
 
-def two_short_nights(run, cohort, out, job, **settings):
-    result = run(cohort, out, job=job, include="demo0[12]", **settings)
+def compared_with_paper(run, cohort, out, job, **settings):
+    result = run(cohort, out, job=job, **{"include": "demo0[12]"} | settings)
     published = report(result.store, "published")
     assert not result.failed and published[["paper_protocol", "by_subject"]].notna().all(axis=None)
     assert (
@@ -20,7 +20,7 @@ def two_short_nights(run, cohort, out, job, **settings):
 
 
 def test_qureshi_and_its_shared_search_against_scikit_learn(run, cohort, tmp_path):
-    rows = two_short_nights(run, cohort, tmp_path, "qureshi2018", folds=2)
+    rows = compared_with_paper(run, cohort, tmp_path, "qureshi2018", folds=2)
     assert rows["experiment"].nunique() == 128
     own = rows.query("experiment == 'knn-epochs-aasm-manhattan-3'").merge(
         table(tmp_path, "features").drop(columns="stage")
@@ -38,12 +38,12 @@ def test_qureshi_and_its_shared_search_against_scikit_learn(run, cohort, tmp_pat
 
 
 def test_ijsred(run, cohort, tmp_path):
-    rows = two_short_nights(run, cohort, tmp_path, "ijsred2025", folds=2)
+    rows = compared_with_paper(run, cohort, tmp_path, "ijsred2025", folds=2)
     assert set(rows.query("experiment == 'run-epochs-four-svm'")["stage"]) == {"W", "light", "deep", "R"}
 
 
 def test_aboalayon_takes_pairs_of_one_stage(run, cohort, tmp_path):
-    rows = two_short_nights(run, cohort, tmp_path, "aboalayon2015").query("experiment == 'subjects-tree'")
+    rows = compared_with_paper(run, cohort, tmp_path, "aboalayon2015").query("experiment == 'subjects-tree'")
     stages = table(tmp_path, "stages").set_index(["recording", "epoch"])["stage"]
     assert all(
         stages[row.recording, row.epoch] == stages[row.recording, row.epoch + 1] for row in rows.itertuples()
@@ -54,12 +54,14 @@ def test_aboalayon_takes_pairs_of_one_stage(run, cohort, tmp_path):
 
 
 def test_iskar_holds_out_three_tenths_of_each_night(run, cohort, tmp_path):
-    sizes = two_short_nights(run, cohort, tmp_path, "iskar2021").groupby(["experiment", "recording"]).size()
+    sizes = (
+        compared_with_paper(run, cohort, tmp_path, "iskar2021").groupby(["experiment", "recording"]).size()
+    )
     assert sizes["run-within_night-tree"].tolist() == (0.3 * sizes["run-subjects-tree"]).round().tolist()
 
 
 def test_the_hybrid_with_its_layers_and_paired_tests(run, cohort, tmp_path):
-    two_short_nights(run, cohort, tmp_path, "wongsirichot2018-stages")
+    compared_with_paper(run, cohort, tmp_path, "wongsirichot2018-stages", include="demo0[123]", folds=2)
     counts = report(tmp_path, "imbalance").sum(numeric_only=True)
     layers = report(tmp_path, "layers").query("experiment == 'hybrid-subjects'").set_index("layer")
     assert layers["pooled_ratio"]["W : sleep"] == pytest.approx(
@@ -68,7 +70,7 @@ def test_the_hybrid_with_its_layers_and_paired_tests(run, cohort, tmp_path):
     classes = report(tmp_path, "classes").set_index(["experiment", "class"])
     assert layers["pooled_auc"]["W : sleep"] == pytest.approx(classes["balanced_auc"]["hybrid-subjects", "W"])
     assert "Chosen layers" in " ".join(report(tmp_path, "metrics")["notes"].dropna())
-    assert set(report(tmp_path, "paired_tests")["against"]) == {"hybrid-subjects"}
+    assert set(report(tmp_path, "paired_tests")["against"]) == {"hybrid-holdout", "hybrid-subjects"}
 
 
 def test_events_on_real_oximetry(data, run, tmp_path):

@@ -27,7 +27,8 @@ _NAMES = {
     N4: "n4 s4 nrem4 nonrem4",
     R: "r rem",
     MOVEMENT: "m mt mvt movement movementtime",
-    UNSCORED: "? u uns unscored unknown unstaged notscored nostage undefined art artifact artefact l a na nan",
+    UNSCORED: "? u uns unscored unknown unstaged notscored nostage undefined art artifact "
+    "artefact l a na nan",
 }
 _STAGE_OF = {name: stage for stage, names in _NAMES.items() for name in names.split()}
 _STAGE_WORDS = re.compile("sleep|stage|stade|stadium")
@@ -39,7 +40,8 @@ _EVENT_WORDS = re.compile(
     r"apno?ea|hypopno?ea|hyp|arousal|desat(uration)?|rera|p?lms?|limb|leg|snor(e|ing)|spindle|pb"
 )
 _QUALIFIERS = re.compile(
-    r"obstructive|central|mixed|[ocm]|eeg|spo2|sao2|oxygen|resp(iratory)?|periodic|isolated|movement|left|right|"
+    r"obstructive|central|mixed|[ocm]|eeg|spo2|sao2|oxygen|resp(iratory)?|periodic|isolated|"
+    r"movement|left|right|"
     r"spontaneous|event|asda"
 )
 

@@ -44,7 +44,8 @@ def read_list(
     for row in filled:
         if len(row.cells) > 1 and not numbered and stage_of(" ".join(row.cells), codes) is None:
             raise document.problem(
-                "it has several columns but no header that names them. Add a first line such as onset,duration,stage.",
+                "it has several columns but no header that names them. "
+                "Add a first line such as onset,duration,stage.",
                 row.line,
             )
     if filled and 0 < filled[-1].line - filled[0].line + 1 - len(filled) < len(filled) - 1:

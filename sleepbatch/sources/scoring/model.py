@@ -111,7 +111,8 @@ def unknown_label(name: str, label: str, line: int | None, codes: Mapping[str, i
     if integer(label) is not None and not codes:
         return InputError(
             f"{where}: stages are integers, and 4 is REM, stage 4 or stage 3 depending on the source. Name "
-            f"the code table with --set source.codes=NAME ({', '.join(CODE_TABLES)}), or write one in the job."
+            f"the code table with --set source.codes=NAME ({', '.join(CODE_TABLES)}), or write "
+            "one in the job."
         )
     return InputError(
         f'{where}: "{label[:40]}" is not a stage that sleepbatch or the code table knows. '

@@ -97,13 +97,16 @@ def place(scoring: Scoring, shift: float, timeline: Timeline) -> Aligned:
     scored = np.flatnonzero(result.hypnogram != UNSCORED)
     if result.conflicts > 0.05 * len(result.hypnogram) or result.mixed > 0.8 * len(result.hypnogram) > 8:
         raise InputError(
-            f"{scoring.name}: its stages overlap or crowd each other in {result.conflicts + result.mixed:,} epochs. "
-            "Keep one scorer's rows, and give times in seconds or name their unit in the header, as in onset_min."
+            f"{scoring.name}: its stages overlap or crowd each other in "
+            f"{result.conflicts + result.mixed:,} epochs. "
+            "Keep one scorer's rows, and give times in seconds or name their unit in the header, as "
+            "in onset_min."
         )
     notes = {
         f"{counted(result.conflicts, 'epoch')} with contradicting stages became UNSCORED": result.conflicts,
         f"{counted(result.mixed, 'epoch')} with several stages took the longest": result.mixed,
-        f"its epochs start {result.offset_s:g} s into the recording, and the grid follows them": result.offset_s,
+        f"its epochs start {result.offset_s:g} s into the recording, and the grid "
+        "follows them": result.offset_s,
         f"by its clock it starts {abs(shift):,g} s {'after' if shift > 0 else 'before'} the recording": abs(
             shift
         )

@@ -21,11 +21,13 @@ from sleepbatch.sources.tables import MISSING, Document, Row, column_key
 
 _UNIT = r"(_(in_)?(s|sec|secs|seconds|ms|msec|min|mins|minutes|h|hours|hh_mm_ss(_xxx)?))?"
 _COLUMNS = {
-    "onset": rf"(onset|start(_?time)?|(clock_|elapsed_|date_?)?time(stamp)?|elapsed|heure_de_debut|debut|(start)?zeit|anfangszeit|seconds){_UNIT}",
+    "onset": r"(onset|start(_?time)?|(clock_|elapsed_|date_?)?time(stamp)?|elapsed|heure_de_debut|debut|"
+    rf"(start)?zeit|anfangszeit|seconds){_UNIT}",
     "duration": rf"(duration|duree|dauer|length|dur){_UNIT}",
     "end": rf"(end(_?time)?|stop(_time)?|heure_de_fin|fin|endzeit){_UNIT}",
     "epoch": r"(epoch|epoque|epoche)(_?(number|no|nr|index))?",
-    "stage": r"(sleep_?)?(stages?|stade|stadium|hypno(gram)?|score)|schlafstadium|original_stage|(stage|scorer|rater)_?\w+",
+    "stage": r"(sleep_?)?(stages?|stade|stadium|hypno(gram)?|score)|schlafstadium|original_stage|(stage|"
+    r"scorer|rater)_?\w+",
     "event": r"trial_?type|events?(_type|_name)?|evenement|ereignis|description|annotation|label|type|value",
 }
 _ISRUC_EVENTS = {

@@ -38,7 +38,10 @@ def durations(document: Document, rows: Sequence[Row], column: int, heading: str
 
 
 def _days(texts: Sequence[str]) -> tuple[np.ndarray, list[date]] | None:
-    """Days after the first row's date. Of day-month and month-day, the reading with the least span is meant."""
+    """Days after the first row's date.
+
+    Of day-month and month-day, the reading with the least span is meant.
+    """
     readings = []
     for form in _DATE_FORMS:
         with suppress(ValueError):

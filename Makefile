@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: demo test lint schemas lock bench
+
+demo: .venv/installed
+	$(BIN)/sleepbatch demo
+
+test: .venv/installed-dev
+	$(BIN)/pytest -q -n 2 --dist worksteal
+
+lint: .venv/installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports --no-logo
+
+schemas: .venv/installed
+	$(BIN)/python schemas/generate.py
+
+lock: .venv/installed-dev
+	$(BIN)/pip freeze --exclude-editable > constraints.txt
+
+# Set TWIN to a folder that make_twin.py has filled. Run it on an idle machine.
+bench: .venv/installed-dev
+	$(BIN)/python benchmarks/speed.py --twin $(TWIN)
+
+$(BIN)/pip:
+	$(PYTHON) -m venv .venv
+
+.venv/installed: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -c constraints.txt -e .
+	touch $@
+
+.venv/installed-dev: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install -q -c constraints.txt -e '.[dev]'
+	touch $@ .venv/installed

@@ -1,0 +1,79 @@
+"""What the benchmarks share: where the data is, and how a command's time and memory are taken."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+from typing import NamedTuple
+
+import psutil
+
+ROOT = Path(__file__).resolve().parent.parent
+DATA = Path(os.environ.get("SLEEPBATCH_DATA", ROOT.parent / "shared" / "data"))
+ONE_THREAD = dict.fromkeys(["OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"], "1")
+
+
+class Cost(NamedTuple):
+    seconds: float
+    client_mb: float
+    worker_mb: float
+    """The peak resident memory of the largest child process."""
+
+    def __str__(self):
+        return f"{self.seconds:.1f} s, client {self.client_mb:.0f} MB, worker {self.worker_mb:.0f} MB"
+
+
+def _peak_mb(process):
+    """The kernel's own high-water mark, which sampling cannot miss. Linux only."""
+    with suppress(OSError, IndexError):
+        return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
+    return 0.0
+
+
+def measure(*arguments):
+    """Run Python with these arguments, start-up included."""
+    started, client, worker = time.perf_counter(), 0.0, 0.0
+    with tempfile.TemporaryFile("w+") as log:
+        process = psutil.Popen(
+            [sys.executable, *map(str, arguments)], stdout=log, stderr=log, env=os.environ | ONE_THREAD
+        )
+        while process.poll() is None:
+            with suppress(psutil.Error):
+                client = max(client, _peak_mb(process))
+                worker = max([worker, *map(_peak_mb, process.children(recursive=True))])
+                process.wait(0.2)
+        seconds = time.perf_counter() - started
+        if process.returncode:
+            log.seek(0)
+            raise subprocess.SubprocessError(log.read()[-3000:])
+    return Cost(seconds, client, worker)
+
+
+def sleepbatch(*arguments, **settings):
+    return measure(
+        "-m", "sleepbatch", *arguments, *(f"--set={key}={value}" for key, value in settings.items())
+    )
+
+
+def best_time(function, repeats=3):
+    """The result and the least time of some calls."""
+    times = []
+    for _ in range(repeats):
+        started = time.perf_counter()
+        result = function()
+        times.append(time.perf_counter() - started)
+    return result, min(times)
+
+
+def size_of(folder, pattern="*"):
+    return sum(path.stat().st_size for path in Path(folder).rglob(pattern) if path.is_file())
+
+
+def row(work, baseline, ours, target, detail):
+    print(
+        f"| {work} | {baseline:.3g} s | {ours:.3g} s | {baseline / ours:.1f} × | {target} × | {detail} |",
+        flush=True,
+    )

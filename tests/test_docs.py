@@ -1,0 +1,88 @@
+"""The manual's examples run as written, in one folder that holds the demo."""
+
+import re
+import shlex
+import subprocess
+import sys
+
+import pytest
+from builders import QUICK, ROOT, cli, report, table
+from typer.testing import CliRunner
+
+import sleepbatch
+from sleepbatch.cli import app
+from sleepbatch.cluster import connect
+from sleepbatch.job import settings
+from sleepbatch.job.loading import load_job
+from sleepbatch.kernels.catalog import FEATURES
+from sleepbatch.steps import demo
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page):
+    return re.findall(
+        r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
+    )
+
+
+def test_the_examples_run(client, tmp_path, monkeypatch):
+    """`sh` and `python` blocks run; `console` blocks need a network or the user's data, and do not."""
+    monkeypatch.chdir(tmp_path)
+    # A smaller cohort and one shared worker keep this quick. `--workers` still starts real processes.
+    monkeypatch.setattr(demo.write_cohort, "__defaults__", (3, 1, 1))
+    monkeypatch.setattr(connect, "connect", lambda *_: client)
+    sleepbatch.demo(settings=QUICK)
+    for page in PAGES:
+        for language, name, text in blocks(page):
+            if name:
+                (tmp_path / name).write_text(text, "utf-8")
+            elif language == "toml":
+                (tmp_path / "fragment.toml").write_text(text, "utf-8")
+                load_job("fragment.toml", {})
+            elif language == "python":
+                done = subprocess.run(
+                    [sys.executable, "-c", text], capture_output=True, text=True, timeout=300, check=False
+                )
+                assert done.returncode == 0, f"{page.name}: {done.stderr}"
+            for arguments in (
+                shlex.split(line, comments=True)[1:] for line in text.splitlines() if language == "sh"
+            ):
+                if "--workers" in arguments:
+                    done = cli(*arguments)
+                    assert done.returncode == 0, f"{page.name}: {done.stderr}"
+                else:
+                    result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+                    assert result.exit_code == 0, f"{page.name}: {result.output}"
+    assert table("own-store", "features")["eog_line_length"].notna().all()
+    assert report("own-staged", "metrics")["kappa"][0] > 0.5
+    assert "Tuning chose" in " ".join(report("compare-store", "metrics")["notes"].dropna())
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text("utf-8")):
+        path = page.parent / target if target else page
+        assert path.exists(), target
+        headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE) if anchor else []
+        assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+
+
+def test_every_setting_feature_and_function_is_in_the_manual():
+    sections = [
+        getattr(settings, name)
+        for name in ("Source", "Channel", "FeatureGroup", "Experiment", "Events", "Report", "Cluster")
+    ]
+    keys = [field.alias or name for section in sections for name, field in section.model_fields.items()]
+    for page, names in (
+        ("jobs", keys),
+        ("features", FEATURES),
+        ("python", set(sleepbatch.__all__) - {"__version__"}),
+    ):
+        text = (ROOT / f"docs/{page}.md").read_text("utf-8")
+        assert [name for name in names if not re.search(rf"`{name}[`(]", text)] == []
+
+
+def test_help_imports_nothing_heavy():
+    script = "import sys, sleepbatch.cli; print({'numpy', 'pandas', 'dask', 'pydantic'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"
