@@ -1,13 +1,10 @@
 import os
 import shutil
-import signal
 import subprocess
 import sys
-import time
 from pathlib import Path
 from types import SimpleNamespace
 
-import psutil
 import pytest
 from builders import DATA, KEY_ID, QUICK, SECRET, free_port, wait_for_port
 from hypothesis import HealthCheck, settings
@@ -91,27 +88,22 @@ def store(cohort, run, tmp_path_factory):
 def s3(tmp_path_factory):
     """A real S3 server on loopback. Each folder under `root` is a bucket."""
     root, port = tmp_path_factory.mktemp("s3"), free_port()
-    command = [
-        "rclone",
-        "serve",
-        "s3",
-        root,
-        "--addr",
-        f"127.0.0.1:{port}",
-        "--auth-key",
-        f"{KEY_ID},{SECRET}",
-    ]
-    server = subprocess.Popen([*command, "--config", os.devnull], stderr=subprocess.DEVNULL)
+    command = ["rclone", "serve", "s3", root, "--addr", f"127.0.0.1:{port}", "--config", os.devnull]
+    running = []
+
+    def stop():
+        for server in running:
+            server.kill()
+            server.wait()
 
     def refresh():
-        """Make the server notice files that a test has put into `root` or taken out."""
-        (psutil.Process(server.pid).children() or [server])[0].send_signal(signal.SIGHUP)
-        time.sleep(0.3)
-
-    try:
+        """Start the server anew, so that it sees files that a test has put into `root` or taken out."""
+        stop()
+        running[:] = [
+            subprocess.Popen([*command, "--auth-key", f"{KEY_ID},{SECRET}"], stderr=subprocess.DEVNULL)
+        ]
         wait_for_port(port)
-        yield SimpleNamespace(root=root, port=port, endpoint=f"http://127.0.0.1:{port}", refresh=refresh)
-    finally:
-        for process in [*psutil.Process(server.pid).children(), server]:
-            process.kill()
-        server.wait()
+
+    refresh()
+    yield SimpleNamespace(root=root, port=port, endpoint=f"http://127.0.0.1:{port}", refresh=refresh)
+    stop()

@@ -72,7 +72,7 @@ class Hybrid(ClassifierMixin, BaseEstimator):
             self.fitted_.append(self._layer(str(model), int(seconds)).fit(*own))
             names.append(f"{model} at {seconds} s")
         self.notes_ = [note for layer in self.fitted_ for note in layer.notes_]
-        self.notes_ += [f"Chosen layers: {', '.join(names)}."] if self.layers == "chosen" else []
+        self.notes_ += [f"Chosen layers in a fit: {', '.join(names)}."] if self.layers == "chosen" else []
         return self
 
     def predict(self, x: np.ndarray) -> np.ndarray:

@@ -21,6 +21,10 @@ _SPECTRUM_HZ = np.arange(1, 76) * 0.4
 _MOST_PANELS = 6
 
 
+def _of(group: str) -> str:
+    return "" if group == "all" else f" ({group})"
+
+
 def distributions(content: Content) -> Section:
     section = Section("Distributions")
     for statistic in ("tst_min", "se_pct", "sol_min", "waso_min", "n3_min", "rem_min"):
@@ -102,7 +106,7 @@ def _course(section: Section, content: Content, name: str, nights: pd.DataFrame)
     section.figure(
         axes,
         f"stage probability {name}",
-        f"Stage probability across the night ({name}), in 10 min steps, while a fifth of subjects are "
+        f"Stage probability across the night{_of(name)}, in 10 min steps, while a fifth of subjects are "
         "still in bed.",
     )
     return [
@@ -131,7 +135,7 @@ def architecture(content: Content) -> Section:
         section.figure(
             axes,
             f"transitions {name}",
-            f"Probability of the next epoch's stage ({name}), pooled over nights.",
+            f"Probability of the next epoch's stage{_of(name)}, pooled over nights.",
         )
         transitions += [
             {"group": name, "from": stage, **dict(zip(_STAGES, row, strict=True))}
@@ -229,7 +233,7 @@ def imbalance(content: Content) -> Section:
     }
     section.say(
         "The ratio is the largest class over the smallest one present. "
-        f"These are the epochs that classifiers are scored on: {content.trimming}."
+        f"Apart from flat ones, these are the epochs that classifiers are scored on: {content.trimming}."
     )
     section.table("imbalance_pooled", "Pooled.", pooled, {"Group": "{group}"} | shown)
     if len(ratios := subjects["imbalance_ratio"].dropna().sort_values()) > 2:
