@@ -69,7 +69,7 @@ def ours(job, x, roles=("eeg",)):
 
 
 def filtered(x, low, high, order):
-    return signal.sosfiltfilt(butterworth(low, high, order, 100.0), x.ravel()).reshape(x.shape)
+    return signal.sosfiltfilt(butterworth(low, high, order, 100.0), x.ravel()).reshape(x.shape).copy()
 
 
 def each(name, x):
