@@ -5,7 +5,7 @@ import pandas as pd
 from scipy import stats
 
 from sleepbatch.page.architecture import age_groups, imbalance_table, subject_counts
-from sleepbatch.page.blocks import Section, colour, dots, plot
+from sleepbatch.page.blocks import Section, colour, dots, plot, ratio_axis
 from sleepbatch.page.content import STATISTICS, Content
 from sleepbatch.page.scores import PLAIN, WITH_INTERVALS, pooled_scores, score_frame
 from sleepbatch.sleep.cohort import limits_of_agreement
@@ -147,9 +147,7 @@ def agreement(content: Content) -> Section:
     if len(points) > 2 and points.nunique().min() > 1:
         axes = plot("Imbalance ratio", "Kappa", title=content.on_synthetic)
         dots(axes, points["ratio"], points["kappa"])
-        axes.set_xscale("log")
-        axes.xaxis.set_major_formatter("{x:g}")
-        axes.xaxis.set_minor_formatter("{x:g}" if points["ratio"].max() < 8 * points["ratio"].min() else "")
+        ratio_axis(axes, points["ratio"])
         rho = stats.spearmanr(points["ratio"], points["kappa"]).statistic
         section.figure(
             axes,

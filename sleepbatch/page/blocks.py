@@ -168,6 +168,13 @@ def dots(axes: Axes, x: Any, y: Any, index: int = 0, label: str | None = None) -
     axes.plot(x, y, MARKERS[index % len(MARKERS)], color=colour(index), label=label, **style)
 
 
+def ratio_axis(axes: Axes, ratios: Any) -> None:
+    """A logarithmic x axis in plain numbers. A narrow one needs its minor ticks labelled too."""
+    axes.set_xscale("log")
+    axes.xaxis.set_major_formatter("{x:g}")
+    axes.xaxis.set_minor_formatter("{x:g}" if ratios.max() < 8 * ratios.min() else "")
+
+
 def legend(axes: Axes) -> None:
     """Above the plot, where it hides nothing."""
     if len(handles := axes.get_legend_handles_labels()[0]) > 1:

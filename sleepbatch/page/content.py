@@ -33,6 +33,18 @@ STATISTICS = {
     "sleep_bout_min": "Mean sleep bout (min)",
     "ahi": "Apneas and hypopneas (/h)",
 }
+MAIN_STATISTICS = (
+    "tst_min",
+    "se_pct",
+    "sol_min",
+    "rem_latency_min",
+    "waso_min",
+    "n1_min",
+    "n2_min",
+    "n3_min",
+    "rem_min",
+    "ahi",
+)
 
 
 @dataclass

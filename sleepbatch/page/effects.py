@@ -9,23 +9,11 @@ import pandas as pd
 from scipy import stats
 
 from sleepbatch.page.blocks import Section, colour, dots, legend, plot
-from sleepbatch.page.content import STATISTICS, Content
+from sleepbatch.page.content import MAIN_STATISTICS, STATISTICS, Content
 from sleepbatch.sleep import cohort
 from sleepbatch.sleep.cohort import Effect
 
-_TESTED = (
-    "tst_min",
-    "se_pct",
-    "sol_min",
-    "rem_latency_min",
-    "waso_min",
-    "n1_min",
-    "n2_min",
-    "n3_min",
-    "rem_min",
-    "awakenings",
-    "ahi",
-)
+_TESTED = (*MAIN_STATISTICS, "awakenings")
 _DRAWN = ("n3_min", "waso_min", "tst_min")
 _HEADLINES = {"age": ("n3_min", "waso_min"), "drug": ("tst_min", "waso_min")}
 _REFERENCES = ("placebo", "control", "baseline")

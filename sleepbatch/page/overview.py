@@ -6,7 +6,7 @@ import pandas as pd
 
 from sleepbatch.errors import counted, some
 from sleepbatch.page.blocks import Section
-from sleepbatch.page.content import STATISTICS, Content
+from sleepbatch.page.content import MAIN_STATISTICS, STATISTICS, Content
 
 _MOST_LEVELS = 8
 
@@ -130,20 +130,7 @@ def nights(content: Content) -> Section:
     if content.hypnograms:
         section.say("", "viewer")
     shown = {"Recording": "{recording}", "Subject": "{subject}", "Age": "{age:g}", "Sex": "{sex}"}
-    chosen = [
-        "tib_min",
-        "tst_min",
-        "se_pct",
-        "sol_min",
-        "rem_latency_min",
-        "waso_min",
-        "n1_min",
-        "n2_min",
-        "n3_min",
-        "rem_min",
-        "ahi",
-    ]
-    shown |= {STATISTICS[name]: f"{{{name}:.1f}}" for name in chosen if name in frame}
+    shown |= {STATISTICS[name]: f"{{{name}:.1f}}" for name in ("tib_min", *MAIN_STATISTICS) if name in frame}
     shown |= {
         "Usable signal (%)": "{usable_pct:.1f}",
         "Window": "{window_start_from} to {window_end_from}",

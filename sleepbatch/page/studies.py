@@ -8,7 +8,7 @@ import pandas as pd
 
 from sleepbatch.learning import metrics
 from sleepbatch.page.architecture import subject_counts
-from sleepbatch.page.blocks import MARKERS, Section, colour, dots, legend, plot
+from sleepbatch.page.blocks import MARKERS, Section, colour, dots, legend, plot, ratio_axis
 from sleepbatch.page.content import Content
 from sleepbatch.sleep import cohort
 from sleepbatch.sleep.imbalance import LAYERS, layer_ratios, percent_change
@@ -228,10 +228,8 @@ def layers(content: Content) -> Section:
             )
             each.append(own)
             dots(axes, own["ratio"], own["balanced_auc"], index, layer.partition(" ")[0])
-        if pd.concat(each[-len(LAYERS) :])["ratio"].notna().any():
-            axes.set_xscale("log")
-            axes.xaxis.set_major_formatter("{x:g}")
-            axes.xaxis.set_minor_formatter("")
+        if len(drawn := pd.concat(each[-len(LAYERS) :])["ratio"].dropna()):
+            ratio_axis(axes, drawn)
             legend(axes)
             section.figure(
                 axes,

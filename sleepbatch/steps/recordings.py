@@ -27,6 +27,7 @@ _OWN_FOLDERS = [
 ]
 # A marker this long before the start is the evening before, not the next day.
 _EARLY_LIGHTS_S = 2 * 3600
+_WARNINGS_SHOWN = 3
 
 
 def conversion_keys(space: Workspace, entry: Entry) -> dict[str, str]:
@@ -215,9 +216,17 @@ def _tidy(space: Workspace) -> None:
         if work
         for path in work.files
     ]
+    if gone := set(space.paths_in("recordings")) - set(keep):
+        space.note(f"Removed {counted(len(gone), 'recording')} that the source no longer gives.")
     space.store.sweep(space.sizes, _OWN_FOLDERS, keep)
+    rows = recording_rows(space)
+    warnings = Counter(warning for row in rows for warning in row["warnings"])
+    for warning, count in warnings.most_common(_WARNINGS_SHOWN):
+        space.note(f"Warning ({counted(count, 'recording')}): {warning}")
+    if len(warnings) > _WARNINGS_SHOWN:
+        space.note(f"The report and the recordings table have all {len(warnings):,} warnings.")
     schema = TABLES["recordings"].schema()
-    table = pa.Table.from_pylist(recording_rows(space), schema)
+    table = pa.Table.from_pylist(rows, schema)
     for name, values in covariates_of(space.cohort.entries, schema.names).items():
         table = table.append_column(name, pa.array(values))
     space.store.write_table(partition("recordings"), table)

@@ -1,6 +1,7 @@
 """Fit the primary experiment on every scored night, and save it with all that is needed to apply it."""
 
 import warnings
+from dataclasses import replace
 from functools import partial
 from importlib.metadata import version
 from typing import Any
@@ -13,6 +14,7 @@ from sleepbatch.learning import metrics
 from sleepbatch.sleep.stages import NO_CLASS
 from sleepbatch.steps.dataset import Dataset
 from sleepbatch.steps.evaluate import Experiments, learning_keys
+from sleepbatch.steps.feature_plan import Slot
 from sleepbatch.steps.fitting import Learner
 from sleepbatch.steps.rank import sample_rows
 from sleepbatch.steps.selection import select
@@ -21,10 +23,26 @@ from sleepbatch.store.model import MODEL_CARD, ModelCard, save_model
 from sleepbatch.store.receipts import why_stale
 from sleepbatch.version import KERNELS, __version__
 
+_SLOWEST_WAVEFORM = 50
+
 
 def versions() -> dict[str, str]:
     libraries = ("numpy", "scipy", "numba", "scikit-learn", "lightgbm", "dask", "dask-ml", "pyarrow")
     return {"sleepbatch": __version__} | {name: version(name) for name in libraries}
+
+
+def _at_training_rate(space: Workspace, dataset: Dataset, slot: Slot) -> Slot:
+    """Features taken at a channel's own rate mean something else at another. An envelope is left as it is."""
+    rates = {
+        channel.rate
+        for receipt in (space.receipts[part.recording] for part in dataset.parts)
+        for channel in receipt.converted.channels
+        if receipt.featured and channel.label in receipt.featured.channels.get(slot.role, "").split(" minus ")
+    }
+    fixed = (
+        slot.rate is None and len(rates) == 1 and min(rates) >= _SLOWEST_WAVEFORM and min(rates).is_integer()
+    )
+    return replace(slot, rate=int(min(rates))) if fixed else slot
 
 
 def _job_as_trained(space: Workspace, dataset: Dataset, columns: list[str]) -> dict[str, Any]:
@@ -49,7 +67,7 @@ def _job_as_trained(space: Workspace, dataset: Dataset, columns: list[str]) -> d
         name=space.job.name,
         seed=space.job.seed,
         channels=channels,
-        features=[slot.as_group() for slot in slots],
+        features=[_at_training_rate(space, dataset, slot).as_group() for slot in slots],
         experiment=primary(space.job).settings,
     )
     return job.model_dump(mode="json", exclude={"cluster", "store", "source"})

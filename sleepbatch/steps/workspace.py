@@ -131,11 +131,10 @@ def _saved_cohort(store: Store) -> Cohort | None:
 
 def _check_same_cohort(store: Store, before: Cohort | None, cohort: Cohort) -> None:
     """Recordings that leave the source leave the store, so a mistyped --out must not empty one."""
-    if (
-        before
-        and before.source.url != cohort.source.url
-        and not {e.recording for e in before.entries} & {e.recording for e in cohort.entries}
-    ):
+    if before is None or before.source.url == cohort.source.url:
+        return
+    kept = {entry.recording for entry in before.entries} & {entry.recording for entry in cohort.entries}
+    if 2 * len(kept) <= len(before.entries):
         raise UsageError(
             f"{store.root} holds another cohort, from {before.source}. "
             "Choose another --out, or delete that store first."

@@ -136,6 +136,11 @@ def test_annotations_of_several_channels_and_encodings_keep_no_free_text(tmp_pat
     )
 
 
+def test_notes_that_look_like_a_stage_are_no_scoring(tmp_path):
+    write_edf(tmp_path / "a.edf", notes=[tal(3, 0, "R") + tal(40, 0, "L") + tal(70, 0, "R")])
+    assert len(read_night(tmp_path / "a.edf").hypnogram) == 0
+
+
 def test_gzip(tmp_path):
     (truth,) = write_edf(tmp_path / "plain.edf")
     packed = gzip.compress((tmp_path / "plain.edf").read_bytes())

@@ -116,6 +116,20 @@ def test_a_feature_table_is_predicted_by_a_model_of_feature_tables_alone(store, 
         sleepbatch.predict(tmp_path / "new.parquet", model, tmp_path / "other", client=client)
 
 
+def test_a_new_night_is_resampled_to_the_rate_of_training(cohort, client, tmp_path):
+    own_rate = [{"channels": ["eeg"], "compute": ["hjorth_mobility"]}]
+    sleepbatch.convert(
+        cohort, tmp_path / "a", settings={"features": own_rate, "model": "tree"}, client=client
+    )
+    sleepbatch.train(tmp_path / "a", client=client)
+    wave = np.round(1000 * np.sin(2 * np.pi * 10 * np.arange(90 * 256) / 256))
+    write_edf(tmp_path / "n.edf", [channel(per_record=256, samples=wave)])
+    sleepbatch.predict(tmp_path / "n.edf", tmp_path / "a/model", tmp_path / "b", client=client)
+    np.testing.assert_allclose(
+        table(tmp_path / "b", "features")["eeg_hjorth_mobility"], 2 * np.sin(np.pi / 10), rtol=0.01
+    )
+
+
 def test_a_damaged_model_is_refused_and_windows_line_ends_are_not_damage(
     cohort, model, predicted, client, tmp_path
 ):

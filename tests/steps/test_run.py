@@ -221,6 +221,8 @@ def test_a_folder_that_is_not_ours_is_left_alone(cohort, store, tmp_path):
     write_edf(tmp_path / "other.edf")
     with pytest.raises(sleepbatch.UsageError, match="holds another cohort"):
         sleepbatch.run(tmp_path, store)
+    with pytest.raises(sleepbatch.UsageError, match="holds another cohort"):
+        sleepbatch.run(cohort / "demo01_night1.edf", store)
     (tmp_path / "sleepbatch.json").write_text('{"format": 99}')
     with pytest.raises(sleepbatch.SleepbatchError, match=r"format version 99.*Upgrade"):
         sleepbatch.run(cohort, tmp_path)

@@ -5,8 +5,9 @@ from collections.abc import Mapping, Sequence
 from datetime import date
 
 from sleepbatch.errors import counted
+from sleepbatch.sleep.stages import MOVEMENT
 from sleepbatch.sources.edf import Annotation, EdfFile
-from sleepbatch.sources.scoring.labels import known_event
+from sleepbatch.sources.scoring.labels import known_event, named_stage
 from sleepbatch.sources.scoring.model import Event, Scoring, unknown_label
 
 _ANONYMISED_DATES = (None, date(1985, 1, 1), date(2000, 1, 1), date(2001, 1, 1))
@@ -14,6 +15,11 @@ _ANONYMISED_DATES = (None, date(1985, 1, 1), date(2000, 1, 1), date(2001, 1, 1))
 
 def from_annotations(name: str, annotations: Sequence[Annotation], codes: Mapping[str, int]) -> Scoring:
     scoring = Scoring(name)
+    staged = [(note, stage) for note in annotations if (stage := named_stage(note.text)) is not None]
+    # A technician's "awake", or "R" for the right side, is no scoring: that has durations or several stages.
+    if not any(note.duration for note, _ in staged) and len({s for _, s in staged if s < MOVEMENT}) < 2:
+        notes = {note for note, _ in staged}
+        annotations = [note._replace(text="") if note in notes else note for note in annotations]
     scoring.add_timed((Event(*note) for note in annotations), codes)
     texts = {event.type: known_event(event.type) for event in scoring.events}
     for text in texts:

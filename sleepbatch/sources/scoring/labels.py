@@ -46,6 +46,7 @@ _QUALIFIERS = re.compile(
 )
 
 
+@lru_cache(maxsize=4096)
 def named_stage(label: str) -> int | None:
     """The stage that a label names in words. A bare integer names none."""
     text = plain(label).partition("|")[0].partition("@@")[0]
