@@ -64,9 +64,9 @@ def length(twin, scratch):
 
 
 def memory(twin, scratch):
-    random, limit = np.random.default_rng(0), 650
+    random, limit = np.random.default_rng(0), 900
     (scratch / "table").mkdir()
-    for night in range(120):
+    for night in range(160):
         stage = random.integers(0, 5, 12_000)
         x = random.standard_normal((len(stage), 250), "f4")
         x[np.arange(len(stage)), stage] += 4

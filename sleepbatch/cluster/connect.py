@@ -62,9 +62,11 @@ def _local(stack: ExitStack, workers: int | None, options: dict[str, Any]) -> Lo
     stack.enter_context(_quiet_shutdown())
     # A recording that kills its worker is then found out after two deaths rather than four.
     stack.enter_context(dask.config.set({"distributed.scheduler.allowed-failures": 1}))
-    stack.enter_context(
-        dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in _MALLOC.items()})
-    )
+    # A worker with a limit of the user's may be small, and cannot spare what glibc would hold back.
+    if "memory_limit" not in options:
+        stack.enter_context(
+            dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in _MALLOC.items()})
+        )
     count = (
         workers
         or options.get("n_workers")

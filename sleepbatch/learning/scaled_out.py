@@ -19,6 +19,7 @@ from sleepbatch.learning.models import build
 
 _TUNING_FOLDS = 3
 _PASSES = 4
+_SCALER_ROWS = 2_000
 # The folds are the parallel work. A task that waited for tasks of its own could starve the cluster.
 _IN_THIS_TASK = "synchronous"
 
@@ -67,7 +68,11 @@ def fit_incrementally(
     y = da.from_array(np.searchsorted(classifier.classes_, np.concatenate(labels)), x.chunks[:1])
     with dask.config.set(scheduler=_IN_THIS_TASK), warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # A column may be all NaN.
-        scaler = StandardScaler().fit(x.astype("f8"))
+        # The scaler makes many copies of a chunk, so it gets small ones.
+        pieces = tuple(
+            min(size - start, _SCALER_ROWS) for size in x.chunks[0] for start in range(0, size, _SCALER_ROWS)
+        )
+        scaler = StandardScaler().fit(x.rechunk({0: pieces}))
         mean, spread = (
             np.nan_to_num(np.asarray(value)).astype("f4") for value in (scaler.mean_, scaler.scale_)
         )

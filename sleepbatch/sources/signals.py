@@ -14,7 +14,7 @@ from sleepbatch.sources import limits
 from sleepbatch.sources.edf import Annotation, EdfFile
 from sleepbatch.sources.edf_header import Signal
 
-_BLOCK_BYTES = 2**26
+_BLOCK_BYTES, _BLOCK_EPOCHS = 2**26, 2_900
 _ROUNDING = 1e-6
 
 
@@ -144,7 +144,9 @@ class Signals:
         """Every sample exactly once: a block of time after another, and in each every channel."""
         cuts = {s.per_record: self._cuts(s.per_record, s.rate, offset_s) for s in self.channels}
         header = self.files[0].header
-        step = max(int(_BLOCK_BYTES * header.record_s / header.record_bytes / EPOCH_S), 1)
+        step = int(
+            np.clip(int(_BLOCK_BYTES * header.record_s / header.record_bytes / EPOCH_S), 1, _BLOCK_EPOCHS)
+        )
         present = np.unique(np.concatenate([cut.epochs for cut in cuts.values()]))
         for start in range(0, len(present), step):
             block = present[start : start + step]
