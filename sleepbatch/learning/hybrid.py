@@ -68,7 +68,8 @@ class Hybrid(ClassifierMixin, BaseEstimator):
             # With nothing to learn from, a layer is never reached either, and any answer will do.
             rows = np.flatnonzero(reaching) if reaching.any() else np.arange(1)
             own = x[rows], target[rows].astype("i1"), subjects[rows]
-            model, seconds = self._choose(*own) if isinstance(self.layers, str) else self.layers[index]
+            layer: Sequence[Any] = self._choose(*own) if self.layers == "chosen" else self.layers[index]
+            model, seconds = layer
             self.fitted_.append(self._layer(str(model), int(seconds)).fit(*own))
             names.append(f"{model} at {seconds} s")
         self.notes_ = [note for layer in self.fitted_ for note in layer.notes_]
