@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepbatch.kernels.compiled import compiled
-from sleepbatch.kernels.windows import Windows, feature
+from sleepbatch.kernels.windows import Pairs, Windows, feature
 
 HISTOGRAM_BINS = 64
 
@@ -15,7 +15,6 @@ class Moments(NamedTuple):
     second: np.ndarray
     third: np.ndarray
     fourth: np.ndarray
-    deviation: np.ndarray
 
 
 class Differences(NamedTuple):
@@ -28,10 +27,10 @@ class Differences(NamedTuple):
 @compiled
 def _moments(x: np.ndarray) -> np.ndarray:
     n = x.shape[1]
-    out = np.empty((5, len(x)))
+    out = np.empty((4, len(x)))
     for index in range(len(x)):
         row = x[index]
-        total = second = third = fourth = deviation = 0.0
+        total = second = third = fourth = 0.0
         for i in range(n):
             total += row[i]
         centre = total / n
@@ -40,8 +39,7 @@ def _moments(x: np.ndarray) -> np.ndarray:
             second += d * d
             third += d * d * d
             fourth += d * d * d * d
-            deviation += abs(d)
-        out[:, index] = centre, second / n, third / n, fourth / n, deviation / n
+        out[:, index] = centre, second / n, third / n, fourth / n
     return out
 
 
@@ -68,62 +66,25 @@ def _differences(x: np.ndarray) -> np.ndarray:
 
 
 def moments(w: Windows) -> Moments:
-    return Moments(*_moments(w.x))
+    """The mean and the central moments."""
+    if not isinstance(w, Pairs):
+        return Moments(*_moments(w.x))
+    halves = _moments(w.halves.x)
+    (centre, second, third, fourth), (shift, *gaps) = (
+        (halves[:, 1:] + halves[:, :-1]) / 2,
+        (halves[:, 1:] - halves[:, :-1]) / 2,
+    )
+    # Each half's moments, moved by `shift` to the common mean (Pébay 2008).
+    return Moments(
+        centre,
+        second + shift**2,
+        third + 3 * shift * gaps[0],
+        fourth + 4 * shift * gaps[1] + 6 * shift**2 * second + shift**4,
+    )
 
 
 def differences(w: Windows) -> Differences:
     return Differences(*_differences(w.x))
-
-
-@compiled
-def _count_up_to(row: np.ndarray, limit: np.float32) -> int:
-    count = np.float32(0)
-    for i in range(len(row)):
-        count += np.float32(row[i] <= limit)
-    return int(count)
-
-
-@compiled
-def _ranked_pairs(x: np.ndarray, rank: int, centres: np.ndarray, spreads: np.ndarray) -> np.ndarray:
-    """The samples at `rank` and the next rank, for a rank between the quartiles.
-
-    Counting vectorises where sorting does not. So a bracket is halved by counting until few samples
-    lie in it, and only those are sorted. By Cantelli's inequality, 3 SD either side is a safe start.
-    """
-    out = np.empty((2, len(x)))
-    inside = np.empty(x.shape[1] + 1, np.float32)
-    for index in range(len(x)):
-        row, reach = x[index], 3 * spreads[index]
-        low, high = np.float32(centres[index] - reach), np.float32(centres[index] + reach)
-        below, up_to = _count_up_to(row, low), _count_up_to(row, high)
-        if below > rank or up_to < rank + 2:
-            low, high, below, up_to = np.float32(-np.inf), np.float32(np.inf), 0, 0
-        for _ in range(24):
-            middle = np.float32((low + high) / 2)
-            count = _count_up_to(row, middle)
-            if up_to - below <= 16 or count == rank + 1:
-                break
-            if count <= rank:
-                low, below = middle, count
-            else:
-                high, up_to = middle, count
-        found = np.uint64(0)
-        for value in row:
-            inside[found] = value
-            found += np.uint64((value > low) & (value <= high))
-        ordered = inside[:found]
-        ordered.sort()
-        out[0, index], out[1, index] = ordered[rank - below], ordered[rank - below + 1]
-    return out
-
-
-def _quantile(w: Windows, share: float) -> np.ndarray:
-    rank, weight = divmod(share * (w.x.shape[1] - 1), 1)
-    centres, variances = w.shared(moments)[:2]
-    if not np.isfinite(variances).all():
-        return np.quantile(w.x, share, axis=1)
-    lower, upper = _ranked_pairs(w.x, int(rank), centres, np.sqrt(variances))
-    return lower + weight * (upper - lower)
 
 
 @feature
@@ -135,7 +96,7 @@ def mean(w: Windows) -> np.ndarray:
 @feature
 def variance(w: Windows) -> np.ndarray:
     """Σ(x − mean)² / (N − 1)."""
-    return w.shared(moments).second * w.x.shape[1] / (w.x.shape[1] - 1)
+    return w.shared(moments).second * w.size / (w.size - 1)
 
 
 @feature
@@ -159,7 +120,7 @@ def rms(w: Windows) -> np.ndarray:
 @feature
 def mean_deviation(w: Windows) -> np.ndarray:
     """Mean of |x − mean|."""
-    return w.shared(moments).deviation
+    return np.abs(w.x - mean(w)[:, None].astype("f4")).mean(axis=1)
 
 
 @feature
@@ -177,25 +138,13 @@ def kurtosis(w: Windows) -> np.ndarray:
 @feature
 def sample_skewness(w: Windows) -> np.ndarray:
     """Σ(x − mean)³ / ((N − 1) SD³)."""
-    return skewness(w) * np.sqrt(1 - 1 / w.x.shape[1])
+    return skewness(w) * np.sqrt(1 - 1 / w.size)
 
 
 @feature
 def sample_kurtosis(w: Windows) -> np.ndarray:
     """Σ(x − mean)⁴ / ((N − 1) SD⁴); about 3 for Gaussian noise."""
-    return (kurtosis(w) + 3) * (1 - 1 / w.x.shape[1])
-
-
-@feature
-def median(w: Windows) -> np.ndarray:
-    """Median."""
-    return _quantile(w, 0.5)
-
-
-@feature
-def iqr(w: Windows) -> np.ndarray:
-    """Interquartile range, with linear interpolation."""
-    return _quantile(w, 0.75) - _quantile(w, 0.25)
+    return (kurtosis(w) + 3) * (1 - 1 / w.size)
 
 
 @feature
@@ -212,17 +161,33 @@ def peak_distance(w: Windows) -> np.ndarray:
     return np.hypot(high - low, w.x[rows, high] - w.x[rows, low])
 
 
+@compiled
+def _absolute_sums(x: np.ndarray) -> np.ndarray:
+    out = np.empty(len(x))
+    for index in range(len(x)):
+        row, total = x[index], np.float32(0)
+        for i in range(len(row)):
+            total += abs(row[i])
+        out[index] = total
+    return out
+
+
 @feature
 def absolute_sum(w: Windows) -> np.ndarray:
     """Σ|x|, which some papers call energy."""
-    return np.abs(w.x).sum(axis=1)
+    return w.total(_absolute_sums)
+
+
+def _energy_entropies(x: np.ndarray) -> np.ndarray:
+    squares = np.square(x)
+    logs = squares + np.finfo("f4").tiny
+    return np.vecdot(squares, np.log(logs, out=logs))
 
 
 @feature
 def energy_entropy(w: Windows) -> np.ndarray:
     """Σ x² ln x², with 0 ln 0 = 0."""
-    squares = np.square(w.x)
-    return np.vecdot(squares, np.log(squares + np.finfo("f4").tiny))
+    return w.total(_energy_entropies)
 
 
 @compiled

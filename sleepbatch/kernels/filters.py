@@ -7,9 +7,10 @@ import numpy as np
 from scipy import signal
 
 from sleepbatch.kernels.compiled import compiled
+from sleepbatch.kernels.transpose import SIDE, transpose_block
 
 _LANES = 32
-_TILE = 128
+_TILE = 64
 # What may be left of a lane's wrong starting state: less than float32 can hold.
 _FORGOTTEN = 1e-9
 _PASS_RIPPLE_DB, _STOP_DB, _TRANSITION_HZ = 3, 20, 2.0
@@ -57,37 +58,36 @@ def _run_section(tile: np.ndarray, section: np.ndarray, state: np.ndarray) -> No
 
 
 @compiled
-def _filter_and_reverse(
-    x: np.ndarray, out: np.ndarray, sos: np.ndarray, steady: np.ndarray, warm_up: int
-) -> None:
-    """One pass of the filter, written back to front.
+def _aligned(size: int) -> np.ndarray:
+    """A vector that straddles two cache lines takes a third longer."""
+    room = np.empty(size + 8)
+    return room[-np.int64(room.ctypes.data) % 64 // 8 :][:size]
 
-    A recursive filter cannot be vectorised along time. So the signal is cut into lanes that advance
-    together, and each lane starts `warm_up` samples early to forget that its first state was a guess.
+
+@compiled
+def _filter_in_place(
+    x: np.ndarray, length: int, warm_up: int, sos: np.ndarray, steady: np.ndarray, backward: bool
+) -> None:
+    """One pass over `x`, which holds `_LANES` lanes of `length` between two margins of `warm_up`.
+
+    A recursive filter cannot be vectorised along time. So the lanes advance together, and each
+    starts `warm_up` samples early to forget that its first state was a guess.
     """
-    n = len(x)
-    # An odd number of tiles keeps the lanes out of each other's cache lines.
-    length = (-(-n // (_LANES * _TILE)) | 1) * _TILE
-    tile = np.empty(_TILE * _LANES)
-    state = np.empty((len(sos), 2, _LANES))
+    tile = _aligned(_TILE * _LANES)
+    state = _aligned(len(sos) * 2 * _LANES).reshape(len(sos), 2, _LANES)
     for lane in range(_LANES):
-        state[:, :, lane] = steady * x[min(max(lane * length - warm_up, 0), n - 1)]
+        state[:, :, lane] = steady * x[lane * length + (length + 2 * warm_up - 1 if backward else 0)]
+    top, down = ((_TILE - 1) * _LANES, -_LANES) if backward else (0, _LANES)
     for time in range(-warm_up, length, _TILE):
-        for lane in range(_LANES):
-            start = lane * length + time
-            if start >= 0 and start + _TILE <= n:
-                for step in range(_TILE):
-                    tile[np.uint64(step * _LANES + lane)] = x[np.uint64(start + step)]
-            else:
-                for step in range(_TILE):
-                    tile[step * _LANES + lane] = x[min(max(start + step, 0), n - 1)]
+        start = warm_up + (length - _TILE - time if backward else time)
+        for lane in range(0, _LANES, SIDE):
+            for step in range(0, _TILE, SIDE):
+                transpose_block(x, start + lane * length + step, length, tile, top + step * down + lane, down)
         for index in range(len(sos)):
             _run_section(tile, sos[index], state[index].reshape(-1))
-        if time >= 0:
-            for lane in range(_LANES):
-                last = n - 1 - lane * length - time
-                for step in range(min(_TILE, last + 1)):
-                    out[np.uint64(last - step)] = tile[np.uint64(step * _LANES + lane)]
+        for lane in range(0, _LANES if time >= 0 else 0, SIDE):
+            for step in range(0, _TILE, SIDE):
+                transpose_block(tile, top + step * down + lane, down, x, start + lane * length + step, length)
 
 
 @cache
@@ -105,13 +105,17 @@ def zero_phase(x: np.ndarray, sos: np.ndarray) -> np.ndarray:
     steady, padding, warm_up = _prepared(sos.tobytes())
     if len(x) < 4 * warm_up:
         return signal.sosfiltfilt(sos, x.astype("f8"), padlen=min(padding, len(x) - 1)).astype("f4")
-    padded = np.concatenate(
-        [2 * x[0] - x[padding:0:-1], x, 2 * x[-1] - x[-2 : -padding - 2 : -1]], dtype="f4"
-    )
-    backward = np.empty_like(padded)
-    _filter_and_reverse(padded, backward, sos, steady, warm_up)
-    _filter_and_reverse(backward, padded, sos, steady, warm_up)
-    return padded[padding:-padding]
+    pieces = [2 * x[0] - x[padding:0:-1], x, 2 * x[-1] - x[-2 : -padding - 2 : -1]]
+    stop = warm_up + len(x) + 2 * padding
+    # An odd number of tiles keeps the lanes out of each other's cache lines.
+    length = (-(-(stop - warm_up) // (_LANES * _TILE)) | 1) * _TILE
+    lanes = np.empty(_LANES * length + 2 * warm_up, "f4")
+    np.concatenate(pieces, out=lanes[warm_up:stop])
+    for backward in (False, True):
+        # A constant before the first sample leaves the filter in the steady state that SciPy starts from.
+        lanes[:warm_up], lanes[stop:] = lanes[warm_up], lanes[stop - 1]
+        _filter_in_place(lanes, length, warm_up, sos, steady, backward)
+    return lanes[warm_up + padding : stop - padding]
 
 
 def resample(x: np.ndarray, rate: Fraction, new_rate: Fraction, length: int) -> np.ndarray:

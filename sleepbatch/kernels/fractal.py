@@ -1,5 +1,7 @@
 """Fractal dimensions and the Hurst exponent."""
 
+from functools import cache
+
 import numpy as np
 
 from sleepbatch.kernels.amplitude import differences
@@ -16,33 +18,33 @@ def slopes(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
     return np.vecdot(rows, centred) / (centred @ centred)
 
 
+@cache
+def _step_weights(n: int) -> np.ndarray:
+    """What a step of k samples from each sample adds to the mean length of the k interleaved curves."""
+    k = np.arange(1, HIGUCHI_KMAX + 1)[:, None]
+    return ((n - 1) / ((n - 1 - np.arange(n) % k) // k * k**3)).astype("f4")
+
+
 @compiled
-def _curve_lengths(x: np.ndarray) -> np.ndarray:
-    n = x.shape[1]
-    out = np.zeros((len(x), HIGUCHI_KMAX))
-    sums = np.empty(64 * HIGUCHI_KMAX, np.float32)
+def _curve_lengths(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    out = np.empty((len(x), HIGUCHI_KMAX))
     for index in range(len(x)):
-        row = x[index]
         for k in range(1, HIGUCHI_KMAX + 1):
-            # A block that is a multiple of k keeps the k interleaved curves apart, yet is read in order.
-            block = 32 * k * -(-8 // k)
-            sums[:block] = 0
-            for start in range(0, n - k, block):
-                here, ahead = row[start:], row[start + k :]
-                for i in range(min(block, n - k - start)):
-                    sums[i] += abs(ahead[i] - here[i])
-            for curve in range(k):
-                length = 0.0
-                for i in range(block // k):
-                    length += sums[np.uint64(curve + i * k)]
-                out[index, k - 1] += length * (n - 1) / ((n - 1 - curve) // k * k**3)
+            here, ahead, weight = x[index], x[index, k:], weights[k - 1]
+            length = np.float32(0)
+            for i in range(len(ahead)):
+                length += abs(ahead[i] - here[i]) * weight[i]
+            out[index, k - 1] = length
     return out
 
 
 @feature
 def higuchi(w: Windows) -> np.ndarray:
     """Higuchi's (1988) dimension: the slope of log curve length on log 1/k, for k up to 10."""
-    return slopes(-np.log(np.arange(1, HIGUCHI_KMAX + 1)), np.log(_curve_lengths(w.x)))
+    if w.x.shape[1] < 2 * HIGUCHI_KMAX:
+        return np.full(len(w.x), np.nan)
+    lengths = _curve_lengths(w.x, _step_weights(w.x.shape[1]))
+    return slopes(-np.log(np.arange(1, HIGUCHI_KMAX + 1)), np.log(lengths))
 
 
 @feature

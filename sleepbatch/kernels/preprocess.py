@@ -28,7 +28,8 @@ def zscore(night: np.ndarray) -> np.ndarray:
 
 def minmax(night: np.ndarray) -> np.ndarray:
     low, high = night.min(), night.max()
-    return (night - low) / (high - low or 1)
+    shifted = night - low
+    return np.divide(shifted, high - low or 1, out=shifted)
 
 
 def replace_outliers(night: np.ndarray, limit: float) -> np.ndarray:

@@ -196,19 +196,43 @@ def spectral_entropy(w: Windows) -> np.ndarray:
     return entropy_bits(density) / np.log2(len(hz))
 
 
+@compiled
+def _largest_powers(transform: np.ndarray) -> np.ndarray:
+    """Without DC. Non-negative floats sort as their bits do, and only the integer maximum vectorises."""
+    out = np.empty(len(transform), np.int32)
+    for index in range(len(transform)):
+        values, largest = transform[index, 1:], np.int32(0)
+        for i in range(len(values)):
+            power = np.float32(values[i].real * values[i].real + values[i].imag * values[i].imag)
+            largest = max(largest, np.int32(power.view(np.int32) & 0x7FFF_FFFF))
+        out[index] = largest
+    return out.view(np.float32)
+
+
 @feature
 def fft_peak(w: Windows) -> np.ndarray:
     """The largest amplitude of the Fourier transform without DC, in the signal's unit."""
-    return np.abs(fft.rfft(w.x)[:, 1:]).max(axis=1) * (2 / w.x.shape[1])
+    return np.sqrt(_largest_powers(fft.rfft(w.x))) * (2 / w.size)
+
+
+@compiled
+def _times_previous(spectra: np.ndarray) -> np.ndarray:
+    """Each row times the conjugate of the row before, in place of that row."""
+    for index in range(len(spectra) - 1):
+        earlier, later = spectra[index], spectra[index + 1]
+        for i in range(len(later)):
+            earlier[i] = later[i] * earlier[i].conjugate()
+    return spectra[:-1]
 
 
 @feature
 def cross_correlation(w: Windows) -> np.ndarray:
     """The peak, over all lags, of the normalised correlation with the previous window."""
-    first = np.full(w.x.shape[1], np.nan, "f4") if w.previous is None else w.previous
-    both = Windows(np.vstack([first, w.x]), w.rate)
-    centre, spread = both.shared(moments)[:2]
-    size = fft.next_fast_len(2 * w.x.shape[1] - 1, real=True)
-    spectra = fft.rfft(both.x - centre[:, None].astype("f4"), size)
-    peak = fft.irfft(spectra[1:] * spectra[:-1].conj(), size).max(axis=1)
-    return peak / (w.x.shape[1] * np.sqrt(spread[1:] * spread[:-1]))
+    first = np.full(w.size, np.nan, "f4") if w.previous is None else w.previous
+    centre, spread = w.shared(moments)[:2]
+    spread = np.r_[first.var(dtype="f8"), spread]
+    padded = np.zeros((len(w.x) + 1, fft.next_fast_len(2 * w.size - 1, real=True)), "f4")
+    padded[0, : w.size] = first - np.float32(first.mean(dtype="f8"))
+    np.subtract(w.x, centre[:, None].astype("f4"), out=padded[1:, : w.size])
+    peak = fft.irfft(_times_previous(fft.rfft(padded)), padded.shape[1]).max(axis=1)
+    return peak / (w.size * np.sqrt(spread[1:] * spread[:-1]))

@@ -76,7 +76,7 @@ def _window_features(
     functions = [_feature(name, plugins) for name in names]
     after_gap = np.r_[True, np.diff(block.epochs) > 1]
     if seconds > EPOCH_S:
-        values = compute(np.hstack([night, np.roll(night, -1, axis=0)]), rate, functions)
+        values = compute(night, rate, functions, paired=True)
         values[np.roll(after_gap | block.flat, -1)] = np.nan
         # The row before overlaps this one, so there is no previous window to compare with.
         values[:, [name == "cross_correlation" for name in names]] = np.nan
