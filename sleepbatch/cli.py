@@ -3,7 +3,6 @@ failed.
 """
 
 import json
-import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,7 +10,7 @@ from typing import Annotated, Any
 
 import typer
 
-from sleepbatch import api, terminal
+from sleepbatch import api, process, terminal
 from sleepbatch.errors import SleepbatchError, UsageError
 from sleepbatch.version import __version__
 
@@ -196,9 +195,5 @@ def fetch(
 
 
 def main() -> None:
-    # A batch system's SIGTERM stops the run as Ctrl-C does, and a name that the terminal cannot show
-    # stops nothing.
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    for stream in (sys.stdout, sys.stderr):
-        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    process.take_over()
     app(prog_name="sleepbatch")

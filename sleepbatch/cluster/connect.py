@@ -20,17 +20,22 @@ from sleepbatch.job.settings import Cluster
 _LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",
-    "worker_dashboard_address": "127.0.0.1:0",
+    # A worker's own dashboard would cost it a second. Without one, its HTTP server binds to the host.
+    "worker_dashboard_address": None,
 }
 _LEAVE_CTRL_C_TO_THE_CLIENT = """
 import signal, threading
 if threading.current_thread() is threading.main_thread():
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 """
+_FAULTS = {
+    # A recording that kills its worker is then found out after two deaths rather than four.
+    "distributed.scheduler.allowed-failures": 1,
+    # Dask closes for good a worker that is absent this long after a death, even if just restarting again.
+    "distributed.deploy.lost-worker-timeout": "365d",
+}
 _CONNECT_TIMEOUT = "10s"
 _MEMORY_A_WORKER = 3 * 2**30
-# With Dask's own setting glibc returns every array to the system, and each new one faults its pages in again.
-_MALLOC = {"MALLOC_TRIM_THRESHOLD_": 2**27, "MALLOC_MMAP_THRESHOLD_": 2**25}
 
 
 @contextmanager
@@ -57,16 +62,12 @@ def _quiet_shutdown() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _local(stack: ExitStack, workers: int | None, options: dict[str, Any]) -> LocalCluster:
+def _local(
+    stack: ExitStack, workers: int | None, options: dict[str, Any], config: dict[str, str]
+) -> LocalCluster:
     stack.enter_context(_without_main_script())
     stack.enter_context(_quiet_shutdown())
-    # A recording that kills its worker is then found out after two deaths rather than four.
-    stack.enter_context(dask.config.set({"distributed.scheduler.allowed-failures": 1}))
-    # A worker with a limit of the user's may be small, and cannot spare what glibc would hold back.
-    if "memory_limit" not in options:
-        stack.enter_context(
-            dask.config.set({f"distributed.nanny.pre-spawn-environ.{k}": v for k, v in _MALLOC.items()})
-        )
+    stack.enter_context(dask.config.set(_FAULTS | config))
     count = (
         workers
         or options.get("n_workers")
@@ -97,9 +98,10 @@ def _from_class(name: str, workers: int | None, options: dict[str, Any]) -> Any:
     return cluster
 
 
-def connect(stack: ExitStack, settings: Cluster, workers: int | None, scheduler: str | None) -> Client:
-    """Whatever is started here is stopped by `stack`."""
-    local = settings.class_ is None or settings.class_.endswith("distributed.LocalCluster")
+def connect(
+    stack: ExitStack, settings: Cluster, workers: int | None, scheduler: str | None, local: dict[str, str]
+) -> Client:
+    """Whatever is started here is stopped by `stack`. `local` has Dask's settings for a local cluster."""
     try:
         if scheduler:
             files = (settings.tls_ca_file, settings.tls_cert, settings.tls_key)
@@ -109,7 +111,7 @@ def connect(stack: ExitStack, settings: Cluster, workers: int | None, scheduler:
                 Client(scheduler, security=security, timeout=_CONNECT_TIMEOUT, set_as_default=False)
             )
         cluster = (
-            _local(stack, workers, settings.options)
+            _local(stack, workers, settings.options, local)
             if local
             else _from_class(str(settings.class_), workers, settings.options)
         )

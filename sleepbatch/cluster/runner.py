@@ -12,6 +12,7 @@ from functools import cache, partial
 from pathlib import Path
 from typing import Any, TypeVar
 
+from sleepbatch.cluster.forking import prepare_workers
 from sleepbatch.errors import SleepbatchError, StorageError, UsageError
 from sleepbatch.files import Location, without_secrets
 from sleepbatch.job.settings import Cluster
@@ -67,6 +68,8 @@ class Runner:
     given: Any = None
     """The user's own Dask client, which is left open."""
     must_reach: list[Location] = field(default_factory=list)
+    will_import: list[str] = field(default_factory=list)
+    """Modules that the first tasks need, which local workers can load while the cluster starts."""
     stack: ExitStack = field(default_factory=ExitStack)
     _client: Any = None
     _live: set[Any] = field(default_factory=set)
@@ -80,14 +83,20 @@ class Runner:
     @property
     def client(self) -> Any:
         if self._client is None:
-            from sleepbatch.cluster.connect import connect
-
-            self._client = self.given or connect(self.stack, self.settings, self.workers, self.scheduler)
+            self._client = self.given or self._connect()
             self.stack.callback(self._cancel)
             self.progress.note(f"Dashboard: {self._client.dashboard_link}")
             if self.given or self.scheduler or self.settings.class_:
                 self._check_workers()
         return self._client
+
+    def _connect(self) -> Any:
+        kind = self.settings.class_
+        local = not self.scheduler and (kind is None or kind.endswith("distributed.LocalCluster"))
+        config = prepare_workers(self.will_import, self.settings.options) if local else {}
+        from sleepbatch.cluster.connect import connect
+
+        return connect(self.stack, self.settings, self.workers, self.scheduler, config)
 
     def _cancel(self) -> None:
         with suppress(Exception):
@@ -183,13 +192,13 @@ class Runner:
 
         The result is None for one that kills its worker even when alone.
         """
+        # Only a few tasks are known to the scheduler at a time, however large the cohort.
+        room = max(4 * sum(self.client.nthreads().values()), 256)
         from distributed import KilledWorker
 
         finished: queue.Queue[Any] = queue.Queue()
         running: dict[Any, tuple[str, Callable[[], T]]] = {}
         suspects = []
-        # Only a few tasks are known to the scheduler at a time, however large the cohort.
-        room = max(4 * sum(self.client.nthreads().values()), 256)
         self.progress.start(step, total)
         waiting = iter(tasks)
         while True:

@@ -68,8 +68,7 @@ class Block:
         self._at: dict[float, np.ndarray] = {}
         parts, measures = [], []
         for channel in role.channels:
-            samples, self.bounds = role.reader.read(channel.label, epochs)
-            values = samples.astype("f4")
+            values, self.bounds = role.reader.read(channel.label, epochs)
             measures.append(quality.measure(self._rectangle(values), *channel.digital_range))
             values *= np.float32(channel.gain * role.to_microvolts(channel))
             values += np.float32(channel.offset * role.to_microvolts(channel))

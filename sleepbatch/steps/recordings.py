@@ -137,6 +137,7 @@ def _run_chains(
         url for name in converting for url in entries[name].files if space.cohort.stamps[url] != "missing"
     )
     space.runner.must_reach += [space.cohort.source.at(url) for url in [next(present, "")] if url]
+    space.runner.will_import += ["sleepbatch.steps.features"] * bool(plan)
     for name, receipt in space.runner.each(step, ((name, chain(name)) for name in entries), len(entries)):
         space.receipts[name] = receipt or _killed(space, chain(name))
     space.ran["recordings"] += len(entries)

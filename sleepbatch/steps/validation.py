@@ -1,7 +1,10 @@
 """The checks on a job that need to know which features and models exist. They run before any work."""
 
+from collections.abc import Sequence
+
 from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.job.experiments import primary, trials
+from sleepbatch.job.loading import load_job
 from sleepbatch.job.plugins import Plugins, resolve
 from sleepbatch.job.settings import Experiment, Job, Wavelet
 from sleepbatch.learning.models import HYBRID, MODELS, OUT_OF_CORE, parameter_names
@@ -10,15 +13,22 @@ from sleepbatch.sources.scoring.labels import code_table
 from sleepbatch.steps.feature_plan import all_slots
 
 
-def _check_features(job: Job, plugins: Plugins) -> None:
-    from sleepbatch.kernels.catalog import FEATURES
+def _check_feature_names(names: Sequence[str], plugins: Plugins) -> None:
+    # The kernels take over a second to import, and the default job's features need no check.
+    known = {name for group in load_job(None, {}).features for name in group.compute}
+    for name in names:
+        if ":" in name:
+            resolve(plugins, name)
+        elif name not in known:
+            from sleepbatch.kernels.catalog import FEATURES
 
-    for group in job.features:
-        for name in group.compute:
-            if ":" in name:
-                resolve(plugins, name)
-            elif name not in FEATURES:
+            if name not in FEATURES:
                 raise UsageError(f'There is no feature "{name}". {suggestion(name, FEATURES)}')
+
+
+def _check_features(job: Job, plugins: Plugins) -> None:
+    _check_feature_names([name for group in job.features for name in group.compute], plugins)
+    for group in job.features:
         for step in [*group.steps, *group.bands.values()]:
             if isinstance(step, Wavelet):
                 _check_wavelet(step)

@@ -171,6 +171,7 @@ def read_workspace(
         request.scheduler,
         request.client,
         [store.root / MARKER],
+        ["sleepbatch.steps.pipeline"],
     )
     cohort = _saved_cohort(store) if marker else None
     if source is not None:

@@ -14,6 +14,13 @@ from sleepbatch.sleep.stages import STAGES
 from sleepbatch.store.receipts import StoredChannel
 from sleepbatch.store.schemas import TABLES
 
+_BATCH_SAMPLES = 2**17
+
+
+def _rows_a_batch(samples: int, rows: int) -> int:
+    """Arrow makes working arrays as long as the lists that it is given. Short ones stay in the cache."""
+    return max(_BATCH_SAMPLES * rows // max(samples, 1), 1)
+
 
 def stage_names(stages: np.ndarray) -> pa.Array:
     return pa.array(STAGES).take(pa.array(stages))
@@ -37,7 +44,9 @@ class EpochWriter:
             for value in (channel.label, channel.rate, channel.unit, channel.gain, channel.offset)
         )
         lists = pa.ListArray.from_arrays(pa.array(bounds.astype("i4")), pa.array(samples))
-        columns = [epochs, label, stage_names(stages), start_s, rate, unit, gain, offset, lists]
+        step = _rows_a_batch(len(samples), len(epochs))
+        batches = pa.chunked_array(lists[start : start + step] for start in range(0, len(lists), step))
+        columns = [epochs, label, stage_names(stages), start_s, rate, unit, gain, offset, batches]
         with self._place.failing_as_storage("write"):
             self._writer.write_table(
                 pa.table(columns, schema=self._writer.schema), row_group_size=len(epochs)
@@ -67,7 +76,7 @@ def epoch_writer(path: Path) -> Iterator[EpochWriter]:
 
 class ChannelRows(NamedTuple):
     samples: np.ndarray
-    """The integers of the epochs asked for, end to end."""
+    """The integers of the epochs asked for, end to end, as float32, which holds 24 bits exactly."""
     bounds: np.ndarray
 
 
@@ -87,14 +96,20 @@ class EpochReader:
         groups = [
             index for index, first, last in self._groups[label] if last >= epochs[0] and first <= epochs[-1]
         ]
+        chunks = [self._file.metadata.row_group(index) for index in groups]
+        held = sum(chunk.column(chunk.num_columns - 1).num_values for chunk in chunks)
+        step = _rows_a_batch(held, sum(chunk.num_rows for chunk in chunks))
+        samples, lengths, filled = np.empty(held, "f4"), np.zeros(len(epochs), "i8"), 0
         with self._place.failing_as_storage("read"):
-            table = self._file.read_row_groups(groups, ["epoch", "samples"], use_threads=False)
-        stored = table["epoch"].to_numpy()
-        rows = np.flatnonzero(np.isin(stored, epochs))
-        unbroken = len(rows) and rows[-1] - rows[0] + 1 == len(rows)
-        lists = (
-            table["samples"].slice(rows[0], len(rows)) if unbroken else table["samples"].take(rows)
-        ).combine_chunks()
-        lengths = np.zeros(len(epochs), "i8")
-        lengths[np.searchsorted(epochs, stored[rows])] = lists.value_lengths().to_numpy()
-        return ChannelRows(lists.flatten().to_numpy(), np.r_[0, np.cumsum(lengths)])
+            for batch in self._file.iter_batches(step, groups, ["epoch", "samples"], use_threads=False):
+                stored = batch["epoch"].to_numpy()
+                if stored[0] > epochs[-1]:
+                    break
+                places = np.searchsorted(epochs, stored).clip(max=len(epochs) - 1)
+                wanted = epochs[places] == stored
+                lists = batch["samples"] if wanted.all() else batch["samples"].filter(wanted)
+                lengths[places[wanted]] = np.diff(lists.offsets)
+                values = lists.flatten().to_numpy()
+                samples[filled : filled + len(values)] = values
+                filled += len(values)
+        return ChannelRows(samples[:filled], np.r_[0, np.cumsum(lengths)])

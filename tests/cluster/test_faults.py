@@ -26,7 +26,7 @@ from builders import (
 from distributed import Client, LocalCluster
 
 import sleepbatch
-from sleepbatch.cluster import runner
+from sleepbatch.cluster import connect, runner
 
 KILLER = """
 import os, time
@@ -57,7 +57,7 @@ def test_a_worker_killed_in_each_step(cohort, store, client, tmp_path):
     }
     preload = KILLER.format(folder=str(tmp_path / "marks"))
     with (
-        dask.config.set({"distributed.scheduler.allowed-failures": 10}),
+        dask.config.set(connect._FAULTS | {"distributed.scheduler.allowed-failures": 10}),
         LocalCluster(
             n_workers=1, threads_per_worker=1, preload=[preload], silence_logs=50, **addresses
         ) as cluster,
@@ -161,6 +161,26 @@ def test_a_script_needs_no_main_guard_and_may_name_a_cluster_class(cohort, store
         pd.testing.assert_frame_equal(table(tmp_path / name, "stages"), table(store, "stages"))
 
 
+@pytest.mark.parametrize(
+    "temporary", ["t", "t" * 120], ids=["forked", "no room for the fork server's socket"]
+)
+def test_workers_start_whatever_the_working_and_temporary_folders(cohort, store, tmp_path, temporary):
+    for module in ("dask", "pandas"):
+        (tmp_path / f"{module}.py").write_text("raise SystemExit('The working folder was imported.')")
+    (tmp_path / temporary).mkdir()
+    done = subprocess.run(
+        ["sleepbatch", "convert", cohort, "--out", "store", "--workers", "1"],
+        cwd=tmp_path,
+        env=os.environ | {"TMPDIR": str(tmp_path / temporary)},
+        capture_output=True,
+        text=True,
+        timeout=120,
+        check=False,
+    )
+    assert done.returncode == 0, done.stderr
+    pd.testing.assert_frame_equal(table(tmp_path / "store", "stages"), table(store, "stages"))
+
+
 def test_a_worker_with_other_code_or_without_the_store_is_refused(tmp_path):
     from sleepbatch.files import Location
 
@@ -171,8 +191,6 @@ def test_a_worker_with_other_code_or_without_the_store_is_refused(tmp_path):
 
 
 def test_a_scheduler_that_is_not_there(cohort, tmp_path, monkeypatch):
-    from sleepbatch.cluster import connect
-
     monkeypatch.setattr(connect, "_CONNECT_TIMEOUT", "0.2s")
     with pytest.raises(sleepbatch.SleepbatchError, match="Cannot reach the scheduler"):
         sleepbatch.convert(cohort, tmp_path / "store", scheduler=f"tcp://127.0.0.1:{free_port()}")

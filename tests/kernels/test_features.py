@@ -101,3 +101,29 @@ def test_quality_flags():
     assert [
         np.flatnonzero(flags).tolist() for flags in (found.flat, found.clipped, quality.noisy(found.spread))
     ] == [[0], [1], [1, 2]]
+
+
+def test_a_pair_of_epochs_gives_what_the_two_joined_give(epochs):
+    # More rows than a batch holds, with means far apart.
+    x = np.resize(epochs[:, :2800], (100, 2800)) + np.arange(100, dtype="f4")[:, None] % 7 * 30
+    slow = ("lyapunov", "approximate_entropy", "cross_correlation")
+    functions = [function for name, function in FEATURES.items() if name not in slow]
+    paired = compute(x, 100.0, functions, paired=True)
+    joined = compute(np.hstack([x[:-1], x[1:]]), 100.0, functions)
+    np.testing.assert_allclose(paired[:-1], joined, rtol=1e-4, atol=1e-5)
+    assert np.isnan(paired[-1]).all()
+
+
+@pytest.mark.parametrize("bad", [np.nan, -np.nan, np.inf, -np.inf])
+def test_one_bad_sample_gives_no_value_rather_than_a_wrong_one(bad):
+    x = np.random.default_rng(0).normal(size=(2, 3000))
+    x[0, 7] = bad
+    for name in ("median", "iqr", "fft_peak", "higuchi", "absolute_sum"):
+        assert np.isnan(ours(name, x)).tolist() == [True, False], name
+
+
+@pytest.mark.parametrize("size", [20, 37, 640, 3841])
+def test_higuchi_of_any_length(size):
+    x = np.random.default_rng(0).normal(size=size).cumsum()
+    np.testing.assert_allclose(ours("higuchi", x), REFERENCES["higuchi"](x), rtol=1e-4)
+    assert np.isnan(ours("higuchi", x[:19]))
