@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 import pywt
 import yasa
-from measuring import DATA, ROOT, best_time, row
+from measuring import DATA, ROOT, race, row
 from scipy import signal, stats
 from sklearn.model_selection import GridSearchCV, PredefinedSplit
 from sklearn.neighbors import KNeighborsClassifier
@@ -156,22 +156,22 @@ def agreement(values, expected):
     return f"{share:.2%} of values agree to 0.1%"
 
 
+def paper(name, baseline, epochs):
+    x, job = night(epochs), load_job(name, {})
+    wide = x.astype("f8")
+    expected, values, theirs, own = race(
+        lambda: np.column_stack(baseline(wide)), lambda: ours(job, x), 15 if epochs > 100 else 2
+    )
+    check = agreement(values[:: len(values) // len(expected)], expected)
+    row(f"`{name}` features, {epochs} epochs", theirs, own, 10, check)
+
+
 def papers():
-    sets = {"qureshi2018": (qureshi, 1000), "ijsred2025": (ijsred, 12), "aboalayon2015": (aboalayon, 1000)}
-    sets |= {"wongsirichot2018-stages": (wongsirichot, 1000), "iskar2021": (iskar, 60)}
-    for name, (baseline, epochs) in sets.items():
-        x, job = night(epochs), load_job(name, {})
-        wide = x.astype("f8")
-        baseline(wide[:2])
-        expected, theirs = best_time(lambda: np.column_stack(baseline(wide)), 3 if epochs > 100 else 1)  # noqa: B023
-        values, own = best_time(lambda: ours(job, x), 4)  # noqa: B023
-        row(
-            f"`{name}` features, {epochs} epochs",
-            theirs,
-            own,
-            10,
-            agreement(values[:: len(values) // len(expected)], expected),
-        )
+    paper("ijsred2025", ijsred, 12)
+    paper("iskar2021", iskar, 60)
+    paper("qureshi2018", qureshi, 1000)
+    paper("aboalayon2015", aboalayon, 1000)
+    paper("wongsirichot2018-stages", wongsirichot, 1000)
 
 
 def against_yasa():
@@ -179,10 +179,11 @@ def against_yasa():
     raw = mne.io.RawArray(
         np.tile(x.ravel().astype("f8") * 1e-6, (3, 1)), mne.create_info(roles, 100, roles), verbose=False
     )
-    expected, theirs = best_time(
-        lambda: yasa.SleepStaging(raw, "eeg", eog_name="eog", emg_name="emg").get_features()
+    expected, _, theirs, own = race(
+        lambda: yasa.SleepStaging(raw, "eeg", eog_name="eog", emg_name="emg").get_features(),
+        lambda: CONTEXTS["yasa"](Neighbourhood(np.arange(len(x))), ours(job, x, roles)),
+        7,
     )
-    _, own = best_time(lambda: CONTEXTS["yasa"](Neighbourhood(np.arange(len(x))), ours(job, x, roles)), 4)
     # YASA filters with an FIR filter, so the values are compared on its filtered signal.
     same = mne.filter.filter_data(x.ravel().astype("f8"), 100, 0.4, 30, verbose=False).reshape(x.shape)
     names = job.features[0].compute
@@ -221,9 +222,10 @@ def knn_sweep():
             model.predict_proba(x[test]).reshape(test.sum(), 10, -1).argmax(axis=2) == y[test, None]
         ).mean(axis=0)
 
-    expected, theirs = best_time(lambda: search.fit(x, y).cv_results_["mean_test_score"], 2)
-    found, own = best_time(
-        lambda: np.hstack([np.mean([accuracies(m, fold == f) for f in range(10)], axis=0) for m in metrics])
+    expected, found, theirs, own = race(
+        lambda: search.fit(x, y).cv_results_["mean_test_score"],
+        lambda: np.hstack([np.mean([accuracies(m, fold == f) for f in range(10)], axis=0) for m in metrics]),
+        3,
     )
     row(
         "k-NN sweep: 10 K × 3 distances × 10 folds",

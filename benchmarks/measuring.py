@@ -58,14 +58,15 @@ def sleepbatch(*arguments, **settings):
     )
 
 
-def best_time(function, repeats=3):
-    """The result and the least time of some calls."""
-    times = []
-    for _ in range(repeats):
-        started = time.perf_counter()
-        result = function()
-        times.append(time.perf_counter() - started)
-    return result, min(times)
+def race(baseline, ours, rounds):
+    """Each one's result and least time. They take turns, so that a busy spell of the machine hits both."""
+    results, times = [None, None], [[], []]
+    for _ in range(rounds):
+        for side, function in enumerate((baseline, ours)):
+            started = time.perf_counter()
+            results[side] = function()
+            times[side].append(time.perf_counter() - started)
+    return *results, min(times[0]), min(times[1])
 
 
 def size_of(folder, pattern="*"):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+HEADLINE = ("accuracy", "macro_f1", "kappa")
 BOOTSTRAP_DRAWS = 2000
 CONFIDENCE_BINS = 100
 
@@ -87,3 +88,8 @@ def review_curve(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.r_[0, np.cumsum(rows)] / rows.sum(), (
         correct.sum() + np.r_[0, np.cumsum(rows - correct)]
     ) / rows.sum()
+
+
+def headline(matrix: np.ndarray) -> dict[str, float]:
+    found = scores(matrix)
+    return {name: float(found[name]) for name in HEADLINE}

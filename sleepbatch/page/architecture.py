@@ -8,7 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from sleepbatch.errors import counted
-from sleepbatch.page.blocks import STAGE_COLOURS, Section, colour, heatmap, legend, plot
+from sleepbatch.page.blocks import STAGE_COLOURS, Section, colour, heatmap, legend, plot, ratio_axis
 from sleepbatch.page.content import STATISTICS, Content
 from sleepbatch.sleep.imbalance import imbalance_ratio, missing_classes
 from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS, NO_CLASS, to_classes
@@ -239,9 +239,7 @@ def imbalance(content: Content) -> Section:
     if len(ratios := subjects["imbalance_ratio"].dropna().sort_values()) > 2:
         axes = plot("Subjects, in order of ratio", "Imbalance ratio", size=(10, 2.4))
         axes.stairs(ratios, fill=True, baseline=1)
-        axes.set_yscale("log")
-        axes.yaxis.set_major_formatter("{x:g}")
-        axes.yaxis.set_minor_formatter("")
+        ratio_axis(axes, np.append(ratios, 1), "y")
         axes.margins(x=0)
         section.figure(axes, "imbalance", f"Each subject's imbalance ratio: median {ratios.median():.1f}.")
     section.table("imbalance", "By subject.", subjects, {"Subject": "{subject}"} | shown)

@@ -168,11 +168,12 @@ def dots(axes: Axes, x: Any, y: Any, index: int = 0, label: str | None = None) -
     axes.plot(x, y, MARKERS[index % len(MARKERS)], color=colour(index), label=label, **style)
 
 
-def ratio_axis(axes: Axes, ratios: Any) -> None:
-    """A logarithmic x axis in plain numbers. A narrow one needs its minor ticks labelled too."""
-    axes.set_xscale("log")
-    axes.xaxis.set_major_formatter("{x:g}")
-    axes.xaxis.set_minor_formatter("{x:g}" if ratios.max() < 8 * ratios.min() else "")
+def ratio_axis(axes: Axes, ratios: Any, side: str = "x") -> None:
+    """A logarithmic axis in plain numbers. A narrow one needs its minor ticks labelled too."""
+    axes.set(**{f"{side}scale": "log"})
+    axis = axes.xaxis if side == "x" else axes.yaxis
+    axis.set_major_formatter("{x:g}")
+    axis.set_minor_formatter("{x:g}" if ratios.max() < 8 * ratios.min() else "")
 
 
 def legend(axes: Axes) -> None:

@@ -36,6 +36,8 @@ def _characteristics(content: Content, name: str, nights: pd.DataFrame) -> list[
                 }
             )
         elif len(levels := nights.groupby(column)["subject"].nunique()) <= _MOST_LEVELS:
+            if len(levels) > 3 and levels.max() == 1:
+                continue  # Everyone has a value of their own, such as a time of day.
             rows += [
                 row | {"characteristic": f"{column}: {level}", "subjects": n} for level, n in levels.items()
             ]
@@ -123,10 +125,9 @@ def nights(content: Content) -> Section:
     section = Section("Each night")
     frame = content.nights
     if doubtful := int(frame["doubts"].notna().sum()):
-        section.say(
-            f"{counted(doubtful, 'night')} {'has' if doubtful == 1 else 'have'} a doubtful window, as "
-            "the last column says. They stay in every result."
-        )
+        doubt = f"{counted(doubtful, 'night')} {'has' if doubtful == 1 else 'have'} a doubtful window"
+        section.findings.append(f"{doubt}, and no result leaves {'it' if doubtful == 1 else 'them'} out.")
+        section.say(f"{doubt}, as the last column says. Such nights stay in every result.")
     if content.hypnograms:
         section.say("", "viewer")
     shown = {"Recording": "{recording}", "Subject": "{subject}", "Age": "{age:g}", "Sex": "{sex}"}

@@ -4,12 +4,12 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.learning import metrics
+from sleepbatch.learning.metrics import HEADLINE
 from sleepbatch.page.blocks import Section, heatmap, plot
 from sleepbatch.page.content import Content
 from sleepbatch.sleep.cohort import FEWEST_SUBJECTS
 from sleepbatch.store.receipts import Outcome, Ranking
 
-HEADLINE = ("accuracy", "macro_f1", "kappa")
 WITH_INTERVALS = {
     "Accuracy": "{accuracy:.3f} ({accuracy_low:.3f} to {accuracy_high:.3f})",
     "Macro-F1": "{macro_f1:.3f} ({macro_f1_low:.3f} to {macro_f1_high:.3f})",
@@ -115,15 +115,11 @@ def scores(content: Content, table: pd.DataFrame) -> Section:
     if content.job.events:
         shown |= {"Weighted F": "{weighted_f1:.3f}", "Weighted ROC AUC": "{weighted_roc_auc:.3f}"}
     caption = (
-        "Scores pooled over folds, with 95% intervals over subjects. "
-        "Only the subjects split measures accuracy on new people."
+        f"Scores pooled over {'nights' if content.predicted_nights else 'folds'}, with 95% intervals over "
+        "subjects. Only the subjects split measures accuracy on new people."
     )
-    section.table(
-        "metrics",
-        caption,
-        table,
-        shown | {"Time (s)": "{seconds:.1f}"} | ({"Method": "{method}"} if len(scored) > 1 else {}),
-    )
+    shown |= {} if content.predicted_nights else {"Time (s)": "{seconds:.1f}"}
+    section.table("metrics", caption, table, shown | ({"Method": "{method}"} if len(scored) > 1 else {}))
     details = _details(content, scored)
     for name, frame in details.items():
         section.table(name, "", frame, {})

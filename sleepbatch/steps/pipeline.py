@@ -3,8 +3,6 @@
 from collections.abc import Collection
 from dataclasses import dataclass, field
 
-import numpy as np
-
 from sleepbatch.errors import SleepbatchError, UsageError, suggestion
 from sleepbatch.files import Location
 from sleepbatch.job.loading import load_job, store_options
@@ -44,8 +42,7 @@ def _result(space: Workspace) -> Result:
     for outcome in sorted(
         (o for o in results.outcomes if o.confusions), key=lambda o: o is not results.primary
     ):
-        pooled = metrics.scores(np.sum(list(outcome.confusions.values()), axis=0))
-        numbers = {name: float(pooled[name]) for name in ("accuracy", "macro_f1", "kappa")}
+        numbers = metrics.headline(outcome.pooled_confusion)
         scores.append(
             {"experiment": outcome.name, "split": outcome.split, **numbers, "method": outcome.method}
         )

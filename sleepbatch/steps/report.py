@@ -120,7 +120,7 @@ def _paper_differences(space: Workspace, paper: Paper, outcomes: Sequence[Outcom
         name
         for o in outcomes
         if o.confusions
-        for name, row in zip(o.classes, np.sum(list(o.confusions.values()), axis=0), strict=True)
+        for name, row in zip(o.classes, o.pooled_confusion, strict=True)
         if not row.any()
     }
     found += [f"no row has the class {some(sorted(empty))}"] * bool(empty)

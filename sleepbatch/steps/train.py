@@ -152,10 +152,7 @@ def finish_training(space: Workspace, dataset: Dataset, future: Any) -> None:
     scores: dict[str, Any] = {}
     for outcome in Experiments(space, dataset).fresh():
         if outcome.name == card.experiment and outcome.confusions:
-            pooled = metrics.scores(np.sum(list(outcome.confusions.values()), axis=0))
-            scores = {"method": outcome.method} | {
-                name: float(pooled[name]) for name in ("accuracy", "macro_f1", "kappa")
-            }
+            scores = {"method": outcome.method, **metrics.headline(outcome.pooled_confusion)}
     if (scores, space.synthetic) != (card.scores, card.synthetic):
         card.scores, card.synthetic = scores, space.synthetic
         space.store.write(MODEL_CARD, card.model_dump_json(indent=1).encode())

@@ -126,6 +126,10 @@ class Outcome(Work):
     """The stages of each class."""
     method: str = ""
 
+    @property
+    def pooled_confusion(self) -> np.ndarray:
+        return np.sum(list(self.confusions.values()), axis=0)
+
 
 class Ranking(Work):
     columns: list[str] = []
