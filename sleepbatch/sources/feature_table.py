@@ -3,6 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from functools import lru_cache
 from typing import NamedTuple
 from urllib.parse import unquote
 
@@ -12,7 +13,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from sleepbatch.errors import InputError, some
-from sleepbatch.files import Location
+from sleepbatch.files import FileInfo, Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.stages import EPOCH_S, UNSCORED
 from sleepbatch.sources import limits
@@ -22,6 +23,7 @@ from sleepbatch.sources.scoring.model import listed_stages
 
 _KEYS = ("subject", "recording", "epoch", "stage")
 _BATCH_ROWS = 16_384
+_KEPT_VALUES = 2**24
 
 
 class ImportedFeatures(NamedTuple):
@@ -103,15 +105,29 @@ def discover_table(source: Location, files: Sequence[Location]) -> Cohort:
     return cohort
 
 
+@lru_cache(maxsize=1)
+def _kept_group(file: Location, version: FileInfo | None, group: int) -> list[pa.RecordBatch]:
+    """One row group often holds the whole cohort, and each recording would decode it again."""
+    with _parquet(file) as parquet:
+        return list(parquet.iter_batches(_BATCH_ROWS, [group], use_threads=False))
+
+
+def _batches(file: Location, groups: Sequence[int]) -> Iterator[pa.RecordBatch]:
+    with _parquet(file) as parquet:
+        for group in groups:
+            rows = parquet.metadata.row_group(group).num_rows
+            if rows > _BATCH_ROWS and rows * parquet.metadata.num_columns <= _KEPT_VALUES:
+                yield from _kept_group(file, file.info(), group)
+            else:
+                yield from parquet.iter_batches(_BATCH_ROWS, [group], use_threads=False)
+
+
 def read_features(source: Location, entry: Entry, reading: Reading) -> ImportedFeatures:
     batches = []
     for url, groups in entry.table_parts.items():
         file = source.at(url)
-        with _parquet(file) as parquet:
-            for batch in parquet.iter_batches(_BATCH_ROWS, groups, use_threads=False):
-                batches.append(
-                    batch.filter(pc.equal(_key(batch, "recording", file), entry.original_recording))
-                )
+        for batch in _batches(file, groups):
+            batches.append(batch.filter(pc.equal(_key(batch, "recording", file), entry.original_recording)))
     table = pa.concat_tables([pa.table(batch) for batch in batches], promote_options="permissive").sort_by(
         "epoch"
     )

@@ -63,6 +63,14 @@ def test_a_model_that_can_only_recognise_people_scores_nothing_by_subject(run, t
     ]
 
 
+def test_a_large_feature_table_that_is_rewritten_is_read_anew(client, tmp_path):
+    rows = pd.DataFrame({"subject": np.repeat(["a", "b"], 9000), "epoch": np.tile(np.arange(9000), 2)})
+    for value in (1.0, 2.0):
+        rows.assign(recording=rows["subject"], level=value + rows.index).to_parquet(tmp_path / "t.parquet")
+        sleepbatch.convert(tmp_path / "t.parquet", tmp_path / "store", client=client)
+        np.testing.assert_array_equal(table(tmp_path / "store", "features")["level"], value + rows.index)
+
+
 def test_shuffled_labels_give_kappa_near_zero_with_the_default_learner(store, run, tmp_path):
     rows = table(store, "features").iloc[:, [0, 1, *range(2, 12), -2, -1]]
     rows = pd.concat(
