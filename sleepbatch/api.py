@@ -65,7 +65,7 @@ def features(store: Place, **options: Unpack[Options]) -> Result:
 
 
 def rank(store: Place, **options: Unpack[Options]) -> Result:
-    """Rank features by information gain, and count each subject's imbalance."""
+    """Rank features by information gain, and count imbalance."""
     return _steps(store, options, "rank")
 
 
@@ -75,7 +75,7 @@ def evaluate(store: Place, **options: Unpack[Options]) -> Result:
 
 
 def train(store: Place, **options: Unpack[Options]) -> Result:
-    """Fit the primary experiment on all scored nights, and save it in STORE/model."""
+    """Fit a model on all scored nights, and save it in STORE/model."""
     return _steps(store, options, "train")
 
 
@@ -85,7 +85,10 @@ def report(store: Place, **options: Unpack[Options]) -> Result:
 
 
 def predict(source: Place, model: Place, out: Place, **options: Unpack[Options]) -> Result:
-    """Stage recordings with a saved model. Nights that have a scoring are scored too."""
+    """Stage recordings with a saved model.
+
+    Nights that have a scoring are scored too.
+    """
     from sleepbatch.steps.pipeline import run_predict
 
     return run_predict(_request(out, options), source, model)

@@ -33,7 +33,7 @@ Store = Annotated[str, typer.Argument(metavar="STORE", help="A store's path or s
 Out = Annotated[str, typer.Option("--out", metavar="STORE", help="Where to write: a path or s3:// URL.")]
 Job = Annotated[
     str | None,
-    typer.Option("--job", metavar="NAME_OR_FILE", help="A ready job or your own. The store remembers it."),
+    typer.Option("--job", metavar="NAME_OR_FILE", help="A ready job or your own. A store remembers it."),
 ]
 Set = Annotated[
     list[str] | None,
@@ -179,7 +179,7 @@ def inspect(
     raise typer.Exit(3 if any("error" in recording for recording in found.get("recordings", [])) else 0)
 
 
-@app.command(help="Download a public cohort, or the part that --set include=PATTERN names.")
+@app.command(help="Download a public cohort; --set include=PATTERN takes a part.")
 def fetch(
     dataset: Annotated[str, typer.Argument(metavar="DATASET", help="sleep-edf")],
     out: Annotated[str, typer.Option("--out", metavar="FOLDER", help="Where to put the files.")],

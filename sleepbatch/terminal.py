@@ -115,8 +115,15 @@ def _counts(counts: Mapping[str, Any]) -> str:
     )
 
 
+def _tally(texts: list[str], with_counts: bool) -> str:
+    """One line for each of the commonest texts, under a label."""
+    counts = Counter(texts).most_common(_MOST_LINES)
+    return f"\n{'':<10}".join(f"{text} ({n})" if with_counts else text for text, n in counts)
+
+
 def print_inspection(found: Mapping[str, Any]) -> None:
     recordings = found.get("recordings", [found])
+    many = len(recordings) > 1
     duration = found["duration_s"] or 0
     fields = {
         "Layout": found.get("layout"),
@@ -127,16 +134,9 @@ def print_inspection(found: Mapping[str, Any]) -> None:
         "Duration": duration and f"{duration:,.0f} s ({duration / 3600:,.1f} h)",
         "Stages": _counts(found["stage_counts"]) or "none",
         "Events": _counts(found.get("events", {})),
-        "Roles": "; ".join(
-            text
-            for text, _ in Counter(
-                f"{r} = {n}" for one in recordings for r, n in one.get("roles", {}).items()
-            ).most_common(8)
-        ),
-        "Strict": "; ".join(
-            f"{text}{f' ({n})' * (len(recordings) > 1)}"
-            for text, n in Counter(r["conformance"] for r in recordings if "conformance" in r).items()
-        ),
+        "Gaps": found.get("gaps"),
+        "Roles": _tally([f"{r} = {n}" for one in recordings for r, n in one.get("roles", {}).items()], many),
+        "Strict": _tally([one["conformance"] for one in recordings if "conformance" in one], many),
         "Unpaired": some(found.get("unpaired", []), _MOST_LINES),
         "Written": ", ".join(found.get("written", [])),
     }

@@ -90,6 +90,10 @@ class Runner:
                 self._check_workers()
         return self._client
 
+    @property
+    def has_started(self) -> bool:
+        return self._client is not None
+
     def _connect(self) -> Any:
         kind = self.settings.class_
         local = not self.scheduler and (kind is None or kind.endswith("distributed.LocalCluster"))

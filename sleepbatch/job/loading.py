@@ -5,6 +5,7 @@ import json
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
+from functools import cache
 from pathlib import Path
 from typing import Any, get_args
 
@@ -48,11 +49,11 @@ def _merge(base: Raw, top: Raw, path: str = "") -> Raw:
     merged = dict(base)
     for key, value in top.items():
         if path == "channels" and not isinstance(value, dict):
-            # A channel that is named outright must be that channel.
+            # A channel that is named outright must be that channel. An empty list leaves the role out.
             value = {
                 "prefer": value if isinstance(value, list) else [value],
                 "fallback": False,
-                "required": True,
+                "required": value != [],
             }
         if isinstance(value, dict) and key not in ("classes", "codes"):
             below = merged.get(key)
@@ -94,7 +95,7 @@ def _keys_at(path: list[str]) -> list[str]:
     return sorted({field.alias or name for s in sections for name, field in s.model_fields.items()})
 
 
-def _full_key(key: str) -> str:
+def full_key(key: str) -> str:
     """`folds` stands for `experiment.folds`, where only one section has such a key."""
     head = key.partition(".")[0]
     if head in Job.model_fields:
@@ -132,6 +133,9 @@ def _override(raw: Raw, key: str, value: Any) -> Raw:
                     f"This job's experiments set {rest} themselves, so {key} would not reach them. "
                     f"Use --set experiments.{index}.{rest}=…, or edit a copy of the job."
                 )
+    if section == "channels" and rest:
+        role, dot, setting = rest.partition(".")
+        key = f"channels.{_role_as_used(raw, role)}{dot}{setting}"
     if key == "plugins":
         value = [Location.of(path).url for path in (value if isinstance(value, list) else [value])]
     return _with_feature_sets(assign(raw, key, value))
@@ -146,8 +150,28 @@ def _with_feature_sets(raw: Raw) -> Raw:
         elif item in (sets := _ready(JOBS / "features")):
             groups += _parse(Location.of(JOBS / "features" / f"{item}.toml"))["features"]
         else:
-            raise UsageError(f'There is no feature set "{item}". {suggestion(item, sets)}')
+            raise UsageError(
+                f'There is no feature set "{item}". {suggestion(item, sets)} '
+                "To choose among columns, set experiment.features."
+            )
     return {**raw, "features": groups}
+
+
+def _role_as_used(raw: Raw, name: str) -> str:
+    """`channels.EEG` means the role `eeg`, unless the job uses a role of that very name."""
+    users = [raw["events"]] if raw.get("events") else raw.get("features", [])
+    lists = [user.get("channels") for user in users if isinstance(user, dict)]
+    used = [role for roles in lists if isinstance(roles, list) for role in roles]
+    return name.lower() if name not in used and name.lower() in used else name
+
+
+def _with_roles_as_used(raw: Raw) -> Raw:
+    if not isinstance(raw.get("channels"), dict):
+        return raw
+    channels: Raw = {}
+    for name, table in raw["channels"].items():
+        channels = _merge(channels, {_role_as_used(raw, name): table}, "channels")
+    return {**raw, "channels": channels}
 
 
 def explain(error: ValidationError, inside: tuple[str, ...] = ()) -> str:
@@ -163,6 +187,8 @@ def explain(error: ValidationError, inside: tuple[str, ...] = ()) -> str:
         message = item["msg"].removeprefix("Value error, ")
         if item["type"] == "extra_forbidden":
             message = f"there is no such setting. {suggestion(parts[-1], _keys_at(parts[:-1]))}"
+        if item["type"] == "pattern_regex":
+            message += ", such as SC40 or .*night1"
         problems.setdefault(".".join(parts) or "job", []).append(message)
     return "\n".join(f"  {key}: {'; or '.join(messages)}" for key, messages in problems.items())
 
@@ -178,20 +204,34 @@ def load_job(
     job: str | os.PathLike[str] | None, overrides: Mapping[str, Any], remembered: Raw | None = None
 ) -> Job:
     """The named job, or else the remembered one, or else the default; then the overrides."""
-    settings = {_full_key(key): value for key, value in overrides.items()}
+    settings = {full_key(key): value for key, value in overrides.items()}
     if job is None and remembered:
         raw = copy.deepcopy(remembered)
     else:
         options = {
             name: settings[f"store.{name}"] for name in Storage.model_fields if f"store.{name}" in settings
         }
-        raw = _with_feature_sets(_read(os.fspath(job or "default"), options))
+        raw = _with_roles_as_used(_with_feature_sets(_read(os.fspath(job or "default"), options)))
     for key, value in settings.items():
         raw = _override(raw, key, value)
     try:
         return Job.model_validate(raw)
     except ValidationError as error:
         raise UsageError(f"The job {job or raw.get('name')} is not valid:\n{explain(error)}") from None
+
+
+@cache
+def default_job() -> Job:
+    return load_job(None, {})
+
+
+def idle_roles(job: Job) -> list[str]:
+    """A warning for each role that is set but not used, which is most often a slip of the keyboard."""
+    return [
+        f"Warning: channels.{role} has no effect, as the job uses no such role. {suggestion(role, job.roles)}"
+        for role, wanted in job.channels.items()
+        if job.roles and role not in job.roles and wanted != default_job().channels.get(role)
+    ]
 
 
 def to_remember(job: Job) -> Raw:

@@ -8,7 +8,7 @@ import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from sleepbatch.page import agreement, architecture, effects, overview, scores, studies
-from sleepbatch.page.blocks import STYLE, Gallery, Section, Table, csv_bytes, slug
+from sleepbatch.page.blocks import STYLE, Gallery, Section, Table, csv_bytes, csv_name
 from sleepbatch.page.content import Content
 from sleepbatch.sleep.stages import GROUPINGS, runs, to_classes
 
@@ -75,7 +75,7 @@ def build_report(content: Content) -> dict[str, bytes]:
     files: dict[str, bytes] = {}
     for block in (block for section in sections for block in section.blocks):
         if isinstance(block, Table):
-            block.file = slug(block.file).replace("-", "_") + ".csv"
+            block.file = csv_name(block.file)
             files[block.file] = csv_bytes(block.frame)
         for picture in block.pictures if isinstance(block, Gallery) else ():
             taken = (

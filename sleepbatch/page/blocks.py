@@ -42,6 +42,10 @@ def slug(text: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:60]
 
 
+def csv_name(table: str) -> str:
+    return slug(table).replace("-", "_") + ".csv"
+
+
 def _as_text(value: Any) -> Any:
     """A spreadsheet would run a cell that starts like a formula."""
     return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value

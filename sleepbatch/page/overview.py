@@ -125,7 +125,7 @@ def nights(content: Content) -> Section:
     section = Section("Each night")
     frame = content.nights
     if doubtful := int(frame["doubts"].notna().sum()):
-        doubt = f"{counted(doubtful, 'night')} {'has' if doubtful == 1 else 'have'} a doubtful window"
+        doubt = f"{counted(doubtful, 'night')} {'is' if doubtful == 1 else 'are'} in doubt"
         section.findings.append(f"{doubt}, and no result leaves {'it' if doubtful == 1 else 'them'} out.")
         section.say(f"{doubt}, as the last column says. Such nights stay in every result.")
     if content.hypnograms:

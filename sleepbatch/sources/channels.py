@@ -112,6 +112,11 @@ def _pick(wanted: Channel, offered: Sequence[Offered], taken: Sequence[tuple[str
     return None
 
 
+def _asked(wanted: Channel) -> str:
+    names = some(f'"{name}"' for name in wanted.prefer)
+    return f"is an {wanted.kind.upper()}" if wanted.fallback else f"matches {names}"
+
+
 def pick_channels(
     recording: str, offered: Sequence[Offered], roles: Mapping[str, Channel]
 ) -> dict[str, Pick]:
@@ -126,17 +131,12 @@ def pick_channels(
             allowed = wanted if last_try else wanted.model_copy(update={"fallback": False})
             if pick := _pick(allowed, usable, [pick.labels for pick in picks.values()]):
                 picks[role] = pick
-            elif last_try and wanted.required:
-                asked = (
-                    f"is an {wanted.kind.upper()}"
-                    if wanted.fallback
-                    else "matches " + some(f'"{n}"' for n in wanted.prefer)
-                )
-                raise InputError(
-                    f"{recording}: no channel {asked}. The file has: "
-                    f"{some((c.label for c in usable), 20) or 'none'}. "
-                    f"Choose one with --set channels.{role}=NAME, or list several in the job."
-                )
+    if missing := [role for role, wanted in roles.items() if wanted.required and role not in picks]:
+        raise InputError(
+            f"{recording}: no channel {', and none '.join(_asked(roles[role]) for role in missing)}. "
+            f"The file has: {some((c.label for c in usable), 20) or 'none'}. Choose one with "
+            f"{' '.join(f'--set channels.{role}=NAME' for role in missing)}, or list several in the job."
+        )
     return {role: picks[role] for role in roles if role in picks}
 
 

@@ -48,6 +48,7 @@ _NOT_COPIED = re.compile(
 _SEXES = dict.fromkeys(["f", "female", "woman", "w", "femme", "weiblich"], "female")
 _SEXES |= dict.fromkeys(["m", "male", "man", "homme", "mannlich"], "male")
 _MOST_COLUMNS = 100
+_MISSING_CODES = (-9999, -999, -99, -9, -1, 99, 999, 9999)
 
 
 def _sex(document: Document, heading: str, cells: Sequence[str]) -> list[float | str]:
@@ -85,6 +86,21 @@ def _lights(
             entry.lights[key.split("_")[1]] = (seconds, not in_seconds)
 
 
+def _doubt(values: Sequence[float | str]) -> str | None:
+    """What looks like a slip. It is not corrected: Aa and AA may be two genotypes, and 999 a true count."""
+    spellings: dict[str, set[str]] = {}
+    for text in (value for value in values if isinstance(value, str) and value.casefold() not in MISSING):
+        spellings.setdefault(text.casefold(), set()).add(text)
+    if alike := [" and ".join(sorted(own)) for own in spellings.values() if len(own) > 1]:
+        return f"{some(alike, 3)}, which count as different groups. Spell them alike if they are one"
+    rest = [v for v in values if not isinstance(v, str) and v == v and v not in _MISSING_CODES]
+    low, high = min(rest, default=-math.inf), max(rest, default=math.inf)
+    codes = [
+        f"{c:g}" for c in _MISSING_CODES if c in values and (c < min(2 * low, 0) or c > max(2 * high, 0))
+    ]
+    return f"{some(codes)}, which counts as a value. If it means missing, empty the cell" if codes else None
+
+
 def add_columns(
     document: Document, header: Row, rows: Sequence[Row], owners: Sequence[list[Entry]], skip: Sequence[int]
 ) -> None:
@@ -112,6 +128,8 @@ def add_columns(
                     f"{document.name}: left out values of {key} that are not numbers: {some(odd, 3)}."
                 )
             values = [math.nan if number is None else number for number in numbers]
+        if key != "sex" and (doubt := _doubt(values)):
+            document.warnings.append(f"{document.name}: {key} has {doubt}.")
         for entries, cell, value in zip(owners, cells, values, strict=True):
             if cell.casefold() not in MISSING - {"none"} and value == value:
                 for entry in entries:

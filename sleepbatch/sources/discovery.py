@@ -211,7 +211,11 @@ def discover(source: Location, settings: Source, *, ask_for_scorer: bool = True)
         e for e in cohort.entries if not settings.include or settings.include.match(e.original_recording)
     ]
     if not cohort.entries:
-        cause = "that source.include matches" if settings.include else "(.edf, .rec, .bdf), and no scoring"
+        cause = (
+            "whose name starts as source.include says"
+            if settings.include
+            else "(.edf, .rec, .bdf), and no scoring"
+        )
         raise UsageError(
             f"{source} holds no recording {cause}. See what is there with: sleepbatch inspect {source}"
         )

@@ -3,14 +3,14 @@
 from collections.abc import Sequence
 from functools import partial
 
-from sleepbatch.errors import UsageError, counted, some
+from sleepbatch.errors import UsageError, some
 from sleepbatch.job.experiments import Trial, primary, trials
 from sleepbatch.job.plugins import source_of
 from sleepbatch.job.settings import Experiment
 from sleepbatch.learning.columns import by_window
 from sleepbatch.steps.dataset import Dataset
 from sleepbatch.steps.fitting import Learner, run_fold, write_outcomes
-from sleepbatch.steps.recordings import explain_reasons
+from sleepbatch.steps.recordings import to_do
 from sleepbatch.steps.selection import Selection, select, selection_key
 from sleepbatch.steps.workspace import Workspace
 from sleepbatch.store.receipts import Outcome, fingerprint, why_stale
@@ -118,7 +118,8 @@ def missing_columns(dataset: Dataset, settings: Experiment) -> str | None:
         if not dataset.chosen_columns(settings.model_copy(update={"features": [p]}))
     ]
     if unmatched or not columns:
-        return f"no column matches {some(unmatched)} with a window of {settings.window} s"
+        window = f" with a window of {settings.window} s" * (dataset.event_types is None)
+        return f"no column matches {some(unmatched)}{window}"
     layers = settings.params.get("layers", [("", 5), ("", 15)]) if settings.model == "hybrid" else []
     absent = {seconds for _, seconds in layers} - set(by_window(columns)) if layers != "chosen" else set()
     return f"its layers need features with windows of {some(map(str, sorted(absent)))} s" if absent else None
@@ -163,9 +164,7 @@ def evaluate(space: Workspace, dataset: Dataset | None) -> None:
     ]
     space.store.sweep(space.sizes, _OWN_FOLDERS, keep)
     if dataset and stale:
-        space.note(
-            f"evaluate: {counted(len(stale), 'experiment')} to do ({explain_reasons(stale.values())})."
-        )
+        space.note(to_do("evaluate", "experiment", stale.values()))
         _run(experiments, dataset, [trial for trial in experiments.trials if trial.name in stale])
         space.ran["experiments"] += len(stale)
     space.refresh()
@@ -198,7 +197,7 @@ def _run(experiments: Experiments, dataset: Dataset, todo: Sequence[Trial]) -> N
         for note in notes:
             space.note(note)
         if refusal:
-            space.note(f"{batch[0].family} is not run, because {refusal}.")
+            space.note(f"The experiment {batch[0].family} is not run, because {refusal}.")
             for outcome in outcomes:
                 space.store.save(state_path("experiments", outcome.name), outcome)
             continue

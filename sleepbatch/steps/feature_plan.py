@@ -5,7 +5,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from sleepbatch.errors import InputError, UsageError, some
+from sleepbatch.errors import InputError, UsageError, counted, some
+from sleepbatch.job.loading import idle_roles
 from sleepbatch.job.plugins import Plugins, source_of
 from sleepbatch.job.settings import Bandpass, Channel, Events, FeatureGroup, Job, Step
 from sleepbatch.learning.columns import column_names
@@ -16,6 +17,7 @@ from sleepbatch.version import KERNELS
 
 _ONE_MONTAGE = ("sleep-edf", "ucd")
 _FEWEST_SAMPLES = 5
+_MOST_REFUSALS = 5
 
 
 @dataclass(frozen=True)
@@ -134,15 +136,16 @@ def _summary(role: str, wanted: Channel, picks: Counter[Pick]) -> str:
 
 def _picks(
     roles: Mapping[str, Channel], montages: Counter[tuple[Offered, ...]]
-) -> tuple[dict[str, Counter[Pick]], list[InputError]]:
+) -> tuple[dict[str, Counter[Pick]], list[str]]:
     found: dict[str, Counter[Pick]] = {role: Counter() for role in roles}
     refusals = []
-    for montage, nights in montages.items():
+    for montage, nights in montages.most_common():
+        who = counted(nights, "recording") if len(montages) > 1 else "Every recording"
         try:
-            for role, pick in pick_channels("Every recording", montage, roles).items():
+            for role, pick in pick_channels(who, montage, roles).items():
                 found[role][pick] += nights
         except InputError as error:
-            refusals.append(error)
+            refusals.append(str(error))
     return found, refusals
 
 
@@ -160,12 +163,13 @@ def plan_features(
     if len(refusals) == len(set(cohort)):
         if job.name == "default" and not for_model and all(c.fallback for c in asked.values() if c.required):
             return None
-        raise UsageError(str(refusals[0]))
+        raise UsageError("\n".join(refusals[:_MOST_REFUSALS]))
     roles = pinned(asked, cohort) if layout in _ONE_MONTAGE else asked
     notes = [
         "Channels: "
         + "; ".join(_summary(role, asked[role], picks[role]) for role in asked if picks[role])
-        + "."
+        + ".",
+        *idle_roles(job),
     ]
     slots = all_slots(job)
     if not for_model:

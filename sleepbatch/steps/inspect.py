@@ -11,8 +11,9 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sleepbatch.errors import InputError, UsageError
+from sleepbatch.errors import InputError, UsageError, some
 from sleepbatch.files import Location
+from sleepbatch.job.loading import idle_roles
 from sleepbatch.job.settings import Job
 from sleepbatch.sleep.stages import stage_counts
 from sleepbatch.sources.channels import Offered, pick_channels
@@ -106,7 +107,7 @@ def _recording(source: Location, entry: Entry, job: Job, scratch: Path, *, read_
         "gaps": gaps,
         "lights_s": {state: float(onset) for state, onset in night.lights.items()},
         "other_scorers": list(night.other_scorers),
-        "warnings": list(dict.fromkeys(night.warnings + [f"The signal has {gaps:,} gap(s)."] * bool(gaps))),
+        "warnings": list(dict.fromkeys(night.warnings + ["The signal has gaps."] * bool(gaps))),
     }
 
 
@@ -123,6 +124,10 @@ def _described(cohort: Cohort, entry: Entry, job: Job, *, read_signals: bool) ->
             summary = {"error": str(error)}
         except FileNotFoundError as error:
             summary = {"error": f"{error} is not there. Restore it, or correct its path."}
+    if entry.other_scorers and not job.source.scorer and "error" not in summary:
+        summary["warnings"].append(
+            f"It has other scorers ({some(entry.other_scorers)}). Name the one to use with source.scorer."
+        )
     if summary.get("channels"):
         try:
             picks = pick_channels(
@@ -196,7 +201,7 @@ def inspect(place: Location, job: Job, starter: Location | None) -> Summary:
         summary = _described(cohort, entry, job, read_signals=True)
         if "error" in summary:
             raise InputError(summary["error"])
-        summary["warnings"] += cohort.warnings
+        summary["warnings"] += cohort.warnings + idle_roles(job)
         return summary | ({"conformance": _strict_verdict(place)} if EDF_NAME.search(place.name) else {})
     sizes = sum(
         int(cohort.stamps[url].partition(":")[0].replace("missing", "0"))
@@ -227,7 +232,7 @@ def inspect(place: Location, job: Job, starter: Location | None) -> Summary:
             sum((Counter(recording.get("stage_counts")) for recording in recordings), Counter())
         ),
         "unpaired": cohort.unpaired,
-        "warnings": cohort.warnings,
+        "warnings": cohort.warnings + idle_roles(job),
         "recordings": recordings,
         "written": _write_starter(cohort, recordings, starter) if starter else [],
     }

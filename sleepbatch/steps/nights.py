@@ -136,9 +136,9 @@ class Nights:
             window.stop_from,
         )
         statistics = night_statistics(hypnogram[window.start : window.stop], starts_in_bed=in_bed)
-        return (
-            dict(zip(_WINDOW, place, strict=True)) | statistics | {"doubts": "; ".join(window.doubts) or None}
-        )
+        far = self.outcome is not None and receipt.recording in self.outcome.far
+        doubts = [*window.doubts, *["features unlike those of training"] * far]
+        return dict(zip(_WINDOW, place, strict=True)) | statistics | {"doubts": "; ".join(doubts) or None}
 
     def _indices(self) -> pd.DataFrame:
         def own(receipt: Receipt) -> dict[str, float]:

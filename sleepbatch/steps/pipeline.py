@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 
 from sleepbatch.errors import SleepbatchError, UsageError, suggestion
 from sleepbatch.files import Location
-from sleepbatch.job.loading import load_job, store_options
+from sleepbatch.job.loading import full_key, load_job, store_options
 from sleepbatch.learning import metrics
 from sleepbatch.steps import evaluate, predict, rank, report, train
 from sleepbatch.steps.dataset import dataset_of
@@ -58,12 +58,14 @@ def _result(space: Workspace) -> Result:
     )
 
 
-def _check_covariates(space: Workspace) -> None:
+def _check_covariates(space: Workspace, *, source_is_read: bool) -> None:
     known = {name for entry in space.cohort.entries for name in entry.covariates}
     settings = space.job.report
     for name in [*settings.group_by, *[settings.apart] * (settings.apart != "cohort")]:
         if name not in known:
             hint = suggestion(name, known) if known else "Add a subjects.csv to the source."
+            hint += ' Several are a list: --set \'group_by=["age", "sex"]\'.' * ("," in name)
+            hint += " If the source has gained it, convert first." * (not source_is_read)
             raise UsageError(f'report: the cohort has no covariate "{name}". {hint}')
 
 
@@ -102,13 +104,15 @@ def run_steps(request: Request, steps: Collection[str], source: Place | None = N
             f"{space.store.root} holds a model's predictions. "
             "Use sleepbatch run with another --out to learn from its source."
         )
-    _check_covariates(space)
+    if "report" in steps or any(full_key(key).startswith("report") for key in request.settings):
+        _check_covariates(space, source_is_read=source is not None)
     with writing(space):
         if source is not None:
             describe_cohort(space)
         update_recordings(space, convert=source is not None, features=bool(learning) or "features" in steps)
         if learning:
             _learn(space, steps, only_learning=source is None)
+        train.mark_if_outdated(space)
         if "report" in steps:
             report.write_report(space)
         elif "rank" in steps:
@@ -133,7 +137,9 @@ def run_predict(request: Request, source: Place, model: Place) -> Result:
         raise UsageError(f"A model's {fixed[0]} is fixed. Train another model to change it.")
     space = read_workspace(request, source, trained | own)
     predict.check_model(space, folder, card)
-    _check_covariates(space)
+    _check_covariates(space, source_is_read=True)
+    for key in (key for key in request.settings if full_key(key).startswith("experiment.")):
+        space.note(f"Warning: {key} has no effect, as a model's is fixed. Train another model to change it.")
     with writing(space):
         describe_cohort(space)
         update_recordings(space, convert=True, features=True)

@@ -21,7 +21,7 @@ from sleepbatch.steps.fitting import night_probabilities, predicted_text, probab
 from sleepbatch.steps.selection import night_labels
 from sleepbatch.steps.workspace import Workspace
 from sleepbatch.store.model import ModelCard, read_card, read_files
-from sleepbatch.store.receipts import Converted, Outcome, fingerprint, why_stale
+from sleepbatch.store.receipts import NEW, Converted, Outcome, fingerprint, why_stale
 from sleepbatch.store.schemas import TABLES
 from sleepbatch.store.store import file_name, state_path
 from sleepbatch.version import KERNELS
@@ -95,15 +95,17 @@ class _Night:
     converted: Converted
     settings: Experiment
     usual_range: np.ndarray
+    usually_present: np.ndarray
 
     def block(self) -> np.ndarray:
         epochs, x = self.dataset.load(0)[:2]
         return np.column_stack([epochs.astype("f4"), x])
 
     def _is_far(self, x: np.ndarray) -> bool:
-        """Whether many features lie outside their usual range for most of the night."""
+        """Whether many features are missing, or outside their usual range for most of the night."""
         outside = ((x < self.usual_range[:, 0]) | (x > self.usual_range[:, 1])).sum(axis=0)
-        return bool((outside > 0.5 * np.isfinite(x).sum(axis=0)).mean() > _FAR_SHARE)
+        known = np.isfinite(x).sum(axis=0)
+        return bool(((outside > 0.5 * known) | (self.usually_present & (known == 0))).mean() > _FAR_SHARE)
 
     def write(self, probabilities: np.ndarray) -> _Staged:
         (part,), store, rows = self.dataset.parts, self.dataset.store, self.dataset.load(0)
@@ -155,6 +157,11 @@ def check_model(space: Workspace, folder: Location, card: ModelCard) -> None:
             "The model was trained before a feature's formula was corrected. "
             "Train it again for the best results."
         )
+    if card.outdated:
+        space.note(
+            f"Warning: the model is older than its store, where {card.outdated}. "
+            "It is used as it is. For a model of the current job, run sleepbatch train on that store."
+        )
     read_files(folder, card)
 
 
@@ -164,6 +171,7 @@ def _stage_all(space: Workspace, dataset: Dataset, model: SavedModel, card: Mode
     from dask_ml.wrappers import ParallelPostFit
 
     settings, ranges = Experiment.model_validate(card.job["experiment"]), np.array(card.usual_range)
+    present = np.array(card.usually_present or [False] * len(card.columns))
     wrapped = ParallelPostFit(model, predict_proba_meta=np.zeros((0, len(card.classes)), "f4"))
     futures = []
     for start in range(0, len(dataset.parts), _NIGHTS_A_GRAPH):
@@ -171,7 +179,7 @@ def _stage_all(space: Workspace, dataset: Dataset, model: SavedModel, card: Mode
         for part in dataset.parts[start : start + _NIGHTS_A_GRAPH]:
             converted = space.receipts[part.recording].converted
             nights.append(
-                _Night(Dataset(space.store, [part], card.columns, None), converted, settings, ranges)
+                _Night(Dataset(space.store, [part], card.columns, None), converted, settings, ranges, present)
             )
             shape = (len(converted.whole_epochs), len(card.columns) + 1)
             blocks.append(da.from_delayed(dask.delayed(nights[-1].block, pure=False)(), shape, "f4"))
@@ -207,7 +215,7 @@ def predict(space: Workspace, folder: Location, card: ModelCard) -> None:
     if saved and not reason:
         outcome = saved
     else:
-        space.note(f"predict: {reason}.")
+        space.announce("predict", reason or NEW)
         space.store.remove(
             [
                 PREDICTED,
@@ -245,7 +253,7 @@ def _outcome(space: Workspace, dataset: Dataset, card: ModelCard, staged: dict[s
     notes = {
         f"The model was trained on {counted(len(seen), 'subject')} of these, by name or by signal, so "
         f"the scores flatter it: {some(seen)}.": seen,
-        f"Features lie far from those seen in training, so distrust the stages of {some(far)}. "
+        f"Features are missing or far from those of training, so distrust the stages of {some(far)}. "
         "Check channels and units.": far,
         "The model was trained on synthetic signals, so its stages say nothing "
         "of real sleep.": card.synthetic,
@@ -262,6 +270,7 @@ def _outcome(space: Workspace, dataset: Dataset, card: ModelCard, staged: dict[s
         method=f"{origin}; classes {' '.join(card.classes)}; {trimming_in_words(settings)}; "
         "pooled over nights",
         warnings=[note for note, holds in notes.items() if holds],
+        far=far,
         files={path: size for night in staged.values() for path, size in night.files.items()},
         hypnograms={name: night.hypnogram for name, night in staged.items()},
         confusions={part.recording: staged[part.recording].confusion.tolist() for part in scored},

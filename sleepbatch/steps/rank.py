@@ -105,7 +105,7 @@ def saved_ranking(space: Workspace, dataset: Dataset) -> tuple[Ranking | None, s
 def rank(space: Workspace, dataset: Dataset) -> None:
     if (reason := saved_ranking(space, dataset)[1]) is None:
         return
-    space.note(f"rank: {reason}.")
+    space.announce("rank", reason)
     runner, job, settings = space.runner, space.job, _settings(space)
     batches = [
         batch.tolist()

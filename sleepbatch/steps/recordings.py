@@ -1,7 +1,8 @@
 """Bring every recording up to date, and write the recordings table."""
 
+import math
 from collections import Counter
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -16,7 +17,7 @@ from sleepbatch.steps.chain import Chain
 from sleepbatch.steps.convert import stored
 from sleepbatch.steps.feature_plan import FeaturePlan
 from sleepbatch.steps.workspace import Workspace
-from sleepbatch.store.receipts import RETRY, Converted, Featured, Receipt, fingerprint, why_stale
+from sleepbatch.store.receipts import NEW, RETRY, Converted, Featured, Receipt, fingerprint, why_stale
 from sleepbatch.store.schemas import TABLES
 from sleepbatch.store.store import STATE, partition, state_path
 from sleepbatch.version import READERS
@@ -64,8 +65,10 @@ def stale_features(space: Workspace, plan: FeaturePlan | None) -> dict[str, str]
     return reasons
 
 
-def explain_reasons(reasons: Iterable[str]) -> str:
-    return "; ".join(f"{count:,}: {reason}" for reason, count in Counter(reasons).most_common(4))
+def to_do(step: str, noun: str, reasons: Collection[str]) -> str:
+    counts = Counter(reasons)
+    why = "; ".join(f"{n:,} {'new' if r == NEW else f'because {r}'}" for r, n in counts.most_common(4))
+    return f"{step}: {counted(len(reasons), noun)} to do{'' if set(counts) == {NEW} else f' ({why})'}."
 
 
 def _promised_channels(space: Workspace, entries: list[Entry]) -> dict[str, Any]:
@@ -114,7 +117,7 @@ def _run_chains(
     reasons = {**featuring, **converting}
     if not reasons:
         return
-    space.note(f"{step}: {counted(len(reasons), 'recording')} to do ({explain_reasons(reasons.values())}).")
+    space.note(to_do(step, "recording", reasons.values()))
     entries = {entry.recording: entry for entry in space.cohort.entries if entry.recording in reasons}
 
     def chain(name: str) -> Chain:
@@ -152,6 +155,8 @@ def lights_of(entry: Entry, converted: Converted) -> dict[str, float]:
             lights[state] = seconds
         elif converted.start_clock_s is not None:
             earliest = lights.get("off", 0.0) if state == "on" else -_EARLY_LIGHTS_S
+            # A mistyped lights-off must not push lights-on into the next day.
+            earliest = 0.0 if earliest >= (converted.duration_s or DAY_S) else earliest
             lights[state] = (seconds - converted.start_clock_s - earliest) % DAY_S + earliest
     return lights
 
@@ -181,6 +186,10 @@ def recording_rows(space: Workspace) -> list[dict[str, Any]]:
             for state in entry.lights
             if state not in lights
         ]
+        if lights.get("off", 0) > (converted.duration_s or math.inf):
+            unplaced.append(
+                "Its lights-off is after its end, and is not used. Give times on a 24-hour clock."
+            )
         rows.append(
             {
                 name: getattr(entry, name)
@@ -218,7 +227,9 @@ def _tidy(space: Workspace) -> None:
         for path in work.files
     ]
     if gone := set(space.paths_in("recordings")) - set(keep):
-        space.note(f"Removed {counted(len(gone), 'recording')} that the source no longer gives.")
+        origin = "source.include leaves out, or the source" if space.job.source.include else "the source"
+        space.note(f"Removed {counted(len(gone), 'recording')} that {origin} no longer has.")
+        space.ran["removals"] += len(gone)
     space.store.sweep(space.sizes, _OWN_FOLDERS, keep)
     rows = recording_rows(space)
     warnings = Counter(warning for row in rows for warning in row["warnings"])
@@ -240,6 +251,8 @@ def describe_cohort(space: Workspace) -> None:
         f"Source: {counted(len(cohort.entries), 'recording')} of {counted(len(subjects), 'subject')}, "
         f"layout {cohort.layout}. Subjects: {cohort.grouping}."
     )
+    if (include := space.job.source.include) and include.pattern:
+        space.note(f"Only names that start with {include.pattern} are taken; --set include= takes all.")
     for warning in cohort.warnings:
         space.note(warning)
     if cohort.unpaired:

@@ -211,6 +211,7 @@ def write_report(space: Workspace) -> None:
     if results.why_stale() is None:
         return
     from sleepbatch.page.assembly import build_report
+    from sleepbatch.page.blocks import csv_name
 
     space.progress.start("report", 1)
     files = {f"report/{name}": content for name, content in build_report(_content(space, results)).items()}
@@ -224,6 +225,11 @@ def write_report(space: Workspace) -> None:
         receipt.files |= space.store.write(path, content)
     space.store.save(REPORT, receipt)
     space.progress.advance("report")
+    for name in space.job.report.group_by:
+        if "report/" + csv_name(f"effects_{name}") not in files:
+            space.note(
+                f"The report has no comparison by {name}: too few subjects a group, or too many groups."
+            )
     space.ran["report"] += 1
     space.refresh()
 

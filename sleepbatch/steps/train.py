@@ -12,7 +12,7 @@ from sleepbatch.job.experiments import primary
 from sleepbatch.job.settings import Channel, Job
 from sleepbatch.learning import metrics
 from sleepbatch.sleep.stages import NO_CLASS
-from sleepbatch.steps.dataset import Dataset
+from sleepbatch.steps.dataset import Dataset, dataset_of
 from sleepbatch.steps.evaluate import Experiments, learning_keys
 from sleepbatch.steps.feature_plan import Slot
 from sleepbatch.steps.fitting import Learner
@@ -88,6 +88,7 @@ def _train(learner: Learner, card: ModelCard) -> str | None:
         warnings.simplefilter("ignore", RuntimeWarning)  # A column may be all NaN.
         sample = sample_rows(dataset, settings, range(len(dataset.parts)), card.columns)
         card.usual_range = [(low, high) for low, high in np.nanpercentile(sample, [1, 99], axis=0).T.tolist()]
+    card.usually_present = (np.isfinite(sample).mean(axis=0) > 0.95).tolist()
     save_model(dataset.store, card, files)
     return None
 
@@ -106,7 +107,7 @@ def start_training(space: Workspace, dataset: Dataset) -> Any:
     """The future of the fit, which runs beside the folds; None when there is nothing to train."""
     if space.job.events or (reason := why_train(space, dataset)) is None:
         return None
-    space.note(f"train: {reason}.")
+    space.announce("train", reason)
     settings = primary(space.job).settings
     columns = dataset.chosen_columns(settings)
     card = ModelCard(
@@ -129,6 +130,19 @@ def start_training(space: Workspace, dataset: Dataset) -> Any:
         "train",
         partial(_train, Learner(dataset, settings, space.plugins, space.job.seed, space.job.ranking), card),
     )
+
+
+def mark_if_outdated(space: Workspace) -> None:
+    """Predict reads the model alone, so the model itself must say that its store has moved on."""
+    if (card := saved_card(space)) is None:
+        return
+    dataset = dataset_of(space)
+    reason = why_train(space, dataset) if dataset else "the features or recordings changed"
+    if reason:
+        space.note(f"The model is out of date, because {reason}. Run: sleepbatch train {space.store.root}")
+    if reason != card.outdated:
+        card.outdated = reason
+        space.store.write(MODEL_CARD, card.model_dump_json(indent=1).encode())
 
 
 def remove_model(space: Workspace) -> None:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.job.experiments import primary, trials
-from sleepbatch.job.loading import load_job
+from sleepbatch.job.loading import default_job
 from sleepbatch.job.plugins import Plugins, resolve
 from sleepbatch.job.settings import Experiment, Job, Wavelet
 from sleepbatch.learning.models import HYBRID, MODELS, OUT_OF_CORE, parameter_names
@@ -15,7 +15,7 @@ from sleepbatch.steps.feature_plan import all_slots
 
 def _check_feature_names(names: Sequence[str], plugins: Plugins) -> None:
     # The kernels take over a second to import, and the default job's features need no check.
-    known = {name for group in load_job(None, {}).features for name in group.compute}
+    known = {name for group in default_job().features for name in group.compute}
     for name in names:
         if ":" in name:
             resolve(plugins, name)

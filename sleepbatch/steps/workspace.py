@@ -19,7 +19,7 @@ from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.steps.feature_plan import FeaturePlan, offered, plan_features
 from sleepbatch.steps.validation import validate
 from sleepbatch.store.lock import Lease, locked
-from sleepbatch.store.receipts import Receipt, Record
+from sleepbatch.store.receipts import NEW, Receipt, Record
 from sleepbatch.store.store import MARKER, STATE, Store, state_path
 
 Place = str | os.PathLike[str]
@@ -63,6 +63,9 @@ class Workspace:
         if text not in self.said:
             self.said.add(text)
             self.progress.note(text)
+
+    def announce(self, step: str, reason: str) -> None:
+        self.note(f"{step}: starting." if reason == NEW else f"{step}: starting again, because {reason}.")
 
     def refresh(self) -> None:
         """List the store again. Before each step this also shows that the lock is still ours."""
@@ -149,9 +152,7 @@ def read_workspace(
     marker = store.marker()
     if marker is None:
         if source is None:
-            raise UsageError(
-                f"{store.root} is not a store. Make one with: sleepbatch run SOURCE --out {request.store}"
-            )
+            raise UsageError(f"{store.root} is not a store. Make one with: sleepbatch run SOURCE --out STORE")
         store.check_vacant()
     for_model = bool(marker and marker["for_model"]) if source is None else model_job is not None
     if marker and marker["for_model"] != for_model:
@@ -191,11 +192,20 @@ def load_receipts(space: Workspace) -> None:
     space.receipts = {r.recording: r for r in receipts if subjects.get(r.recording) == r.subject}
 
 
+def _restore(store: Store, files: Mapping[str, bytes | None]) -> None:
+    for path, content in files.items():
+        if content:
+            store.write(path, content)
+        else:
+            store.remove([path])
+
+
 @contextmanager
 def writing(space: Workspace) -> Iterator[Workspace]:
     """Hold the lock, remember the job and the cohort, and stop the cluster at the end."""
     store = space.store
     marker = {"job": to_remember(space.job), "for_model": space.for_model}
+    before = {path: (store.root / path).info() and (store.root / path).read() for path in (_COHORT, MARKER)}
     if store.marker() is None:
         store.write_marker(**marker)
     with locked(store) as space.lease, space.runner.stack:
@@ -203,4 +213,10 @@ def writing(space: Workspace) -> Iterator[Workspace]:
         load_receipts(space)
         store.write_marker(**marker)
         store.save(_COHORT, _SavedCohort(cohort=space.cohort))
-        yield space
+        try:
+            yield space
+        except UsageError:
+            # A remembered mistake would refuse every later command too.
+            if not space.ran and not space.runner.has_started:
+                _restore(store, before)
+            raise

@@ -32,6 +32,10 @@ class ModelCard(Work):
     identities: list[str]
     usual_range: list[tuple[float, float]]
     """The 1st and 99th percentile of each column in training."""
+    usually_present: list[bool] = Field(default_factory=list)
+    """Whether nearly every training row had each column."""
+    outdated: str | None = None
+    """Why the model no longer fits the job or the recordings of its store."""
     stager: dict[str, Any]
     checksums: dict[str, str] = Field(default_factory=dict)
 

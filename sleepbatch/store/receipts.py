@@ -14,6 +14,7 @@ from pydantic import BaseModel, ConfigDict
 
 from sleepbatch.sleep.stages import from_text
 
+NEW = "not done yet"
 RETRY = "it failed last time"
 
 
@@ -42,7 +43,7 @@ class Work(Record):
 def why_stale(work: Work | None, keys: Mapping[str, str], sizes: Mapping[str, int]) -> str | None:
     """None when the work is up to date."""
     if work is None:
-        return "not done yet"
+        return NEW
     if changed := [name for name in keys if work.keys.get(name) != keys[name]]:
         return f"{' and '.join(changed)} changed"
     if any(sizes.get(path) != size for path, size in work.files.items()):
@@ -125,6 +126,8 @@ class Outcome(Work):
     members: dict[str, list[str]] = {}
     """The stages of each class."""
     method: str = ""
+    far: list[str] = []
+    """Predicted recordings whose features are unlike those of training."""
 
     @property
     def pooled_confusion(self) -> np.ndarray:

@@ -6,13 +6,14 @@ from builders import ROOT
 
 import sleepbatch
 from sleepbatch.job.experiments import primary, trials
-from sleepbatch.job.loading import JOBS, load_job, parse_override, to_remember
+from sleepbatch.job.loading import JOBS, idle_roles, load_job, parse_override, to_remember
 from sleepbatch.steps.feature_plan import all_slots
 from sleepbatch.steps.validation import validate
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in JOBS.glob("*.toml")))
 def test_a_ready_job_is_valid_and_survives_being_remembered(name):
+    assert idle_roles(load_job(name, {})) == []
     job = load_job(name, {})
     validate(job, {})
     assert trials(load_job(None, {}, json.loads(json.dumps(to_remember(job))))) == trials(job)
@@ -90,6 +91,14 @@ def test_overrides():
             load_job(None, {key: "x"})
     with pytest.raises(sleepbatch.UsageError, match="would not reach them"):
         load_job("qureshi2018", {"model": "svm"})
+
+
+def test_a_role_in_capitals_is_that_role_and_a_misspelt_one_is_named(tmp_path):
+    (tmp_path / "job.toml").write_text('[channels]\nEEG = "Pz-Oz"\n')
+    for job in (load_job(tmp_path / "job.toml", {}), load_job(None, {"channels.EEG": "Pz-Oz"})):
+        assert job.channels == load_job(None, {"channels.eeg": "Pz-Oz"}).channels
+    (warning,) = idle_roles(load_job(None, {"channels.eegg": "Pz-Oz"}))
+    assert "channels.eegg has no effect" in warning and 'Did you mean "eeg"?' in warning
 
 
 def test_the_schema_files_are_the_codes():

@@ -1,4 +1,5 @@
 import json
+import logging
 import shutil
 from datetime import datetime
 
@@ -61,6 +62,26 @@ def test_scored_nights_are_scored_and_training_subjects_are_named(cohort, model,
     assert not sleepbatch.predict(cohort / "demo04_night1.edf", model, tmp_path / "b", client=client).did_work
 
 
+def test_a_model_that_its_store_has_left_behind_says_so(cohort, store, client, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "sleepbatch")
+    own, night = shutil.copytree(store, tmp_path / "store"), cohort / "demo04_night1.edf"
+    sleepbatch.features(own, settings={"classes": "three"})
+    assert "The model is out of date" in caplog.text
+    sleepbatch.predict(night, own / "model", tmp_path / "a", settings={"classes": "two"}, client=client)
+    assert "older than its store" in caplog.text and "classes has no effect" in caplog.text
+    sleepbatch.features(own, settings={"classes": "aasm"})
+    caplog.clear()
+    sleepbatch.predict(night, own / "model", tmp_path / "a", client=client)
+    assert "older than its store" not in caplog.text
+
+
+def test_a_night_without_a_usual_channel_is_in_doubt(cohort, model, predicted, client, tmp_path):
+    night = cohort / "demo01_night1.edf"
+    sleepbatch.predict(night, model, tmp_path, settings={"channels.emg": []}, client=client)
+    assert "unlike those of training" in report(tmp_path, "nights")["doubts"][0]
+    assert "unlike" not in str(report(predicted.store, "nights")["doubts"][0])
+
+
 def test_the_review_list_holds_the_least_certain_epochs(predicted):
     rows = table(predicted.store, "predictions").query("subject == 'demo04'")
     review = report(predicted.store, "review").query("recording == 'demo04_night1'")
@@ -82,7 +103,7 @@ def test_exports_are_read_back_and_strange_or_missing_channels_are_caught(model,
     write_edf(tmp_path / "in/lacking.edf", [channel("C4-A1")])
     result = sleepbatch.predict(tmp_path / "in", model, tmp_path / "out", client=client)
     assert 'no channel matches "EOG E1-M2"' in result.failed["lacking"]
-    assert "far from those seen in training" in (tmp_path / "out/report/index.html").read_text()
+    assert "far from those of training" in (tmp_path / "out/report/index.html").read_text()
     rows, path = table(result.store, "predictions"), tmp_path / "out/hypnograms/n.edf"
     expected = {12.5 + 30 * row.epoch: f"Sleep stage {row.predicted}" for row in rows.itertuples()}
     with pyedflib.EdfReader(str(path)) as reader:

@@ -221,6 +221,27 @@ def test_single_steps_give_what_run_gives_and_a_stale_score_is_never_shown(cohor
     assert sleepbatch.report(out, settings={"seed": 3}).scores == [] and report(out, "metrics").empty
 
 
+def test_a_refused_setting_is_not_remembered_and_a_role_can_be_left_out(cohort, client, tmp_path):
+    out, one = tmp_path / "store", {"include": "demo01"}
+    with pytest.raises(sleepbatch.UsageError, match=r"--set channels\.eeg=NAME --set channels\.emg=NAME"):
+        sleepbatch.run(cohort, out, settings={"channels.eeg": "Oz", "channels.emg": "Jaw"})
+    sleepbatch.convert(cohort, out, settings=one, client=client)
+    with pytest.raises(sleepbatch.UsageError, match='matches "Jaw"'):
+        sleepbatch.features(out, settings={"channels.emg": "Jaw"})
+    sleepbatch.features(out, client=client)
+    assert "emg_tone" in table(out, "features")
+    sleepbatch.features(out, settings={"channels.emg": []}, client=client)
+    assert table(out, "features").filter(like="emg").empty
+
+
+def test_a_lights_off_after_the_end_is_named_and_leaves_lights_on_in_place(run, tmp_path):
+    write_edf(tmp_path / "in/n.edf", [channel("ECG")], 300, notes=[tal(0, 300, "N2")])
+    (tmp_path / "in/subjects.csv").write_text("subject,lights_off,lights_on\nn,11:01,23:04\n")
+    store = run(tmp_path / "in", tmp_path / "store").store
+    assert report(store, "nights")[["window_start_s", "window_end_s"]].to_numpy().tolist() == [[0, 240]]
+    assert "24-hour clock" in report(store, "warnings")["warning"][0]
+
+
 def test_a_folder_that_is_not_ours_is_left_alone(cohort, store, tmp_path):
     (tmp_path / "thesis.txt").write_text("mine")
     with pytest.raises(sleepbatch.UsageError, match=r"holds other files: thesis\.txt"):
