@@ -117,7 +117,7 @@ def _counts(counts: Mapping[str, Any]) -> str:
 
 def _tally(texts: list[str], with_counts: bool) -> str:
     """One line for each of the commonest texts, under a label."""
-    counts = Counter(texts).most_common(_MOST_LINES)
+    counts = sorted(Counter(texts).most_common(_MOST_LINES))
     return f"\n{'':<10}".join(f"{text} ({n})" if with_counts else text for text, n in counts)
 
 

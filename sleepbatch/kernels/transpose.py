@@ -1,4 +1,4 @@
-"""The one SIMD operation that Numba does not find by itself. Its own loop gathers, at ten times the cost."""
+"""The one SIMD operation that Numba does not find by itself. A plain loop gathers, which is slow."""
 
 from typing import Any
 
