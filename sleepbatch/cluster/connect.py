@@ -1,6 +1,7 @@
 """A Dask client for a local cluster, a scheduler's address or any cluster class."""
 
 import logging
+import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -51,6 +52,19 @@ def _without_main_script() -> Iterator[None]:
 
 
 @contextmanager
+def _own_environment_kept() -> Iterator[None]:
+    """Dask sets its workers' variables in this process, where the user's later programs would get them."""
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    before = {name: os.environ[name] for name in names if name in os.environ}
+    try:
+        yield
+    finally:
+        for name in names:
+            os.environ.pop(name, None)
+        os.environ.update(before)
+
+
+@contextmanager
 def _quiet_shutdown() -> Iterator[None]:
     """Dask logs each lost worker and cancelled task at length. We report what matters in a line."""
     logger = logging.getLogger("distributed")
@@ -68,6 +82,7 @@ def _local(
     stack.enter_context(_without_main_script())
     stack.enter_context(_quiet_shutdown())
     stack.enter_context(dask.config.set(_FAULTS | config))
+    stack.enter_context(_own_environment_kept())
     count = (
         workers
         or options.get("n_workers")
@@ -101,7 +116,7 @@ def _from_class(name: str, workers: int | None, options: dict[str, Any]) -> Any:
 def connect(
     stack: ExitStack, settings: Cluster, workers: int | None, scheduler: str | None, local: dict[str, str]
 ) -> Client:
-    """Whatever is started here is stopped by `stack`. `local` has Dask's settings for a local cluster."""
+    """Whatever is started here is stopped by `stack`. `local` has Dask's settings if the cluster is local."""
     try:
         if scheduler:
             files = (settings.tls_ca_file, settings.tls_cert, settings.tls_key)

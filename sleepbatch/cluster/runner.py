@@ -98,6 +98,7 @@ class Runner:
         kind = self.settings.class_
         local = not self.scheduler and (kind is None or kind.endswith("distributed.LocalCluster"))
         config = prepare_workers(self.will_import, self.settings.options) if local else {}
+        # Dask is imported only now, beside the workers' own imports.
         from sleepbatch.cluster.connect import connect
 
         return connect(self.stack, self.settings, self.workers, self.scheduler, config)
