@@ -7,6 +7,7 @@ FOLDER is a full-size synthetic twin of Sleep-EDF. Its scores show only that two
 
 import argparse
 import os
+import shutil
 import tempfile
 import time
 from pathlib import Path
@@ -44,11 +45,18 @@ def joined(theirs, ours):
 
 
 def features(twin, scratch):
-    theirs = measure(SCRIPT, twin, "SC40", scratch / "theirs.parquet", "features")
-    steps = [
-        sleepbatch("convert", twin, "--out", scratch / "store", "--workers=2", include="SC40"),
-        sleepbatch("features", scratch / "store", "--workers=2"),
-    ]
+    """The median of three rounds: our side is so short that one busy spell of the machine can double it."""
+    rounds = []
+    for _ in range(3):
+        shutil.rmtree(scratch / "store", ignore_errors=True)
+        theirs = measure(SCRIPT, twin, "SC40", scratch / "theirs.parquet", "features")
+        steps = [
+            sleepbatch("convert", twin, "--out", scratch / "store", "--workers=2", include="SC40"),
+            sleepbatch("features", scratch / "store", "--workers=2"),
+        ]
+        rounds.append((theirs.seconds / sum(step.seconds for step in steps), theirs, steps))
+    ratios = ", ".join(f"{ratio:.1f}" for ratio, *_ in rounds)
+    _, theirs, steps = sorted(rounds)[1]
     both = joined(scratch / "theirs.parquet", scratch / "store/features")
     least = min(
         both[name].corr(both[f"{name}_theirs"])
@@ -56,7 +64,7 @@ def features(twin, scratch):
     )
     detail = (
         f"shared features correlate at {least:.3f} or more; baseline {theirs}; convert {steps[0]}; "
-        f"features {steps[1]}"
+        f"features {steps[1]}; the rounds gave {ratios}"
     )
     row(
         "`convert` then `features`, 20 nights", theirs.seconds, sum(step.seconds for step in steps), 4, detail

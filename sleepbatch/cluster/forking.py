@@ -15,10 +15,11 @@ _WORKER_ENVIRONMENT = {
     "PYTHONHASHSEED": "6640",
 }
 # With Dask's own setting glibc returns every array to the system, and each new one faults its pages in again.
+# These keep a night's arrays for the next night, and still return a fit's large matrices.
 _KEEP_PAGES = {
     "ARROW_DEFAULT_MEMORY_POOL": "system",
     "MALLOC_ARENA_MAX": "1",
-    "MALLOC_MMAP_MAX_": "0",
+    "MALLOC_MMAP_THRESHOLD_": str(2**26),
     "MALLOC_TRIM_THRESHOLD_": str(2**28),
 }
 _RETURN_PAGES = {"MALLOC_TRIM_THRESHOLD_": str(2**16)}

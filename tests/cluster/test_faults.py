@@ -151,7 +151,7 @@ def test_a_script_needs_no_main_guard_and_may_name_a_cluster_class(cohort, store
     named = {"cluster.class": "distributed.deploy.local.LocalCluster", "cluster.options": options}
     (tmp_path / "script.py").write_text(
         "import os, sleepbatch\nprint('once')\n"
-        f"sleepbatch.convert({str(cohort)!r}, 'a', workers=1)\nassert 'MALLOC_MMAP_MAX_' not in os.environ\n"
+        f"sleepbatch.convert({str(cohort)!r}, 'a', workers=1)\nassert 'MALLOC_ARENA_MAX' not in os.environ\n"
         f"sleepbatch.convert({str(cohort)!r}, 'b', settings={named})\n"
     )
     done = subprocess.run(
