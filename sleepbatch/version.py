@@ -1,7 +1,7 @@
 __version__ = "0.1.0"
 
 KERNELS = 1
-"""Raise this when a kernel's values change, so that stores compute their features again."""
+"""Raise this when a kernel's values change beyond rounding, so that stores compute their features again."""
 
 LEARNING = 1
 """Raise this when splits, models or scores change, so that stores evaluate and train again."""
