@@ -27,6 +27,7 @@ _SIDECAR = re.compile(
 )
 # A night's annotations alone stay under this, so larger files need no look at their header.
 _SMALL_EDF = 2**17
+_DECIDING = {"include", "layout", "scorer", "subject_pattern", "subjects"}
 
 
 def _visible(listing: Mapping[str, FileInfo]) -> dict[str, FileInfo]:
@@ -206,7 +207,7 @@ def discover(source: Location, settings: Source, *, ask_for_scorer: bool = True)
             cohort = discover_table(source, tables)
         else:
             cohort = _from_folder(source, listing, settings, ask_for_scorer)
-    cohort.source = source
+    cohort.source, cohort.found_with = source, settings.model_dump(mode="json", include=_DECIDING)
     cohort.entries = [
         e for e in cohort.entries if not settings.include or settings.include.match(e.original_recording)
     ]

@@ -61,6 +61,8 @@ class Cohort:
     unpaired: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     synthetic: bool = False
+    found_with: dict[str, Any] = field(default_factory=dict)
+    """The settings that decided which recordings there are, and whose."""
 
     def check_names(self) -> None:
         """Two names must not become one, here or on a disk that ignores case."""

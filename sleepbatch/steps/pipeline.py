@@ -109,6 +109,8 @@ def run_steps(request: Request, steps: Collection[str], source: Place | None = N
     with writing(space):
         if source is not None:
             describe_cohort(space)
+        for warning in space.waiting_settings():
+            space.note(warning)
         update_recordings(space, convert=source is not None, features=bool(learning) or "features" in steps)
         if learning:
             _learn(space, steps, only_learning=source is None)

@@ -260,7 +260,7 @@ def _outcome(space: Workspace, dataset: Dataset, card: ModelCard, staged: dict[s
     }
     settings = Experiment.model_validate(card.job["experiment"])
     origin = f"a saved {settings.model} model of {counted(len(card.subjects), 'subject')}"
-    origin += f", {len(seen):,} of whom are also among those tested" * bool(seen)
+    origin += f", {len(seen):,} of them also among those tested" * bool(seen)
     return Outcome(
         keys={"the features or recordings": dataset.key, "the model": model_identity(card)},
         name=NAME,

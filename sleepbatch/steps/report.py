@@ -37,7 +37,7 @@ class Results:
         self.trials = {}
         self.ranking: Ranking | None = None
         plan = space.feature_plan()
-        self.notes = [*space.cohort.warnings, *(plan.notes if plan else ())]
+        self.notes = [*space.cohort.warnings, *space.waiting_settings(), *(plan.notes if plan else ())]
         if space.for_model:
             saved, reason = saved_prediction(space, dataset)
             self.outcomes = [saved] if saved and not reason else []

@@ -88,6 +88,15 @@ class Workspace:
     def imported(self) -> bool:
         return any(entry.table_parts for entry in self.cohort.entries[:1])
 
+    def waiting_settings(self) -> list[str]:
+        """A warning for each setting that has changed since the source was last read."""
+        now = self.job.source.model_dump(mode="json")
+        return [
+            f"Warning: the new source.{key} has no effect until sleepbatch convert or run reads the source."
+            for key, value in self.cohort.found_with.items()
+            if now.get(key) != value
+        ]
+
     def duplicates(self) -> dict[str, str]:
         """For each later copy of a signal, the first."""
         first: dict[str, str] = {}

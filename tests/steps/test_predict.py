@@ -51,7 +51,7 @@ def test_predictions_are_identical_with_the_labels_hidden_and_in_another_process
 def test_scored_nights_are_scored_and_training_subjects_are_named(cohort, model, predicted, client, tmp_path):
     (row,) = report(predicted.store, "metrics").itertuples()
     assert row.split == "seen_subjects" and "demo01, demo02, demo03" in row.notes
-    assert "3 of whom are also among those tested" in row.method
+    assert "3 of them also among those tested" in row.method
     shutil.copy(cohort / "demo01_night1.edf", tmp_path / "renamed.edf")
     assert (
         sleepbatch.predict(tmp_path / "renamed.edf", model, tmp_path / "a", client=client).scores[0]["split"]

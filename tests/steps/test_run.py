@@ -234,6 +234,15 @@ def test_a_refused_setting_is_not_remembered_and_a_role_can_be_left_out(cohort, 
     assert table(out, "features").filter(like="emg").empty
 
 
+def test_a_new_grouping_that_waits_for_convert_is_named_every_time(cohort, store, tmp_path, caplog):
+    caplog.set_level(logging.INFO, "sleepbatch")
+    own = shutil.copytree(store, tmp_path / "store")
+    sleepbatch.evaluate(own, settings={"subject_pattern": "(demo)", "include": "demo01"})
+    sleepbatch.report(own)
+    assert caplog.text.count("source.subject_pattern has no effect until") == 2
+    assert "source.include has no effect until" in (own / "report/index.html").read_text("utf-8")
+
+
 def test_a_lights_off_after_the_end_is_named_and_leaves_lights_on_in_place(run, tmp_path):
     write_edf(tmp_path / "in/n.edf", [channel("ECG")], 300, notes=[tal(0, 300, "N2")])
     (tmp_path / "in/subjects.csv").write_text("subject,lights_off,lights_on\nn,11:01,23:04\n")
