@@ -74,7 +74,7 @@ def moments(w: Windows) -> Moments:
         (halves[:, 1:] + halves[:, :-1]) / 2,
         (halves[:, 1:] - halves[:, :-1]) / 2,
     )
-    # Each half's moments, moved by `shift` to the common mean (Pébay 2008).
+    # Each half's moments, moved by `shift` to the common mean.
     return Moments(
         centre,
         second + shift**2,
