@@ -13,6 +13,11 @@ import pandas as pd
 ROOT = Path(__file__).parent.parent
 DATA = Path(os.environ.get("SLEEPBATCH_DATA", ROOT.parent / "shared" / "data"))
 KEY_ID, SECRET = "DUMMYKEYID0123456789", "dummySecretDummySecretDummySecret0123456"
+LOOPBACK = {
+    "host": "127.0.0.1",
+    "dashboard_address": "127.0.0.1:0",
+    "worker_dashboard_address": "127.0.0.1:0",
+}
 QUICK = {"experiment.context": "none", "experiment.params.num_iterations": 10, "experiment.folds": 2}
 QUICK_FLAGS = [text for key, value in QUICK.items() for text in ("--set", f"{key}={value}")]
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from types import SimpleNamespace
 
 import pytest
-from builders import DATA, KEY_ID, QUICK, SECRET, free_port, wait_for_port
+from builders import DATA, KEY_ID, LOOPBACK, QUICK, SECRET, free_port, wait_for_port
 from hypothesis import HealthCheck, settings
 
 import sleepbatch
@@ -41,13 +41,8 @@ def client():
     """One worker in this process: quick to start, and its warnings fail the tests."""
     from distributed import Client, LocalCluster
 
-    addresses = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
     cluster = LocalCluster(
-        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp://", memory_limit=0, **addresses
+        n_workers=1, threads_per_worker=1, processes=False, protocol="tcp://", memory_limit=0, **LOOPBACK
     )
     with cluster, Client(cluster, set_as_default=False) as connected:
         yield connected

@@ -8,7 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from sleepbatch.errors import counted
-from sleepbatch.page.blocks import STAGE_COLOURS, Section, colour, heatmap, legend, plot, ratio_axis
+from sleepbatch.page.blocks import STAGE_COLOURS, Section, colour, heatmap, legend, of_group, plot, ratio_axis
 from sleepbatch.page.content import STATISTICS, Content
 from sleepbatch.sleep.imbalance import imbalance_ratio, missing_classes
 from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS, NO_CLASS, to_classes
@@ -19,10 +19,6 @@ _HOUR = 3600 // EPOCH_S
 _LONGEST = 13 * _HOUR
 _SPECTRUM_HZ = np.arange(1, 76) * 0.4
 _MOST_PANELS = 6
-
-
-def _of(group: str) -> str:
-    return "" if group == "all" else f" ({group})"
 
 
 def distributions(content: Content) -> Section:
@@ -106,7 +102,7 @@ def _course(section: Section, content: Content, name: str, nights: pd.DataFrame)
     section.figure(
         axes,
         f"stage probability {name}",
-        f"Stage probability across the night{_of(name)}, in 10 min steps, while a fifth of subjects are "
+        f"Stage probability across the night{of_group(name)}, in 10 min steps, while a fifth of subjects are "
         "still in bed.",
     )
     return [
@@ -135,7 +131,7 @@ def architecture(content: Content) -> Section:
         section.figure(
             axes,
             f"transitions {name}",
-            f"Probability of the next epoch's stage{_of(name)}, pooled over nights.",
+            f"Probability of the next epoch's stage{of_group(name)}, pooled over nights.",
         )
         transitions += [
             {"group": name, "from": stage, **dict(zip(_STAGES, row, strict=True))}

@@ -42,6 +42,10 @@ def slug(text: str) -> str:
     return re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:60]
 
 
+def of_group(group: str) -> str:
+    return "" if group == "all" else f" ({group})"
+
+
 def csv_name(table: str) -> str:
     return slug(table).replace("-", "_") + ".csv"
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from sleepbatch.page.blocks import Section, colour, dots, legend, plot
+from sleepbatch.page.blocks import Section, colour, dots, legend, of_group, plot
 from sleepbatch.page.content import MAIN_STATISTICS, STATISTICS, Content
 from sleepbatch.sleep import cohort
 from sleepbatch.sleep.cohort import Effect
@@ -132,7 +132,7 @@ def _draw_levels(
 def _finding(group: str, statistic: str, comparison: Comparison, effect: Effect) -> str:
     name, _, unit = STATISTICS[statistic].rstrip(")").partition(" (")
     return (
-        f"{name}{'' if group == 'all' else f' ({group})'}: "
+        f"{name}{of_group(group)}: "
         f"{effect.estimate:+.1f} {unit}{'' if comparison.kind == 'slope' else ','} {comparison.name} "
         f"(95% interval {effect.low:+.1f} to {effect.high:+.1f}; "
         f"{effect.size_name} = {effect.size:.2f}; {effect.n} subjects)."

@@ -133,7 +133,7 @@ def scores(content: Content, table: pd.DataFrame) -> Section:
         f"{row.accuracy:.3f}, macro-F1 {row.macro_f1:.3f}. Method: {outcome.method}."
     )
     section.say(f"In detail, {outcome.name}: {outcome.method}.")
-    pooled = content.by_subject(outcome)[1].sum(axis=0)
+    pooled = outcome.pooled_confusion
     axes = plot("Predicted", "Scored", title=content.on_synthetic)
     heatmap(
         axes,

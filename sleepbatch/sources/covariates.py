@@ -10,8 +10,8 @@ from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.tables import MISSING, Document, Row, clock_seconds, column_key, split_header
 
 TABLE_NAME = re.compile(
-    r"(^|/)(S[CT]-subjects|subject[-_ "
-    r"]?details|subjects?|participants|patients|demographics|covariates|[^/]*-dataset[^/]*)"
+    r"(^|/)(S[CT]-subjects|subject[-_ ]?details|subjects?|participants|patients|"
+    r"demographics|covariates|[^/]*-dataset[^/]*)"
     r"\.(csv|tsv|txt|xlsx?)$",
     re.IGNORECASE,
 )

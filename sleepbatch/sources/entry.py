@@ -8,8 +8,8 @@ from sleepbatch.errors import InputError
 from sleepbatch.files import Location
 
 _TYPED = re.compile(
-    r"[-+\d._:/ ]*\d[-+\d._:/ "
-    r"eTZ]*|0[xb][\da-f]+|[-+]?(inf|infinity|nan)|n/?a|null|none|true|false|epoch|__hive\w+",
+    r"[-+\d._:/ ]*\d[-+\d._:/ eTZ]*|0[xb][\da-f]+|[-+]?(inf|infinity|nan)|"
+    r"n/?a|null|none|true|false|epoch|__hive\w+",
     re.I,
 )
 

@@ -159,8 +159,8 @@ def _before_night(recording: str) -> str:
 _SLEEP_EDF = r"(?:^|/)(SC4\d{3}|ST7\d{3})\w\w-(PSG|Hypnogram)\.edf(\.gz)?$"
 _UCD = r"(?:^|/)(ucddb\d+)(\.(rec|edf)(\.gz)?|_stage\.txt|_respevt\.txt|_events\.tsv)$"
 _BIDS = (
-    r"(?:^|/)(sub-[a-z0-9]+(?:_(?!split-)[a-z]+-[a-z0-9]+)*)(_split-\d+)?_((i?eeg|psg)\.[eb]df(\.gz)?|"
-    r"events\.tsv)$"
+    r"(?:^|/)(sub-[a-z0-9]+(?:_(?!split-)[a-z]+-[a-z0-9]+)*)(_split-\d+)?"
+    r"_((i?eeg|psg)\.[eb]df(\.gz)?|events\.tsv)$"
 )
 _ISRUC = r"^(?P<folders>.*/)?(?P<number>\d+)(\.(rec|edf)|_(?P<scorer>[12])\.(txt|xlsx))$"
 LAYOUTS = {

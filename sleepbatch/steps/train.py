@@ -19,7 +19,7 @@ from sleepbatch.steps.fitting import Learner
 from sleepbatch.steps.rank import sample_rows
 from sleepbatch.steps.selection import select
 from sleepbatch.steps.workspace import Workspace
-from sleepbatch.store.model import MODEL_CARD, ModelCard, save_model
+from sleepbatch.store.model import MODEL_CARD, ModelCard, save_model, write_card
 from sleepbatch.store.receipts import why_stale
 from sleepbatch.version import KERNELS, __version__
 
@@ -142,7 +142,7 @@ def mark_if_outdated(space: Workspace) -> None:
         space.note(f"The model is out of date, because {reason}. Run: sleepbatch train {space.store.root}")
     if reason != card.outdated:
         card.outdated = reason
-        space.store.write(MODEL_CARD, card.model_dump_json(indent=1).encode())
+        write_card(space.store, card)
 
 
 def remove_model(space: Workspace) -> None:
@@ -169,4 +169,4 @@ def finish_training(space: Workspace, dataset: Dataset, future: Any) -> None:
             scores = {"method": outcome.method, **metrics.headline(outcome.pooled_confusion)}
     if (scores, space.synthetic) != (card.scores, card.synthetic):
         card.scores, card.synthetic = scores, space.synthetic
-        space.store.write(MODEL_CARD, card.model_dump_json(indent=1).encode())
+        write_card(space.store, card)

@@ -215,7 +215,7 @@ def writing(space: Workspace) -> Iterator[Workspace]:
     store = space.store
     marker = {"job": to_remember(space.job), "for_model": space.for_model}
     before = {path: (store.root / path).info() and (store.root / path).read() for path in (_COHORT, MARKER)}
-    if store.marker() is None:
+    if before[MARKER] is None:
         store.write_marker(**marker)
     with locked(store) as space.lease, space.runner.stack:
         (store.root / "_tmp").remove_local_tree()

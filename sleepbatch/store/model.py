@@ -46,11 +46,15 @@ def _stored_name(name: str, checksum: str) -> str:
     return f"{stem}-{checksum[:8]}.{suffix}"
 
 
+def write_card(store: Store, card: ModelCard) -> None:
+    store.write(MODEL_CARD, card.model_dump_json(indent=1).encode())
+
+
 def save_model(store: Store, card: ModelCard, files: Mapping[str, bytes]) -> None:
     card.checksums = {name: hashlib.sha256(content).hexdigest() for name, content in files.items()}
     for name, content in files.items():
         card.files |= store.write(f"model/{_stored_name(name, card.checksums[name])}", content)
-    store.write(MODEL_CARD, card.model_dump_json(indent=1).encode())
+    write_card(store, card)
     present = [
         f"model/{name}" for name in (store.root / "model").listing() if name.startswith(("first", "final"))
     ]

@@ -12,6 +12,7 @@ import pandas as pd
 import psutil
 import pytest
 from builders import (
+    LOOPBACK,
     QUICK,
     QUICK_FLAGS,
     channel,
@@ -50,16 +51,11 @@ def dask_setup(worker):
 
 def test_a_worker_killed_in_each_step(cohort, store, client, tmp_path):
     (tmp_path / "marks").mkdir()
-    addresses = {
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-    }
     preload = KILLER.format(folder=str(tmp_path / "marks"))
     with (
         dask.config.set(connect._FAULTS | {"distributed.scheduler.allowed-failures": 10}),
         LocalCluster(
-            n_workers=1, threads_per_worker=1, preload=[preload], silence_logs=50, **addresses
+            n_workers=1, threads_per_worker=1, preload=[preload], silence_logs=50, **LOOPBACK
         ) as cluster,
         Client(cluster, set_as_default=False) as fragile,
     ):
@@ -140,14 +136,7 @@ def test_a_full_disk(cohort, store, run, tmp_path):
 
 
 def test_a_script_needs_no_main_guard_and_may_name_a_cluster_class(cohort, store, tmp_path):
-    options = {
-        "n_workers": 1,
-        "host": "127.0.0.1",
-        "dashboard_address": "127.0.0.1:0",
-        "worker_dashboard_address": "127.0.0.1:0",
-        "processes": False,
-        "protocol": "tcp://",
-    }
+    options = LOOPBACK | {"n_workers": 1, "processes": False, "protocol": "tcp://"}
     named = {"cluster.class": "distributed.deploy.local.LocalCluster", "cluster.options": options}
     (tmp_path / "script.py").write_text(
         "import os, sleepbatch\nprint('once')\n"

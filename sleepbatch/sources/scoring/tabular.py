@@ -26,8 +26,8 @@ _COLUMNS = {
     "duration": rf"(duration|duree|dauer|length|dur){_UNIT}",
     "end": rf"(end(_?time)?|stop(_time)?|heure_de_fin|fin|endzeit){_UNIT}",
     "epoch": r"(epoch|epoque|epoche)(_?(number|no|nr|index))?",
-    "stage": r"(sleep_?)?(stages?|stade|stadium|hypno(gram)?|score)|schlafstadium|original_stage|(stage|"
-    r"scorer|rater)_?\w+",
+    "stage": r"(sleep_?)?(stages?|stade|stadium|hypno(gram)?|score)|schlafstadium|original_stage|"
+    r"(stage|scorer|rater)_?\w+",
     "event": r"trial_?type|events?(_type|_name)?|evenement|ereignis|description|annotation|label|type|value",
 }
 _ISRUC_EVENTS = {
