@@ -1,9 +1,12 @@
-"""What the command line may do to its process, and a library in a user's program may not."""
+"""The command line may change its process. In a user's program, we leave it as we found it."""
 
 import atexit
 import gc
+import os
 import signal
 import sys
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 
 _ours = False
 
@@ -23,3 +26,14 @@ def take_over() -> None:
 
 def is_ours() -> bool:
     return _ours
+
+
+@contextmanager
+def variables_restored(names: Collection[str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in names if name in os.environ}
+    try:
+        yield
+    finally:
+        for name in names:
+            os.environ.pop(name, None)
+        os.environ.update(before)

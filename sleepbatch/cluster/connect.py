@@ -1,7 +1,6 @@
 """A Dask client for a local cluster, a scheduler's address or any cluster class."""
 
 import logging
-import os
 import sys
 import warnings
 from collections.abc import Iterator
@@ -16,6 +15,7 @@ from distributed.system import MEMORY_LIMIT
 from sleepbatch.errors import SleepbatchError, UsageError
 from sleepbatch.files import without_secrets
 from sleepbatch.job.settings import Cluster
+from sleepbatch.process import variables_restored
 
 # Dask starts an HTTP server even without a dashboard, by default on every interface.
 _LOOPBACK = {
@@ -52,19 +52,6 @@ def _without_main_script() -> Iterator[None]:
 
 
 @contextmanager
-def _own_environment_kept() -> Iterator[None]:
-    """Dask sets its workers' variables in this process, where the user's later programs would get them."""
-    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
-    before = {name: os.environ[name] for name in names if name in os.environ}
-    try:
-        yield
-    finally:
-        for name in names:
-            os.environ.pop(name, None)
-        os.environ.update(before)
-
-
-@contextmanager
 def _quiet_shutdown() -> Iterator[None]:
     """Dask logs each lost worker and cancelled task at length. We report what matters in a line."""
     logger = logging.getLogger("distributed")
@@ -82,7 +69,9 @@ def _local(
     stack.enter_context(_without_main_script())
     stack.enter_context(_quiet_shutdown())
     stack.enter_context(dask.config.set(_FAULTS | config))
-    stack.enter_context(_own_environment_kept())
+    # Dask sets its workers' variables in this process, where the user's later programs would get them.
+    names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
+    stack.enter_context(variables_restored(names))
     count = (
         workers
         or options.get("n_workers")

@@ -5,7 +5,7 @@ import sys
 from collections.abc import Mapping, Sequence
 from multiprocessing import forkserver
 
-from sleepbatch.process import is_ours
+from sleepbatch.process import is_ours, variables_restored
 
 # What Dask sets before it starts a worker. A fork must have it before its libraries load.
 _WORKER_ENVIRONMENT = {
@@ -38,17 +38,13 @@ def prepare_workers(modules: Sequence[str], options: Mapping[str, object]) -> di
 
 
 def _start_server(modules: Sequence[str], environment: Mapping[str, str]) -> bool:
-    before = os.environ.copy()
     # The server must find the client's modules, and not a user's dask.py in the working folder.
-    os.environ.update(environment, PYTHONSAFEPATH="1", PYTHONPATH=os.pathsep.join(sys.path))
-    try:
-        forkserver.set_forkserver_preload(
-            ["sleepbatch.cluster.fork_server", "distributed", "pandas", *modules]
-        )
-        forkserver.ensure_running()
-    except OSError:
-        return False  # Its socket's path is too long, say. Workers then start afresh.
-    finally:
-        os.environ.clear()
-        os.environ.update(before)
+    variables = {**environment, "PYTHONSAFEPATH": "1", "PYTHONPATH": os.pathsep.join(sys.path)}
+    forkserver.set_forkserver_preload(["sleepbatch.cluster.fork_server", "distributed", "pandas", *modules])
+    with variables_restored(variables):
+        os.environ.update(variables)
+        try:
+            forkserver.ensure_running()
+        except OSError:
+            return False  # Its socket's path is too long, say. Workers then start afresh.
     return True
