@@ -71,7 +71,7 @@ def _template_matches(x: np.ndarray, orders: np.ndarray, tolerances: np.ndarray)
 @feature
 def approximate_entropy(w: Windows) -> np.ndarray:
     """Pincus's (1991) approximate entropy, with m = 2, r = 0.2 SD and the Chebyshev distance."""
-    n = w.x.shape[1]
+    n = w.size
     matches = _template_matches(w.x, np.argsort(w.x[:, :-1]), TOLERANCE_SD * np.sqrt(hjorth_activity(w)))
     pairs, triples = np.log(matches).sum(axis=2, dtype="f8")
     return pairs / (n - 1) - np.log(n - 1) - triples / (n - 2) + np.log(n - 2)
@@ -159,7 +159,7 @@ def _divergence(x: np.ndarray, orders: np.ndarray, periods: np.ndarray) -> np.nd
 def mean_periods(w: Windows) -> np.ndarray:
     """Each window's mean period in samples, 2π / mobility, at most an eighth of the window; 0 if flat."""
     periods = np.ceil(2 * np.pi / hjorth_mobility(w))
-    return np.minimum(np.nan_to_num(periods), w.x.shape[1] // 8).astype("i8")
+    return np.minimum(np.nan_to_num(periods), w.size // 8).astype("i8")
 
 
 @feature

@@ -41,16 +41,16 @@ def _curve_lengths(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 @feature
 def higuchi(w: Windows) -> np.ndarray:
     """Higuchi's (1988) dimension: the slope of log curve length on log 1/k, for k up to 10."""
-    if w.x.shape[1] < 2 * HIGUCHI_KMAX:
+    if w.size < 2 * HIGUCHI_KMAX:
         return np.full(len(w.x), np.nan)
-    lengths = _curve_lengths(w.x, _step_weights(w.x.shape[1]))
+    lengths = _curve_lengths(w.x, _step_weights(w.size))
     return slopes(-np.log(np.arange(1, HIGUCHI_KMAX + 1)), np.log(lengths))
 
 
 @feature
 def petrosian(w: Windows) -> np.ndarray:
     """Petrosian's (1995) dimension: log N / (log N + log(N / (N + 0.4 × turning points)))."""
-    n = w.x.shape[1]
+    n = w.size
     return np.log(n) / (np.log(n) + np.log(n / (n + 0.4 * w.shared(differences).turns)))
 
 
@@ -58,7 +58,7 @@ def petrosian(w: Windows) -> np.ndarray:
 def katz(w: Windows) -> np.ndarray:
     """Katz's (1988) dimension: log(L / a) / log(d / a), for length L, mean step a and extent d."""
     step = np.abs(np.diff(w.x)).mean(axis=1).astype("f8")
-    return np.log(w.x.shape[1] - 1) / np.log(np.abs(w.x - w.x[:, :1]).max(axis=1) / step)
+    return np.log(w.size - 1) / np.log(np.abs(w.x - w.x[:, :1]).max(axis=1) / step)
 
 
 @compiled
@@ -89,7 +89,7 @@ def _rescaled_ranges(x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 @feature
 def hurst(w: Windows) -> np.ndarray:
     """The slope of log rescaled range on log size, for sizes 16, 32 … up to half the window (Hurst 1951)."""
-    sizes = 2 ** np.arange(int(np.log2(SHORTEST_RANGE)), int(np.log2(w.x.shape[1])))
+    sizes = 2 ** np.arange(int(np.log2(SHORTEST_RANGE)), int(np.log2(w.size)))
     if len(sizes) < 2:
         return np.full(len(w.x), np.nan)
     return slopes(np.log(sizes), np.log(_rescaled_ranges(w.x, sizes)))

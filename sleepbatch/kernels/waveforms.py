@@ -15,7 +15,7 @@ EYE_STEP_UV = 25
 def _half_second_levels(w: Windows) -> np.ndarray:
     """The RMS of each half second, in rising order."""
     size = max(int(w.rate / 2), 1)
-    pieces = w.x[:, : w.x.shape[1] // size * size].reshape(len(w.x), -1, size)
+    pieces = w.x[:, : w.size // size * size].reshape(len(w.x), -1, size)
     return np.sort(np.sqrt(np.einsum("wps,wps->wp", pieces, pieces) / size), axis=1)
 
 
@@ -57,7 +57,7 @@ def _slow_wave_samples(x: np.ndarray) -> np.ndarray:
 @feature
 def slow_wave_share(w: Windows) -> np.ndarray:
     """The share of time in waves of 75 µV or more from trough to peak, at 0.5–2 Hz."""
-    return _slow_wave_samples(w.x) / w.x.shape[1]
+    return _slow_wave_samples(w.x) / w.size
 
 
 def _tenth_second_steps(w: Windows) -> np.ndarray:
