@@ -12,11 +12,14 @@ import tempfile
 import time
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 from measuring import DATA, measure, row, size_of, sleepbatch
 from threadpoolctl import threadpool_limits
 
 SCRIPT = Path(__file__).with_name("mne_yasa_script.py")
+# The two sides filter differently, so their results are close and not equal.
+LEAST_CORRELATION, LEAST_EQUAL_PREDICTIONS = 0.98, 0.95
 PUBLISHED_COUNTS = {
     "cassette": [65951, 21522, 69132, 13039, 25835],
     "telemetry": [4203, 3653, 19851, 6415, 8349],
@@ -58,10 +61,10 @@ def features(twin, scratch):
     ratios = ", ".join(f"{ratio:.1f}" for ratio, *_ in rounds)
     _, theirs, steps = sorted(rounds)[1]
     both = joined(scratch / "theirs.parquet", scratch / "store/features")
-    least = min(
-        both[name].corr(both[f"{name}_theirs"])
-        for name in ("eeg_std", "eeg_alpha", "eeg_sigma", "eeg_higuchi", "eog_iqr")
-    )
+    shared = ("eeg_std", "eeg_alpha", "eeg_sigma", "eeg_higuchi", "eog_iqr")
+    least = np.min([both[name].corr(both[f"{name}_theirs"]) for name in shared])
+    if not least >= LEAST_CORRELATION:
+        raise SystemExit(f"A shared feature correlates with the baseline's at only {least:.3f}.")
     detail = (
         f"shared features correlate at {least:.3f} or more; baseline {theirs}; convert {steps[0]}; "
         f"features {steps[1]}; the rounds gave {ratios}"
@@ -86,6 +89,8 @@ def whole(twin, scratch):
     )
     both = joined(scratch / "theirs.parquet", scratch / "store/predictions")
     same = (both["predicted"].map(["W", "N1", "N2", "N3", "R"].index) == both["predicted_theirs"]).mean()
+    if not same >= LEAST_EQUAL_PREDICTIONS:
+        raise SystemExit(f"Only {same:.1%} of the predictions agree.")
     row(
         "The whole run, 39 nights",
         theirs.seconds,
@@ -133,7 +138,7 @@ def full(twin, scratch):
         sum(step.seconds for step in steps.values()),
         again.seconds,
         50,
-        f"{scored['recording'].nunique()} nights; trimmed counts equal the published ones",
+        f"{scored['recording'].nunique()} nights; trimmed counts equal the published ones; ours {again}",
     )
     for name, cost in steps.items():
         print(f"{name}: {cost}")
