@@ -115,10 +115,40 @@ def _counts(counts: Mapping[str, Any]) -> str:
     )
 
 
+def _under_label(lines: list[str]) -> str:
+    more = [f"and {len(lines) - _MOST_LINES} more; --json lists all"] if len(lines) > _MOST_LINES else []
+    return f"\n{'':<10}".join([*lines[:_MOST_LINES], *more])
+
+
 def _tally(texts: list[str], with_counts: bool) -> str:
     """One line for each of the commonest texts, under a label."""
     counts = sorted(Counter(texts).most_common(_MOST_LINES))
-    return f"\n{'':<10}".join(f"{text} ({n})" if with_counts else text for text, n in counts)
+    return _under_label([f"{text} ({n})" if with_counts else text for text, n in counts])
+
+
+def _events(recordings: list[Mapping[str, Any]]) -> str:
+    counts: Counter[tuple[str, str]] = Counter()
+    for recording in recordings:
+        for name, count in recording.get("events", {}).items():
+            counts[name, recording["event_families"][name]] += count
+    return _under_label([f"{name} {n:,}, counted as {family}" for (name, family), n in counts.most_common()])
+
+
+def _left_out(recordings: list[Mapping[str, Any]]) -> str:
+    """Each text once, and first those that cost a night its AHI."""
+    by_text: dict[str, list[Mapping[str, Any]]] = {}
+    rows = [row for recording in recordings for row in recording.get("left_out", [])]
+    for row in sorted(rows, key=lambda row: (not row["withholds_ahi"], -row["rows"])):
+        by_text.setdefault(row["text"], []).append(row)
+    lines = []
+    for text, own in by_text.items():
+        where = (
+            f"{counted(sum(row['rows'] for row in own), 'row')}, as in {own[0]['file']} {own[0]['places'][0]}"
+        )
+        doubt = "; it may be a breathing event" if own[0]["withholds_ahi"] else ""
+        # A file's text must not steer the terminal.
+        lines.append(f"{text!r}: {where}{doubt}")
+    return _under_label(lines)
 
 
 def print_inspection(found: Mapping[str, Any]) -> None:
@@ -133,11 +163,13 @@ def print_inspection(found: Mapping[str, Any]) -> None:
         "Files": ", ".join(found.get("files", [])),
         "Duration": duration and f"{duration:,.0f} s ({duration / 3600:,.1f} h)",
         "Stages": _counts(found["stage_counts"]) or "none",
-        "Events": _counts(found.get("events", {})),
+        "Events": _events(recordings),
+        "Left out": _left_out(recordings),
         "Gaps": found.get("gaps"),
         "Roles": _tally([f"{r} = {n}" for one in recordings for r, n in one.get("roles", {}).items()], many),
         "Strict": _tally([one["conformance"] for one in recordings if "conformance" in one], many),
         "Unpaired": some(found.get("unpaired", []), _MOST_LINES),
+        "Notes": _under_label(found.get("notes", [])),
         "Written": ", ".join(found.get("written", [])),
     }
     for name, text in fields.items():

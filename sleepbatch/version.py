@@ -6,5 +6,5 @@ KERNELS = 1
 LEARNING = 1
 """Raise this when splits, models or scores change, so that stores evaluate and train again."""
 
-READERS = 1
+READERS = 2
 """Raise this when a source is read differently, so that stores convert again."""

@@ -108,16 +108,39 @@ def write_edf(
     return truth
 
 
-def read_night(path, scratch=None, **settings):
-    """A file's night, with whatever belongs to it."""
+def find_cohort(path, **settings):
     from sleepbatch.files import Location
     from sleepbatch.job.settings import Source
     from sleepbatch.sources.discovery import discover
+
+    return discover(Location.of(path), Source(**settings))
+
+
+def read_night(path, scratch=None, recording=None, **settings):
+    """A file's night, with whatever belongs to it. In a folder, the first night or the one named."""
+    from sleepbatch.job.settings import Source
     from sleepbatch.sources.night import open_night
 
-    source = Source(**settings)
-    found = discover(Location.of(path), source)
-    return open_night(found.source, found.entries[0], source.reading(), scratch or Path(path).parent)
+    found = find_cohort(path, **settings)
+    entry = next(entry for entry in found.entries if recording in (None, entry.recording))
+    return open_night(found.source, entry, Source(**settings).reading(), scratch or Path(path).parent)
+
+
+def write_files(folder, files):
+    """Text by path. The content of an EDF file is the arguments of `write_edf`."""
+    for seed, (name, content) in enumerate(files.items()):
+        (folder / name).parent.mkdir(parents=True, exist_ok=True)
+        if isinstance(content, dict):
+            write_edf(folder / name, **{"seed": seed} | content)
+        else:
+            (folder / name).write_text(content, "utf-8")
+    return folder
+
+
+def stages_of(night):
+    from sleepbatch.sleep.stages import to_text
+
+    return to_text(night.hypnogram)
 
 
 def all_samples(night):

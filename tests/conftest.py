@@ -37,6 +37,14 @@ def data():
 
 
 @pytest.fixture(scope="session")
+def cases():
+    """Small made-up inputs, each of one kind of fault. They lie beside the public data."""
+    if not (DATA.parent / "cases").is_dir():
+        pytest.skip(f"the cases are not in {DATA.parent / 'cases'}")
+    return DATA.parent / "cases"
+
+
+@pytest.fixture(scope="session")
 def client():
     """One worker in this process: quick to start, and its warnings fail the tests."""
     from distributed import Client, LocalCluster

@@ -3,6 +3,7 @@
 import codecs
 import re
 from typing import Annotated, Any, Literal, Self
+from zoneinfo import ZoneInfo
 
 from pydantic import (
     BaseModel,
@@ -15,6 +16,7 @@ from pydantic import (
 )
 
 from sleepbatch.errors import suggestion
+from sleepbatch.sleep.event_names import FAMILIES
 from sleepbatch.sleep.stages import GROUPINGS, STAGES, Grouping
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_.-]*$")]
@@ -49,8 +51,16 @@ class Reading(Section):
     """Whose scoring to use where there are several."""
     label_seconds: PositiveFloat | None = None
     """The time that each label of a plain list covers."""
+    label_offset_s: Annotated[float, Field(allow_inf_nan=False)] = 0
+    """Seconds from the start of the recording to the first label of a scoring that has no times."""
     times: Literal["clock", "elapsed"] | None = None
     """Whether hh:mm:ss in a scoring is the time of day or the time since the recording began."""
+    timezone: str | None = None
+    """The time zone of the recorder's clock, such as Europe/Paris."""
+    event_names: dict[str, str] = {}
+    """The family of each event name of your own; * matches anything."""
+    breathing_scored: bool | None = None
+    """Whether apneas and hypopneas were scored. If true, a night without any has an AHI of 0."""
     encoding: str | None = None
     """The code page of text files that are not Unicode."""
     decimal: Literal[".", ","] | None = None
@@ -66,14 +76,35 @@ class Reading(Section):
         except LookupError:
             raise ValueError(f'"{value}" is not an encoding; try cp1252, cp1250 or shift_jis') from None
 
+    @field_validator("timezone")
+    @classmethod
+    def _known_zone(cls, value: str | None) -> str | None:
+        try:
+            return value and ZoneInfo(value).key
+        except (KeyError, ValueError, OSError):
+            raise ValueError(
+                f'"{value}" is not a time zone; write it as Europe/Paris, America/New_York or UTC'
+            ) from None
+
+    @field_validator("event_names")
+    @classmethod
+    def _known_families(cls, value: dict[str, str]) -> dict[str, str]:
+        families = {name: family.strip().lower().replace(" ", "_") for name, family in value.items()}
+        for family in families.values():
+            if family not in FAMILIES:
+                raise ValueError(f'"{family}" is not a family of events. {suggestion(family, FAMILIES)}')
+        return families
+
 
 class Source(Storage, Reading):
-    layout: Literal["auto", "sleep-edf", "ucd", "bids", "nsrr", "isruc", "folder"] = "auto"
+    layout: Literal["auto", "sleep-edf", "ucd", "bids", "nsrr", "nch", "isruc", "folder"] = "auto"
     """How files are named and paired."""
     include: re.Pattern[str] | None = None
     """Only recordings whose name starts with a match of this regular expression."""
     subject_pattern: re.Pattern[str] | None = None
     """A regular expression whose first group picks the subject out of a recording's name."""
+    folders: Literal["visits", "sites", "subjects"] | None = None
+    """What the folders are, where one file name recurs in several."""
     subjects: str | None = None
     """A table of covariates, relative to the source folder."""
     synthetic: bool = False

@@ -7,7 +7,7 @@ import matplotlib
 import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from sleepbatch.page import agreement, architecture, effects, overview, scores, studies
+from sleepbatch.page import agreement, architecture, effects, events, overview, scores, studies
 from sleepbatch.page.blocks import STYLE, Gallery, Section, Table, csv_bytes, csv_name
 from sleepbatch.page.content import Content
 from sleepbatch.sleep.stages import GROUPINGS, runs, to_classes
@@ -37,6 +37,7 @@ def _sections(content: Content) -> list[Section]:
         architecture.architecture(content),
         architecture.spectra(content),
         architecture.imbalance(content),
+        events.scored_events(content),
         overview.nights(content),
         overview.methods(content),
     ]

@@ -55,10 +55,17 @@ class Content:
     synthetic: bool
     notes: list[str]
     unpaired: list[str]
+    unread: dict[str, str]
+    """Cause and remedy, for each file in a format that is not read."""
     recordings: pd.DataFrame
     """Every recording, failed ones too."""
     nights: pd.DataFrame
     """The usable recordings, with their statistics and covariates."""
+    periods: pd.DataFrame
+    """Each night and nap inside a recording."""
+    event_names: pd.DataFrame
+    rows_left_out: int
+    """The rows of free text, or with an unknown event name, in all scorings."""
     covariates: list[str]
     hypnograms: dict[str, np.ndarray]
     """The stages that the statistics come from: scored, or predicted in a store of predictions."""
@@ -72,7 +79,7 @@ class Content:
     settings: dict[str, Any]
     predicted_nights: bool = False
     full_stages: bool = True
-    """False when the hypnograms come from a model with fewer classes than AASM."""
+    """False when the hypnograms have fewer classes than AASM."""
     scorers: pd.DataFrame = field(default_factory=pd.DataFrame)
     spectra: dict[str, dict[str, np.ndarray]] = field(default_factory=dict)
     outcomes: list[Outcome] = field(default_factory=list)

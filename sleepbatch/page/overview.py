@@ -49,6 +49,8 @@ def cohort(content: Content) -> Section:
     nights, failed = content.nights, int((content.recordings["status"] == "failed").sum())
     summary = f"{counted(len(nights), 'recording')} of {counted(nights['subject'].nunique(), 'subject')}"
     section.findings.append(f"{summary}{f'; {failed:,} more failed' if failed else ''}.")
+    if content.unread:
+        section.findings.append(f"Not read, because of the format: {counted(len(content.unread), 'file')}.")
     section.say(f"{summary}, in the {content.layout} layout. Subjects: {content.grouping}.")
     for note in content.notes:
         section.say(note)
@@ -106,6 +108,12 @@ def problems(content: Content) -> Section:
         pd.DataFrame({"file": content.unpaired}),
         {"File": "{file}"},
     )
+    section.table(
+        "not_read",
+        "Files that look like a signal or a scoring, in a format that is not read.",
+        pd.DataFrame(content.unread.items(), columns=["file", "remedy"]),
+        {"File": "{file}", "Cause and remedy": "{remedy}"},
+    )
     shown = {
         "Recording": "{recording}",
         "Other scorer": "{scorer}",
@@ -119,6 +127,20 @@ def problems(content: Content) -> Section:
     if not section.blocks:
         section.say("No recording failed, and none needed a repair.")
     return section
+
+
+def _periods(section: Section, content: Content) -> None:
+    """The file has every period. The page shows the table only if some recording has several."""
+    shown = {}
+    if several := int((content.nights["periods"] > 1).sum()):
+        section.say(
+            f"There is more than one night or nap in {counted(several, 'recording')}. All other results use "
+            "only the main night of each. The table below has every period."
+        )
+        shown = {"Recording": "{recording}", "Period": "{period}", "Main night": "{is_main}"}
+        shown |= {"Start (s)": "{window_start_s:,.0f}", "Window": "{window_start_from} to {window_end_from}"}
+        shown |= {STATISTICS[name]: f"{{{name}:.1f}}" for name in ("tib_min", "tst_min", "se_pct", "sol_min")}
+    section.table("periods", "Nights and naps, in order of time.", content.periods, shown)
 
 
 def nights(content: Content) -> Section:
@@ -149,6 +171,7 @@ def nights(content: Content) -> Section:
         frame,
         filled,
     )
+    _periods(section, content)
     shown = {
         "Recording": "{recording}",
         "Epoch": "{epoch}",

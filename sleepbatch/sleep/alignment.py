@@ -28,7 +28,7 @@ def _grid_offset(onsets: np.ndarray) -> float:
     return float(values[counts.argmax()] if 2 * counts.max() > len(phases) else phases[onsets.argmin()])
 
 
-def _covered(starts: np.ndarray, stops: np.ndarray, edges: np.ndarray) -> np.ndarray:
+def covered(starts: np.ndarray, stops: np.ndarray, edges: np.ndarray) -> np.ndarray:
     """Seconds of each epoch that the union of the spans covers."""
     order = np.argsort(starts)
     reach = np.maximum.accumulate(stops[order])
@@ -53,8 +53,8 @@ def align(onsets: np.ndarray, durations: np.ndarray, stages: np.ndarray) -> Alig
     edges = offset + EPOCH_S * np.arange(count + 1)
     seconds = np.zeros((len(STAGES), count))
     for stage in np.unique(stages[scored]):
-        seconds[stage] = _covered(onsets[stages == stage], stops[stages == stage], edges)
-    union = _covered(onsets[scored], stops[scored], edges) if scored.any() else np.zeros(count)
+        seconds[stage] = covered(onsets[stages == stage], stops[stages == stage], edges)
+    union = covered(onsets[scored], stops[scored], edges) if scored.any() else np.zeros(count)
     conflict = seconds.sum(axis=0) - union > EPOCH_S / 10
     hypnogram = seconds.round(3).argmax(axis=0).astype("i1")
     hypnogram[conflict | (union < EPOCH_S / 2 - _TOLERANCE_S)] = UNSCORED

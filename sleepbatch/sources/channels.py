@@ -1,18 +1,16 @@
 """Find the channels that a job asks for, whatever the clinic calls them."""
 
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from sleepbatch.errors import InputError, UsageError, some, suggestion
 from sleepbatch.job.settings import Channel
+from sleepbatch.sources.montages import canonical, derivations, fallback_order, is_ruled_out, kind_of, region
+from sleepbatch.text import plain
 
-_SYNONYMS = {"a1": "m1", "a2": "m2", "loc": "e1", "roc": "e2", "sao2": "spo2", "left": "l", "right": "r"}
-_KIND_WORDS = ("eeg", "eog", "emg")
-_ELECTRODE = re.compile(r"(fp|af|f|fc|ft|c|t|cp|tp|p|po|o)(\d{1,2}|z)")
-_FUSED = re.compile(rf"^({_ELECTRODE.pattern}|e[12]|[lr]oc)([am][12]|[cpo]z)$")
+_SLOWEST_EEG_HZ = 50
 _MICROVOLTS = {"uv": 1.0, "microv": 1.0, "mcv": 1.0, "mv": 1e3, "milliv": 1e3, "v": 1e6, "nv": 1e-3}
 
 
@@ -38,39 +36,6 @@ class Pick(NamedTuple):
         return " minus ".join(self.labels)
 
 
-def plain(text: str) -> str:
-    """Lower case without accents."""
-    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
-
-
-def _words(label: str) -> list[str]:
-    words = re.findall(r"[^\W_]+", re.sub(r"^(eeg|eog|emg)(?=[a-z])", r"\1 ", plain(label)))
-    split = " ".join(_FUSED.sub(r"\1 \4", word) for word in words).split()
-    return [_SYNONYMS.get(word, word) for word in split]
-
-
-def canonical(label: str) -> str:
-    """`EEG C4-A1`, `C4:M1` and `c4_m1` are all `c4-m1`."""
-    words = _words(label)
-    own = [word for word in words if word not in (*_KIND_WORDS, "ref")]
-    # "EOG L" and "EMG 1" are nothing without their kind.
-    return "-".join(own if own and len(own[0]) > 1 else words)
-
-
-def kind_of(label: str) -> str:
-    words = _words(label) or [""]
-    first = canonical(label).partition("-")[0]
-    if any("imped" in word or word in ("leg", "lat", "rat", "tib", "jambe") for word in words):
-        return "other"
-    if first in ("e1", "e2") or any(re.fullmatch(r"[lr]?eog\d?", word) for word in words):
-        return "eog"
-    if re.match("chin|submental|menton|kinn", first) or any(re.fullmatch(r"emg\d?", word) for word in words):
-        return "emg"
-    if first in ("m1", "m2", "ecg", "ekg"):
-        return "other"
-    return "eeg" if _ELECTRODE.fullmatch(first) or re.fullmatch(r"eeg\d?", words[0]) else "other"
-
-
 def microvolts_per(unit: str) -> float | None:
     """None when the unit is not a voltage that we know."""
     spelled = re.sub(
@@ -87,9 +52,14 @@ def check_units(channels: Mapping[str, Channel]) -> None:
 
 
 def _match(name: str, offered: Sequence[Offered]) -> tuple[Offered, ...]:
-    for same in (lambda c: c.label == name, lambda c: canonical(c.label) == canonical(name)):
-        if found := [channel for channel in offered if same(channel)]:
-            return (found[0],)
+    meanings = derivations([channel.label for channel in offered])
+    for names, wanted in (
+        ([channel.label for channel in offered], name),
+        ([canonical(channel.label) for channel in offered], canonical(name)),
+        ([meanings[channel.label] for channel in offered], canonical(name)),
+    ):
+        if wanted in names:
+            return (offered[names.index(wanted)],)
     singles = {canonical(channel.label): channel for channel in reversed(offered)}
     parts = canonical(name).split("-")
     if len(parts) == 2 and all(part in singles for part in parts):
@@ -100,11 +70,20 @@ def _match(name: str, offered: Sequence[Offered]) -> tuple[Offered, ...]:
     return ()
 
 
+def _of_kind(offered: Sequence[Offered], kind: str) -> list[Offered]:
+    """The best stand-in first, and otherwise in the order of the file."""
+    meanings = derivations([channel.label for channel in offered])
+    # A bare label says less than its meaning in a known montage, and a full label says more.
+    names = {label: label if name == canonical(label) else name for label, name in meanings.items()}
+    own = [channel for channel in offered if kind_of(names[channel.label]) == kind]
+    return sorted(own, key=lambda channel: fallback_order(meanings[channel.label]))
+
+
 def _pick(wanted: Channel, offered: Sequence[Offered], taken: Sequence[tuple[str, ...]]) -> Pick | None:
     options = [_match(name, offered) for name in wanted.prefer]
     if wanted.fallback and wanted.kind != "other":
         used = {label for labels in taken for label in labels}
-        options += [(c,) for c in offered if kind_of(c.label) == wanted.kind and c.label not in used]
+        options += [(c,) for c in _of_kind(offered, wanted.kind) if c.label not in used]
     for rank, channels in enumerate(options):
         labels = tuple(channel.label for channel in channels)
         if labels and labels not in taken:
@@ -138,6 +117,37 @@ def pick_channels(
             f"{' '.join(f'--set channels.{role}=NAME' for role in missing)}, or list several in the job."
         )
     return {role: picks[role] for role in roles if role in picks}
+
+
+def _likely(wanted: Channel, unused: Sequence[Offered], offered: Sequence[Offered]) -> list[Offered]:
+    """The channels that a role might have taken, had they a name that it knows."""
+    meanings = derivations([channel.label for channel in offered])
+    own = [channel for channel in _of_kind(offered, wanted.kind) if channel in unused]
+    if wanted.kind == "eeg" and not wanted.fallback:
+        regions = {region(canonical(name)) for name in wanted.prefer}
+        return [c for c in own if regions & {region(part) for part in meanings[c.label].split("-")} - {""}]
+    unknown = [c for c in unused if kind_of(c.label) == "other" and not is_ruled_out(c.label)]
+    if wanted.kind == "eeg":
+        return own + [c for c in unknown if microvolts_per(c.unit) and c.rate >= _SLOWEST_EEG_HZ]
+    hint = "eog|oc?ul[oa]|eye|saccad" if wanted.kind == "eog" else "emg|mus[ck]|jaw|ment"
+    return own + [channel for channel in unknown if re.search(hint, plain(channel.label))]
+
+
+def empty_role_warnings(offered: Sequence[Offered], roles: Mapping[str, Channel]) -> list[str]:
+    """A warning for each role that gets no channel, although the recording has one that may fit."""
+    optional = {role: wanted.model_copy(update={"required": False}) for role, wanted in roles.items()}
+    picks = pick_channels("", offered, optional)
+    used = {label for pick in picks.values() for label in pick.labels}
+    unused = [channel for channel in offered if channel.label not in used]
+    warnings = []
+    for role, wanted in roles.items():
+        is_wanted = wanted.kind != "other" and (wanted.prefer or wanted.fallback)
+        if role not in picks and is_wanted and (likely := _likely(wanted, unused, offered)):
+            warnings.append(
+                f"The role {role} has no channel, although {some((c.label for c in likely), 3)} may fit it. "
+                f"To use one, add --set 'channels.{role}={likely[0].label}'."
+            )
+    return warnings
 
 
 def pinned(roles: Mapping[str, Channel], cohort: Sequence[Sequence[Offered]]) -> dict[str, Channel]:

@@ -1,13 +1,18 @@
-"""Subject tables: age, sex, lights markers and whatever else the user has."""
+"""The columns of a subject table or manifest: age, sex, start, lights and whatever else the user has."""
 
 import math
 import re
 from collections.abc import Sequence
+from datetime import date, timedelta
+from zoneinfo import ZoneInfo
 
 from sleepbatch.errors import some
-from sleepbatch.sources.channels import plain
+from sleepbatch.sources.clocks import NO_DATE, Clock, date_readings, split_clock
 from sleepbatch.sources.entry import Entry
-from sleepbatch.sources.tables import MISSING, Document, Row, clock_seconds, column_key, split_header
+from sleepbatch.sources.limits import DAY_S
+from sleepbatch.sources.scoring import zones
+from sleepbatch.sources.tables import MISSING, Document, Row, column_key
+from sleepbatch.text import plain
 
 TABLE_NAME = re.compile(
     r"(^|/)(S[CT]-subjects|subject[-_ ]?details|subjects?|participants|patients|"
@@ -22,12 +27,20 @@ SUBJECT_KEYS = (
     "participant_id",
     "participant",
     "study_number",
+    "mesaid",
+    "wsc_id",
+    "sofid",
+    "study_pat_id",
     "nsrrid",
     "patient_id",
     "patient",
     "id",
 )
+PERSON_KEY = "pid"
+"""Names the person where one person has several subject numbers, as in OpenNeuro's BOAS."""
 _ALIASES = {
+    "gender1": "sex",
+    "sleepage5c": "age",
     "gender": "sex",
     "sexe": "sex",
     "geschlecht": "sex",
@@ -47,6 +60,18 @@ _NOT_COPIED = re.compile(
 )
 _SEXES = dict.fromkeys(["f", "female", "woman", "w", "femme", "weiblich"], "female")
 _SEXES |= dict.fromkeys(["m", "male", "man", "homme", "mannlich"], "male")
+_START_TIME = re.compile(r"((psg|recording|study)_)?start_?(time|date_?time|clock)|recording_start")
+_START_DATE = re.compile(r"((psg|recording|study)_)?start_?date|recording_date")
+_IN_A_YEAR = {
+    "year": 1,
+    "yr": 1,
+    "y": 1,
+    "month": 12,
+    "mo": 12,
+    "week": 365.25 / 7,
+    "wk": 365.25 / 7,
+    "day": 365.25,
+}
 _MOST_COLUMNS = 100
 _MISSING_CODES = (-9999, -999, -99, -9, -1, 99, 999, 9999)
 
@@ -67,6 +92,63 @@ def _sex(document: Document, heading: str, cells: Sequence[str]) -> list[float |
     return [stated.get(cell) or _SEXES.get(plain(cell), cell) for cell in cells]
 
 
+def _one_date(text: str) -> date | None:
+    """None for a date that is absent, withheld, or could be either day-month or month-day."""
+    readings = {days[text] for days in date_readings([text])} if text else set()
+    return readings.pop() if len(readings) == 1 and readings != {NO_DATE} else None
+
+
+def _local_time(document: Document, row: Row, clock: Clock) -> tuple[date | None, float]:
+    """The date and the seconds after midnight on the recorder's clock."""
+    day, zone = _one_date(clock.date), zones.zone_named(clock.zone)
+    if zone and day and document.reading.timezone:
+        utc_s = clock.seconds - zones.utc_offsets(day, [clock.seconds], [zone])[0]
+        days, seconds = divmod(
+            utc_s + zones.offset_at(ZoneInfo(document.reading.timezone), day, utc_s), DAY_S
+        )
+        return day + timedelta(days), seconds
+    if clock.zone and (zone is None or zone.utcoffset(None) == timedelta()):
+        raise document.problem(
+            f'a time is in the zone "{clock.zone[:30]}", which may not be the recorder\'s. '
+            f"Write the recorder's local time, or the date and the offset too. {zones.SAY_ZONE}.",
+            row.line,
+        )
+    return day, clock.seconds
+
+
+def _starts(
+    document: Document, key: str, rows: Sequence[Row], column: int, owners: Sequence[list[Entry]]
+) -> None:
+    for row, entries in zip(rows, owners, strict=True):
+        cell, clock = row.at(column), split_clock(row.at(column))
+        if cell.casefold() in MISSING or not entries:
+            continue
+        if len(entries) > 1:
+            document.warnings.append(
+                f"{document.name}: {key} is not used for a subject with several recordings. "
+                "Give each night its own row, with a recording column."
+            )
+        elif _START_DATE.fullmatch(key):
+            entries[0].start_date = _one_date(clock.date if clock else cell)
+        elif clock is None:
+            document.warnings.append(
+                f"{document.name}: a {key} that is no clock time, such as 23:10:00, is not used."
+            )
+        elif entries[0].start_clock_s is None:
+            day, seconds = _local_time(document, row, clock)
+            entries[0].start_date, entries[0].start_clock_s = day or entries[0].start_date, seconds % DAY_S
+
+
+def _in_years(document: Document, ages: Sequence[float | None], unit: str) -> list[float | str]:
+    per_year = _IN_A_YEAR.get(unit.casefold().strip().removesuffix("s"))
+    if per_year is None:
+        document.warnings.append(
+            f'{document.name}: age is left out, because its unit "{unit[:20]}" is not years, months, '
+            "weeks or days."
+        )
+    return [math.nan if age is None or per_year is None else age / per_year for age in ages]
+
+
 def _lights(
     document: Document, key: str, rows: Sequence[Row], column: int, owners: Sequence[list[Entry]]
 ) -> None:
@@ -75,7 +157,8 @@ def _lights(
         if cell.casefold() in MISSING:
             continue
         in_seconds = key.endswith("_s")
-        seconds = number if in_seconds else clock_seconds(cell)
+        clock = None if in_seconds else split_clock(cell)
+        seconds = _local_time(document, row, clock)[1] if clock else number if in_seconds else None
         if seconds is None:
             raise document.problem(
                 f'"{cell[:20]}" is not a time. Give {key.removesuffix("_s")} as a clock time such as 23:10, '
@@ -101,10 +184,32 @@ def _doubt(values: Sequence[float | str]) -> str | None:
     return f"{some(codes)}, which counts as a value. If it means missing, empty the cell" if codes else None
 
 
-def add_columns(
-    document: Document, header: Row, rows: Sequence[Row], owners: Sequence[list[Entry]], skip: Sequence[int]
+def _give(
+    document: Document,
+    key: str,
+    cells: Sequence[str],
+    values: Sequence[float | str],
+    owners: Sequence[list[Entry]],
 ) -> None:
-    """Give the cells of each row to the recordings that own it."""
+    for entries, cell, value in zip(owners, cells, values, strict=True):
+        if cell.casefold() not in MISSING - {"none"} and value == value:
+            for entry in entries:
+                if entry.covariates.setdefault(key, value) != value:
+                    raise document.problem(
+                        f"{entry.original_recording} has two values of {key}. "
+                        "Keep one, or add a recording column."
+                    )
+
+
+def add_columns(
+    document: Document,
+    header: Row,
+    rows: Sequence[Row],
+    owners: Sequence[list[Entry]],
+    skip: Sequence[int],
+    age_unit: str = "",
+) -> None:
+    """Give the cells of each row to the recordings that own it. Ages become years."""
     keys = [column_key(re.sub(r"(?i)^(sex|gender)\b.*", "sex", heading)) for heading in header.cells]
     keys = [_ALIASES.get(key, key) for key in keys]
     columns = [i for i, key in enumerate(keys) if key and i not in skip and not _NOT_COPIED.search(key)]
@@ -118,7 +223,11 @@ def add_columns(
         if re.fullmatch(r"lights_(off|on)(_s)?", key):
             _lights(document, key, rows, column, owners)
             continue
+        if _START_TIME.fullmatch(key) or _START_DATE.fullmatch(key):
+            _starts(document, key, rows, column, owners)
         numbers = document.numbers(cells)
+        if "age" not in keys and (unit := re.fullmatch(r"age_(?:in_)?(months?|weeks?|days?)", key)):
+            _give(document, "age", cells, _in_years(document, numbers, unit[1]), owners)
         values: list[float | str] = list(cells)
         if key == "sex":
             values = _sex(document, header.cells[column], cells)
@@ -128,94 +237,8 @@ def add_columns(
                     f"{document.name}: left out values of {key} that are not numbers: {some(odd, 3)}."
                 )
             values = [math.nan if number is None else number for number in numbers]
+            if key == "age" and age_unit:
+                values = _in_years(document, numbers, age_unit)
         if key != "sex" and (doubt := _doubt(values)):
             document.warnings.append(f"{document.name}: {key} has {doubt}.")
-        for entries, cell, value in zip(owners, cells, values, strict=True):
-            if cell.casefold() not in MISSING - {"none"} and value == value:
-                for entry in entries:
-                    if entry.covariates.setdefault(key, value) != value:
-                        raise document.problem(
-                            f"{entry.original_recording} has two values of {key}. "
-                            "Keep one, or add a recording column."
-                        )
-
-
-def _loosely(name: str) -> str:
-    """Spreadsheets drop leading zeros, and BIDS adds sub-."""
-    return re.sub(r"^(sub-)?0*(?=.)|\.0$", "", name.casefold())
-
-
-def _owners(names: Sequence[str], entries: Sequence[Entry]) -> list[list[Entry]]:
-    exact: dict[str, dict[str, Entry]] = {}
-    loose: dict[str, set[str]] = {}
-    for entry in entries:
-        for name in (entry.original_subject, entry.original_recording):
-            exact.setdefault(name.casefold(), {})[entry.recording] = entry
-            loose.setdefault(_loosely(name), set()).add(name.casefold())
-    found = []
-    for name in names:
-        similar = loose.get(_loosely(name), set())
-        key = min(similar) if len(similar) == 1 else name.casefold()
-        found.append(list(exact.get(key, {}).values()))
-    return found
-
-
-def _whole(document: Document, row: Row, column: int) -> int:
-    if not row.at(column).isdecimal():
-        raise document.problem(
-            f'"{row.at(column)[:20]}" is not a subject or night number. Fetch the table again.', row.line
-        )
-    return int(row.at(column))
-
-
-def _sleep_edf_rows(document: Document, header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
-    """Either Sleep-EDF table, rewritten with one row a recording. They code sex in opposite ways."""
-    if document.name.upper().startswith("SC"):
-        named = [
-            Row(r.line, [f"SC4{_whole(document, r, 0):02}{_whole(document, r, 1)}", *r.cells[1:]])
-            for r in rows
-        ]
-        return Row(header.line, ["recording", *header.cells[1:]]), named
-    named = [
-        Row(
-            r.line,
-            [
-                f"ST7{_whole(document, r, 0):02}{_whole(document, r, at)}",
-                r.at(at),
-                r.at(1),
-                r.at(2),
-                r.at(at + 1),
-                drug,
-            ],
-        )
-        for r in rows
-        for at, drug in ((3, "placebo"), (5, "temazepam"))
-    ]
-    return Row(header.line, ["recording", "night", "age", "sex (M=1, F=2)", "lights_off", "drug"]), named
-
-
-def apply_table(document: Document, entries: Sequence[Entry]) -> None:
-    """Add a subject table's columns to the recordings that its rows name."""
-    table = split_header(
-        document.rows(), lambda keys: any(key in (*RECORDING_KEYS, *SUBJECT_KEYS, "nr") for key in keys)
-    )
-    if table is None:
-        raise document.problem('no column says whose each row is. Head it "subject" or "recording".')
-    header, rows = (
-        _sleep_edf_rows(document, *table) if re.match(r"S[CT]-subjects", document.name, re.I) else table
-    )
-    keys = [column_key(cell) for cell in header.cells]
-    columns = [keys.index(key) for key in (*RECORDING_KEYS, *SUBJECT_KEYS, "nr") if key in keys]
-    for row in rows:
-        if any(row.cells[len(header.cells) :]):
-            raise document.problem(
-                "the row has more cells than the header. Quote cells that hold the separator.", row.line
-            )
-    owners = _owners([row.at(columns[0]) for row in rows], entries)
-    if keys[columns[0]] in RECORDING_KEYS and len(columns) > 1:
-        for row, owned in zip(rows, owners, strict=True):
-            for entry in owned:
-                entry.original_subject = row.at(columns[1]) or entry.original_subject
-    # Rows of other people must not decide what a column's type is.
-    used = [index for index, owned in enumerate(owners) if owned or "=" in "".join(header.cells)]
-    add_columns(document, header, [rows[i] for i in used], [owners[i] for i in used], columns)
+        _give(document, key, cells, values, owners)

@@ -87,22 +87,30 @@ class EdfFile:
         return whole.hexdigest(), signals.hexdigest()[:20]
 
 
-def _unpack(packed: Path, header: Header, name: str, target: Path) -> None:
-    """Stops soon after the promised size, so a small file cannot fill the disk."""
-    promised = header.length + (header.records + 1) * header.record_bytes
-    room = max(promised, _MOST_COMPRESSION * packed.stat().st_size)
-    with (
-        Location.of(target).failing_as_storage("write"),
-        gzip.open(packed) as source,
-        open(target, "wb") as out,
-    ):
+def _unpacked_blocks(packed: Path, name: str) -> Iterator[bytes]:
+    with Location.of(packed).failing_as_storage("read"), gzip.open(packed) as source:
         try:
             while block := source.read(_BLOCK_BYTES):
-                if out.tell() + len(block) > room:
-                    raise InputError(f"{name} unpacks to far more than its header promises. Export it again.")
-                out.write(block)
+                yield block
         except (EOFError, zlib.error, gzip.BadGzipFile):
             raise InputError(f"{name} is a truncated or damaged gzip file. Download it again.") from None
+
+
+def _unpacked_size(packed: Path, header: Header, name: str) -> int:
+    """Count without writing, so that a small file cannot fill the disk. A gzip file's own count can lie."""
+    if header.records > 0:
+        room = header.length + (header.records + 1) * header.record_bytes - 1
+    else:
+        room = _MOST_COMPRESSION * packed.stat().st_size
+    size = 0
+    for block in _unpacked_blocks(packed, name):
+        size += len(block)
+        if size > room:
+            raise InputError(
+                f"{name} holds more than its header promises. Export it again, or if you trust it, "
+                "unpack it yourself."
+            )
+    return size
 
 
 def whole_records(header: Header, size: int, name: str, allow_truncated: bool, warnings: list[str]) -> int:
@@ -196,11 +204,14 @@ def open_edf(file: Location, scratch: Path, *, allow_truncated: bool = False) ->
     if not file.is_local:
         path = scratch / uuid.uuid4().hex
         file.download(path)
-    if Location.of(path).read(2) == GZIP:
-        packed, path = path, scratch / uuid.uuid4().hex
-        _unpack(packed, header, file.name, path)
+    is_packed = Location.of(path).read(2) == GZIP
+    size = _unpacked_size(path, header, file.name) if is_packed else path.stat().st_size
     warnings = list(header.warnings)
-    records = whole_records(header, path.stat().st_size, file.name, allow_truncated, warnings)
+    records = whole_records(header, size, file.name, allow_truncated, warnings)
+    if is_packed:
+        packed, path = path, scratch / uuid.uuid4().hex
+        with Location.of(path).failing_as_storage("write"), open(path, "wb") as out:
+            out.writelines(_unpacked_blocks(packed, file.name))
     edf = EdfFile(file.name, path, header, records, warnings)
     _place_records(edf)
     return edf

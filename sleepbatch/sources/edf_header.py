@@ -15,6 +15,7 @@ from fractions import Fraction
 from sleepbatch.errors import InputError
 from sleepbatch.files import Location
 from sleepbatch.sources import limits
+from sleepbatch.sources.clocks import NO_DATE
 
 GZIP = b"\x1f\x8b"
 _REMEDY = "Export or download it again."
@@ -169,7 +170,10 @@ def _add_signals(header: Header, raw: bytes, total: int, name: str) -> None:
 def _channel_count(raw: bytes, name: str) -> int:
     if len(raw) < 256 or not (raw[:8].strip(b" \x00") == b"0" or raw[1:8] == b"BIOSEMI"):
         cause = "is empty" if not raw else "is not an EDF or BDF file: it does not start with such a header"
-        raise InputError(f"{name} {cause}. {_REMEDY} If it is no recording, move it out of the source.")
+        raise InputError(
+            f"{name} {cause}. Export it as EDF, or download it again. "
+            "If it is no recording, move it out of the source."
+        )
     total = int(_number(raw[252:256], "number of channels", name, []))
     if total < 1:
         raise InputError(f"{name} has no channel. {_REMEDY}")
@@ -183,6 +187,7 @@ def parse_header(raw: bytes, name: str) -> Header:
     if len(raw) < length:
         raise InputError(f"{name} is truncated: it ends inside its header. {_REMEDY}")
     warnings: list[str] = []
+    start_date = _start_date(raw, warnings)
     header = Header(
         sample_bytes=3 if raw[1:8] == b"BIOSEMI" else 2,
         length=length,
@@ -190,7 +195,7 @@ def parse_header(raw: bytes, name: str) -> Header:
         record_s=_number(raw[244:252], "duration of a data record", name, warnings),
         record_bytes=0,
         discontinuous=raw[193:197] == b"DF+D",
-        start_date=_start_date(raw, warnings),
+        start_date=None if start_date == NO_DATE else start_date,
         start_clock_s=_start_clock(raw[176:184], warnings),
         warnings=warnings,
     )

@@ -2,9 +2,10 @@
 
 import re
 from dataclasses import dataclass, field
+from datetime import date
 from typing import Any
 
-from sleepbatch.errors import InputError
+from sleepbatch.errors import InputError, some
 from sleepbatch.files import Location
 
 _TYPED = re.compile(
@@ -36,6 +37,9 @@ class Entry:
     covariates: dict[str, float | str] = field(default_factory=dict)
     lights: dict[str, tuple[float, bool]] = field(default_factory=dict)
     """From a table: "off" and "on" as seconds, and whether those count from midnight."""
+    start_date: date | None = None
+    start_clock_s: float | None = None
+    """From a table, like the date: the start in seconds after midnight."""
 
     @property
     def recording(self) -> str:
@@ -59,10 +63,29 @@ class Cohort:
     """How recordings were grouped into subjects, in words."""
     stamps: dict[str, str] = field(default_factory=dict)
     unpaired: list[str] = field(default_factory=list)
+    unread: dict[str, str] = field(default_factory=dict)
+    """Cause and remedy, for each file in a format that is not read."""
     warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+    """What was passed over on purpose."""
+    question: str = ""
+    """Why the recordings cannot be grouped into subjects without the user's help."""
     synthetic: bool = False
     found_with: dict[str, Any] = field(default_factory=dict)
     """The settings that decided which recordings there are, and whose."""
+
+    def problems(self) -> list[str]:
+        """The warnings, and a sentence on each kind of file that is not used."""
+        by_remedy: dict[str, list[str]] = {}
+        for path, remedy in self.unread.items():
+            by_remedy.setdefault(remedy, []).append(path)
+        problems = [*self.warnings, *(f"{some(paths, 3)}: {remedy}" for remedy, paths in by_remedy.items())]
+        if self.unpaired:
+            problems.append(
+                f"Files that belong to no recording, and are not read: {some(self.unpaired)}. "
+                "If one is a scoring, name it like its signal, or pair the two in a manifest."
+            )
+        return problems
 
     def check_names(self) -> None:
         """Two names must not become one, here or on a disk that ignores case."""

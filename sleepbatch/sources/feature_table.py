@@ -18,8 +18,7 @@ from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.stages import EPOCH_S, UNSCORED
 from sleepbatch.sources import limits
 from sleepbatch.sources.entry import Cohort, Entry
-from sleepbatch.sources.scoring.labels import code_table
-from sleepbatch.sources.scoring.model import listed_stages
+from sleepbatch.sources.scoring.labels import StageCodes
 
 _KEYS = ("subject", "recording", "epoch", "stage")
 _BATCH_ROWS = 16_384
@@ -31,6 +30,7 @@ class ImportedFeatures(NamedTuple):
     hypnogram: np.ndarray
     columns: list[str]
     values: np.ndarray
+    merged_stages: list[tuple[int, ...]]
 
 
 @contextmanager
@@ -143,9 +143,11 @@ def read_features(source: Location, entry: Entry, reading: Reading) -> ImportedF
     limits.check("days", float(epochs[-1]) * EPOCH_S / limits.DAY_S, name)
     epochs = epochs.astype("i4")
     hypnogram = np.full(epochs[-1] + 1, UNSCORED, "i1")
+    codes = StageCodes(reading.codes)
     if "stage" in table.column_names:
         labels = ((None, label or "") for label in table["stage"].cast(pa.string()).to_pylist())
-        hypnogram[epochs] = listed_stages(name, labels, code_table(reading.codes))
+        hypnogram[epochs] = codes.stages(name, labels)
     columns = _feature_columns(table.schema)
     values = np.column_stack([table[column].cast(pa.float32(), safe=False).to_numpy() for column in columns])
-    return ImportedFeatures(epochs, hypnogram, columns, np.where(np.isfinite(values), values, np.nan))
+    values = np.where(np.isfinite(values), values, np.nan)
+    return ImportedFeatures(epochs, hypnogram, columns, values, sorted(codes.merged))

@@ -1,21 +1,19 @@
 """One night's signals, from one file or several, cut into 30 s epochs."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
 from datetime import date, timedelta
-from fractions import Fraction
 from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.errors import InputError
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources import limits
-from sleepbatch.sources.edf import Annotation, EdfFile
+from sleepbatch.sources.channels import microvolts_per
+from sleepbatch.sources.edf import EdfFile
 from sleepbatch.sources.edf_header import Signal
+from sleepbatch.sources.parts import ROUNDING_S, Parts, PlacedFile
 
 _BLOCK_BYTES, _BLOCK_EPOCHS = 2**26, 2_900
-_ROUNDING = 1e-6
 
 
 class EpochRows(NamedTuple):
@@ -27,6 +25,13 @@ class EpochRows(NamedTuple):
     bounds: np.ndarray
     samples: np.ndarray
 
+    def cut(self, first: int, stop: int) -> "EpochRows":
+        bounds = self.bounds[first : stop + 1]
+        samples = self.samples[bounds[0] : bounds[-1]]
+        return EpochRows(
+            self.signal, self.epochs[first:stop], self.start_s[first:stop], bounds - bounds[0], samples
+        )
+
 
 class _Cuts(NamedTuple):
     epochs: np.ndarray
@@ -34,65 +39,73 @@ class _Cuts(NamedTuple):
     bounds: np.ndarray
 
 
-def _seconds_after(first: EdfFile, other: EdfFile) -> float:
-    a, b = first.header, other.header
-    if a.start_clock_s is None or b.start_clock_s is None:
-        raise InputError(
-            f"{other.name} cannot be joined to {first.name} without start times. Correct the headers."
-        )
-    clock = b.start_clock_s + other.first_record_s - a.start_clock_s - first.first_record_s
-    if a.start_date and b.start_date:
-        return clock + (b.start_date - a.start_date).days * limits.DAY_S
-    return (clock + limits.DAY_S / 2) % limits.DAY_S - limits.DAY_S / 2
+def _cuts(file: PlacedFile, signal: Signal, offset_s: float) -> _Cuts:
+    """Where each epoch starts among all the samples that a file has of a channel."""
+    pieces = []
+    records, per_record, rate = file.first_records, signal.per_record, float(signal.rate)
+    for (start, duration), first, stop in zip(file.stretches, records[:-1], records[1:], strict=True):
+        span = (np.array([start, start + duration]) - offset_s) // EPOCH_S
+        epochs = np.arange(span[0], span[1] + 1, dtype="i4")
+        edges = np.ceil((offset_s + EPOCH_S * epochs - start) * rate - 1e-4)
+        edges = np.r_[edges, np.inf].clip(0, (stop - first) * per_record).astype("i8")
+        held = np.diff(edges) > 0
+        begins = edges[:-1][held]
+        pieces.append((epochs[held], start + begins / rate, begins + first * per_record))
+    epochs, times, begins = (np.concatenate(column) for column in zip(*pieces, strict=True))
+    new = np.r_[True, np.diff(epochs) > 0]
+    return _Cuts(epochs[new], times[new], np.r_[begins[new], records[-1] * per_record])
+
+
+def _rows_of_file(file: PlacedFile, offset_s: float) -> Iterator[EpochRows]:
+    """A block of time after another, and in each every channel."""
+    by_length = {signal.per_record: signal for signal in file.signals}
+    cuts = {length: _cuts(file, signal, offset_s) for length, signal in by_length.items()}
+    header = file.edf.header
+    step = int(np.clip(int(_BLOCK_BYTES * header.record_s / header.record_bytes / EPOCH_S), 1, _BLOCK_EPOCHS))
+    present = np.unique(np.concatenate([cut.epochs for cut in cuts.values()]))
+    for start in range(0, len(present), step):
+        block = present[start : start + step]
+        rows = {n: np.searchsorted(cut.epochs, [block[0], block[-1] + 1]) for n, cut in cuts.items()}
+        first = min(int(cuts[n].bounds[low]) // n for n, (low, high) in rows.items() if high > low)
+        stop = max(-(-int(cuts[n].bounds[high]) // n) for n, (low, high) in rows.items() if high > low)
+        records = file.edf.read(first, stop)
+        for signal in file.signals:
+            cut, (low, high) = cuts[signal.per_record], rows[signal.per_record]
+            if high > low:
+                bounds = cut.bounds - first * signal.per_record
+                samples = file.edf.samples(records, signal)
+                yield EpochRows(signal, cut.epochs, cut.start_s, bounds, samples).cut(low, high)
+
+
+def _prepended(last: EpochRows, rows: EpochRows) -> EpochRows:
+    """Join the two pieces of an epoch in which one part ends and the next begins.
+
+    A row has one gain, so the earlier piece is rounded to the later part's steps where the two differ.
+    """
+    old, new, samples = last.signal, rows.signal, last.samples
+    if (old.gain, old.offset, old.unit) != (new.gain, new.offset, new.unit):
+        ratio = (microvolts_per(old.unit) or 1) / (microvolts_per(new.unit) or 1)
+        steps = ((samples * old.gain + old.offset) * ratio - new.offset) / new.gain
+        samples = steps.round().clip(-(2**31), 2**31 - 1).astype("i4")
+    start_s, bounds = np.r_[last.start_s, rows.start_s[1:]], np.r_[0, rows.bounds[1:] + len(samples)]
+    return EpochRows(new, rows.epochs, start_s, bounds, np.concatenate([samples, rows.samples]))
 
 
 class Signals:
     """Times are seconds after the first sample."""
 
     def __init__(self, files: Sequence[EdfFile]) -> None:
-        shifts = [0.0, *(_seconds_after(files[0], file) for file in files[1:])]
-        order = np.argsort(shifts, kind="stable")
-        self.files = [files[index] for index in order]
-        first = self.files[0]
-        self.channels = first.header.signals
-        if not self.channels:
-            raise InputError(f"{first.name} holds annotations but no signal. Name it as a scoring.")
-        self.warnings = list(dict.fromkeys(warning for file in files for warning in file.warnings))
-        self.annotations: list[Annotation] = []
-        record_s = float(first.header.record_s)
-        starts: list[np.ndarray] = []
-        for index in order:
-            file, shift = files[index], shifts[index] - min(shifts)
-            if starts:
-                shift = self._joined(file, shift, starts[-1][-1] + record_s)
-            starts.append(file.record_starts + shift)
-            self.annotations += [note._replace(onset=note.onset + shift) for note in file.annotations]
-        times = np.concatenate(starts)
-        limits.check("days", times[-1] / limits.DAY_S, first.name)
-        self._first_records = np.r_[0, np.flatnonzero(np.diff(times) > record_s + _ROUNDING) + 1, len(times)]
-        self.stretches = np.column_stack(
-            [times[self._first_records[:-1]], np.diff(self._first_records) * record_s]
-        )
-        """Start and duration of each unbroken stretch."""
-
-    def _joined(self, file: EdfFile, shift: float, end: float) -> float:
-        def layout(edf: EdfFile) -> list[Signal]:
-            return [replace(signal, position=0) for signal in edf.header.signals]
-
-        first = self.files[0]
-        if layout(file) != layout(first):
-            raise InputError(
-                f"{file.name} cannot be joined to {first.name}: their channels, rates or ranges differ. "
-                "List them in a manifest as two recordings of one subject."
-            )
-        if shift < end - 1:
-            raise InputError(
-                f"{file.name} starts {end - shift:,.0f} s before the previous part ends. Correct its start "
-                "time, or list the parts in a manifest as two recordings of one subject."
-            )
-        self.warnings.append(f"Joined {file.name} to the night, after a gap of {max(shift - end, 0):g} s.")
-        # Classic headers give whole seconds.
-        return max(shift, end)
+        parts = Parts(files)
+        self._placed, self.channels, self.stretches = parts.files, parts.channels, parts.stretches
+        self.files = [file.edf for file in parts.files]
+        limits.check("days", self.duration_s / limits.DAY_S, self.files[0].name)
+        self.warnings = list(dict.fromkeys(text for file in files for text in file.warnings)) + parts.warnings
+        notes = [
+            note._replace(onset=note.onset + file.start_s)
+            for file in parts.files
+            for note in file.edf.annotations
+        ]
+        self.annotations = list(dict.fromkeys(notes))
 
     @property
     def duration_s(self) -> float:
@@ -101,7 +114,7 @@ class Signals:
 
     @property
     def start(self) -> tuple[date | None, float | None]:
-        """The date and the seconds after midnight, as far as they are known."""
+        """The date and the seconds after midnight, as far as the header knows them."""
         first = self.files[0]
         if first.header.start_clock_s is None:
             return first.header.start_date, None
@@ -111,56 +124,24 @@ class Signals:
 
     def whole_epochs(self, offset_s: float) -> list[tuple[int, int]]:
         """The ranges of epochs that have signal from start to end."""
-        starts = np.ceil((self.stretches[:, 0] - offset_s) / EPOCH_S - _ROUNDING)
-        stops = np.floor((self.stretches.sum(axis=1) - offset_s) / EPOCH_S + _ROUNDING)
+        starts = np.ceil((self.stretches[:, 0] - offset_s) / EPOCH_S - ROUNDING_S)
+        stops = np.floor((self.stretches.sum(axis=1) - offset_s) / EPOCH_S + ROUNDING_S)
         return [(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True) if stop > start]
 
-    def _cuts(self, per_record: int, rate: Fraction, offset_s: float) -> _Cuts:
-        """Where each epoch starts among all the samples of a channel."""
-        pieces = []
-        records = self._first_records
-        for (start, duration), first, stop in zip(self.stretches, records[:-1], records[1:], strict=True):
-            span = (np.array([start, start + duration]) - offset_s) // EPOCH_S
-            epochs = np.arange(span[0], span[1] + 1, dtype="i4")
-            edges = np.ceil((offset_s + EPOCH_S * epochs - start) * float(rate) - 1e-4)
-            edges = np.r_[edges, np.inf].clip(0, (stop - first) * per_record).astype("i8")
-            held = np.diff(edges) > 0
-            begins = edges[:-1][held]
-            pieces.append((epochs[held], start + begins / float(rate), begins + first * per_record))
-        epochs, times, begins = (np.concatenate(column) for column in zip(*pieces, strict=True))
-        new = np.r_[True, np.diff(epochs) > 0]
-        return _Cuts(epochs[new], times[new], np.r_[begins[new], records[-1] * per_record])
-
-    def _read(self, first: int, stop: int) -> list[tuple[EdfFile, np.ndarray]]:
-        blocks, before = [], 0
-        for file in self.files:
-            low, high = max(first - before, 0), min(stop - before, file.records)
-            if high > low:
-                blocks.append((file, file.read(low, high)))
-            before += file.records
-        return blocks
-
     def epoch_rows(self, offset_s: float) -> Iterator[EpochRows]:
-        """Every sample exactly once: a block of time after another, and in each every channel."""
-        cuts = {s.per_record: self._cuts(s.per_record, s.rate, offset_s) for s in self.channels}
-        header = self.files[0].header
-        step = int(
-            np.clip(int(_BLOCK_BYTES * header.record_s / header.record_bytes / EPOCH_S), 1, _BLOCK_EPOCHS)
-        )
-        present = np.unique(np.concatenate([cut.epochs for cut in cuts.values()]))
-        for start in range(0, len(present), step):
-            block = present[start : start + step]
-            rows = {n: np.searchsorted(cut.epochs, [block[0], block[-1] + 1]) for n, cut in cuts.items()}
-            first = min(int(cuts[n].bounds[low]) // n for n, (low, high) in rows.items() if high > low)
-            stop = max(-(-int(cuts[n].bounds[high]) // n) for n, (low, high) in rows.items() if high > low)
-            records = self._read(first, stop)
-            for index, signal in enumerate(self.channels):
-                cut, (low, high) = cuts[signal.per_record], rows[signal.per_record]
-                if high > low:
-                    parts = [file.samples(raw, file.header.signals[index]) for file, raw in records]
-                    samples = parts[0] if len(parts) == 1 else np.concatenate(parts)
-                    bounds = cut.bounds[low : high + 1] - first * signal.per_record
-                    own = samples[bounds[0] : bounds[-1]]
-                    yield EpochRows(
-                        signal, cut.epochs[low:high], cut.start_s[low:high], bounds - bounds[0], own
-                    )
+        """Every sample exactly once, and each channel's epochs in order."""
+        unfinished: dict[str, EpochRows] = {}
+        for index, file in enumerate(self._placed):
+            continued = {signal.label for later in self._placed[index + 1 :] for signal in later.signals}
+            last_epoch = (file.end_s - offset_s) // EPOCH_S
+            for rows in _rows_of_file(file, offset_s):
+                label, count = rows.signal.label, len(rows.epochs)
+                if (last := unfinished.pop(label, None)) is not None:
+                    if last.epochs[0] == rows.epochs[0]:
+                        rows = _prepended(last, rows)
+                    else:
+                        yield last
+                if label in continued and rows.epochs[-1] == last_epoch:
+                    unfinished[label], count = rows.cut(count - 1, count), count - 1
+                if count:
+                    yield rows.cut(0, count)

@@ -11,7 +11,8 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple, Self
 
 from python_calamine import CalamineWorkbook
 
@@ -19,19 +20,16 @@ from sleepbatch.errors import InputError
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sources import limits
-from sleepbatch.sources.channels import plain
+from sleepbatch.text import plain
 
 MISSING = {"", "n/a", "na", "nan", "null", "none", "#n/a", "-", "."}
 # A spreadsheet's error values start with # too, and their rows must not vanish.
 _COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|##+\s*($|[,;\t]))")
+_LONGEST_PREAMBLE = 300
 _SIZE = "bytes in a scoring or table"
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-_CLOCK = re.compile(
-    r"(?:^|[\sT])(\d{1,2})[:.h](\d\d)(?:[:.](\d\d(?:[.,]\d+)?))?\s*(?:([ap])\.?m\.?)?(?:Z|[+-]\d\d:?\d\d)?$",
-    re.I | re.A,
-)
 
 
 class Row(NamedTuple):
@@ -51,9 +49,10 @@ class Document:
     reading: Reading
     warnings: list[str] = field(default_factory=list)
     separator: str = ""
+    comment_lines: set[int] = field(default_factory=set)
 
     @classmethod
-    def read(cls, file: Location, reading: Reading) -> "Document":
+    def read(cls, file: Location, reading: Reading) -> Self:
         info = file.info()
         if info is None:
             raise InputError(f"{file} is not there. Restore it, or correct its path.")
@@ -78,7 +77,11 @@ class Document:
         )
         return ["utf-8", self.reading.encoding or (declared[1].decode() if declared else "")]
 
+    @cached_property
     def text(self) -> str:
+        """Empty for a workbook."""
+        if self.is_workbook:
+            return ""
         for encoding in self._encodings():
             try:
                 text = self.content.decode(encoding or "cp1252")
@@ -95,9 +98,10 @@ class Document:
             )
         raise self.problem("it is not text in a known encoding. Save it as UTF-8, or set source.encoding.")
 
+    @cached_property
     def rows(self) -> list[Row]:
         """The rows that hold anything, with their cells trimmed."""
-        raw = self._sheet() if self.is_workbook else self._delimited(self.text())
+        raw = self._sheet() if self.is_workbook else self._delimited(self.text)
         rows = [Row(line, [cell.strip() for cell in cells]) for line, cells in enumerate(raw, 1)]
         return [row for row in rows if any(row.cells)]
 
@@ -120,7 +124,9 @@ class Document:
 
     def _delimited(self, text: str) -> list[list[str]]:
         limits.check("annotations", text.count("\n"), self.name)
-        lines = ["" if _COMMENT.match(line) else line for line in text.split("\n")]
+        lines = text.split("\n")
+        self.comment_lines = {number for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
+        lines = ["" if number in self.comment_lines else line for number, line in enumerate(lines, 1)]
         if stated := re.fullmatch(r'"?sep=(.)"?\s*', lines[0], re.I):
             lines[0] = ""
         filled = [line for line in lines if line.strip()]
@@ -197,29 +203,12 @@ def column_key(heading: str) -> str:
 
 def split_header(rows: Sequence[Row], is_header: Callable[[list[str]], bool]) -> tuple[Row, list[Row]] | None:
     """The header row and the rows under it. Titles above it, and repeats of it, are passed over."""
-    for index, row in enumerate(rows[:100]):
-        below = rows[index + 1 : index + 6]
-        too_narrow = len(below) and sum(map(bool, row.cells)) == 1 < min(
-            sum(map(bool, r.cells)) for r in below
-        )
-        if not too_narrow and is_header([column_key(cell) for cell in row.cells]):
+    widths = [sum(map(bool, row.cells)) for row in rows[: _LONGEST_PREAMBLE + 100]]
+    for index, row in enumerate(rows[:_LONGEST_PREAMBLE]):
+        below = widths[index + 1 : index + 100]
+        # A preamble has lines such as "Scorer Name:", with or without a value.
+        is_field = row.cells[0].endswith(":") and widths[index] <= 2
+        too_narrow = widths[index] == 1 and 2 * below.count(1) < len(below)
+        if not is_field and not too_narrow and is_header([column_key(cell) for cell in row.cells]):
             return row, [other for other in rows[index + 1 :] if other.cells != row.cells]
     return None
-
-
-def clock_seconds(text: str) -> float | None:
-    """The time of day that ends `text`, in seconds; None if there is none. 23.10 is a number, not a time."""
-    match = _CLOCK.search(text)
-    if not match or (not match[3] and not match[4] and "." in match[0]):
-        return None
-    hour, minute, second = int(match[1]), int(match[2]), float((match[3] or "0").replace(",", "."))
-    if minute > 59 or second >= 60 or (match[4] and hour > 12):
-        return None
-    if match[4]:
-        hour = hour % 12 + 12 * (match[4].lower() == "p")
-    return 3600 * hour + 60 * minute + second
-
-
-def before_clock(text: str) -> str:
-    """The date part of a date and time."""
-    return _CLOCK.sub("", text).strip(" ,")

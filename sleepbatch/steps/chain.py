@@ -47,6 +47,8 @@ class Chain:
     """Given when the recording must be converted."""
     reading: Reading | None = None
     keys: dict[str, str] | None = None
+    earlier: Converted | None = None
+    """The last conversion, if only the settings or the readers have changed since."""
 
     def _features(self, receipt: Receipt, plan: FeaturePlan, scratch: Path) -> Featured:
         # Kernels are imported by the workers alone, and only when there are signals.
@@ -88,7 +90,7 @@ class Chain:
             if entry.table_parts:
                 converted, featured = import_features(self.store, source, entry, reading, keys)
                 return converted
-            return convert_recording(self.store, source, entry, reading, keys, scratch)
+            return convert_recording(self.store, source, entry, reading, keys, scratch, self.earlier)
 
         converted = _alone(Converted, keys, entry.recording, work)
         before = self.previous

@@ -37,10 +37,21 @@ class Role:
         self.name, self.wanted, self.pick, self.reader = name, wanted, pick, reader
         by_label = {channel.label: channel for channel in converted.channels}
         self.channels = [by_label[label] for label in pick.labels]
+        self._recalibrations = converted.recalibrations
         self.unit = wanted.unit or self.channels[0].unit
 
     def to_microvolts(self, channel: StoredChannel) -> float:
         return 1.0 if self.wanted.kind == "other" else microvolts_per(self.wanted.unit or channel.unit) or 1.0
+
+    def calibrations(
+        self, channel: StoredChannel, epochs: np.ndarray
+    ) -> Iterator[tuple[slice, StoredChannel]]:
+        """The rows of `epochs` that each calibration holds for. A night of one file has only one."""
+        later = [(epoch, own) for epoch, own in self._recalibrations if own.label == channel.label]
+        edges = [0, *np.searchsorted(epochs, [epoch for epoch, _ in later]).tolist(), len(epochs)]
+        for start, stop, own in zip(edges, edges[1:], [channel, *(own for _, own in later)], strict=False):
+            if stop > start:
+                yield slice(start, stop), own
 
     def warnings(self, spread: np.ndarray) -> list[str]:
         """`spread` is each epoch's SD after conversion."""
@@ -66,21 +77,25 @@ class Block:
     def __init__(self, role: Role, epochs: np.ndarray) -> None:
         self.role, self.epochs, self.stretches = role, epochs, unbroken(epochs)
         self._at: dict[float, np.ndarray] = {}
-        parts, measures = [], []
+        parts, spread = [], np.zeros(len(epochs))
+        flat, clipped = np.zeros((2, len(epochs)), bool)
         for channel in role.channels:
             values, self.bounds = role.reader.read(channel.label, epochs)
-            measures.append(quality.measure(self._rectangle(values), *channel.digital_range))
-            values *= np.float32(channel.gain * role.to_microvolts(channel))
-            values += np.float32(channel.offset * role.to_microvolts(channel))
+            for rows, own in role.calibrations(channel, epochs):
+                measure = quality.measure(self._rectangle(values)[rows], *own.digital_range)
+                scale = own.gain * role.to_microvolts(own)
+                flat[rows], spread[rows] = measure.flat, measure.spread * abs(scale)
+                clipped[rows] |= measure.clipped
+                samples = values[self.bounds[rows.start] : self.bounds[rows.stop]]
+                samples *= np.float32(scale)
+                samples += np.float32(own.offset * role.to_microvolts(own))
             parts.append(values)
         self.values = parts[0] if len(parts) == 1 else parts[0] - parts[1]
-        self.clipped = np.any([measure.clipped for measure in measures], axis=0)
-        # A reference electrode may be flat by design; only the difference counts.
-        own = (
-            measures[0] if len(parts) == 1 else quality.measure(self._rectangle(self.values), -np.inf, np.inf)
-        )
-        scale = abs(role.channels[0].gain) * role.to_microvolts(role.channels[0]) if len(parts) == 1 else 1
-        self.flat, self.spread = own.flat, own.spread * scale
+        self.flat, self.clipped, self.spread = flat, clipped, spread
+        if len(parts) > 1:
+            # A reference electrode may be flat by design; only the difference counts.
+            difference = quality.measure(self._rectangle(self.values), -np.inf, np.inf)
+            self.flat, self.spread = difference.flat, difference.spread
 
     def _rectangle(self, values: np.ndarray) -> np.ndarray:
         """At a rate that is no whole number, some epochs have one sample more, which is left out here."""

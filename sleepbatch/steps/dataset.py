@@ -12,6 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sleepbatch.cluster.runner import worker_memory
+from sleepbatch.job.experiments import trials
 from sleepbatch.job.settings import Experiment
 from sleepbatch.learning.columns import parse_column
 from sleepbatch.sleep.stages import MOVEMENT
@@ -120,6 +121,10 @@ def dataset_of(space: Workspace, *, scored_only: bool = True) -> Dataset | None:
     parts, types = [], set[str]()
     for _, receipt in space.usable():
         hypnogram = receipt.converted.within_signal
+        if receipt.converted.merged_stages and not all(
+            receipt.converted.can_give(trial.settings.grouping) for trial in trials(space.job)
+        ):
+            hypnogram = hypnogram[:0]
         scored = (hypnogram < MOVEMENT).any() or space.job.events
         if receipt.featured and receipt.featured.rows and (scored or not scored_only):
             stages = receipt.converted.stages[: len(hypnogram)]

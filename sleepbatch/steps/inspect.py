@@ -1,36 +1,40 @@
 """What a file or folder holds, and what is wrong with it."""
 
-import csv
-import io
-import json
-import os
+import re
 import tempfile
 from collections import Counter
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sleepbatch.errors import InputError, UsageError, some
+from sleepbatch.errors import InputError, some
 from sleepbatch.files import Location
 from sleepbatch.job.loading import idle_roles
-from sleepbatch.job.settings import Job
-from sleepbatch.sleep.stages import stage_counts
-from sleepbatch.sources.channels import Offered, pick_channels
+from sleepbatch.job.settings import Job, Reading
+from sleepbatch.sleep.events import Mark
+from sleepbatch.sleep.stages import EPOCH_S, stage_counts
+from sleepbatch.sources.channels import Offered, empty_role_warnings, microvolts_per, pick_channels
 from sleepbatch.sources.discovery import discover
 from sleepbatch.sources.edf import whole_records
 from sleepbatch.sources.edf_header import Signal, read_header
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.feature_table import read_features
-from sleepbatch.sources.night import open_night, reading_for
-from sleepbatch.sources.scoring.formats import EDF_NAME, read_scoring
+from sleepbatch.sources.names import EDF_NAME
+from sleepbatch.sources.night import Night, open_night, place_scorings, reading_for
+from sleepbatch.sources.parts import promised_channels
+from sleepbatch.sources.scoring.formats import ReadScoring, read_scoring
+from sleepbatch.sources.scoring.model import Timeline
+from sleepbatch.steps.starter import write_starter
 
 # Beyond this, looking through a signal file for annotations would take more than seconds.
 _SCAN_BYTES = 2**31
+_MOST_PLACES = 5
 Summary = dict[str, Any]
 
 
-def _channels(signals: list[Signal]) -> list[Summary]:
+def _channels(signals: Sequence[Signal]) -> list[Summary]:
     return [{"label": signal.label, "rate": float(signal.rate), "unit": signal.unit} for signal in signals]
 
 
@@ -47,68 +51,130 @@ def _strict_verdict(file: Location) -> str:
     return "accepted by pyedflib"
 
 
-def _from_headers(source: Location, entry: Entry, job: Job, scratch: Path) -> Summary:
-    """Without reading any signal: gaps and annotations inside the file are not seen."""
-    summary: Summary = {"duration_s": 0.0, "stage_counts": {}, "warnings": []}
-    for file in (source.at(url) for url in entry.signals):
-        header, info = read_header(file), file.info()
-        summary["warnings"] += header.warnings
-        records = max(header.records, 0)
-        if info and not file.name.lower().endswith(".gz"):
-            records = whole_records(
-                header,
-                info.size,
-                file.name,
-                reading_for(entry, job.source.reading()).allow_truncated,
-                summary["warnings"],
-            )
-        summary["channels"] = _channels(header.signals)
-        summary["duration_s"] += float(records * header.record_s)
-        summary["warnings"] += ["Only the header was read, so gaps and annotations are not shown."] * bool(
-            header.annotation_spans
-        )
-    if entry.scorings:
-        alone = _recording(source, replace(entry, signals=[]), job, scratch, read_signals=False)
-        summary |= {key: alone[key] for key in ("stage_counts", "events") if key in alone}
-        summary["warnings"] += alone["warnings"]
-    return summary
+def _without_names(note: str) -> str:
+    """Terminals get logged, so capitalised words and long numbers are cut to their first character."""
+    return re.sub(
+        r"[^\W_]+", lambda m: m[0] if m[0].islower() or len(m[0]) < 3 else f"{m[0][0]}…", note[:100]
+    )
 
 
-def _recording(source: Location, entry: Entry, job: Job, scratch: Path, *, read_signals: bool) -> Summary:
-    reading = job.source.reading()
-    if entry.table_parts:
-        table = read_features(source, entry, reading)
-        return {
-            "channels": [],
-            "duration_s": 30.0 * len(table.hypnogram),
-            "stage_counts": stage_counts(table.hypnogram[table.epochs]),
-            "warnings": [],
+def _left_out(read: ReadScoring) -> Iterator[Summary]:
+    """The rows that stay out of the store. A name that may need a family is shown whole."""
+    by_label: dict[str, list[Mark]] = {}
+    for mark in read.events.left_out:
+        by_label.setdefault(mark.label, []).append(mark)
+    for label, marks in by_label.items():
+        is_name = label in read.events.doubtful or sum(mark.duration > 0 for mark in marks) > 2
+        yield {
+            "file": read.scoring.name,
+            "text": label[:100] if is_name else _without_names(label),
+            "rows": len(marks),
+            "places": [f"line {m.line}" if m.line else f"at {m.onset:g} s" for m in marks[:_MOST_PLACES]],
+            "withholds_ahi": label in read.events.doubtful,
         }
-    if entry.signals and not read_signals:
-        return _from_headers(source, entry, job, scratch)
-    if not entry.signals:
-        scoring = read_scoring(source.at(entry.scorings[0]), reading_for(entry, reading), scratch)[0]
-        if scoring.events and not scoring.spans and len(entry.scorings) == 1:
-            events = dict(Counter(event.type for event in scoring.events))
-            return {
-                "channels": [],
-                "duration_s": None,
-                "stage_counts": {},
-                "events": events,
-                "warnings": [*scoring.warnings, f"{scoring.name} holds events but no stage."],
-            }
-    night = open_night(source, entry, reading, scratch)
-    gaps = len(night.signals.stretches) - 1 if night.signals else 0
+
+
+def _of_night(night: Night) -> Summary:
     return {
-        "channels": _channels(night.signals.channels) if night.signals else [],
         "duration_s": night.duration_s,
         "stage_counts": stage_counts(night.hypnogram),
         "events": dict(Counter(event.type for event in night.events)),
-        "gaps": gaps,
+        "event_families": night.event_families,
+        "left_out": [row for read in night.files_read for row in _left_out(read)],
         "lights_s": {state: float(onset) for state, onset in night.lights.items()},
         "other_scorers": list(night.other_scorers),
-        "warnings": list(dict.fromkeys(night.warnings + ["The signal has gaps."] * bool(gaps))),
+        "warnings": list(dict.fromkeys(night.warnings)),
     }
+
+
+def _from_headers(
+    source: Location, entry: Entry, reading: Reading, scratch: Path
+) -> tuple[Summary, list[Signal]]:
+    """Without reading any signal: gaps and annotations inside the file are not seen."""
+    headers, warnings = [], list[str]()
+    durations: dict[object, float] = {}
+    for file in (source.at(url) for url in entry.signals):
+        header, info = read_header(file), file.info()
+        headers.append(header)
+        warnings += header.warnings
+        records = max(header.records, 0)
+        if info and not file.name.lower().endswith(".gz"):
+            records = whole_records(
+                header, info.size, file.name, reading_for(entry, reading).allow_truncated, warnings
+            )
+        durations[header.start_date, header.start_clock_s] = float(records * header.record_s)
+    if any(header.annotation_spans for header in headers) or len(durations) > 1:
+        warnings.append("Only the header was read, so gaps and annotations are not shown.")
+    is_one_stretch = len(durations) == 1 and not headers[0].discontinuous
+    duration_s = sum(durations.values())
+    timeline = Timeline(
+        headers[0].start_date, headers[0].start_clock_s, duration_s if is_one_stretch else None
+    )
+    summary = _of_night(place_scorings(source, entry, reading, scratch, timeline, None))
+    return summary | {
+        "duration_s": duration_s,
+        "warnings": warnings + summary["warnings"],
+    }, promised_channels(headers)
+
+
+def _events_alone(read: ReadScoring) -> Summary:
+    return {
+        "duration_s": None,
+        "stage_counts": {},
+        "events": dict(Counter(event.type for event in read.events.events)),
+        "event_families": read.events.families,
+        "left_out": list(_left_out(read)),
+        "warnings": [*read.scoring.warnings, f"{read.scoring.name} holds events but no stage."],
+    }
+
+
+def _recording(
+    source: Location, entry: Entry, reading: Reading, scratch: Path, *, read_signals: bool
+) -> tuple[Summary, list[Signal]]:
+    if entry.table_parts:
+        table = read_features(source, entry, reading)
+        counts = stage_counts(table.hypnogram[table.epochs])
+        return {
+            "duration_s": float(EPOCH_S * len(table.hypnogram)),
+            "stage_counts": counts,
+            "warnings": [],
+        }, []
+    if entry.signals and not read_signals:
+        return _from_headers(source, entry, reading, scratch)
+    if not entry.signals and len(entry.scorings) == 1:
+        read = read_scoring(source.at(entry.scorings[0]), reading_for(entry, reading), Timeline(), scratch)
+        if read.scoring.marks and not read.scoring.spans:
+            return _events_alone(read), []
+    night = open_night(source, entry, reading, scratch)
+    summary = _of_night(night)
+    summary["gaps"] = len(night.signals.stretches) - 1 if night.signals else 0
+    if summary["gaps"]:
+        summary["warnings"].append("The signal has gaps.")
+    if night.signals:
+        summary["identity"] = " ".join(file.checksums()[1] for file in night.signals.files)
+        if not night.signals.whole_epochs(night.offset_s):
+            summary["warnings"].append("The signal has no whole epoch of 30 s.")
+    return summary, night.signals.channels if night.signals else []
+
+
+def _roles(recording: str, signals: Sequence[Signal], job: Job, warnings: list[str]) -> dict[str, str]:
+    offered = [
+        Offered(signal.label, float(signal.rate), signal.unit, signal.calibrated) for signal in signals
+    ]
+    roles = {role: job.channels[role] for role in job.roles}
+    warnings += empty_role_warnings(offered, roles)
+    try:
+        picks = pick_channels(recording, offered, roles)
+    except InputError as error:
+        warnings.append(str(error))
+        return {}
+    units = {channel.label: channel.unit for channel in offered}
+    for role, pick in picks.items():
+        if roles[role].kind != "other" and microvolts_per(roles[role].unit or units[pick.labels[0]]) is None:
+            warnings.append(
+                f"{pick.name} has no known unit of voltage. If you know it, set channels.{role}.unit."
+            )
+    return {role: pick.name for role, pick in picks.items()}
 
 
 def _described(cohort: Cohort, entry: Entry, job: Job, *, read_signals: bool) -> Summary:
@@ -119,90 +185,52 @@ def _described(cohort: Cohort, entry: Entry, job: Job, *, read_signals: bool) ->
     }
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            summary = _recording(cohort.source, entry, job, Path(scratch), read_signals=read_signals)
+            summary, signals = _recording(
+                cohort.source, entry, job.source.reading(), Path(scratch), read_signals=read_signals
+            )
         except InputError as error:
-            summary = {"error": str(error)}
+            return names | {"error": str(error)}
         except FileNotFoundError as error:
-            summary = {"error": f"{error} is not there. Restore it, or correct its path."}
-    if entry.other_scorers and not job.source.scorer and "error" not in summary:
+            return names | {"error": f"{error} is not there. Restore it, or correct its path."}
+    if entry.other_scorers and not job.source.scorer:
         summary["warnings"].append(
             f"It has other scorers ({some(entry.other_scorers)}). Name the one to use with source.scorer."
         )
-    if summary.get("channels"):
-        try:
-            picks = pick_channels(
-                entry.recording,
-                [Offered(**c) for c in summary["channels"]],
-                {role: job.channels[role] for role in job.roles},
+    if signals:
+        summary["roles"] = _roles(entry.recording, signals, job, summary["warnings"])
+    return names | {"channels": _channels(signals)} | summary
+
+
+def _compare(recordings: Sequence[Summary]) -> None:
+    """Add the problems that show only beside the other recordings."""
+    first_with: dict[str, str] = {}
+    some_are_scored = any(recording.get("stage_counts") for recording in recordings)
+    for recording in (recording for recording in recordings if "error" not in recording):
+        identity = recording.pop("identity", None)
+        if identity and first_with.setdefault(identity, recording["recording"]) != recording["recording"]:
+            recording["warnings"].append(
+                f"It has the same signal as {first_with[identity]}. Remove one of them."
             )
-            summary["roles"] = {role: pick.name for role, pick in picks.items()}
-        except InputError as error:
-            summary["warnings"].append(str(error))
-    return names | summary
+        if some_are_scored and not recording["stage_counts"]:
+            recording["warnings"].append("It has no scored stages, although other recordings have.")
 
 
-def _write_starter(cohort: Cohort, recordings: list[Summary], folder: Location) -> list[str]:
-    manifest, job = folder / "manifest.csv", folder / "job.toml"
-    for file in (manifest, job):
-        if file.info():
-            raise UsageError(f"{file} is already there. Choose another folder, or move it away.")
-
-    def path(url: str) -> str:
-        return os.path.relpath(url, folder.url) if folder.is_local and "://" not in url else url
-
-    rows = []
-    for entry in cohort.entries:
-        lights = {
-            f"lights_{state}"
-            if clock
-            else f"lights_{state}_s": f"{s // 3600:02.0f}:{s // 60 % 60:02.0f}:{s % 60:02.0f}" if clock else s
-            for state, (s, clock) in entry.lights.items()
-        }
-        scorings = dict(zip(("scoring", "events"), map(path, entry.scorings), strict=False))
-        for signal in entry.signals or [""]:
-            ids = {
-                "recording": entry.original_recording,
-                "subject": entry.original_subject,
-                "signal": signal and path(signal),
-            }
-            rows.append(ids | scorings | entry.reading | lights | entry.covariates)
-    text = io.StringIO()
-    writer = csv.DictWriter(
-        text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
-    )
-    writer.writeheader()
-    writer.writerows(rows)
-    manifest.write(text.getvalue().encode())
-    roles: dict[str, Counter[str]] = {}
-    for recording in recordings:
-        for role, name in recording.get("roles", {}).items():
-            roles.setdefault(role, Counter())[name.replace(" minus ", "-")] += 1
-    lines = [
-        "# Check the subject column of manifest.csv and these channels, then:",
-        "#   sleepbatch run manifest.csv --job job.toml --out store",
-    ]
-    for role, names in roles.items():
-        lines += [
-            "",
-            f"[channels.{role}]",
-            f"prefer = {json.dumps([name for name, _ in names.most_common()], ensure_ascii=False)}",
-            "fallback = false",
-        ]
-    job.write("\n".join([*lines, ""]).encode())
-    return [manifest.url, job.url]
+def _one_file(place: Location, cohort: Cohort, job: Job) -> Summary:
+    entry = cohort.entries[0]
+    if place.url not in entry.signals:
+        entry = replace(entry, signals=[], scorings=[place.url], other_scorers={})
+    summary = _described(cohort, entry, job, read_signals=True)
+    if "error" in summary:
+        raise InputError(summary["error"])
+    summary.pop("identity", None)
+    summary["warnings"] += cohort.problems() + idle_roles(job)
+    return summary | ({"conformance": _strict_verdict(place)} if EDF_NAME.search(place.name) else {})
 
 
 def inspect(place: Location, job: Job, starter: Location | None) -> Summary:
-    cohort = discover(place, job.source, ask_for_scorer=False)
+    cohort = discover(place, job.source, ask=False)
     if place.info() and cohort.layout not in ("manifest", "feature table") and starter is None:
-        entry = cohort.entries[0]
-        if place.url not in entry.signals:
-            entry = replace(entry, signals=[], scorings=[place.url], other_scorers={})
-        summary = _described(cohort, entry, job, read_signals=True)
-        if "error" in summary:
-            raise InputError(summary["error"])
-        summary["warnings"] += cohort.warnings + idle_roles(job)
-        return summary | ({"conformance": _strict_verdict(place)} if EDF_NAME.search(place.name) else {})
+        return _one_file(place, cohort, job)
     sizes = sum(
         int(cohort.stamps[url].partition(":")[0].replace("missing", "0"))
         for e in cohort.entries
@@ -213,12 +241,14 @@ def inspect(place: Location, job: Job, starter: Location | None) -> Summary:
         recordings = list(
             pool.map(lambda entry: _described(cohort, entry, job, read_signals=read_signals), cohort.entries)
         )
+    _compare(recordings)
     for entry, recording in zip(cohort.entries, recordings, strict=True):
         if edfs := [url for url in entry.files if EDF_NAME.search(url) and "error" not in recording]:
             recording["conformance"] = _strict_verdict(place.at(edfs[0]))
     channels = Counter(
         tuple(channel.values()) for recording in recordings for channel in recording.get("channels", [])
     )
+    picks = [recording.get("roles", {}) for recording in recordings]
     return {
         "layout": cohort.layout,
         "grouping": cohort.grouping,
@@ -232,7 +262,9 @@ def inspect(place: Location, job: Job, starter: Location | None) -> Summary:
             sum((Counter(recording.get("stage_counts")) for recording in recordings), Counter())
         ),
         "unpaired": cohort.unpaired,
-        "warnings": cohort.warnings + idle_roles(job),
+        "not_read": cohort.unread,
+        "notes": cohort.notes,
+        "warnings": cohort.problems() + idle_roles(job),
         "recordings": recordings,
-        "written": _write_starter(cohort, recordings, starter) if starter else [],
+        "written": write_starter(cohort, picks, starter) if starter else [],
     }

@@ -1,6 +1,7 @@
 """The table of nights: each recording's window, statistics, event indices and covariates."""
 
-import re
+from collections import Counter
+from collections.abc import Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.learning import metrics
+from sleepbatch.sleep.periods import find_periods
 from sleepbatch.sleep.stages import (
     EPOCH_S,
     GROUPINGS,
@@ -16,24 +18,23 @@ from sleepbatch.sleep.stages import (
     UNSCORED,
     Grouping,
     from_text,
-    is_sleep,
     stages_at,
     to_classes,
     trimmed,
 )
 from sleepbatch.sleep.statistics import night_statistics
-from sleepbatch.sleep.window import find_window
-from sleepbatch.sources.tables import column_key
+from sleepbatch.sleep.window import Window
+from sleepbatch.sources.entry import Entry
+from sleepbatch.sources.night import reading_for
 from sleepbatch.steps.recordings import covariates_of, lights_of
+from sleepbatch.steps.scored_events import NightEvents, load_events, names_table
 from sleepbatch.steps.workspace import Workspace
 from sleepbatch.store.receipts import Outcome, Receipt
-from sleepbatch.store.store import partition
 
 _STATISTICS = list(night_statistics(np.zeros(1, "i1")))
 _WINDOW = ["window_start_s", "window_end_s", "window_start_from", "window_end_from"]
 _IDS = ["recording", "subject", "original_recording", "original_subject"]
 _FROM_RECORDINGS = ["lights_off_s", "lights_on_s", "usable_pct", "channels_used"]
-_BREATHING = re.compile(r"apno?e[ae]|hypopno?e|^hyp\b", re.IGNORECASE)
 _NEEDS = {"n1": ["N1"], "n2": ["N2"], "n3": ["N3", "N4"], "rem": ["R"]}
 
 
@@ -44,40 +45,27 @@ def stages_of_prediction(outcome: Outcome, recording: str) -> np.ndarray:
     return np.array([*first, UNSCORED], "i1")[np.maximum(codes, -1)]
 
 
-def unresolved(members: Grouping) -> list[str]:
-    """The statistics that a model with these classes cannot give."""
+def unresolved(classes: Iterable[Sequence[str]]) -> list[str]:
+    """The statistics that cannot be had from these classes, each of which is a group of stages."""
+    groups = [set(stages) for stages in classes]
     merged = [
         name
         for name, stages in _NEEDS.items()
-        if any(set(own) & set(stages) and set(own) - set(stages) for own in members.values())
+        if any(own & set(stages) and own - set(stages) for own in groups)
     ]
     return [
         name for name in _STATISTICS if name.partition("_")[0] in merged or (merged and name == "transitions")
     ]
 
 
-def _event_indices(
-    space: Workspace, receipt: Receipt, hypnogram: np.ndarray, window: slice
-) -> dict[str, float]:
-    """Events an hour of sleep. One counts if it starts or ends in an epoch of sleep inside the window."""
-    path = partition("events", receipt.subject, receipt.recording)
-    night = hypnogram[window]
-    hours = is_sleep(night).sum() * EPOCH_S / 3600
-    if path not in receipt.converted.files or not hours:
-        return {}
-    events = space.store.read_table(path).to_pandas()
-    edges = [events["onset_s"], events["onset_s"] + (events["duration_s"] - 1e-6).clip(lower=0)]
-    epochs = [
-        ((edge.to_numpy() - receipt.converted.offset_s) // EPOCH_S).astype(int) - window.start
-        for edge in edges
-    ]
-    asleep = pd.Series(is_sleep(stages_at(night, epochs[0])) | is_sleep(stages_at(night, epochs[1])))
-    indices = {
-        f"{name}_per_h": count / hours
-        for name, count in asleep.groupby(events["type"].map(column_key)).sum().items()
-    }
-    breathing = events["type"].map(lambda name: bool(_BREATHING.search(name)))
-    return indices | ({"ahi": asleep[breathing].sum() / hours} if breathing.any() else {})
+def _window_columns(window: Window, offset_s: float) -> dict[str, Any]:
+    place = (
+        offset_s + EPOCH_S * window.start,
+        offset_s + EPOCH_S * window.stop,
+        window.start_from,
+        window.stop_from,
+    )
+    return dict(zip(_WINDOW, place, strict=True))
 
 
 class Nights:
@@ -93,67 +81,110 @@ class Nights:
         )
         self.predicted = {name: stages for name, stages in predicted.items() if (stages != UNSCORED).any()}
         self.hypnograms = self.predicted if space.for_model else self.scored
-        self.unknown = unresolved(outcome.members) if outcome else []
+        self.unknown = unresolved(outcome.members.values()) if outcome else []
         self.windows: dict[str, slice] = {}
         self._in_bed: dict[str, bool] = {}
-        rows = [self._row(receipt, lights_of(entry, receipt.converted)) for entry, receipt in self.usable]
+        self._events = self._load_events()
+        self._event_names = {n: f for night in self._events.values() for n, f in night.families.items()}
+        periods = [self._periods(entry, receipt) for entry, receipt in self.usable]
+        self.periods = pd.DataFrame([row for rows in periods for row in rows])
+        self.frame = self._frame(recordings, periods)
+
+    def _load_events(self) -> dict[str, NightEvents]:
+        space, shared = self.space, self.space.job.source.reading()
+        with ThreadPoolExecutor(1 if space.store.root.is_local else 16) as pool:
+            loaded = pool.map(
+                lambda own: load_events(space.store, own[1], reading_for(own[0], shared)), self.usable
+            )
+            return {
+                receipt.recording: events for (_, receipt), events in zip(self.usable, loaded, strict=True)
+            }
+
+    def _withheld(self, name: str) -> list[str]:
+        """The statistics that the classes of a night's own scoring cannot give."""
+        merged = self.space.receipts[name].converted.merged_stages
+        return unresolved([STAGES[stage] for stage in stages] for stages in merged)
+
+    @property
+    def have_all_stages(self) -> bool:
+        return not (self.unknown if self.space.for_model else any(map(self._withheld, self.hypnograms)))
+
+    def _periods(self, entry: Entry, receipt: Receipt) -> list[dict[str, Any]]:
+        """A row for each night and nap of a recording."""
+        name, converted = receipt.recording, receipt.converted
+        if (hypnogram := self.hypnograms.get(name)) is None:
+            return []
+        offset = converted.offset_s
+        marks = converted.light_marks or [(time, state) for state, time in converted.lights.items()]
+        from_table = lights_of(entry, converted).items()
+        stated = {state: time - offset for state, time in from_table if state in entry.lights}
+        windows, main = find_periods(hypnogram, [(time - offset, state) for time, state in marks], stated)
+        self.windows[name] = slice(windows[main].start, windows[main].stop)
+        self._in_bed[name] = windows[main].start_from != "sleep onset"
+        rows = []
+        for index, window in enumerate(windows):
+            epochs, doubts = slice(window.start, window.stop), list(window.doubts)
+            if self.outcome and name in self.outcome.far:
+                doubts.append("features unlike those of training")
+            row = {
+                "recording": name,
+                "period": index + 1,
+                "subject": receipt.subject,
+                "is_main": index == main,
+            }
+            row |= _window_columns(window, offset)
+            row |= night_statistics(hypnogram[epochs], starts_in_bed=window.start_from != "sleep onset")
+            row |= dict.fromkeys(self.unknown if self.space.for_model else self._withheld(name), np.nan)
+            row["doubts"] = "; ".join(doubts) or None
+            rows.append(row | self._events[name].rates(hypnogram, epochs, self._event_names))
+        return rows
+
+    def _frame(self, recordings: pd.DataFrame, periods: list[list[dict[str, Any]]]) -> pd.DataFrame:
+        entries = [entry for entry, _ in self.usable]
         own = (
             recordings.set_index("recording", drop=False)
-            .loc[[r.recording for _, r in self.usable]]
+            .loc[[e.recording for e in entries]]
             .reset_index(drop=True)
         )
-        statistics = pd.DataFrame(rows, columns=[*_WINDOW, *_STATISTICS, "doubts"]).astype(
+        main = pd.DataFrame(
+            [next((row for row in rows if row["is_main"]), {}) for rows in periods], index=own.index
+        )
+        statistics = main.reindex(columns=[*_WINDOW, *_STATISTICS, "doubts"]).astype(
             dict.fromkeys(_STATISTICS, float)
         )
-        if space.for_model:
-            statistics[self.unknown] = np.nan
-        indices = self._indices()
-        reserved = [*_IDS, *_FROM_RECORDINGS, *statistics, *indices, "stages_from"]
-        covariates = pd.DataFrame(
-            covariates_of([entry for entry, _ in self.usable], reserved), index=own.index
+        rates = {column for column in main if column == "ahi" or column.endswith("_per_h")}
+        # The column is there even when it is empty, unless the user's own AHI can have its name.
+        if self._event_names or not any("ahi" in entry.covariates for entry in entries):
+            rates.add("ahi")
+        indices = main.reindex(columns=sorted(rates)).astype(float)
+        added = pd.DataFrame(
+            {
+                "stages_from": [
+                    "model" if self.space.for_model or receipt.converted.stages_from_model else "scorer"
+                    for _, receipt in self.usable
+                ],
+                "periods": [len(rows) for rows in periods],
+                "ahi_status": [self._events[entry.recording].breathing.value for entry in entries],
+            }
         )
+        reserved = [*_IDS, *_FROM_RECORDINGS, *statistics, *indices, *added]
+        covariates = pd.DataFrame(covariates_of(entries, reserved), index=own.index)
         self.covariates = list(covariates)
         first = covariates.reindex(columns=["age", "sex"])
         rest = covariates.drop(columns=["age", "sex"], errors="ignore")
-        self.frame = pd.concat(
-            [own[_IDS[:2]], first, statistics, indices, own[[*_FROM_RECORDINGS, *_IDS[2:]]], rest], axis=1
+        return pd.concat(
+            [own[_IDS[:2]], first, statistics, indices, own[[*_FROM_RECORDINGS, *_IDS[2:]]], rest, added],
+            axis=1,
         )
-        self.frame["stages_from"] = "model" if space.for_model else "scorer"
 
-    def _row(self, receipt: Receipt, lights: dict[str, float]) -> dict[str, Any]:
-        if (hypnogram := self.hypnograms.get(receipt.recording)) is None:
-            return {}
-        offset = receipt.converted.offset_s
-        window = find_window(
-            hypnogram, *(lights[state] - offset if state in lights else None for state in ("off", "on"))
-        )
-        self.windows[receipt.recording] = slice(window.start, window.stop)
-        in_bed = self._in_bed[receipt.recording] = window.start_from != "sleep onset"
-        place = (
-            offset + EPOCH_S * window.start,
-            offset + EPOCH_S * window.stop,
-            window.start_from,
-            window.stop_from,
-        )
-        statistics = night_statistics(hypnogram[window.start : window.stop], starts_in_bed=in_bed)
-        far = self.outcome is not None and receipt.recording in self.outcome.far
-        doubts = [*window.doubts, *["features unlike those of training"] * far]
-        return dict(zip(_WINDOW, place, strict=True)) | statistics | {"doubts": "; ".join(doubts) or None}
-
-    def _indices(self) -> pd.DataFrame:
-        def own(receipt: Receipt) -> dict[str, float]:
-            name = receipt.recording
-            return (
-                _event_indices(self.space, receipt, self.hypnograms[name], self.windows[name])
-                if name in self.windows
-                else {}
-            )
-
-        with ThreadPoolExecutor(1 if self.space.store.root.is_local else 16) as pool:
-            frame = pd.DataFrame(list(pool.map(own, [receipt for _, receipt in self.usable])))
-        # A night whose events were scored has none of a type that it lacks; other nights have no index.
-        frame.loc[frame.notna().any(axis=1)] = frame.fillna(0)
-        return frame[sorted(frame)]
+    def event_names(self) -> pd.DataFrame:
+        counted = [
+            night.counts_in_sleep(self.hypnograms[name], self.windows[name])
+            if name in self.windows
+            else Counter()
+            for name, night in self._events.items()
+        ]
+        return names_table(list(self._events.values()), counted)
 
     def against_predicted(self) -> pd.DataFrame:
         """Scored and predicted statistics on one window, and on the epochs that both have."""
@@ -167,6 +198,7 @@ class Nights:
                     night_statistics(np.where(shared, h, UNSCORED), starts_in_bed=self._in_bed[name])
                     for h in pair
                 )
+                scored |= dict.fromkeys(self._withheld(name), np.nan)
                 named = {
                     f"predicted_{key}": np.nan if key in self.unknown else value
                     for key, value in predicted.items()
@@ -187,7 +219,7 @@ def trimmed_counts(space: Workspace, grouping: Grouping, trim: int | str) -> pd.
         if converted.identity:
             kept = np.intersect1d(kept, converted.whole_epochs)
         classes = to_classes(hypnogram[kept], grouping)
-        if (classes != NO_CLASS).any():
+        if (classes != NO_CLASS).any() and converted.can_give(grouping):
             rows[receipt.recording] = np.bincount(classes[classes != NO_CLASS], minlength=len(grouping))
     return pd.DataFrame.from_dict(rows, orient="index", columns=list(grouping))
 

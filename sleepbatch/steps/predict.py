@@ -127,11 +127,14 @@ class _Night:
         stages = names[predicted].tolist()
         files |= store.write(
             f"hypnograms/{name}.csv",
-            hypnogram_csv(self.converted, rows.epochs, stages, probabilities.max(axis=1)),
+            hypnogram_csv(
+                self.converted, rows.epochs, stages, probabilities.max(axis=1), self.settings.grouping
+            ),
         )
         with store.scratch() as scratch:
             files |= store.write(
-                f"hypnograms/{name}.edf", hypnogram_edf(self.converted, rows.epochs, stages, scratch)
+                f"hypnograms/{name}.edf",
+                hypnogram_edf(self.converted, rows.epochs, stages, self.settings.grouping, scratch),
             )
         labels = night_labels(part.stages, rows, self.settings)[0]
         scored = labels != NO_CLASS

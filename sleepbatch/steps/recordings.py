@@ -13,6 +13,7 @@ from sleepbatch.sources.edf_header import read_header
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
 from sleepbatch.sources.night import reading_for
+from sleepbatch.sources.parts import promised_channels
 from sleepbatch.steps.chain import Chain
 from sleepbatch.steps.convert import stored
 from sleepbatch.steps.feature_plan import FeaturePlan
@@ -29,28 +30,78 @@ _OWN_FOLDERS = [
 # A marker this long before the start is the evening before, not the next day.
 _EARLY_LIGHTS_S = 2 * 3600
 _WARNINGS_SHOWN = 3
+_FILES, _READERS = "the source files", "the readers"
 
 
 def conversion_keys(space: Workspace, entry: Entry) -> dict[str, str]:
     files = [(url.rpartition("/")[2], space.cohort.stamps[url]) for url in entry.files]
     reading = reading_for(entry, space.job.source.reading()).model_dump(exclude_defaults=True)
-    return {
-        "the source files": fingerprint(files),
-        "the reading settings": fingerprint(reading),
-        "the readers": str(READERS),
-    }
+    if entry.start_date or entry.start_clock_s is not None:
+        reading["start"] = entry.start_date, entry.start_clock_s
+    return {_FILES: fingerprint(files), "the reading settings": fingerprint(reading), _READERS: str(READERS)}
 
 
-def stale_conversions(space: Workspace) -> dict[str, str]:
-    """The reason for each recording that must be converted."""
+def stale_conversions(space: Workspace, *, source_is_read: bool) -> dict[str, str]:
+    """The reason for each recording that must be converted.
+
+    What older readers have converted stays usable without its source, so that a store outlives an upgrade.
+    """
     reasons = {}
     for entry in space.cohort.entries:
-        receipt = space.receipts.get(entry.recording)
-        if reason := why_stale(
-            receipt.converted if receipt else None, conversion_keys(space, entry), space.sizes
-        ):
+        receipt, keys = space.receipts.get(entry.recording), conversion_keys(space, entry)
+        if not source_is_read:
+            del keys[_READERS]
+        if entry.recording in space.regrouped and receipt is None:
+            reasons[entry.recording] = "its subject changed"
+        elif reason := why_stale(receipt.converted if receipt else None, keys, space.sizes):
             reasons[entry.recording] = reason
     return reasons
+
+
+def older_readers_warning(space: Workspace) -> list[str]:
+    older = [
+        name
+        for name, receipt in space.receipts.items()
+        if receipt.converted.keys.get(_READERS) != str(READERS)
+    ]
+    if not older:
+        return []
+    return [
+        f"Warning: an earlier version of sleepbatch converted {counted(len(older), 'recording')}, and "
+        "this one reads some files differently. To bring the store up to date, run sleepbatch convert or "
+        "run on its source."
+    ]
+
+
+def _differences(before: Converted, now: Converted) -> list[str]:
+    """What a conversion of unchanged files has read differently."""
+    if before.error or now.error:
+        return [] if before.error and now.error else ["now refused" if now.error else "now readable"]
+    same_stages = (before.stages, before.offset_s) == (now.stages, now.offset_s)
+    changes = {
+        "stages": not same_stages,
+        "events": same_stages and before.stretches == now.stretches and before.content != now.content,
+        "signal": before.stretches != now.stretches,
+        "lights": before.lights != now.lights,
+        "start": (before.start_date, before.start_clock_s) != (now.start_date, now.start_clock_s),
+    }
+    return [name for name, changed in changes.items() if changed]
+
+
+def _say_what_the_readers_changed(space: Workspace, before: Mapping[str, Receipt]) -> None:
+    older = {
+        name: _differences(receipt.converted, space.receipts[name].converted)
+        for name, receipt in before.items()
+        if receipt.converted.keys.get(_READERS) != str(READERS)
+        and receipt.converted.keys.get(_FILES) == space.receipts[name].converted.keys.get(_FILES)
+    }
+    changed = [f"{name} ({', '.join(differences)})" for name, differences in older.items() if differences]
+    if changed:
+        space.note(f"This version reads {counted(len(changed), 'recording')} differently: {some(changed)}.")
+    if len(older) > len(changed):
+        space.note(
+            f"Read as before, so their results are kept: {counted(len(older) - len(changed), 'recording')}."
+        )
 
 
 def stale_features(space: Workspace, plan: FeaturePlan | None) -> dict[str, str]:
@@ -74,10 +125,9 @@ def to_do(step: str, noun: str, reasons: Collection[str]) -> str:
 def _promised_channels(space: Workspace, entries: list[Entry]) -> dict[str, Any]:
     def channels(entry: Entry) -> list[Any]:
         try:
-            return [
-                stored(signal) for signal in read_header(space.cohort.source.at(entry.signals[0])).signals
-            ]
-        except (InputError, FileNotFoundError, IndexError):
+            headers = [read_header(space.cohort.source.at(url)) for url in entry.signals]
+            return [stored(signal) for signal in promised_channels(headers)] if headers else []
+        except (InputError, FileNotFoundError):
             return []
 
     with ThreadPoolExecutor(1 if space.cohort.source.is_local else 16) as pool:
@@ -126,15 +176,11 @@ def _run_chains(
             previous = previous.model_copy(update={"featured": None})
         if name not in converting:
             return Chain(space.store, entry, previous, plan)
-        return Chain(
-            space.store,
-            entry,
-            previous,
-            plan,
-            space.cohort.source,
-            space.job.source.reading(),
-            conversion_keys(space, entry),
-        )
+        keys, earlier = conversion_keys(space, entry), previous.converted if previous else None
+        if why_stale(earlier, {_FILES: keys[_FILES]}, space.sizes):
+            earlier = None
+        reading = space.job.source.reading()
+        return Chain(space.store, entry, previous, plan, space.cohort.source, reading, keys, earlier)
 
     present = (
         url for name in converting for url in entries[name].files if space.cohort.stamps[url] != "missing"
@@ -253,32 +299,35 @@ def describe_cohort(space: Workspace) -> None:
     )
     if (include := space.job.source.include) and include.pattern:
         space.note(f"Only names that start with {include.pattern} are taken; --set include= takes all.")
-    for warning in cohort.warnings:
-        space.note(warning)
-    if cohort.unpaired:
-        space.note(f"Files that belong to no recording: {some(cohort.unpaired)}.")
+    for text in [*cohort.notes, *cohort.problems()]:
+        space.note(text)
 
 
 def update_recordings(space: Workspace, *, convert: bool, features: bool) -> None:
-    converting = stale_conversions(space) if convert else {}
-    if not convert and (waiting := [name for name, why in stale_conversions(space).items() if why != RETRY]):
+    stale = stale_conversions(space, source_is_read=convert)
+    converting = stale if convert else {}
+    if not convert and (waiting := [name for name, why in stale.items() if why != RETRY]):
         raise SleepbatchError(
             f"{some(waiting)} must be converted first. Run: "
             f"sleepbatch convert {space.cohort.source} --out {space.store.root}"
         )
     plan = None
     if features:
-        plan = space.feature_plan(
-            _promised_channels(space, [e for e in space.cohort.entries if e.recording in converting])
-        )
-        for note in plan.notes if plan else ():
+        promised = _promised_channels(space, [e for e in space.cohort.entries if e.recording in converting])
+        plan = space.required_feature_plan(promised)
+        for note in [*(plan.notes if plan else ()), *space.channel_warnings(promised)]:
             space.note(note)
     step = "features" if not converting else "convert, features" if plan else "convert"
     tried = {**stale_features(space, plan), **converting}
+    before = dict(space.receipts)
     _run_chains(space, step, converting, stale_features(space, plan), plan)
+    if convert:
+        _say_what_the_readers_changed(space, before)
+    for warning in older_readers_warning(space):
+        space.note(warning)
     if features:
         # A header may have promised channels that its file then failed to deliver.
-        plan = space.feature_plan()
+        plan = space.required_feature_plan()
         again = {n: why for n, why in stale_features(space, plan).items() if n not in tried or why != RETRY}
         _run_chains(space, "features", {}, again, plan)
         for receipt in space.receipts.values():

@@ -7,17 +7,17 @@ from typing import Any
 import numpy as np
 
 from sleepbatch.cluster.runner import code_version
-from sleepbatch.errors import some
+from sleepbatch.errors import UsageError, some
 from sleepbatch.job.experiments import primary
 from sleepbatch.job.loading import to_remember
 from sleepbatch.job.settings import Experiment, Paper, Storage
 from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS
-from sleepbatch.sources.channels import canonical
+from sleepbatch.sources.montages import canonical
 from sleepbatch.steps.dataset import dataset_of
 from sleepbatch.steps.evaluate import Experiments, trimming_in_words
 from sleepbatch.steps.predict import saved_prediction
 from sleepbatch.steps.rank import saved_ranking
-from sleepbatch.steps.recordings import recording_rows
+from sleepbatch.steps.recordings import older_readers_warning, recording_rows
 from sleepbatch.steps.train import versions
 from sleepbatch.steps.workspace import Workspace
 from sleepbatch.store.receipts import Outcome, Ranking, Work, fingerprint, why_stale
@@ -37,7 +37,12 @@ class Results:
         self.trials = {}
         self.ranking: Ranking | None = None
         plan = space.feature_plan()
-        self.notes = [*space.cohort.warnings, *space.waiting_settings(), *(plan.notes if plan else ())]
+        self.notes = [*space.cohort.notes, *space.cohort.warnings, *space.waiting_settings()]
+        self.notes += [
+            *older_readers_warning(space),
+            *(plan.notes if plan else ()),
+            *space.channel_warnings(),
+        ]
         if space.for_model:
             saved, reason = saved_prediction(space, dataset)
             self.outcomes = [saved] if saved and not reason else []
@@ -66,7 +71,13 @@ class Results:
         cohort = [(e.recording, e.subject, e.covariates, e.lights) for e in space.cohort.entries]
         return {
             "the recordings": fingerprint(
-                receipts, cohort, space.failures(), space.cohort.unpaired, self.notes, space.synthetic
+                receipts,
+                cohort,
+                space.failures(),
+                space.cohort.unpaired,
+                space.cohort.unread,
+                self.notes,
+                space.synthetic,
             ),
             "the results": fingerprint([o.keys for o in self.outcomes], self.ranking and self.ranking.keys),
             "the job": fingerprint(to_remember(space.job)),
@@ -84,7 +95,11 @@ def why_no_features(space: Workspace) -> str:
     receipts = [receipt for _, receipt in space.usable()]
     if not any(receipt.converted.identity for receipt in receipts):
         return "the source has scorings but no signals"
-    if space.feature_plan() is None and not space.imported:
+    try:
+        plan = space.required_feature_plan()
+    except UsageError:
+        return "no recording has the channels that the job asks for (sleepbatch features says which)"
+    if plan is None and not space.imported:
         return "no recording has an EEG channel (name one with --set channels.eeg=NAME)"
     if not all(receipt.featured for receipt in receipts if receipt.converted.identity):
         return "the features are not computed yet"
@@ -179,8 +194,12 @@ def _content(space: Workspace, results: Results) -> Any:
         synthetic=space.synthetic,
         notes=results.notes,
         unpaired=space.cohort.unpaired,
+        unread=space.cohort.unread,
         recordings=recordings,
         nights=nights.frame,
+        periods=nights.periods,
+        event_names=nights.event_names(),
+        rows_left_out=sum(receipt.converted.rows_left_out for _, receipt in space.usable()),
         covariates=nights.covariates,
         hypnograms=nights.hypnograms,
         scored=nights.scored,
@@ -191,7 +210,7 @@ def _content(space: Workspace, results: Results) -> Any:
         versions=versions(),
         settings=_public_settings(space),
         predicted_nights=space.for_model,
-        full_stages=not (space.for_model and nights.unknown),
+        full_stages=nights.have_all_stages,
         scorers=scorer_agreement(space),
         spectra=spectra,
         outcomes=results.outcomes,

@@ -8,7 +8,7 @@ from sleepbatch.steps import rank, train
 from sleepbatch.steps.dataset import dataset_of
 from sleepbatch.steps.evaluate import Experiments
 from sleepbatch.steps.predict import saved_prediction
-from sleepbatch.steps.recordings import stale_conversions, stale_features
+from sleepbatch.steps.recordings import older_readers_warning, stale_conversions, stale_features
 from sleepbatch.steps.report import Results
 from sleepbatch.steps.workspace import Request, Workspace, load_receipts, read_workspace
 from sleepbatch.store.lock import is_held
@@ -61,13 +61,17 @@ def status(request: Request) -> Status:
     space = read_workspace(request)
     notes = ["A run is using this store now."] if is_held(space.store) else []
     known = {entry.recording for entry in space.cohort.entries}
+    source_is_read = True
     try:
         space.cohort = discover(space.cohort.source, space.job.source)
     except SleepbatchError as error:
         notes.append(f"The source was not checked for changes: {error}")
+        source_is_read = False
     load_receipts(space)
     failures = space.failures()
-    converting = {name: why for name, why in stale_conversions(space).items() if why != RETRY}
+    notes += older_readers_warning(space)
+    stale = stale_conversions(space, source_is_read=source_is_read)
+    converting = {name: why for name, why in stale.items() if why != RETRY}
     converting |= dict.fromkeys(
         sorted(known - {entry.recording for entry in space.cohort.entries}), "removed from the source"
     )

@@ -9,7 +9,7 @@ from sleepbatch.job.plugins import Plugins, resolve
 from sleepbatch.job.settings import Experiment, Job, Wavelet
 from sleepbatch.learning.models import HYBRID, MODELS, OUT_OF_CORE, parameter_names
 from sleepbatch.sources.channels import check_units
-from sleepbatch.sources.scoring.labels import code_table
+from sleepbatch.sources.scoring.labels import StageCodes
 from sleepbatch.steps.feature_plan import all_slots
 
 
@@ -89,7 +89,7 @@ def _conflict(e: Experiment, job: Job) -> str | None:
 
 
 def validate(job: Job, plugins: Plugins) -> None:
-    code_table(job.source.codes)
+    StageCodes(job.source.codes)
     check_units(job.channels)
     primary(job)
     _check_features(job, plugins)

@@ -8,12 +8,13 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from sleepbatch.cluster.runner import Runner
-from sleepbatch.errors import UsageError
+from sleepbatch.errors import UsageError, counted
 from sleepbatch.files import Location
 from sleepbatch.job.loading import load_job, store_options, to_remember
 from sleepbatch.job.plugins import Plugins, read_plugins
 from sleepbatch.job.settings import Job
 from sleepbatch.progress import Progress
+from sleepbatch.sources.channels import Offered, empty_role_warnings
 from sleepbatch.sources.discovery import discover
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.steps.feature_plan import FeaturePlan, offered, plan_features
@@ -55,6 +56,8 @@ class Workspace:
     """The store holds another store's model's predictions, and no experiments of its own."""
     sizes: dict[str, int] = field(default_factory=dict)
     receipts: dict[str, Receipt] = field(default_factory=dict)
+    regrouped: set[str] = field(default_factory=set)
+    """Recordings that the store holds under another subject than they now have."""
     lease: Lease | None = None
     ran: Counter[str] = field(default_factory=Counter)
     said: set[str] = field(default_factory=set)
@@ -127,13 +130,34 @@ class Workspace:
             if e.recording in self.receipts and e.recording not in failed
         ]
 
-    def feature_plan(self, unconverted: Mapping[str, Any] | None = None) -> FeaturePlan | None:
-        """From the converted recordings' channels, and from those that headers promise for the others."""
-        montages = {name: receipt.converted.channels for name, receipt in self.receipts.items()} | dict(
-            unconverted or {}
-        )
-        cohort = [offered(channels) for _, channels in sorted(montages.items()) if channels]
-        return plan_features(self.job, self.plugins, self.cohort.layout, cohort, for_model=self.for_model)
+    def _montages(self, unconverted: Mapping[str, Any] | None) -> list[tuple[Offered, ...]]:
+        """The converted recordings' channels, and those that headers promise for the others."""
+        montages = {name: receipt.converted.channels for name, receipt in self.receipts.items()}
+        return [
+            offered(channels)
+            for _, channels in sorted((montages | dict(unconverted or {})).items())
+            if channels
+        ]
+
+    def required_feature_plan(self, unconverted: Mapping[str, Any] | None = None) -> FeaturePlan | None:
+        """For a command that computes features: a job that fits no recording's channels is an error."""
+        montages = self._montages(unconverted)
+        return plan_features(self.job, self.plugins, self.cohort.layout, montages, for_model=self.for_model)
+
+    def feature_plan(self) -> FeaturePlan | None:
+        """None when the channels give no features. The stages can still be reported."""
+        try:
+            return self.required_feature_plan()
+        except UsageError:
+            return None
+
+    def channel_warnings(self, unconverted: Mapping[str, Any] | None = None) -> list[str]:
+        roles = {role: self.job.channels[role] for role in self.job.roles}
+        montages = Counter(self._montages(unconverted))
+        nights: Counter[str] = Counter()
+        for montage, count in montages.items():
+            nights.update(dict.fromkeys(empty_role_warnings(montage, roles), count))
+        return [f"Warning ({counted(count, 'recording')}): {text}" for text, count in nights.most_common(5)]
 
 
 def _saved_cohort(store: Store) -> Cohort | None:
@@ -199,6 +223,7 @@ def load_receipts(space: Workspace) -> None:
     subjects = {entry.recording: entry.subject for entry in space.cohort.entries}
     receipts = space.store.load(Receipt, space.paths_in("recordings"))
     space.receipts = {r.recording: r for r in receipts if subjects.get(r.recording) == r.subject}
+    space.regrouped = {r.recording for r in receipts} - set(space.receipts)
 
 
 def _restore(store: Store, files: Mapping[str, bytes | None]) -> None:

@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from pydantic import BaseModel, ConfigDict
 
-from sleepbatch.sleep.stages import from_text
+from sleepbatch.sleep.events import Breathing
+from sleepbatch.sleep.stages import STAGES, Grouping, from_text
 
 NEW = "not done yet"
 RETRY = "it failed last time"
@@ -75,13 +76,30 @@ class Converted(Work):
     whole: list[tuple[int, int]] = []
     """The ranges of epochs that have signal, or imported features, throughout."""
     channels: list[StoredChannel] = []
+    """Those that run through the whole night."""
+    recalibrations: list[tuple[int, StoredChannel]] = []
+    """In a night of several parts: the first epoch from which a channel has another range or unit."""
     stages: str = ""
+    merged_stages: list[tuple[int, ...]] = []
+    """Groups of stages that the scoring does not tell apart."""
+    stages_from_model: bool = False
     other_scorers: dict[str, str] = {}
     lights: dict[str, float] = {}
+    """The first "off" and the last "on"."""
+    light_marks: list[tuple[float, str]] = []
+    event_families: dict[str, str] = {}
+    breathing: Breathing | None = None
+    """None if version 1 of the readers wrote the receipt."""
+    rows_left_out: int = 0
 
     @property
     def hypnogram(self) -> np.ndarray:
         return from_text(self.stages)
+
+    def can_give(self, classes: Grouping) -> bool:
+        """Whether the scoring tells these classes apart."""
+        merged = [{STAGES[stage] for stage in stages} for stages in self.merged_stages]
+        return all(any(stages <= set(members) for members in classes.values()) for stages in merged)
 
     @property
     def whole_epochs(self) -> np.ndarray:

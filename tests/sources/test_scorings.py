@@ -61,6 +61,48 @@ SAME_NIGHT = {
     "12:00:30 AM,R\n",
     "seconds.tsv": "onset\tstage\n"
     + "".join(f"{s}\t{['W', 'N2', 'N2', 'R'][s // 30]}\n" for s in range(120)),
+    "pairs.txt": "0 W\n30 N2\n90 R\n",
+    "triples.txt": "0 30 W\n30 60 N2\n90 30 R\n",
+    "bare clocks.csv": "23:59:00,W\n23:59:30,N2\n00:00:00,N2\n00:00:30,R\n",
+    "date column.csv": "Date,Time,Stage\n02/03/2021,23:59:00,W\n02/03/2021,23:59:30,N2\n"
+    "03/03/2021,00:00:30,R\n",
+    "spanish.csv": "Hora de inicio;Duración;Evento\n23:59:00;30;Vigilia\n23:59:30;60;Fase 2\n"
+    "00:00:30;30;REM\n",
+    "remlogic german.txt": "RemLogic Ereignisexport\nPatient:\tX\n\n"
+    "Schlafstadium\tZeit [hh:mm:ss]\tEreignis\t"
+    "Dauer[s]\nW\t23:59:00\tSLEEP-S0\t30\nS2\t23:59:30\tSLEEP-S2\t60\nR\t00:00:30\tSLEEP-REM\t30\n",
+    "remlogic stamps.txt": "RemLogic Event Export\nScorer Name:\tAuto\n\n"
+    "Time [hh:mm:ss.xxx]\tEvent\tDuration[s]\n"
+    "2021-03-02T23:59:00.000000\tW\t30.00\n2021-03-02T23:59:30.000000\tN2\t60.00\n"
+    "2021-03-03T00:00:30.000000\tR\t30.00\n",
+    "domino.txt": "Signal ID: SchlafProfil\\profil\nStart Time: 02.03.2021 23:59:00\nUnit: \n"
+    "Signal Type: Discret\n"
+    "Rate: 30 s\n\n23:59:00,000; Wach\n23:59:30,000; Stadium 2\n00:00:00,000; Stadium 2\n00:00:30,000; Rem\n",
+    "alice.rml": "<PatientStudy><ScoringData><StagingData><UserStaging><NeuroRKStaging><Stage "
+    'Type="NotScored" '
+    'Start="0"/></NeuroRKStaging><NeuroAdultAASMStaging><Stage Type="Wake" Start="0"/><Stage Type="NonREM2" '
+    'Start="30"/><Stage Type="REM" Start="90"/></NeuroAdultAASMStaging></UserStaging><MachineStaging>'
+    "<N><Stage "
+    'Type="Wake" Start="0"/></N></MachineStaging></StagingData></ScoringData></PatientStudy>',
+    "luna.annot": "# W\nclass\tinstance\tchannel\tstart\tstop\tmeta\nstart_hms\t23.59.00\t.\t.\t.\t.\n"
+    "W\t.\t.\t0.000\t30.000\t.\nN2\t.\t.\t30\t+60\t.\nR\t.\t.\t90\t...\t.\n",
+    "luna clocks.annot": "W 23:59:00 23:59:30\nN2 23:59:30 00:00:30\nR 00:00:30 +30\n",
+    "luna epochs.annot": "SleepStage\twake\te:1\t.\nSleepStage\tNREM2\te:2\te:3\n"
+    "SleepStage\tREM\t0+00:01:30\t+30\n",
+    "visbrain.txt": "*Duration_sec\t120.0\n*Datafile\tUnspecified\nWake\t29.99\nN2\t90.0\nREM\t120.0\n",
+    "visbrain.csv": "Stage,Time\nWake,30\nN2,90\nREM,120\n",
+    "durations.csv": "Stage,Duration\nWake,30\nN2,60\nREM,30\n",
+    "snooz.tsv": "group\tname\tstart_sec\tduration_sec\tchannels\nstage\t0\t0\t30\t[]\nstage\t2\t30\t60\t[]\n"
+    "spindle\t4\t40\t1\t['C3']\nstage\t5\t90\t30\t[]\n",
+    "wsc stages.txt": "Epoch\tUser-Defined Stage\tCAST-Defined Stage\n1\t0\t2\n2\t2\t2\n3\t2\t2\n4\t5\t2\n",
+    "wsc log.txt": "16:44:00.00\tSTAGE - NO STAGE\n23:59:00.00\tSTART RECORDING\n23:59:00.00\tSTAGE - W\n"
+    "23:59:30.00\tSTAGE - N2\n00:00:30.00\tSTAGE - R\n00:01:00.00\tLIGHTS ON\n",
+    "sro.xml": "<PSGAnnotation>"
+    + "".join(
+        f"<ScoredEvent><EventConcept>SRO:{name}</EventConcept><Start>{a}</Start><Duration>{n}</Duration></ScoredEvent>"
+        for name, a, n in [("Wake", 0, 30), ("Stage2Sleep", 30, 60), ("RapidEyeMovement", 90, 30)]
+    )
+    + "</PSGAnnotation>",
     "events.tsv": "onset\tduration\ttrial_type\n0\t30\tWake\n30\t60\tN2\n44\t3\tMovement\n90\t30\tREM\n",
 }
 
@@ -81,10 +123,15 @@ def beside_signal(folder, name, content, seconds=120, **settings):
         ("hmc/SN001_sleepscoring.edf", [151, 109, 430, 23, 141]),
         ("noxturnal/noxturnal_events_example_unicode.csv", [213, 66, 466, 364, 249]),
         ("bids-boas/sub-1_task-Sleep_acq-psg_events.tsv", [200, 57, 398, 172, 87]),
+        ("remlogic-cap/nfle1.txt", [23, 11, 425, 279, 217]),
+        ("remlogic-cap/nfle5.txt", [137, 40, 463, 249, 163]),
+        ("remlogic-newcastle/mecsleep01_psg.txt", [519, 34, 498, 276, 118]),
+        ("remlogic-newcastle/mecsleep34_psg.txt", [193, 3, 647, 221, 77]),
     ],
 )
 def test_public_scorings(data, path, counts):
     found = sleepbatch.inspect(data / "scoring" / path)["stage_counts"]
+    found["N3"] += found.get("N4", 0)
     assert [found[stage] for stage in ("W", "N1", "N2", "N3", "R")] == counts
 
 

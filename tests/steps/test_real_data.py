@@ -176,6 +176,12 @@ def test_sleep_edf_with_signals(data, client, tmp_path):
     ]
 
 
+def test_the_ahi_of_all_ucd_nights_is_the_databases_own(data, run, tmp_path):
+    nights = report(run(data / "ucd-events", tmp_path).store, "nights")
+    assert len(nights) == 25 and (nights["ahi"] - nights["psg_ahi"]).abs().max(skipna=False) <= 2
+    assert report(tmp_path, "event_names").query("in_ahi == 'yes'")["events"].sum() == 3318
+
+
 def test_scorers_agreement(data, run, tmp_path):
     from sklearn.metrics import cohen_kappa_score
 

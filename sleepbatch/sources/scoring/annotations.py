@@ -1,45 +1,40 @@
 """EDF+ annotations, inside a recording or in a file beside it."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from datetime import date
 
-from sleepbatch.errors import counted
-from sleepbatch.sleep.stages import MOVEMENT
+from sleepbatch.sleep.events import Mark
 from sleepbatch.sources.edf import Annotation, EdfFile
-from sleepbatch.sources.scoring.labels import known_event, named_stage
-from sleepbatch.sources.scoring.model import Event, Scoring, unknown_label
+from sleepbatch.sources.scoring.labels import stages_named
+from sleepbatch.sources.scoring.marks import add_marks
+from sleepbatch.sources.scoring.model import Scoring, ScoringFile
 
-_ANONYMISED_DATES = (None, date(1985, 1, 1), date(2000, 1, 1), date(2001, 1, 1))
+_ANONYMISED_DATES = (None, date(2000, 1, 1), date(2001, 1, 1))
+# How sleepbatch spells out a class of a user's own, in the hypnograms that it writes.
+_LEGEND = re.compile(r"Class (\S+) = (\S+)")
 
 
-def from_annotations(name: str, annotations: Sequence[Annotation], codes: Mapping[str, int]) -> Scoring:
-    scoring = Scoring(name)
-    staged = [(note, stage) for note in annotations if (stage := named_stage(note.text)) is not None]
-    # A technician's "awake", or "R" for the right side, is no scoring: that has durations or several stages.
-    if not any(note.duration for note, _ in staged) and len({s for _, s in staged if s < MOVEMENT}) < 2:
-        notes = {note for note, _ in staged}
-        annotations = [note._replace(text="") if note in notes else note for note in annotations]
-    scoring.add_timed((Event(*note) for note in annotations), codes)
-    texts = {event.type: known_event(event.type) for event in scoring.events}
-    for text in texts:
-        if re.fullmatch(r"(sleep.)?stage.\w{1,5}", text, re.IGNORECASE):
-            raise unknown_label(name, text, None, codes)
-    kept = [event._replace(type=known) for event in scoring.events if (known := texts[event.type])]
-    if dropped := len(scoring.events) - len(kept):
-        scoring.warnings.append(f"{name}: left out {counted(dropped, 'annotation')} of free text.")
-    scoring.events = kept
+def read_annotations(file: ScoringFile, annotations: Sequence[Annotation]) -> Scoring:
+    marks = []
+    for note in annotations:
+        legend = _LEGEND.fullmatch(note.text)
+        if legend and (stages := stages_named(legend[2])):
+            file.codes.define(f"Sleep stage {legend[1]}", stages)
+        else:
+            marks.append(Mark(*note))
+    scoring = Scoring(file.name)
+    add_marks(file, scoring, marks)
     return scoring
 
 
-def from_edf(edf: EdfFile, codes: Mapping[str, int]) -> Scoring:
+def read_edf(file: ScoringFile, edf: EdfFile) -> Scoring:
     """The annotations of a file of their own, whose header says when they start."""
-    scoring = from_annotations(edf.name, edf.annotations, codes)
-    scoring.warnings += [f"{edf.name}: {warning}" for warning in edf.warnings]
+    scoring = read_annotations(file, edf.annotations)
+    file.warnings += [f"{edf.name}: {warning}" for warning in edf.warnings]
     header = edf.header
-    if header.start_clock_s is not None and not (
-        header.start_clock_s == 0 and header.start_date in _ANONYMISED_DATES
-    ):
-        scoring.clock_s = header.start_clock_s + edf.first_record_s
+    is_anonymised = header.start_clock_s == 0 and header.start_date in _ANONYMISED_DATES
+    if header.start_clock_s is not None and not is_anonymised:
+        scoring.clock_s, scoring.clock_from_header = header.start_clock_s + edf.first_record_s, True
         scoring.dates = [header.start_date] if header.start_date else []
     return scoring

@@ -2,76 +2,78 @@
 
 import hashlib
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
-from sleepbatch.sources.edf import open_edf
-from sleepbatch.sources.scoring import lists, tabular, times
-from sleepbatch.sources.scoring.annotations import from_edf
-from sleepbatch.sources.scoring.labels import code_table
-from sleepbatch.sources.scoring.markup import read_xml
-from sleepbatch.sources.scoring.model import Event, Scoring
-from sleepbatch.sources.tables import Document, clock_seconds, split_header
+from sleepbatch.sleep.events import SortedEvents, sort_events
+from sleepbatch.sources.edf import Annotation, open_edf
+from sleepbatch.sources.names import EDF_NAME
+from sleepbatch.sources.scoring import annotations, domino, lists, luna, nsrr, rml, snooz, ucd, visbrain, wsc
+from sleepbatch.sources.scoring.columns import is_header
+from sleepbatch.sources.scoring.model import Scoring, ScoringFile, Timeline
+from sleepbatch.sources.scoring.tabular import read_table
+from sleepbatch.sources.tables import Row, split_header
 
-EDF_NAME = re.compile(r"\.(edf|rec|bdf)(\.gz)?$", re.IGNORECASE)
-_UCD_EVENT = re.compile(r"\s*(\d{1,2}:\d\d:\d\d)\s+(\S+)\s+(?:(?:PB|CS|EVENT)\s+)*(\d+)?", re.IGNORECASE)
-
-
-def _read_ucd_events(document: Document, text: str) -> Scoring:
-    """Under three header lines: clock time, type, a mark of periodic breathing or none, then the duration."""
-    rows = []
-    for number, line in enumerate(text.split("\n"), 1):
-        match = _UCD_EVENT.match(line)
-        if match and (clock := clock_seconds(match[1])) is not None:
-            rows.append((clock, float(match[3] or 0), match[2].upper()))
-        elif line.strip() and (rows or re.match(r"\s*\d", line)):
-            raise document.problem("the row does not start with a clock time and a type. Correct it.", number)
-    if not rows:
-        return Scoring(document.name)
-    starts = times.from_clocks([clock for clock, _, _ in rows])
-    events = [
-        Event(onset, length, kind) for onset, (_, length, kind) in zip(starts.seconds, rows, strict=True)
-    ]
-    return Scoring(document.name, events=events, clock_s=starts.clock_s)
+# The first reader that recognises a file reads it. Any other file is read as a table or a list.
+_READERS: list[tuple[Callable[[ScoringFile], bool], Callable[[ScoringFile], Scoring]]] = [
+    (rml.recognises, rml.read),
+    (nsrr.recognises, nsrr.read),
+    (lambda file: file.text.lstrip()[:1] in ("[", "{"), lists.read_json),
+    (ucd.recognises, ucd.read),
+    (domino.recognises, domino.read),
+    (luna.recognises, luna.read),
+    (wsc.recognises_log, wsc.read_log),
+    (wsc.recognises_events, wsc.read_events),
+    (snooz.recognises, snooz.read),
+    (visbrain.recognises, visbrain.read),
+]
+# Files that have their format's codes, and nothing but their name to show it.
+_CODES_BY_NAME = {r"ucddb\d+_stage.*": "ucd", r".*\.stg\.txt": "wsc"}
 
 
-def _read_document(document: Document, codes: Mapping[str, int]) -> Scoring:
-    text = "" if document.is_workbook else document.text()
-    opening = text.lstrip()[:1]
-    if opening == "<":
-        return read_xml(document, text, codes)
-    if opening in ("[", "{"):
-        return lists.read_json(document, text, codes)
-    if "_respevt" in document.name.lower():
-        return _read_ucd_events(document, text)
-    stated_codes, seconds = lists.stated_in_comments(text)
-    seconds = document.reading.label_seconds or seconds
-    if re.match(r"ucddb\d+_stage", document.name, re.IGNORECASE):
-        stated_codes, seconds = stated_codes or code_table("ucd"), seconds or 30
-    document.reading = document.reading.model_copy(update={"label_seconds": seconds})
-    rows = document.rows()
-    # What a file says of itself outranks a setting that is meant for the whole cohort.
-    codes = {**codes, **stated_codes} if lists.stated_in_comments(text)[0] else codes or stated_codes
-    if table := split_header(rows, tabular.is_header):
-        return tabular.read_table(document, *table, codes)
-    return lists.read_list(document, rows, codes, seconds)
+class ReadScoring(NamedTuple):
+    scoring: Scoring
+    events: SortedEvents
+    checksum: str
+    """The SHA-256 of its file; empty for the annotations inside a recording."""
 
 
-def parse_scoring(document: Document) -> Scoring:
-    scoring = _read_document(document, code_table(document.reading.codes))
-    scoring.warnings += dict.fromkeys(document.warnings)
+def _read_table_or_list(file: ScoringFile) -> Scoring:
+    lists.learn_from_comments(file)
+    for pattern, codes in _CODES_BY_NAME.items():
+        if re.fullmatch(pattern, file.name, re.IGNORECASE):
+            lists.use_format(file, codes)
+    if table := split_header(file.rows, is_header):
+        return read_table(file, *table)
+    rows = lists.label_rows(file)
+    if file.name.lower().endswith(".stg.txt"):
+        return read_table(file, Row(0, ["epoch", "user_defined_stage", "cast_defined_stage"]), rows)
+    if headings := lists.implied_header(file, rows):
+        return read_table(file, Row(0, headings), rows)
+    return lists.read_list(file, rows)
+
+
+def _finished(file: ScoringFile, scoring: Scoring, checksum: str) -> ReadScoring:
     scoring.check_length()
-    return scoring
+    scoring.warnings += dict.fromkeys(file.warnings)
+    scoring.merged_stages = sorted(file.codes.merged)
+    return ReadScoring(scoring, sort_events(scoring.marks, file.vocabulary), checksum)
 
 
-def read_scoring(file: Location, reading: Reading, scratch: Path) -> tuple[Scoring, str]:
-    """The scoring, and its file's SHA-256."""
-    if EDF_NAME.search(file.name):
-        edf = open_edf(file, scratch)
-        scoring = from_edf(edf, code_table(reading.codes))
-        scoring.check_length()
-        return scoring, edf.checksums()[0]
-    document = Document.read(file, reading)
-    return parse_scoring(document), hashlib.sha256(document.content).hexdigest()
+def read_embedded(name: str, notes: Sequence[Annotation], reading: Reading) -> ReadScoring:
+    """The annotations inside a recording."""
+    file = ScoringFile(name, b"", reading)
+    return _finished(file, annotations.read_annotations(file, notes), "")
+
+
+def read_scoring(place: Location, reading: Reading, timeline: Timeline, scratch: Path) -> ReadScoring:
+    if EDF_NAME.search(place.name):
+        edf, file = open_edf(place, scratch), ScoringFile(place.name, b"", reading)
+        return _finished(file, annotations.read_edf(file, edf), edf.checksums()[0])
+    file = ScoringFile.read(place, reading)
+    file.timeline = timeline
+    reader = next((read for recognises, read in _READERS if recognises(file)), _read_table_or_list)
+    return _finished(file, reader(file), hashlib.sha256(file.content).hexdigest())

@@ -1,12 +1,12 @@
-"""What a label means: a stage, a lights marker or an event."""
+"""Which stage a label names, and whether it is a lights marker."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
-from sleepbatch.errors import UsageError, suggestion
+from sleepbatch.errors import InputError, UsageError, suggestion
 from sleepbatch.sleep.stages import MOVEMENT, N1, N2, N3, N4, STAGES, UNSCORED, R, W
-from sleepbatch.sources.channels import plain
+from sleepbatch.text import plain
 
 _FOUR_IS_REM = {0: W, 1: N1, 2: N2, 3: N3, 4: R}
 _FIVE_IS_REM = {0: W, 1: N1, 2: N2, 3: N3, 4: N4, 5: R, 6: MOVEMENT, 9: UNSCORED}
@@ -16,44 +16,50 @@ CODE_TABLES: dict[str, dict[int, int]] = {
     "yasa": _FOUR_IS_REM | {-1: UNSCORED, -2: UNSCORED},
     "dreem": _FOUR_IS_REM | {-1: UNSCORED},
     "boas": _FOUR_IS_REM | {8: UNSCORED, -2: UNSCORED},
-    "nsrr": _FIVE_IS_REM,
+    "nsrr": _FIVE_IS_REM | {10: UNSCORED},
+    "snooz": _FIVE_IS_REM | {7: UNSCORED, 8: UNSCORED},
+    "wsc": _FIVE_IS_REM | {7: UNSCORED},
     "isruc": {0: W, 1: N1, 2: N2, 3: N3, 5: R},
 }
 _NAMES = {
-    W: "w wake awake wakefulness wk s0 n0 eveil wach veglia vigilia",
-    N1: "n1 s1 nrem1 nonrem1",
-    N2: "n2 s2 nrem2 nonrem2",
-    N3: "n3 s3 nrem3 nonrem3 sws",
-    N4: "n4 s4 nrem4 nonrem4",
-    R: "r rem",
-    MOVEMENT: "m mt mvt movement movementtime",
-    UNSCORED: "? u uns unscored unknown unstaged notscored nostage undefined art artifact "
-    "artefact l a na nan",
+    W: "w wake awake wakefulness wakestate wk s0 n0 eveil veille wach veglia vigilia despierto",
+    N1: "n1 s1 nrem1 nonrem1 nonrapideyemovementn1",
+    N2: "n2 s2 nrem2 nonrem2 nonrapideyemovementn2",
+    N3: "n3 s3 nrem3 nonrem3 nonrapideyemovementn3 sws slowwavesleep stage34sleep",
+    N4: "n4 s4 nrem4 nonrem4 nonrapideyemovementn4",
+    R: "r rem rapideyemovementsleep sommeilparadoxal mor",
+    MOVEMENT: "m mt mvt movement movementtime mouvement bewegung movimiento",
+    UNSCORED: "? u uns unscored unknown unstaged notscored nostage stagenostage undefined art artifact "
+    "artefact artefakt artefacto l a na nan",
 }
 _STAGE_OF = {name: stage for stage, names in _NAMES.items() for name in names.split()}
-_STAGE_WORDS = re.compile("sleep|stage|stade|stadium")
+_STAGE_WORDS = re.compile("sleep|stage|stade|stadium|schlaf|sommeil|sueno|fase|etapa|estadio")
+# Labels that stand for several stages at once. sleepbatch writes the last four for a model with few classes.
+MERGED_CLASSES = {"light": (N1, N2), "deep": (N3, N4), "nrem": (N1, N2, N3, N4), "sleep": (N1, N2, N3, N4, R)}
 _LIGHTS = {
-    "off": re.compile(r"\b(lights?\W*(off|out)|l out|licht aus|lumieres? eteintes?)\b"),
-    "on": re.compile(r"\b(lights?\W*on|l on|licht an|lumieres? allumees?)\b"),
+    "off": r"lights? ?(off|out)|l out|licht aus|lumieres? (eteintes?|off)|extinction des? lumieres?|"
+    r"luc?[ez]s? apagadas?|(beginning|start) of time in bed",
+    "on": r"lights? ?on|l on|licht (an|ein)|lumieres? (allumees?|on)|luc?[ez]s? encendidas?|"
+    r"end of time in bed",
 }
-_EVENT_WORDS = re.compile(
-    r"apno?ea|hypopno?ea|hyp|arousal|desat(uration)?|rera|p?lms?|limb|leg|snor(e|ing)|spindle|pb"
-)
-_QUALIFIERS = re.compile(
-    r"obstructive|central|mixed|[ocm]|eeg|spo2|sao2|oxygen|resp(iratory)?|periodic|isolated|"
-    r"movement|left|right|"
-    r"spontaneous|event|asda"
-)
+
+
+def says_stage(label: str) -> bool:
+    """Whether a label calls itself a stage, as "Sleep stage 2" and "SLEEP-S2" do, and "Awake" does not."""
+    return bool(re.match(rf"{_STAGE_WORDS.pattern}|s[dr]o:", plain(label)))
 
 
 @lru_cache(maxsize=4096)
 def named_stage(label: str) -> int | None:
     """The stage that a label names in words. A bare integer names none."""
     text = plain(label).partition("|")[0].partition("@@")[0]
-    word = re.sub(r"[^\w?]|_", "", _STAGE_WORDS.sub("", text))
-    if word in ("0", "1", "2", "3", "4") and _STAGE_WORDS.search(text):
+    whole = re.sub(r"^s[dr]o:|[^\w?]|_", "", text)
+    word = _STAGE_WORDS.sub("", whole)
+    if word in ("0", "1", "2", "3", "4") and word != whole:
         return int(word)
-    return _STAGE_OF.get(word)
+    if word == "rapideyemovement" and says_stage(label):
+        return R
+    return _STAGE_OF.get(whole, _STAGE_OF.get(word))
 
 
 def integer(label: str) -> int | None:
@@ -61,41 +67,82 @@ def integer(label: str) -> int | None:
     return int(match[1]) if match and not float(match[3] or 0) else None
 
 
-def code_table(codes: str | Mapping[str, str] | None) -> dict[str, int]:
-    """Stages by label, from the name of a table or from the job's own."""
-    if isinstance(codes, str):
-        if codes not in CODE_TABLES:
-            raise UsageError(
-                f'source.codes: there is no code table "{codes}". {suggestion(codes, CODE_TABLES)}'
+def stages_named(text: str) -> tuple[int, ...] | None:
+    """One stage, or several as in "N1+N2" and "NREM". None if any part is no stage."""
+    if merged := MERGED_CLASSES.get(plain(text).strip()):
+        return merged
+    parts = [named_stage(part) for part in text.split("+")]
+    return None if None in parts else tuple(sorted({stage for stage in parts if stage is not None}))
+
+
+class StageCodes:
+    """What the labels of one file mean: the usual words, the job's `source.codes` and the format's own."""
+
+    def __init__(self, setting: str | Mapping[str, str] | None = None) -> None:
+        self.merged: set[tuple[int, ...]] = set()
+        """Each group of stages that a label met so far does not tell apart."""
+        self._table = {f"sleep stage {name}": stages for name, stages in MERGED_CLASSES.items()}
+        self._is_named_table = isinstance(setting, str)
+        if isinstance(setting, str):
+            if setting not in CODE_TABLES:
+                raise UsageError(
+                    f'source.codes: there is no code table "{setting}". {suggestion(setting, CODE_TABLES)}'
+                )
+            self._table |= {str(code): (stage,) for code, stage in CODE_TABLES[setting].items()}
+            return
+        for label, name in (setting or {}).items():
+            if (stages := stages_named(name)) is None:
+                raise UsageError(f'source.codes: "{name}" is not a stage. {suggestion(name, STAGES)}')
+            self.define(label, stages)
+
+    def define(self, label: str, stages: tuple[int, ...]) -> None:
+        self._table[plain(label).strip()] = stages
+
+    def use_own(self, table: Mapping[int, int]) -> None:
+        """A format's own codes beat the job's, which are meant for files that do not have any."""
+        if self._is_named_table:
+            self._table = {label: stages for label, stages in self._table.items() if integer(label) is None}
+        self._table |= {str(code): (stage,) for code, stage in table.items()}
+
+    def stage(self, label: str) -> int | None:
+        """A label that stands for several stages gives one of them, and is noted in `merged`."""
+        code = integer(label)
+        stages = self._table.get(plain(label).strip() if code is None else str(code))
+        if stages is None:
+            return named_stage(label)
+        if len(stages) > 1 and stages != (N3, N4):
+            self.merged.add(stages)
+        return N2 if N2 in stages else stages[0]
+
+    def stages(self, file: str, labels: Iterable[tuple[int | None, str]]) -> list[int]:
+        """The stage of each (line, label). Every label must be a stage, or empty."""
+        known: dict[str, int] = {}
+        stages = []
+        for line, label in labels:
+            if label not in known:
+                if (stage := self.stage(label or "?")) is None:
+                    raise self.unknown(file, label, line)
+                known[label] = stage
+            stages.append(known[label])
+        return stages
+
+    def unknown(self, file: str, label: str, line: int | None, other_remedy: str = "") -> InputError:
+        where = f"{file}, line {line}" if line else file
+        if integer(label) is not None and all(integer(known) is None for known in self._table):
+            return InputError(
+                f"{where}: stages are integers, and 4 is REM, stage 4 or stage 3 depending on the source. "
+                f"Name the code table with --set source.codes=NAME ({', '.join(CODE_TABLES)}), or write "
+                "one in the job."
             )
-        return {str(code): stage for code, stage in CODE_TABLES[codes].items()}
-    table = {}
-    for label, name in (codes or {}).items():
-        if (stage := named_stage(name)) is None:
-            raise UsageError(f'source.codes: "{name}" is not a stage. {suggestion(name, STAGES)}')
-        table[plain(label).strip()] = stage
-    return table
-
-
-def stage_of(label: str, codes: Mapping[str, int]) -> int | None:
-    code = integer(label)
-    return codes.get(plain(label).strip() if code is None else str(code), named_stage(label))
+        return InputError(
+            f'{where}: "{label[:40]}" is not a stage that sleepbatch or the code table knows. '
+            f"Correct it, or give each label's stage in source.codes.{other_remedy}"
+        )
 
 
 @lru_cache(maxsize=4096)
 def lights(label: str) -> str | None:
-    """ "off", "on" or None."""
-    return next(
-        (state for state, pattern in _LIGHTS.items() if pattern.search(plain(label).replace("_", " "))), None
-    )
-
-
-def known_event(text: str) -> str | None:
-    """An annotation's text, if it is an event in the usual words and nothing else.
-
-    Annotations are free text and may name the patient, so no other text is kept.
-    """
-    text = text.partition("@@")[0].strip()
-    words = re.findall(r"[^\W_]+", plain(text))
-    others = [word for word in words if not _EVENT_WORDS.fullmatch(word)]
-    return text if len(others) < len(words) and all(map(_QUALIFIERS.fullmatch, others)) else None
+    """Give "off" or "on" if the label opens with such a marker. A note that mentions the lights is none."""
+    words = re.findall(r"[^\W\d_]+", plain(label))
+    text = re.sub(r"^((marker|event|note|comment|user|am|pm) )+", "", " ".join(words))
+    return next((state for state, pattern in _LIGHTS.items() if re.match(rf"({pattern})\b", text)), None)

@@ -1,77 +1,145 @@
-"""Scorings with one label after another and no times: plain lists, Luna, ISRUC text and Dreem JSON."""
+"""Scorings without a header: lists of labels (ISRUC, UCD, YASA, Luna .eannot) and Dreem JSON."""
 
 import json
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Sequence
+from itertools import pairwise
 
+from sleepbatch.errors import counted
+from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources import limits
-from sleepbatch.sources.scoring.labels import code_table, integer, named_stage, stage_of
-from sleepbatch.sources.scoring.model import Scoring, from_list, listed_stages
-from sleepbatch.sources.tables import Document, Row
+from sleepbatch.sources.scoring.labels import CODE_TABLES, integer, named_stage
+from sleepbatch.sources.scoring.model import Scoring, ScoringFile, from_list
+from sleepbatch.sources.tables import Row
 
 _DREEM_NAME = re.compile(r"[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}\.json", re.IGNORECASE)
+_MOST_TITLES = 10
 
 
-def stated_in_comments(text: str) -> tuple[dict[str, int], float | None]:
-    """The code table and label length that `#` lines give, as in "0: Wake" and "1 value per 30 seconds"."""
-    comments = " ".join(re.findall(r"^[ \t\"]*#.*", text[:10_000], re.MULTILINE))
+def use_format(file: ScoringFile, codes: str) -> None:
+    """The file is of a format that has these codes, and 30 s epochs."""
+    file.codes.use_own(CODE_TABLES[codes])
+    file.reading = file.reading.model_copy(update={"label_seconds": file.reading.label_seconds or EPOCH_S})
+
+
+def learn_from_comments(file: ScoringFile) -> None:
+    """Take the codes and the label length that `#` lines give, as in "0: Wake" and "per 30 seconds"."""
+    comments = " ".join(re.findall(r"^[ \t\"]*#.*", file.text[:10_000], re.MULTILINE))
     pairs = re.findall(r"(-?\d+)\s*[:=]\s*([A-Za-z]\w*)", comments)
-    codes = {code: stage for code, name in pairs if (stage := named_stage(name)) is not None}
+    if codes := {int(code): stage for code, name in pairs if (stage := named_stage(name)) is not None}:
+        file.codes.use_own(codes)
     length = re.search(r"(?:per|every) (\d+(?:\.\d+)?)?[ -]?s(?:ec(?:ond)?s?)?\b", comments, re.IGNORECASE)
-    return codes, (float(length[1] or 1) or None) if length else None
+    if length and not file.reading.label_seconds:
+        file.reading = file.reading.model_copy(update={"label_seconds": float(length[1] or 1) or None})
 
 
-def read_list(
-    document: Document, rows: Sequence[Row], codes: Mapping[str, int], seconds: float | None
-) -> Scoring:
-    filled = [Row(row.line, [cell for cell in row.cells if cell]) for row in rows]
+def _misfit(file: ScoringFile, labels: int) -> float | None:
+    """By how many whole labels a list of this length misses the signal; None without a signal."""
+    if file.timeline.duration_s is None:
+        return None
+    room = file.timeline.duration_s - file.reading.label_offset_s
+    return abs(room / (file.reading.label_seconds or EPOCH_S) - labels) // 1
+
+
+def _without_titles(file: ScoringFile, rows: Sequence[Row]) -> Sequence[Row]:
+    """Skipping a label for a title would shift the whole night, so a title must not look like a label."""
+    occurrences = Counter(tuple(row.cells) for row in rows)
     titles = 0
-    # A short word may be a mistyped label, and skipping it would shift the whole night.
-    while titles < min(len(filled), 10) and len(" ".join(filled[titles].cells)) > 5:
-        if any(
-            integer(cell) is not None or stage_of(cell, codes) is not None
-            for cell in filled[titles].cells[-1:]
-        ):
+    for row in rows[:_MOST_TITLES]:
+        text, last = " ".join(row.cells), row.cells[-1]
+        is_label = any(
+            integer(cell) is not None or file.codes.stage(cell) is not None for cell in (text, last)
+        )
+        names_a_stage = re.fullmatch(r"\w+ sleep|(sleep )?stage \w+", text, re.IGNORECASE)
+        if is_label or names_a_stage or len(text) <= 5 or occurrences[tuple(row.cells)] > 1:
             break
         titles += 1
+    if titles == len(rows) or (_misfit(file, len(rows)) == 0 and _misfit(file, len(rows) - titles)):
+        return rows
     if titles:
-        document.warnings.append(f"{document.name}: took the first {titles} line(s) for a title.")
-    filled = filled[titles:]
-    if len(filled) == 1:
-        filled = [Row(filled[0].line, [word]) for cell in filled[0].cells for word in cell.split()]
-    counters = [integer(row.cells[0]) for row in filled if len(row.cells) == 2]
-    numbered = counters in (list(range(len(filled))), list(range(1, len(filled) + 1)))
-    for row in filled:
-        if len(row.cells) > 1 and not numbered and stage_of(" ".join(row.cells), codes) is None:
-            raise document.problem(
+        file.warnings.append(f"{file.name}: took the first {counted(titles, 'line')} for a title.")
+    return rows[titles:]
+
+
+def _with_holes(file: ScoringFile, rows: Sequence[Row]) -> list[Row]:
+    """An empty line between labels is an unscored epoch, unless the signal's length shows that it is not."""
+    lines = [row.line for row in rows]
+    gaps = [[n for n in range(a + 1, b) if n not in file.comment_lines] for a, b in pairwise(lines)]
+    empty = [line for gap in gaps for line in gap]
+    if not empty or (all(gaps) and len(gaps) > 1):
+        return list(rows)
+    if (_misfit(file, len(rows)) or 0) < (_misfit(file, len(rows) + len(empty)) or 0):
+        file.warnings.append(
+            f"{file.name}: skipped {counted(len(empty), 'empty line')} between labels, as the signal has no "
+            "room for them. Write ? for an unscored epoch."
+        )
+        return list(rows)
+    file.warnings.append(f"{file.name}: took {counted(len(empty), 'empty line')} between labels as UNSCORED.")
+    return sorted([*rows, *(Row(line, ["?"]) for line in empty)])
+
+
+def from_labels(file: ScoringFile, rows: Sequence[Row]) -> Scoring:
+    """Each row is the label of one epoch."""
+    stages = file.codes.stages(
+        file.name, ((row.line, " ".join(row.cells)) for row in _with_holes(file, rows))
+    )
+    return from_list(file.name, stages, file.reading.label_seconds, file.reading.label_offset_s)
+
+
+def label_rows(file: ScoringFile) -> Sequence[Row]:
+    """The rows of a file without a header, without its titles and empty cells."""
+    return _without_titles(file, [Row(row.line, [cell for cell in row.cells if cell]) for row in file.rows])
+
+
+def implied_header(file: ScoringFile, rows: Sequence[Row]) -> list[str] | None:
+    """The headings of a table whose rows leave no doubt: an epoch or time, perhaps a length, a stage."""
+    width = Counter(len(row.cells) for row in rows).most_common(1)[0][0] if len(rows) > 1 else 0
+    whole = [row for row in rows if len(row.cells) == width]
+    if width not in (2, 3) or any(file.codes.stage(" ".join(row.cells)) is not None for row in whole[:1]):
+        return None
+    rest = ["stage"] if width == 2 else ["duration", "stage"]
+    if width == 2 and all(re.search(r"\d:\d\d:\d\d", row.cells[0]) for row in whole):
+        return ["time", *rest]
+    numbers = [integer(row.cells[0]) for row in whole]
+    counters = [number for number in numbers if number is not None]
+    steps = [b - a for a, b in pairwise(counters)]
+    if None in numbers or not steps or min(steps) <= 0:
+        return None
+    if width == 2 and counters[0] in (0, 1) and 2 * steps.count(1) > len(steps):
+        return ["epoch", *rest]
+    if width == 3:
+        lengths = [integer(row.cells[1]) for row in whole]
+        return ["onset", *rest] if lengths[:-1] == steps and min(steps) > 1 else None
+    on_grid = any(all(counter % length == 0 for counter in counters) for length in (EPOCH_S, 20))
+    return ["onset", *rest] if counters[0] == 0 and on_grid else None
+
+
+def read_list(file: ScoringFile, rows: Sequence[Row]) -> Scoring:
+    if len(rows) == 1 and file.codes.stage(" ".join(rows[0].cells)) is None:
+        cells = rows[0].cells if len(rows[0].cells) > 1 else rows[0].cells[0].split()
+        rows = [Row(rows[0].line, [cell]) for cell in cells]
+    for row in rows:
+        if len(row.cells) > 1 and file.codes.stage(" ".join(row.cells)) is None:
+            raise file.problem(
                 "it has several columns but no header that names them. "
                 "Add a first line such as onset,duration,stage.",
                 row.line,
             )
-    if filled and 0 < filled[-1].line - filled[0].line + 1 - len(filled) < len(filled) - 1:
-        document.warnings.append(
-            f"{document.name}: skipped blank lines between labels; write ? for an unscored epoch."
-        )
-    labels = ((row.line, row.cells[1] if numbered else " ".join(row.cells)) for row in filled)
-    return from_list(document.name, listed_stages(document.name, labels, codes), seconds)
+    return from_labels(file, rows)
 
 
-def read_json(document: Document, text: str, codes: Mapping[str, int]) -> Scoring:
-    limits.check("annotations", text.count(","), document.name)
+def read_json(file: ScoringFile) -> Scoring:
+    limits.check("annotations", file.text.count(","), file.name)
     try:
-        labels = json.loads(text)
+        labels = json.loads(file.text)
     except (ValueError, RecursionError) as error:
-        raise document.problem(
-            "the JSON is damaged. Export it again.", getattr(error, "lineno", None)
-        ) from None
+        raise file.problem("the JSON is damaged. Export it again.", getattr(error, "lineno", None)) from None
     if isinstance(labels, dict):
         labels = next((labels[key] for key in ("hypnogram", "stages", "labels") if key in labels), [])
     if not isinstance(labels, list) or any(isinstance(label, list | dict) for label in labels):
-        raise document.problem(
-            "a JSON scoring must be one list with a label for each epoch. Save it as such."
-        )
-    seconds = document.reading.label_seconds
-    if _DREEM_NAME.fullmatch(document.name):
-        codes, seconds = codes or code_table("dreem"), seconds or 30
-    texts = ((None, "" if label is None else str(label)) for label in labels)
-    return from_list(document.name, listed_stages(document.name, texts, codes), seconds)
+        raise file.problem("a JSON scoring must be one list with a label for each epoch. Save it as such.")
+    if _DREEM_NAME.fullmatch(file.name):
+        use_format(file, "dreem")
+    stages = file.codes.stages(file.name, ((None, "" if label is None else str(label)) for label in labels))
+    return from_list(file.name, stages, file.reading.label_seconds, file.reading.label_offset_s)

@@ -1,17 +1,21 @@
 """A scoring as its file gives it, before it is placed on a recording."""
 
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.errors import InputError
-from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT
+from sleepbatch.errors import counted, some
+from sleepbatch.sleep.event_names import Vocabulary
+from sleepbatch.sleep.events import Mark
+from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources import limits
-from sleepbatch.sources.scoring.labels import CODE_TABLES, integer, lights, stage_of
+from sleepbatch.sources.scoring.labels import StageCodes
+from sleepbatch.sources.tables import Document
 
 
 class Span(NamedTuple):
@@ -20,68 +24,79 @@ class Span(NamedTuple):
     stage: int
 
 
-class Event(NamedTuple):
-    onset: float
-    duration: float
-    type: str
+class Timeline(NamedTuple):
+    """What is known of the recording that a scoring belongs to."""
+
+    day: date | None = None
+    clock_s: float | None = None
+    duration_s: float | None = None
+    has_gaps: bool = False
+
+
+@dataclass
+class ScoringFile(Document):
+    """What every reader is given."""
+
+    timeline: Timeline = field(default_factory=Timeline)
+    data_lines: list[int] = field(default_factory=list)
+    """The lines of a table's rows, broken ones included."""
+
+    @cached_property
+    def codes(self) -> StageCodes:
+        return StageCodes(self.reading.codes)
+
+    @cached_property
+    def vocabulary(self) -> Vocabulary:
+        return Vocabulary(self.reading.event_names, self.name)
+
+    def leave_out(self, lines: Sequence[int], good_rows: int, cause: str) -> None:
+        """A few broken rows cost only themselves. Many mean that the file is being misread."""
+        if not lines:
+            return
+        if len(lines) >= good_rows or len(lines) > max(2, good_rows / 10):
+            raise self.problem(cause, lines[0])
+        self.warnings.append(
+            f"{self.name}: left out {counted(len(lines), 'broken row')} (line {some(map(str, lines))}). "
+            "A stage in such a row is UNSCORED, and an event is not counted."
+        )
 
 
 @dataclass
 class Scoring:
+    """What every reader gives back."""
+
     name: str
     spans: list[Span] = field(default_factory=list)
-    events: list[Event] = field(default_factory=list)
-    lights: dict[str, float] = field(default_factory=dict)
-    """The first "off" and the last "on"."""
+    marks: list[Mark] = field(default_factory=list)
+    """The rows that are neither a stage nor a lights marker. Some may be free text."""
+    lights: list[tuple[float, str]] = field(default_factory=list)
+    """The time of each "off" and "on"."""
     clock_s: float | None = None
     """The time of day at time 0. None means that time 0 is the start of the recording."""
     dates: list[date] = field(default_factory=list)
     """The date at time 0, in each way that it can be read."""
+    utc_offset_s: float | None = None
+    """Given when the file states its zone, and the job does not state the recorder's."""
+    clock_from_header: bool = False
+    """The clock is that of an EDF header, and so is compared with the header of the signal."""
     length_assumed: bool = False
     """Nothing says how long a label lasts, and 30 s was taken."""
+    counts_repeats: bool = False
+    """Events are listed by epoch, so two alike in one epoch are two events."""
+    lists_breathing: bool = False
+    """The format is a list of breathing events, so that even an empty file shows that they were scored."""
+    from_model: bool = False
+    """The user has picked stages that a program gave."""
+    merged_stages: list[tuple[int, ...]] = field(default_factory=list)
+    """Groups of stages that the labels do not tell apart."""
     others: dict[str, list[Span]] = field(default_factory=dict)
     """The stages of further scorers in the same file."""
     warnings: list[str] = field(default_factory=list)
 
-    def mark_lights(self, state: str, onset: float) -> None:
-        self.lights[state] = (min if state == "off" else max)(onset, self.lights.get(state, onset))
-
-    def add_timed(self, items: Iterable[Event], codes: Mapping[str, int]) -> None:
-        """Sort labelled times into stages, lights markers and events."""
-        meanings: dict[str, int | None] = {}
-        spans = []
-        for onset, duration, label in items:
-            if label not in meanings:
-                meanings[label] = stage_of(label, codes)
-            if (stage := meanings[label]) is not None:
-                spans.append(Span(onset, duration, stage))
-            elif state := lights(label):
-                self.mark_lights(state, onset)
-            else:
-                self.events.append(Event(onset, duration, label))
-        # "Movement" and "Artifact" also name short events that lie on top of a stage.
-        on_top = _on_top_of_stages(spans)
-        self.spans += with_durations([span for span in spans if span not in on_top])
-
     def check_length(self) -> None:
-        for items in (self.spans, self.events):
+        for items in (self.spans, self.marks):
             times = np.array([(item.onset, item.duration) for item in items]).reshape(-1, 2)
             limits.check("days", np.abs(times).sum(axis=1).max(initial=0) / limits.DAY_S, self.name)
-
-
-def _on_top_of_stages(spans: Sequence[Span]) -> set[Span]:
-    real = sorted(span for span in with_durations([s for s in spans if s.stage < MOVEMENT]))
-    stated = any(span.duration > 0 for span in spans if span.stage < MOVEMENT)
-    if not real:
-        return set()
-    onsets = np.array([span.onset for span in real])
-    found = set()
-    for span in (span for span in spans if span.stage >= MOVEMENT):
-        under = real[max(int(np.searchsorted(onsets, span.onset, "right")) - 1, 0)]
-        off_grid = 0.5 < (span.onset - under.onset) % EPOCH_S < EPOCH_S - 0.5
-        if under.onset <= span.onset < under.onset + under.duration - 0.5 and (stated or off_grid):
-            found.add(span)
-    return found
 
 
 def with_durations(spans: Sequence[Span]) -> list[Span]:
@@ -106,34 +121,7 @@ def with_durations(spans: Sequence[Span]) -> list[Span]:
     ]
 
 
-def unknown_label(name: str, label: str, line: int | None, codes: Mapping[str, int]) -> InputError:
-    where = f"{name}{f', line {line}' if line else ''}"
-    if integer(label) is not None and not codes:
-        return InputError(
-            f"{where}: stages are integers, and 4 is REM, stage 4 or stage 3 depending on the source. Name "
-            f"the code table with --set source.codes=NAME ({', '.join(CODE_TABLES)}), or write "
-            "one in the job."
-        )
-    return InputError(
-        f'{where}: "{label[:40]}" is not a stage that sleepbatch or the code table knows. '
-        "Correct it, or give each label's stage in source.codes."
-    )
-
-
-def listed_stages(name: str, labels: Iterable[tuple[int | None, str]], codes: Mapping[str, int]) -> list[int]:
-    """The stage of each (line, label). Every label must be one."""
-    known: dict[str, int] = {}
-    stages = []
-    for line, label in labels:
-        if label not in known:
-            if (stage := stage_of(label or "?", codes)) is None:
-                raise unknown_label(name, label, line, codes)
-            known[label] = stage
-        stages.append(known[label])
-    return stages
-
-
-def from_list(name: str, stages: Sequence[int], seconds: float | None) -> Scoring:
+def from_list(name: str, stages: Sequence[int], seconds: float | None, offset_s: float = 0.0) -> Scoring:
     step = seconds or EPOCH_S
-    spans = [Span(index * step, step, stage) for index, stage in enumerate(stages)]
+    spans = [Span(offset_s + index * step, step, stage) for index, stage in enumerate(stages)]
     return Scoring(name, spans, length_assumed=seconds is None)

@@ -1,0 +1,192 @@
+"""The vocabulary of scored events: the family that each name belongs to.
+
+A name is understood only if every word in it is in one of the tables below. That keeps a note such as
+"no apnea seen" from being counted, and it means that a name which is understood cannot identify anyone.
+The patterns match lower-case words without accents, in English, French, German and Spanish.
+"""
+
+import re
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from functools import lru_cache
+from typing import NamedTuple
+
+from sleepbatch.text import plain
+
+_TYPES = {
+    "obstructive": r"obstru[ck]ti[vf]\w{0,2}|obs|obst|obstr|o",
+    "central": r"[cz]entral\w{0,2}|cen|cent|c",
+    "mixed": r"mixed|mixt[eao]s?|gemischt\w{0,2}|mix|m",
+}
+APNEAS = ("apnea", *(f"{kind}_apnea" for kind in _TYPES))
+HYPOPNEAS = ("hypopnea", *(f"{kind}_hypopnea" for kind in _TYPES))
+IN_AHI = (*APNEAS, *HYPOPNEAS)
+IGNORE = "ignore"
+"""The family of names that are understood, and are not events of sleep. They are not stored."""
+AMBIGUOUS = "ambiguous"
+"""The family of names that may or may not be an apnea or a hypopnea."""
+
+# The words that say what an event is. Where two patterns match at one place, the earlier one is taken.
+_SUBJECTS = {
+    "artifact": r"art[ie]fa[ck]t\w{0,2}|bad|invalid\w{0,2}|ungultig\w{0,2}|channel fail|signal loss|"
+    r"(sensor|probe) off|disconnect(ed|ion)",
+    "rera": r"reras?|resp(iratory)? effort related arousals?",
+    "arousal": r"(micro|mikro)? ?(arousals?|r?eveils?|despertar(es)?)|aro|weckreaktion(en)?|awakenings?",
+    "apnea": r"(schlaf)?apno?e[ae]?[sn]?",
+    "hypopnea": r"h[iy]popno?e[ae]?[sn]?|hyp|hypop",
+    "desaturation": r"desats?|desatura[tc]ion(s|e[sn])?|(sauerstoff)?entsattigung(en)?|odi",
+    "flow_limitation": r"(air)?flow limit(ation|ed)|fluss?limit(ation|ierung)|"
+    r"limita[tc]ion (de |du |del )?(debit|flux|flujo)",
+    "periodic_breathing": r"periodic (breathing|respiration)|respira[tc]ion periodi(que|ca)|"
+    r"periodische atmung|cheyne ?stokes|pb|csr",
+    "paradoxical_breathing": r"parado[xj](ical|ale|ica|e)?",
+    "hypoventilation": r"h[iy]poventila[tc]ion",
+    "snore": r"snor(es?|ing)|ronflements?|schnarch(en)?|ronquidos?",
+    "periodic_limb_movement": r"plm[sw]?|periodic (leg|limb) movements?|mpj|periodische beinbewegung(en)?|"
+    r"mouvements? periodiques?|movimientos? periodicos?",
+    "limb_movement": r"lm[slrab]?|limbs?|legs?|jambes?|membres?|bein(e|bewegung(en)?)?|piernas?|"
+    r"extremidad(es)?|alma",
+    "spindle": r"spindles?|fuseaux?|(schlaf)?spindeln?|husos?",
+    "k_complex": r"k ?[ck]omplex(es?)?|complexes? k|complejos? k",
+    "slow_wave": r"slow (wave|oscillation)s?(?! sleep)|ondes? lentes?|ondas? lentas?",
+    "cap": r"m?cap a[123]",
+    "cardiac": r"(brad[iy]|ta[cq][hu][iy])[ck]ardi[ae]|ar?rh?[iy]th?mi[ae]|asystol[ei]a?|extrasystoles?|"
+    r"(atrial )?fibrillation|(heart rate|hr|pulse( rate| wave)?|ptt|pwa) (rise|drop|increase|decrease)|"
+    r"(ekg|ecg|cardiac) events?|(long|short) rr",
+    "bruxism": r"bruxism\w{0,2}",
+    "position": r"(body )?posi[tc]ion|supine|prone|upright|(rucken|bauch|seiten|korper)?lage|aufrecht|"
+    r"dorsale?|ventrale?|debout|supino|prono|^(left|right|gauche|droite?|links|rechts|izquierda|derecha)$",
+    "movement": r"movements?|mouvements?|(korper)?bewegung(en)?|movimientos?",
+    "uncertain": r"^possible$",
+    "other": r"notification|avertissement|warning|benachrichtigung|warnung|notificacion|advertencia|"
+    r"(distal|proximal) ph|cough|toux|husten|tos|(single |normal )?breath|c?pap|bipap|[ie]pap|leak",
+    IGNORE: r"record(ing)? (start|stop|end|resume)(s|ed|d)?( time)?|(start|stop|end)( of)? recording|"
+    r"(beginning|end) of (recording|analysis period)|rec (start|stop)|bio ?cal(ibration)?s?|calibration|"
+    r"^(start|end|stop|ende|epoch|(sleep )?stag(e|es|ing)|technician notes|new segment)$",
+}
+# Words that add detail and do not change the family.
+_DETAILS = (
+    r"\d{1,3}|[lrab]|left|right|both|bilateral|gauche|droite?|links|rechts|li|re|izquierd[ao]|derech[ao]|"
+    r"eeg|eog|emg|ecg|ekg|chin|spo2|sao2|o2|etco2|tcco2|ph|oxygen|oxygene|oxigeno|sauerstoff|hemoglobin|"
+    r"resp|res|respirat(ory|oire|ori[ao]|orisch\w{0,2}|ion)|respiracion|breathing|atmung|effort|flow|airflow|"
+    r"nasal|pressure|blood|body|temperature|pulse|signal|data|donnees|daten|datos|epoch|distal|proximal|"
+    r"spontan(eous|ee?|e[rs])?|espontane[ao]|spont?|apon|cortical|autonom(ic|e|es)?|external|standard|"
+    r"asda|adsa|aasm|cheshire|arousal|periodi(c|que|sche?|c[ao])|isolated|isole|single|simple|train|"
+    r"series|episodes?|periods?|relative|absolute|narrow|wide|complex|sinus|change|unknown|unspecified|"
+    r"unclassified|manual|events?|evenements?|ereignis(se)?|eventos?|finding|sdo|sro|sleep|sommeil|sueno|"
+    r"post|related|associated|induced|to|of|de|des|du|del|la|and|et|und|y|sec|min|drop|cmh2o"
+)
+# What follows one of these words is the cause or the company of the event, and not the event itself.
+_LINKS = r"with|w|resulting|from|due|after|following|avec|apres|sur|lie a|mit|nach|durch|bei|con|tras|por"
+# Short forms, which are understood only when they stand alone.
+_SHORT_FORMS = {
+    "oa": "obstructive_apnea",
+    "osa": "obstructive_apnea",
+    "ca": "central_apnea",
+    "csa": "central_apnea",
+    "msa": "mixed_apnea",
+    "oh": "obstructive_hypopnea",
+    "ch": "central_hypopnea",
+    "mh": "mixed_hypopnea",
+    "ar": "arousal",
+}
+_AMBIGUOUS_NAMES = re.compile(
+    r"unsure|ma|ah|(resp|respiratory|breathing) events?|evenement respiratoire|evento respiratorio|"
+    r"obstructive|central|mixed|(possible|probable|suspected|uncertain) (\w+ )?(apnea|hypopnea)"
+)
+# From NSRR's introduction to each cohort's polysomnography. The other cohorts do not define "Unsure".
+_BY_COHORT = {
+    "abc": {"unsure": "hypopnea"},
+    "chat": {"unsure": "mixed_apnea"},
+    "mesa": {"unsure": "hypopnea"},
+    "mros": {"unsure": "hypopnea"},
+}
+
+FAMILIES = tuple(dict.fromkeys([*IN_AHI, *_SUBJECTS]))
+_PATTERNS = _SUBJECTS | _TYPES | {"link": _LINKS, "detail": _DETAILS}
+_KNOWN = re.compile("|".join(rf"(?P<{kind}>\b(?:{pattern})\b)" for kind, pattern in _PATTERNS.items()))
+_WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
+_NOXTURNAL = re.compile(rf"^([ah]) (?=(?:{'|'.join(_TYPES.values())})\b)")
+_LONGEST_NAME = 120
+
+
+class Terms(NamedTuple):
+    kinds: tuple[str, ...]
+    """What each known word or phrase is: a family, a type of apnea, "link" or "detail"."""
+    unknown: tuple[str, ...]
+
+
+def _separated(word: str) -> str:
+    """Put the space back into "obstructiveapnea" and "hypopnea30"."""
+    if not _KNOWN.fullmatch(word):
+        for cut in range(3, len(word)):
+            first, second = word[:cut], word[cut:]
+            if (len(second) > 2 or second.isdigit()) and _KNOWN.fullmatch(first) and _KNOWN.fullmatch(second):
+                return f"{first} {second}"
+    return word
+
+
+def _words(name: str) -> str:
+    spaced = plain(_WORD_START.sub(" ", name[:_LONGEST_NAME]))
+    return " ".join(_separated(word) for word in re.findall(r"[^\W_]+", spaced))
+
+
+@lru_cache(maxsize=4096)
+def terms(name: str) -> Terms:
+    # A bracket or a plus sign links, as in "Arousal (Apnea)" and "Hypopnea + Arousal".
+    words = _words(re.sub(r"(?<=\w)\s*[(+]", " with ", name)).removesuffix(" with")
+    words = _NOXTURNAL.sub(lambda match: "apnea " if match[1] == "a" else "hypopnea ", words)
+    # In "apnea-related desaturation" the event is the last word.
+    words = re.sub(r"\b(\w+ne[ae]) (?:related|associated|induced) (?!to|with)(.+)", r"\2 with \1", words)
+    kinds = tuple(str(match.lastgroup) for match in _KNOWN.finditer(words))
+    return Terms(kinds, tuple(_KNOWN.sub(" ", words).split()))
+
+
+def _family_of_terms(kinds: tuple[str, ...]) -> str | None:
+    if "artifact" in kinds:
+        return "artifact"
+    own = kinds[: kinds.index("link")] if "link" in kinds else kinds
+    subjects = [kind for kind in own if kind in _SUBJECTS] or [kind for kind in kinds if kind in _SUBJECTS]
+    if not subjects:
+        return None
+    # "Apnea arousal" is an arousal. "Movement" is the event only if nothing says what moved.
+    for family in ("rera", "arousal"):
+        if family in subjects:
+            return family
+    family = min(subjects, key=lambda kind: kind in ("movement", "position", "other", IGNORE))
+    types = [kind for kind in kinds if kind in _TYPES]
+    return f"{types[0]}_{family}" if types and family in ("apnea", "hypopnea") else family
+
+
+@lru_cache(maxsize=4096)
+def _usual_family(name: str) -> str | None:
+    words = _words(name)
+    if words in _SHORT_FORMS:
+        return _SHORT_FORMS[words]
+    if _AMBIGUOUS_NAMES.fullmatch(words) and not set(terms(name).unknown[1:]):
+        return AMBIGUOUS
+    found = terms(name)
+    return None if found.unknown or len(name) > _LONGEST_NAME else _family_of_terms(found.kinds)
+
+
+class Vocabulary:
+    """The usual names, those of the cohort that a file comes from, and a job's own.
+
+    >>> Vocabulary().family("A. Obstructive"), Vocabulary().family("Arousal (Apnea)")
+    ('obstructive_apnea', 'arousal')
+    >>> Vocabulary(file_name="mesa-sleep-0001-nsrr.xml").family("Unsure")
+    'hypopnea'
+    """
+
+    def __init__(self, own_names: Mapping[str, str] | None = None, file_name: str = "") -> None:
+        cohort = re.split(r"[\d\W_]", file_name.casefold())[0]
+        own = {plain(name).strip(): family for name, family in (own_names or {}).items()}
+        self._exact = _BY_COHORT.get(cohort, {}) | own
+        self._patterns = {name: own[name] for name in sorted(own, key=len, reverse=True) if "*" in name}
+
+    def family(self, name: str) -> str | None:
+        """None for a name that is not understood. A job's patterns apply only to those, the longest first."""
+        key = plain(name).strip()
+        if family := self._exact.get(key) or _usual_family(name):
+            return family
+        return next((family for pattern, family in self._patterns.items() if fnmatchcase(key, pattern)), None)

@@ -1,0 +1,166 @@
+"""Which recordings of a plain folder belong to one person."""
+
+import re
+from collections import defaultdict
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from sleepbatch.errors import some
+from sleepbatch.sources.names import is_role_word
+
+_NUMBERED = r"night|nuit|nacht|noche|visit[ea]?|besuch|ses(?:sion)?|sitzung|day|jour|tag|week|month|wave|exam"
+_VISIT = (
+    rf"(?:{_NUMBERED})[-_ ]?\d{{1,2}}|(?:first|second|third|1st|2nd|3rd)[-_ ](?:night|visit)|"
+    r"baseline|follow[-_ ]?up[-_ ]?\d*|screening|adaptation|habituation|recovery|pre|post|placebo"
+)
+_DATE = r"(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d|[0-3]\d[-_.][0-3]\d[-_.](?:19|20)\d\d"
+_VISIT_FOLDER = re.compile(rf"(?:\w+[-_ ])?(?:{_VISIT}|ses-\w+)", re.IGNORECASE)
+# These name a visit only beside a name that says who the person is.
+_MAYBE_VISIT = re.compile(rf"[nvt][-_ ]?\d{{1,2}}|{_DATE}", re.IGNORECASE)
+_ENDS_WITH_VISIT = re.compile(rf"(.+?)[-_. ]+(?:{_VISIT}|n[-_ ]?\d{{1,2}}|ses-\w+)", re.IGNORECASE)
+_PERSON_THEN_VISIT = re.compile(rf"(.*?\d)(?:[-_. ]+(?:v\d|{_DATE})|(?:{_NUMBERED})\d{{1,2}})", re.IGNORECASE)
+_STARTS_WITH_VISIT = re.compile(rf"(?:{_VISIT})[-_. ]+(.*\d.*)", re.IGNORECASE)
+_PERSON = re.compile(
+    r"(?:sub|subj|subject|sujet|pat|patient|paciente|participant|proband|pt|pp|vp|id)[-_ ]?\d+|sub-\w+|"
+    r"[ps][-_ ]?\d{2,}",
+    re.IGNORECASE,
+)
+_SITE = re.compile(r"(?:site|cent(?:er|re)|clinic|hospital|lab)(?:[-_ ]\w+|\d+|[a-z])", re.IGNORECASE)
+_NOBODY = re.compile(
+    r"(?:psg|eeg|edf|signals?|record(?:ing)?|rec|data|raw|export|sleep|night|nap|study|traces)[-_ ]?\d?|",
+    re.IGNORECASE,
+)
+_SAY_FOLDERS = (
+    "Add --set source.folders=visits if it is one person, source.folders=sites if each site numbers its own "
+    "people, or source.folders=subjects if each folder is a person."
+)
+
+
+class Place(NamedTuple):
+    """Where a recording lies. The name is empty if the folder itself is the recording."""
+
+    folders: tuple[str, ...]
+    name: str
+
+
+@dataclass
+class Grouping:
+    subjects: dict[str, str] = field(default_factory=dict)
+    """By recording."""
+    question: str = ""
+    """Why the user must say what the folders are."""
+    warnings: list[str] = field(default_factory=list)
+
+
+def is_visit(folder: str) -> bool:
+    return bool(_VISIT_FOLDER.fullmatch(folder))
+
+
+def person_in(name: str) -> str:
+    """A recording's name without the part that says which night it is."""
+    for pattern in (_ENDS_WITH_VISIT, _PERSON_THEN_VISIT, _STARTS_WITH_VISIT):
+        match = pattern.fullmatch(name)
+        if match and (pattern != _PERSON_THEN_VISIT or _PERSON.fullmatch(match[1])):
+            return match[1]
+    return name
+
+
+def _is_impersonal(name: str) -> bool:
+    """Whether a name says only what a file is, or which night."""
+    patterns = (_NOBODY, _MAYBE_VISIT, re.compile(_VISIT, re.IGNORECASE))
+    return is_role_word(name) or any(pattern.fullmatch(name) for pattern in patterns)
+
+
+def _without_visits(place: Place) -> Place:
+    """The folders and the name that are left to say who the person is."""
+    folders, name = place.folders, place.name
+    if not name and folders and not is_visit(folders[-1]):
+        folders, name = folders[:-1], folders[-1]
+    person = person_in(name)
+    is_known = any(_PERSON.fullmatch(text) for text in (*folders, person))
+    kept = []
+    for folder in folders:
+        if is_visit(folder) and _PERSON.fullmatch(person_in(folder)):
+            kept.append(person_in(folder))
+        elif not is_visit(folder) and not (is_known and _MAYBE_VISIT.fullmatch(folder)):
+            kept.append(folder)
+    return Place(tuple(kept), person)
+
+
+def _joined(*names: str) -> str:
+    return "_".join(filter(None, names))
+
+
+def _person_folder(place: Place) -> tuple[str, ...]:
+    """The folders down to the first that is named like a person; empty if there is none."""
+    depth = next((n for n, folder in enumerate(place.folders, 1) if _PERSON.fullmatch(folder)), 0)
+    return place.folders[:depth]
+
+
+def _by_person_folders(places: Mapping[str, Place], result: Grouping) -> None:
+    """A folder such as `p01/` holds one person, whatever its files are called, unless they name others."""
+    members: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for recording, place in places.items():
+        members[_person_folder(place)].append(recording)
+    last_names = [folders[-1] for folders in members if folders]
+    for folders, recordings in members.items():
+        people = {places[one].name for one in recordings if _PERSON.fullmatch(places[one].name)}
+        if folders and len(people) < 2 and len({result.subjects[one] for one in recordings}) > 1:
+            subject = folders[-1] if last_names.count(folders[-1]) == 1 else _joined(*folders)
+            result.subjects |= dict.fromkeys(recordings, subject)
+
+
+def _explain_recurring(
+    name: str, homes: Sequence[tuple[str, ...]], is_only_name: bool, result: Grouping
+) -> None:
+    """One name lies in several folders, which count as different people unless they may be visits."""
+    differing = {folder for home in homes for folder in home} - set.intersection(*map(set, homes))
+    in_person_folders = [_person_folder(Place(home, "")) for home in homes]
+    if all(in_person_folders) and not _PERSON.fullmatch(name):
+        people = [home[-1] for home in set(in_person_folders)]
+        if len(people) == len(set(people)):
+            return
+    elif _is_impersonal(name) or (is_only_name and name.isalpha()):
+        return
+    where = f'"{name}" is in the folders {some(("/".join(home) or "." for home in homes), 3)}'
+    if any(_SITE.fullmatch(folder) for folder in differing):
+        result.warnings = [
+            f"{where}, which were taken for sites with different people. "
+            "If it is one person, add --set source.folders=visits."
+        ]
+    else:
+        result.question = result.question or f"{where}, and may be one person or several. {_SAY_FOLDERS}"
+
+
+def group(recordings: Mapping[str, Place], folders_are: str | None) -> Grouping:
+    """`folders_are` is the job's source.folders."""
+    places = {recording: _without_visits(place) for recording, place in recordings.items()}
+    homes: dict[str, set[tuple[str, ...]]] = defaultdict(set)
+    names_in: dict[tuple[str, ...], set[str]] = defaultdict(set)
+    for recording, place in places.items():
+        homes[place.name.casefold()].add(place.folders)
+        names_in[place.folders].add(recordings[recording].name)
+    recurring = {name: sorted(own) for name, own in homes.items() if len(own) > 1}
+    # Files such as "night1" and "psg" leave it to their folders to say who is who, once one recurs.
+    folders_are_people = any(map(_is_impersonal, recurring))
+    result = Grouping()
+    for recording, place in places.items():
+        is_impersonal = bool(place.folders) and _is_impersonal(place.name)
+        if folders_are == "subjects" and place.folders:
+            subject = _joined(*place.folders)
+        elif folders_are == "visits":
+            subject = place.folders[0] if is_impersonal else place.name
+        elif is_impersonal and (folders_are_people or not place.name):
+            is_only_night = len(names_in[place.folders]) == 1 and place == recordings[recording]
+            subject = _joined(
+                *place.folders, place.name if is_only_night and not is_visit(place.name) else ""
+            )
+        else:
+            subject = _joined(*place.folders, place.name) if recurring or folders_are else place.name
+        result.subjects[recording] = subject or "subject"
+    if folders_are is None:
+        _by_person_folders(places, result)
+        for name, own in recurring.items():
+            _explain_recurring(name, own, len(homes) == 1, result)
+    return result

@@ -1,0 +1,129 @@
+"""What the headings of a scoring table mean, and which column holds the scorer's stages."""
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from sleepbatch.errors import suggestion
+from sleepbatch.sources.scoring.labels import named_stage
+from sleepbatch.sources.scoring.model import ScoringFile
+from sleepbatch.sources.tables import Row, column_key
+
+_UNITS = r"s|sec|secs|seconds|ms|msec|min|mins|minutes|h|hours|hh_mm_ss(_xxx)?|utc"
+_UNIT = rf"(_(in_)?({_UNITS}))?"
+_STAGE = (
+    r"(sleep_?)?(stag(es?|ing)|hypno(gram)?|score)|stade(_d[eu]_sommeil)?|(schlaf)?(stadium|phase)|"
+    r"(fase|etapa|estadio)(_del?_sueno)?"
+)
+_MODEL = (
+    r"ai|auto|automat(ic|ed|isch)|autoscored?|pred|predicted|predictions?|model|machine|computer|device|"
+    r"algo|algorithm|ml|dl|cnn|yasa|u_?sleep|pops|cast"
+)
+_HUMAN = r"hum|human|manual|expert|true|scored|user_defined|original|consensus"
+_HEADINGS = {
+    "onset": r"(onset(_time)?|start(_?time)?|begin|(clock_|elapsed_|date_?)?time(stamp)?|elapsed|seconds|"
+    rf"heure(_de_debut)?|debut|(start|anfangs|uhr)?zeit|beginn|hora(_de_inicio)?|inicio){_UNIT}",
+    "date": r"(start_)?date|datum|fecha",
+    "duration": rf"(duration|duree|dauer|duracion|length|dur){_UNIT}",
+    "end": rf"(end(_?time)?|stop(_time)?|heure_de_fin|fin|ende|endzeit|"
+    rf"hora_(de_fin(alizacion)?|final)){_UNIT}",
+    "epoch": r"(epoch|epoque|epoche|epoca)(_?(number|no|nr|index))?",
+    "stage": rf"{_STAGE}|(stage|scorer|rater)_?\w+|sleep_stage_\w+|"
+    rf"({_MODEL}|{_HUMAN})(_defined)?_({_STAGE})|predict(ed|ions?)",
+    "event": r"trial_?type|events?(_type|_name)?|(type_d_)?evenement|ereignis(typ)?|(tipo_de_)?evento|"
+    r"description|annotations?|label|type|value",
+}
+# These columns describe a stage, and do not name one.
+_ABOUT_A_STAGE = re.compile(r"\w+_(prob\w*|conf\w*|duration|onset|start|end|time|id|channel)(_\w+)?")
+
+
+def _find(keys: Sequence[str], kind: str) -> list[int]:
+    return [
+        index
+        for index, key in enumerate(keys)
+        if re.fullmatch(_HEADINGS[kind], key) and not (kind == "stage" and _ABOUT_A_STAGE.fullmatch(key))
+    ]
+
+
+def is_header(keys: list[str]) -> bool:
+    if sum(map(bool, keys)) == 1:
+        # Alone on its line, "Stage B" is more likely a label that we do not know than a heading.
+        (key,) = filter(None, keys)
+        if re.fullmatch(r"(sleep_)?stage_?\w+", key) and not re.search(rf"(s|_({_MODEL}|{_HUMAN}))$", key):
+            return False
+    labelled = [index for index in _find(keys, "stage") if named_stage(keys[index]) is None]
+    placed = _find(keys, "onset") or _find(keys, "epoch") or sum(map(bool, keys)) == 1
+    return bool(labelled or (_find(keys, "event") and placed))
+
+
+def is_model_output(key: str) -> bool:
+    return bool(re.search(rf"(^|_|(?<=stage))({_MODEL})\d*(_|$)", key))
+
+
+@dataclass
+class Columns:
+    """The index of each column that a table has."""
+
+    keys: list[str]
+    onset: int | None
+    date: int | None
+    duration: int | None
+    end: int | None
+    epoch: int | None
+    events: list[int]
+    """The best candidate first."""
+    stage: int | None = None
+    other_stages: list[int] = field(default_factory=list)
+
+    @property
+    def used(self) -> list[int]:
+        single = (self.onset, self.duration, self.end, self.epoch, self.stage)
+        return [index for index in (*single, *self.events, *self.other_stages) if index is not None]
+
+
+def _picked(file: ScoringFile, keys: Sequence[str], candidates: Sequence[int]) -> int | None:
+    """The column of stages to use. A program's output is used only if the job names it."""
+    humans = [index for index in candidates if not is_model_output(keys[index])]
+    names = [keys[index] for index in candidates]
+    if file.reading.scorer:
+        chosen = column_key(file.reading.scorer)
+        for index in candidates:
+            if chosen in (keys[index], re.sub(r"^[a-z]+_?", "", keys[index]), keys[index].partition("_")[0]):
+                return index
+        if len(candidates) > 1:
+            raise file.problem(f'it has no scorer "{file.reading.scorer}". {suggestion(chosen, names)}')
+    # "original_stage" is the same scoring in finer classes.
+    if preferred := [index for index in humans if keys[index] in ("original_stage", "stage_hum")]:
+        return preferred[0]
+    if len(humans) > 1:
+        raise file.problem(
+            f"it has several scorings: {', '.join(names)}. Choose with --set source.scorer=NAME."
+        )
+    if candidates and not humans:
+        file.warnings.append(
+            f"{file.name}: {names[0]} is a program's output, so it is not used as the scoring. "
+            f"To use it all the same, add --set source.scorer={names[0]}."
+        )
+    return humans[0] if humans else None
+
+
+def is_row_of_units(row: Row) -> bool:
+    return all(re.fullmatch(r"(\[.*\]|\(.*\))?", cell) for cell in row.cells)
+
+
+def find_columns(file: ScoringFile, header: Row, units: Row | None) -> Columns:
+    keys = [column_key(cell) for cell in header.cells]
+    onset, date, duration, end, epoch = (
+        next(iter(_find(keys, kind)), None) for kind in ("onset", "date", "duration", "end", "epoch")
+    )
+    events = sorted(_find(keys, "event"), key=lambda index: keys[index] in ("value", "type"))
+    columns = Columns(keys, onset, date, duration, end, epoch, events)
+    candidates = _find(keys, "stage")
+    columns.stage = _picked(file, keys, candidates)
+    if columns.stage is None or keys[columns.stage] != "original_stage":
+        columns.other_stages = [index for index in candidates if index != columns.stage]
+    for index in (onset, duration, end) if units else ():
+        unit = column_key(units.at(index)) if units else ""
+        if index is not None and re.fullmatch(_UNITS, unit) and not re.search(rf"_({_UNITS})$", keys[index]):
+            keys[index] += f"_{unit}"
+    return columns

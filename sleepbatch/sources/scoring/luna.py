@@ -1,0 +1,94 @@
+"""Luna's .annot files: class, instance, channel, start, stop and meta, of which some may be absent."""
+
+import math
+import re
+
+from sleepbatch.sleep.events import Mark
+from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sources.clocks import clock_seconds
+from sleepbatch.sources.limits import DAY_S
+from sleepbatch.sources.scoring import times
+from sleepbatch.sources.scoring.marks import add_marks
+from sleepbatch.sources.scoring.model import Scoring, ScoringFile
+
+_HEADER = re.compile(r"^class\s+(instance\s+)?(channel\s+)?start\s+stop\b", re.IGNORECASE | re.MULTILINE)
+# The column of the start, by the number of columns. The stop follows it.
+_START_COLUMN = {3: 1, 4: 2}
+_ABOUT_THE_FILE = ("start_hms", "start_date", "duration_hms", "duration_sec", "epoch_sec")
+# These classes say nothing by themselves: the instance is the label.
+_CONTAINERS = ("sleepstage", "sleep_stage", "stage", "edf_annot")
+_UNTIL_NEXT = "..."
+_CLOCK = re.compile(r"(?:(\d\d?[-./]\d\d?[-./]\d{2,4})[- ])?(\d\d?[:.]\d\d[:.]\d\d(?:\.\d+)?)")
+
+
+def recognises(file: ScoringFile) -> bool:
+    return file.name.lower().endswith(".annot") or bool(_HEADER.search(file.text[:10_000]))
+
+
+def _elapsed(text: str, *, is_stop: bool) -> float | None:
+    """Seconds from `12.5`, `0+00:00:12.5` or `e:3`, which is the third epoch."""
+    if epoch := re.fullmatch(r"e:(?:(\d{1,3}):)?(\d{1,7})", text):
+        return int(epoch[1] or EPOCH_S) * (int(epoch[2]) - (0 if is_stop else 1))
+    if text.startswith("0+"):
+        return clock_seconds(text[2:])
+    return float(text) if re.fullmatch(r"\d{1,12}(\.\d*)?([eE][+-]?\d\d?)?", text) else None
+
+
+def _duration(start: str, stop: str) -> float | None:
+    """NaN stands for "until the next row"."""
+    if stop == _UNTIL_NEXT:
+        return math.nan
+    if stop in (".", "-"):
+        stop = start
+    if stop.startswith("+"):
+        return _elapsed(stop[1:], is_stop=True)
+    first, last = _CLOCK.fullmatch(start), _CLOCK.fullmatch(stop)
+    if first and last:
+        begins, ends = clock_seconds(first[2]), clock_seconds(last[2])
+        return None if begins is None or ends is None else (ends - begins) % DAY_S
+    begins, ends = _elapsed(start, is_stop=False), _elapsed(stop, is_stop=True)
+    return None if begins is None or ends is None or ends < begins else ends - begins
+
+
+def _label(file: ScoringFile, cells: list[str]) -> str:
+    if len(cells) == 3 or cells[1] in (".", cells[0]):
+        return cells[0]
+    if cells[0].casefold() in _CONTAINERS:
+        return cells[1]
+    # An instance may give the type, as in "apnea obstructive". Mostly it is a mere identifier.
+    family, finer = (file.vocabulary.family(name) for name in (cells[0], f"{cells[0]} {cells[1]}"))
+    return f"{cells[0]} {cells[1]}" if family and finer and finer != family else cells[0]
+
+
+def read(file: ScoringFile) -> Scoring:
+    starts, marks, broken = [], [], []
+    for number, line in enumerate(file.text.split("\n"), 1):
+        cells = [cell.strip(' "') for cell in (line.strip().split("\t") if "\t" in line else line.split())]
+        if not any(cells) or cells[0].startswith("#") or cells[0].casefold() in ("class", *_ABOUT_THE_FILE):
+            continue
+        column = _START_COLUMN.get(len(cells), 3)
+        start, stop = [*cells[column : column + 2], "", ""][:2]
+        clock, duration = _CLOCK.fullmatch(start), _duration(start, stop)
+        onset = clock_seconds(clock[2]) if clock else _elapsed(start, is_stop=False)
+        if onset is None or duration is None:
+            broken.append(number)
+        else:
+            starts.append(" ".join(filter(None, clock.groups())) if clock else "")
+            marks.append(Mark(onset, duration, _label(file, cells), number))
+    file.leave_out(broken, len(marks), "the row has no start and stop that Luna would read. Correct it.")
+    scoring = Scoring(file.name)
+    if any(starts) and file.reading.times != "elapsed":
+        if not all(starts):
+            raise file.problem("it mixes clock times with seconds. Write it again with Luna's WRITE-ANNOTS.")
+        onsets = times.from_clocks(file, starts)
+        scoring = onsets.new_scoring(file.name)
+        marks = [
+            mark._replace(onset=onset) for mark, onset in zip(marks, onsets.seconds.tolist(), strict=True)
+        ]
+    signal_end = None if any(starts) else file.timeline.duration_s
+    for index, mark in enumerate(marks):
+        if math.isnan(mark.duration):
+            until = marks[index + 1].onset if index + 1 < len(marks) else signal_end or mark.onset + EPOCH_S
+            marks[index] = mark._replace(duration=max(until - mark.onset, 0))
+    add_marks(file, scoring, marks)
+    return scoring

@@ -1,0 +1,57 @@
+"""NSRR and Compumedics Profusion XML."""
+
+from xml.etree.ElementTree import Element
+
+from sleepbatch.sleep.events import Declared, Mark
+from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sources.scoring.labels import CODE_TABLES, integer, lights, named_stage
+from sleepbatch.sources.scoring.marks import add_marks
+from sleepbatch.sources.scoring.markup import parse, seconds_of, text_of
+from sleepbatch.sources.scoring.model import Scoring, ScoringFile, from_list
+
+_DECLARED = {"stages": Declared.STAGE, "respiratory": Declared.BREATHING, "": Declared.NOTHING}
+
+
+def recognises(file: ScoringFile) -> bool:
+    return file.text.lstrip().startswith("<")
+
+
+def _mark(file: ScoringFile, element: Element, onset: float, duration: float) -> Mark:
+    """NSRR writes its own name for an event, a bar, and then the name in the original scoring."""
+    name, _, original = (text_of(element, "eventconcept") or text_of(element, "name")).partition("|")
+    kind = text_of(element, "eventtype").partition("|")[0].strip().lower()
+    declared = _DECLARED.get(kind, Declared.OTHER)
+    name = name.strip(" ()") if name.endswith("()") else name.strip()
+    if declared == Declared.STAGE and named_stage(name) is None and not lights(name):
+        if integer(original) is not None:
+            name = original
+        elif file.vocabulary.family(name):
+            declared = Declared.OTHER
+    elif declared != Declared.STAGE and not file.vocabulary.family(name) and file.vocabulary.family(original):
+        name = original.strip()
+    return Mark(onset, duration, name, None, declared)
+
+
+def read(file: ScoringFile) -> Scoring:
+    root = parse(file)
+    listed, scored = root.findall(".//sleepstage"), root.findall(".//scoredevent")
+    if not listed and not scored:
+        raise file.problem(
+            "the XML is not NSRR's, Profusion's or Philips's: it has no SleepStage or ScoredEvent. "
+            "Export the scoring in one of those formats, or as a table."
+        )
+    file.codes.use_own(CODE_TABLES["nsrr"])
+    (stated,) = seconds_of(file, [text_of(root, "epochlength") or "0"], "<epochlength>")
+    stages = file.codes.stages(file.name, ((None, (item.text or "").strip()) for item in listed))
+    scoring = from_list(file.name, stages, stated or file.reading.label_seconds or EPOCH_S)
+    onsets = seconds_of(file, [text_of(element, "start") for element in scored], "<start>")
+    durations = seconds_of(file, [text_of(element, "duration") or "0" for element in scored], "<duration>")
+    marks = [_mark(file, *row) for row in zip(scored, onsets, durations, strict=True)]
+    if listed:
+        # With the stages in a list of their own, no event is a stage.
+        marks = [
+            mark._replace(declared=Declared.EVENT) if mark.declared == Declared.NOTHING else mark
+            for mark in marks
+        ]
+    add_marks(file, scoring, marks)
+    return scoring

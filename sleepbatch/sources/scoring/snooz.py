@@ -1,0 +1,38 @@
+"""Snooz's annotation tables: group, name, start_sec, duration_sec, channels."""
+
+from sleepbatch.sleep.events import Declared, Mark
+from sleepbatch.sources.scoring.labels import CODE_TABLES
+from sleepbatch.sources.scoring.marks import add_marks
+from sleepbatch.sources.scoring.model import Scoring, ScoringFile
+from sleepbatch.sources.tables import Row, split_header
+
+_HEADINGS = ("group", "name", "start_sec", "duration_sec")
+
+
+def _table(file: ScoringFile) -> tuple[Row, list[Row]] | None:
+    return split_header(file.rows, lambda keys: tuple(filter(None, keys))[:4] == _HEADINGS)
+
+
+def recognises(file: ScoringFile) -> bool:
+    return _table(file) is not None
+
+
+def read(file: ScoringFile) -> Scoring:
+    header, rows = _table(file) or (Row(0, []), [])
+    group, name, start, duration = [index for index, cell in enumerate(header.cells) if cell][:4]
+    file.codes.use_own(CODE_TABLES["snooz"])
+    onsets, lengths = (file.numbers([row.at(column) for row in rows]) for column in (start, duration))
+    marks, broken = [], []
+    for row, onset, length in zip(rows, onsets, lengths, strict=True):
+        if onset is None or length is None or not (onset == onset and length >= 0):
+            broken.append(row.line)
+        elif row.at(group).casefold() == "stage":
+            marks.append(Mark(onset, length, row.at(name) or "?", row.line, Declared.STAGE))
+        else:
+            is_breathing = row.at(group).casefold().startswith(("resp", "flow", "apn"))
+            declared = Declared.BREATHING if is_breathing else Declared.EVENT
+            marks.append(Mark(onset, length, row.at(name), row.line, declared))
+    file.leave_out(broken, len(marks), "the row's start or duration is not a number of seconds. Correct it.")
+    scoring = Scoring(file.name)
+    add_marks(file, scoring, marks)
+    return scoring

@@ -1,0 +1,107 @@
+"""The Wisconsin Sleep Cohort's .allscore.txt and .sco.txt. Its .stg.txt is an ordinary table."""
+
+import re
+
+import numpy as np
+
+from sleepbatch.sleep.events import Declared, Mark
+from sleepbatch.sleep.stages import EPOCH_S, UNSCORED
+from sleepbatch.sources.clocks import clock_seconds
+from sleepbatch.sources.limits import DAY_S
+from sleepbatch.sources.scoring import times
+from sleepbatch.sources.scoring.labels import integer
+from sleepbatch.sources.scoring.marks import add_marks
+from sleepbatch.sources.scoring.model import Scoring, ScoringFile
+
+_LOG_ROW = re.compile(r"^(\d\d?:\d\d:\d\d(?:\.\d+)?)\t+(.*\S)")
+# Such as "RESPIRATORY EVENT - DUR: 14.2 SEC. - HYPOPNEA - DESAT 91.0 %".
+_LOGGED_EVENT = re.compile(
+    r"(?P<kind>.+?) - DUR: (?P<seconds>\d+(?:\.\d+)?) SEC\.?(?: - (?P<type>[^-]+))?", re.I
+)
+# The columns of a .sco.txt. Positions and lengths are counted in half samples.
+_SCAN, _LENGTH, _NAME, _TIME = 1, 2, 4, 6
+_MARKER_NAMES = {"sao2": "SaO2 desaturation"}
+_LONGEST_EVENT_S = 600
+
+
+def recognises_log(file: ScoringFile) -> bool:
+    return file.name.lower().endswith("allscore.txt") or bool(re.search(r"\d\tSTAGE - ", file.text[:20_000]))
+
+
+def _logged(onset: float, text: str, line: int) -> Mark:
+    if text.upper().startswith("STAGE - "):
+        return Mark(onset, 0, text, line, Declared.STAGE)
+    if not (event := _LOGGED_EVENT.match(text)):
+        return Mark(onset, 0, text, line, Declared.OTHER)
+    kind, detail = event["kind"], (event["type"] or "").strip()
+    if kind.casefold() == "respiratory event":
+        return Mark(onset, float(event["seconds"]), detail or kind, line, Declared.BREATHING)
+    return Mark(onset, float(event["seconds"]), kind, line, Declared.OTHER)
+
+
+def read_log(file: ScoringFile) -> Scoring:
+    """A clock time and a text in each row. A stage lasts until the next one."""
+    lines = enumerate(file.text.split("\n"), 1)
+    rows = [
+        (n, m[1], m[2])
+        for n, line in lines
+        if (m := _LOG_ROW.match(line)) and clock_seconds(m[1]) is not None
+    ]
+    texts = [text.upper() for _, _, text in rows]
+    # Rows before the start are left over from setting up, often hours earlier.
+    rows = rows[texts.index("START RECORDING") if "START RECORDING" in texts else 0 :]
+    if not rows:
+        return Scoring(file.name)
+    onsets = times.from_clocks(file, [clock for _, clock, _ in rows])
+    marks = [
+        _logged(onset, text, n) for onset, (n, _, text) in zip(onsets.seconds.tolist(), rows, strict=True)
+    ]
+    stages = [index for index, mark in enumerate(marks) if mark.declared == Declared.STAGE]
+    for mark in marks[: stages[-1] if stages else 0]:
+        if mark.label.upper() == "PAUSED" and file.timeline.duration_s and not file.timeline.has_gaps:
+            raise file.problem(
+                "the recording was paused, and its EDF file does not keep the pause, so later times do not "
+                "fit the signal. Use this night's .eannot file as its scoring, in a manifest.",
+                mark.line,
+            )
+    ends = [marks[index].onset for index in stages[1:]] + [marks[-1].onset]
+    for index, end in zip(stages, ends, strict=False):
+        length = end - marks[index].onset
+        is_last = index == stages[-1] and file.codes.stage(marks[index].label) != UNSCORED
+        marks[index] = marks[index]._replace(duration=max(length, EPOCH_S) if is_last else max(length, 0))
+    scoring = onsets.new_scoring(file.name)
+    add_marks(file, scoring, (mark for mark in marks if mark.duration or mark.declared != Declared.STAGE))
+    return scoring
+
+
+def recognises_events(file: ScoringFile) -> bool:
+    return file.name.lower().endswith(".sco.txt") or "\tMarker Text\t" in file.text[:500]
+
+
+def read_events(file: ScoringFile) -> Scoring:
+    rows, broken = [], []
+    for number, line in enumerate(file.text.split("\n"), 1):
+        cells = [cell.strip() for cell in line.split("\t")] + [""] * _TIME
+        if integer(cells[0]) is not None and cells[_NAME] and clock_seconds(cells[_TIME]) is not None:
+            rows.append((number, cells))
+        elif integer(cells[0]) is not None:
+            broken.append(number)
+    file.leave_out(broken, len(rows), "the row has no marker text or no time. Correct it.")
+    if not rows:
+        return Scoring(file.name)
+    onsets = times.from_clocks(file, [cells[_TIME] for _, cells in rows])
+    scans = np.array([integer(cells[_SCAN]) or 0 for _, cells in rows], float)
+    elapsed = np.diff(onsets.seconds)
+    # Some files have a 12-hour clock, which would put the events of the evening in the morning.
+    if (np.abs(elapsed) > DAY_S / 2 - 3 * 3600).any():
+        raise file.problem("its times are not on a 24-hour clock. Correct its Time column.")
+    rates = np.diff(scans)[elapsed > 0] / elapsed[elapsed > 0]
+    scans_a_second = float(np.median(rates)) if len(rates) else 0.0
+    scoring = onsets.new_scoring(file.name)
+    for onset, (number, cells) in zip(onsets.seconds.tolist(), rows, strict=True):
+        length = (integer(cells[_LENGTH]) or 0) / scans_a_second if scans_a_second > 0 else 0
+        name = _MARKER_NAMES.get(cells[_NAME].casefold(), cells[_NAME])
+        scoring.marks.append(
+            Mark(onset, round(length, 1) if 0 < length < _LONGEST_EVENT_S else 0, name, number)
+        )
+    return scoring

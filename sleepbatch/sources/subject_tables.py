@@ -1,0 +1,235 @@
+"""Which subject table belongs to which recordings, and which recordings each of its rows names."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Sequence
+from typing import NamedTuple
+
+from sleepbatch.errors import some
+from sleepbatch.files import Location
+from sleepbatch.job.settings import Source
+from sleepbatch.sources import bids
+from sleepbatch.sources.covariates import PERSON_KEY, RECORDING_KEYS, SUBJECT_KEYS, TABLE_NAME, add_columns
+from sleepbatch.sources.entry import Cohort, Entry
+from sleepbatch.sources.names import SIGNAL_SUFFIX, file_name_of, folder_of
+from sleepbatch.sources.tables import MISSING, Document, Row, column_key, split_header
+
+_NAME_KEYS = (*RECORDING_KEYS, *SUBJECT_KEYS, "nr", PERSON_KEY)
+_VISIT_KEYS = ("session_id", "visitnumber", "wsc_vst", "visit", "session", "night")
+_VISIT_WORDS = r"night|nuit|nacht|noche|visit|ses(?:sion)?|day|shhs|n|v"
+_DATASET = re.compile(r"(?P<prefix>.+?)(?P<harmonized>-harmonized)?-dataset.*", re.IGNORECASE)
+
+
+class _Table(NamedTuple):
+    file: Location
+    entries: Sequence[Entry]
+    prefix: str = ""
+    """What the cohort has put before the names that the table uses, to tell folders apart."""
+
+
+def _loosely(name: str) -> str:
+    """Spreadsheets drop leading zeros, and BIDS adds sub-."""
+    return re.sub(r"^(sub-)?0*(?=.)|\.0$", "", SIGNAL_SUFFIX.sub("", name.casefold()))
+
+
+def _owners(names: Sequence[str], table: _Table) -> list[list[Entry]]:
+    exact: dict[str, dict[str, Entry]] = {}
+    loose: dict[str, set[str]] = {}
+    for entry in table.entries:
+        for name in (entry.original_subject, entry.original_recording):
+            name = name.removeprefix(table.prefix).casefold()
+            exact.setdefault(name, {})[entry.recording] = entry
+            loose.setdefault(_loosely(name), set()).add(name)
+    found = []
+    for name in names:
+        similar = loose.get(_loosely(name), set())
+        key = min(similar) if len(similar) == 1 else name.casefold()
+        found.append(list(exact.get(key, {}).values()))
+    return found
+
+
+def _is_of_visit(entry: Entry, cell: str) -> bool:
+    visit = re.escape(re.sub(rf"^(?:(?:{_VISIT_WORDS})(?:[-_ ]|(?=\d)))?0*(?=.)", "", cell.casefold()))
+    word = rf"(?:{_VISIT_WORDS})[-_ ]?0*" if visit.isdigit() else ""
+    return bool(re.search(rf"(?:^|[\W_]){word}{visit}(?=$|[\W_])", entry.original_recording.casefold()))
+
+
+def _by_visit(owners: Sequence[list[Entry]], visits: Sequence[str]) -> list[list[Entry]]:
+    """Where a subject has a row for each visit, each row keeps the recordings of its own."""
+    rows = Counter(entry.recording for entries in owners for entry in entries)
+    return [
+        [entry for entry in entries if rows[entry.recording] == 1 or _is_of_visit(entry, visit)]
+        for entries, visit in zip(owners, visits, strict=True)
+    ]
+
+
+def _whole(document: Document, row: Row, column: int) -> int:
+    if not row.at(column).isdecimal():
+        raise document.problem(
+            f'"{row.at(column)[:20]}" is not a subject or night number. Fetch the table again.', row.line
+        )
+    return int(row.at(column))
+
+
+def _sleep_edf_rows(document: Document, header: Row, rows: Sequence[Row]) -> tuple[Row, list[Row]]:
+    """Either Sleep-EDF table, rewritten with one row a recording. They code sex in opposite ways."""
+    if document.name.upper().startswith("SC"):
+        named = [
+            Row(r.line, [f"SC4{_whole(document, r, 0):02}{_whole(document, r, 1)}", *r.cells[1:]])
+            for r in rows
+        ]
+        return Row(header.line, ["recording", *header.cells[1:]]), named
+    named = [
+        Row(
+            r.line,
+            [
+                f"ST7{_whole(document, r, 0):02}{_whole(document, r, at)}",
+                r.at(at),
+                r.at(1),
+                r.at(2),
+                r.at(at + 1),
+                drug,
+            ],
+        )
+        for r in rows
+        for at, drug in ((3, "placebo"), (5, "temazepam"))
+    ]
+    return Row(header.line, ["recording", "night", "age", "sex (M=1, F=2)", "lights_off", "drug"]), named
+
+
+def _header_and_rows(document: Document, keys: Collection[str]) -> tuple[Row, list[Row]]:
+    table = split_header(document.rows, lambda found: any(key in keys for key in found))
+    if table is None:
+        headings = '"subject" or "recording"' if "subject" in keys else some(f'"{key}"' for key in keys)
+        raise document.problem(f"no column says whose each row is. Head it {headings}.")
+    if re.match(r"S[CT]-subjects", document.name, re.IGNORECASE):
+        table = _sleep_edf_rows(document, *table)
+    header, rows = table
+    for row in rows:
+        if any(row.cells[len(header.cells) :]):
+            raise document.problem(
+                "the row has more cells than the header. Quote cells that hold the separator.", row.line
+            )
+    return header, rows
+
+
+def _age_unit(file: Location) -> str:
+    """The unit that the table's BIDS sidecar gives."""
+    sidecar = file.at(re.sub(r"\.tsv$", ".json", file.url))
+    age = bids.read_json(sidecar).get("age") if sidecar != file and sidecar.info() else None
+    return str(age.get("Units", "")) if isinstance(age, dict) else ""
+
+
+def _apply(document: Document, table: _Table) -> set[str]:
+    """Add a table's columns to the recordings that its rows name, and return those recordings."""
+    header, rows = _header_and_rows(document, _NAME_KEYS)
+    keys = [column_key(cell) for cell in header.cells]
+    columns = [keys.index(key) for key in _NAME_KEYS if key in keys]
+    owners = _owners([row.at(columns[0]) for row in rows], table)
+    if visit := next((key for key in _VISIT_KEYS if key in keys), None):
+        owners = _by_visit(owners, [row.at(keys.index(visit)) for row in rows])
+    person = (
+        columns[-1]
+        if PERSON_KEY in keys
+        else columns[1]
+        if keys[columns[0]] in RECORDING_KEYS and columns[1:]
+        else None
+    )
+    for row, entries in zip(rows, owners, strict=True):
+        if person != columns[0] and (name := row.at(person)).casefold() not in MISSING:
+            # A bare number could be mistaken for another participant's.
+            name = f"pid-{name}" if keys[person or 0] == PERSON_KEY and name.isdigit() else name
+            for entry in entries:
+                entry.original_subject = table.prefix + name
+    # Rows of other people must not decide what a column's type is.
+    used = [index for index, entries in enumerate(owners) if entries or "=" in "".join(header.cells)]
+    skipped = [column for column in columns if keys[column] != PERSON_KEY or column == columns[0]]
+    add_columns(
+        document, header, [rows[i] for i in used], [owners[i] for i in used], skipped, _age_unit(table.file)
+    )
+    return {entry.recording for entries in owners for entry in entries}
+
+
+def _apply_sessions(document: Document, file: Location, entries: Sequence[Entry], age_unit: str) -> None:
+    """BIDS's sessions.tsv holds what changes between visits, such as age, so it outranks participants.tsv."""
+    header, rows = _header_and_rows(document, ["session_id"])
+    keys = [column_key(cell) for cell in header.cells]
+    own = [entry for entry in entries if entry.files[0].startswith(f"{file.parent.url}/")]
+    copies = {entry.recording: Entry(entry.original_recording, entry.original_subject) for entry in own}
+    owners = [
+        [copy for copy in copies.values() if _is_of_visit(copy, row.at(keys.index("session_id")))]
+        for row in rows
+    ]
+    # The time of acquisition is shifted to protect the subject, and is no covariate.
+    skipped = [index for index, key in enumerate(keys) if key in ("session_id", "acq_time")]
+    add_columns(document, header, rows, owners, skipped, age_unit)
+    for entry in own:
+        entry.covariates |= copies[entry.recording].covariates
+        entry.lights |= copies[entry.recording].lights
+
+
+def _dataset_tables(files: Sequence[Location], entries: Sequence[Entry]) -> list[_Table]:
+    """NSRR has a table for each visit, named like that visit's recordings. The harmonized one is best."""
+    names = {file: match for file in files if (match := _DATASET.fullmatch(file.name))}
+    ranked = sorted(
+        names, key=lambda f: (bool(names[f]["harmonized"]), len(names[f]["prefix"]), f.name), reverse=True
+    )
+    owners: dict[Location, list[Entry]] = {}
+    for entry in entries:
+        name = entry.original_recording.casefold()
+        own = [file for file in ranked if name.startswith(names[file]["prefix"].casefold())]
+        if own:
+            owners.setdefault(own[0], []).append(entry)
+    if not owners:
+        # HomePAP's recordings are of its baseline, and do not say so.
+        owners = {
+            file: list(entries)
+            for file in [f for f in ranked if "baseline" in f.name or len(ranked) == 1][:1]
+        }
+    return [_Table(file, own) for file, own in owners.items()]
+
+
+def _tables(cohort: Cohort, root: Location, paths: Collection[str], settings: Source) -> list[_Table]:
+    entries = cohort.entries
+    if settings.subjects:
+        beside = root / settings.subjects
+        file = beside if beside.info() else Location.of(settings.subjects, **settings.storage())
+        return _dataset_tables([file], entries) or [_Table(file, entries)]
+    found = [path for path in paths if TABLE_NAME.search(path)]
+    if cohort.layout == "sleep-edf" and not found and root.name.startswith("sleep-"):
+        above = [root.parent / f"{kind}-subjects.xls" for kind in ("SC", "ST")]
+        return [_Table(file, entries) for file in above if file.info()]
+    datasets = [path for path in found if _DATASET.fullmatch(file_name_of(path))]
+    tables = _dataset_tables([root / path for path in datasets], entries)
+    if datasets and not tables:
+        cohort.warnings.append(
+            f"Name one of {some(map(file_name_of, datasets))} with source.subjects for covariates."
+        )
+    namesakes = Counter(map(file_name_of, found))
+    for path in (path for path in found if path not in datasets):
+        # Where each site or dataset has a table of its own, a table speaks only of its own folder.
+        below = [entry for entry in entries if entry.files[0].startswith(f"{(root / path).parent.url}/")]
+        is_local = namesakes[file_name_of(path)] > 1 and folder_of(path) and below
+        prefix = folder_of(path).replace("/", "_") + "_"
+        is_prefixed = is_local and all(entry.original_subject.startswith(prefix) for entry in below)
+        tables.append(_Table(root / path, below if is_local else entries, prefix if is_prefixed else ""))
+    return tables
+
+
+def apply_subject_tables(cohort: Cohort, root: Location, paths: Collection[str], settings: Source) -> None:
+    tables = _tables(cohort, root, paths, settings)
+    for table in tables:
+        document = Document.read(table.file, settings.reading())
+        named = _apply(document, table)
+        cohort.warnings += dict.fromkeys(document.warnings)
+        absent = [e.recording for e in table.entries if e.recording not in named and not e.covariates]
+        if absent and not table.file.name.upper().startswith(("SC-", "ST-")):
+            cohort.warnings.append(f"{table.file.name} has no row for {some(absent)}.")
+    for path in paths if cohort.layout == "bids" else ():
+        if re.fullmatch(r"sub-[^_]+_sessions\.tsv", file_name_of(path)):
+            document, above = Document.read(root / path, settings.reading()), (root / path).parent.parent
+            places = (root / path, above / "sessions.tsv", above / "participants.tsv")
+            _apply_sessions(
+                document, root / path, cohort.entries, next(filter(None, map(_age_unit, places)), "")
+            )
+            cohort.warnings += [text for text in document.warnings if text not in cohort.warnings]

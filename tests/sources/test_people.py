@@ -1,0 +1,290 @@
+"""Which files make a recording, and which recordings a person."""
+
+import json
+
+import pytest
+from builders import channel, find_cohort, read_night, stages_of, write_files
+
+import sleepbatch
+from sleepbatch.errors import UsageError
+from sleepbatch.job.loading import load_job
+from sleepbatch.sources.channels import Offered, empty_role_warnings, pick_channels
+
+SHORT = {"records": 1}
+EVENTS = "onset\tduration\ttrial_type\n0\t30\t{}\n"
+
+
+def cohort_of(folder, names, files=None, **settings):
+    made = {name: SHORT if name.endswith((".edf", ".rec")) else "W\n" for name in names.split()}
+    return find_cohort(write_files(folder, made | (files or {})), **settings)
+
+
+def people(cohort):
+    """The files of each subject, in the form in which the tests below write them."""
+    root, groups = len(cohort.source.url) + 1, {}
+    for entry in cohort.entries:
+        groups.setdefault(entry.subject, set()).update(url[root:] for url in entry.files)
+    return sorted(map(sorted, groups.values()))
+
+
+@pytest.mark.parametrize(
+    "groups",
+    [
+        "Visit_1/a.edf Visit_2/a.edf | Visit_1/b.edf Visit_2/b.edf",
+        "ses-pre/p01.edf ses-post/p01.edf | ses-pre/p02.edf",
+        "baseline/edf/7.edf follow-up/edf/7.edf | baseline/edf/8.edf",
+        "p01/night1/psg.edf p01/night2/psg.edf p01/night2/hypnogram.txt | p02/night1/psg.edf",
+        "anna/nuit1/eeg.edf anna/nuit2/eeg.edf | ben/nuit1/eeg.edf",
+        "p01/2020-03-01.edf p01/2020-03-08.edf | p02/2020-03-02.edf",
+        "patient_1/sleep.edf patient_1/nap.edf | patient_2/sleep.edf patient_2/nap.edf",
+        "P01_night1/psg.edf P01_night2/psg.edf | P02_night1/psg.edf",
+        "2020-03-01/p01.edf 2020-04-01/p01.edf | 2020-03-01/p02.edf",
+        "night1/p01.txt night2/p01.txt | night1/p02.txt",
+        "a/hypnogram.txt a/events.txt | b/hypnogram.txt",
+        "edf/night1/p01.edf edf/night2/p01.edf txt/night1/p01.txt txt/night2/p01.txt | edf/night1/p02.edf",
+        "p01_baseline.edf p01_followup.edf night3_p01.edf p01_2020-03-01.edf | p02_baseline.edf",
+        "healthy/n1.edf | healthy/n2.edf | insomnia/ins1.edf",
+        "site1/night1/p01.edf site1/night2/p01.edf | site2/night1/p01.edf",
+        "shhs1/shhs1-200001.edf shhs2/shhs2-200001.edf | shhs1/shhs1-200002.edf",
+        "wsc-visit1-10119-nsrr.edf wsc-visit1-10119-nsrr.stg.txt wsc-visit2-10119-nsrr.edf | "
+        "wsc-visit1-10191-nsrr.edf",
+        "mesa-sleep-0001-nsrr.xml | sof-visit-8-0001-nsrr.xml | chat-baseline-300001-nsrr.xml "
+        "chat-followup-300001-nsrr.xml",
+        "Sleep_Data/10_22.edf Sleep_Data/10_22.tsv Sleep_Data/10_31.edf | Sleep_Data/11_40.edf",
+        "ISRUC_Subgroup_1/1/1.rec | ISRUC_Subgroup_1/2/2.rec",
+        "2019/1/1.rec | 2019/2/2.rec",
+        "isruc/1/1/1.rec | isruc/1/2/2.rec | isruc/1/3/3.rec | isruc/2/1/1/1.rec isruc/2/1/2/2.rec",
+        "sub-a+b/eeg/sub-a+b_task-sleep+rest_run-1_eeg.edf "
+        "sub-a+b/eeg/sub-a+b_task-sleep+rest_run-1_events.tsv "
+        "sub-a+b/eeg/sub-a+b_task-x_emg.edf | sub-c/eeg/sub-c_task-sleep_eeg.edf",
+        "ds1/sub-01/eeg/sub-01_task-x_eeg.edf | ds2/sub-01/eeg/sub-01_task-x_eeg.edf",
+    ],
+)
+def test_who_is_who(tmp_path, groups):
+    cohort = cohort_of(tmp_path, groups.replace("|", ""))
+    assert people(cohort) == sorted(sorted(group.split()) for group in groups.split("|"))
+
+
+def test_folders_that_may_be_sites_or_visits_are_asked_about(tmp_path):
+    with pytest.raises(UsageError, match=r'"p01" is in the folders A, B.*source\.folders=visits'):
+        cohort_of(tmp_path, "A/p01.edf B/p01.edf A/p02.edf")
+    assert "source.folders" in sleepbatch.inspect(tmp_path)["warnings"][0]
+    answers = [
+        {"folders": "visits"},
+        {"folders": "sites"},
+        {"folders": "subjects"},
+        {"subject_pattern": r"p\d+"},
+    ]
+    assert [sorted(map(len, people(find_cohort(tmp_path, **answer)))) for answer in answers] == [
+        [1, 2],
+        [1, 1, 1],
+        [1, 2],
+        [1, 2],
+    ]
+
+
+def test_a_scoring_is_never_taken_for_another_visits_signal(tmp_path):
+    assert cohort_of(tmp_path, "night1/p01.edf night2/p01.txt").unpaired == ["night2/p01.txt"]
+
+
+def one_channel(label, **fields):
+    return {"channels": [channel(label)], **fields}
+
+
+@pytest.mark.parametrize(
+    ("files", "expected"),
+    [
+        (
+            {"x/C3.edf": one_channel("C3"), "x/EOG.edf": one_channel("EOG", records=89), "x/x.txt": "W\n"},
+            {"x": 3},
+        ),
+        ({f"{p}_{c}.edf": one_channel(c) for p in "ab" for c in ("EEG", "EOG")}, {"a": 2, "b": 2}),
+        (
+            {f"x/night{n}/{k}.edf": one_channel(c) for n in "12" for k, c in enumerate(["C3", "E1", "Chin"])},
+            {"night1": 3, "night2": 3},
+        ),
+        ({"a.edf": one_channel("C3"), "b.edf": one_channel("C4")}, {"a": 1, "b": 1}),
+        ({f"{p}.edf": one_channel("C3") for p in "abc"}, {"a": 1, "b": 1, "c": 1}),
+        ({"x/C3.edf": one_channel("C3"), "x/C4.edf": one_channel("C4", time="01.00.00")}, {"C3": 1, "C4": 1}),
+    ],
+)
+def test_files_of_one_channel_with_one_start_are_one_recording(tmp_path, files, expected):
+    cohort = find_cohort(write_files(tmp_path, files))
+    assert {entry.recording: len(entry.files) for entry in cohort.entries} == expected
+    assert len(read_night(tmp_path).signals.channels) == len(cohort.entries[0].signals)
+    assert len(people(cohort)) == (1 if "night1" in expected else len(expected))
+
+
+def test_a_domino_export_beside_its_signal(tmp_path):
+    head = "Signal ID: {}\nStart Time: 02.03.2021 23:00:00\nUnit: s\nSignal Type: {}\n\n"
+    files = {
+        "P1/export.edf": {},
+        "P1/Schlafprofil.txt": head.format("SchlafProfil\\profil", "Discret")
+        + "23:00:00,000; N2\n23:00:30,000; N3\n",
+        "P1/Flow Events.txt": head.format("FlowD\\flow", "Impuls")
+        + "23:00:10,500-23:00:22,500; 12;Zentrale Apnoe\n",
+        "P1/Classification Arousals.txt": head.format("KorrelationMA\\MAK", "Impuls")
+        + "23:00:23,000-23:00:27,000; 4;Arousal (EEG)\n",
+        "P1/Heart Rate.txt": head.format("HR", "Analog") + "23:00:00,000; 61\n",
+    }
+    night = read_night(write_files(tmp_path / "source", files))
+    assert (stages_of(night), night.events) == (
+        "23",
+        [(10.5, 12, "Zentrale Apnoe"), (23, 4, "Arousal (EEG)")],
+    )
+    found = sleepbatch.inspect(tmp_path / "source", write=tmp_path / "starter")
+    assert (found["unpaired"], "Heart Rate" in found["notes"][0]) == ([], True)
+    assert read_night(tmp_path / "starter").events == night.events
+
+
+def test_bids_inheritance(tmp_path):
+    runs = [
+        f"sub-1/ses-{s}/eeg/sub-1_ses-{s}_task-sleep_acq-{a}"
+        for s, a in [(1, "psg"), (1, "band"), (2, "psg")]
+    ]
+    files = {f"{run}_eeg.edf": {"records": 30} for run in runs} | {
+        "sub-1/ses-1/sub-1_ses-1_task-sleep_events.tsv": EVENTS.format("3") + "n/a\tn/a\t1\n30\t30\t3\n",
+        f"{runs[1]}_events.tsv": EVENTS.format("N1"),
+        "task-sleep_events.json": json.dumps(
+            {"trial_type": {"Levels": {"1": "Wake", "2": "N2", "3": "REM"}}}
+        ),
+        "participants.tsv": "participant_id\tage\tsex\tpid\nsub-1\t6\tn/a\tn/a\n",
+        "participants.json": '{"age": {"Units": "months"}}',
+        "sub-1/sub-1_sessions.tsv": "session_id\tage\nses-1\tn/a\nses-2\t18\n",
+        "sourcedata/sub-1/raw.edf": SHORT,
+        f"derivatives/auto/{runs[2]}_events.tsv": EVENTS.format("W"),
+    }
+    cohort = find_cohort(write_files(tmp_path, files))
+    assert [stages_of(read_night(tmp_path, recording=e.recording))[:1] for e in cohort.entries] == [
+        "1",
+        "R",
+        "",
+    ]
+    assert [(e.subject, e.covariates) for e in cohort.entries] == [
+        ("sub-1", {"age": age}) for age in (0.5, 0.5, 1.5)
+    ]
+
+
+def test_an_age_in_an_unknown_unit_is_withheld(tmp_path):
+    files = {
+        "participants.tsv": "participant_id\tage\nsub-1\t6\n",
+        "participants.json": '{"age": {"Units": "moons"}}',
+    }
+    cohort = cohort_of(tmp_path, "sub-1/eeg/sub-1_task-x_eeg.edf", files)
+    assert cohort.entries[0].covariates == {} and "moons" in cohort.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        {"subjects.csv": "recording,pid\na,7\nb,7\nc,8\n"},
+        {"subjects.csv": "subject,PID\na,x\nb,x\nc,n/a\n"},
+        {"manifest.csv": "signal,pid\na.edf,7\nb.edf,7\nc.edf,8\n"},
+    ],
+)
+def test_pid_names_the_person(tmp_path, table):
+    assert people(cohort_of(tmp_path, "a.edf b.edf c.edf", table)) == [["a.edf", "b.edf"], ["c.edf"]]
+
+
+@pytest.mark.parametrize(
+    ("names", "tables", "ages"),
+    [
+        (
+            "mesa-sleep-0001 mesa-sleep-0012",
+            {"mesa-sleep-dataset-0.6.0": "mesaid,sleepage5c\n1,70\n12,81\n"},
+            [70, 81],
+        ),
+        (
+            "shhs1-200001 shhs2-200001",
+            {
+                "shhs1-dataset-0.20.0": "nsrrid,age\n200001,55\n",
+                "shhs2-dataset-0.20.0": "nsrrid,age\n200001,60\n",
+            },
+            [55, 60],
+        ),
+        (
+            "shhs1-200001 shhs2-200001",
+            {
+                "shhs1-dataset-0.20.0": "nsrrid,age_s1\n200001,55\n",
+                "shhs-harmonized-dataset-0.20.0": "nsrrid,visitnumber,nsrr_age\n200001,1,55\n200001,2,60\n",
+            },
+            [55, 60],
+        ),
+        (
+            "mros-visit1-aa0001 mros-visit2-aa0001",
+            {"mros-visit1-dataset-0.6.0": "nsrrid,age\nAA0001,77\n"},
+            [77, None],
+        ),
+        ("homepap-lab-split-1600150", {"homepap-baseline-dataset-0.2.0": "nsrrid,age\n1600150,41\n"}, [41]),
+    ],
+)
+def test_nsrr_dataset_tables(tmp_path, names, tables, ages):
+    files = " ".join(f"edfs/{name}.edf xml/{name}-nsrr.xml" for name in names.split())
+    cohort = cohort_of(tmp_path, files, {f"datasets/{name}.csv": text for name, text in tables.items()})
+    assert [entry.covariates.get("age") for entry in cohort.entries] == ages
+
+
+def test_each_site_has_its_own_table(tmp_path):
+    tables = {f"site{n}/subjects.csv": f"subject,age\np01,{n}0\n" for n in (3, 4)}
+    cohort = cohort_of(tmp_path, "site3/p01.edf site4/p01.edf", tables)
+    assert [entry.covariates["age"] for entry in cohort.entries] == [30, 40] and "sites" in cohort.warnings[0]
+
+
+@pytest.mark.parametrize(
+    "name", ["b.vhdr", "b.set", "b_raw.fif", "b.hea", "b.mat", "a.st", "all.zip", "a.xml.gz"]
+)
+def test_a_file_that_is_not_read_is_named(tmp_path, name):
+    found = sleepbatch.inspect(write_files(tmp_path, {"a.edf": {}, name: "x"}))
+    assert list(found["not_read"]) == [name] and name in found["warnings"][0]
+
+
+def test_a_folder_with_nothing_readable_says_what_to_do(tmp_path):
+    with pytest.raises(UsageError, match=r"a\.vhdr: BrainVision is not read\. Convert it to EDF"):
+        cohort_of(tmp_path, "a.vhdr")
+
+
+def test_a_stray_scoring_is_named_in_any_layout(tmp_path):
+    cohort = cohort_of(tmp_path, "sub-1/eeg/sub-1_task-x_eeg.edf sub-1/eeg/sub-1_task-x_desc-auto_events.tsv")
+    assert (cohort.entries[0].scorings, len(cohort.unpaired)) == ([], 1)
+
+
+def roles_for(labels):
+    offered, roles = [Offered(label, 200, "uV") for label in labels.split(",")], load_job(None, {}).channels
+    return offered, roles
+
+
+@pytest.mark.parametrize(
+    ("labels", "expected"),
+    [
+        ("EEG(sec),EMG,EOG(L),EOG(R),EEG", "EEG,EOG(L),EMG"),
+        ("EOG-L,EOG-R,EMG,EEG1,EEG2,EEG3,Leg,EEG3_Off", "EEG3,EOG-L,EMG"),
+        ("EEG1,EEG2,EEG3", "EEG1"),
+        ("Lleg1,Cchin,Lchin,Rchin,C3,C4,M1,M2,E1,E2", "C4 minus M1,E1 minus M2,Lchin minus Rchin"),
+        ("L Leg,C3,C4,M1,M2,LOC,ROC,EMG1,EMG2,EMG3", "C4 minus M1,LOC minus M2,EMG1 minus EMG2"),
+        ("lleg_r,E1,O1_AVG,F3_AVG,C3_AVG,rchin_l", "C3_AVG,E1,rchin_l"),
+        ("EEG LOC-M2,EEG C4-M1,EMG LAT1-LAT2,EEG Chin1-Chin3", "EEG C4-M1,EEG LOC-M2,EEG Chin1-Chin3"),
+        (
+            "EEG Fp1-CLE,EEG C3-CLE,EOG Left Horiz,EMG Ant Tibial L,EMG Chin1",
+            "EEG C3-CLE,EOG Left Horiz,EMG Chin1",
+        ),
+        ("1 Impedance,1-2 (Imp),1-F,2-F,Left Leg,C4-M1,E1-M2", "C4-M1,E1-M2,1-F"),
+        ("HB_1,HB_2,HB_PULSE", "HB_1"),
+        ("O1,Fz,Cz,EMG Bein li,EMG jambe G,EMG-L,EMG TA,EMG2", "Cz,EMG2"),
+    ],
+)
+def test_the_montages_of_public_cohorts(labels, expected):
+    picks = pick_channels("n", *roles_for(labels))
+    assert ",".join(pick.name for role, pick in picks.items() if role != "eeg2") == expected
+
+
+@pytest.mark.parametrize(
+    ("labels", "named"),
+    [
+        ("C3,EMG-L", ["emg=EMG-L"]),
+        ("Ch 1,ECG", ["eeg=Ch 1"]),
+        ("C3,O1,Oculo", ["eeg2=O1", "eog=Oculo"]),
+        ("C3,C4,EMG LLeg", []),
+    ],
+)
+def test_an_empty_role_names_a_likely_channel(labels, named):
+    assert [text.split("channels.")[1][:-2] for text in empty_role_warnings(*roles_for(labels))] == named
