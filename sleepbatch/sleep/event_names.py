@@ -29,7 +29,7 @@ AMBIGUOUS = "ambiguous"
 # The words that say what an event is. Where two patterns match at one place, the earlier one is taken.
 _SUBJECTS = {
     "artifact": r"art[ie]fa[ck]t\w{0,2}|bad|invalid\w{0,2}|ungultig\w{0,2}|channel fail|signal loss|"
-    r"(sensor|probe) off|disconnect(ed|ion)",
+    r"(sensor|probe) off|disconnect(ed|ion)|signal quality low",
     "rera": r"reras?|resp(iratory)? effort related arousals?",
     "arousal": r"(micro|mikro)? ?(arousals?|r?eveils?|despertar(es)?)|aro|weckreaktion(en)?|awakenings?",
     "apnea": r"(schlaf)?apno?e[ae]?[sn]?",
@@ -44,22 +44,26 @@ _SUBJECTS = {
     "snore": r"snor(es?|ing)|ronflements?|schnarch(en)?|ronquidos?",
     "periodic_limb_movement": r"plm[sw]?|periodic (leg|limb) movements?|mpj|periodische beinbewegung(en)?|"
     r"mouvements? periodiques?|movimientos? periodicos?",
-    "limb_movement": r"lm[slrab]?|limbs?|legs?|jambes?|membres?|bein(e|bewegung(en)?)?|piernas?|"
+    "limb_movement": r"lm[slrab]?|mj|limbs?|legs?|jambes?|membres?|bein(e|bewegung(en)?)?|piernas?|"
     r"extremidad(es)?|alma",
     "spindle": r"spindles?|fuseaux?|(schlaf)?spindeln?|husos?",
     "k_complex": r"k ?[ck]omplex(es?)?|complexes? k|complejos? k",
     "slow_wave": r"slow (wave|oscillation)s?(?! sleep)|ondes? lentes?|ondas? lentas?",
     "cap": r"m?cap a[123]",
     "cardiac": r"(brad[iy]|ta[cq][hu][iy])[ck]ardi[ae]|ar?rh?[iy]th?mi[ae]|asystol[ei]a?|extrasystoles?|"
-    r"(atrial )?fibrillation|(heart rate|hr|pulse( rate| wave)?|ptt|pwa) (rise|drop|increase|decrease)|"
+    r"(atrial )?fibrillation|(heart rate|hr|pulse( rate| wave( amplitude)?)?|ptt|pwa) (rise|drop|"
+    r"increase|decrease)|"
     r"(ekg|ecg|cardiac) events?|(long|short) rr",
     "bruxism": r"bruxism\w{0,2}",
     "position": r"(body )?posi[tc]ion|supine|prone|upright|(rucken|bauch|seiten|korper)?lage|aufrecht|"
-    r"dorsale?|ventrale?|debout|supino|prono|^(left|right|gauche|droite?|links|rechts|izquierda|derecha)$",
-    "movement": r"movements?|mouvements?|(korper)?bewegung(en)?|movimientos?",
+    r"non supine|decubitus|(sur le )?(dos|ventre)|dorsale?|ventrale?|debout|supino|prono|^(left|right|"
+    r"gauche|droite?|links|rechts|izquierda|derecha)$",
+    "movement": r"movements?|mouvements?|(korper)?bewegung(en)?|movimientos?|activity|activite|aktivitat|"
+    r"actividad",
     "uncertain": r"^possible$",
     "other": r"notification|avertissement|warning|benachrichtigung|warnung|notificacion|advertencia|"
-    r"(distal|proximal) ph|cough|toux|husten|tos|(single |normal )?breath|c?pap|bipap|[ie]pap|leak",
+    r"(distal|proximal) ph|cough|toux|husten|tos|(single |normal )?breath|c?pap|bipap|[ie]pap|leak|"
+    r"body event|sigh|soupir|bathroom|toilett?e?|talking|swallow(ing)?|^normale?$",
     IGNORE: r"record(ing)? (start|stop|end|resume)(s|ed|d)?( time)?|(start|stop|end)( of)? recording|"
     r"(beginning|end) of (recording|analysis period)|rec (start|stop)|bio ?cal(ibration)?s?|calibration|"
     r"^(start|end|stop|ende|epoch|(sleep )?stag(e|es|ing)|technician notes|new segment)$",
@@ -72,7 +76,7 @@ _DETAILS = (
     r"nasal|pressure|blood|body|temperature|pulse|signal|data|donnees|daten|datos|epoch|distal|proximal|"
     r"spontan(eous|ee?|e[rs])?|espontane[ao]|spont?|apon|cortical|autonom(ic|e|es)?|external|standard|"
     r"asda|adsa|aasm|cheshire|arousal|periodi(c|que|sche?|c[ao])|isolated|isole|single|simple|train|"
-    r"series|episodes?|periods?|relative|absolute|narrow|wide|complex|sinus|change|unknown|unspecified|"
+    r"series?|serien|episodes?|periods?|relative|absolute|narrow|wide|complex|sinus|change|unknown|unspecified|"
     r"unclassified|manual|events?|evenements?|ereignis(se)?|eventos?|finding|sdo|sro|sleep|sommeil|sueno|"
     r"post|related|associated|induced|to|of|de|des|du|del|la|and|et|und|y|sec|min|drop|cmh2o"
 )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.sleep.event_names import AMBIGUOUS, IGNORE, IN_AHI, Vocabulary, terms
+from sleepbatch.sleep.event_names import AMBIGUOUS, FAMILIES, IGNORE, IN_AHI, Vocabulary, terms
 from sleepbatch.sleep.stages import EPOCH_S, is_sleep, stages_at
 from sleepbatch.text import plain
 
@@ -16,6 +16,7 @@ from sleepbatch.text import plain
 _BREATHING_EVENT_S = (9, 180)
 _RECURRING = 3
 _MENTIONS_BREATHING = re.compile(r"pn[oeé]|\bhypo\b")
+_CLEARLY_OTHER = set(FAMILIES) - {*IN_AHI, "other", "movement", IGNORE}
 _NEGATIONS = {"no", "not", "without", "pas", "sans", "aucune", "kein", "keine", "ohne", "sin"}
 _SAME_ONSET_S = 1.0
 
@@ -73,10 +74,10 @@ def _may_be_breathing(label: str, marks: Sequence[Mark], file_has_durations: boo
         return True
     shortest, longest = _BREATHING_EVENT_S
     fitting = sum(shortest <= mark.duration <= longest for mark in marks)
-    if not _MENTIONS_BREATHING.search(plain(label)):
-        declared_other = all(mark.declared == Declared.OTHER for mark in marks)
-        return not declared_other and fitting >= max(_RECURRING, len(marks) / 2)
     found = terms(label)
+    if not _MENTIONS_BREATHING.search(plain(label)):
+        is_other = _CLEARLY_OTHER & set(found.kinds) or all(mark.declared == Declared.OTHER for mark in marks)
+        return not is_other and fitting >= max(_RECURRING, len(marks) / 2)
     if _NEGATIONS & set(found.unknown) or {"arousal", "artifact"} & set(found.kinds[:1]):
         return False
     like_events = fitting if file_has_durations else len(marks)

@@ -59,6 +59,18 @@ def _parse(paths: Collection[str], pattern: re.Pattern[str]) -> list[_File]:
     return files
 
 
+def _by_subject(files: Sequence[_File]) -> dict[str | None, list[_File]]:
+    groups: dict[str | None, list[_File]] = {}
+    for file in files:
+        groups.setdefault(file.entities.get("sub"), []).append(file)
+    return groups
+
+
+def _candidates(by_subject: Mapping[str | None, list[_File]], file: _File) -> list[_File]:
+    """The files that name no subject, and those of this file's subject."""
+    return [one for subject in {None, file.entities.get("sub")} for one in by_subject.get(subject, [])]
+
+
 def _inherited(candidates: Sequence[_File], file: _File) -> list[_File]:
     """Those that apply to a file, from the most general to the most specific."""
     own = [candidate for candidate in candidates if candidate.applies_to(file)]
@@ -85,12 +97,10 @@ def assign(signals: Sequence[str], scorings: Sequence[str]) -> Roles:
     for file in recordings:
         prefix = f"{file.dataset.replace('/', '_')}_" if is_prefixed and file.dataset else ""
         roles[file.path] = Role(prefix + file.name, f"{prefix}sub-{file.entities['sub']}")
-    by_subject: dict[str | None, list[_File]] = {}
-    for table in tables:
-        by_subject.setdefault(table.entities.get("sub"), []).append(table)
+    by_subject = _by_subject(tables)
     served: dict[str, list[str]] = {}
     for file in recordings if signals else ():
-        candidates = [*by_subject.get(None, []), *by_subject.get(file.entities["sub"], [])]
+        candidates = _candidates(by_subject, file)
         for suffix in {table.suffix for table in candidates}:
             own = [table for table in candidates if table.suffix == suffix]
             same = [t for t in own if t.name == file.name and (t.dataset == file.dataset or not is_prefixed)]
@@ -127,7 +137,7 @@ def _stated_codes(sidecar: Mapping[str, Any]) -> dict[str, str]:
 
 def apply_sidecars(root: Location, paths: Collection[str], cohort: Cohort, codes: object) -> None:
     """Give each recording the stage codes that the sidecars of its scoring state. `codes` are the job's."""
-    sidecars = _parse(paths, _SIDECAR)
+    sidecars = _by_subject(_parse(paths, _SIDECAR))
     tables = {(root / file.path).url: file for file in _parse(paths, _SCORING)}
     contents: dict[str, dict[str, Any]] = {}
     subjects: dict[str, set[str]] = {}
@@ -135,7 +145,9 @@ def apply_sidecars(root: Location, paths: Collection[str], cohort: Cohort, codes
         for table in (tables[url] for url in entry.scorings if url in tables):
             subjects.setdefault(table.path, set()).add(entry.subject)
             merged: dict[str, Any] = {}
-            for sidecar in _inherited([file for file in sidecars if file.suffix == table.suffix], table):
+            for sidecar in _inherited(
+                [file for file in _candidates(sidecars, table) if file.suffix == table.suffix], table
+            ):
                 if sidecar.path not in contents:
                     contents[sidecar.path] = read_json(root / sidecar.path)
                 merged |= contents[sidecar.path]

@@ -15,7 +15,7 @@ from sleepbatch.errors import InputError
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sources.edf_header import Header, read_header
-from sleepbatch.sources.names import folder_of, stem
+from sleepbatch.sources.names import ROLE_SUFFIX, folder_of, stem
 from sleepbatch.sources.scoring import domino
 from sleepbatch.sources.tables import Document
 
@@ -117,15 +117,17 @@ def channel_files(root: Location, signals: Sequence[str]) -> dict[str, str]:
 
 def domino_files(root: Location, texts: Sequence[str], signals: Sequence[str]) -> dict[str, str | None]:
     """Domino names its files for what they hold. Those that hold measurements get None."""
-    paths = [path for path in texts if path.lower().endswith(".txt")]
+    named = {stem(path) for path in signals}
+    paths = [p for p in texts if p.lower().endswith(".txt") and ROLE_SUFFIX.sub("", stem(p)) not in named]
     contents = _in_promising_folders(root, paths, lambda file: domino.content_of(opening_text(file)), bool)
     measurements = {path for path, content in contents.items() if content == domino.Content.MEASUREMENTS}
+    signals_in = _by_folder(signals)
     stand_ins: dict[str, str | None] = dict.fromkeys(sorted(measurements))
     for folder, own in _by_folder(
         p for p, content in contents.items() if content and p not in measurements
     ).items():
         profiles = [path for path in own if contents[path] == domino.Content.STAGES]
-        beside = {path for path in signals if folder_of(path) == folder}
+        beside = set(signals_in.get(folder, ()))
         if len(profiles) < 2 and len(beside) < 2:
             stand_ins |= dict.fromkeys(own, f"{folder}/.txt" if folder or signals else f"{root.name}.txt")
             continue

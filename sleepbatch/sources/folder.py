@@ -144,11 +144,13 @@ def read_folder(
         cohort.layout = recognise(signals, scorings, root.name)
     roles = _roles(cohort, signals, scorings, settings)
     entries: dict[str, Entry] = {}
-    for path in [*signals, *scorings]:
-        role = roles.get(path, Role(""))
-        if role.subject and (path in signals or not signals or cohort.layout == "folder"):
-            entry = entries.setdefault(role.recording, Entry(role.recording, role.subject))
-            entry.signals += [(root / path).url] if EDF_NAME.search(path) and path in signals else []
+    for path in signals:
+        entry = entries.setdefault(roles[path].recording, Entry(roles[path].recording, roles[path].subject))
+        entry.signals.append((root / path).url)
+    # A scoring that has a subject of its own is a night without a signal.
+    for role in (roles[path] for path in scorings if path in roles):
+        if role.subject and (not signals or cohort.layout == "folder"):
+            entries.setdefault(role.recording, Entry(role.recording, role.subject))
     scored: dict[str, dict[str, str]] = {recording: {} for recording in entries}
     names = tuple(recording.casefold() for recording in entries)
     for path in scorings:

@@ -192,6 +192,10 @@ def place_scorings(
             (time + shift, state) for time, state in one.scoring.lights if state not in known
         ]
         night.warnings += one.scoring.warnings
+        if one.checksum and one.scoring.is_empty:
+            night.warnings.append(
+                f"{one.scoring.name} holds no stage and no event. Export it again, or remove it."
+            )
     for name, one in others.items():
         shift = shift_to_recording(one.scoring) - night.offset_s
         night.other_scorers[name] = aligned(one.scoring.spans, shift).hypnogram

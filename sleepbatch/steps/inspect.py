@@ -31,6 +31,7 @@ from sleepbatch.steps.starter import write_starter
 # Beyond this, looking through a signal file for annotations would take more than seconds.
 _SCAN_BYTES = 2**31
 _MOST_PLACES = 5
+_MOST_WORDS_IN_A_NAME = 3
 Summary = dict[str, Any]
 
 
@@ -64,7 +65,8 @@ def _left_out(read: ReadScoring) -> Iterator[Summary]:
     for mark in read.events.left_out:
         by_label.setdefault(mark.label, []).append(mark)
     for label, marks in by_label.items():
-        is_name = label in read.events.doubtful or sum(mark.duration > 0 for mark in marks) > 2
+        recurs = sum(mark.duration > 0 for mark in marks) > 2
+        is_name = (recurs or label in read.events.doubtful) and len(label.split()) <= _MOST_WORDS_IN_A_NAME
         yield {
             "file": read.scoring.name,
             "text": label[:100] if is_name else _without_names(label),

@@ -98,9 +98,11 @@ def _say_what_the_readers_changed(space: Workspace, before: Mapping[str, Receipt
     changed = [f"{name} ({', '.join(differences)})" for name, differences in older.items() if differences]
     if changed:
         space.note(f"This version reads {counted(len(changed), 'recording')} differently: {some(changed)}.")
-    if len(older) > len(changed):
+    if kept := len(older) - len(changed):
+        space.note(f"The stored tables of {counted(kept, 'recording')} needed no change.")
+    if any(space.receipts[name].converted.event_families for name in older):
         space.note(
-            f"Read as before, so their results are kept: {counted(len(older) - len(changed), 'recording')}."
+            "Event names are sorted anew, so an AHI may change. The report lists what was counted as what."
         )
 
 

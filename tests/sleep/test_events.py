@@ -74,6 +74,7 @@ def test_a_jobs_pattern_takes_only_unknown_names():
         ("Type B", [0], Declared.BREATHING, True),
         ("Atempause", [15, 20, 12], Declared.OTHER, False),
         ("door opened", [20], Declared.NOTHING, False),
+        ("Snore burst", [20] * 5, Declared.NOTHING, False),
         ("Blink", [1] * 30, Declared.NOTHING, False),
         ("no apnea", [30] * 3, Declared.NOTHING, False),
         ("apnea monitor alarm", [0] * 5, Declared.NOTHING, False),

@@ -91,6 +91,7 @@ SAME_NIGHT = {
     "SleepStage\tREM\t0+00:01:30\t+30\n",
     "visbrain.txt": "*Duration_sec\t120.0\n*Datafile\tUnspecified\nWake\t29.99\nN2\t90.0\nREM\t120.0\n",
     "visbrain.csv": "Stage,Time\nWake,30\nN2,90\nREM,120\n",
+    "visbrain titled.csv": "First night\n\nDuration,Stage,Note\n30,Wake,\n90,N2,\n120,REM,\n",
     "durations.csv": "Stage,Duration\nWake,30\nN2,60\nREM,30\n",
     "snooz.tsv": "group\tname\tstart_sec\tduration_sec\tchannels\nstage\t0\t0\t30\t[]\nstage\t2\t30\t60\t[]\n"
     "spindle\t4\t40\t1\t['C3']\nstage\t5\t90\t30\t[]\n",

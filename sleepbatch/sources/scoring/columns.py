@@ -56,6 +56,10 @@ def is_header(keys: list[str]) -> bool:
     return bool(labelled or (_find(keys, "event") and placed))
 
 
+def has_own_times(keys: Sequence[str]) -> bool:
+    return any(_find(keys, kind) for kind in ("onset", "end", "epoch"))
+
+
 def is_model_output(key: str) -> bool:
     return bool(re.search(rf"(^|_|(?<=stage))({_MODEL})\d*(_|$)", key))
 

@@ -63,7 +63,7 @@ def named_stage(label: str) -> int | None:
 
 
 def integer(label: str) -> int | None:
-    match = re.fullmatch(r"([+-]?\d{1,9})([.,]0*|(\.\d+)e\+00)?", label.strip(), re.ASCII)
+    match = re.fullmatch(r"([+-]?\d{1,9})([.,]0*|(\.\d+)?[eE]\+00)?", label.strip(), re.ASCII)
     return int(match[1]) if match and not float(match[3] or 0) else None
 
 

@@ -22,7 +22,6 @@ _SHORTEST_S = 0.5
 _EPOCH_LENGTHS = (EPOCH_S, 20)
 _MANY_MARKERS = 10
 _MOST_STAGE_NAMES = 10
-_NOTE = re.compile(r"\b(notes?|comments?)\b", re.IGNORECASE)
 _NOT_A_STAGE = " If it is no stage, give its family in source.event_names."
 
 
@@ -149,9 +148,17 @@ def _unread_stages(unknown: Sequence[Mark], stages: Sequence[Mark]) -> list[Mark
     return markers if len(markers) > max(1, 0.8 * len(free)) and (are_codes or repeat) else []
 
 
+def _is_note(label: str) -> bool:
+    """It calls itself one, or it is a sentence that does not speak of sleep."""
+    words = re.findall(r"\w+", label.casefold())
+    return bool({"note", "notes", "comment"} & set(words)) or (
+        len(words) > 3 and not {"sleep", "stage"} & set(words)
+    )
+
+
 def _refuse_unread_stages(file: ScoringFile, others: Sequence[Mark], stages: Sequence[Mark]) -> None:
     labels = Counter(mark.label for mark in others if mark.declared == Declared.NOTHING)
-    unknown = {label for label in labels if file.vocabulary.family(label) is None and not _NOTE.search(label)}
+    unknown = {label for label in labels if file.vocabulary.family(label) is None and not _is_note(label)}
     marks = [mark for mark in others if mark.label in unknown and file.codes.stage(mark.label) is None]
     tiles = _unread_stages(marks, stages) if marks else []
     tiling = Counter(mark.label for mark in tiles)

@@ -93,6 +93,10 @@ class Scoring:
     """The stages of further scorers in the same file."""
     warnings: list[str] = field(default_factory=list)
 
+    @property
+    def is_empty(self) -> bool:
+        return not (self.spans or self.marks or self.lights or self.others or self.lists_breathing)
+
     def check_length(self) -> None:
         for items in (self.spans, self.marks):
             times = np.array([(item.onset, item.duration) for item in items]).reshape(-1, 2)

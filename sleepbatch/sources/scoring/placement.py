@@ -140,7 +140,9 @@ def place(scoring: Scoring, shift: float, timeline: Timeline) -> Aligned:
             "Keep one scorer's rows, and give times in seconds or name their unit in the header, as "
             "in onset_min."
         )
+    late_s = min(span.onset for span in scoring.spans) if abs(shift) < 1 and not scoring.length_assumed else 0
     notes = {
+        f"its first stage starts at {late_s:,g} s, and the time before is UNSCORED": late_s >= EPOCH_S,
         f"it has no row for {counted(holes, 'epoch')} between its first and last, now UNSCORED": holes,
         f"{counted(result.conflicts, 'epoch')} with contradicting stages became UNSCORED": result.conflicts,
         f"{counted(result.mixed, 'epoch')} with several stages took the longest": result.mixed,

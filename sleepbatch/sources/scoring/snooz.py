@@ -4,13 +4,13 @@ from sleepbatch.sleep.events import Declared, Mark
 from sleepbatch.sources.scoring.labels import CODE_TABLES
 from sleepbatch.sources.scoring.marks import add_marks
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile
-from sleepbatch.sources.tables import Row, split_header
+from sleepbatch.sources.tables import Row, column_key, split_header
 
 _HEADINGS = ("group", "name", "start_sec", "duration_sec")
 
 
 def _table(file: ScoringFile) -> tuple[Row, list[Row]] | None:
-    return split_header(file.rows, lambda keys: tuple(filter(None, keys))[:4] == _HEADINGS)
+    return split_header(file.rows, lambda keys: set(keys) >= set(_HEADINGS))
 
 
 def recognises(file: ScoringFile) -> bool:
@@ -19,7 +19,7 @@ def recognises(file: ScoringFile) -> bool:
 
 def read(file: ScoringFile) -> Scoring:
     header, rows = _table(file) or (Row(0, []), [])
-    group, name, start, duration = [index for index, cell in enumerate(header.cells) if cell][:4]
+    group, name, start, duration = map([column_key(cell) for cell in header.cells].index, _HEADINGS)
     file.codes.use_own(CODE_TABLES["snooz"])
     onsets, lengths = (file.numbers([row.at(column) for row in rows]) for column in (start, duration))
     marks, broken = [], []

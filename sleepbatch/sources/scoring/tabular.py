@@ -151,7 +151,9 @@ def _stage_rows(rows: Sequence[Row], marks: Sequence[Mark], event: int | None) -
     lines = {mark.line for mark in plain_rows}
     taken, everything = Tiling(plain_rows), Tiling(marks)
     grid = taken if plain_rows else everything
-    with_event = [mark for mark in marks if mark.line not in lines]
+    # A row without a duration, on top of one that has a duration, is a note.
+    lines -= {mark.line for mark in plain_rows if not mark.duration and taken.covers(mark)}
+    with_event = [mark for row, mark in zip(rows, marks, strict=True) if _is_filled(row.at(event))]
     epochs = [
         mark
         for mark in with_event
