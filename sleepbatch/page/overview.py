@@ -49,8 +49,6 @@ def cohort(content: Content) -> Section:
     nights, failed = content.nights, int((content.recordings["status"] == "failed").sum())
     summary = f"{counted(len(nights), 'recording')} of {counted(nights['subject'].nunique(), 'subject')}"
     section.findings.append(f"{summary}{f'; {failed:,} more failed' if failed else ''}.")
-    if content.unread:
-        section.findings.append(f"Not read, because of the format: {counted(len(content.unread), 'file')}.")
     section.say(f"{summary}, in the {content.layout} layout. Subjects: {content.grouping}.")
     for note in content.notes:
         section.say(note)
@@ -78,6 +76,8 @@ def cohort(content: Content) -> Section:
 def problems(content: Content) -> Section:
     section = Section("Failures and repairs")
     recordings = content.recordings
+    if content.unread:
+        section.findings.append(f"Not read, because of the format: {counted(len(content.unread), 'file')}.")
     failed = recordings[recordings["status"] != "ok"][["recording", "status", "error"]]
     section.table(
         "failures",
@@ -134,8 +134,8 @@ def _periods(section: Section, content: Content) -> None:
     shown = {}
     if several := int((content.nights["periods"] > 1).sum()):
         section.say(
-            f"There is more than one night or nap in {counted(several, 'recording')}. All other results use "
-            "only the main night of each. The table below has every period."
+            f"There is more than one night or nap in {counted(several, 'recording')}. The night statistics "
+            "above are those of the main night. The table below has every period."
         )
         shown = {"Recording": "{recording}", "Period": "{period}", "Main night": "{is_main}"}
         shown |= {"Start (s)": "{window_start_s:,.0f}", "Window": "{window_start_from} to {window_end_from}"}

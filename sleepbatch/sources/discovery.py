@@ -132,10 +132,7 @@ def discover(source: Location, settings: Source, *, ask: bool = True) -> Cohort:
         raise UsageError(f"{source} holds no recording {cause}. {advice}")
     if settings.subject_pattern:
         _regroup(cohort, settings.subject_pattern)
-    before = [entry.subject for entry in cohort.entries]
     apply_subject_tables(cohort, root, listing if cohort.layout != "manifest" else {}, settings)
-    if before != [entry.subject for entry in cohort.entries]:
-        cohort.grouping, cohort.question = "by the subject table", ""
     if cohort.question and ask:
         raise UsageError(f"{source}: {cohort.question}")
     if cohort.question:

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Sequence
+from functools import cache
 from typing import NamedTuple
 
 from sleepbatch.errors import some
@@ -25,6 +26,8 @@ class _Table(NamedTuple):
     entries: Sequence[Entry]
     prefix: str = ""
     """What the cohort has put before the names that the table uses, to tell folders apart."""
+    people_only: bool = False
+    """The job names another table for covariates, but this one may still say who is who."""
 
 
 def _loosely(name: str) -> str:
@@ -120,42 +123,48 @@ def _age_unit(file: Location) -> str:
     return str(age.get("Units", "")) if isinstance(age, dict) else ""
 
 
-def _apply(document: Document, table: _Table) -> set[str]:
-    """Add a table's columns to the recordings that its rows name, and return those recordings."""
+def _person_column(keys: list[str], names: Sequence[int]) -> int | None:
+    """The column that says who the person is, if it is not the first of `names`, which the rows go by."""
+    if PERSON_KEY in keys[: names[0]] + keys[names[0] + 1 :]:
+        return keys.index(PERSON_KEY)
+    return names[1] if keys[names[0]] in RECORDING_KEYS and len(names) > 1 else None
+
+
+def _apply(document: Document, table: _Table) -> dict[str, str | None]:
+    """Add a table's columns to the recordings that its rows name.
+
+    Returns those recordings, each with its subject if the table gives one.
+    """
     header, rows = _header_and_rows(document, _NAME_KEYS)
     keys = [column_key(cell) for cell in header.cells]
-    columns = [keys.index(key) for key in _NAME_KEYS if key in keys]
-    owners = _owners([row.at(columns[0]) for row in rows], table)
+    names = [keys.index(key) for key in _NAME_KEYS if key in keys]
+    owners = _owners([row.at(names[0]) for row in rows], table)
     if visit := next((key for key in _VISIT_KEYS if key in keys), None):
         owners = _by_visit(owners, [row.at(keys.index(visit)) for row in rows])
-    person = (
-        columns[-1]
-        if PERSON_KEY in keys
-        else columns[1]
-        if keys[columns[0]] in RECORDING_KEYS and columns[1:]
-        else None
-    )
+    if not table.people_only:
+        # Rows of other people must not decide what a column's type is.
+        used = [index for index, entries in enumerate(owners) if entries or "=" in "".join(header.cells)]
+        skipped = [column for column in names if keys[column] != PERSON_KEY or column == names[0]]
+        own_rows, own_entries = [rows[index] for index in used], [owners[index] for index in used]
+        add_columns(document, header, own_rows, own_entries, skipped, _age_unit(table.file))
+    person = _person_column(keys, names)
+    subjects: dict[str, str | None] = {}
     for row, entries in zip(rows, owners, strict=True):
-        if person != columns[0] and (name := row.at(person)).casefold() not in MISSING:
-            # A bare number could be mistaken for another participant's.
-            name = f"pid-{name}" if keys[person or 0] == PERSON_KEY and name.isdigit() else name
-            for entry in entries:
-                entry.original_subject = table.prefix + name
-    # Rows of other people must not decide what a column's type is.
-    used = [index for index, entries in enumerate(owners) if entries or "=" in "".join(header.cells)]
-    skipped = [column for column in columns if keys[column] != PERSON_KEY or column == columns[0]]
-    add_columns(
-        document, header, [rows[i] for i in used], [owners[i] for i in used], skipped, _age_unit(table.file)
-    )
-    return {entry.recording for entries in owners for entry in entries}
+        name = row.at(person)
+        # A bare number could be mistaken for another participant's.
+        if name.isdigit() and PERSON_KEY in keys:
+            name = f"pid-{name}"
+        subjects |= {
+            e.recording: None if name.casefold() in MISSING else table.prefix + name for e in entries
+        }
+    return subjects
 
 
-def _apply_sessions(document: Document, file: Location, entries: Sequence[Entry], age_unit: str) -> None:
+def _apply_sessions(document: Document, entries: Sequence[Entry], age_unit: str) -> None:
     """BIDS's sessions.tsv holds what changes between visits, such as age, so it outranks participants.tsv."""
     header, rows = _header_and_rows(document, ["session_id"])
     keys = [column_key(cell) for cell in header.cells]
-    own = [entry for entry in entries if entry.files[0].startswith(f"{file.parent.url}/")]
-    copies = {entry.recording: Entry(entry.original_recording, entry.original_subject) for entry in own}
+    copies = {entry.recording: Entry(entry.original_recording, entry.original_subject) for entry in entries}
     owners = [
         [copy for copy in copies.values() if _is_of_visit(copy, row.at(keys.index("session_id")))]
         for row in rows
@@ -163,7 +172,7 @@ def _apply_sessions(document: Document, file: Location, entries: Sequence[Entry]
     # The time of acquisition is shifted to protect the subject, and is no covariate.
     skipped = [index for index, key in enumerate(keys) if key in ("session_id", "acq_time")]
     add_columns(document, header, rows, owners, skipped, age_unit)
-    for entry in own:
+    for entry in entries:
         entry.covariates |= copies[entry.recording].covariates
         entry.lights |= copies[entry.recording].lights
 
@@ -180,12 +189,10 @@ def _dataset_tables(files: Sequence[Location], entries: Sequence[Entry]) -> list
         own = [file for file in ranked if name.startswith(names[file]["prefix"].casefold())]
         if own:
             owners.setdefault(own[0], []).append(entry)
-    if not owners:
-        # HomePAP's recordings are of its baseline, and do not say so.
-        owners = {
-            file: list(entries)
-            for file in [f for f in ranked if "baseline" in f.name or len(ranked) == 1][:1]
-        }
+    # HomePAP's recordings are of its baseline, and do not say so.
+    general = [file for file in ranked if "baseline" in file.name or len(ranked) == 1]
+    if general and not owners:
+        owners = {general[0]: list(entries)}
     return [_Table(file, own) for file, own in owners.items()]
 
 
@@ -194,7 +201,10 @@ def _tables(cohort: Cohort, root: Location, paths: Collection[str], settings: So
     if settings.subjects:
         beside = root / settings.subjects
         file = beside if beside.info() else Location.of(settings.subjects, **settings.storage())
-        return _dataset_tables([file], entries) or [_Table(file, entries)]
+        tables = _dataset_tables([file], entries) or [_Table(file, entries)]
+        if "participants.tsv" in paths and cohort.layout == "bids":
+            tables.insert(0, _Table(root / "participants.tsv", entries, people_only=True))
+        return tables
     found = [path for path in paths if TABLE_NAME.search(path)]
     if cohort.layout == "sleep-edf" and not found and root.name.startswith("sleep-"):
         above = [root.parent / f"{kind}-subjects.xls" for kind in ("SC", "ST")]
@@ -216,20 +226,39 @@ def _tables(cohort: Cohort, root: Location, paths: Collection[str], settings: So
     return tables
 
 
+def _apply_all_sessions(cohort: Cohort, root: Location, paths: Collection[str], settings: Source) -> None:
+    age_unit = cache(
+        lambda path: _age_unit(root / path) if path.removesuffix("tsv") + "json" in paths else ""
+    )
+    by_folder: dict[str, list[Entry]] = {}
+    for entry in cohort.entries:
+        if match := re.match(r"(.*/)?sub-[^/]+(?=/)", entry.files[0].removeprefix(f"{root.url}/")):
+            by_folder.setdefault(match[0], []).append(entry)
+    for folder, entries in by_folder.items():
+        if (path := f"{folder}/{file_name_of(folder)}_sessions.tsv") in paths:
+            document, dataset = (
+                Document.read(root / path, settings.reading()),
+                folder.removesuffix(file_name_of(folder)),
+            )
+            units = map(age_unit, (path, f"{dataset}sessions.tsv", f"{dataset}participants.tsv"))
+            _apply_sessions(document, entries, next(filter(None, units), ""))
+            cohort.warnings += [text for text in document.warnings if text not in cohort.warnings]
+
+
 def apply_subject_tables(cohort: Cohort, root: Location, paths: Collection[str], settings: Source) -> None:
-    tables = _tables(cohort, root, paths, settings)
-    for table in tables:
+    subjects: dict[str, str] = {}
+    for table in _tables(cohort, root, paths, settings):
         document = Document.read(table.file, settings.reading())
         named = _apply(document, table)
+        subjects |= {recording: subject for recording, subject in named.items() if subject}
         cohort.warnings += dict.fromkeys(document.warnings)
         absent = [e.recording for e in table.entries if e.recording not in named and not e.covariates]
-        if absent and not table.file.name.upper().startswith(("SC-", "ST-")):
+        if absent and not table.people_only and not table.file.name.upper().startswith(("SC-", "ST-")):
             cohort.warnings.append(f"{table.file.name} has no row for {some(absent)}.")
-    for path in paths if cohort.layout == "bids" else ():
-        if re.fullmatch(r"sub-[^_]+_sessions\.tsv", file_name_of(path)):
-            document, above = Document.read(root / path, settings.reading()), (root / path).parent.parent
-            places = (root / path, above / "sessions.tsv", above / "participants.tsv")
-            _apply_sessions(
-                document, root / path, cohort.entries, next(filter(None, map(_age_unit, places)), "")
-            )
-            cohort.warnings += [text for text in document.warnings if text not in cohort.warnings]
+    if cohort.layout == "bids":
+        _apply_all_sessions(cohort, root, paths, settings)
+    # Only now, as every table goes by the names in the files.
+    for entry in cohort.entries:
+        entry.original_subject = subjects.get(entry.recording, entry.original_subject)
+    if subjects:
+        cohort.grouping, cohort.question = "by the subject table", ""

@@ -224,6 +224,20 @@ def test_nsrr_dataset_tables(tmp_path, names, tables, ages):
     assert [entry.covariates.get("age") for entry in cohort.entries] == ages
 
 
+def test_pid_holds_when_another_table_gives_the_covariates(tmp_path):
+    tables = {
+        "participants.tsv": "participant_id\tpid\nsub-1\t7\nsub-2\t7\n",
+        "own.csv": "subject,bmi\n1,20\n2,22\n",
+    }
+    cohort = cohort_of(
+        tmp_path, "sub-1/sub-1_task-x_eeg.edf sub-2/sub-2_task-x_eeg.edf", tables, subjects="own.csv"
+    )
+    assert [(e.subject, e.covariates) for e in cohort.entries] == [
+        ("pid-7", {"bmi": 20}),
+        ("pid-7", {"bmi": 22}),
+    ]
+
+
 def test_each_site_has_its_own_table(tmp_path):
     tables = {f"site{n}/subjects.csv": f"subject,age\np01,{n}0\n" for n in (3, 4)}
     cohort = cohort_of(tmp_path, "site3/p01.edf site4/p01.edf", tables)

@@ -117,6 +117,7 @@ def test_a_formats_own_codes_beat_the_jobs(tmp_path, name, text, codes):
         ("onset,duration,stage,event\n10,20,N2,Hypopnea\n70,45,N2,Apnea\n", "", 2),
         ("onset,duration,stage,trial_type\n0,30,W,epoch\n30,30,N2,epoch\n", "W2", 0),
         ("onset,duration,stage\n0,90,N2\n35,0,Awake\n", "222", 0),
+        ("onset,duration,stage,label\n0,30,W,N1\n30,60,N2,N1\n", "W22", 0),
         ("onset,stage,event\n0,W,\n30,N2,\n44,W,Arousal\n60,N2,\n", "W22", 1),
         ('Epoch,Stage,Events\n1,W,\n2,N2,"OH,OH,MA"\n3,N2,Hypopnea\n', "W22", 4),
     ],

@@ -80,6 +80,12 @@ class Columns:
     other_stages: list[int] = field(default_factory=list)
 
     @property
+    def is_stage_picked(self) -> bool:
+        """Whether the column of stages was preferred to others, so no column of events may replace it."""
+        name = "" if self.stage is None else self.keys[self.stage]
+        return bool(self.other_stages) or name == "original_stage" or is_model_output(name)
+
+    @property
     def used(self) -> list[int]:
         single = (self.onset, self.duration, self.end, self.epoch, self.stage)
         return [index for index in (*single, *self.events, *self.other_stages) if index is not None]

@@ -38,8 +38,7 @@ class ScoringFile(Document):
     """What every reader is given."""
 
     timeline: Timeline = field(default_factory=Timeline)
-    data_lines: list[int] = field(default_factory=list)
-    """The lines of a table's rows, broken ones included."""
+    broken_lines: set[int] = field(default_factory=set)
 
     @cached_property
     def codes(self) -> StageCodes:
@@ -55,6 +54,7 @@ class ScoringFile(Document):
             return
         if len(lines) >= good_rows or len(lines) > max(2, good_rows / 10):
             raise self.problem(cause, lines[0])
+        self.broken_lines.update(lines)
         self.warnings.append(
             f"{self.name}: left out {counted(len(lines), 'broken row')} (line {some(map(str, lines))}). "
             "A stage in such a row is UNSCORED, and an event is not counted."

@@ -1,0 +1,107 @@
+"""When each row of a scoring table starts, and how long it lasts."""
+
+import math
+from collections.abc import Sequence
+from itertools import compress
+from typing import NamedTuple
+
+import numpy as np
+
+from sleepbatch.sleep.events import Mark
+from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sources.clocks import clock_seconds
+from sleepbatch.sources.scoring import times
+from sleepbatch.sources.scoring.columns import Columns
+from sleepbatch.sources.scoring.model import Scoring, ScoringFile
+from sleepbatch.sources.tables import Row
+
+
+class TimedRow(NamedTuple):
+    row: Row
+    mark: Mark
+    """Its time, without a label. A duration of 0 is not stated."""
+
+
+def _timed(rows: Sequence[Row], onsets: np.ndarray, durations: np.ndarray) -> list[TimedRow]:
+    places = zip(rows, onsets.tolist(), np.nan_to_num(durations).tolist(), strict=True)
+    return [TimedRow(row, Mark(onset, duration, "", row.line)) for row, onset, duration in places]
+
+
+def _seconds(
+    file: ScoringFile, columns: Columns, rows: Sequence[Row], column: int | None
+) -> list[float | None]:
+    """NaN where a cell is empty or there is no such column, and None where a cell is no time."""
+    if column is None:
+        return [math.nan] * len(rows)
+    return times.seconds_in(file, [row.at(column) for row in rows], columns.keys[column])
+
+
+def _epoch_numbers(file: ScoringFile, rows: Sequence[Row], column: int) -> tuple[list[Row], np.ndarray]:
+    numbers = file.numbers([row.at(column) for row in rows])
+    good = {
+        row.line: number
+        for row, number in zip(rows, numbers, strict=True)
+        if number is not None and number.is_integer() and number >= 0
+    }
+    broken = [row.line for row in rows if row.line not in good]
+    file.leave_out(broken, len(good), "the row has no epoch number. Correct it.")
+    epochs = np.array(list(good.values()))
+    if epochs.min() > 1:
+        file.warnings.append(f"{file.name}: epochs start at {epochs.min():.0f}; took them as counted from 1.")
+    return [row for row in rows if row.line in good], epochs - min(epochs.min(), 1)
+
+
+def _by_position(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> tuple[Scoring, list[TimedRow]]:
+    """Rows that follow one another, or that are numbered by epoch."""
+    scoring, step = Scoring(file.name, counts_repeats=True), file.reading.label_seconds or EPOCH_S
+    numbers = np.arange(len(rows))
+    if columns.epoch is not None:
+        rows, numbers = _epoch_numbers(file, rows, columns.epoch)
+    stated = _seconds(file, columns, rows, columns.duration)
+    for row, duration in zip(rows, stated, strict=True):
+        # Without times, leaving a row out would move all that follow it.
+        if duration is None or duration < 0:
+            raise file.problem("the row's duration is not a time in seconds. Correct it.", row.line)
+    durations = np.array(stated, float)
+    if columns.epoch is None and columns.duration is not None:
+        durations = np.nan_to_num(durations, nan=step)
+        onsets = np.cumsum(durations) - durations
+    else:
+        is_stated = np.ptp(durations) == 0 and durations[0] > 0
+        scoring.length_assumed = not is_stated and file.reading.label_seconds is None
+        step = durations[0] if is_stated else step
+        onsets, durations = step * numbers, np.full(len(rows), step)
+    return scoring, _timed(rows, onsets + file.reading.label_offset_s, durations)
+
+
+def _by_onset(
+    file: ScoringFile, columns: Columns, rows: Sequence[Row], column: int
+) -> tuple[Scoring, list[TimedRow]]:
+    """Rows whose times cannot be read are left out."""
+    heading, cells = columns.keys[column], [row.at(column) for row in rows]
+    by_clock = times.are_clock_times(file, cells, heading)
+    onsets = np.array(
+        list(map(clock_seconds, cells)) if by_clock else _seconds(file, columns, rows, column), float
+    )
+    from_ends = columns.duration is None and not by_clock
+    stated = _seconds(file, columns, rows, columns.end if from_ends else columns.duration)
+    durations = np.array(stated, float) - (onsets if from_ends else 0)
+    is_good = np.isfinite(onsets) & ~(durations < 0) & [value is not None for value in stated]
+    broken = [row.line for row in compress(rows, ~is_good)]
+    cause = f"the row's {heading} or duration is missing, negative or not a time. Correct it."
+    file.leave_out(broken, int(is_good.sum()), cause)
+    rows, durations = list(compress(rows, is_good)), durations[is_good]
+    if not by_clock:
+        return Scoring(file.name), _timed(rows, onsets[is_good], durations)
+    cells = [f"{row.at(columns.date)} {row.at(column)}".strip() for row in rows]
+    starts = times.from_clocks(file, cells, "UTC" if heading.endswith("_utc") else "")
+    if columns.duration is None and columns.end is not None:
+        durations = times.clock_durations(file, cells, [row.at(columns.end) for row in rows])
+    return starts.new_scoring(file.name), _timed(rows, starts.seconds, durations)
+
+
+def time_rows(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> tuple[Scoring, list[TimedRow]]:
+    """An empty scoring on the table's clock, and the rows that could be placed on it."""
+    if columns.onset is None:
+        return _by_position(file, columns, rows)
+    return _by_onset(file, columns, rows, columns.onset)
