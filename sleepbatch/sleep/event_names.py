@@ -9,6 +9,7 @@ import re
 from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from functools import lru_cache
+from itertools import takewhile
 from typing import NamedTuple
 
 from sleepbatch.text import plain
@@ -35,7 +36,7 @@ _SUBJECTS = {
     "apnea": r"(schlaf)?apno?e[ae]?[sn]?",
     "hypopnea": r"h[iy]popno?e[ae]?[sn]?|hyp|hypop",
     "desaturation": r"desats?|desatura[tc]ion(s|e[sn])?|(sauerstoff)?entsattigung(en)?|odi",
-    "flow_limitation": r"(air)?flow limit(ation|ed)|fluss?limit(ation|ierung)|"
+    "flow_limitation": r"flattening|(air)?flow limit(ation|ed)|fluss?limit(ation|ierung)|"
     r"limita[tc]ion (de |du |del )?(debit|flux|flujo)",
     "periodic_breathing": r"periodic (breathing|respiration)|respira[tc]ion periodi(que|ca)|"
     r"periodische atmung|cheyne ?stokes|pb|csr",
@@ -53,7 +54,7 @@ _SUBJECTS = {
     "cardiac": r"(brad[iy]|ta[cq][hu][iy])[ck]ardi[ae]|ar?rh?[iy]th?mi[ae]|asystol[ei]a?|extrasystoles?|"
     r"(atrial )?fibrillation|(heart rate|hr|pulse( rate| wave( amplitude)?)?|ptt|pwa) (rise|drop|"
     r"increase|decrease)|"
-    r"(ekg|ecg|cardiac) events?|(long|short) rr",
+    r"herzfrequenz(anstieg|abfall)|(ekg|ecg|cardiac) events?|(long|short) rr",
     "bruxism": r"bruxism\w{0,2}",
     "position": r"(body )?posi[tc]ion|supine|prone|upright|(rucken|bauch|seiten|korper)?lage|aufrecht|"
     r"non supine|decubitus|(sur le )?(dos|ventre)|dorsale?|ventrale?|debout|supino|prono|^(left|right|"
@@ -63,14 +64,17 @@ _SUBJECTS = {
     "uncertain": r"^possible$",
     "other": r"notification|avertissement|warning|benachrichtigung|warnung|notificacion|advertencia|"
     r"(distal|proximal) ph|cough|toux|husten|tos|(single |normal )?breath|c?pap|bipap|[ie]pap|leak|"
-    r"body event|sigh|soupir|bathroom|toilett?e?|talking|swallow(ing)?|^normale?$",
+    r"eyes? (open|closed|blinks?)|look (left|right|up|down)|blinks?|(grit|clench|grind) (teeth|jaw)|"
+    r"yeux (ouverts|fermes)|augen (auf|zu|offen|geschlossen)|ojos (abiertos|cerrados)|hold breath|"
+    r"(flex|move) (left |right )?(foot|feet)|impedances?|video|rswa|(phasic|tonic) rem|"
+    r"(tachy|brady|hyper)pno?ea|body event|sigh|soupir|bathroom|toilett?e?|talking|swallow(ing)?|^normale?$",
     IGNORE: r"record(ing)? (start|stop|end|resume)(s|ed|d)?( time)?|(start|stop|end)( of)? recording|"
     r"(beginning|end) of (recording|analysis period)|rec (start|stop)|bio ?cal(ibration)?s?|calibration|"
     r"^(start|end|stop|ende|epoch|(sleep )?stag(e|es|ing)|technician notes|new segment)$",
 }
 # Words that add detail and do not change the family.
 _DETAILS = (
-    r"\d{1,3}|[lrab]|left|right|both|bilateral|gauche|droite?|links|rechts|li|re|izquierd[ao]|derech[ao]|"
+    r"\d{1,3}[abs]?|[lrab]|left|right|both|bilateral|gauche|droite?|links|rechts|li|re|izquierd[ao]|derech[ao]|"
     r"eeg|eog|emg|ecg|ekg|chin|spo2|sao2|o2|etco2|tcco2|ph|oxygen|oxygene|oxigeno|sauerstoff|hemoglobin|"
     r"resp|res|respirat(ory|oire|ori[ao]|orisch\w{0,2}|ion)|respiracion|breathing|atmung|effort|flow|airflow|"
     r"nasal|pressure|blood|body|temperature|pulse|signal|data|donnees|daten|datos|epoch|distal|proximal|"
@@ -78,10 +82,17 @@ _DETAILS = (
     r"asda|adsa|aasm|cheshire|arousal|periodi(c|que|sche?|c[ao])|isolated|isole|single|simple|train|"
     r"series?|serien|episodes?|periods?|relative|absolute|narrow|wide|complex|sinus|change|unknown|unspecified|"
     r"unclassified|manual|events?|evenements?|ereignis(se)?|eventos?|finding|sdo|sro|sleep|sommeil|sueno|"
-    r"post|related|associated|induced|to|of|de|des|du|del|la|and|et|und|y|sec|min|drop|cmh2o"
+    r"undefined|indetermin\w{0,4}|unklassifiziert\w?|unbestimmt\w?|non classee?|(sin|no) "
+    r"clasifica\w{1,3}|n?rem|"
+    r"related|associated|induced|to|of|de|des|du|del|la|sec|s|min|drop|cmh2o|mask|large|phasic|tonic|check"
 )
 # What follows one of these words is the cause or the company of the event, and not the event itself.
-_LINKS = r"with|w|resulting|from|due|after|following|avec|apres|sur|lie a|mit|nach|durch|bei|con|tras|por"
+_LINKS = (
+    r"with|w|resulting|from|due|after|post|following|and|avec|apres|sur|lie a|et|mit|nach|durch|bei|und|con|"
+    r"tras|por|y"
+)
+# These link too, as in "hypopnea without arousal". At the start, they deny the event.
+_DENIALS = r"w o|without|no|not|sans|pas|aucune?|ohne|keine?|sin"
 # Short forms, which are understood only when they stand alone.
 _SHORT_FORMS = {
     "oa": "obstructive_apnea",
@@ -96,8 +107,11 @@ _SHORT_FORMS = {
 }
 _AMBIGUOUS_NAMES = re.compile(
     r"unsure|ma|ah|(resp|respiratory|breathing) events?|evenement respiratoire|evento respiratorio|"
-    r"obstructive|central|mixed|(possible|probable|suspected|uncertain) (\w+ )?(apnea|hypopnea)"
+    r"obstructive|central|mixed|(possible|probable|suspected|uncertain) (\w+ )?(apnea|hypopnea)|"
+    r"(apnea|hypopnea) desat(uration)?"
 )
+# "Apnea?" is a question, and "Hypopnea/Arousal" may be either event or both.
+_IN_DOUBT = re.compile(r"pno?e[ae]?(\W*\?|( - |\s*/\s*)arousal)")
 # From NSRR's introduction to each cohort's polysomnography. The other cohorts do not define "Unsure".
 _BY_COHORT = {
     "abc": {"unsure": "hypopnea"},
@@ -107,7 +121,7 @@ _BY_COHORT = {
 }
 
 FAMILIES = tuple(dict.fromkeys([*IN_AHI, *_SUBJECTS]))
-_PATTERNS = _SUBJECTS | _TYPES | {"link": _LINKS, "detail": _DETAILS}
+_PATTERNS = _SUBJECTS | _TYPES | {"detail": _DETAILS, "denial": _DENIALS, "link": _LINKS}
 _KNOWN = re.compile("|".join(rf"(?P<{kind}>\b(?:{pattern})\b)" for kind, pattern in _PATTERNS.items()))
 _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
 _NOXTURNAL = re.compile(rf"^([ah]) (?=(?:{'|'.join(_TYPES.values())})\b)")
@@ -116,7 +130,7 @@ _LONGEST_NAME = 120
 
 class Terms(NamedTuple):
     kinds: tuple[str, ...]
-    """What each known word or phrase is: a family, a type of apnea, "link" or "detail"."""
+    """What each known word or phrase is: a family, a type of apnea, "detail", "denial" or "link"."""
     unknown: tuple[str, ...]
 
 
@@ -137,11 +151,14 @@ def _words(name: str) -> str:
 
 @lru_cache(maxsize=4096)
 def terms(name: str) -> Terms:
-    # A bracket or a plus sign links, as in "Arousal (Apnea)" and "Hypopnea + Arousal".
-    words = _words(re.sub(r"(?<=\w)\s*[(+]", " with ", name)).removesuffix(" with")
+    # Some signs link too, as in "Arousal (Apnea)" and "Hypopnea + Arousal".
+    words = _words(re.sub(r"(?<=\w)\s*[(+&]", " with ", name)).removesuffix(" with")
     words = _NOXTURNAL.sub(lambda match: "apnea " if match[1] == "a" else "hypopnea ", words)
-    # In "apnea-related desaturation" the event is the last word.
-    words = re.sub(r"\b(\w+ne[ae]) (?:related|associated|induced) (?!to|with)(.+)", r"\2 with \1", words)
+    # In "apnea-related desaturation" and "post-arousal apnea" the event comes last.
+    words = re.sub(
+        r"\b(\w+ne[ae]|arousal) (?:related|associated|induced) (?!to|with)(.+)", r"\2 with \1", words
+    )
+    words = re.sub(r"^post (\w+) (.+)", r"\2 with \1", words)
     kinds = tuple(str(match.lastgroup) for match in _KNOWN.finditer(words))
     return Terms(kinds, tuple(_KNOWN.sub(" ", words).split()))
 
@@ -149,8 +166,9 @@ def terms(name: str) -> Terms:
 def _family_of_terms(kinds: tuple[str, ...]) -> str | None:
     if "artifact" in kinds:
         return "artifact"
-    own = kinds[: kinds.index("link")] if "link" in kinds else kinds
-    subjects = [kind for kind in own if kind in _SUBJECTS] or [kind for kind in kinds if kind in _SUBJECTS]
+    own = list(takewhile(lambda kind: kind not in ("link", "denial"), kinds))
+    affirmed = list(takewhile(lambda kind: kind != "denial", kinds))
+    subjects = [kind for kind in own if kind in _SUBJECTS] or [kind for kind in affirmed if kind in _SUBJECTS]
     if not subjects:
         return None
     # "Apnea arousal" is an arousal. "Movement" is the event only if nothing says what moved.
@@ -158,7 +176,7 @@ def _family_of_terms(kinds: tuple[str, ...]) -> str | None:
         if family in subjects:
             return family
     family = min(subjects, key=lambda kind: kind in ("movement", "position", "other", IGNORE))
-    types = [kind for kind in kinds if kind in _TYPES]
+    types = [kind for kind in affirmed if kind in _TYPES]
     return f"{types[0]}_{family}" if types and family in ("apnea", "hypopnea") else family
 
 
@@ -170,7 +188,11 @@ def _usual_family(name: str) -> str | None:
     if _AMBIGUOUS_NAMES.fullmatch(words) and not set(terms(name).unknown[1:]):
         return AMBIGUOUS
     found = terms(name)
-    return None if found.unknown or len(name) > _LONGEST_NAME else _family_of_terms(found.kinds)
+    # Three numbers may be a date of birth.
+    if found.unknown or len(name) > _LONGEST_NAME or len(re.findall(r"\b\d", words)) > 2:
+        return None
+    family = _family_of_terms(found.kinds)
+    return AMBIGUOUS if family and _IN_DOUBT.search(plain(name)) else family
 
 
 class Vocabulary:

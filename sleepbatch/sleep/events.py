@@ -12,12 +12,10 @@ from sleepbatch.sleep.event_names import AMBIGUOUS, FAMILIES, IGNORE, IN_AHI, Vo
 from sleepbatch.sleep.stages import EPOCH_S, is_sleep, stages_at
 from sleepbatch.text import plain
 
-# AASM's shortest apnea lasts 10 s, and exports round durations down.
-_BREATHING_EVENT_S = (9, 180)
+# An apnea lasts 10 s or more, or two breaths in a child. Exports round durations down.
+_SHORTEST_IN_ADULTS_S, _SHORTEST_IN_CHILDREN_S, _LONGEST_S = 9, 4, 180
 _RECURRING = 3
-_MENTIONS_BREATHING = re.compile(r"pn[oeé]|\bhypo\b")
 _CLEARLY_OTHER = set(FAMILIES) - {*IN_AHI, "other", "movement", IGNORE}
-_NEGATIONS = {"no", "not", "without", "pas", "sans", "aucune", "kein", "keine", "ohne", "sin"}
 _SAME_ONSET_S = 1.0
 
 
@@ -68,19 +66,26 @@ class SortedEvents:
     """The names, kept or not, that may stand for apneas or hypopneas."""
 
 
+def mentions_breathing(text: str) -> bool:
+    """Whether a text has a word like "apnea" or "hypopnea", in a language that we know or another."""
+    return bool(re.search(r"pn[oe]|пно|\bhypo?\b", plain(text)))
+
+
 def _may_be_breathing(label: str, marks: Sequence[Mark], file_has_durations: bool) -> bool:
     """Whether the rows of an unknown name look like apneas or hypopneas, rather than notes."""
     if any(mark.declared == Declared.BREATHING for mark in marks):
         return True
-    shortest, longest = _BREATHING_EVENT_S
-    fitting = sum(shortest <= mark.duration <= longest for mark in marks)
     found = terms(label)
-    if not _MENTIONS_BREATHING.search(plain(label)):
+
+    def lasting(shortest_s: float) -> int:
+        return sum(shortest_s <= mark.duration <= _LONGEST_S for mark in marks)
+
+    if not mentions_breathing(label):
         is_other = _CLEARLY_OTHER & set(found.kinds) or all(mark.declared == Declared.OTHER for mark in marks)
-        return not is_other and fitting >= max(_RECURRING, len(marks) / 2)
-    if _NEGATIONS & set(found.unknown) or {"arousal", "artifact"} & set(found.kinds[:1]):
+        return not is_other and lasting(_SHORTEST_IN_ADULTS_S) >= max(_RECURRING, len(marks) / 2)
+    if found.kinds[:1] in (("denial",), ("arousal",), ("artifact",)):
         return False
-    like_events = fitting if file_has_durations else len(marks)
+    like_events = lasting(_SHORTEST_IN_CHILDREN_S) if file_has_durations else len(marks)
     is_sentence = len(found.unknown) > 1
     return like_events >= (_RECURRING if is_sentence else 1)
 

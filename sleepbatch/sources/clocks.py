@@ -18,7 +18,7 @@ _ZONE = (
 )
 _CLOCK = re.compile(
     r"(?:^|[\sT])(?P<hour>\d{1,2})[:.h](?P<minute>\d\d)(?:[:.](?P<second>\d\d(?:[.,]\d+)?))?"
-    rf"\s*(?:(?P<half>[ap])\.?m\.?)?\s*(?P<zone>{_ZONE})?$",
+    rf"\s*(?:(?P<half>[ap])\.? ?m\.?)?\s*(?P<zone>{_ZONE})?$",
     re.IGNORECASE | re.ASCII,
 )
 

@@ -56,7 +56,8 @@ _ALIASES |= {
     "lights_out": "lights_off",
 }
 _NOT_COPIED = re.compile(
-    r"(^|_)(name|surname|(first|last)name|birth\w*|dob|mrn|address|phone|e?mail)($|_)|^s_no$|^no_of_data"
+    r"(^|_)(name|surname|(first|last)name|birth\w*|dob|mrn|address|phone|e?mail)($|_)|^s_no$|^no_of_data|"
+    r"(^|_)(notes?|comments?|remarks?|commentaires?|remarques?|kommentare?|bemerkung(en)?|comentarios?)$"
 )
 _SEXES = dict.fromkeys(["f", "female", "woman", "w", "femme", "weiblich"], "female")
 _SEXES |= dict.fromkeys(["m", "male", "man", "homme", "mannlich"], "male")

@@ -1,7 +1,7 @@
 """Which recordings of a plain folder belong to one person."""
 
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -26,6 +26,8 @@ _PERSON = re.compile(
     r"[ps][-_ ]?\d{2,}",
     re.IGNORECASE,
 )
+_SHARED_START = re.compile(r"(?P<start>[a-z][a-z_ -]*\d+)(?:[-_. ].+|[nv]\d|[ab]|)", re.IGNORECASE)
+_MOST_NIGHTS = 6
 _SITE = re.compile(r"(?:site|cent(?:er|re)|clinic|hospital|lab)(?:[-_ ]\w+|\d+|[a-z])", re.IGNORECASE)
 _NOBODY = re.compile(
     r"(?:psg|eeg|edf|signals?|record(?:ing)?|rec|data|raw|export|sleep|night|nap|study|traces)[-_ ]?\d?|",
@@ -111,8 +113,46 @@ def _by_person_folders(places: Mapping[str, Place], result: Grouping) -> None:
             result.subjects |= dict.fromkeys(recordings, subject)
 
 
+def _by_shared_start(places: Mapping[str, Place], by_folder: bool, result: Grouping) -> None:
+    """Join `p01_sham` and `p01_stim`. Where the start that names share may not be a person, only say so."""
+    members: dict[Place, list[str]] = defaultdict(list)
+    for recording, place in places.items():
+        if match := _SHARED_START.fullmatch(place.name):
+            members[Place(place.folders if by_folder else (), match["start"])].append(recording)
+        elif place.folders and re.match(_DATE, place.name):
+            members[Place(place.folders, "")].append(recording)
+        elif len(place.folders) > 1 and re.match(_DATE, place.folders[-1]):
+            members[Place(place.folders[:-1], "")].append(recording)
+    joined, unsure = [], []
+    for start, recordings in members.items():
+        subjects = sorted({result.subjects[one] for one in recordings})
+        rests = [places[one].name.removeprefix(start.name) for one in recordings]
+        # "S01_001" is more likely the first person of the first site.
+        is_person = _PERSON.fullmatch(start.name) and not any(
+            re.fullmatch(r"\W?_?\d{2,6}", rest) for rest in rests
+        )
+        if len(subjects) > 1 and is_person:
+            joined.append(subjects)
+            is_unique = sum(other.name == start.name for other in members) == 1
+            result.subjects |= dict.fromkeys(
+                recordings, start.name if is_unique else _joined(*start.folders, start.name)
+            )
+        elif 1 < len(subjects) <= _MOST_NIGHTS and len(members) > 1:
+            unsure.append(subjects)
+    if joined:
+        result.warnings.append(
+            f"Names such as {some(joined[0], 3)} count as one person. If they are several, set "
+            "source.subject_pattern."
+        )
+    if unsure:
+        result.warnings.append(
+            f"Names such as {some(unsure[0], 3)} count as different people. If they are one person's nights, "
+            "set source.subject_pattern, or source.folders=subjects."
+        )
+
+
 def _explain_recurring(
-    name: str, homes: Sequence[tuple[str, ...]], is_only_name: bool, result: Grouping
+    name: str, homes: Sequence[tuple[str, ...]], written: Sequence[str], is_only_name: bool, result: Grouping
 ) -> None:
     """One name lies in several folders, which count as different people unless they may be visits."""
     differing = {folder for home in homes for folder in home} - set.intersection(*map(set, homes))
@@ -123,12 +163,13 @@ def _explain_recurring(
             return
     elif _is_impersonal(name) or (is_only_name and name.isalpha()):
         return
-    where = f'"{name}" is in the folders {some(("/".join(home) or "." for home in homes), 3)}'
+    where = f'"{name}" is in the folders {some(written, 3)}'
     if any(_SITE.fullmatch(folder) for folder in differing):
-        result.warnings = [
-            f"{where}, which were taken for sites with different people. "
-            "If it is one person, add --set source.folders=visits."
-        ]
+        if not any("taken for sites" in warning for warning in result.warnings):
+            result.warnings.append(
+                f"{where}, which were taken for sites with different people. "
+                "If it is one person, add --set source.folders=visits."
+            )
     else:
         result.question = result.question or f"{where}, and may be one person or several. {_SAY_FOLDERS}"
 
@@ -137,9 +178,11 @@ def group(recordings: Mapping[str, Place], folders_are: str | None) -> Grouping:
     """`folders_are` is the job's source.folders."""
     places = {recording: _without_visits(place) for recording, place in recordings.items()}
     homes: dict[str, set[tuple[str, ...]]] = defaultdict(set)
+    written: dict[str, set[str]] = defaultdict(set)
     names_in: dict[tuple[str, ...], set[str]] = defaultdict(set)
     for recording, place in places.items():
         homes[place.name.casefold()].add(place.folders)
+        written[place.name.casefold()].add("/".join(recordings[recording].folders) or ".")
         names_in[place.folders].add(recordings[recording].name)
     recurring = {name: sorted(own) for name, own in homes.items() if len(own) > 1}
     # Files such as "night1" and "psg" leave it to their folders to say who is who, once one recurs.
@@ -160,7 +203,14 @@ def group(recordings: Mapping[str, Place], folders_are: str | None) -> Grouping:
             subject = _joined(*place.folders, place.name) if recurring or folders_are else place.name
         result.subjects[recording] = subject or "subject"
     if folders_are is None:
+        _by_shared_start(places, bool(recurring), result)
         _by_person_folders(places, result)
         for name, own in recurring.items():
-            _explain_recurring(name, own, len(homes) == 1, result)
+            _explain_recurring(name, own, sorted(written[name]), len(homes) == 1, result)
+        for subject, nights in Counter(result.subjects.values()).items():
+            if nights > _MOST_NIGHTS and subject.isalpha():
+                result.warnings.append(
+                    f'{nights} recordings count as nights of one person, "{subject}". If each is another '
+                    "person, add --set 'source.subject_pattern=.+'."
+                )
     return result

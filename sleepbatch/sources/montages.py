@@ -17,7 +17,10 @@ _FUSED = re.compile(rf"^({_ELECTRODE.pattern}|e[12]|[lr]oc)([am][12]|[cpo]z)$")
 # Labels that mean nothing outside their cohort or device. Each montage is known by the labels on its left.
 _MONTAGES: list[tuple[set[str], dict[str, str]]] = [
     # MESA
-    ({"eeg1", "eeg2", "eeg3", "eog-l", "eog-r"}, {"eeg1": "fz-cz", "eeg2": "cz-oz", "eeg3": "c4-m1"}),
+    *(
+        ({"eeg1", "eeg2", "eeg3", other}, {"eeg1": "fz-cz", "eeg2": "cz-oz", "eeg3": "c4-m1"})
+        for other in ("eog-l", "eog-r", "ekg")
+    ),
     # SHHS, which spells its second EEG in several ways
     *(
         ({"eeg", second, "eog-l", "eog-r"}, {"eeg": "c4-m1", second: "c3-m2"})

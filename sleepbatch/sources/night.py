@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -117,6 +118,18 @@ def _check_events_fit(night: Night) -> None:
         )
 
 
+def _check_overlaps(night: Night) -> None:
+    """One scorer's apneas and hypopneas do not overlap, so these may be two scorers' marks of one event."""
+    breathing = [event for event in night.events if night.event_families[event.type] in IN_AHI]
+    overlapping = sum(b.onset < a.onset + a.duration / 2 for a, b in pairwise(breathing))
+    if overlapping > len(breathing) / 10:
+        night.warnings.append(
+            f"{overlapping:,} of its {len(breathing):,} apneas and hypopneas overlap another, and each "
+            f"counts "
+            "in the AHI. If the files hold several scorers' events, keep those of one."
+        )
+
+
 def _with_stated_start(header: Timeline, entry: Entry, warnings: list[str]) -> Timeline:
     """A start from a table outranks the header's, which is often anonymised."""
     if entry.start_clock_s is None:
@@ -138,6 +151,9 @@ def _with_stated_start(header: Timeline, entry: Entry, warnings: list[str]) -> T
 def _own_timeline(scorings: Sequence[Scoring]) -> Timeline:
     """A scoring alone starts its own recording, at its first stage if that comes before its time 0."""
     scoring = next((scoring for scoring in scorings if scoring.spans), scorings[0])
+    if scoring.clock_s is None:
+        # An EDF header starts with the recording, and so does a scoring without a clock.
+        scoring = next((other for other in scorings if other.clock_from_header), scoring)
     if scoring.clock_s is None:
         return Timeline()
     lead = min([0.0, *(span.onset for span in scoring.spans)])
@@ -202,11 +218,13 @@ def place_scorings(
     night.light_marks.sort()
     night.breathing = breathing_status(
         night.event_families,
-        doubtful=any(one.events.doubtful for one in read),
+        doubtful=any(one.events.doubtful or one.scoring.lost_breathing_events for one in read),
         file_says=any(one.scoring.lists_breathing for one in read),
         job_says=reading.breathing_scored,
     )
     _check_events_fit(night)
+    if not any(one.scoring.counts_repeats and one.events.events for one in read):
+        _check_overlaps(night)
     if entry.signals and entry.scorings and not night.is_scored:
         night.warnings.append(f"{read[0].scoring.name} holds no sleep stage, so the night is unscored.")
     return night

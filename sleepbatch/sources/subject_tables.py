@@ -16,8 +16,9 @@ from sleepbatch.sources.names import SIGNAL_SUFFIX, file_name_of, folder_of
 from sleepbatch.sources.tables import MISSING, Document, Row, column_key, split_header
 
 _NAME_KEYS = (*RECORDING_KEYS, *SUBJECT_KEYS, "nr", PERSON_KEY)
-_VISIT_KEYS = ("session_id", "visitnumber", "wsc_vst", "visit", "session", "night")
+_VISIT_KEYS = ("session_id", "visitnumber", "wsc_vst", "vnum", "visit", "session", "night")
 _VISIT_WORDS = r"night|nuit|nacht|noche|visit|ses(?:sion)?|day|shhs|n|v"
+_NAMED_VISITS = {("chat", "3"): "baseline", ("chat", "10"): "followup"}
 _DATASET = re.compile(r"(?P<prefix>.+?)(?P<harmonized>-harmonized)?-dataset.*", re.IGNORECASE)
 
 
@@ -52,6 +53,7 @@ def _owners(names: Sequence[str], table: _Table) -> list[list[Entry]]:
 
 
 def _is_of_visit(entry: Entry, cell: str) -> bool:
+    cell = _NAMED_VISITS.get((entry.original_recording.partition("-")[0], cell), cell)
     visit = re.escape(re.sub(rf"^(?:(?:{_VISIT_WORDS})(?:[-_ ]|(?=\d)))?0*(?=.)", "", cell.casefold()))
     word = rf"(?:{_VISIT_WORDS})[-_ ]?0*" if visit.isdigit() else ""
     return bool(re.search(rf"(?:^|[\W_]){word}{visit}(?=$|[\W_])", entry.original_recording.casefold()))
@@ -258,7 +260,14 @@ def apply_subject_tables(cohort: Cohort, root: Location, paths: Collection[str],
     if cohort.layout == "bids":
         _apply_all_sessions(cohort, root, paths, settings)
     # Only now, as every table goes by the names in the files.
+    renamed: dict[str, set[str]] = {}
+    for entry in (entry for entry in cohort.entries if entry.recording in subjects):
+        renamed.setdefault(entry.original_subject, set()).add(subjects[entry.recording])
     for entry in cohort.entries:
-        entry.original_subject = subjects.get(entry.recording, entry.original_subject)
+        # A night without a row stays with its subject's other nights.
+        others = renamed.get(entry.original_subject, set())
+        entry.original_subject = subjects.get(
+            entry.recording, min(others) if len(others) == 1 else entry.original_subject
+        )
     if subjects:
         cohort.grouping, cohort.question = "by the subject table", ""

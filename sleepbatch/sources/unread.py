@@ -12,7 +12,7 @@ _FORMATS = {
     r"\.(vhdr|ahdr)": f"BrainVision is not read. {_WITH_MNE}",
     r"\.set": f"EEGLAB is not read. {_WITH_MNE}",
     r"\.fif(\.gz)?": f"FIF is not read. {_WITH_MNE}",
-    r"\.(cnt|gdf|mff/info\.xml|21e|lay)": f"This EEG format is not read. {_WITH_MNE}",
+    r"\.(cnt|gdf|mff/[^/]+|21e|lay)": f"This EEG format is not read. {_WITH_MNE}",
     r"\.hea": "WFDB is not read. Convert it to EDF with wfdb.io.convert.edf.wfdb_to_edf.",
     r"\.(ebm|ndf|ndb|esedb|slp|sdy|trc|xdf|nwb|acq|smrx?|e|erd|sig|mef|dcm)": (
         f"This recorder's own format is not read. {_EXPORT_EDF}"

@@ -1,6 +1,5 @@
 """What a file or folder holds, and what is wrong with it."""
 
-import re
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
@@ -27,6 +26,7 @@ from sleepbatch.sources.parts import promised_channels
 from sleepbatch.sources.scoring.formats import ReadScoring, read_scoring
 from sleepbatch.sources.scoring.model import Timeline
 from sleepbatch.steps.starter import write_starter
+from sleepbatch.text import without_names
 
 # Beyond this, looking through a signal file for annotations would take more than seconds.
 _SCAN_BYTES = 2**31
@@ -52,13 +52,6 @@ def _strict_verdict(file: Location) -> str:
     return "accepted by pyedflib"
 
 
-def _without_names(note: str) -> str:
-    """Terminals get logged, so capitalised words and long numbers are cut to their first character."""
-    return re.sub(
-        r"[^\W_]+", lambda m: m[0] if m[0].islower() or len(m[0]) < 3 else f"{m[0][0]}…", note[:100]
-    )
-
-
 def _left_out(read: ReadScoring) -> Iterator[Summary]:
     """The rows that stay out of the store. A name that may need a family is shown whole."""
     by_label: dict[str, list[Mark]] = {}
@@ -69,7 +62,7 @@ def _left_out(read: ReadScoring) -> Iterator[Summary]:
         is_name = (recurs or label in read.events.doubtful) and len(label.split()) <= _MOST_WORDS_IN_A_NAME
         yield {
             "file": read.scoring.name,
-            "text": label[:100] if is_name else _without_names(label),
+            "text": label[:100] if is_name else without_names(label[:100]),
             "rows": len(marks),
             "places": [f"line {m.line}" if m.line else f"at {m.onset:g} s" for m in marks[:_MOST_PLACES]],
             "withholds_ahi": label in read.events.doubtful,

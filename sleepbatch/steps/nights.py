@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.learning import metrics
+from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.periods import find_periods
 from sleepbatch.sleep.stages import (
     EPOCH_S,
@@ -136,7 +137,9 @@ class Nights:
             row |= night_statistics(hypnogram[epochs], starts_in_bed=window.start_from != "sleep onset")
             row |= dict.fromkeys(self.unknown if self.space.for_model else self._withheld(name), np.nan)
             row["doubts"] = "; ".join(doubts) or None
-            rows.append(row | self._events[name].rates(hypnogram, epochs, self._event_names))
+            events = self._events[name].of_period(epochs) if len(windows) > 1 else self._events[name]
+            row |= {"ahi_status": events.breathing.value, "ahi": np.nan}
+            rows.append(row | events.rates(hypnogram, epochs, self._event_names))
         return rows
 
     def _frame(self, recordings: pd.DataFrame, periods: list[list[dict[str, Any]]]) -> pd.DataFrame:
@@ -146,15 +149,15 @@ class Nights:
             .loc[[e.recording for e in entries]]
             .reset_index(drop=True)
         )
-        main = pd.DataFrame(
-            [next((row for row in rows if row["is_main"]), {}) for rows in periods], index=own.index
-        )
+        main_rows = [next((row for row in rows if row["is_main"]), {}) for rows in periods]
+        main = pd.DataFrame(main_rows, index=own.index)
         statistics = main.reindex(columns=[*_WINDOW, *_STATISTICS, "doubts"]).astype(
             dict.fromkeys(_STATISTICS, float)
         )
-        rates = {column for column in main if column == "ahi" or column.endswith("_per_h")}
+        rates = {column for column in main if column.endswith("_per_h")}
         # The column is there even when it is empty, unless the user's own AHI can have its name.
-        if self._event_names or not any("ahi" in entry.covariates for entry in entries):
+        has_ahi = any(night.breathing != Breathing.NOT_SCORED for night in self._events.values())
+        if has_ahi or not any("ahi" in entry.covariates for entry in entries):
             rates.add("ahi")
         indices = main.reindex(columns=sorted(rates)).astype(float)
         added = pd.DataFrame(
@@ -164,7 +167,10 @@ class Nights:
                     for _, receipt in self.usable
                 ],
                 "periods": [len(rows) for rows in periods],
-                "ahi_status": [self._events[entry.recording].breathing.value for entry in entries],
+                "ahi_status": [
+                    row.get("ahi_status", self._events[entry.recording].breathing.value)
+                    for entry, row in zip(entries, main_rows, strict=True)
+                ],
             }
         )
         reserved = [*_IDS, *_FROM_RECORDINGS, *statistics, *indices, *added]

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
@@ -24,11 +24,25 @@ class NightEvents:
     families: Mapping[str, str]
     breathing: Breathing
     offset_s: float
+    job_says: bool | None
+    """The setting source.breathing_scored."""
 
     def counts_in_sleep(self, hypnogram: np.ndarray, window: slice) -> Counter[str]:
         """By name: the events that start or end in an epoch of sleep inside the window."""
         asleep = in_sleep(self.events, hypnogram[window], self.offset_s + EPOCH_S * window.start)
         return Counter(event.type for event, counts in zip(self.events, asleep, strict=True) if counts)
+
+    def of_period(self, window: slice) -> "NightEvents":
+        """For one of several nights. That breathing was scored in another says nothing of this one."""
+        start_s, stop_s = (self.offset_s + EPOCH_S * epoch for epoch in (window.start, window.stop))
+        events = [
+            event for event in self.events if start_s <= event.onset + event.duration and event.onset < stop_s
+        ]
+        families = {event.type: self.families[event.type] for event in events}
+        breathing = breathing_status(
+            families, doubtful=self.breathing == Breathing.NOT_UNDERSTOOD, job_says=self.job_says
+        )
+        return replace(self, events=events, families=families, breathing=breathing)
 
     def was_scored(self, family: str) -> bool:
         """Whether anyone looked for such events, so that finding none means a rate of 0."""
@@ -59,7 +73,13 @@ def load_events(store: Store, receipt: Receipt, reading: Reading) -> NightEvents
     rows = store.read_table(path).to_pydict() if path in converted.files else {}
     events = list(map(Event, *(rows.get(column, []) for column in ("onset_s", "duration_s", "type"))))
     if converted.breathing is not None:
-        return NightEvents(events, converted.event_families, converted.breathing, converted.offset_s)
+        return NightEvents(
+            events,
+            converted.event_families,
+            converted.breathing,
+            converted.offset_s,
+            reading.breathing_scored,
+        )
     # Version 1 of the readers stored events without their families, and free text among them.
     found = sort_events(
         (Mark(*event) for event in events), Vocabulary(reading.event_names, receipt.recording)
@@ -67,7 +87,7 @@ def load_events(store: Store, receipt: Receipt, reading: Reading) -> NightEvents
     breathing = breathing_status(
         found.families, doubtful=bool(found.doubtful), job_says=reading.breathing_scored
     )
-    return NightEvents(found.events, found.families, breathing, converted.offset_s)
+    return NightEvents(found.events, found.families, breathing, converted.offset_s, reading.breathing_scored)
 
 
 def names_table(nights: Sequence[NightEvents], counted: Sequence[Counter[str]]) -> pd.DataFrame:

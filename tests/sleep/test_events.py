@@ -11,10 +11,14 @@ SPELLINGS = {
     "Apnée obstructive|Obstruktive Apnoe|A. Obstruktiv|Apnea obstructiva|SDO:ObstructiveApneaFinding|"
     "OBS APNEA|"
     "resp_obstructiveapnea|apnea:obstructive|Apnea (Obstructive)|Obstructive apnoea with arousal",
-    "central_apnea": "Central Apnea|A. Centrale|Zentrale Apnoe|Apnea central|APNEA-C|Apnées centrales",
+    "central_apnea": "Central Apnea post arousal|Post-arousal central apnea|"
+    "Central Apnea|A. Centrale|Zentrale Apnoe|Apnea central|APNEA-C|Apnées centrales",
     "mixed_apnea": "Mixed Apnea|A. Mixed|A. Mixte|Gemischte Apnoe|Apnea mixta|APNEA-M",
-    "apnea": "Apnea|APNOE|Apnée|Sleep apnea",
-    "hypopnea": "Hypopnea|HYPOPNEA|Hypopnée|Hypopnoe|Hipopnea|Hypopnoea|hypopnea30|Hypopnea with arousal|"
+    "apnea": "Apnea without effort|Apnoe unklassifiziert|Apnée non classée|Apnea|APNOE|Apnée|Sleep apnea",
+    "hypopnea": "Hypopnea without arousal|Hypopnoe ohne Arousal|Arousal-associated hypopnea|Hypopnea & "
+    "Arousal|"
+    "Hypopnea (AASM 1A)|Hypopnea|HYPOPNEA|Hypopnée|Hypopnoe|Hipopnea|Hypopnoea|hypopnea30|Hypopnea with "
+    "arousal|"
     "Hypopnea 4% desat|Hypopnée avec micro-éveil|Hypopnea + Arousal",
     "obstructive_hypopnea": "HYP-O|H. Obstructive|Obstruktive Hypopnoe|Hipopnea obstructiva",
     "arousal": "Arousal ()|ASDA arousal|Arousal (Apnea)|Arousal resulting from apnea|AROUSAL-HYPOPNEA|"
@@ -33,8 +37,9 @@ SPELLINGS = {
     "snore": "Snore|Single Snore|Snore Train|Ronflement|Schnarchen|Ronquido",
     "position": "POSITION-SUPINE|Supine|Left|Rückenlage|Body position change to left",
     "periodic_breathing": "PB|Cheyne Stokes Breathing|CheyneStokesRespiration|Periodic Breathing",
-    "ambiguous": "Unsure|Respiratory Event|Possible apnea|MA",
-    None: "no apnea seen so far|apnea monitor alarm|Doe apnea|keine Apnoe|Quiet sleep|light|apnea 0171234567",
+    "ambiguous": "Apnea?|Hypopnea/Arousal|Unsure|Respiratory Event|Possible apnea|MA",
+    None: "no apnea|Position 12.03.1961|"
+    "no apnea seen so far|apnea monitor alarm|Doe apnea|keine Apnoe|Quiet sleep|light|apnea 0171234567",
 }
 
 
@@ -70,12 +75,12 @@ def test_a_jobs_pattern_takes_only_unknown_names():
     ("label", "durations", "declared", "is_doubtful"),
     [
         ("Atempause", [15, 20, 12], Declared.NOTHING, True),
-        ("Ipopnea", [15], Declared.NOTHING, True),
+        ("Ipopnea", [7], Declared.NOTHING, True),
         ("Type B", [0], Declared.BREATHING, True),
         ("Atempause", [15, 20, 12], Declared.OTHER, False),
         ("door opened", [20], Declared.NOTHING, False),
         ("Snore burst", [20] * 5, Declared.NOTHING, False),
-        ("Blink", [1] * 30, Declared.NOTHING, False),
+        ("Saccade", [1] * 30, Declared.NOTHING, False),
         ("no apnea", [30] * 3, Declared.NOTHING, False),
         ("apnea monitor alarm", [0] * 5, Declared.NOTHING, False),
         ("Arousal xyz apnea", [12] * 5, Declared.NOTHING, False),

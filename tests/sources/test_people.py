@@ -43,6 +43,8 @@ def people(cohort):
         "a/hypnogram.txt a/events.txt | b/hypnogram.txt",
         "edf/night1/p01.edf edf/night2/p01.edf txt/night1/p01.txt txt/night2/p01.txt | edf/night1/p02.edf",
         "p01_baseline.edf p01_followup.edf night3_p01.edf p01_2020-03-01.edf | p02_baseline.edf",
+        "p01_sham.edf p01_stim.edf | P03N1.edf P03N2.edf | p04_1.edf p04_2.edf | S01_001.edf | S01_002.edf",
+        "p01.edf p01b.edf | p02.edf",
         "healthy/n1.edf | healthy/n2.edf | insomnia/ins1.edf",
         "site1/night1/p01.edf site1/night2/p01.edf | site2/night1/p01.edf",
         "shhs1/shhs1-200001.edf shhs2/shhs2-200001.edf | shhs1/shhs1-200002.edf",
@@ -81,6 +83,20 @@ def test_folders_that_may_be_sites_or_visits_are_asked_about(tmp_path):
         [1, 2],
         [1, 2],
     ]
+
+
+@pytest.mark.parametrize(
+    "names",
+    [
+        "AB12_sham.edf AB12_stim.edf CD34_sham.edf",
+        "sham/AB12_sham.edf stim/AB12_stim.edf sham/CD34_sham.edf",
+        "anna/2020-03-01/psg.edf anna/2020-03-02/psg.edf bob/2020-04-01/psg.edf",
+        "anna/2020-03-01.edf anna/2020-03-02.edf bob/2020-04-01.edf",
+        " ".join(f"control_n{number}.edf" for number in range(1, 9)),
+    ],
+)
+def test_a_grouping_that_may_be_wrong_is_named(tmp_path, names):
+    assert "subject_pattern" in cohort_of(tmp_path, names).warnings[0]
 
 
 def test_a_scoring_is_never_taken_for_another_visits_signal(tmp_path):
@@ -215,6 +231,11 @@ def test_pid_names_the_person(tmp_path, table):
             {"mros-visit1-dataset-0.6.0": "nsrrid,age\nAA0001,77\n"},
             [77, None],
         ),
+        (
+            "chat-followup-300001",
+            {"chat-harmonized-dataset-0.13": "nsrrid,vnum,nsrr_age\n300001,3,6\n300001,10,7\n"},
+            [7],
+        ),
         ("homepap-lab-split-1600150", {"homepap-baseline-dataset-0.2.0": "nsrrid,age\n1600150,41\n"}, [41]),
     ],
 )
@@ -222,6 +243,11 @@ def test_nsrr_dataset_tables(tmp_path, names, tables, ages):
     files = " ".join(f"edfs/{name}.edf xml/{name}-nsrr.xml" for name in names.split())
     cohort = cohort_of(tmp_path, files, {f"datasets/{name}.csv": text for name, text in tables.items()})
     assert [entry.covariates.get("age") for entry in cohort.entries] == ages
+
+
+def test_a_night_without_a_row_stays_with_its_subject(tmp_path):
+    cohort = cohort_of(tmp_path, "a_night1.edf a_night2.edf", {"subjects.csv": "recording,pid\na_night1,7\n"})
+    assert [entry.subject for entry in cohort.entries] == ["pid-7", "pid-7"]
 
 
 def test_pid_holds_when_another_table_gives_the_covariates(tmp_path):

@@ -38,6 +38,7 @@ def as_table(folder, rows, **settings):
         ([(35, 4, "Awake"), (111, 8, "REM")], ""),
         ([(20, 40, "Movement"), (100, 12, "Hypopnea")], ""),
         ([(0, 180, "Montage B")], ""),
+        ([(0, 30, "Eyes open"), (30, 30, "Look left"), (60, 120, "N2")], "??2222"),
     ],
 )
 def test_notes_and_events_are_no_stages(tmp_path, read, rows, expected):
@@ -146,6 +147,46 @@ def test_a_hole_or_a_broken_row_is_unscored_with_a_warning(tmp_path, text, expec
     assert stages_of(night) == expected and any("UNSCORED" in warning for warning in night.warnings)
 
 
+def test_a_broken_row_of_a_breathing_event_withholds_the_ahi(tmp_path):
+    night = scored(tmp_path, TIMED + "0,90,W\n90,90,N2\n100,12,Apnea\n1x0,12,A. Obstructive\n")
+    assert night.breathing == "not_understood" and "no AHI" in " ".join(night.warnings)
+
+
+def test_a_note_among_the_stages_is_not_quoted_in_full(tmp_path):
+    with pytest.raises(InputError, match='line 2: "called D…" is not a stage'):
+        scored(tmp_path, "W\ncalled Doe\nN2\n")
+
+
+@pytest.mark.parametrize("heading", ["Epoch Start Time", "Wall"])
+def test_clock_times_under_any_heading_are_used(tmp_path, heading):
+    assert stages_of(scored(tmp_path, f"{heading},Stage\n23:01:00,W\n23:01:30,N2\n")) == "??W2"
+
+
+def test_numbers_that_may_be_times_are_not_ignored(tmp_path):
+    with pytest.raises(InputError, match=r'secs_in may hold.*"onset"'):
+        scored(tmp_path, "secs in,Stage\n0,W\n30,N1\n120,N2\n")
+
+
+@pytest.mark.parametrize(
+    "headings", ["type,name", "Event Type,Event Name", "trial_type,value", "category,event"]
+)
+def test_a_label_in_two_columns(tmp_path, headings):
+    rows = "0,90,Stage,W\n90,90,Stage,N2\n"
+    rows += "95,12,Respiratory,Hypopnea\n120,12,Apnea,Obstructive\n133,4,Arousal,Apnea\n"
+    night = scored(tmp_path, f"onset,duration,{headings}\n{rows}")
+    assert (stages_of(night), [event.type for event in night.events]) == (
+        "WWW222",
+        ["Hypopnea", "Apnea", "Arousal"],
+    )
+
+
+def test_deleted_events_do_not_count_and_overlapping_ones_are_named(tmp_path):
+    night = scored(
+        tmp_path, "onset,duration,event,deleted\n0,180,N2,\n9,15,OA,true\n60,15,OA,\n63,15,OA,false\n"
+    )
+    assert len(night.events) == 2 and "overlap another" in night.warnings[-1]
+
+
 def test_many_broken_rows_are_refused(tmp_path):
     with pytest.raises(InputError, match="line 3"):
         scored(tmp_path, "onset,duration,stage\n0,30,W\n" + "x,30,N2\n" * 3)
@@ -192,7 +233,9 @@ def test_events_of_philips_and_wsc(tmp_path):
     assert stages_of(scored(tmp_path / "a", rml, "n.rml", scorer="machine")) == "RRRRRR"
     log = "23:00:00.00\tSTAGE - N2\n"
     log += "23:00:40.00\tRESPIRATORY EVENT - DUR: 14.5 SEC. - OBS APNEA - DESAT 91.0 %\n"
-    assert scored(tmp_path / "b", log, "n.allscore.txt").events == [(40, 14.5, "OBS APNEA")]
+    assert scored(tmp_path / "b", log, "n.allscore.txt").events == [
+        (40, 14.5, "RESPIRATORY EVENT - OBS APNEA")
+    ]
     sco = "1\t2000\t3000\t202\tHypopnea\t18\t23:00:10\n3\t14000\t4000\t301\tSaO2\t33\t23:01:10\n"
     assert scored(tmp_path / "c", sco, "n.sco.txt").events == [
         (10, 15, "Hypopnea"),

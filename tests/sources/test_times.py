@@ -69,6 +69,14 @@ def test_utc_needs_the_recorders_zone(tmp_path, zone, start):
     assert stages_of(read_night(tmp_path, timezone=zone)) == EXPECTED
 
 
+def test_unix_times(tmp_path):
+    start = int(datetime(2021, 3, 2, 23, 1, tzinfo=ZoneInfo("Europe/Paris")).timestamp())
+    write_files(
+        tmp_path, {"n.edf": {"records": 120}, "n.csv": f"timestamp,stage\n{start},W\n{start + 30},N2\n"}
+    )
+    assert stages_of(read_night(tmp_path, timezone="Europe/Paris")) == "??W2"
+
+
 def test_an_unknown_zone_is_named(tmp_path):
     with pytest.raises(InputError, match='unknown time zone "IST"'):
         read_night(night_across(tmp_path, "Asia/Kolkata", "2021-01-12 23:00", "%H:%M:%S %Z"))

@@ -51,6 +51,14 @@ def test_an_ahi_needs_breathing_that_was_scored_and_understood(client, tmp_path)
         nights_of(source, store, client, event_names={"Atempause": "apnoea"})
 
 
+def test_each_of_several_nights_needs_its_own_sign_of_scored_breathing(client, tmp_path):
+    source = write_files(
+        tmp_path / "source", {"a.csv": an_hour_with(Apnea=3) + "3600,72000,W\n75600,7200,N2\n"}
+    )
+    assert nights_of(source, tmp_path / "store", client)["ahi_status"].tolist() == ["not_scored"]
+    np.testing.assert_array_equal(report(tmp_path / "store", "periods")["ahi"], [3, NAN])
+
+
 def test_a_users_own_ahi_keeps_its_column(client, tmp_path):
     source = write_files(
         tmp_path / "source", {"a.csv": an_hour_with(), "subjects.csv": "subject,ahi\na,12\n"}
@@ -134,6 +142,15 @@ def test_every_hypnogram_that_we_write_is_read_back(tmp_path, ending, classes, e
     )
     night = read_night(tmp_path / "source")
     assert (stages_of(night), night.offset_s, bool(night.merged_stages)) == (f"{expected}??W", 12, is_merged)
+
+
+def test_the_folder_of_hypnograms_is_a_source(tmp_path):
+    stated = Converted(keys={}, start_clock_s=82800), np.arange(3), ["W", "N2", "R"]
+    (tmp_path / "out").mkdir()
+    (tmp_path / "out/n.csv").write_bytes(hypnogram_csv(*stated, np.ones(3), GROUPINGS["aasm"]))
+    (tmp_path / "out/n.edf").write_bytes(hypnogram_edf(*stated, GROUPINGS["aasm"], tmp_path))
+    night = read_night(tmp_path / "out")
+    assert (stages_of(night), night.timeline.clock_s, night.warnings) == ("W2R", 82800, [])
 
 
 def test_a_store_of_older_readers_converts_again_only_what_is_read_differently(

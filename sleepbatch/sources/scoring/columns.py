@@ -4,7 +4,10 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
+import numpy as np
+
 from sleepbatch.errors import suggestion
+from sleepbatch.sources.clocks import split_clock
 from sleepbatch.sources.scoring.labels import named_stage
 from sleepbatch.sources.scoring.model import ScoringFile
 from sleepbatch.sources.tables import Row, column_key
@@ -21,7 +24,8 @@ _MODEL = (
 )
 _HUMAN = r"hum|human|manual|expert|true|scored|user_defined|original|consensus"
 _HEADINGS = {
-    "onset": r"(onset(_time)?|start(_?time)?|begin|(clock_|elapsed_|date_?)?time(stamp)?|elapsed|seconds|"
+    "onset": r"((epoch|event)_(start_?time|onset)|t_start|clock|time_of_day|time_\w*mm_ss\w*|"
+    r"onset(_time)?|start(_?time)?|begin|(clock_|elapsed_|date_?)?time(stamp)?|elapsed|seconds|"
     rf"heure(_de_debut)?|debut|(start|anfangs|uhr)?zeit|beginn|hora(_de_inicio)?|inicio){_UNIT}",
     "date": r"(start_)?date|datum|fecha",
     "duration": rf"(duration|duree|dauer|duracion|length|dur){_UNIT}",
@@ -29,9 +33,13 @@ _HEADINGS = {
     rf"hora_(de_fin(alizacion)?|final)){_UNIT}",
     "epoch": r"(epoch|epoque|epoche|epoca)(_?(number|no|nr|index))?",
     "stage": rf"{_STAGE}|(stage|scorer|rater)_?\w+|sleep_stage_\w+|"
-    rf"({_MODEL}|{_HUMAN})(_defined)?_({_STAGE})|predict(ed|ions?)",
+    rf"({_MODEL}|{_HUMAN})(_defined)?_({_STAGE})|predict(ed|ions?)|y_(pred|true)|yasa|u_?sleep",
     "event": r"trial_?type|events?(_type|_name)?|(type_d_)?evenement|ereignis(typ)?|(tipo_de_)?evento|"
     r"description|annotations?|label|type|value",
+    # These may share an event's name with the column above, as in "Respiratory, Hypopnea".
+    "category": r"(event_)?(category|class|group|family|type)",
+    "name": r"name|sub_?type|text",
+    "deleted": r"(is_)?(deleted|removed|rejected)",
 }
 # These columns describe a stage, and do not name one.
 _ABOUT_A_STAGE = re.compile(r"\w+_(prob\w*|conf\w*|duration|onset|start|end|time|id|channel)(_\w+)?")
@@ -45,15 +53,25 @@ def _find(keys: Sequence[str], kind: str) -> list[int]:
     ]
 
 
+def _event_columns(keys: Sequence[str]) -> list[int]:
+    """The best first. A bare "name" may be the patient's, so it takes a category beside it."""
+    events = sorted(_find(keys, "event"), key=lambda index: keys[index] in ("value", "type"))
+    return events or (_find(keys, "name") if _find(keys, "category") else [])
+
+
 def is_header(keys: list[str]) -> bool:
     if sum(map(bool, keys)) == 1:
         # Alone on its line, "Stage B" is more likely a label that we do not know than a heading.
         (key,) = filter(None, keys)
         if re.fullmatch(r"(sleep_)?stage_?\w+", key) and not re.search(rf"(s|_({_MODEL}|{_HUMAN}))$", key):
             return False
-    labelled = [index for index in _find(keys, "stage") if named_stage(keys[index]) is None]
+    labelled = [
+        index
+        for index in _find(keys, "stage")
+        if named_stage(keys[index]) is None or is_model_output(keys[index])
+    ]
     placed = _find(keys, "onset") or _find(keys, "epoch") or sum(map(bool, keys)) == 1
-    return bool(labelled or (_find(keys, "event") and placed))
+    return bool(labelled or (_event_columns(keys) and placed))
 
 
 def has_own_times(keys: Sequence[str]) -> bool:
@@ -76,6 +94,9 @@ class Columns:
     epoch: int | None
     events: list[int]
     """The best candidate first."""
+    categories: list[int]
+    names: list[int]
+    deleted: int | None
     stage: int | None = None
     other_stages: list[int] = field(default_factory=list)
 
@@ -121,17 +142,40 @@ def is_row_of_units(row: Row) -> bool:
     return all(re.fullmatch(r"(\[.*\]|\(.*\))?", cell) for cell in row.cells)
 
 
-def find_columns(file: ScoringFile, header: Row, units: Row | None) -> Columns:
+def _unnamed_onsets(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> int | None:
+    """A column of times under a heading that we do not know. Ignoring it would lay the rows end to end."""
+    for index, key in enumerate(columns.keys):
+        cells = [row.at(index) for row in rows]
+        if index in columns.used or len(set(cells)) < max(2, len(cells) / 2):
+            continue
+        if 2 * sum(bool(split_clock(cell)) and cell.count(":") > 1 for cell in cells) > len(cells):
+            return index
+        if re.search("start|onset|begin|time|sec", key) and None not in (numbers := file.numbers(cells)):
+            steps = np.diff(np.array(numbers, float))
+            if columns.duration is None and np.ptp(steps) > 0.01 * steps.min():
+                raise file.problem(f'its column {key} may hold the rows\' times. If so, head it "onset".')
+            file.warnings.append(
+                f'{file.name}: laid its rows end to end. If {key} holds their times, head it "onset".'
+            )
+    return None
+
+
+def find_columns(file: ScoringFile, header: Row, units: Row | None, rows: Sequence[Row]) -> Columns:
     keys = [column_key(cell) for cell in header.cells]
-    onset, date, duration, end, epoch = (
-        next(iter(_find(keys, kind)), None) for kind in ("onset", "date", "duration", "end", "epoch")
+    onset, date, duration, end, epoch, deleted = (
+        next(iter(_find(keys, kind)), None)
+        for kind in ("onset", "date", "duration", "end", "epoch", "deleted")
     )
-    events = sorted(_find(keys, "event"), key=lambda index: keys[index] in ("value", "type"))
-    columns = Columns(keys, onset, date, duration, end, epoch, events)
+    events = _event_columns(keys)
+    columns = Columns(
+        keys, onset, date, duration, end, epoch, events, _find(keys, "category"), _find(keys, "name"), deleted
+    )
     candidates = _find(keys, "stage")
     columns.stage = _picked(file, keys, candidates)
     if columns.stage is None or keys[columns.stage] != "original_stage":
         columns.other_stages = [index for index in candidates if index != columns.stage]
+    if onset is None and epoch is None:
+        columns.onset = _unnamed_onsets(file, columns, rows)
     for index in (onset, duration, end) if units else ():
         unit = column_key(units.at(index)) if units else ""
         if index is not None and re.fullmatch(_UNITS, unit) and not re.search(rf"_({_UNITS})$", keys[index]):

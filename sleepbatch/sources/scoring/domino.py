@@ -38,7 +38,9 @@ def content_of(text: str) -> Content | None:
         return None
     signal = header["signal id"].casefold()
     listed = {named_stage(name) for name in header.get("events list", "").split(",")}
-    if signal.endswith("profil") or len(listed & set(range(MOVEMENT))) > 2:
+    first = next(filter(None, map(_ROW.match, text[:1500].split("\n"))), None)
+    opens_with_stage = first is not None and named_stage(first["cells"]) is not None
+    if signal.endswith("profil") or (len(listed & set(range(MOVEMENT))) > 2 and opens_with_stage):
         return Content.STAGES
     if header.get("signal type", "impuls").casefold() != "impuls":
         return Content.MEASUREMENTS

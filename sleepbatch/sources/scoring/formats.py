@@ -51,7 +51,9 @@ def _read_table_or_list(file: ScoringFile) -> Scoring:
     rows = lists.label_rows(file)
     if file.name.lower().endswith(".stg.txt"):
         return read_table(file, Row(0, ["epoch", "user_defined_stage", "cast_defined_stage"]), rows)
-    if headings := lists.implied_header(file, rows):
+    # A first line as wide as the rows is a header, whose words may mean anything.
+    has_header = len(rows) < len(file.rows) and len(file.rows[-len(rows) - 1].cells) == len(rows[0].cells)
+    if (headings := lists.implied_header(file, rows)) and (headings[0] == "epoch" or not has_header):
         return read_table(file, Row(0, headings), rows)
     return lists.read_list(file, rows)
 
@@ -59,6 +61,9 @@ def _read_table_or_list(file: ScoringFile) -> Scoring:
 def _finished(file: ScoringFile, scoring: Scoring, checksum: str) -> ReadScoring:
     scoring.check_length()
     scoring.warnings += dict.fromkeys(file.warnings)
+    if file.has_lost_breathing_events:
+        scoring.lost_breathing_events = True
+        scoring.warnings.append(f"{file.name}: the night has no AHI until its broken rows are corrected.")
     scoring.merged_stages = sorted(file.codes.merged)
     return ReadScoring(scoring, sort_events(scoring.marks, file.vocabulary), checksum)
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 
 from sleepbatch.errors import InputError, UsageError, suggestion
 from sleepbatch.sleep.stages import MOVEMENT, N1, N2, N3, N4, STAGES, UNSCORED, R, W
-from sleepbatch.text import plain
+from sleepbatch.text import plain, without_names
 
 _FOUR_IS_REM = {0: W, 1: N1, 2: N2, 3: N3, 4: R}
 _FIVE_IS_REM = {0: W, 1: N1, 2: N2, 3: N3, 4: N4, 5: R, 6: MOVEMENT, 9: UNSCORED}
@@ -27,12 +27,13 @@ _NAMES = {
     N2: "n2 s2 nrem2 nonrem2 nonrapideyemovementn2",
     N3: "n3 s3 nrem3 nonrem3 nonrapideyemovementn3 sws slowwavesleep stage34sleep",
     N4: "n4 s4 nrem4 nonrem4 nonrapideyemovementn4",
-    R: "r rem rapideyemovementsleep sommeilparadoxal mor",
+    R: "r rem rapideyemovementsleep sommeilparadoxal sp mor",
     MOVEMENT: "m mt mvt movement movementtime mouvement bewegung movimiento",
     UNSCORED: "? u uns unscored unknown unstaged notscored nostage stagenostage undefined art artifact "
     "artefact artefakt artefacto l a na nan",
 }
 _STAGE_OF = {name: stage for stage, names in _NAMES.items() for name in names.split()}
+_ROMAN = {"i": N1, "ii": N2, "iii": N3, "iv": N4}
 _STAGE_WORDS = re.compile("sleep|stage|stade|stadium|schlaf|sommeil|sueno|fase|etapa|estadio")
 # Labels that stand for several stages at once. sleepbatch writes the last four for a model with few classes.
 MERGED_CLASSES = {"light": (N1, N2), "deep": (N3, N4), "nrem": (N1, N2, N3, N4), "sleep": (N1, N2, N3, N4, R)}
@@ -57,6 +58,8 @@ def named_stage(label: str) -> int | None:
     word = _STAGE_WORDS.sub("", whole)
     if word in ("0", "1", "2", "3", "4") and word != whole:
         return int(word)
+    if word in _ROMAN and word != whole:
+        return _ROMAN[word]
     if word == "rapideyemovement" and says_stage(label):
         return R
     return _STAGE_OF.get(whole, _STAGE_OF.get(word))
@@ -134,8 +137,12 @@ class StageCodes:
                 f"Name the code table with --set source.codes=NAME ({', '.join(CODE_TABLES)}), or write "
                 "one in the job."
             )
+        # The message is stored, and a label of several words may be a note.
+        words = plain(label).split()
+        is_name = len(words) == 1 or (len(words) < 4 and any(map(_STAGE_WORDS.fullmatch, words)))
         return InputError(
-            f'{where}: "{label[:40]}" is not a stage that sleepbatch or the code table knows. '
+            f'{where}: "{(label if is_name else without_names(label))[:40]}" is not a stage that '
+            f"sleepbatch or the code table knows. "
             f"Correct it, or give each label's stage in source.codes.{other_remedy}"
         )
 

@@ -57,7 +57,7 @@ def _label(file: ScoringFile, cells: list[str]) -> str:
         return cells[1]
     # An instance may give the type, as in "apnea obstructive". Mostly it is a mere identifier.
     family, finer = (file.vocabulary.family(name) for name in (cells[0], f"{cells[0]} {cells[1]}"))
-    return f"{cells[0]} {cells[1]}" if family and finer and finer != family else cells[0]
+    return f"{cells[0]} {cells[1]}" if finer and finer != family else cells[0]
 
 
 def read(file: ScoringFile) -> Scoring:

@@ -10,6 +10,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from sleepbatch.sleep.event_names import terms
 from sleepbatch.sleep.events import Declared, Mark
 from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT
 from sleepbatch.sources.scoring.labels import integer, lights, says_stage
@@ -22,6 +23,8 @@ _SHORTEST_S = 0.5
 _EPOCH_LENGTHS = (EPOCH_S, 20)
 _MANY_MARKERS = 10
 _MOST_STAGE_NAMES = 10
+_STATED_DURATION = re.compile(r" - dur: (\d{1,5}(?:\.\d+)?) sec\.?", re.IGNORECASE)
+_MEASUREMENT = re.compile(r" - (min|drop|desat) ([-\d.]+ ?%|<n/a>( ?%)?)", re.IGNORECASE)
 _NOT_A_STAGE = " If it is no stage, give its family in source.event_names."
 
 
@@ -149,11 +152,11 @@ def _unread_stages(unknown: Sequence[Mark], stages: Sequence[Mark]) -> list[Mark
 
 
 def _is_note(label: str) -> bool:
-    """It calls itself one, or it is a sentence that does not speak of sleep."""
+    """It calls itself one, speaks of an artifact, or is a sentence that does not speak of sleep."""
     words = re.findall(r"\w+", label.casefold())
-    return bool({"note", "notes", "comment"} & set(words)) or (
-        len(words) > 3 and not {"sleep", "stage"} & set(words)
-    )
+    if {"note", "notes", "comment"} & set(words) or "artifact" in terms(label).kinds:
+        return True
+    return len(words) > 3 and not {"sleep", "stage"} & set(words)
 
 
 def _refuse_unread_stages(file: ScoringFile, others: Sequence[Mark], stages: Sequence[Mark]) -> None:
@@ -173,6 +176,13 @@ def _is_unread_stage_name(label: str) -> bool:
     return "stage" in words[:2] and len(words) == words.index("stage") + 2 and len(words[-1]) < 6
 
 
+def _bare(mark: Mark) -> Mark:
+    """Without the channel that EDF+ adds to a name, or the measurements that Natus adds."""
+    label, stated = mark.label.partition("@@")[0], _STATED_DURATION.search(mark.label)
+    label = _MEASUREMENT.sub("", _STATED_DURATION.sub("", label)).strip()
+    return mark._replace(label=label, duration=mark.duration or (float(stated[1]) if stated else 0.0))
+
+
 def add_marks(file: ScoringFile, scoring: Scoring, marks: Iterable[Mark]) -> None:
     """Add the stages, the lights markers and the remaining marks to the scoring."""
     stage_of: dict[str, int | None] = {}
@@ -189,7 +199,7 @@ def add_marks(file: ScoringFile, scoring: Scoring, marks: Iterable[Mark]) -> Non
         elif mark.declared == Declared.STAGE or (may_be_stage and _is_unread_stage_name(mark.label)):
             raise file.codes.unknown(file.name, mark.label, mark.line)
         else:
-            others.append(mark._replace(label=mark.label.partition("@@")[0].strip()))
+            others.append(_bare(mark))
     found = []
     if named:
         found = (_stages_among_spans if _have_durations(named) else _stages_among_markers)(named, fillers)

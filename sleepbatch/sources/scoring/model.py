@@ -1,5 +1,6 @@
 """A scoring as its file gives it, before it is placed on a recording."""
 
+import re
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -10,8 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepbatch.errors import counted, some
-from sleepbatch.sleep.event_names import Vocabulary
-from sleepbatch.sleep.events import Mark
+from sleepbatch.sleep.event_names import IN_AHI, Vocabulary
+from sleepbatch.sleep.events import Mark, mentions_breathing
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources import limits
 from sleepbatch.sources.scoring.labels import StageCodes
@@ -48,11 +49,22 @@ class ScoringFile(Document):
     def vocabulary(self) -> Vocabulary:
         return Vocabulary(self.reading.event_names, self.name)
 
-    def leave_out(self, lines: Sequence[int], good_rows: int, cause: str) -> None:
-        """A few broken rows cost only themselves. Many mean that the file is being misread."""
+    @property
+    def has_lost_breathing_events(self) -> bool:
+        lines = self.text.split("\n") if self.broken_lines else []
+        cells = [
+            cell for n in self.broken_lines if n <= len(lines) for cell in re.split(r"[\t,;|]", lines[n - 1])
+        ]
+        return any(mentions_breathing(cell) or self.vocabulary.family(cell) in IN_AHI for cell in cells)
+
+    def leave_out(self, lines: Sequence[int], good_rows: int, cause: str, harmless: int = 0) -> None:
+        """A few broken rows cost only themselves. Many mean that the file is being misread.
+
+        `harmless` of the lines, such as those of a footer, do not count towards that.
+        """
         if not lines:
             return
-        if len(lines) >= good_rows or len(lines) > max(2, good_rows / 10):
+        if len(lines) >= good_rows or len(lines) - harmless > max(2, good_rows / 10):
             raise self.problem(cause, lines[0])
         self.broken_lines.update(lines)
         self.warnings.append(
@@ -85,6 +97,8 @@ class Scoring:
     """Events are listed by epoch, so two alike in one epoch are two events."""
     lists_breathing: bool = False
     """The format is a list of breathing events, so that even an empty file shows that they were scored."""
+    lost_breathing_events: bool = False
+    """A broken row held an apnea or a hypopnea."""
     from_model: bool = False
     """The user has picked stages that a program gave."""
     merged_stages: list[tuple[int, ...]] = field(default_factory=list)

@@ -89,10 +89,14 @@ def _by_onset(
     is_good = np.isfinite(onsets) & ~(durations < 0) & [value is not None for value in stated]
     broken = [row.line for row in compress(rows, ~is_good)]
     cause = f"the row's {heading} or duration is missing, negative or not a time. Correct it."
-    file.leave_out(broken, int(is_good.sum()), cause)
+    last_good = max(compress((row.line for row in rows), is_good), default=0)
+    # BIDS allows an onset of n/a, and a table may end with a summary.
+    harmless = sum(row.at(column) == "n/a" or row.line > last_good for row in compress(rows, ~is_good))
+    file.leave_out(broken, int(is_good.sum()), cause, harmless)
     rows, durations = list(compress(rows, is_good)), durations[is_good]
     if not by_clock:
-        return Scoring(file.name), _timed(rows, onsets[is_good], durations)
+        starts = times.from_numbers(file, onsets[is_good])
+        return starts.new_scoring(file.name), _timed(rows, starts.seconds, durations)
     cells = [f"{row.at(columns.date)} {row.at(column)}".strip() for row in rows]
     starts = times.from_clocks(file, cells, "UTC" if heading.endswith("_utc") else "")
     if columns.duration is None and columns.end is not None:

@@ -5,11 +5,12 @@ from collections.abc import Sequence
 from itertools import pairwise
 
 from sleepbatch.errors import InputError
+from sleepbatch.sleep.event_names import AMBIGUOUS, IGNORE
 from sleepbatch.sleep.events import Declared, Mark
 from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT, UNSCORED
 from sleepbatch.sources.scoring import lists
 from sleepbatch.sources.scoring.columns import Columns, find_columns, is_model_output, is_row_of_units
-from sleepbatch.sources.scoring.labels import CODE_TABLES, lights, stages_named
+from sleepbatch.sources.scoring.labels import CODE_TABLES, integer, lights, stages_named
 from sleepbatch.sources.scoring.marks import Tiling, add_marks
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile, Span, with_durations
 from sleepbatch.sources.scoring.row_times import TimedRow, time_rows
@@ -48,6 +49,21 @@ def _names_stages(file: ScoringFile, columns: Columns, rows: Sequence[Row], colu
     pairs = [(file.codes.stage(row.at(column)), file.codes.stage(row.at(columns.stage))) for row in staged]
     differing = sum(stated in range(MOVEMENT) and own != stated for own, stated in pairs)
     return len(staged) > max(without_event, len(rows) / 10) and differing <= len(staged) / 10
+
+
+def _labelled(file: ScoringFile, columns: Columns, timed: TimedRow, column: int) -> Mark:
+    """Where several columns share the label, take the first that says enough: the category, then the rest."""
+    row = timed.row
+    others = (*columns.categories, *columns.events, *columns.names)
+    cells = [cell for cell in dict.fromkeys(map(row.at, others)) if _is_filled(cell)]
+    if len(cells) > 1 and re.fullmatch(r"(sleep.?)?stag(es?|ing)", cells[0], re.IGNORECASE):
+        return timed.mark._replace(label=cells[1], declared=Declared.STAGE)
+    for cell in cells:
+        # An integer beside the name is the number of a trigger.
+        is_stage = file.codes.stage(cell) is not None and (cell == row.at(column) or integer(cell) is None)
+        if is_stage or lights(cell) or file.vocabulary.family(cell) not in (None, IGNORE, AMBIGUOUS, "other"):
+            return timed.mark._replace(label=cell)
+    return timed.mark._replace(label=row.at(column) if _is_filled(row.at(column)) else "")
 
 
 def _epoch_rows(rows: Sequence[TimedRow], event: int | None) -> list[TimedRow]:
@@ -166,8 +182,9 @@ def _learn_codes(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> No
 
 def read_table(file: ScoringFile, header: Row, rows: Sequence[Row]) -> Scoring:
     units = rows[0] if rows and is_row_of_units(rows[0]) else None
-    columns = find_columns(file, header, units)
-    rows = list(rows[1:] if units else rows)
+    rows = rows[1:] if units else rows
+    columns = find_columns(file, header, units, rows)
+    rows = [row for row in rows if row.at(columns.deleted).casefold() not in ("true", "yes", "1")]
     _learn_codes(file, columns, rows)
     if columns.stage is None and columns.onset is None and columns.events:
         columns.stage, columns.events = columns.events[0], []
@@ -187,9 +204,6 @@ def read_table(file: ScoringFile, header: Row, rows: Sequence[Row]) -> Scoring:
     if labels is None or columns.onset is None:
         _read_with_stage_column(file, columns, scoring, timed)
     else:
-        add_marks(
-            file,
-            scoring,
-            (mark._replace(label=row.at(labels)) for row, mark in timed if _is_filled(row.at(labels))),
-        )
+        marks = [_labelled(file, columns, one, labels) for one in timed]
+        add_marks(file, scoring, (mark for mark in marks if mark.label))
     return scoring

@@ -3,7 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
-from datetime import date, timedelta, tzinfo
+from datetime import UTC, date, datetime, timedelta, tzinfo
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
@@ -15,6 +15,8 @@ from sleepbatch.sources.scoring import zones
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile
 
 _UNITS = {"ms": 1e-3, "msec": 1e-3, "min": 60, "mins": 60, "minutes": 60, "h": 3600, "hours": 3600}
+# The years 1985 to 2096.
+_UNIX_TIMES = (4.7e8, 4e9)
 
 
 class Times(NamedTuple):
@@ -31,6 +33,8 @@ class Times(NamedTuple):
 def seconds_in(file: ScoringFile, cells: Sequence[str], heading: str = "") -> list[float | None]:
     """Seconds, from numbers in the heading's unit or from h:mm:ss. NaN if a cell is empty, None if wrong."""
     bare = [re.sub(r"(?<=\d) ?s(ec)?$", "", cell) for cell in cells]
+    # 0:15.2 can only be minutes and seconds, whereas 0:15 may be hours and minutes.
+    bare = [re.sub(r"^(\d\d?)(:\d\d\.\d+)$", lambda m: f"0:{m[1]:0>2}{m[2]}", cell) for cell in bare]
     scale = _UNITS.get(heading.rpartition("_")[2], 1)
     return [
         clock_seconds(cell) if cell.count(":") == 2 else number and number * scale
@@ -103,6 +107,13 @@ def from_clocks(file: ScoringFile, cells: Sequence[str], zone_of_column: str = "
         start_offset = zones.offset_at(recorder, day, utc[0])
     days, clock_s = divmod(utc[0] + start_offset, DAY_S)
     return Times(utc - utc[0], clock_s, [one + timedelta(days) for one in ([day] if has_rules else dates)])
+
+
+def from_numbers(file: ScoringFile, seconds: np.ndarray) -> Times:
+    """Seconds after the recording's start, or else Unix times, which are in UTC."""
+    if not _UNIX_TIMES[0] < seconds.min() <= seconds.max() < _UNIX_TIMES[1]:
+        return Times(seconds)
+    return from_clocks(file, [datetime.fromtimestamp(value, UTC).isoformat() for value in seconds.tolist()])
 
 
 def clock_durations(file: ScoringFile, starts: Sequence[str], ends: Sequence[str]) -> np.ndarray:

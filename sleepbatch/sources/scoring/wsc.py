@@ -14,10 +14,7 @@ from sleepbatch.sources.scoring.marks import add_marks
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile
 
 _LOG_ROW = re.compile(r"^(\d\d?:\d\d:\d\d(?:\.\d+)?)\t+(.*\S)")
-# Such as "RESPIRATORY EVENT - DUR: 14.2 SEC. - HYPOPNEA - DESAT 91.0 %".
-_LOGGED_EVENT = re.compile(
-    r"(?P<kind>.+?) - DUR: (?P<seconds>\d+(?:\.\d+)?) SEC\.?(?: - (?P<type>[^-]+))?", re.I
-)
+_DECLARED = {"STAGE": Declared.STAGE, "RESPIRATORY EVENT": Declared.BREATHING}
 # The columns of a .sco.txt. Positions and lengths are counted in half samples.
 _SCAN, _LENGTH, _NAME, _TIME = 1, 2, 4, 6
 _MARKER_NAMES = {"sao2": "SaO2 desaturation"}
@@ -29,14 +26,8 @@ def recognises_log(file: ScoringFile) -> bool:
 
 
 def _logged(onset: float, text: str, line: int) -> Mark:
-    if text.upper().startswith("STAGE - "):
-        return Mark(onset, 0, text, line, Declared.STAGE)
-    if not (event := _LOGGED_EVENT.match(text)):
-        return Mark(onset, 0, text, line, Declared.OTHER)
-    kind, detail = event["kind"], (event["type"] or "").strip()
-    if kind.casefold() == "respiratory event":
-        return Mark(onset, float(event["seconds"]), detail or kind, line, Declared.BREATHING)
-    return Mark(onset, float(event["seconds"]), kind, line, Declared.OTHER)
+    opening = text.upper().partition(" - ")[0] if " - " in text else ""
+    return Mark(onset, 0, text, line, _DECLARED.get(opening, Declared.OTHER))
 
 
 def read_log(file: ScoringFile) -> Scoring:
