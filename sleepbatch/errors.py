@@ -21,18 +21,21 @@ class StorageError(SleepbatchError):
 
 
 def suggestion(wrong: str, choices: Iterable[str]) -> str:
-    """A sentence that offers the nearest valid name, or lists them all."""
+    """Return a sentence that offers the nearest valid name, or lists all valid names."""
     valid = sorted(choices)
     if close := get_close_matches(wrong, valid, n=1, cutoff=0.7):
         return f'Did you mean "{close[0]}"?'
     return f"Choose from: {', '.join(valid)}."
 
 
-def some(names: Iterable[str], limit: int = 6) -> str:
-    """The first few names, and how many more there are."""
+def abbreviate(names: Iterable[str], limit: int = 6) -> str:
+    """List the first few names, and say how many more there are."""
     names = list(names)
-    return ", ".join(names[:limit]) + (f" and {len(names) - limit} more" if len(names) > limit else "")
+    if len(names) <= limit:
+        return ", ".join(names)
+    return f"{', '.join(names[:limit])} and {len(names) - limit} more"
 
 
 def counted(count: int, noun: str) -> str:
+    """Write a count with its noun, such as "1 night" or "1,200 nights"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
-from sleepbatch.errors import counted, some
+from sleepbatch.errors import abbreviate, counted
 from sleepbatch.progress import LISTENER, Progress
 
 _MOST_LINES = 20
@@ -102,7 +102,7 @@ def print_status(status: Any) -> None:
         reasons = Counter(step.stale.values())
         _print_some(
             [
-                f"stale: {some(n for n, why in step.stale.items() if why == reason)}: {reason}"
+                f"stale: {abbreviate(n for n, why in step.stale.items() if why == reason)}: {reason}"
                 for reason in reasons
             ]
         )
@@ -168,7 +168,7 @@ def print_inspection(found: Mapping[str, Any]) -> None:
         "Gaps": found.get("gaps"),
         "Roles": _tally([f"{r} = {n}" for one in recordings for r, n in one.get("roles", {}).items()], many),
         "Strict": _tally([one["conformance"] for one in recordings if "conformance" in one], many),
-        "Unpaired": some(found.get("unpaired", []), _MOST_LINES),
+        "Unpaired": abbreviate(found.get("unpaired", []), _MOST_LINES),
         "Notes": _under_label(found.get("notes", [])),
         "Written": ", ".join(found.get("written", [])),
     }
@@ -193,4 +193,4 @@ def print_inspection(found: Mapping[str, Any]) -> None:
             for text in recording.get("warnings", [f"FAILS: {recording.get('error')}"]):
                 problems.setdefault(text, []).append(recording["recording"])
     print("Problems:" if problems else "No problems found.")
-    _print_some([f"{text} [{some(names, 3)}]" if names else text for text, names in problems.items()])
+    _print_some([f"{text} [{abbreviate(names, 3)}]" if names else text for text, names in problems.items()])

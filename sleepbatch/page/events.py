@@ -1,6 +1,6 @@
 """The section on scored events: what was counted as what, and which nights have no AHI."""
 
-from sleepbatch.errors import counted, some
+from sleepbatch.errors import abbreviate, counted
 from sleepbatch.page.blocks import Section
 from sleepbatch.page.content import Content
 from sleepbatch.sleep.events import Breathing
@@ -15,11 +15,13 @@ def scored_events(content: Content) -> Section:
             f"The AHI is withheld for {counted(len(withheld), 'night')}, whose events were not understood"
         )
         section.findings.append(f"{finding}.")
-        section.say(f"{finding}: {some(withheld)}. The warnings give the cause and the remedy for each.")
+        section.say(
+            f"{finding}: {abbreviate(withheld)}. The warnings give the cause and the remedy for each."
+        )
     if len(unscored := by_status[Breathing.NOT_SCORED]) and (len(names) or len(unscored) < len(nights)):
         section.say(
             f"There is no AHI for {counted(len(unscored), 'night')} with no sign that breathing was scored: "
-            f"{some(unscored)}. If it was scored and nothing was found, set source.breathing_scored=true."
+            f"{abbreviate(unscored)}. If it was scored and nothing was found, set source.breathing_scored=true."
         )
     if content.rows_left_out:
         section.say(

@@ -4,7 +4,7 @@ import json
 
 import pandas as pd
 
-from sleepbatch.errors import counted, some
+from sleepbatch.errors import abbreviate, counted
 from sleepbatch.page.blocks import Section
 from sleepbatch.page.content import MAIN_STATISTICS, STATISTICS, Content
 
@@ -91,7 +91,7 @@ def problems(content: Content) -> Section:
             "warning": text,
             "count": len(own),
             "recordings": " ".join(own["recording"]),
-            "first": some(own["recording"], 4),
+            "first": abbreviate(own["recording"], 4),
         }
         for text, own in warnings.groupby("warnings")
     ]

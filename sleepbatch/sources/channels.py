@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from sleepbatch.errors import InputError, UsageError, some, suggestion
+from sleepbatch.errors import InputError, UsageError, abbreviate, suggestion
 from sleepbatch.job.settings import Channel
 from sleepbatch.sources.montages import canonical, derivations, fallback_order, is_ruled_out, kind_of, region
 from sleepbatch.text import plain
@@ -92,7 +92,7 @@ def _pick(wanted: Channel, offered: Sequence[Offered], taken: Sequence[tuple[str
 
 
 def _asked(wanted: Channel) -> str:
-    names = some(f'"{name}"' for name in wanted.prefer)
+    names = abbreviate(f'"{name}"' for name in wanted.prefer)
     return f"is an {wanted.kind.upper()}" if wanted.fallback else f"matches {names}"
 
 
@@ -113,7 +113,7 @@ def pick_channels(
     if missing := [role for role, wanted in roles.items() if wanted.required and role not in picks]:
         raise InputError(
             f"{recording}: no channel {', and none '.join(_asked(roles[role]) for role in missing)}. "
-            f"The file has: {some((c.label for c in usable), 20) or 'none'}. Choose one with "
+            f"The file has: {abbreviate((c.label for c in usable), 20) or 'none'}. Choose one with "
             f"{' '.join(f'--set channels.{role}=NAME' for role in missing)}, or list several in the job."
         )
     return {role: picks[role] for role in roles if role in picks}
@@ -144,7 +144,7 @@ def empty_role_warnings(offered: Sequence[Offered], roles: Mapping[str, Channel]
         is_wanted = wanted.kind != "other" and (wanted.prefer or wanted.fallback)
         if role not in picks and is_wanted and (likely := _likely(wanted, unused, offered)):
             warnings.append(
-                f"The role {role} has no channel, although {some((c.label for c in likely), 3)} may fit it. "
+                f"The role {role} has no channel, although {abbreviate((c.label for c in likely), 3)} may fit it. "
                 f"To use one, add --set 'channels.{role}={likely[0].label}'."
             )
     return warnings

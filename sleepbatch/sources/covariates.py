@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from datetime import date, timedelta
 from zoneinfo import ZoneInfo
 
-from sleepbatch.errors import some
+from sleepbatch.errors import abbreviate
 from sleepbatch.sources.clocks import NO_DATE, Clock, date_readings, split_clock
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
@@ -176,13 +176,17 @@ def _doubt(values: Sequence[float | str]) -> str | None:
     for text in (value for value in values if isinstance(value, str) and value.casefold() not in MISSING):
         spellings.setdefault(text.casefold(), set()).add(text)
     if alike := [" and ".join(sorted(own)) for own in spellings.values() if len(own) > 1]:
-        return f"{some(alike, 3)}, which count as different groups. Spell them alike if they are one"
+        return f"{abbreviate(alike, 3)}, which count as different groups. Spell them alike if they are one"
     rest = [v for v in values if not isinstance(v, str) and v == v and v not in _MISSING_CODES]
     low, high = min(rest, default=-math.inf), max(rest, default=math.inf)
     codes = [
         f"{c:g}" for c in _MISSING_CODES if c in values and (c < min(2 * low, 0) or c > max(2 * high, 0))
     ]
-    return f"{some(codes)}, which counts as a value. If it means missing, empty the cell" if codes else None
+    return (
+        f"{abbreviate(codes)}, which counts as a value. If it means missing, empty the cell"
+        if codes
+        else None
+    )
 
 
 def _give(
@@ -218,7 +222,7 @@ def add_columns(
         document.warnings.append(f"{document.name}: took age, sex and the first {_MOST_COLUMNS} columns.")
         columns = [i for n, i in enumerate(columns) if n < _MOST_COLUMNS or keys[i] in ("age", "sex")]
     if repeated := {keys[i] for i in columns if keys.count(keys[i]) > 1}:
-        raise document.problem(f"several columns mean {some(sorted(repeated))}. Keep one.", header.line)
+        raise document.problem(f"several columns mean {abbreviate(sorted(repeated))}. Keep one.", header.line)
     for column in columns:
         key, cells = keys[column], [row.at(column) for row in rows]
         if re.fullmatch(r"lights_(off|on)(_s)?", key):
@@ -235,7 +239,7 @@ def add_columns(
         elif key == "age" or 4 * numbers.count(None) <= sum(n is not None and n == n for n in numbers):
             if odd := [cell for cell, number in zip(cells, numbers, strict=True) if number is None]:
                 document.warnings.append(
-                    f"{document.name}: left out values of {key} that are not numbers: {some(odd, 3)}."
+                    f"{document.name}: left out values of {key} that are not numbers: {abbreviate(odd, 3)}."
                 )
             values = [math.nan if number is None else number for number in numbers]
             if key == "age" and age_unit:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from typing import Any
 
-from sleepbatch.errors import InputError, some
+from sleepbatch.errors import InputError, abbreviate
 from sleepbatch.files import Location
 
 _TYPED = re.compile(
@@ -79,10 +79,13 @@ class Cohort:
         by_remedy: dict[str, list[str]] = {}
         for path, remedy in self.unread.items():
             by_remedy.setdefault(remedy, []).append(path)
-        problems = [*self.warnings, *(f"{some(paths, 3)}: {remedy}" for remedy, paths in by_remedy.items())]
+        problems = [
+            *self.warnings,
+            *(f"{abbreviate(paths, 3)}: {remedy}" for remedy, paths in by_remedy.items()),
+        ]
         if self.unpaired:
             problems.append(
-                f"Files that belong to no recording, and are not read: {some(self.unpaired)}. "
+                f"Files that belong to no recording, and are not read: {abbreviate(self.unpaired)}. "
                 "If one is a scoring, name it like its signal, or pair the two in a manifest."
             )
         return problems

@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from sleepbatch.errors import InputError, some
+from sleepbatch.errors import InputError, abbreviate
 from sleepbatch.files import FileInfo, Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.stages import EPOCH_S, UNSCORED
@@ -101,7 +101,7 @@ def discover_table(source: Location, files: Sequence[Location]) -> Cohort:
     if others := [
         name for name in schema.names if name not in (*_KEYS, *min(schemas)) and not name.startswith("__")
     ]:
-        cohort.warnings.append(f"Left out columns that are not numbers: {some(others)}.")
+        cohort.warnings.append(f"Left out columns that are not numbers: {abbreviate(others)}.")
     return cohort
 
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 
-from sleepbatch.errors import UsageError, counted, some, suggestion
+from sleepbatch.errors import UsageError, abbreviate, counted, suggestion
 from sleepbatch.files import FileInfo, Location
 from sleepbatch.job.settings import Source
 from sleepbatch.sources import bids
@@ -70,7 +70,7 @@ def _plain_roles(cohort: Cohort, signals: Sequence[str], scorings: Sequence[str]
     domino = domino_files(cohort.source, scorings, list(signal_names.values()))
     scoring_names = {path: name for path in scorings if (name := domino.get(path, path))}
     if measurements := [path for path, name in domino.items() if name is None]:
-        cohort.notes.append(f"Domino's measurements are not read: {some(measurements, 3)}.")
+        cohort.notes.append(f"Domino's measurements are not read: {abbreviate(measurements, 3)}.")
     roles, grouping = assign_plain(
         list(dict.fromkeys(signal_names.values())),
         list(dict.fromkeys(scoring_names.values())),
@@ -97,7 +97,7 @@ def _scorings_without_signal(cohort: Cohort, roles: Roles, scorings: Sequence[st
     }
     if own:
         cohort.warnings.append(
-            f"{counted(len(own), 'scoring')} without a signal gave night statistics only: {some(own)}."
+            f"{counted(len(own), 'scoring')} without a signal gave night statistics only: {abbreviate(own)}."
         )
     return own
 
@@ -125,10 +125,10 @@ def _set_aside(cohort: Cohort, listing: Mapping[str, FileInfo]) -> dict[str, Fil
     """The listing without the files that are not read, each of which is named in the cohort."""
     derived = tuple(sorted(bids.derived_folders(listing)))
     if derived:
-        cohort.notes.append(f"Not read, as BIDS keeps no raw data there: {some(derived)}.")
+        cohort.notes.append(f"Not read, as BIDS keeps no raw data there: {abbreviate(derived)}.")
     paths = [path for path in listing if not path.startswith(derived)]
     if holters := [path for path in paths if path.lower().endswith("_lifecard.edf")]:
-        cohort.notes.append(f"UCD's Holter ECGs are not read: {some(holters, 3)}.")
+        cohort.notes.append(f"UCD's Holter ECGs are not read: {abbreviate(holters, 3)}.")
     cohort.unread = unread_files(paths)
     return {path: listing[path] for path in paths if path not in cohort.unread and path not in holters}
 

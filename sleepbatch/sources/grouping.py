@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from sleepbatch.errors import some
+from sleepbatch.errors import abbreviate
 from sleepbatch.sources.names import is_role_word
 
 _NUMBERED = r"night|nuit|nacht|noche|visit[ea]?|besuch|ses(?:sion)?|sitzung|day|jour|tag|week|month|wave|exam"
@@ -141,12 +141,12 @@ def _by_shared_start(places: Mapping[str, Place], by_folder: bool, result: Group
             unsure.append(subjects)
     if joined:
         result.warnings.append(
-            f"Names such as {some(joined[0], 3)} count as one person. If they are several, set "
+            f"Names such as {abbreviate(joined[0], 3)} count as one person. If they are several, set "
             "source.subject_pattern."
         )
     if unsure:
         result.warnings.append(
-            f"Names such as {some(unsure[0], 3)} count as different people. If they are one person's nights, "
+            f"Names such as {abbreviate(unsure[0], 3)} count as different people. If they are one person's nights, "
             "set source.subject_pattern, or source.folders=subjects."
         )
 
@@ -163,7 +163,7 @@ def _explain_recurring(
             return
     elif _is_impersonal(name) or (is_only_name and name.isalpha()):
         return
-    where = f'"{name}" is in the folders {some(written, 3)}'
+    where = f'"{name}" is in the folders {abbreviate(written, 3)}'
     if any(_SITE.fullmatch(folder) for folder in differing):
         if not any("taken for sites" in warning for warning in result.warnings):
             result.warnings.append(

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepbatch.errors import InputError, counted, some
+from sleepbatch.errors import InputError, abbreviate, counted
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.event_names import IN_AHI
@@ -98,7 +98,7 @@ def _take_events(night: Night, read: ReadScoring, shift: float) -> None:
         hidden = len(found.doubtful) - len(safe)
         names = [*safe, counted(hidden, "unknown name")] if hidden else safe
         night.warnings.append(
-            f"{name}: the night has no AHI, because events with {some(names)} may be apneas or hypopneas. "
+            f"{name}: the night has no AHI, because events with {abbreviate(names)} may be apneas or hypopneas. "
             "Give each name its family in source.event_names."
         )
 

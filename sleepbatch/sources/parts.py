@@ -7,7 +7,7 @@ from statistics import median
 
 import numpy as np
 
-from sleepbatch.errors import InputError, some
+from sleepbatch.errors import InputError, abbreviate
 from sleepbatch.sources import limits
 from sleepbatch.sources.channels import microvolts_per
 from sleepbatch.sources.edf import EdfFile
@@ -157,7 +157,7 @@ class Parts:
         labels = dict.fromkeys(signal.label for file in self.files for signal in file.signals)
         if partial := [label for label in labels if label not in whole]:
             self.warnings.append(
-                f"These channels do not run through the whole night at one rate: {some(partial)}. "
+                f"These channels do not run through the whole night at one rate: {abbreviate(partial)}. "
                 "They are stored, but give no features."
             )
 

@@ -6,7 +6,7 @@ from collections.abc import Collection, Sequence
 from functools import cache
 from typing import NamedTuple
 
-from sleepbatch.errors import some
+from sleepbatch.errors import abbreviate
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Source
 from sleepbatch.sources import bids
@@ -105,7 +105,7 @@ def _sleep_edf_rows(document: Document, header: Row, rows: Sequence[Row]) -> tup
 def _header_and_rows(document: Document, keys: Collection[str]) -> tuple[Row, list[Row]]:
     table = split_header(document.rows, lambda found: any(key in keys for key in found))
     if table is None:
-        headings = '"subject" or "recording"' if "subject" in keys else some(f'"{key}"' for key in keys)
+        headings = '"subject" or "recording"' if "subject" in keys else abbreviate(f'"{key}"' for key in keys)
         raise document.problem(f"no column says whose each row is. Head it {headings}.")
     if re.match(r"S[CT]-subjects", document.name, re.IGNORECASE):
         table = _sleep_edf_rows(document, *table)
@@ -215,7 +215,7 @@ def _tables(cohort: Cohort, root: Location, paths: Collection[str], settings: So
     tables = _dataset_tables([root / path for path in datasets], entries)
     if datasets and not tables:
         cohort.warnings.append(
-            f"Name one of {some(map(file_name_of, datasets))} with source.subjects for covariates."
+            f"Name one of {abbreviate(map(file_name_of, datasets))} with source.subjects for covariates."
         )
     namesakes = Counter(map(file_name_of, found))
     for path in (path for path in found if path not in datasets):
@@ -256,7 +256,7 @@ def apply_subject_tables(cohort: Cohort, root: Location, paths: Collection[str],
         cohort.warnings += dict.fromkeys(document.warnings)
         absent = [e.recording for e in table.entries if e.recording not in named and not e.covariates]
         if absent and not table.people_only and not table.file.name.upper().startswith(("SC-", "ST-")):
-            cohort.warnings.append(f"{table.file.name} has no row for {some(absent)}.")
+            cohort.warnings.append(f"{table.file.name} has no row for {abbreviate(absent)}.")
     if cohort.layout == "bids":
         _apply_all_sessions(cohort, root, paths, settings)
     # Only now, as every table goes by the names in the files.

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 
-from sleepbatch.errors import UsageError, some
+from sleepbatch.errors import UsageError, abbreviate
 from sleepbatch.job.experiments import Trial, primary, trials
 from sleepbatch.job.plugins import source_of
 from sleepbatch.job.settings import Experiment
@@ -119,10 +119,14 @@ def missing_columns(dataset: Dataset, settings: Experiment) -> str | None:
     ]
     if unmatched or not columns:
         window = f" with a window of {settings.window} s" * (dataset.event_types is None)
-        return f"no column matches {some(unmatched)}{window}"
+        return f"no column matches {abbreviate(unmatched)}{window}"
     layers = settings.params.get("layers", [("", 5), ("", 15)]) if settings.model == "hybrid" else []
     absent = {seconds for _, seconds in layers} - set(by_window(columns)) if layers != "chosen" else set()
-    return f"its layers need features with windows of {some(map(str, sorted(absent)))} s" if absent else None
+    return (
+        f"its layers need features with windows of {abbreviate(map(str, sorted(absent)))} s"
+        if absent
+        else None
+    )
 
 
 def _batches(experiments: Experiments, todo: Sequence[Trial]) -> list[list[Trial]]:
@@ -174,7 +178,7 @@ def check_columns(space: Workspace, dataset: Dataset) -> None:
     if reason := missing_columns(dataset, primary(space.job).settings):
         raise UsageError(
             f"The experiment {primary(space.job).name} cannot run: {reason}. The columns are: "
-            f"{some(dataset.columns)}."
+            f"{abbreviate(dataset.columns)}."
         )
 
 

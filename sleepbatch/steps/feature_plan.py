@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from sleepbatch.errors import InputError, UsageError, counted, some
+from sleepbatch.errors import InputError, UsageError, abbreviate, counted
 from sleepbatch.job.loading import idle_roles
 from sleepbatch.job.plugins import Plugins, source_of
 from sleepbatch.job.settings import Bandpass, Channel, Events, FeatureGroup, Job, Step
@@ -176,7 +176,7 @@ def plan_features(
         roles = {role: wanted for role, wanted in roles.items() if picks[role]}
         obstacles = {id(slot): [slot.obstacle(pick.rate) for pick in picks[slot.role]] for slot in slots}
         notes += [
-            f"Left out {some(slot.columns, 2)}: the channel is {why[0]}."
+            f"Left out {abbreviate(slot.columns, 2)}: the channel is {why[0]}."
             for slot in slots
             if (why := obstacles[id(slot)]) and all(why)
         ]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 import pyarrow as pa
 
-from sleepbatch.errors import UsageError, some
+from sleepbatch.errors import UsageError, abbreviate
 from sleepbatch.job.plugins import Plugins, resolve
 from sleepbatch.job.settings import Bandpass, Notch, Outliers, Step, Wavelet
 from sleepbatch.kernels import filters, preprocess, quality, spectral
@@ -96,7 +96,9 @@ def block_features(block: Block, slots: Sequence[Slot], plugins: Plugins, warnin
     done: list[tuple[object, np.ndarray]] = []
     for slot in slots:
         if obstacle := slot.obstacle(native):
-            warnings.append(f"{block.role.pick.name} is {obstacle}, so {some(slot.columns, 2)} are empty.")
+            warnings.append(
+                f"{block.role.pick.name} is {obstacle}, so {abbreviate(slot.columns, 2)} are empty."
+            )
             results.append(np.full((len(block.epochs), len(slot.columns)), np.nan, "f4"))
             continue
         rate = slot.working_rate(native)

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from sleepbatch.errors import InputError, some
+from sleepbatch.errors import InputError, abbreviate
 from sleepbatch.files import Location
 from sleepbatch.job.loading import idle_roles
 from sleepbatch.job.settings import Job, Reading
@@ -189,7 +189,7 @@ def _described(cohort: Cohort, entry: Entry, job: Job, *, read_signals: bool) ->
             return names | {"error": f"{error} is not there. Restore it, or correct its path."}
     if entry.other_scorers and not job.source.scorer:
         summary["warnings"].append(
-            f"It has other scorers ({some(entry.other_scorers)}). Name the one to use with source.scorer."
+            f"It has other scorers ({abbreviate(entry.other_scorers)}). Name the one to use with source.scorer."
         )
     if signals:
         summary["roles"] = _roles(entry.recording, signals, job, summary["warnings"])

@@ -8,7 +8,7 @@ import numpy as np
 import pyarrow as pa
 from threadpoolctl import threadpool_limits
 
-from sleepbatch.errors import SleepbatchError, UsageError, counted, some
+from sleepbatch.errors import SleepbatchError, UsageError, abbreviate, counted
 from sleepbatch.files import Location
 from sleepbatch.job.plugins import MODULE_PREFIX, resolve
 from sleepbatch.job.settings import Experiment
@@ -213,7 +213,9 @@ def predict(space: Workspace, folder: Location, card: ModelCard) -> None:
             f"{space.cohort.source} has no whole epoch of signal to stage. Give recordings, not scorings."
         )
     if absent := [column for column in card.columns if column not in dataset.columns]:
-        raise UsageError(f"The model needs columns that {space.cohort.source} does not give: {some(absent)}.")
+        raise UsageError(
+            f"The model needs columns that {space.cohort.source} does not give: {abbreviate(absent)}."
+        )
     saved, reason = saved_prediction(space, dataset, model_identity(card))
     if saved and not reason:
         outcome = saved
@@ -255,8 +257,8 @@ def _outcome(space: Workspace, dataset: Dataset, card: ModelCard, staged: dict[s
     far = [name for name, night in staged.items() if night.far]
     notes = {
         f"The model was trained on {counted(len(seen), 'subject')} of these, by name or by signal, so "
-        f"the scores flatter it: {some(seen)}.": seen,
-        f"Features are missing or far from those of training, so distrust the stages of {some(far)}. "
+        f"the scores flatter it: {abbreviate(seen)}.": seen,
+        f"Features are missing or far from those of training, so distrust the stages of {abbreviate(far)}. "
         "Check channels and units.": far,
         "The model was trained on synthetic signals, so its stages say nothing "
         "of real sleep.": card.synthetic,

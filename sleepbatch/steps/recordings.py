@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from sleepbatch.errors import InputError, SleepbatchError, counted, some
+from sleepbatch.errors import InputError, SleepbatchError, abbreviate, counted
 from sleepbatch.sources.edf_header import read_header
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
@@ -97,7 +97,9 @@ def _say_what_the_readers_changed(space: Workspace, before: Mapping[str, Receipt
     }
     changed = [f"{name} ({', '.join(differences)})" for name, differences in older.items() if differences]
     if changed:
-        space.note(f"This version reads {counted(len(changed), 'recording')} differently: {some(changed)}.")
+        space.note(
+            f"This version reads {counted(len(changed), 'recording')} differently: {abbreviate(changed)}."
+        )
     if kept := len(older) - len(changed):
         space.note(f"The stored tables of {counted(kept, 'recording')} needed no change.")
     if any(space.receipts[name].converted.event_families for name in older):
@@ -310,7 +312,7 @@ def update_recordings(space: Workspace, *, convert: bool, features: bool) -> Non
     converting = stale if convert else {}
     if not convert and (waiting := [name for name, why in stale.items() if why != RETRY]):
         raise SleepbatchError(
-            f"{some(waiting)} must be converted first. Run: "
+            f"{abbreviate(waiting)} must be converted first. Run: "
             f"sleepbatch convert {space.cohort.source} --out {space.store.root}"
         )
     plan = None

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from sleepbatch.cluster.runner import code_version
-from sleepbatch.errors import UsageError, some
+from sleepbatch.errors import UsageError, abbreviate
 from sleepbatch.job.experiments import primary
 from sleepbatch.job.loading import to_remember
 from sleepbatch.job.settings import Experiment, Paper, Storage
@@ -55,7 +55,7 @@ class Results:
             self.ranking = saved_ranking(space, dataset)[0]
             if stale := experiments.stale():
                 self.notes.append(
-                    f"Left out because they are not up to date: {some(stale)}. Run sleepbatch evaluate."
+                    f"Left out because they are not up to date: {abbreviate(stale)}. Run sleepbatch evaluate."
                 )
         else:
             self.notes.append(f"There is no classifier section, because {why_no_features(space)}.")
@@ -123,14 +123,14 @@ def _paper_differences(space: Workspace, paper: Paper, outcomes: Sequence[Outcom
         for role in paper.channels
     }
     if absent := [paper.channels[role] for role, names in used.items() if not names]:
-        found.append(f"there is no {some(absent)}")
+        found.append(f"there is no {abbreviate(absent)}")
     for role, names in used.items():
         if others := sorted(
             name
             for name in names
             if canonical(name.replace(" minus ", "-")) != canonical(paper.channels[role])
         ):
-            found.append(f"{some(others)} stands in for {paper.channels[role]}")
+            found.append(f"{abbreviate(others)} stands in for {paper.channels[role]}")
     empty = {
         name
         for o in outcomes
@@ -138,7 +138,7 @@ def _paper_differences(space: Workspace, paper: Paper, outcomes: Sequence[Outcom
         for name, row in zip(o.classes, o.pooled_confusion, strict=True)
         if not row.any()
     }
-    found += [f"no row has the class {some(sorted(empty))}"] * bool(empty)
+    found += [f"no row has the class {abbreviate(sorted(empty))}"] * bool(empty)
     return found + ["the classes are this cohort's own event types"] * bool(space.job.events)
 
 

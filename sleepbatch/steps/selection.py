@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.errors import counted, some
+from sleepbatch.errors import abbreviate, counted
 from sleepbatch.job.settings import Experiment
 from sleepbatch.learning import splits
 from sleepbatch.sleep.stages import GROUPINGS, NO_CLASS, from_text, stages_at, to_classes, trimmed
@@ -178,6 +178,6 @@ def select(dataset: Dataset, settings: Experiment, seed: int) -> Selection:
         selection.refusal = "the scored rows hold fewer than two classes"
         return selection
     if absent := [name for name, count in zip(classes, counts, strict=True) if not count]:
-        selection.notes.append(f"No row has the class {some(absent)}, so the scores leave it out.")
+        selection.notes.append(f"No row has the class {abbreviate(absent)}, so the scores leave it out.")
     _assign_folds(selection, dataset, settings, np.concatenate(events), seed)
     return selection

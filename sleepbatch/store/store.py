@@ -14,7 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 from pydantic import BaseModel, ValidationError
 
-from sleepbatch.errors import SleepbatchError, StorageError, UsageError, some
+from sleepbatch.errors import SleepbatchError, StorageError, UsageError, abbreviate
 from sleepbatch.files import Location
 from sleepbatch.store.schemas import TABLES
 from sleepbatch.version import __version__
@@ -71,7 +71,7 @@ class Store:
         others = [path for path in self.root.listing() if not path.rpartition("/")[2].startswith(".")]
         if others and self.marker() is None:
             raise UsageError(
-                f"{self.root} is not a store, and holds other files: {some(others, 3)}. "
+                f"{self.root} is not a store, and holds other files: {abbreviate(others, 3)}. "
                 "Choose a new or empty folder."
             )
 

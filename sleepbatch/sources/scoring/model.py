@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.errors import counted, some
+from sleepbatch.errors import abbreviate, counted
 from sleepbatch.sleep.event_names import IN_AHI, Vocabulary
 from sleepbatch.sleep.events import Mark, mentions_breathing
 from sleepbatch.sleep.stages import EPOCH_S
@@ -68,7 +68,7 @@ class ScoringFile(Document):
             raise self.problem(cause, lines[0])
         self.broken_lines.update(lines)
         self.warnings.append(
-            f"{self.name}: left out {counted(len(lines), 'broken row')} (line {some(map(str, lines))}). "
+            f"{self.name}: left out {counted(len(lines), 'broken row')} (line {abbreviate(map(str, lines))}). "
             "A stage in such a row is UNSCORED, and an event is not counted."
         )
 

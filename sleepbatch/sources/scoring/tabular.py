@@ -70,7 +70,7 @@ def _epoch_rows(rows: Sequence[TimedRow], event: int | None) -> list[TimedRow]:
     """The rows that stand for epochs. An event's row repeats the current stage, and has no vote."""
     plain_rows = [one for one in rows if not _is_filled(one.row.at(event))]
     with_event = [one for one in rows if _is_filled(one.row.at(event))]
-    taken, everything = (Tiling([one.mark for one in some]) for some in (plain_rows, rows))
+    taken, everything = (Tiling([one.mark for one in subset]) for subset in (plain_rows, rows))
     grid = taken if plain_rows else everything
 
     def fills_a_gap(mark: Mark) -> bool:
