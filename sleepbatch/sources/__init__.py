@@ -1,1 +1,1 @@
-"""Reading what users bring: recordings, scorings, subject tables and their layouts."""
+"""Read the user's input: recordings, scorings, subject tables and the folder layouts that hold them."""

@@ -1,16 +1,16 @@
-"""BIDS: the names of its files, and the tables and sidecars that they inherit."""
+"""Read the BIDS layout: its file names, and the tables and JSON sidecars that apply to each recording."""
 
 import json
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.stages import MOVEMENT, STAGES
 from sleepbatch.sources.entry import Cohort
-from sleepbatch.sources.names import Role, Roles, file_name_of, folder_of
+from sleepbatch.sources.names import FileRole, FileRoles, file_name_of, folder_of
 from sleepbatch.sources.scoring.labels import integer, named_stage
 from sleepbatch.sources.tables import Document
 
@@ -28,14 +28,14 @@ PATTERN = (
 _NOT_RAW = re.compile(r"(?:^|.*?/)(?:derivatives|sourcedata|code|stimuli)/")
 
 
-class _File(NamedTuple):
+class _BidsFile(NamedTuple):
     path: str
     entities: dict[str, str]
     suffix: str
 
     @property
     def dataset(self) -> str:
-        """The folder above the subject's."""
+        """The folder that contains the subject's folder."""
         match = re.match(r"(.*?)(?:^|/)sub-[^/]+/", self.path)
         return match[1] if match else ""
 
@@ -43,52 +43,63 @@ class _File(NamedTuple):
     def name(self) -> str:
         return "_".join(f"{key}-{value}" for key, value in self.entities.items())
 
-    def applies_to(self, other: "_File") -> bool:
-        """BIDS inheritance: it lies beside or above the other, and has no entity that the other lacks."""
+    def applies_to(self, other: "_BidsFile") -> bool:
+        """Return whether this file applies to the other by the BIDS inheritance principle.
+
+        It must be in the same folder or a higher one, and have no entity that the other file lacks.
+        """
         is_above = f"/{other.path}".startswith(f"/{folder_of(self.path)}/".replace("//", "/"))
         return is_above and self.entities.items() <= other.entities.items()
 
 
-def _parse(paths: Collection[str], pattern: re.Pattern[str]) -> list[_File]:
+def _parse(paths: Collection[str], pattern: re.Pattern[str]) -> list[_BidsFile]:
     files = []
     for path in paths:
         if match := pattern.fullmatch(file_name_of(path)):
-            pairs = (entity.partition("-")[::2] for entity in filter(None, match["entities"].split("_")))
+            pairs = [entity.split("-", 1) for entity in match["entities"].split("_") if entity]
             entities = {key: value for key, value in pairs if key != "split"}
-            files.append(_File(path, entities, match.groupdict().get("suffix", "")))
+            files.append(_BidsFile(path, entities, match.groupdict().get("suffix", "")))
     return files
 
 
-def _by_subject(files: Sequence[_File]) -> dict[str | None, list[_File]]:
-    groups: dict[str | None, list[_File]] = {}
+def _by_subject(files: Sequence[_BidsFile]) -> dict[str | None, list[_BidsFile]]:
+    groups: dict[str | None, list[_BidsFile]] = {}
     for file in files:
         groups.setdefault(file.entities.get("sub"), []).append(file)
     return groups
 
 
-def _candidates(by_subject: Mapping[str | None, list[_File]], file: _File) -> list[_File]:
-    """The files that name no subject, and those of this file's subject."""
-    return [one for subject in {None, file.entities.get("sub")} for one in by_subject.get(subject, [])]
+def _candidates(by_subject: Mapping[str | None, list[_BidsFile]], file: _BidsFile) -> list[_BidsFile]:
+    """Return the files that name this file's subject or no subject."""
+    return [
+        candidate for subject in {None, file.entities.get("sub")} for candidate in by_subject.get(subject, [])
+    ]
 
 
-def _inherited(candidates: Sequence[_File], file: _File) -> list[_File]:
-    """Those that apply to a file, from the most general to the most specific."""
-    own = [candidate for candidate in candidates if candidate.applies_to(file)]
-    return sorted(own, key=lambda candidate: (candidate.path.count("/"), len(candidate.entities)))
+def _inherited(candidates: Sequence[_BidsFile], file: _BidsFile) -> list[_BidsFile]:
+    """Return the candidates that apply to a file, from the most general to the most specific."""
+    applicable = [candidate for candidate in candidates if candidate.applies_to(file)]
+    return sorted(applicable, key=lambda candidate: (candidate.path.count("/"), len(candidate.entities)))
 
 
 def derived_folders(paths: Collection[str]) -> set[str]:
-    """The folders of a BIDS dataset that hold no raw data, each with its final slash."""
-    found = {match[0] for path in paths if (match := _NOT_RAW.match(path))}
-    datasets = {folder_of(path) for path in paths if file_name_of(path) == "dataset_description.json"}
-    datasets |= {match[1] for path in paths if (match := re.match(r"(.*?)(?:^|/)sub-[^/]+(/|_)", path))}
-    return {folder for folder in found if folder_of(folder[:-1]) in datasets}
+    """Return the folders of a BIDS dataset that hold no raw data, each with a final slash."""
+    candidates = set()
+    datasets = set()
+    for path in paths:
+        if match := _NOT_RAW.match(path):
+            candidates.add(match[0])
+        if file_name_of(path) == "dataset_description.json":
+            datasets.add(folder_of(path))
+        if match := re.match(r"(.*?)(?:^|/)sub-[^/]+(/|_)", path):
+            datasets.add(match[1])
+    return {folder for folder in candidates if folder_of(folder.removesuffix("/")) in datasets}
 
 
-def assign(signals: Sequence[str], scorings: Sequence[str]) -> Roles:
+def assign(signals: Sequence[str], scorings: Sequence[str]) -> FileRoles:
     tables = _parse(scorings, _SCORING)
     recordings = _parse(signals, _SIGNAL) if signals else [file for file in tables if "sub" in file.entities]
-    # Each dataset numbers its own subjects.
+    # Two datasets may use the same subject label. If they do, names get their dataset as a prefix.
     datasets = Counter(
         subject for subject, _ in {(file.entities["sub"], file.dataset) for file in recordings}
     )
@@ -96,20 +107,28 @@ def assign(signals: Sequence[str], scorings: Sequence[str]) -> Roles:
     roles = {}
     for file in recordings:
         prefix = f"{file.dataset.replace('/', '_')}_" if is_prefixed and file.dataset else ""
-        roles[file.path] = Role(prefix + file.name, f"{prefix}sub-{file.entities['sub']}")
+        roles[file.path] = FileRole(prefix + file.name, f"{prefix}sub-{file.entities['sub']}")
+    if not signals:
+        return roles
     by_subject = _by_subject(tables)
-    served: dict[str, list[str]] = {}
-    for file in recordings if signals else ():
+    recordings_of_table: dict[str, list[str]] = {}
+    for file in recordings:
         candidates = _candidates(by_subject, file)
         for suffix in {table.suffix for table in candidates}:
-            own = [table for table in candidates if table.suffix == suffix]
-            same = [t for t in own if t.name == file.name and (t.dataset == file.dataset or not is_prefixed)]
-            for table in same or _inherited(own, file)[-1:]:
-                served.setdefault(table.path, []).append(roles[file.path].recording)
-    return roles | {path: Role(names[0], also=tuple(names[1:])) for path, names in served.items()}
+            with_suffix = [table for table in candidates if table.suffix == suffix]
+            with_same_name = [
+                table
+                for table in with_suffix
+                if table.name == file.name and (table.dataset == file.dataset or not is_prefixed)
+            ]
+            for table in with_same_name or _inherited(with_suffix, file)[-1:]:
+                recordings_of_table.setdefault(table.path, []).append(roles[file.path].recording)
+    for path, names in recordings_of_table.items():
+        roles[path] = FileRole(names[0], other_recordings=tuple(names[1:]))
+    return roles
 
 
-def read_json(file: Location) -> dict[str, Any]:
+def read_json(file: Location) -> dict[str, object]:
     document = Document.read(file, Reading())
     try:
         content = json.loads(document.text)
@@ -118,43 +137,49 @@ def read_json(file: Location) -> dict[str, Any]:
     return content if isinstance(content, dict) else {}
 
 
-def _stated_codes(sidecar: Mapping[str, Any]) -> dict[str, str]:
-    """The stage of each integer, where a sidecar's Levels name at least three stages and nothing else."""
+def _stated_codes(sidecar: Mapping[str, object]) -> dict[str, str]:
+    """Return the stage of each integer code that a sidecar defines.
+
+    A column's Levels are used only if all their codes are integers and at least three of them name stages.
+    """
     for column in sidecar.values():
         levels = column.get("Levels") if isinstance(column, dict) else None
-        if isinstance(levels, dict) and all(integer(code) is not None for code in levels):
-            names = {
-                code: text.get("Description") if isinstance(text, dict) else text
-                for code, text in levels.items()
-            }
-            stages = {
-                code: stage for code, name in names.items() if (stage := named_stage(str(name))) is not None
-            }
-            if sum(stage < MOVEMENT for stage in stages.values()) > 2:
-                return {code: STAGES[stage] for code, stage in stages.items()}
+        if not isinstance(levels, dict) or any(integer(code) is None for code in levels):
+            continue
+        stages = {}
+        for code, level in levels.items():
+            description = level.get("Description") if isinstance(level, dict) else level
+            stage = named_stage(str(description))
+            if stage is not None:
+                stages[code] = stage
+        if sum(stage < MOVEMENT for stage in stages.values()) > 2:
+            return {code: STAGES[stage] for code, stage in stages.items()}
     return {}
 
 
 def apply_sidecars(root: Location, paths: Collection[str], cohort: Cohort, codes: object) -> None:
-    """Give each recording the stage codes that the sidecars of its scoring state. `codes` are the job's."""
+    """Add the stage codes from each scoring's sidecars to `codes`, the job's setting, for its recording."""
     sidecars = _by_subject(_parse(paths, _SIDECAR))
     tables = {(root / file.path).url: file for file in _parse(paths, _SCORING)}
-    contents: dict[str, dict[str, Any]] = {}
+    contents: dict[str, dict[str, object]] = {}
     subjects: dict[str, set[str]] = {}
     for entry in cohort.entries:
-        for table in (tables[url] for url in entry.scorings if url in tables):
+        for url in entry.scorings:
+            if url not in tables:
+                continue
+            table = tables[url]
             subjects.setdefault(table.path, set()).add(entry.subject)
-            merged: dict[str, Any] = {}
-            for sidecar in _inherited(
-                [file for file in _candidates(sidecars, table) if file.suffix == table.suffix], table
-            ):
+            merged: dict[str, object] = {}
+            candidates = [file for file in _candidates(sidecars, table) if file.suffix == table.suffix]
+            for sidecar in _inherited(candidates, table):
                 if sidecar.path not in contents:
                     contents[sidecar.path] = read_json(root / sidecar.path)
                 merged |= contents[sidecar.path]
             if stated := _stated_codes(merged):
                 entry.reading["codes"] = (codes if isinstance(codes, dict) else {}) | stated
-    cohort.warnings += [
-        f"{path} applies to {len(own)} subjects, who so have the same scoring. Check that this is meant."
-        for path, own in subjects.items()
-        if len(own) > 1
-    ]
+    for path, table_subjects in subjects.items():
+        if len(table_subjects) > 1:
+            cohort.warnings.append(
+                f"{path} applies to {len(table_subjects)} subjects, so they all have the same scoring. "
+                "Check that this is intended."
+            )

@@ -1,14 +1,13 @@
-"""Files that belong together although their names do not say so. Their first bytes do.
+"""Find files that belong to one recording by their first bytes, where their names do not show it.
 
-Each function gives every such file a stand-in path, under which it is then named and paired like any
-other. A stand-in without a name, such as `p01/.edf`, means that the folder is the recording.
+Each such file gets a stand-in path, which is then used to name and pair it like any other file. A stand-in
+path without a name, such as `p01/.edf`, means that the folder is the recording.
 """
 
 import re
 from collections import defaultdict
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
 from typing import TypeVar
 
 from sleepbatch.errors import InputError
@@ -32,15 +31,22 @@ _PROFILE_TITLE = re.compile(
 
 
 def each_file(root: Location, paths: Iterable[str], read: Callable[[Location], T]) -> dict[str, T]:
-    """What `read` gives for each file. A file that cannot be read is left for its own recording to report."""
+    """Call `read` on each file, and return the results by path.
 
-    def attempt(path: str) -> list[tuple[str, T]]:
-        with suppress(InputError, FileNotFoundError):
-            return [(path, read(root / path))]
-        return []
+    A file that cannot be read is left out. Its error is reported later, when its recording is opened.
+    """
 
+    def try_to_read(path: str) -> dict[str, T]:
+        try:
+            return {path: read(root / path)}
+        except (InputError, FileNotFoundError):
+            return {}
+
+    results: dict[str, T] = {}
     with ThreadPoolExecutor(1 if root.is_local else 16) as pool:
-        return dict(pair for found in pool.map(attempt, paths) for pair in found)
+        for result in pool.map(try_to_read, paths):
+            results |= result
+    return results
 
 
 def opening_text(file: Location) -> str:
@@ -55,14 +61,21 @@ def _by_folder(paths: Iterable[str]) -> dict[str, list[str]]:
 
 
 def _in_promising_folders(
-    root: Location, paths: Sequence[str], read: Callable[[Location], T], promises: Callable[[T], bool]
+    root: Location, paths: Sequence[str], read: Callable[[Location], T], is_promising: Callable[[T], bool]
 ) -> dict[str, T]:
-    """Read all the files of a folder only if its first or last is promising, as a bucket charges for each."""
-    samples = {path for own in _by_folder(paths).values() for path in (*own[:_FILES_TO_TRY], own[-1])}
-    found = each_file(root, sorted(samples), read)
-    folders = {folder_of(path) for path, result in found.items() if promises(result)}
+    """Read the first files and the last file of each folder, and the rest only if one of them is promising.
+
+    This saves requests, which cloud storage charges for.
+    """
+    samples = {
+        path
+        for in_folder in _by_folder(paths).values()
+        for path in (*in_folder[:_FILES_TO_TRY], in_folder[-1])
+    }
+    results = each_file(root, sorted(samples), read)
+    folders = {folder_of(path) for path, result in results.items() if is_promising(result)}
     rest = [path for path in paths if folder_of(path) in folders and path not in samples]
-    return found | each_file(root, rest, read)
+    return results | each_file(root, rest, read)
 
 
 def _stand_in(folder: str, name: str, ending: str, root: Location) -> str:
@@ -70,17 +83,21 @@ def _stand_in(folder: str, name: str, ending: str, root: Location) -> str:
 
 
 def _without_label(path: str, header: Header) -> str | None:
-    """What is left of a file's name without its channel's label; None if it does not hold the label."""
+    """Return the file's name without its channel's label, or None if the name does not contain the label."""
     words = re.findall(r"[^\W_]+", header.signals[0].label)
-    for own in (words, words[:1], words[1:]):
-        label = r"[\W_]*".join(map(re.escape, own))
-        if own and (match := re.search(rf"(?:^|[\W_]){label}(?=$|[\W_])", stem(path), re.IGNORECASE)):
+    for label_words in (words, words[:1], words[1:]):
+        label = r"[\W_]*".join(map(re.escape, label_words))
+        match = re.search(rf"(?:^|[\W_]){label}(?=$|[\W_])", stem(path), re.IGNORECASE)
+        if label_words and match:
             return (stem(path)[: match.start()] + stem(path)[match.end() :]).strip("-_. ()")
     return None
 
 
 def _may_be_channels(paths: Sequence[str]) -> bool:
-    """Names that differ in their numbers alone are those of recordings, unless they read like C3 or ch2."""
+    """Return whether the files of a folder may be the channels of one recording.
+
+    Names that differ only in their numbers are separate recordings, unless they look like C3 or ch2.
+    """
     names = [stem(path) for path in paths]
     if len({re.sub(r"\d+", "", name) for name in names}) > 1:
         return True
@@ -88,7 +105,10 @@ def _may_be_channels(paths: Sequence[str]) -> bool:
 
 
 def channel_files(root: Location, signals: Sequence[str]) -> dict[str, str]:
-    """Files of one channel each, with one start and different labels, as some headbands write them."""
+    """Return stand-in paths for recordings that have one file per channel, as some headbands write them.
+
+    Such files have the same start time and different channel labels.
+    """
     candidates = [path for paths in _by_folder(signals).values() if _may_be_channels(paths) for path in paths]
     headers = _in_promising_folders(root, candidates, read_header, lambda header: len(header.signals) == 1)
     by_start: dict[tuple[object, ...], list[str]] = defaultdict(list)
@@ -101,42 +121,51 @@ def channel_files(root: Location, signals: Sequence[str]) -> dict[str, str]:
         for path in paths:
             by_name[_without_label(path, headers[path])].append(path)
         labels = {headers[path].signals[0].label for path in paths}
-        # Two people's files may share an anonymised start, and even differ in their one channel.
+        # Two files are weak evidence: they may be two people's, with the same anonymised start time.
         is_one_night = len(labels) == len(paths) and (len(paths) > 2 or "" in by_name)
         if is_one_night and len(set(by_name) - {None}) < 2:
             bundles.append((next(filter(None, by_name), ""), paths))
         else:
-            bundles += [(name, own) for name, own in by_name.items() if name is not None]
-    return {
-        path: _stand_in(folder_of(path), name, ".edf", root)
-        for name, paths in bundles
-        if len({headers[path].signals[0].label for path in paths}) == len(paths) > 1
-        for path in paths
-    }
+            bundles += [(name, members) for name, members in by_name.items() if name is not None]
+    stand_ins = {}
+    for name, paths in bundles:
+        labels = {headers[path].signals[0].label for path in paths}
+        if len(paths) > 1 and len(labels) == len(paths):
+            stand_ins |= dict.fromkeys(paths, _stand_in(folder_of(paths[0]), name, ".edf", root))
+    return stand_ins
 
 
 def domino_files(root: Location, texts: Sequence[str], signals: Sequence[str]) -> dict[str, str | None]:
-    """Domino names its files for what they hold. Those that hold measurements get None."""
-    named = {stem(path) for path in signals}
-    paths = [p for p in texts if p.lower().endswith(".txt") and ROLE_SUFFIX.sub("", stem(p)) not in named]
-    contents = _in_promising_folders(root, paths, lambda file: domino.content_of(opening_text(file)), bool)
-    measurements = {path for path, content in contents.items() if content == domino.Content.MEASUREMENTS}
+    """Return stand-in paths for Domino's exports, which are named after their content.
+
+    Files of measurements are not read, and get None.
+    """
+    signal_names = {stem(path) for path in signals}
+    paths = [
+        text_path
+        for text_path in texts
+        if text_path.lower().endswith(".txt") and ROLE_SUFFIX.sub("", stem(text_path)) not in signal_names
+    ]
+    kinds = _in_promising_folders(root, paths, lambda file: domino.file_kind(opening_text(file)), bool)
+    measurements = {path for path, kind in kinds.items() if kind == domino.DominoFileKind.MEASUREMENTS}
     signals_in = _by_folder(signals)
     stand_ins: dict[str, str | None] = dict.fromkeys(sorted(measurements))
-    for folder, own in _by_folder(
-        p for p, content in contents.items() if content and p not in measurements
-    ).items():
-        profiles = [path for path in own if contents[path] == domino.Content.STAGES]
+    scorings = [path for path, kind in kinds.items() if kind and path not in measurements]
+    for folder, in_folder in _by_folder(scorings).items():
+        profiles = [path for path in in_folder if kinds[path] == domino.DominoFileKind.STAGES]
         beside = set(signals_in.get(folder, ()))
         if len(profiles) < 2 and len(beside) < 2:
-            stand_ins |= dict.fromkeys(own, f"{folder}/.txt" if folder or signals else f"{root.name}.txt")
+            stand_ins |= dict.fromkeys(
+                in_folder, f"{folder}/.txt" if folder or signals else f"{root.name}.txt"
+            )
             continue
-        # Several nights share the folder, and each file's name holds what is left of its profile's.
+        # The folder holds several nights. A night's name is that of its sleep profile without the title, and
+        # its other files contain that name.
         names = [_PROFILE_TITLE.sub("", stem(path)).strip("-_. ") for path in profiles]
-        for path in own:
-            found = [
+        for path in in_folder:
+            matching_names = [
                 name for name in names if re.search(rf"(?<![^\W_]){re.escape(name)}(?![^\W_])", stem(path))
             ]
-            if found:
-                stand_ins[path] = _stand_in(folder, max(found, key=len), ".txt", root)
+            if matching_names:
+                stand_ins[path] = _stand_in(folder, max(matching_names, key=len), ".txt", root)
     return stand_ins

@@ -1,4 +1,4 @@
-"""Dates and times of day, as files write them."""
+"""Parse the dates and times of day that input files contain."""
 
 import re
 from collections.abc import Sequence
@@ -7,10 +7,18 @@ from datetime import date, datetime
 from typing import NamedTuple
 
 NO_DATE = date(1985, 1, 1)
-"""What EDF+ prescribes for a date that is unknown or withheld."""
+"""The date that EDF+ prescribes when the true date is unknown or anonymised."""
 _DATE_FORMS = (
-    *("%Y %m %d", "%d %m %Y", "%m %d %Y", "%d %m %y", "%m %d %y"),
-    *("%d %b %Y", "%b %d %Y", "%d %B %Y", "%B %d %Y", "%d %b %y"),
+    "%Y %m %d",
+    "%d %m %Y",
+    "%m %d %Y",
+    "%d %m %y",
+    "%m %d %y",
+    "%d %b %Y",
+    "%b %d %Y",
+    "%d %B %Y",
+    "%B %d %Y",
+    "%d %b %y",
 )
 _ZONE = (
     r"(?:UTC|GMT)[+-]\d\d?(?::?\d\d)?|[+-]\d\d(?::?\d\d)?(?: ?[\[(]?[A-Za-z/_]+[\])]?)?|"
@@ -25,28 +33,34 @@ _CLOCK = re.compile(
 
 class Clock(NamedTuple):
     seconds: float
-    """After midnight."""
+    """Seconds after midnight."""
     date: str
     zone: str
 
 
 def split_clock(text: str) -> Clock | None:
-    """The time of day that ends `text`, with the date and the zone around it. 23.10 is a number."""
+    """Split a text that ends in a time of day into its time, date and zone, or return None."""
     match = _CLOCK.search(text)
-    if not match or (not match["second"] and not match["half"] and "." in match[0]):
+    if not match:
+        return None
+    if "." in match[0] and not match["second"] and not match["half"]:
+        # A text such as 23.10 is a decimal number, not a time.
         return None
     hour, minute = int(match["hour"]), int(match["minute"])
     second = float((match["second"] or "0").replace(",", "."))
     if minute > 59 or second >= 60 or (match["half"] and hour > 12):
         return None
     if match["half"]:
-        hour = hour % 12 + 12 * (match["half"].lower() == "p")
+        hour %= 12
+        if match["half"].lower() == "p":
+            hour += 12
     return Clock(3600 * hour + 60 * minute + second, text[: match.start()].strip(" ,)-"), match["zone"] or "")
 
 
 def clock_seconds(text: str) -> float | None:
-    """The seconds after midnight of the time that ends `text`; None if there is none."""
-    return clock.seconds if (clock := split_clock(text)) else None
+    """Return the time of day at the end of `text` in seconds after midnight, or None if there is none."""
+    clock = split_clock(text)
+    return clock.seconds if clock else None
 
 
 def clock_text(seconds: float) -> str:
@@ -54,7 +68,10 @@ def clock_text(seconds: float) -> str:
 
 
 def date_readings(texts: Sequence[str]) -> list[dict[str, date]]:
-    """The date of each text, for each way of writing dates that fits them all."""
+    """Parse the texts in every date format that fits all of them.
+
+    Returns one mapping from text to date for each such format.
+    """
     readings = []
     for form in _DATE_FORMS:
         with suppress(ValueError):

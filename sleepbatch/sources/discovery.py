@@ -1,4 +1,4 @@
-"""From a SOURCE to its recordings, without reading any signal."""
+"""Find the recordings in a source, without reading any signal data."""
 
 import re
 from collections.abc import Mapping, Sequence
@@ -19,11 +19,12 @@ from sleepbatch.sources.unread import why_unread
 
 SYNTHETIC_MARKER = "SYNTHETIC.txt"
 STORE_MARKER = "sleepbatch.json"
-_DECIDING = {"folders", "include", "layout", "scorer", "subject_pattern", "subjects"}
+_SOURCE_ADVICE = "Give a folder of recordings, a file or a manifest."
+_DISCOVERY_SETTINGS = {"folders", "include", "layout", "scorer", "subject_pattern", "subjects"}
 
 
 def _visible(listing: Mapping[str, FileInfo]) -> dict[str, FileInfo]:
-    """Without hidden and lock files, and without stores that were written into the source."""
+    """Remove hidden files, lock files and any store that was written into the source from a listing."""
     stores = tuple(path.removesuffix(STORE_MARKER) for path in listing if path.endswith("/" + STORE_MARKER))
     hidden = re.compile(r"(^|/)(\.|~\$|__MACOSX/)")
     return {
@@ -33,22 +34,29 @@ def _visible(listing: Mapping[str, FileInfo]) -> dict[str, FileInfo]:
     }
 
 
-def _belongings(file: Location, beside: Mapping[str, FileInfo]) -> dict[str, FileInfo]:
-    """The files beside a recording that may belong to it. Beside a folder's only one, that is all of them."""
-    start = re.split(r"[-_. ]", file.name)[0][:6].casefold()
-    if all(path.casefold().startswith(start) for path in beside if EDF_NAME.search(path)):
+def _related_files(file: Location, beside: Mapping[str, FileInfo]) -> dict[str, FileInfo]:
+    """Return the files in a recording's folder that may belong to it.
+
+    If the folder has no other recording, all of its files may.
+    """
+    name_prefix = re.split(r"[-_. ]", file.name)[0][:6].casefold()
+    if all(path.casefold().startswith(name_prefix) for path in beside if EDF_NAME.search(path)):
         return dict(beside)
     return {
         path: info
         for path, info in beside.items()
-        if path.casefold().startswith(start) or TABLE_NAME.search(path)
+        if path.casefold().startswith(name_prefix) or TABLE_NAME.search(path)
     }
 
 
 def _from_file(
     file: Location, info: FileInfo, settings: Source, ask: bool
 ) -> tuple[Cohort, dict[str, FileInfo]]:
-    """A table, or one recording with the files beside it that belong to it."""
+    """Discover a source that is a single file.
+
+    The file is a feature table, a manifest, a scoring, or a recording with related files in its folder.
+    Returns the cohort and the listing of the files that it may use.
+    """
     listing = {file.name: info}
     if remedy := why_unread(file.name):
         raise InputError(f"{file.name}: {remedy}")
@@ -56,35 +64,43 @@ def _from_file(
         return discover_table(file, [file]), listing
     if not EDF_NAME.search(file.name):
         document = Document.read(file, settings.reading())
-        if re.search(r"\.(csv|tsv|txt|xlsx?)$", file.name, re.I) and (
-            "manifest" in file.name.lower() or manifest_table(document)
-        ):
+        is_table = re.search(r"\.(csv|tsv|txt|xlsx?)$", file.name, re.I)
+        if is_table and ("manifest" in file.name.lower() or manifest_table(document)):
             return read_manifest(file, document), {}
-        entry = Entry(stem(file.name), stem(file.name), scorings=[file.url])
         cohort, _ = read_folder(file.parent, listing, settings, ask)
-        return (cohort if cohort.entries else Cohort(file, "folder", [entry], "one recording")), listing
+        if not cohort.entries:
+            entry = Entry(stem(file.name), stem(file.name), scorings=[file.url])
+            cohort = Cohort(file, "folder", [entry], "one recording")
+        return cohort, listing
     beside = _visible(file.parent.listing(recursive=False))
-    for files in (listing | _belongings(file, beside), listing):
+    for files in (listing | _related_files(file, beside), listing):
         cohort, _ = read_folder(file.parent, files, settings, ask)
         cohort.entries = [entry for entry in cohort.entries if file.url in entry.files]
         if cohort.entries:
             break
-    # The folder's other files are not this recording's concern, unless they carry its name.
-    own = stem(file.name).casefold()
-    cohort.unpaired = [path for path in cohort.unpaired if path.casefold().startswith(own)]
-    cohort.unread = {path: why for path, why in cohort.unread.items() if path.casefold().startswith(own)}
-    cohort.warnings, cohort.notes, cohort.synthetic = [], [], SYNTHETIC_MARKER in beside
+    # Report only those unused files whose names start with this recording's name.
+    name = stem(file.name).casefold()
+    cohort.unpaired = [path for path in cohort.unpaired if path.casefold().startswith(name)]
+    cohort.unread = {path: why for path, why in cohort.unread.items() if path.casefold().startswith(name)}
+    cohort.warnings = []
+    cohort.notes = []
+    cohort.synthetic = SYNTHETIC_MARKER in beside
     return cohort, files
 
 
 def _regroup(cohort: Cohort, pattern: re.Pattern[str]) -> None:
+    """Take each subject from the pattern's first group, or from the whole match if it has no group."""
+    subject_group = 1 if pattern.groups else 0
     for entry in cohort.entries:
-        if not (match := pattern.search(entry.original_recording)) or not match[min(pattern.groups, 1)]:
+        match = pattern.search(entry.original_recording)
+        if not match or not match[subject_group]:
             raise UsageError(
-                f'source.subject_pattern finds no subject in "{entry.original_recording}". Widen it.'
+                f'source.subject_pattern finds no subject in "{entry.original_recording}". '
+                "Change the pattern so that it matches every recording's name."
             )
-        entry.original_subject = match[min(pattern.groups, 1)]
-    cohort.grouping, cohort.question = f"by the pattern {pattern.pattern}", ""
+        entry.original_subject = match[subject_group]
+    cohort.grouping = f"by the pattern {pattern.pattern}"
+    cohort.question = ""
 
 
 def _stamps(root: Location, listing: Mapping[str, FileInfo], urls: Sequence[str]) -> dict[str, str]:
@@ -94,42 +110,51 @@ def _stamps(root: Location, listing: Mapping[str, FileInfo], urls: Sequence[str]
         return {url: info.stamp if info else "missing" for url, info in zip(urls, infos, strict=True)}
 
 
+def _from_folder(folder: Location, settings: Source, ask: bool) -> tuple[Cohort, dict[str, FileInfo]]:
+    """Discover a source that is a folder. Returns the cohort and the listing of the files that it may use."""
+    listing = _visible(folder.listing())
+    if not listing:
+        raise UsageError(f"{folder} is not there, or is empty. {_SOURCE_ADVICE}")
+    if STORE_MARKER in listing:
+        raise UsageError(f"{folder} is a store, not a source. {_SOURCE_ADVICE}")
+    manifests = [folder / path for path in listing if MANIFEST_NAME.fullmatch(path)]
+    if manifests and settings.layout == "auto":
+        return read_manifest(manifests[0], Document.read(manifests[0], settings.reading())), listing
+    tables = [folder / path for path in listing if path.endswith(".parquet")]
+    if tables and not any(EDF_NAME.search(path) for path in listing):
+        return discover_table(folder, tables), listing
+    return read_folder(folder, listing, settings, ask)
+
+
+def _no_recording_error(cohort: Cohort, settings: Source) -> UsageError:
+    if settings.include:
+        cause = "holds no recording whose name matches source.include at its start"
+    else:
+        cause = "holds no recording (.edf, .rec, .bdf), and no scoring"
+    advice = " ".join([*cohort.problems(), *cohort.notes]) or _SOURCE_ADVICE
+    return UsageError(f"{cohort.source} {cause}. {advice}")
+
+
 def discover(source: Location, settings: Source, *, ask: bool = True) -> Cohort:
-    """With `ask`, a choice that only the user can make is an error. Without it, a warning names it."""
-    root = source
+    """Find the recordings in a file or folder, and group them into subjects.
+
+    Some choices can be made only by the user. If `ask` is true, such a choice raises an error. Otherwise
+    it is reported in a warning.
+    """
     if info := source.info():
         root = source.parent
         cohort, listing = _from_file(source, info, settings, ask)
     else:
-        listing = _visible(source.listing())
-        if not listing or STORE_MARKER in listing:
-            cause = "is a store, not a source" if listing else "is not there, or is empty"
-            raise UsageError(f"{source} {cause}. Give a folder of recordings, a file or a manifest.")
-        manifests = [
-            source / path for path in listing if MANIFEST_NAME.fullmatch(path) and settings.layout == "auto"
+        root = source
+        cohort, listing = _from_folder(source, settings, ask)
+    cohort.source = source
+    cohort.found_with = settings.model_dump(mode="json", include=_DISCOVERY_SETTINGS)
+    if settings.include:
+        cohort.entries = [
+            entry for entry in cohort.entries if settings.include.match(entry.original_recording)
         ]
-        tables = [source / path for path in listing if path.endswith(".parquet")]
-        if manifests:
-            cohort = read_manifest(manifests[0], Document.read(manifests[0], settings.reading()))
-        elif tables and not any(EDF_NAME.search(path) for path in listing):
-            cohort = discover_table(source, tables)
-        else:
-            cohort, listing = read_folder(source, listing, settings, ask)
-    cohort.source, cohort.found_with = source, settings.model_dump(mode="json", include=_DECIDING)
-    cohort.entries = [
-        e for e in cohort.entries if not settings.include or settings.include.match(e.original_recording)
-    ]
     if not cohort.entries:
-        cause = (
-            "whose name starts as source.include says"
-            if settings.include
-            else "(.edf, .rec, .bdf), and no scoring"
-        )
-        advice = (
-            " ".join([*cohort.problems(), *cohort.notes])
-            or "Give a folder of recordings, a file or a manifest."
-        )
-        raise UsageError(f"{source} holds no recording {cause}. {advice}")
+        raise _no_recording_error(cohort, settings)
     if settings.subject_pattern:
         _regroup(cohort, settings.subject_pattern)
     apply_subject_tables(cohort, root, listing if cohort.layout != "manifest" else {}, settings)
@@ -140,5 +165,6 @@ def discover(source: Location, settings: Source, *, ask: bool = True) -> Cohort:
     cohort.entries.sort(key=lambda entry: entry.recording)
     cohort.check_names()
     cohort.stamps = _stamps(root, listing, sorted({url for entry in cohort.entries for url in entry.files}))
-    cohort.synthetic |= SYNTHETIC_MARKER in listing
+    if SYNTHETIC_MARKER in listing:
+        cohort.synthetic = True
     return cohort

@@ -135,8 +135,8 @@ def whole_records(header: Header, size: int, name: str, allow_truncated: bool, w
         warnings.append("The last data record is cut short, and is left out.")
     if not held:
         raise InputError(f"{name} has a header but no data record, so it has no signal. Export it again.")
-    limits.check("bytes in a recording", size, name)
-    limits.check("days", float(held * header.record_s) / limits.DAY_S, name)
+    limits.check(limits.RECORDING_BYTES, size, name)
+    limits.check(limits.DAYS, float(held * header.record_s) / limits.DAY_S, name)
     return held
 
 
@@ -154,7 +154,7 @@ def _read_annotations(edf: EdfFile) -> np.ndarray:
             # Every text ends with 0x14, and follows another byte than that.
             ends = part == 0x14
             marks += int(np.count_nonzero(ends[:, 1:] & ~ends[:, :-1])) - len(part)
-            limits.check("annotations", marks // 2, edf.name)
+            limits.check(limits.ANNOTATIONS, marks // 2, edf.name)
             texts += [row.tobytes().rstrip(b"\x00") for row in part]
     starts = np.full(edf.records, np.nan)
     for channel, texts in enumerate(channels):
@@ -193,8 +193,8 @@ def _place_records(edf: EdfFile) -> None:
             edf.warnings.append("The file is marked continuous but its records have gaps; kept the gaps.")
         opening = np.r_[0, gaps][np.searchsorted(gaps, np.arange(edf.records), "right")]
         edf.record_starts = stated[opening] - stated[0] + duration * (np.arange(edf.records) - opening)
-        limits.check("days", edf.record_starts[-1] / limits.DAY_S, edf.name)
-    limits.check("days", abs(edf.first_record_s) / limits.DAY_S, edf.name)
+        limits.check(limits.DAYS, edf.record_starts[-1] / limits.DAY_S, edf.name)
+    limits.check(limits.DAYS, abs(edf.first_record_s) / limits.DAY_S, edf.name)
 
 
 def open_edf(file: Location, scratch: Path, *, allow_truncated: bool = False) -> EdfFile:

@@ -126,7 +126,7 @@ def _signal(header: Header, fields: list[bytes], label: str, count: int, positio
     if not calibrated:
         header.warnings.append(f'Channel "{label}" has an empty range; stored it uncalibrated.')
     rate = count / header.record_s
-    limits.check("samples a second", float(rate), name)
+    limits.check(limits.SAMPLING_RATE, float(rate), name)
     least, most = sorted((int(digital_low), int(digital_high)))
     offset = float(low - gain * digital_low) if calibrated else 0.0
     unit = decode(fields[2]) if calibrated else ""
@@ -162,7 +162,7 @@ def _add_signals(header: Header, raw: bytes, total: int, name: str) -> None:
             header.signals.append(_signal(header, fields, label, int(count), position, name))
         position += int(count)
     header.record_bytes = position * header.sample_bytes
-    limits.check("bytes in a data record", header.record_bytes, name)
+    limits.check(limits.DATA_RECORD_BYTES, header.record_bytes, name)
     if not position:
         raise InputError(f"{name} has a damaged header: its data records are empty. {_REMEDY}")
 
@@ -177,7 +177,7 @@ def _channel_count(raw: bytes, name: str) -> int:
     total = int(_number(raw[252:256], "number of channels", name, []))
     if total < 1:
         raise InputError(f"{name} has no channel. {_REMEDY}")
-    limits.check("channels", total, name)
+    limits.check(limits.CHANNELS, total, name)
     return total
 
 
@@ -204,8 +204,8 @@ def parse_header(raw: bytes, name: str) -> Header:
             f"{name} has a damaged header: its length does not fit its {total} channels. {_REMEDY}"
         )
     _add_signals(header, raw, total, name)
-    limits.check("days", float(max(header.records, 1) * header.record_s) / limits.DAY_S, name)
-    limits.check("bytes in a recording", header.records * header.record_bytes, name)
+    limits.check(limits.DAYS, float(max(header.records, 1) * header.record_s) / limits.DAY_S, name)
+    limits.check(limits.RECORDING_BYTES, header.records * header.record_bytes, name)
     header.warnings = list(dict.fromkeys(warnings))
     return header
 

@@ -1,14 +1,13 @@
-"""What discovery finds: the recordings of a cohort, and the files of each."""
+"""The result of discovery: the recordings of a cohort, and the files of each recording."""
 
 import re
 from dataclasses import dataclass, field
 from datetime import date
-from typing import Any
 
 from sleepbatch.errors import InputError, abbreviate
 from sleepbatch.files import Location
 
-_TYPED = re.compile(
+_LOOKS_LIKE_TYPED_VALUE = re.compile(
     r"[-+\d._:/ ]*\d[-+\d._:/ eTZ]*|0[xb][\da-f]+|[-+]?(inf|infinity|nan)|"
     r"n/?a|null|none|true|false|epoch|__hive\w+",
     re.I,
@@ -16,30 +15,36 @@ _TYPED = re.compile(
 
 
 def safe_id(name: str, prefix: str) -> str:
-    """Readers guess the type of a partition key, so a name like a number, date or null gets a prefix."""
-    return prefix + name if _TYPED.fullmatch(name) else name
+    """Add the prefix to a name that looks like a number, a date, a boolean or a null.
+
+    Names become partition keys in the store, and Parquet readers guess the type of such a key.
+    """
+    return prefix + name if _LOOKS_LIKE_TYPED_VALUE.fullmatch(name) else name
 
 
 @dataclass
 class Entry:
-    """One recording. Files are URLs."""
+    """One recording and its files, which are given as URLs."""
 
     original_recording: str
     original_subject: str
     signals: list[str] = field(default_factory=list)
     scorings: list[str] = field(default_factory=list)
-    """Stages come from the first that has any; events come from all."""
+    """Stages are taken from the first file that has any. Events are taken from all files."""
     other_scorers: dict[str, str] = field(default_factory=dict)
     table_parts: dict[str, list[int]] = field(default_factory=dict)
     """For features computed elsewhere: the row groups of each Parquet file."""
-    reading: dict[str, Any] = field(default_factory=dict)
-    """Reading settings of this recording alone."""
+    reading: dict[str, object] = field(default_factory=dict)
+    """The reading settings that apply only to this recording."""
     covariates: dict[str, float | str] = field(default_factory=dict)
     lights: dict[str, tuple[float, bool]] = field(default_factory=dict)
-    """From a table: "off" and "on" as seconds, and whether those count from midnight."""
+    """The lights "off" and "on" times from a table.
+
+    Each is a number of seconds, and a flag that is true if they count from midnight.
+    """
     start_date: date | None = None
     start_clock_s: float | None = None
-    """From a table, like the date: the start in seconds after midnight."""
+    """The start time in seconds after midnight. Like `start_date`, it comes from a table."""
 
     @property
     def recording(self) -> str:
@@ -64,46 +69,50 @@ class Cohort:
     stamps: dict[str, str] = field(default_factory=dict)
     unpaired: list[str] = field(default_factory=list)
     unread: dict[str, str] = field(default_factory=dict)
-    """Cause and remedy, for each file in a format that is not read."""
+    """The cause and the remedy for each file whose format is not supported."""
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    """What was passed over on purpose."""
+    """Messages about the files that were skipped on purpose."""
     question: str = ""
     """Why the recordings cannot be grouped into subjects without the user's help."""
     synthetic: bool = False
-    found_with: dict[str, Any] = field(default_factory=dict)
-    """The settings that decided which recordings there are, and whose."""
+    found_with: dict[str, object] = field(default_factory=dict)
+    """The settings that decided which recordings were found and which subject each belongs to."""
 
     def problems(self) -> list[str]:
-        """The warnings, and a sentence on each kind of file that is not used."""
+        """Return the warnings, followed by one message for each kind of file that is not used."""
         by_remedy: dict[str, list[str]] = {}
         for path, remedy in self.unread.items():
             by_remedy.setdefault(remedy, []).append(path)
-        problems = [
-            *self.warnings,
-            *(f"{abbreviate(paths, 3)}: {remedy}" for remedy, paths in by_remedy.items()),
-        ]
+        problems = list(self.warnings)
+        for remedy, paths in by_remedy.items():
+            problems.append(f"{abbreviate(paths, 3)}: {remedy}")
         if self.unpaired:
             problems.append(
-                f"Files that belong to no recording, and are not read: {abbreviate(self.unpaired)}. "
-                "If one is a scoring, name it like its signal, or pair the two in a manifest."
+                f"These files belong to no recording and are not read: {abbreviate(self.unpaired)}. "
+                "If one is a scoring, name it like its signal file, or pair the two in a manifest."
             )
         return problems
 
     def check_names(self) -> None:
-        """Two names must not become one, here or on a disk that ignores case."""
+        """Refuse two recordings or subjects whose names would collide in the store.
+
+        Case is ignored, because some file systems ignore it.
+        """
         recordings: dict[str, Entry] = {}
         subjects: dict[str, str] = {}
         for entry in self.entries:
-            earlier = recordings.setdefault(entry.recording.casefold(), entry)
-            known = subjects.setdefault(entry.subject.casefold(), entry.original_subject)
-            if earlier is not entry or known != entry.original_subject:
-                same = (
-                    (earlier.original_recording, entry.original_recording) if earlier is not entry else None
+            first_entry = recordings.setdefault(entry.recording.casefold(), entry)
+            if first_entry is not entry:
+                raise self._name_collision(
+                    "recordings", first_entry.original_recording, entry.original_recording
                 )
-                first, second = same or (known, entry.original_subject)
-                raise InputError(
-                    f'{self.source}: the {"recordings" if same else "subjects"} "{first}" and '
-                    f'"{second}" would '
-                    "share a name in the store. Rename one, or spell both alike if they are one."
-                )
+            first_subject = subjects.setdefault(entry.subject.casefold(), entry.original_subject)
+            if first_subject != entry.original_subject:
+                raise self._name_collision("subjects", first_subject, entry.original_subject)
+
+    def _name_collision(self, plural_noun: str, first: str, second: str) -> InputError:
+        return InputError(
+            f'{self.source}: the {plural_noun} "{first}" and "{second}" would share a name in the store. '
+            "Rename one of them. If they are the same, use the same spelling for both."
+        )

@@ -140,7 +140,7 @@ def read_features(source: Location, entry: Entry, reading: Reading) -> ImportedF
         or (np.diff(epochs) == 0).any()
     ):
         raise InputError(f"{name}: epochs must be whole numbers from 0, each once. Correct the table.")
-    limits.check("days", float(epochs[-1]) * EPOCH_S / limits.DAY_S, name)
+    limits.check(limits.DAYS, float(epochs[-1]) * EPOCH_S / limits.DAY_S, name)
     epochs = epochs.astype("i4")
     hypnogram = np.full(epochs[-1] + 1, UNSCORED, "i1")
     codes = StageCodes(reading.codes)

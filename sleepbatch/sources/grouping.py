@@ -1,4 +1,4 @@
-"""Which recordings of a plain folder belong to one person."""
+"""Decide which recordings of a plain folder belong to the same person."""
 
 import re
 from collections import Counter, defaultdict
@@ -9,17 +9,21 @@ from typing import NamedTuple
 from sleepbatch.errors import abbreviate
 from sleepbatch.sources.names import is_role_word
 
-_NUMBERED = r"night|nuit|nacht|noche|visit[ea]?|besuch|ses(?:sion)?|sitzung|day|jour|tag|week|month|wave|exam"
+_VISIT_WORDS = (
+    r"night|nuit|nacht|noche|visit[ea]?|besuch|ses(?:sion)?|sitzung|day|jour|tag|week|month|wave|exam"
+)
 _VISIT = (
-    rf"(?:{_NUMBERED})[-_ ]?\d{{1,2}}|(?:first|second|third|1st|2nd|3rd)[-_ ](?:night|visit)|"
+    rf"(?:{_VISIT_WORDS})[-_ ]?\d{{1,2}}|(?:first|second|third|1st|2nd|3rd)[-_ ](?:night|visit)|"
     r"baseline|follow[-_ ]?up[-_ ]?\d*|screening|adaptation|habituation|recovery|pre|post|placebo"
 )
 _DATE = r"(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d|[0-3]\d[-_.][0-3]\d[-_.](?:19|20)\d\d"
 _VISIT_FOLDER = re.compile(rf"(?:\w+[-_ ])?(?:{_VISIT}|ses-\w+)", re.IGNORECASE)
-# These name a visit only beside a name that says who the person is.
+# Names such as "v1" or a date count as a visit only if another part of the path identifies the person.
 _MAYBE_VISIT = re.compile(rf"[nvt][-_ ]?\d{{1,2}}|{_DATE}", re.IGNORECASE)
 _ENDS_WITH_VISIT = re.compile(rf"(.+?)[-_. ]+(?:{_VISIT}|n[-_ ]?\d{{1,2}}|ses-\w+)", re.IGNORECASE)
-_PERSON_THEN_VISIT = re.compile(rf"(.*?\d)(?:[-_. ]+(?:v\d|{_DATE})|(?:{_NUMBERED})\d{{1,2}})", re.IGNORECASE)
+_PERSON_THEN_VISIT = re.compile(
+    rf"(.*?\d)(?:[-_. ]+(?:v\d|{_DATE})|(?:{_VISIT_WORDS})\d{{1,2}})", re.IGNORECASE
+)
 _STARTS_WITH_VISIT = re.compile(rf"(?:{_VISIT})[-_. ]+(.*\d.*)", re.IGNORECASE)
 _PERSON = re.compile(
     r"(?:sub|subj|subject|sujet|pat|patient|paciente|participant|proband|pt|pp|vp|id)[-_ ]?\d+|sub-\w+|"
@@ -29,30 +33,31 @@ _PERSON = re.compile(
 _SHARED_START = re.compile(r"(?P<start>[a-z][a-z_ -]*\d+)(?:[-_. ].+|[nv]\d|[ab]|)", re.IGNORECASE)
 _MOST_NIGHTS = 6
 _SITE = re.compile(r"(?:site|cent(?:er|re)|clinic|hospital|lab)(?:[-_ ]\w+|\d+|[a-z])", re.IGNORECASE)
-_NOBODY = re.compile(
+_GENERIC_NAME = re.compile(
     r"(?:psg|eeg|edf|signals?|record(?:ing)?|rec|data|raw|export|sleep|night|nap|study|traces)[-_ ]?\d?|",
     re.IGNORECASE,
 )
-_SAY_FOLDERS = (
+_FOLDERS_ADVICE = (
     "Add --set source.folders=visits if it is one person, source.folders=sites if each site numbers its own "
     "people, or source.folders=subjects if each folder is a person."
 )
 
 
 class Place(NamedTuple):
-    """Where a recording lies. The name is empty if the folder itself is the recording."""
+    """The folders and the name of a recording. The name is empty if the folder itself is the recording."""
 
     folders: tuple[str, ...]
     name: str
 
 
 @dataclass
-class Grouping:
+class SubjectGrouping:
     subjects: dict[str, str] = field(default_factory=dict)
-    """By recording."""
+    """The subject of each recording."""
     question: str = ""
     """Why the user must say what the folders are."""
     warnings: list[str] = field(default_factory=list)
+    has_warned_of_sites: bool = False
 
 
 def is_visit(folder: str) -> bool:
@@ -60,7 +65,7 @@ def is_visit(folder: str) -> bool:
 
 
 def person_in(name: str) -> str:
-    """A recording's name without the part that says which night it is."""
+    """Return a recording's name without the part that says which night it is."""
     for pattern in (_ENDS_WITH_VISIT, _PERSON_THEN_VISIT, _STARTS_WITH_VISIT):
         match = pattern.fullmatch(name)
         if match and (pattern != _PERSON_THEN_VISIT or _PERSON.fullmatch(match[1])):
@@ -69,13 +74,13 @@ def person_in(name: str) -> str:
 
 
 def _is_impersonal(name: str) -> bool:
-    """Whether a name says only what a file is, or which night."""
-    patterns = (_NOBODY, _MAYBE_VISIT, re.compile(_VISIT, re.IGNORECASE))
+    """Return whether a name says only what a file contains or which night it is, and not whose it is."""
+    patterns = (_GENERIC_NAME, _MAYBE_VISIT, re.compile(_VISIT, re.IGNORECASE))
     return is_role_word(name) or any(pattern.fullmatch(name) for pattern in patterns)
 
 
 def _without_visits(place: Place) -> Place:
-    """The folders and the name that are left to say who the person is."""
+    """Remove the visits from the folders and the name, so that the rest identifies the person."""
     folders, name = place.folders, place.name
     if not name and folders and not is_visit(folders[-1]):
         folders, name = folders[:-1], folders[-1]
@@ -95,26 +100,29 @@ def _joined(*names: str) -> str:
 
 
 def _person_folder(place: Place) -> tuple[str, ...]:
-    """The folders down to the first that is named like a person; empty if there is none."""
+    """Return the folders down to the first one that is named like a person, or () if none is."""
     depth = next((n for n, folder in enumerate(place.folders, 1) if _PERSON.fullmatch(folder)), 0)
     return place.folders[:depth]
 
 
-def _by_person_folders(places: Mapping[str, Place], result: Grouping) -> None:
-    """A folder such as `p01/` holds one person, whatever its files are called, unless they name others."""
+def _by_person_folders(places: Mapping[str, Place], result: SubjectGrouping) -> None:
+    """Give one subject to all recordings in a folder such as `p01/`, unless they name several people."""
     members: dict[tuple[str, ...], list[str]] = defaultdict(list)
     for recording, place in places.items():
         members[_person_folder(place)].append(recording)
     last_names = [folders[-1] for folders in members if folders]
     for folders, recordings in members.items():
-        people = {places[one].name for one in recordings if _PERSON.fullmatch(places[one].name)}
-        if folders and len(people) < 2 and len({result.subjects[one] for one in recordings}) > 1:
+        people = {places[member].name for member in recordings if _PERSON.fullmatch(places[member].name)}
+        if folders and len(people) < 2 and len({result.subjects[member] for member in recordings}) > 1:
             subject = folders[-1] if last_names.count(folders[-1]) == 1 else _joined(*folders)
             result.subjects |= dict.fromkeys(recordings, subject)
 
 
-def _by_shared_start(places: Mapping[str, Place], by_folder: bool, result: Grouping) -> None:
-    """Join `p01_sham` and `p01_stim`. Where the start that names share may not be a person, only say so."""
+def _by_shared_start(places: Mapping[str, Place], by_folder: bool, result: SubjectGrouping) -> None:
+    """Give one subject to names with the same prefix, such as `p01_sham` and `p01_stim`.
+
+    If the prefix may not identify a person, the subjects stay separate and a warning is added.
+    """
     members: dict[Place, list[str]] = defaultdict(list)
     for recording, place in places.items():
         if match := _SHARED_START.fullmatch(place.name):
@@ -123,14 +131,14 @@ def _by_shared_start(places: Mapping[str, Place], by_folder: bool, result: Group
             members[Place(place.folders, "")].append(recording)
         elif len(place.folders) > 1 and re.match(_DATE, place.folders[-1]):
             members[Place(place.folders[:-1], "")].append(recording)
-    joined, unsure = [], []
+    joined = []
+    unsure = []
     for start, recordings in members.items():
-        subjects = sorted({result.subjects[one] for one in recordings})
-        rests = [places[one].name.removeprefix(start.name) for one in recordings]
-        # "S01_001" is more likely the first person of the first site.
-        is_person = _PERSON.fullmatch(start.name) and not any(
-            re.fullmatch(r"\W?_?\d{2,6}", rest) for rest in rests
-        )
+        subjects = sorted({result.subjects[member] for member in recordings})
+        rests = [places[member].name.removeprefix(start.name) for member in recordings]
+        # "S01_001" is more likely person 001 at site S01 than a night of person S01.
+        ends_in_number = any(re.fullmatch(r"\W?_?\d{2,6}", rest) for rest in rests)
+        is_person = _PERSON.fullmatch(start.name) and not ends_in_number
         if len(subjects) > 1 and is_person:
             joined.append(subjects)
             is_unique = sum(other.name == start.name for other in members) == 1
@@ -146,48 +154,60 @@ def _by_shared_start(places: Mapping[str, Place], by_folder: bool, result: Group
         )
     if unsure:
         result.warnings.append(
-            f"Names such as {abbreviate(unsure[0], 3)} count as different people. If they are one person's nights, "
-            "set source.subject_pattern, or source.folders=subjects."
+            f"Names such as {abbreviate(unsure[0], 3)} count as different people. If they are nights of one "
+            "person, set source.subject_pattern, or source.folders=subjects."
         )
 
 
-def _explain_recurring(
-    name: str, homes: Sequence[tuple[str, ...]], written: Sequence[str], is_only_name: bool, result: Grouping
+def _report_recurring_name(
+    name: str,
+    folder_paths: Sequence[tuple[str, ...]],
+    written: Sequence[str],
+    is_only_name: bool,
+    result: SubjectGrouping,
 ) -> None:
-    """One name lies in several folders, which count as different people unless they may be visits."""
-    differing = {folder for home in homes for folder in home} - set.intersection(*map(set, homes))
-    in_person_folders = [_person_folder(Place(home, "")) for home in homes]
+    """Add a warning or a question about a name that occurs in several folders, if it may be one person.
+
+    `folder_paths` are those folders without their visits, and `written` are the folders as they are on disk.
+    """
+    differing = {folder for folders in folder_paths for folder in folders} - set.intersection(
+        *map(set, folder_paths)
+    )
+    in_person_folders = [_person_folder(Place(folders, "")) for folders in folder_paths]
     if all(in_person_folders) and not _PERSON.fullmatch(name):
-        people = [home[-1] for home in set(in_person_folders)]
+        people = [folders[-1] for folders in set(in_person_folders)]
         if len(people) == len(set(people)):
             return
     elif _is_impersonal(name) or (is_only_name and name.isalpha()):
         return
     where = f'"{name}" is in the folders {abbreviate(written, 3)}'
     if any(_SITE.fullmatch(folder) for folder in differing):
-        if not any("taken for sites" in warning for warning in result.warnings):
+        if not result.has_warned_of_sites:
+            result.has_warned_of_sites = True
             result.warnings.append(
                 f"{where}, which were taken for sites with different people. "
                 "If it is one person, add --set source.folders=visits."
             )
-    else:
-        result.question = result.question or f"{where}, and may be one person or several. {_SAY_FOLDERS}"
+    elif not result.question:
+        result.question = f"{where}, and may be one person or several. {_FOLDERS_ADVICE}"
 
 
-def group(recordings: Mapping[str, Place], folders_are: str | None) -> Grouping:
-    """`folders_are` is the job's source.folders."""
+def group(recordings: Mapping[str, Place], folders_are: str | None) -> SubjectGrouping:
+    """Group recordings into subjects. `folders_are` is the job's setting source.folders."""
     places = {recording: _without_visits(place) for recording, place in recordings.items()}
-    homes: dict[str, set[tuple[str, ...]]] = defaultdict(set)
+    folders_by_name: dict[str, set[tuple[str, ...]]] = defaultdict(set)
     written: dict[str, set[str]] = defaultdict(set)
     names_in: dict[tuple[str, ...], set[str]] = defaultdict(set)
     for recording, place in places.items():
-        homes[place.name.casefold()].add(place.folders)
+        folders_by_name[place.name.casefold()].add(place.folders)
         written[place.name.casefold()].add("/".join(recordings[recording].folders) or ".")
         names_in[place.folders].add(recordings[recording].name)
-    recurring = {name: sorted(own) for name, own in homes.items() if len(own) > 1}
-    # Files such as "night1" and "psg" leave it to their folders to say who is who, once one recurs.
+    recurring = {
+        name: sorted(folder_paths) for name, folder_paths in folders_by_name.items() if len(folder_paths) > 1
+    }
+    # If a generic name such as "night1" or "psg" occurs in several folders, the folders identify the people.
     folders_are_people = any(map(_is_impersonal, recurring))
-    result = Grouping()
+    result = SubjectGrouping()
     for recording, place in places.items():
         is_impersonal = bool(place.folders) and _is_impersonal(place.name)
         if folders_are == "subjects" and place.folders:
@@ -205,8 +225,10 @@ def group(recordings: Mapping[str, Place], folders_are: str | None) -> Grouping:
     if folders_are is None:
         _by_shared_start(places, bool(recurring), result)
         _by_person_folders(places, result)
-        for name, own in recurring.items():
-            _explain_recurring(name, own, sorted(written[name]), len(homes) == 1, result)
+        for name, folder_paths in recurring.items():
+            _report_recurring_name(
+                name, folder_paths, sorted(written[name]), len(folders_by_name) == 1, result
+            )
         for subject, nights in Counter(result.subjects.values()).items():
             if nights > _MOST_NIGHTS and subject.isalpha():
                 result.warnings.append(

@@ -4,69 +4,82 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
 
 from sleepbatch.sources import bids
-from sleepbatch.sources.grouping import Grouping, group
-from sleepbatch.sources.names import NSRR_NAME, Role, Roles, stem
+from sleepbatch.sources.grouping import SubjectGrouping, group
+from sleepbatch.sources.names import NSRR_NAME, FileRole, FileRoles, stem
 from sleepbatch.sources.pairing import pair_scorings, recording_names, scoring_places, signal_places
 
-Assign = Callable[[Sequence[str], Sequence[str]], Roles]
+Assign = Callable[[Sequence[str], Sequence[str]], FileRoles]
 
 
 @dataclass(frozen=True)
 class Layout:
     pattern: str
-    """A file with such a path gives the layout away."""
+    """A regular expression for the paths that are typical of this layout."""
     assign: Assign
-    """From the paths of signals and scorings to the role of each that has one."""
+    """Takes the paths of signals and of scorings, and returns the role of each file that it recognises."""
     grouping: str
-    reading: dict[str, Any] = field(default_factory=dict)
+    reading: dict[str, object] = field(default_factory=dict)
 
 
 def assign_plain(
     signals: Sequence[str], scorings: Sequence[str], folders_are: str | None
-) -> tuple[Roles, Grouping]:
-    """The roles of files that follow no database's naming."""
-    places, scorers = (signal_places(signals), {}) if signals else scoring_places(scorings)
+) -> tuple[FileRoles, SubjectGrouping]:
+    """Return the role of each file and the grouping into subjects, for files in no known layout."""
+    scorers: dict[str, str] = {}
+    if signals:
+        places = signal_places(signals)
+    else:
+        places, scorers = scoring_places(scorings)
     recordings = recording_names(places)
     grouping = group({recordings[path]: place for path, place in places.items()}, folders_are)
     roles = {
-        path: Role(name, grouping.subjects[name], scorers.get(path, "")) for path, name in recordings.items()
+        path: FileRole(name, grouping.subjects[name], scorers.get(path, ""))
+        for path, name in recordings.items()
     }
-    return roles | (pair_scorings(recordings, scorings) if signals else {}), grouping
+    if signals:
+        roles |= pair_scorings(recordings, scorings)
+    return roles, grouping
 
 
 def _matches(pattern: str, paths: Sequence[str]) -> dict[str, re.Match[str]]:
-    return {path: match for path in paths if (match := re.search(pattern, path, re.IGNORECASE))}
+    matches = {path: re.search(pattern, path, re.IGNORECASE) for path in paths}
+    return {path: match for path, match in matches.items() if match}
 
 
-def _by_pattern(pattern: str, role: Callable[[re.Match[str]], Role]) -> Assign:
-    def assign(signals: Sequence[str], scorings: Sequence[str]) -> Roles:
+def _by_pattern(pattern: str, role: Callable[[re.Match[str]], FileRole]) -> Assign:
+    def assign(signals: Sequence[str], scorings: Sequence[str]) -> FileRoles:
         return {path: role(match) for path, match in _matches(pattern, [*signals, *scorings]).items()}
 
     return assign
 
 
 def _nsrr_subjects(recordings: Sequence[str]) -> dict[str, str]:
-    """The number that ends each name. Cohorts reuse numbers, so where two do, each gets its cohort's name."""
-    numbers, cohorts = {}, defaultdict(set)
+    """Return the subject of each recording, which is the number at the end of its name.
+
+    If two cohorts use the same number, each subject gets its cohort's name as a prefix.
+    """
+    numbers = {}
+    cohorts = defaultdict(set)
     for recording in recordings:
         match = NSRR_NAME.fullmatch(recording) or re.search(
             r"(?P<cohort>)-(?P<subject>[a-z]{0,2}\d{4,})$", recording
         )
-        numbers[recording] = (match["cohort"], match["subject"]) if match else ("", recording)
-        cohorts[numbers[recording][1]].add(numbers[recording][0])
+        cohort, number = (match["cohort"], match["subject"]) if match else ("", recording)
+        numbers[recording] = (cohort, number)
+        cohorts[number].add(cohort)
     return {
         recording: f"{cohort}-{number}" if len(cohorts[number]) > 1 else number
         for recording, (cohort, number) in numbers.items()
     }
 
 
-def _nsrr(signals: Sequence[str], scorings: Sequence[str]) -> Roles:
-    """NSRR gives one scoring in two formats, of which its own is read."""
-    own = {stem(path).removesuffix("-nsrr") for path in scorings if path.endswith("-nsrr.xml")}
-    copies = {path for path in scorings if stem(path).endswith("-profusion") and stem(path)[:-10] in own}
+def _nsrr(signals: Sequence[str], scorings: Sequence[str]) -> FileRoles:
+    """Assign NSRR's files. If a scoring exists as both NSRR and Profusion XML, only the NSRR file is read."""
+    in_nsrr_format = {stem(path).removesuffix("-nsrr") for path in scorings if path.endswith("-nsrr.xml")}
+    in_profusion_format = [path for path in scorings if stem(path).endswith("-profusion")]
+    copies = {path for path in in_profusion_format if stem(path).removesuffix("-profusion") in in_nsrr_format}
     if not signals:
         scorings = [
             path for path in scorings if re.search(r"\.(xml|e?annot|(stg|sco|allscore)\.txt)$", path, re.I)
@@ -74,12 +87,17 @@ def _nsrr(signals: Sequence[str], scorings: Sequence[str]) -> Roles:
     roles, _ = assign_plain(signals, [path for path in scorings if path not in copies], None)
     subjects = _nsrr_subjects([role.recording for role in roles.values()])
     roles = {path: role._replace(subject=subjects[role.recording]) for path, role in roles.items()}
-    return roles | dict.fromkeys(copies, Role(""))
+    return roles | dict.fromkeys(copies, FileRole(""))
 
 
-def _isruc(signals: Sequence[str], scorings: Sequence[str]) -> Roles:
-    """Subgroup II has a folder for each subject, with the visits 1 and 2 in it. The others have one night."""
-    places, numbers_in = {}, defaultdict(set)
+def _isruc(signals: Sequence[str], scorings: Sequence[str]) -> FileRoles:
+    """Assign ISRUC's files.
+
+    Subgroup II has one folder per subject, which contains the visits 1 and 2. The other subgroups have one
+    night per subject.
+    """
+    places = {}
+    numbers_in = defaultdict(set)
     for path, match in _matches(_ISRUC, [*signals, *scorings]).items():
         folders = match["folders"].strip("/").split("/") if match["folders"] else []
         parent = tuple(folders[:-1] if folders[-1:] == [match["number"]] else folders)
@@ -89,7 +107,7 @@ def _isruc(signals: Sequence[str], scorings: Sequence[str]) -> Roles:
     for path, (parent, number, scorer) in places.items():
         are_visits = bool(parent and re.fullmatch(r"\d\d?", parent[-1])) and numbers_in[parent] <= {"1", "2"}
         recording = "_".join([*parent, number])
-        roles[path] = Role(recording, "_".join(parent) if are_visits else recording, scorer)
+        roles[path] = FileRole(recording, "_".join(parent) if are_visits else recording, scorer)
     return roles
 
 
@@ -100,12 +118,12 @@ _NCH = r"(?:^|/)((\d+)_\d+)\.(edf(\.gz)?|tsv|annot)$"
 LAYOUTS = {
     "sleep-edf": Layout(
         _SLEEP_EDF,
-        _by_pattern(_SLEEP_EDF, lambda match: Role(match[1].upper(), match[1].upper()[:5])),
+        _by_pattern(_SLEEP_EDF, lambda match: FileRole(match[1].upper(), match[1].upper()[:5])),
         "by the first five characters of the name",
     ),
     "ucd": Layout(
         _UCD,
-        _by_pattern(_UCD, lambda match: Role(match[1].lower(), match[1].lower())),
+        _by_pattern(_UCD, lambda match: FileRole(match[1].lower(), match[1].lower())),
         "one recording a subject",
     ),
     "bids": Layout(bids.PATTERN, bids.assign, "by the sub- part of the name"),
@@ -116,7 +134,7 @@ LAYOUTS = {
     ),
     "nch": Layout(
         r"(?:^|/)Sleep_Data/\d+_\d+\.(edf|tsv)$",
-        _by_pattern(_NCH, lambda match: Role(match[1], match[2])),
+        _by_pattern(_NCH, lambda match: FileRole(match[1], match[2])),
         "by the patient's number that starts the name",
     ),
     "isruc": Layout(
@@ -132,9 +150,10 @@ PLAIN_GROUPING = (
 
 
 def recognise(signals: Sequence[str], scorings: Sequence[str], folder_name: str) -> str:
-    """The first layout that gives itself away and explains most of the signals."""
+    """Return the first layout that matches a path and explains at least half of the signal files."""
     paths = [*signals, *scorings]
-    # These two may show only in the names of all their signals, or in the name of the source itself.
+    # NSRR may be recognisable only by the names of its signal files, and NCH only by the source folder's
+    # name.
     if 2 * sum(bool(NSRR_NAME.fullmatch(stem(path))) for path in signals) > len(signals):
         return "nsrr"
     if folder_name == "Sleep_Data" and len(_matches(_NCH, paths)) > len(paths) / 2:

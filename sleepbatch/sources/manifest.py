@@ -1,4 +1,4 @@
-"""A table that lists each recording's files."""
+"""Read a manifest: a table that lists the files of each recording."""
 
 import os
 import posixpath
@@ -27,14 +27,14 @@ def _column(keys: list[str], names: tuple[str, ...]) -> int | None:
 
 
 def manifest_table(document: Document) -> tuple[Row, list[Row]] | None:
-    """Its header and rows, if the document lists files."""
+    """Return the header and the rows if the document lists files, and None otherwise."""
     names = (*_FILES["signal"], *_FILES["scoring"])
     table = split_header(document.rows, lambda keys: _column(keys, names) is not None)
-    return (
-        table
-        if table and any(re.search(r"\.[A-Za-z]{2,6}$", cell) for row in table[1] for cell in row.cells)
-        else None
-    )
+    if table is None:
+        return None
+    _, rows = table
+    has_file_names = any(re.search(r"\.[A-Za-z]{2,6}$", cell) for row in rows for cell in row.cells)
+    return table if has_file_names else None
 
 
 def _resolve(manifest: Location, cell: str) -> str:
@@ -46,13 +46,16 @@ def _resolve(manifest: Location, cell: str) -> str:
 
 
 def _setting(cell: str) -> str | dict[str, str]:
-    """A table such as the stage codes is written `0=W;1=N1`."""
-    pairs = [pair.partition("=") for pair in cell.split(";")]
-    return {key.strip(): value.strip() for key, _, value in pairs} if all(pair[1] for pair in pairs) else cell
+    """Parse the value of a setting. A mapping, such as the stage codes, is written `0=W;1=N1`."""
+    items = cell.split(";")
+    if not all("=" in item for item in items):
+        return cell
+    pairs = [item.split("=", 1) for item in items]
+    return {key.strip(): value.strip() for key, value in pairs}
 
 
 def read_manifest(file: Location, document: Document) -> Cohort:
-    """Rows that share a recording's name are the parts of one night."""
+    """Return the cohort that a manifest lists. Rows with the same recording name are parts of one night."""
     table = manifest_table(document)
     if table is None:
         raise document.problem(
@@ -67,13 +70,19 @@ def read_manifest(file: Location, document: Document) -> Cohort:
     }
     columns |= {name: keys.index(name) for name in Reading.model_fields if name in keys}
     entries: dict[str, Entry] = {}
-    owners = []
+    entries_by_row = []
     for row in rows:
         cells = {kind: row.at(column) for kind, column in columns.items() if row.at(column)}
-        paths = {k: _resolve(file, cells[k]) for k in _FILES if cells.get(k, "").casefold() not in MISSING}
-        if not paths or any(row.cells[len(keys) :]):
+        paths = {
+            file_kind: _resolve(file, cells[file_kind])
+            for file_kind in _FILES
+            if cells.get(file_kind, "").casefold() not in MISSING
+        }
+        if not paths:
+            raise document.problem("the row names no file. Add a path, or remove the row.", row.line)
+        if any(row.cells[len(keys) :]):
             raise document.problem(
-                "the row names no file, or has more cells than the header. Correct it.", row.line
+                "the row has more cells than the header. Quote cells that contain the separator.", row.line
             )
         if columns["subject"] is not None and "subject" not in cells:
             raise document.problem("the row has no subject. Fill it in.", row.line)
@@ -88,24 +97,27 @@ def read_manifest(file: Location, document: Document) -> Cohort:
             raise document.problem(
                 f'the recording "{name}" has two subjects. Give each night its own name.', row.line
             )
-        entry.signals += [url for kind, url in paths.items() if kind == "signal" and url not in entry.signals]
+        for kind, url in paths.items():
+            if kind == "signal" and url not in entry.signals:
+                entry.signals.append(url)
         entry.scorings += [
             url for kind, url in paths.items() if kind != "signal" and url not in entry.scorings
         ]
         try:
-            own = Reading.model_validate(
+            row_settings = Reading.model_validate(
                 {key: _setting(cell) for key, cell in cells.items() if key in Reading.model_fields}
             )
         except ValidationError as error:
             raise document.problem(f"the row is not valid:\n{explain(error)}", row.line) from None
-        entry.reading |= own.model_dump(exclude_unset=True)
-        owners.append([entry])
-    # Beside another column of subjects, pid names the person, and stays a covariate too.
+        entry.reading |= row_settings.model_dump(exclude_unset=True)
+        entries_by_row.append([entry])
+    # If there is also a subject column, pid identifies the person and is kept as a covariate too.
     columns["subject"] = _column(keys, (*SUBJECT_KEYS, PERSON_KEY))
-    add_columns(document, header, rows, owners, [column for column in columns.values() if column is not None])
-    grouping = (
-        "by the manifest"
-        if columns["subject"] is not None
-        else "one recording a subject, as the manifest has no subject column"
+    add_columns(
+        document, header, rows, entries_by_row, [column for column in columns.values() if column is not None]
     )
+    if columns["subject"] is not None:
+        grouping = "by the manifest"
+    else:
+        grouping = "one recording a subject, as the manifest has no subject column"
     return Cohort(file, "manifest", list(entries.values()), grouping, warnings=document.warnings)

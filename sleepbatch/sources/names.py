@@ -1,4 +1,4 @@
-"""What the names of files say: which are signals, which are scorings, and whose they are."""
+"""Tell from a file's name whether it is a signal or a scoring, and which recording it belongs to."""
 
 import re
 from typing import NamedTuple
@@ -11,7 +11,8 @@ _SCORING_WORD = (
 )
 _EVENTS_WORD = r"(?:(?:resp(?:iratory)?|scored|flow|apno?ea|arousal)[-_ ]?)?events?|respevt|arousals|sco"
 ROLE_SUFFIX = re.compile(rf"[-_. ]+({_SCORING_WORD}|{_EVENTS_WORD})(_30s)?(?=$|[-_. ])", re.IGNORECASE)
-# A part's number is short. HomePAP's "split-1600150" is a kind of study and a subject.
+# A part number has at most three digits, because HomePAP's "split-1600150" means a split-night study of
+# subject 1600150.
 SIGNAL_SUFFIX = re.compile(
     r"([-_. ]+(psg|eeg|signals?))?([-_. ]+(part|split|segment)[-_ ]?\d{1,3})?$", re.IGNORECASE
 )
@@ -22,18 +23,21 @@ NSRR_NAME = re.compile(
 )
 
 
-class Role(NamedTuple):
-    """What a file is to the cohort. A file without a recording is known, and is left unread on purpose."""
+class FileRole(NamedTuple):
+    """The recording, subject and scorer that a file belongs to.
+
+    An empty `recording` means that the file was recognised and is skipped on purpose.
+    """
 
     recording: str
     subject: str = ""
     scorer: str = ""
-    """Empty for a file that belongs to every scorer's view of the night."""
-    also: tuple[str, ...] = ()
+    """Empty if the file is used whichever scorer is chosen."""
+    other_recordings: tuple[str, ...] = ()
     """Further recordings that this scoring belongs to."""
 
 
-Roles = dict[str, Role]
+FileRoles = dict[str, FileRole]
 
 
 def folder_of(path: str) -> str:
@@ -45,7 +49,7 @@ def file_name_of(path: str) -> str:
 
 
 def stem(path: str) -> str:
-    """Profusion names its export `night.edf.xml`, so both endings go."""
+    """Return the file name without its extensions. Profusion's `night.edf.xml` loses both."""
     return EDF_NAME.sub("", SCORING_NAME.sub("", file_name_of(path)))
 
 
@@ -58,5 +62,5 @@ def names_events(path: str) -> bool:
 
 
 def is_role_word(name: str) -> bool:
-    """Whether a name says only what a file or folder holds, as "hypnogram" does."""
+    """Return whether a name says only what a file or folder contains, as "hypnogram" does."""
     return not ROLE_SUFFIX.sub("", "_" + name).strip("_")

@@ -1,4 +1,4 @@
-"""Name the recordings of a plain folder, and give each scoring to its signal."""
+"""Name the recordings of a plain folder, and pair each scoring with its signal file."""
 
 import re
 from collections import Counter, defaultdict
@@ -10,8 +10,8 @@ from sleepbatch.sources.grouping import Place, is_visit
 from sleepbatch.sources.names import (
     ROLE_SUFFIX,
     SIGNAL_SUFFIX,
-    Role,
-    Roles,
+    FileRole,
+    FileRoles,
     folder_of,
     is_role_word,
     names_events,
@@ -26,7 +26,10 @@ def _folders(path: str) -> tuple[str, ...]:
 
 
 def recording_names(places: Mapping[str, Place]) -> dict[str, str]:
-    """By path. If one name lies in several folders, every recording takes its folders into its name."""
+    """Return the recording name for each path.
+
+    If any name occurs in several folders, every recording name is prefixed with its folders.
+    """
     named = {
         path: place if place.name else Place(place.folders[:-1], place.folders[-1])
         for path, place in places.items()
@@ -44,47 +47,66 @@ def signal_places(signals: Sequence[str]) -> dict[str, Place]:
 
 
 def scoring_places(scorings: Sequence[str]) -> tuple[dict[str, Place], dict[str, str]]:
-    """The place and the scorer of each scoring, in a source that has no signals."""
-    places, scorers = {}, {}
+    """Return the place and the scorer of each scoring, for a source that has no signal files."""
+    places = {}
+    scorers = {}
     for path in scorings:
-        name, folders = ROLE_SUFFIX.sub("", stem(path)), _folders(path)
-        in_name = re.search(rf"(?:^|[-_ ])({_SCORER})$", name, re.IGNORECASE)
-        in_folder = [folder for folder in folders if re.match("scorer|rater|expert", folder, re.IGNORECASE)]
-        scorers[path] = in_name[1] if in_name else next(iter(in_folder), "")
-        folders = tuple(folder for folder in folders if folder not in in_folder and not is_role_word(folder))
-        name = name[: in_name.start()] if in_name else name
-        places[path] = Place(folders, name or ("" if folders else stem(path) or "recording"))
-    # "events.csv" belongs to the "hypnogram.txt" beside it.
+        name = ROLE_SUFFIX.sub("", stem(path))
+        folders = _folders(path)
+        scorer_in_name = re.search(rf"(?:^|[-_ ])({_SCORER})$", name, re.IGNORECASE)
+        scorer_folders = [
+            folder for folder in folders if re.match("scorer|rater|expert", folder, re.IGNORECASE)
+        ]
+        if scorer_in_name:
+            scorers[path] = scorer_in_name[1]
+            name = name[: scorer_in_name.start()]
+        else:
+            scorers[path] = scorer_folders[0] if scorer_folders else ""
+        folders = tuple(
+            folder for folder in folders if folder not in scorer_folders and not is_role_word(folder)
+        )
+        if not name and not folders:
+            name = stem(path) or "recording"
+        places[path] = Place(folders, name)
+    # "events.csv" belongs to the same recording as the "hypnogram.txt" in its folder.
     unnamed = [path for path in scorings if stem(path) and is_role_word(stem(path))]
-    stages = {folder_of(path): places[path] for path in unnamed if not names_events(path)}
-    places |= {path: stages.get(folder_of(path), places[path]) for path in unnamed if names_events(path)}
+    hypnogram_places = {folder_of(path): places[path] for path in unnamed if not names_events(path)}
+    for path in unnamed:
+        if names_events(path) and folder_of(path) in hypnogram_places:
+            places[path] = hypnogram_places[folder_of(path)]
     return places, scorers
 
 
-def _nearest(path: str, homes: Mapping[str, str]) -> str | None:
-    """Of recordings by their folder, the one that shares most folders with a scoring."""
-    own = set(_folders(path))
-    visits = set(filter(is_visit, own))
-    shared = {}
-    for folder, recording in homes.items():
-        other = set(_folders(f"{folder}/"))
-        other_visits = set(filter(is_visit, other))
-        if not visits or not other_visits or visits == other_visits:
-            shared[recording] = (folder == folder_of(path), len(own & other))
-    best = [recording for recording, count in shared.items() if count == max(shared.values())]
+def _nearest(path: str, recording_in_folder: Mapping[str, str]) -> str | None:
+    """Return the recording that shares the most folders with a scoring, or None if there is no single best."""
+    scoring_folders = set(_folders(path))
+    scoring_visits = set(filter(is_visit, scoring_folders))
+    closeness = {}
+    for folder, recording in recording_in_folder.items():
+        signal_folders = set(_folders(f"{folder}/"))
+        signal_visits = set(filter(is_visit, signal_folders))
+        if not scoring_visits or not signal_visits or scoring_visits == signal_visits:
+            closeness[recording] = (folder == folder_of(path), len(scoring_folders & signal_folders))
+    best = [recording for recording, count in closeness.items() if count == max(closeness.values())]
     return best[0] if len(best) == 1 else None
 
 
-def _scorer(path: str, rest: str, has_rivals: bool) -> str:
-    """What is left of a scoring's name, or else its folder where other folders have that name too."""
+def _scorer(path: str, rest: str, is_name_repeated: bool) -> str:
+    """Return the scorer's name, or "" if the path gives none.
+
+    It is taken from `rest`, the part of the file name after the recording's name. If that names no scorer
+    and several folders hold a scoring of this name, it is the folder's name.
+    """
+    if scorer := ROLE_SUFFIX.sub("", rest).strip("-_. "):
+        return scorer
     folder = folder_of(path).rpartition("/")[2]
-    return ROLE_SUFFIX.sub("", rest).strip("-_. ") or (
-        folder if has_rivals and not is_role_word(folder) else ""
-    )
+    if is_name_repeated and not is_role_word(folder):
+        return folder
+    return ""
 
 
 def _only_recording_near(path: str, in_folder: Mapping[str, set[str]]) -> str | None:
-    """The one recording in a scoring's folder, or else in the folder above."""
+    """Return the only recording in a scoring's folder or in its parent folder, or else None."""
     folder = folder_of(path)
     beside = in_folder.get(folder)
     if (
@@ -96,14 +118,17 @@ def _only_recording_near(path: str, in_folder: Mapping[str, set[str]]) -> str | 
     return min(beside) if beside and len(beside) == 1 else None
 
 
-def pair_scorings(recordings: Mapping[str, str], scorings: Sequence[str]) -> Roles:
-    """A scoring belongs to the signal whose name it starts with. `recordings` names each signal file's."""
+def pair_scorings(recordings: Mapping[str, str], scorings: Sequence[str]) -> FileRoles:
+    """Pair each scoring with the signal file whose name it starts with.
+
+    `recordings` maps the path of each signal file to the name of its recording.
+    """
     by_name: dict[str, dict[str, str]] = defaultdict(dict)
     in_folder: dict[str, set[str]] = defaultdict(set)
     for path, recording in recordings.items():
-        own = stem(path) or folder_of(path).rpartition("/")[2]
-        # The hypnograms that sleepbatch writes carry the recording's name in the store.
-        for name in (own, SIGNAL_SUFFIX.sub("", own), safe_id(recording, "rec-")):
+        signal_name = stem(path) or folder_of(path).rpartition("/")[2]
+        # Hypnograms written by sleepbatch use the name that the recording has in the store.
+        for name in (signal_name, SIGNAL_SUFFIX.sub("", signal_name), safe_id(recording, "rec-")):
             by_name[name.casefold()][folder_of(path)] = recording
         in_folder[folder_of(path)].add(recording)
     paired: dict[str, tuple[str, str]] = {}
@@ -112,15 +137,20 @@ def pair_scorings(recordings: Mapping[str, str], scorings: Sequence[str]) -> Rol
         cuts = [len(name), *reversed([match.start() for match in re.finditer(r"[-_. ]", name)])]
         cut = next((cut for cut in cuts if name[:cut].casefold() in by_name), None)
         if cut is None:
-            if is_role_word(name) and (recording := _only_recording_near(path, in_folder) or ""):
-                paired[path] = recording, ""
-        # "p1_night2_hypnogram" is no scoring of "p1".
-        elif re.fullmatch(rf"([-_. ]+{_SCORER})?", ROLE_SUFFIX.sub("", name[cut:]), re.IGNORECASE) and (
-            recording := _nearest(path, by_name[name[:cut].casefold()]) or ""
-        ):
-            paired[path] = recording, name[cut:]
-    rivals = Counter((recording, stem(path).casefold()) for path, (recording, _) in paired.items())
+            nearby = _only_recording_near(path, in_folder)
+            if nearby and is_role_word(name):
+                paired[path] = nearby, ""
+            continue
+        rest = name[cut:]
+        # Only a role word or a scorer may follow: "p1_night2_hypnogram" is not a scoring of "p1".
+        if re.fullmatch(rf"([-_. ]+{_SCORER})?", ROLE_SUFFIX.sub("", rest), re.IGNORECASE):
+            nearest = _nearest(path, by_name[name[:cut].casefold()])
+            if nearest:
+                paired[path] = nearest, rest
+    name_counts = Counter((recording, stem(path).casefold()) for path, (recording, _) in paired.items())
     return {
-        path: Role(recording, scorer=_scorer(path, rest, rivals[recording, stem(path).casefold()] > 1))
+        path: FileRole(
+            recording, scorer=_scorer(path, rest, name_counts[recording, stem(path).casefold()] > 1)
+        )
         for path, (recording, rest) in paired.items()
     }

@@ -98,7 +98,7 @@ class Signals:
         parts = Parts(files)
         self._placed, self.channels, self.stretches = parts.files, parts.channels, parts.stretches
         self.files = [file.edf for file in parts.files]
-        limits.check("days", self.duration_s / limits.DAY_S, self.files[0].name)
+        limits.check(limits.DAYS, self.duration_s / limits.DAY_S, self.files[0].name)
         self.warnings = list(dict.fromkeys(text for file in files for text in file.warnings)) + parts.warnings
         notes = [
             note._replace(onset=note.onset + file.start_s)

@@ -22,7 +22,7 @@ _NAMED_VISITS = {("chat", "3"): "baseline", ("chat", "10"): "followup"}
 _DATASET = re.compile(r"(?P<prefix>.+?)(?P<harmonized>-harmonized)?-dataset.*", re.IGNORECASE)
 
 
-class _Table(NamedTuple):
+class _SubjectTable(NamedTuple):
     file: Location
     entries: Sequence[Entry]
     prefix: str = ""
@@ -36,7 +36,7 @@ def _loosely(name: str) -> str:
     return re.sub(r"^(sub-)?0*(?=.)|\.0$", "", SIGNAL_SUFFIX.sub("", name.casefold()))
 
 
-def _owners(names: Sequence[str], table: _Table) -> list[list[Entry]]:
+def _owners(names: Sequence[str], table: _SubjectTable) -> list[list[Entry]]:
     exact: dict[str, dict[str, Entry]] = {}
     loose: dict[str, set[str]] = {}
     for entry in table.entries:
@@ -132,7 +132,7 @@ def _person_column(keys: list[str], names: Sequence[int]) -> int | None:
     return names[1] if keys[names[0]] in RECORDING_KEYS and len(names) > 1 else None
 
 
-def _apply(document: Document, table: _Table) -> dict[str, str | None]:
+def _apply(document: Document, table: _SubjectTable) -> dict[str, str | None]:
     """Add a table's columns to the recordings that its rows name.
 
     Returns those recordings, each with its subject if the table gives one.
@@ -179,7 +179,7 @@ def _apply_sessions(document: Document, entries: Sequence[Entry], age_unit: str)
         entry.lights |= copies[entry.recording].lights
 
 
-def _dataset_tables(files: Sequence[Location], entries: Sequence[Entry]) -> list[_Table]:
+def _dataset_tables(files: Sequence[Location], entries: Sequence[Entry]) -> list[_SubjectTable]:
     """NSRR has a table for each visit, named like that visit's recordings. The harmonized one is best."""
     names = {file: match for file in files if (match := _DATASET.fullmatch(file.name))}
     ranked = sorted(
@@ -195,22 +195,22 @@ def _dataset_tables(files: Sequence[Location], entries: Sequence[Entry]) -> list
     general = [file for file in ranked if "baseline" in file.name or len(ranked) == 1]
     if general and not owners:
         owners = {general[0]: list(entries)}
-    return [_Table(file, own) for file, own in owners.items()]
+    return [_SubjectTable(file, own) for file, own in owners.items()]
 
 
-def _tables(cohort: Cohort, root: Location, paths: Collection[str], settings: Source) -> list[_Table]:
+def _tables(cohort: Cohort, root: Location, paths: Collection[str], settings: Source) -> list[_SubjectTable]:
     entries = cohort.entries
     if settings.subjects:
         beside = root / settings.subjects
         file = beside if beside.info() else Location.of(settings.subjects, **settings.storage())
-        tables = _dataset_tables([file], entries) or [_Table(file, entries)]
+        tables = _dataset_tables([file], entries) or [_SubjectTable(file, entries)]
         if "participants.tsv" in paths and cohort.layout == "bids":
-            tables.insert(0, _Table(root / "participants.tsv", entries, people_only=True))
+            tables.insert(0, _SubjectTable(root / "participants.tsv", entries, people_only=True))
         return tables
     found = [path for path in paths if TABLE_NAME.search(path)]
     if cohort.layout == "sleep-edf" and not found and root.name.startswith("sleep-"):
         above = [root.parent / f"{kind}-subjects.xls" for kind in ("SC", "ST")]
-        return [_Table(file, entries) for file in above if file.info()]
+        return [_SubjectTable(file, entries) for file in above if file.info()]
     datasets = [path for path in found if _DATASET.fullmatch(file_name_of(path))]
     tables = _dataset_tables([root / path for path in datasets], entries)
     if datasets and not tables:
@@ -224,7 +224,9 @@ def _tables(cohort: Cohort, root: Location, paths: Collection[str], settings: So
         is_local = namesakes[file_name_of(path)] > 1 and folder_of(path) and below
         prefix = folder_of(path).replace("/", "_") + "_"
         is_prefixed = is_local and all(entry.original_subject.startswith(prefix) for entry in below)
-        tables.append(_Table(root / path, below if is_local else entries, prefix if is_prefixed else ""))
+        tables.append(
+            _SubjectTable(root / path, below if is_local else entries, prefix if is_prefixed else "")
+        )
     return tables
 
 

@@ -26,7 +26,6 @@ MISSING = {"", "n/a", "na", "nan", "null", "none", "#n/a", "-", "."}
 # A spreadsheet's error values start with # too, and their rows must not vanish.
 _COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|##+\s*($|[,;\t]))")
 _LONGEST_PREAMBLE = 300
-_SIZE = "bytes in a scoring or table"
 _WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
 _MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
@@ -56,7 +55,7 @@ class Document:
         info = file.info()
         if info is None:
             raise InputError(f"{file} is not there. Restore it, or correct its path.")
-        limits.check(_SIZE, info.size, file.name)
+        limits.check(limits.DOCUMENT_BYTES, info.size, file.name)
         return cls(file.name, file.read(), reading)
 
     def problem(self, cause: str, line: int | None = None) -> InputError:
@@ -111,7 +110,7 @@ class Document:
                 unpacked = sum(
                     item.file_size for item in zipfile.ZipFile(io.BytesIO(self.content)).infolist()
                 )
-                limits.check(_SIZE, unpacked, self.name)
+                limits.check(limits.DOCUMENT_BYTES, unpacked, self.name)
             book = CalamineWorkbook.from_filelike(io.BytesIO(self.content))
             sheets = [rows for name in book.sheet_names if (rows := book.get_sheet_by_name(name).to_python())]
         except (InputError, KeyboardInterrupt):
@@ -123,7 +122,7 @@ class Document:
         return [[_cell_text(cell) for cell in row] for row in max(sheets, key=len, default=[])]
 
     def _delimited(self, text: str) -> list[list[str]]:
-        limits.check("annotations", text.count("\n"), self.name)
+        limits.check(limits.ANNOTATIONS, text.count("\n"), self.name)
         lines = text.split("\n")
         self.comment_lines = {number for number, line in enumerate(lines, 1) if _COMMENT.match(line)}
         lines = ["" if number in self.comment_lines else line for number, line in enumerate(lines, 1)]

@@ -19,7 +19,7 @@ _DATE = r"(?:\d{1,4}[./-]\d\d?[./-]\d{2,4}\s+)?"
 _ROW = re.compile(rf"\s*(?P<start>{_DATE}{_TIME})(?:\s*-\s*(?P<end>{_DATE}{_TIME}))?\s*;(?P<cells>.*)")
 
 
-class Content(Enum):
+class DominoFileKind(Enum):
     STAGES = auto()
     BREATHING = auto()
     EVENTS = auto()
@@ -31,7 +31,7 @@ def _header(text: str) -> dict[str, str]:
     return {name.casefold(): value.strip() for name, value in _FIELD.findall(text[:1500])}
 
 
-def content_of(text: str) -> Content | None:
+def file_kind(text: str) -> DominoFileKind | None:
     """What a Domino file holds, judged by its first lines. None for any other file."""
     header = _header(text)
     if "signal id" not in header or "start time" not in header:
@@ -41,14 +41,14 @@ def content_of(text: str) -> Content | None:
     first = next(filter(None, map(_ROW.match, text[:1500].split("\n"))), None)
     opens_with_stage = first is not None and named_stage(first["cells"]) is not None
     if signal.endswith("profil") or (len(listed & set(range(MOVEMENT))) > 2 and opens_with_stage):
-        return Content.STAGES
+        return DominoFileKind.STAGES
     if header.get("signal type", "impuls").casefold() != "impuls":
-        return Content.MEASUREMENTS
-    return Content.BREATHING if signal.startswith("flow") else Content.EVENTS
+        return DominoFileKind.MEASUREMENTS
+    return DominoFileKind.BREATHING if signal.startswith("flow") else DominoFileKind.EVENTS
 
 
 def recognises(file: ScoringFile) -> bool:
-    return content_of(file.text) is not None
+    return file_kind(file.text) is not None
 
 
 def _with_day_first(cell: str) -> str:
@@ -57,8 +57,8 @@ def _with_day_first(cell: str) -> str:
 
 
 def read(file: ScoringFile) -> Scoring:
-    content, header = content_of(file.text), _header(file.text)
-    if content == Content.MEASUREMENTS:
+    content, header = file_kind(file.text), _header(file.text)
+    if content == DominoFileKind.MEASUREMENTS:
         raise file.problem("it holds Domino's measurements, and no stage or event. Give its sleep profile.")
     rows, broken = [], []
     for number, line in enumerate(file.text.split("\n"), 1):
@@ -72,14 +72,18 @@ def read(file: ScoringFile) -> Scoring:
             broken.append(number)
     file.leave_out(broken, len(rows), "the row is not a time and a label, separated by ;. Export it again.")
     if not rows:
-        return Scoring(file.name, lists_breathing=content == Content.BREATHING)
+        return Scoring(file.name, lists_breathing=content == DominoFileKind.BREATHING)
     lines, starts, ends, labels = zip(*rows, strict=True)
     onsets = times.from_clocks(file, starts)
     scoring = onsets.new_scoring(file.name)
-    if not scoring.dates and (start := split_clock(header["start time"])) and content == Content.STAGES:
+    if (
+        not scoring.dates
+        and (start := split_clock(header["start time"]))
+        and content == DominoFileKind.STAGES
+    ):
         scoring.dates = list({days[start.date] for days in date_readings([start.date])})
-    scoring.lists_breathing = content == Content.BREATHING
-    if content == Content.STAGES:
+    scoring.lists_breathing = content == DominoFileKind.BREATHING
+    if content == DominoFileKind.STAGES:
         rate = re.match(r"(\d+) ?(m?)s", header.get("rate", ""))
         lengths = np.full(len(rows), int(rate[1]) / (1000 if rate[2] else 1) if rate else EPOCH_S)
         declared = Declared.STAGE

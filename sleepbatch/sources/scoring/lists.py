@@ -130,7 +130,7 @@ def read_list(file: ScoringFile, rows: Sequence[Row]) -> Scoring:
 
 
 def read_json(file: ScoringFile) -> Scoring:
-    limits.check("annotations", file.text.count(","), file.name)
+    limits.check(limits.ANNOTATIONS, file.text.count(","), file.name)
     try:
         labels = json.loads(file.text)
     except (ValueError, RecursionError) as error:

@@ -11,13 +11,13 @@ from sleepbatch.sources.tables import Document
 def parse(document: Document) -> Element:
     """The tree, with tags and attributes in lower case and without namespace prefixes."""
     text = document.text
-    limits.check("annotations", (text.count("</") + text.count("/>")) // 2, document.name)
+    limits.check(limits.ANNOTATIONS, (text.count("</") + text.count("/>")) // 2, document.name)
     builder, parser, depth = TreeBuilder(), expat.ParserCreate(), 0
 
     def enter(tag: str, attributes: dict[str, str]) -> None:
         nonlocal depth
         depth += 1
-        limits.check("levels of XML", depth, document.name)
+        limits.check(limits.XML_DEPTH, depth, document.name)
         builder.start(
             tag.rpartition(":")[2].lower(), {key.lower(): value for key, value in attributes.items()}
         )

@@ -114,7 +114,7 @@ class Scoring:
     def check_length(self) -> None:
         for items in (self.spans, self.marks):
             times = np.array([(item.onset, item.duration) for item in items]).reshape(-1, 2)
-            limits.check("days", np.abs(times).sum(axis=1).max(initial=0) / limits.DAY_S, self.name)
+            limits.check(limits.DAYS, np.abs(times).sum(axis=1).max(initial=0) / limits.DAY_S, self.name)
 
 
 def with_durations(spans: Sequence[Span]) -> list[Span]:

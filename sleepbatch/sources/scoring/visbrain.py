@@ -14,7 +14,7 @@ _OWN_ROW = re.compile(r"\*(Duration_sec|Datafile)", re.IGNORECASE)
 _ENOUGH_ROWS = 5
 
 
-class _Table(NamedTuple):
+class _VisbrainTable(NamedTuple):
     rows: list[Row]
     """Each has a stage, and then a number."""
     heading: str
@@ -26,15 +26,17 @@ def _is_header(keys: list[str]) -> bool:
     return "stage" in keys and len(others) == len(keys) - 1 and not has_own_times(others)
 
 
-def _table(file: ScoringFile) -> _Table | None:
+def _table(file: ScoringFile) -> _VisbrainTable | None:
     if own := [index for index, row in enumerate(file.rows[:10]) if _OWN_ROW.match(row.cells[0])]:
-        return _Table([row for row in file.rows[own[-1] + 1 :] if row.at(1) or row.cells[0].isalnum()], "")
+        return _VisbrainTable(
+            [row for row in file.rows[own[-1] + 1 :] if row.at(1) or row.cells[0].isalnum()], ""
+        )
     if not (table := split_header(file.rows, _is_header)):
         return None
     keys = [column_key(cell) for cell in table[0].cells]
     heading = "duration" if "duration" in keys else "time"
     rows = [Row(row.line, [row.at(keys.index("stage")), row.at(keys.index(heading))]) for row in table[1]]
-    return _Table(
+    return _VisbrainTable(
         [row for row in rows if re.search(r"\w", "".join(row.cells)) and not is_row_of_units(row)], heading
     )
 
@@ -65,7 +67,7 @@ def recognises(file: ScoringFile) -> bool:
 
 
 def read(file: ScoringFile) -> Scoring:
-    rows = (_table(file) or _Table([], "")).rows
+    rows = (_table(file) or _VisbrainTable([], "")).rows
     stages = file.codes.stages(file.name, ((row.line, row.cells[0]) for row in rows))
     spans, start = [], 0
     for row, stage, end in zip(rows, stages, file.numbers([row.at(1) for row in rows]), strict=True):
