@@ -146,3 +146,6 @@ TABLES = {
         _PROBABILITIES,
     ),
 }
+
+SPECTRUM_HZ = [0.4 * step for step in range(1, 76)]
+"""The frequencies of the spectra table."""
