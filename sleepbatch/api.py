@@ -12,8 +12,8 @@ from sleepbatch.errors import suggestion
 from sleepbatch.progress import LISTENER
 
 if TYPE_CHECKING:
+    from sleepbatch.commands.status import Status
     from sleepbatch.steps.pipeline import Result
-    from sleepbatch.steps.status import Status
     from sleepbatch.steps.workspace import Request
 
 Place = str | os.PathLike[str]
@@ -96,7 +96,7 @@ def predict(source: Place, model: Place, out: Place, **options: Unpack[Options])
 
 def demo(out: Place = "demo-store", **options: Unpack[Options]) -> Result:
     """Generate a small synthetic cohort beside the store, and run it."""
-    from sleepbatch.steps.demo import write_cohort
+    from sleepbatch.commands.demo import write_cohort
 
     remote = "://" in os.fspath(out)
     folder = (
@@ -111,7 +111,7 @@ def demo(out: Place = "demo-store", **options: Unpack[Options]) -> Result:
 
 def status(store: Place, *, job: Place | None = None, settings: Settings = None) -> Status:
     """What is done, stale and failed, and why."""
-    from sleepbatch.steps.status import status
+    from sleepbatch.commands.status import status
 
     return status(_request(store, {"job": job, "settings": settings}))
 
@@ -123,9 +123,9 @@ def inspect(
 
     `write` is a folder for a starting manifest and job.
     """
+    from sleepbatch.commands.inspect import inspect
     from sleepbatch.files import Location
     from sleepbatch.job.loading import load_job
-    from sleepbatch.steps.inspect import inspect
 
     loaded = load_job(job, settings or {})
     return inspect(
@@ -142,9 +142,9 @@ def fetch(
     settings: Settings = None,
 ) -> list[str]:
     """Download a public cohort, or the part that source.include names. Returns the files."""
+    from sleepbatch.commands.fetch import fetch
     from sleepbatch.files import Location
     from sleepbatch.job.loading import load_job
-    from sleepbatch.steps.fetch import fetch
 
     loaded = load_job(job, settings or {})
     origin = Location.of(from_url, **loaded.source.storage()) if from_url else None
@@ -155,6 +155,6 @@ def fetch(
 
 def open_table(store: Place, name: str, *, settings: Settings = None) -> Any:
     """A table of the store as a Dask dataframe, such as "features" or "predictions"."""
-    from sleepbatch.steps.tables import open_table
+    from sleepbatch.commands.tables import open_table
 
     return open_table(store, name, settings or {})

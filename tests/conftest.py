@@ -69,7 +69,7 @@ def run(client):
 @pytest.fixture(scope="session")
 def cohort(tmp_path_factory):
     """Four synthetic subjects with one short night each. Tests that change it use `own_cohort`."""
-    from sleepbatch.steps.demo import write_cohort
+    from sleepbatch.commands.demo import write_cohort
 
     folder = tmp_path_factory.mktemp("cohort")
     write_cohort(folder, subjects=4, nights=1, cycles=1)

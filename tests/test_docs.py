@@ -12,10 +12,10 @@ from typer.testing import CliRunner
 import sleepbatch
 from sleepbatch.cli import app
 from sleepbatch.cluster import connect
+from sleepbatch.commands import demo
 from sleepbatch.job import settings
 from sleepbatch.job.loading import load_job
 from sleepbatch.kernels.catalog import FEATURES
-from sleepbatch.steps import demo
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 

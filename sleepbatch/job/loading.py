@@ -13,7 +13,7 @@ from pydantic import ValidationError
 
 from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.files import Location
-from sleepbatch.job.settings import Job, Section, Storage
+from sleepbatch.job.settings import NO_MODEL, Job, Section, Storage
 
 _PACKAGE = Path(__file__).parent.parent
 # The wheel carries jobs/ inside the package; a checkout has it beside.
@@ -126,7 +126,8 @@ def assign(raw: Any, key: str, value: Any, path: str = "") -> Any:
 
 def _override(raw: Raw, key: str, value: Any) -> Raw:
     section, _, rest = key.partition(".")
-    if section == "experiment" and "." not in rest:
+    switches_off_classifier = (key, value) == ("experiment.model", NO_MODEL)
+    if section == "experiment" and "." not in rest and not switches_off_classifier:
         for index, experiment in enumerate(raw.get("experiments", [])):
             if rest in experiment or rest in experiment.get("sweep", {}):
                 raise UsageError(

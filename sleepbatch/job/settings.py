@@ -23,6 +23,7 @@ Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_.-]*$")]
 Kind = Literal["eeg", "eog", "emg", "other"]
 Split = Literal["subjects", "epochs", "events", "holdout", "within_night"]
 WindowSeconds = Literal[5, 6, 10, 15, 30, 60]
+NO_MODEL = "none"
 
 
 class Section(BaseModel):
@@ -168,7 +169,7 @@ class Outliers(Section):
     limit: PositiveFloat = 3
 
 
-Step = Annotated[Bandpass | Notch | Wavelet | Scale | Outliers, Field(discriminator="type")]
+Preprocessing = Annotated[Bandpass | Notch | Wavelet | Scale | Outliers, Field(discriminator="type")]
 
 
 class FeatureGroup(Section):
@@ -180,9 +181,9 @@ class FeatureGroup(Section):
     """Goes into the column names, after the role."""
     rate: PositiveInt | None = None
     """Resample to this rate first. A channel under half of it gets no values."""
-    steps: list[Step] = []
+    steps: list[Preprocessing] = []
     """Preprocessing, in order."""
-    bands: dict[Name, Step] = {}
+    bands: dict[Name, Preprocessing] = {}
     """Alternative last steps: each band gets all the features."""
     windows: list[WindowSeconds] = [30]
     """Window lengths in seconds."""
@@ -201,7 +202,7 @@ class Experiment(Section):
     name: Name = "default"
     """Swept values are added to it."""
     model: str = "lightgbm"
-    """A classifier's name, or plugin:function."""
+    """A classifier's name, plugin:function, or "none" for a job without a classifier."""
     params: dict[str, Any] = {}
     """The classifier's own parameters."""
     classes: str | dict[Name, list[str]] = "aasm"
@@ -353,6 +354,11 @@ class Job(Section):
         """The channels that the job uses, in the order of [channels]."""
         used = self.events.channels if self.events else [r for group in self.features for r in group.channels]
         return [role for role in self.channels if role in used]
+
+    @property
+    def has_classifier(self) -> bool:
+        """False with model = "none", which also switches off every entry of [[experiments]]."""
+        return self.experiment.model != NO_MODEL
 
     @model_validator(mode="after")
     def _roles_exist(self) -> Self:

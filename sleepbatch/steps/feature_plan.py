@@ -8,7 +8,7 @@ from functools import cached_property
 from sleepbatch.errors import InputError, UsageError, abbreviate, counted
 from sleepbatch.job.loading import idle_roles
 from sleepbatch.job.plugins import Plugins, source_of
-from sleepbatch.job.settings import Bandpass, Channel, Events, FeatureGroup, Job, Step
+from sleepbatch.job.settings import Bandpass, Channel, Events, FeatureGroup, Job, Preprocessing
 from sleepbatch.learning.columns import column_names
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources.channels import Offered, Pick, pick_channels, pinned
@@ -27,7 +27,7 @@ class Slot:
     role: str
     prefix: str
     rate: int | None
-    steps: tuple[Step, ...]
+    steps: tuple[Preprocessing, ...]
     windows: tuple[int, ...]
     compute: tuple[str, ...]
 

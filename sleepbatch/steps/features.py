@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from sleepbatch.errors import UsageError, abbreviate
 from sleepbatch.job.plugins import Plugins, resolve
-from sleepbatch.job.settings import Bandpass, Notch, Outliers, Step, Wavelet
+from sleepbatch.job.settings import Bandpass, Notch, Outliers, Preprocessing, Wavelet
 from sleepbatch.kernels import filters, preprocess, quality, spectral
 from sleepbatch.kernels.catalog import FEATURES, compute
 from sleepbatch.kernels.windows import Feature, Windows
@@ -40,7 +40,7 @@ def _feature(name: str, plugins: Plugins) -> Feature:
 
 
 def _apply(
-    step: Step, night: np.ndarray, rate: float, stretches: Sequence[slice], warnings: list[str]
+    step: Preprocessing, night: np.ndarray, rate: float, stretches: Sequence[slice], warnings: list[str]
 ) -> np.ndarray:
     if isinstance(step, Bandpass):
         high = step.high if step.high and step.high < rate / 2 else None

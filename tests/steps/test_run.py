@@ -15,8 +15,8 @@ from scipy import signal
 from sklearn.metrics import cohen_kappa_score, f1_score
 
 import sleepbatch
+from sleepbatch.commands.demo import write_night
 from sleepbatch.steps import channel_data
-from sleepbatch.steps.demo import write_night
 from sleepbatch.store.schemas import TABLES
 
 

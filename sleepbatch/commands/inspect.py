@@ -8,6 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from sleepbatch.commands.starter import write_starter
 from sleepbatch.errors import InputError, abbreviate
 from sleepbatch.files import Location
 from sleepbatch.job.loading import idle_roles
@@ -25,7 +26,6 @@ from sleepbatch.sources.night import Night, open_night, place_scorings, reading_
 from sleepbatch.sources.parts import promised_channels
 from sleepbatch.sources.scoring.formats import ReadScoring, read_scoring
 from sleepbatch.sources.scoring.model import Timeline
-from sleepbatch.steps.starter import write_starter
 from sleepbatch.text import without_names
 
 # Beyond this, looking through a signal file for annotations would take more than seconds.
