@@ -71,9 +71,10 @@ def _by_subject(files: Sequence[_BidsFile]) -> dict[str | None, list[_BidsFile]]
 
 def _candidates(by_subject: Mapping[str | None, list[_BidsFile]], file: _BidsFile) -> list[_BidsFile]:
     """Return the files that name this file's subject or no subject."""
-    return [
-        candidate for subject in {None, file.entities.get("sub")} for candidate in by_subject.get(subject, [])
-    ]
+    candidates = []
+    for subject in {None, file.entities.get("sub")}:
+        candidates += by_subject.get(subject, [])
+    return candidates
 
 
 def _inherited(candidates: Sequence[_BidsFile], file: _BidsFile) -> list[_BidsFile]:

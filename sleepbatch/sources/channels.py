@@ -1,4 +1,4 @@
-"""Find the channels that a job asks for, whatever the clinic calls them."""
+"""Find the channels that a job asks for, under any of the labels that clinics use for them."""
 
 import re
 from collections import Counter
@@ -15,7 +15,7 @@ _MICROVOLTS = {"uv": 1.0, "microv": 1.0, "mcv": 1.0, "mv": 1e3, "milliv": 1e3, "
 
 
 class Offered(NamedTuple):
-    """A channel as a file has it."""
+    """A channel that a recording has, as its header describes it."""
 
     label: str
     rate: float
@@ -24,12 +24,12 @@ class Offered(NamedTuple):
 
 
 class Pick(NamedTuple):
-    """The channel for a role: one label, or two to subtract."""
+    """The channel that was chosen for a role: one label, or two labels whose signals are subtracted."""
 
     labels: tuple[str, ...]
     rate: float
     rank: int
-    """Its place in the job's preferences; past their end for a fallback."""
+    """The index in the job's list of preferred names. For a fallback, it is the length of that list."""
 
     @property
     def name(self) -> str:
@@ -37,11 +37,12 @@ class Pick(NamedTuple):
 
 
 def microvolts_per(unit: str) -> float | None:
-    """None when the unit is not a voltage that we know."""
-    spelled = re.sub(
-        r"olts?$", "", plain(unit.replace("Â", "").replace("Î¼", "µ")).replace("μ", "u").strip("[]() ")
-    )
-    return _MICROVOLTS.get(spelled.replace(" ", ""))
+    """Return the factor that converts a unit to microvolts, or None if it is not a known unit of voltage."""
+    # "Âµ" and "Î¼" are the micro sign and the Greek mu, written in UTF-8 and then read as Latin-1.
+    repaired = unit.replace("Â", "").replace("Î¼", "µ")
+    spelling = plain(repaired).replace("μ", "u").strip("[]() ")
+    spelling = re.sub(r"olts?$", "", spelling)
+    return _MICROVOLTS.get(spelling.replace(" ", ""))
 
 
 def check_units(channels: Mapping[str, Channel]) -> None:
@@ -52,6 +53,10 @@ def check_units(channels: Mapping[str, Channel]) -> None:
 
 
 def _match(name: str, offered: Sequence[Offered]) -> tuple[Offered, ...]:
+    """Return the channel with this name, or the two channels from which it can be derived, or else ().
+
+    The exact label is tried first, then its canonical spelling, then its meaning in a known montage.
+    """
     meanings = derivations([channel.label for channel in offered])
     for names, wanted in (
         ([channel.label for channel in offered], name),
@@ -60,30 +65,33 @@ def _match(name: str, offered: Sequence[Offered]) -> tuple[Offered, ...]:
     ):
         if wanted in names:
             return (offered[names.index(wanted)],)
-    singles = {canonical(channel.label): channel for channel in reversed(offered)}
-    parts = canonical(name).split("-")
-    if len(parts) == 2 and all(part in singles for part in parts):
-        active, reference = singles[parts[0]], singles[parts[1]]
-        same_scale = active.unit == reference.unit or all(microvolts_per(c.unit) for c in (active, reference))
+    by_canonical_name = {canonical(channel.label): channel for channel in reversed(offered)}
+    electrodes = canonical(name).split("-")
+    if len(electrodes) == 2 and all(electrode in by_canonical_name for electrode in electrodes):
+        active, reference = by_canonical_name[electrodes[0]], by_canonical_name[electrodes[1]]
+        are_voltages = microvolts_per(active.unit) and microvolts_per(reference.unit)
+        same_scale = active.unit == reference.unit or are_voltages
         if active.rate == reference.rate and same_scale:
             return active, reference
     return ()
 
 
 def _of_kind(offered: Sequence[Offered], kind: str) -> list[Offered]:
-    """The best stand-in first, and otherwise in the order of the file."""
+    """Return the channels of one kind, with the best fallback first. Ties keep the order of the file."""
     meanings = derivations([channel.label for channel in offered])
-    # A bare label says less than its meaning in a known montage, and a full label says more.
+    # Use the meaning from a known montage if there is one. Otherwise keep the label, because its canonical
+    # name has lost words such as "EEG" that tell the kind.
     names = {label: label if name == canonical(label) else name for label, name in meanings.items()}
-    own = [channel for channel in offered if kind_of(names[channel.label]) == kind]
-    return sorted(own, key=lambda channel: fallback_order(meanings[channel.label]))
+    matching = [channel for channel in offered if kind_of(names[channel.label]) == kind]
+    return sorted(matching, key=lambda channel: fallback_order(meanings[channel.label]))
 
 
 def _pick(wanted: Channel, offered: Sequence[Offered], taken: Sequence[tuple[str, ...]]) -> Pick | None:
+    """Return the best channel for a role, other than those that are `taken` by other roles."""
     options = [_match(name, offered) for name in wanted.prefer]
     if wanted.fallback and wanted.kind != "other":
         used = {label for labels in taken for label in labels}
-        options += [(c,) for c in _of_kind(offered, wanted.kind) if c.label not in used]
+        options += [(fallback,) for fallback in _of_kind(offered, wanted.kind) if fallback.label not in used]
     for rank, channels in enumerate(options):
         labels = tuple(channel.label for channel in channels)
         if labels and labels not in taken:
@@ -91,50 +99,74 @@ def _pick(wanted: Channel, offered: Sequence[Offered], taken: Sequence[tuple[str
     return None
 
 
-def _asked(wanted: Channel) -> str:
+def _describe_requirement(wanted: Channel) -> str:
+    """Return the words that complete "no channel ..." in an error message."""
+    if wanted.fallback:
+        return f"is an {wanted.kind.upper()}"
     names = abbreviate(f'"{name}"' for name in wanted.prefer)
-    return f"is an {wanted.kind.upper()}" if wanted.fallback else f"matches {names}"
+    return f"matches {names}"
 
 
 def pick_channels(
     recording: str, offered: Sequence[Offered], roles: Mapping[str, Channel]
 ) -> dict[str, Pick]:
-    """A channel for each role that has one. No channel serves two roles."""
+    """Choose a channel for each role. No channel is given to two roles.
+
+    An optional role without a channel is left out of the result. A required one raises an InputError.
+    """
     usable = [channel for channel in offered if channel.calibrated]
+    required = {role: wanted for role, wanted in roles.items() if wanted.required}
+    optional = {role: wanted for role, wanted in roles.items() if not wanted.required}
     picks: dict[str, Pick] = {}
-    # Every role gets the channel that it names before any role falls back.
-    rounds = [(role, wanted, False) for role, wanted in roles.items()]
-    rounds += [(role, wanted, True) for role, wanted in roles.items()]
-    for role, wanted, last_try in sorted(rounds, key=lambda item: not item[1].required):
-        if role not in picks:
-            allowed = wanted if last_try else wanted.model_copy(update={"fallback": False})
-            if pick := _pick(allowed, usable, [pick.labels for pick in picks.values()]):
+    # Required roles choose first. Within each group, all roles try their preferred names before any role
+    # takes a fallback.
+    for group, may_fall_back in ((required, False), (required, True), (optional, False), (optional, True)):
+        for role, wanted in group.items():
+            if role in picks:
+                continue
+            allowed = wanted if may_fall_back else wanted.model_copy(update={"fallback": False})
+            taken = [pick.labels for pick in picks.values()]
+            if pick := _pick(allowed, usable, taken):
                 picks[role] = pick
-    if missing := [role for role, wanted in roles.items() if wanted.required and role not in picks]:
+    missing = [role for role in required if role not in picks]
+    if missing:
+        requirements = ", and none ".join(_describe_requirement(roles[role]) for role in missing)
+        available = abbreviate((channel.label for channel in usable), 20) or "none"
+        options = " ".join(f"--set channels.{role}=NAME" for role in missing)
         raise InputError(
-            f"{recording}: no channel {', and none '.join(_asked(roles[role]) for role in missing)}. "
-            f"The file has: {abbreviate((c.label for c in usable), 20) or 'none'}. Choose one with "
-            f"{' '.join(f'--set channels.{role}=NAME' for role in missing)}, or list several in the job."
+            f"{recording}: no channel {requirements}. The file has: {available}. "
+            f"Choose one with {options}, or list several in the job."
         )
     return {role: picks[role] for role in roles if role in picks}
 
 
-def _likely(wanted: Channel, unused: Sequence[Offered], offered: Sequence[Offered]) -> list[Offered]:
-    """The channels that a role might have taken, had they a name that it knows."""
+def _possible_channels(
+    wanted: Channel, unused: Sequence[Offered], offered: Sequence[Offered]
+) -> list[Offered]:
+    """Return the unused channels that may suit a role, although their labels did not match it."""
     meanings = derivations([channel.label for channel in offered])
-    own = [channel for channel in _of_kind(offered, wanted.kind) if channel in unused]
+    same_kind = [channel for channel in _of_kind(offered, wanted.kind) if channel in unused]
     if wanted.kind == "eeg" and not wanted.fallback:
-        regions = {region(canonical(name)) for name in wanted.prefer}
-        return [c for c in own if regions & {region(part) for part in meanings[c.label].split("-")} - {""}]
-    unknown = [c for c in unused if kind_of(c.label) == "other" and not is_ruled_out(c.label)]
+        wanted_regions = {region(canonical(name)) for name in wanted.prefer} - {""}
+        same_region = []
+        for channel in same_kind:
+            electrodes = meanings[channel.label].split("-")
+            if any(region(electrode) in wanted_regions for electrode in electrodes):
+                same_region.append(channel)
+        return same_region
+    unknown = [
+        channel for channel in unused if kind_of(channel.label) == "other" and not is_ruled_out(channel.label)
+    ]
     if wanted.kind == "eeg":
-        return own + [c for c in unknown if microvolts_per(c.unit) and c.rate >= _SLOWEST_EEG_HZ]
+        return same_kind + [
+            channel for channel in unknown if microvolts_per(channel.unit) and channel.rate >= _SLOWEST_EEG_HZ
+        ]
     hint = "eog|oc?ul[oa]|eye|saccad" if wanted.kind == "eog" else "emg|mus[ck]|jaw|ment"
-    return own + [channel for channel in unknown if re.search(hint, plain(channel.label))]
+    return same_kind + [channel for channel in unknown if re.search(hint, plain(channel.label))]
 
 
 def empty_role_warnings(offered: Sequence[Offered], roles: Mapping[str, Channel]) -> list[str]:
-    """A warning for each role that gets no channel, although the recording has one that may fit."""
+    """Return a warning for each role that gets no channel, although the recording has one that may fit."""
     optional = {role: wanted.model_copy(update={"required": False}) for role, wanted in roles.items()}
     picks = pick_channels("", offered, optional)
     used = {label for pick in picks.values() for label in pick.labels}
@@ -142,18 +174,22 @@ def empty_role_warnings(offered: Sequence[Offered], roles: Mapping[str, Channel]
     warnings = []
     for role, wanted in roles.items():
         is_wanted = wanted.kind != "other" and (wanted.prefer or wanted.fallback)
-        if role not in picks and is_wanted and (likely := _likely(wanted, unused, offered)):
+        if role in picks or not is_wanted:
+            continue
+        labels = [channel.label for channel in _possible_channels(wanted, unused, offered)]
+        if labels:
             warnings.append(
-                f"The role {role} has no channel, although {abbreviate((c.label for c in likely), 3)} may fit it. "
-                f"To use one, add --set 'channels.{role}={likely[0].label}'."
+                f"The role {role} has no channel, although {abbreviate(labels, 3)} may fit it. "
+                f"To use one, add --set 'channels.{role}={labels[0]}'."
             )
     return warnings
 
 
 def pinned(roles: Mapping[str, Channel], cohort: Sequence[Sequence[Offered]]) -> dict[str, Channel]:
-    """For a database with one montage: a role that may fall back takes the channel that most nights give it.
+    """Fix each role that allows a fallback to the channel that it gets in most nights.
 
-    A night without that channel then fails, rather than joining the others with another derivation.
+    This is for databases with a single montage. A night without that channel then fails, so that the cohort
+    does not mix different derivations.
     """
     votes: dict[str, Counter[tuple[str, ...]]] = {role: Counter() for role in roles}
     for offered, nights in Counter(tuple(channels) for channels in cohort).items():

@@ -1,4 +1,7 @@
-"""The columns of a subject table or manifest: age, sex, start, lights and whatever else the user has."""
+"""Read the columns of a subject table or manifest: age, sex, start time, lights and other covariates.
+
+In this module, `entries_by_row` gives the recordings that each row of the table describes.
+"""
 
 import math
 import re
@@ -37,7 +40,7 @@ SUBJECT_KEYS = (
     "id",
 )
 PERSON_KEY = "pid"
-"""Names the person where one person has several subject numbers, as in OpenNeuro's BOAS."""
+"""The column that identifies a person who has several subject numbers, as in OpenNeuro's BOAS."""
 _ALIASES = {
     "gender1": "sex",
     "sleepage5c": "age",
@@ -47,8 +50,6 @@ _ALIASES = {
     "nsrr_sex": "sex",
     "nsrr_age": "age",
     "alter": "age",
-}
-_ALIASES |= {
     "age_years": "age",
     "age_y": "age",
     "lightsoff": "lights_off",
@@ -63,7 +64,7 @@ _SEXES = dict.fromkeys(["f", "female", "woman", "w", "femme", "weiblich"], "fema
 _SEXES |= dict.fromkeys(["m", "male", "man", "homme", "mannlich"], "male")
 _START_TIME = re.compile(r"((psg|recording|study)_)?start_?(time|date_?time|clock)|recording_start")
 _START_DATE = re.compile(r"((psg|recording|study)_)?start_?date|recording_date")
-_IN_A_YEAR = {
+_UNITS_PER_YEAR = {
     "year": 1,
     "yr": 1,
     "y": 1,
@@ -73,35 +74,35 @@ _IN_A_YEAR = {
     "wk": 365.25 / 7,
     "day": 365.25,
 }
-_MOST_COLUMNS = 100
+_MAX_COLUMNS = 100
 _MISSING_CODES = (-9999, -999, -99, -9, -1, 99, 999, 9999)
 
 
-def _sex(document: Document, heading: str, cells: Sequence[str]) -> list[float | str]:
-    """Numbers are sexes only where the heading says so, as in "sex (F=1)"."""
-    stated = {
+def _read_sex(document: Document, heading: str, cells: Sequence[str]) -> list[float | str]:
+    """Translate cells to "female" and "male". Numbers need a heading that explains them, like "sex (F=1)"."""
+    sex_of_code = {
         code: _SEXES[letter.lower()] for letter, code in re.findall(r"\b([FM])\w*\s*=\s*(\d)", heading, re.I)
     }
-    others = {cell for cell in cells if cell.isdigit()} - set(stated)
-    if len(stated) == 1 and len(others) == 1:
-        stated[others.pop()] = "male" if "female" in stated.values() else "female"
-    if others - set(stated):
+    unexplained = {cell for cell in cells if cell.isdigit()} - set(sex_of_code)
+    if len(sex_of_code) == 1 and len(unexplained) == 1:
+        sex_of_code[unexplained.pop()] = "male" if "female" in sex_of_code.values() else "female"
+    if unexplained:
         document.warnings.append(
-            f"{document.name}: sex is coded in numbers, which are kept. "
-            'Head the column "sex (F=1)" to name them.'
+            f"{document.name}: sex is coded as numbers, which are kept as they are. To translate them, "
+            'give the code in the column\'s heading, as in "sex (F=1)".'
         )
-    return [stated.get(cell) or _SEXES.get(plain(cell), cell) for cell in cells]
+    return [sex_of_code.get(cell) or _SEXES.get(plain(cell), cell) for cell in cells]
 
 
-def _one_date(text: str) -> date | None:
-    """None for a date that is absent, withheld, or could be either day-month or month-day."""
+def _unambiguous_date(text: str) -> date | None:
+    """Parse a date. Return None if it is missing, anonymised, or could be day-month or month-day."""
     readings = {days[text] for days in date_readings([text])} if text else set()
     return readings.pop() if len(readings) == 1 and readings != {NO_DATE} else None
 
 
 def _local_time(document: Document, row: Row, clock: Clock) -> tuple[date | None, float]:
-    """The date and the seconds after midnight on the recorder's clock."""
-    day, zone = _one_date(clock.date), zones.zone_named(clock.zone)
+    """Convert a time from the table to the date and the seconds after midnight on the recorder's clock."""
+    day, zone = _unambiguous_date(clock.date), zones.zone_named(clock.zone)
     if zone and day and document.reading.timezone:
         utc_s = clock.seconds - zones.utc_offsets(day, [clock.seconds], [zone])[0]
         days, seconds = divmod(
@@ -111,16 +112,17 @@ def _local_time(document: Document, row: Row, clock: Clock) -> tuple[date | None
     if clock.zone and (zone is None or zone.utcoffset(None) == timedelta()):
         raise document.problem(
             f'a time is in the zone "{clock.zone[:30]}", which may not be the recorder\'s. '
-            f"Write the recorder's local time, or the date and the offset too. {zones.SAY_ZONE}.",
+            "Write the recorder's local time instead. Or write the date and the UTC offset too, and name "
+            "the recorder's time zone, such as --set source.timezone=Europe/Paris.",
             row.line,
         )
     return day, clock.seconds
 
 
-def _starts(
-    document: Document, key: str, rows: Sequence[Row], column: int, owners: Sequence[list[Entry]]
+def _add_start_times(
+    document: Document, key: str, rows: Sequence[Row], column: int, entries_by_row: Sequence[list[Entry]]
 ) -> None:
-    for row, entries in zip(rows, owners, strict=True):
+    for row, entries in zip(rows, entries_by_row, strict=True):
         cell, clock = row.at(column), split_clock(row.at(column))
         if cell.casefold() in MISSING or not entries:
             continue
@@ -130,18 +132,20 @@ def _starts(
                 "Give each night its own row, with a recording column."
             )
         elif _START_DATE.fullmatch(key):
-            entries[0].start_date = _one_date(clock.date if clock else cell)
+            entries[0].start_date = _unambiguous_date(clock.date if clock else cell)
         elif clock is None:
             document.warnings.append(
-                f"{document.name}: a {key} that is no clock time, such as 23:10:00, is not used."
+                f"{document.name}: a value of {key} is not a clock time, and is not used. "
+                "Write it like 23:10:00."
             )
         elif entries[0].start_clock_s is None:
             day, seconds = _local_time(document, row, clock)
-            entries[0].start_date, entries[0].start_clock_s = day or entries[0].start_date, seconds % DAY_S
+            entries[0].start_date = day or entries[0].start_date
+            entries[0].start_clock_s = seconds % DAY_S
 
 
 def _in_years(document: Document, ages: Sequence[float | None], unit: str) -> list[float | str]:
-    per_year = _IN_A_YEAR.get(unit.casefold().strip().removesuffix("s"))
+    per_year = _UNITS_PER_YEAR.get(unit.casefold().strip().removesuffix("s"))
     if per_year is None:
         document.warnings.append(
             f'{document.name}: age is left out, because its unit "{unit[:20]}" is not years, months, '
@@ -150,16 +154,21 @@ def _in_years(document: Document, ages: Sequence[float | None], unit: str) -> li
     return [math.nan if age is None or per_year is None else age / per_year for age in ages]
 
 
-def _lights(
-    document: Document, key: str, rows: Sequence[Row], column: int, owners: Sequence[list[Entry]]
+def _add_lights(
+    document: Document, key: str, rows: Sequence[Row], column: int, entries_by_row: Sequence[list[Entry]]
 ) -> None:
     cells = [row.at(column) for row in rows]
-    for row, cell, number, entries in zip(rows, cells, document.numbers(cells), owners, strict=True):
+    for row, cell, number, entries in zip(rows, cells, document.numbers(cells), entries_by_row, strict=True):
         if cell.casefold() in MISSING:
             continue
         in_seconds = key.endswith("_s")
-        clock = None if in_seconds else split_clock(cell)
-        seconds = _local_time(document, row, clock)[1] if clock else number if in_seconds else None
+        clock = split_clock(cell)
+        if in_seconds:
+            seconds = number
+        elif clock:
+            _, seconds = _local_time(document, row, clock)
+        else:
+            seconds = None
         if seconds is None:
             raise document.problem(
                 f'"{cell[:20]}" is not a time. Give {key.removesuffix("_s")} as a clock time such as 23:10, '
@@ -170,80 +179,118 @@ def _lights(
             entry.lights[key.split("_")[1]] = (seconds, not in_seconds)
 
 
-def _doubt(values: Sequence[float | str]) -> str | None:
-    """What looks like a slip. It is not corrected: Aa and AA may be two genotypes, and 999 a true count."""
+def _is_nan(value: float | str) -> bool:
+    return isinstance(value, float) and math.isnan(value)
+
+
+def _warn_of_likely_mistakes(document: Document, key: str, values: Sequence[float | str]) -> None:
+    """Warn of values that differ only in case, or of numbers that look like codes for a missing value.
+
+    They are not corrected, because Aa and AA may be two genotypes, and 999 may be a true count.
+    """
     spellings: dict[str, set[str]] = {}
-    for text in (value for value in values if isinstance(value, str) and value.casefold() not in MISSING):
-        spellings.setdefault(text.casefold(), set()).add(text)
-    if alike := [" and ".join(sorted(own)) for own in spellings.values() if len(own) > 1]:
-        return f"{abbreviate(alike, 3)}, which count as different groups. Spell them alike if they are one"
-    rest = [v for v in values if not isinstance(v, str) and v == v and v not in _MISSING_CODES]
-    low, high = min(rest, default=-math.inf), max(rest, default=math.inf)
+    for value in values:
+        if isinstance(value, str) and value.casefold() not in MISSING:
+            spellings.setdefault(value.casefold(), set()).add(value)
+    similar = [" and ".join(sorted(variants)) for variants in spellings.values() if len(variants) > 1]
+    if similar:
+        document.warnings.append(
+            f"{document.name}: {key} has {abbreviate(similar, 3)}, which count as different groups. "
+            "If they are the same group, use one spelling."
+        )
+        return
+    numbers = [value for value in values if not isinstance(value, str) and not math.isnan(value)]
+    ordinary = [number for number in numbers if number not in _MISSING_CODES]
+    # A code is suspect only if it lies far outside the range of the other numbers.
+    lower_bound = min(2 * min(ordinary, default=-math.inf), 0)
+    upper_bound = max(2 * max(ordinary, default=math.inf), 0)
     codes = [
-        f"{c:g}" for c in _MISSING_CODES if c in values and (c < min(2 * low, 0) or c > max(2 * high, 0))
+        f"{code:g}" for code in _MISSING_CODES if code in numbers and not lower_bound <= code <= upper_bound
     ]
-    return (
-        f"{abbreviate(codes)}, which counts as a value. If it means missing, empty the cell"
-        if codes
-        else None
-    )
+    if codes:
+        document.warnings.append(
+            f"{document.name}: {key} has {abbreviate(codes)}, which counts as a value. "
+            "If it means that the value is missing, leave the cell empty."
+        )
 
 
-def _give(
+def _add_covariate(
     document: Document,
     key: str,
     cells: Sequence[str],
     values: Sequence[float | str],
-    owners: Sequence[list[Entry]],
+    entries_by_row: Sequence[list[Entry]],
 ) -> None:
-    for entries, cell, value in zip(owners, cells, values, strict=True):
-        if cell.casefold() not in MISSING - {"none"} and value == value:
-            for entry in entries:
-                if entry.covariates.setdefault(key, value) != value:
-                    raise document.problem(
-                        f"{entry.original_recording} has two values of {key}. "
-                        "Keep one, or add a recording column."
-                    )
+    for entries, cell, value in zip(entries_by_row, cells, values, strict=True):
+        # "None" can be a real category, as in a column of medications.
+        if cell.casefold() in MISSING - {"none"} or _is_nan(value):
+            continue
+        for entry in entries:
+            if entry.covariates.setdefault(key, value) != value:
+                raise document.problem(
+                    f"{entry.original_recording} has two values of {key}. "
+                    "Keep one, or add a recording column."
+                )
+
+
+def _is_mostly_numeric(numbers: Sequence[float | None]) -> bool:
+    """Return whether at least four in five of the filled cells are numbers. None stands for other text."""
+    number_count = sum(number is not None and not math.isnan(number) for number in numbers)
+    return number_count >= 4 * numbers.count(None)
 
 
 def add_columns(
     document: Document,
     header: Row,
     rows: Sequence[Row],
-    owners: Sequence[list[Entry]],
+    entries_by_row: Sequence[list[Entry]],
     skip: Sequence[int],
     age_unit: str = "",
 ) -> None:
-    """Give the cells of each row to the recordings that own it. Ages become years."""
+    """Add the cells of each row to that row's recordings, except for the columns in `skip`.
+
+    Ages are converted to years.
+    """
     keys = [column_key(re.sub(r"(?i)^(sex|gender)\b.*", "sex", heading)) for heading in header.cells]
     keys = [_ALIASES.get(key, key) for key in keys]
-    columns = [i for i, key in enumerate(keys) if key and i not in skip and not _NOT_COPIED.search(key)]
-    if len(columns) > _MOST_COLUMNS:
-        document.warnings.append(f"{document.name}: took age, sex and the first {_MOST_COLUMNS} columns.")
-        columns = [i for n, i in enumerate(columns) if n < _MOST_COLUMNS or keys[i] in ("age", "sex")]
-    if repeated := {keys[i] for i in columns if keys.count(keys[i]) > 1}:
-        raise document.problem(f"several columns mean {abbreviate(sorted(repeated))}. Keep one.", header.line)
+    columns = [
+        index for index, key in enumerate(keys) if key and index not in skip and not _NOT_COPIED.search(key)
+    ]
+    if len(columns) > _MAX_COLUMNS:
+        document.warnings.append(
+            f"{document.name} has too many columns. Only age, sex and the first {_MAX_COLUMNS} are used."
+        )
+        columns = [
+            index
+            for position, index in enumerate(columns)
+            if position < _MAX_COLUMNS or keys[index] in ("age", "sex")
+        ]
+    if repeated := {keys[index] for index in columns if keys.count(keys[index]) > 1}:
+        raise document.problem(
+            f"several columns mean {abbreviate(sorted(repeated))}. Keep only one of them.", header.line
+        )
     for column in columns:
         key, cells = keys[column], [row.at(column) for row in rows]
         if re.fullmatch(r"lights_(off|on)(_s)?", key):
-            _lights(document, key, rows, column, owners)
+            _add_lights(document, key, rows, column, entries_by_row)
             continue
         if _START_TIME.fullmatch(key) or _START_DATE.fullmatch(key):
-            _starts(document, key, rows, column, owners)
+            _add_start_times(document, key, rows, column, entries_by_row)
         numbers = document.numbers(cells)
         if "age" not in keys and (unit := re.fullmatch(r"age_(?:in_)?(months?|weeks?|days?)", key)):
-            _give(document, "age", cells, _in_years(document, numbers, unit[1]), owners)
+            _add_covariate(document, "age", cells, _in_years(document, numbers, unit[1]), entries_by_row)
         values: list[float | str] = list(cells)
         if key == "sex":
-            values = _sex(document, header.cells[column], cells)
-        elif key == "age" or 4 * numbers.count(None) <= sum(n is not None and n == n for n in numbers):
-            if odd := [cell for cell, number in zip(cells, numbers, strict=True) if number is None]:
+            values = _read_sex(document, header.cells[column], cells)
+        elif key == "age" or _is_mostly_numeric(numbers):
+            if not_numbers := [cell for cell, number in zip(cells, numbers, strict=True) if number is None]:
                 document.warnings.append(
-                    f"{document.name}: left out values of {key} that are not numbers: {abbreviate(odd, 3)}."
+                    f"{document.name}: these values of {key} are not numbers and are left out: "
+                    f"{abbreviate(not_numbers, 3)}."
                 )
             values = [math.nan if number is None else number for number in numbers]
             if key == "age" and age_unit:
                 values = _in_years(document, numbers, age_unit)
-        if key != "sex" and (doubt := _doubt(values)):
-            document.warnings.append(f"{document.name}: {key} has {doubt}.")
-        _give(document, key, cells, values, owners)
+        if key != "sex":
+            _warn_of_likely_mistakes(document, key, values)
+        _add_covariate(document, key, cells, values, entries_by_row)

@@ -1,4 +1,4 @@
-"""The data records of one EDF or BDF file, read in blocks so that memory stays bounded."""
+"""Read the data records of one EDF or BDF file, in blocks so that memory use stays bounded."""
 
 import gzip
 import hashlib
@@ -18,10 +18,11 @@ from sleepbatch.sources import limits
 from sleepbatch.sources.edf_header import GZIP, Header, Signal, decode, read_header
 
 _BLOCK_BYTES = 2**23
+# A time-stamped annotation list (TAL) of EDF+: an onset, an optional duration, and texts.
 _TAL = re.compile(rb"([+-]\d{1,18}(?:[.,]\d{0,30})?)(?:\x15(\d{0,18}(?:[.,]\d{1,30})?))?\x14([^\x00]*)")
-# Writers round the time of a record, some to two decimals.
+# Some programs round the start time of a data record to two decimals.
 _ROUNDING_S = 0.011
-_MOST_COMPRESSION = 200
+_MAX_COMPRESSION_RATIO = 200
 
 
 class Annotation(NamedTuple):
@@ -38,14 +39,14 @@ class EdfFile:
     records: int
     warnings: list[str]
     record_starts: np.ndarray = field(default_factory=lambda: np.zeros(0))
-    """Seconds after the first record."""
+    """The start of each data record, in seconds after the first record."""
     first_record_s: float = 0.0
     """The fraction of a second by which the first record follows the header's start time."""
     annotations: list[Annotation] = field(default_factory=list)
-    """With onsets in seconds after the first record."""
+    """Their onsets are in seconds after the first record."""
 
     def read(self, first: int, stop: int) -> np.ndarray:
-        """Records × bytes."""
+        """Return the data records from `first` up to `stop`, as an array of records × bytes."""
         size = self.header.record_bytes
         with Location.of(self.path).failing_as_storage("read"):
             raw = np.fromfile(
@@ -61,17 +62,21 @@ class EdfFile:
             yield self.read(first, min(first + step, self.records))
 
     def samples(self, records: np.ndarray, signal: Signal) -> np.ndarray:
-        """One channel's integers from a block of records, as int32."""
+        """Return one channel's digital values from a block of records, as int32."""
         width = self.header.sample_bytes
         raw = records[:, signal.position * width : (signal.position + signal.per_record) * width]
         if width == 2:
             return raw.view("<i2").astype("i4").ravel()
+        # BDF has 24-bit samples. Put each in the upper bytes of an int32, so that the shift keeps its sign.
         wide = np.zeros((raw.size // 3, 4), "u1")
         wide[:, 1:] = raw.reshape(-1, 3)
         return wide.view("<i4").ravel() >> 8
 
     def checksums(self) -> tuple[str, str]:
-        """SHA-256 of the file, and a checksum of its signals alone, which renaming and anonymising leave."""
+        """Return the SHA-256 of the file, and a checksum of its signal data alone.
+
+        The second stays the same when the file is renamed or anonymised, so it can reveal copies.
+        """
         whole, signals = hashlib.sha256(), hashlib.sha256()
         with Location.of(self.path).failing_as_storage("read"), open(self.path, "rb") as file:
             whole.update(file.read(self.header.length))
@@ -97,47 +102,58 @@ def _unpacked_blocks(packed: Path, name: str) -> Iterator[bytes]:
 
 
 def _unpacked_size(packed: Path, header: Header, name: str) -> int:
-    """Count without writing, so that a small file cannot fill the disk. A gzip file's own count can lie."""
+    """Measure the unpacked size without writing to disk, so that a small file cannot fill the disk.
+
+    The size that a gzip file states is not used, because it can be wrong.
+    """
     if header.records > 0:
-        room = header.length + (header.records + 1) * header.record_bytes - 1
+        max_size = header.length + (header.records + 1) * header.record_bytes - 1
     else:
-        room = _MOST_COMPRESSION * packed.stat().st_size
+        max_size = _MAX_COMPRESSION_RATIO * packed.stat().st_size
     size = 0
     for block in _unpacked_blocks(packed, name):
         size += len(block)
-        if size > room:
+        if size > max_size:
             raise InputError(
-                f"{name} holds more than its header promises. Export it again, or if you trust it, "
-                "unpack it yourself."
+                f"{name} holds more than its header promises. Export it again. If you trust the file, "
+                "you can also unpack it yourself."
             )
     return size
 
 
 def whole_records(header: Header, size: int, name: str, allow_truncated: bool, warnings: list[str]) -> int:
-    held, rest = divmod(size - header.length, header.record_bytes)
+    """Return the number of complete data records in a file of `size` bytes.
+
+    Any disagreement with the header is added to `warnings`, or raises an InputError.
+    """
+    complete_records, extra_bytes = divmod(size - header.length, header.record_bytes)
     if header.records < 0:
-        warnings.append("The header has no record count; took it from the file's size.")
-    elif held == header.records - 1 and rest:
+        warnings.append("The header has no record count, so it was calculated from the file's size.")
+    elif complete_records == header.records - 1 and extra_bytes:
+        # Only the last record is incomplete. It gets its own warning below.
         pass
-    elif held < header.records:
+    elif complete_records < header.records:
         if not allow_truncated:
             raise InputError(
-                f"{name} is truncated: its header promises {header.records:,} data records, and it holds "
-                f"{held:,}. Copy or download it again, or read what is there with --set "
-                "source.allow_truncated=true."
+                f"{name} is truncated: its header promises {header.records:,} data records, but it holds "
+                f"{complete_records:,}. Copy or download it again. To read the records that it has, add "
+                "--set source.allow_truncated=true."
             )
-        warnings.append(f"The file is truncated: read {held:,} of {header.records:,} data records.")
-    elif held > header.records:
         warnings.append(
-            f"The file holds {held:,} data records, and its header says {header.records:,}; read all."
+            f"The file is truncated. Only {complete_records:,} of {header.records:,} data records were read."
         )
-    if rest:
+    elif complete_records > header.records:
+        warnings.append(
+            f"The file holds {complete_records:,} data records, but its header says {header.records:,}. "
+            "All of them were read."
+        )
+    if extra_bytes:
         warnings.append("The last data record is cut short, and is left out.")
-    if not held:
+    if not complete_records:
         raise InputError(f"{name} has a header but no data record, so it has no signal. Export it again.")
     limits.check(limits.RECORDING_BYTES, size, name)
-    limits.check(limits.DAYS, float(held * header.record_s) / limits.DAY_S, name)
-    return held
+    limits.check(limits.DAYS, float(complete_records * header.record_s) / limits.DAY_S, name)
+    return complete_records
 
 
 def _seconds(raw: bytes) -> float:
@@ -145,17 +161,19 @@ def _seconds(raw: bytes) -> float:
 
 
 def _read_annotations(edf: EdfFile) -> np.ndarray:
-    """Collect the annotations, and return each record's own start; NaN where it has none."""
+    """Fill `edf.annotations`, and return the start time that each data record states, or NaN."""
     channels: list[list[bytes]] = [[] for _ in edf.header.annotation_spans]
-    marks = 0
+    text_count = 0
     for block in edf.blocks():
         for texts, span in zip(channels, edf.header.annotation_spans, strict=True):
-            part = block[:, span]
-            # Every text ends with 0x14, and follows another byte than that.
-            ends = part == 0x14
-            marks += int(np.count_nonzero(ends[:, 1:] & ~ends[:, :-1])) - len(part)
-            limits.check(limits.ANNOTATIONS, marks // 2, edf.name)
-            texts += [row.tobytes().rstrip(b"\x00") for row in part]
+            annotation_bytes = block[:, span]
+            # Count the texts before parsing them. Each text ends with a 0x14 that follows a different byte.
+            is_separator = annotation_bytes == 0x14
+            text_count += int(np.count_nonzero(is_separator[:, 1:] & ~is_separator[:, :-1])) - len(
+                annotation_bytes
+            )
+            limits.check(limits.ANNOTATIONS, text_count // 2, edf.name)
+            texts += [row.tobytes().rstrip(b"\x00") for row in annotation_bytes]
     starts = np.full(edf.records, np.nan)
     for channel, texts in enumerate(channels):
         for record, raw in enumerate(texts):
@@ -168,37 +186,43 @@ def _read_annotations(edf: EdfFile) -> np.ndarray:
 
 
 def _place_records(edf: EdfFile) -> None:
+    """Set the start time of each data record, keeping any gaps between records."""
     header = edf.header
     duration = float(header.record_s)
     edf.record_starts = duration * np.arange(edf.records)
-    stated = _read_annotations(edf) if header.annotation_spans else np.full(edf.records, np.nan)
+    stated_starts = _read_annotations(edf) if header.annotation_spans else np.full(edf.records, np.nan)
     if not header.signals:
         return
-    if not np.isnan(stated[0]):
-        edf.first_record_s = float(stated[0])
+    if not np.isnan(stated_starts[0]):
+        edf.first_record_s = float(stated_starts[0])
         edf.annotations = [note._replace(onset=note.onset - edf.first_record_s) for note in edf.annotations]
-    pauses = np.diff(stated) - duration
+    pauses = np.diff(stated_starts) - duration
     tolerance = min(_ROUNDING_S, duration / 2)
-    if np.isnan(stated).any() or (pauses < -tolerance).any():
+    if np.isnan(stated_starts).any() or (pauses < -tolerance).any():
         if header.discontinuous:
             raise InputError(
                 f"{edf.name} has gaps, but the times of its records are missing or overlap. Export it again."
             )
         if header.annotation_spans:
             edf.warnings.append(
-                "The times of the data records are missing or overlap; read them as continuous."
+                "The times of the data records are missing or overlap, so they were read as continuous."
             )
     elif len(gaps := np.flatnonzero(pauses > tolerance) + 1):
         if not header.discontinuous:
-            edf.warnings.append("The file is marked continuous but its records have gaps; kept the gaps.")
-        opening = np.r_[0, gaps][np.searchsorted(gaps, np.arange(edf.records), "right")]
-        edf.record_starts = stated[opening] - stated[0] + duration * (np.arange(edf.records) - opening)
+            edf.warnings.append("The file is marked as continuous, but it has gaps. The gaps were kept.")
+        # Each record is timed from the first record after the latest gap, which avoids rounding errors.
+        stretch_start = np.r_[0, gaps][np.searchsorted(gaps, np.arange(edf.records), "right")]
+        edf.record_starts = (
+            stated_starts[stretch_start]
+            - stated_starts[0]
+            + duration * (np.arange(edf.records) - stretch_start)
+        )
         limits.check(limits.DAYS, edf.record_starts[-1] / limits.DAY_S, edf.name)
     limits.check(limits.DAYS, abs(edf.first_record_s) / limits.DAY_S, edf.name)
 
 
 def open_edf(file: Location, scratch: Path, *, allow_truncated: bool = False) -> EdfFile:
-    """A remote or packed file is first copied into `scratch`, once."""
+    """Open an EDF or BDF file. A remote or compressed file is first copied into `scratch`."""
     path = Path(file.url)
     header = read_header(file)
     if not file.is_local:

@@ -1,7 +1,7 @@
-"""The header of an EDF, EDF+ or BDF file.
+"""Parse the header of an EDF, EDF+ or BDF file.
 
-Only the fields of `Header` are ever copied. The patient field is not read, and of the recording
-field only the start date is. No message quotes either.
+Only the fields of `Header` are ever copied. The patient field is not read, and only the start date is read
+from the recording field. No message quotes either field.
 """
 
 import re
@@ -20,8 +20,8 @@ from sleepbatch.sources.clocks import NO_DATE
 GZIP = b"\x1f\x8b"
 _REMEDY = "Export or download it again."
 _MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
-_SIGNAL_FIELDS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
-_FIRST_READ = 256 * 65
+_SIGNAL_FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
+_FIRST_READ_BYTES = 256 * 65
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Signal:
     calibrated: bool
     per_record: int
     position: int
-    """Samples before it in a data record."""
+    """The number of samples that precede this channel in a data record."""
 
 
 @dataclass
@@ -43,7 +43,7 @@ class Header:
     sample_bytes: int
     length: int
     records: int
-    """As promised; -1 when the header does not say."""
+    """The number of data records that the header states, or -1 if it is unknown."""
     record_s: Fraction
     record_bytes: int
     discontinuous: bool
@@ -56,8 +56,10 @@ class Header:
 
 
 def decode(raw: bytes) -> str:
-    """The standard says ASCII in headers and UTF-8 in annotations; exports also use Latin-1 and
-    Shift JIS µ.
+    """Decode a header field or an annotation.
+
+    The standard prescribes ASCII in headers and UTF-8 in annotations. Real exports also use Latin-1, and the
+    Shift JIS code for µ.
     """
     raw = raw.replace(b"\x00", b" ").strip()
     try:
@@ -66,16 +68,17 @@ def decode(raw: bytes) -> str:
         return raw.replace(b"\x83\xca", b"\xb5").decode("latin-1")
 
 
-def _number(raw: bytes, what: str, name: str, warnings: list[str]) -> Fraction:
+def _parse_number(raw: bytes, field_name: str, name: str, warnings: list[str]) -> Fraction:
     text = decode(raw)
     if not re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?", text, re.ASCII):
-        raise InputError(f"{name} has a damaged header: its {what} is not a number. {_REMEDY}")
+        raise InputError(f"{name} has a damaged header: its {field_name} is not a number. {_REMEDY}")
     if "," in text:
-        warnings.append("Read a decimal comma in the header as a point.")
+        warnings.append("The header has a decimal comma, which was read as a decimal point.")
     return Fraction(text.replace(",", "."))
 
 
 def _start_date(raw: bytes, warnings: list[str]) -> date | None:
+    """Return the EDF+ start date, which has a four-digit year, or else the date of classic EDF."""
     classic = None
     with suppress(ValueError):
         day, month, year = (int(part) for part in re.split(rb"\D+", raw[168:176].strip()))
@@ -89,60 +92,65 @@ def _start_date(raw: bytes, warnings: list[str]) -> date | None:
         return None
     try:
         day_text, month_text, year_text = words[1].decode().split("-")
-        full = date(int(year_text), _MONTHS.index(month_text) + 1, int(day_text))
+        edf_plus = date(int(year_text), _MONTHS.index(month_text) + 1, int(day_text))
     except (ValueError, OverflowError):
-        full = date.min
-    if full.year < 1000:
-        warnings.append("The EDF+ start date is malformed; used the classic one.")
+        edf_plus = date.min
+    if edf_plus.year < 1000:
+        warnings.append("The EDF+ start date is malformed, so the classic EDF date was used.")
         return classic
     if classic and (classic.day, classic.month, classic.year % 100) != (
-        full.day,
-        full.month,
-        full.year % 100,
+        edf_plus.day,
+        edf_plus.month,
+        edf_plus.year % 100,
     ):
-        warnings.append("The header's two start dates differ; used the EDF+ one.")
-    return full
+        warnings.append("The header's two start dates differ. The EDF+ date was used.")
+    return edf_plus
 
 
 def _start_clock(raw: bytes, warnings: list[str]) -> int | None:
     parts = [int(part) for part in re.findall(rb"\d+", raw)]
     if len(parts) != 3 or parts[0] > 23 or max(parts[1:]) > 59:
-        warnings.append("The start time is malformed, so clock times cannot be placed.")
+        warnings.append("The start time is malformed, so clock times cannot be aligned with the signal.")
         return None
     if not re.fullmatch(rb"\d\d\.\d\d\.\d\d", raw):
-        warnings.append("The start time is not written as hh.mm.ss; read it all the same.")
+        warnings.append("The start time is not written as hh.mm.ss, but it could still be read.")
     return 3600 * parts[0] + 60 * parts[1] + parts[2]
 
 
-def _signal(header: Header, fields: list[bytes], label: str, count: int, position: int, name: str) -> Signal:
+def _parse_signal(
+    header: Header, fields: list[bytes], label: str, per_record: int, position: int, name: str
+) -> Signal:
     try:
-        low, high, digital_low, digital_high = (
-            _number(raw, "range", name, header.warnings) for raw in fields[3:7]
+        physical_min, physical_max, digital_min, digital_max = (
+            _parse_number(raw, "range", name, header.warnings) for raw in fields[3:7]
         )
     except InputError:
-        low = high = digital_low = digital_high = Fraction(0)
-    calibrated = high != low and digital_high != digital_low
-    gain = (high - low) / (digital_high - digital_low) if calibrated else Fraction(1)
+        physical_min = physical_max = digital_min = digital_max = Fraction(0)
+    calibrated = physical_max != physical_min and digital_max != digital_min
+    gain = (physical_max - physical_min) / (digital_max - digital_min) if calibrated else Fraction(1)
     if not calibrated:
-        header.warnings.append(f'Channel "{label}" has an empty range; stored it uncalibrated.')
-    rate = count / header.record_s
+        header.warnings.append(f'Channel "{label}" has an empty range, so it is stored uncalibrated.')
+    rate = per_record / header.record_s
     limits.check(limits.SAMPLING_RATE, float(rate), name)
-    least, most = sorted((int(digital_low), int(digital_high)))
-    offset = float(low - gain * digital_low) if calibrated else 0.0
+    lowest, highest = sorted((int(digital_min), int(digital_max)))
+    offset = float(physical_min - gain * digital_min) if calibrated else 0.0
     unit = decode(fields[2]) if calibrated else ""
-    return Signal(label, unit, rate, float(gain), offset, (least, most), calibrated, count, position)
+    return Signal(label, unit, rate, float(gain), offset, (lowest, highest), calibrated, per_record, position)
 
 
-def _add_signals(header: Header, raw: bytes, total: int, name: str) -> None:
-    starts = [256 + total * sum(_SIGNAL_FIELDS[:index]) for index in range(len(_SIGNAL_FIELDS))]
+def _add_signals(header: Header, raw: bytes, channel_count: int, name: str) -> None:
+    field_starts = [
+        256 + channel_count * sum(_SIGNAL_FIELD_WIDTHS[:index]) for index in range(len(_SIGNAL_FIELD_WIDTHS))
+    ]
     position = 0
     seen: Counter[str] = Counter()
-    for index in range(total):
+    for index in range(channel_count):
         fields = [
-            raw[at + index * w : at + (index + 1) * w] for at, w in zip(starts, _SIGNAL_FIELDS, strict=True)
+            raw[start + index * width : start + (index + 1) * width]
+            for start, width in zip(field_starts, _SIGNAL_FIELD_WIDTHS, strict=True)
         ]
         label = decode(fields[0]) or f"channel {index + 1}"
-        count = _number(fields[8], "count of samples in a record", name, header.warnings)
+        count = _parse_number(fields[8], "count of samples in a record", name, header.warnings)
         if count < 0 or count.denominator != 1:
             raise InputError(f"{name} has a damaged header: a record has {float(count):g} samples. {_REMEDY}")
         if re.fullmatch(r"[EB]DF[ _]Annotations?", label, re.IGNORECASE):
@@ -151,15 +159,17 @@ def _add_signals(header: Header, raw: bytes, total: int, name: str) -> None:
         elif not count:
             header.warnings.append(f'Channel "{label}" has no samples, and is left out.')
         elif header.record_s <= 0:
-            raise InputError(f"{name} has signals, but its data records last no time. {_REMEDY}")
+            raise InputError(
+                f"{name} has signals, but the duration of its data records is not positive. {_REMEDY}"
+            )
         else:
             seen[label] += 1
             if seen[label] > 1:
                 header.warnings.append(
-                    f'Two channels are labelled "{label}"; the later is "{label}#{seen[label]}".'
+                    f'Two channels are labelled "{label}". The later one is renamed "{label}#{seen[label]}".'
                 )
                 label = f"{label}#{seen[label]}"
-            header.signals.append(_signal(header, fields, label, int(count), position, name))
+            header.signals.append(_parse_signal(header, fields, label, int(count), position, name))
         position += int(count)
     header.record_bytes = position * header.sample_bytes
     limits.check(limits.DATA_RECORD_BYTES, header.record_bytes, name)
@@ -172,9 +182,9 @@ def _channel_count(raw: bytes, name: str) -> int:
         cause = "is empty" if not raw else "is not an EDF or BDF file: it does not start with such a header"
         raise InputError(
             f"{name} {cause}. Export it as EDF, or download it again. "
-            "If it is no recording, move it out of the source."
+            "If it is not a recording, move it out of the source."
         )
-    total = int(_number(raw[252:256], "number of channels", name, []))
+    total = int(_parse_number(raw[252:256], "number of channels", name, []))
     if total < 1:
         raise InputError(f"{name} has no channel. {_REMEDY}")
     limits.check(limits.CHANNELS, total, name)
@@ -182,8 +192,8 @@ def _channel_count(raw: bytes, name: str) -> int:
 
 
 def parse_header(raw: bytes, name: str) -> Header:
-    total = _channel_count(raw, name)
-    length = 256 * (total + 1)
+    channel_count = _channel_count(raw, name)
+    length = 256 * (channel_count + 1)
     if len(raw) < length:
         raise InputError(f"{name} is truncated: it ends inside its header. {_REMEDY}")
     warnings: list[str] = []
@@ -191,19 +201,19 @@ def parse_header(raw: bytes, name: str) -> Header:
     header = Header(
         sample_bytes=3 if raw[1:8] == b"BIOSEMI" else 2,
         length=length,
-        records=int(_number(raw[236:244], "number of data records", name, warnings)),
-        record_s=_number(raw[244:252], "duration of a data record", name, warnings),
+        records=int(_parse_number(raw[236:244], "number of data records", name, warnings)),
+        record_s=_parse_number(raw[244:252], "duration of a data record", name, warnings),
         record_bytes=0,
         discontinuous=raw[193:197] == b"DF+D",
         start_date=None if start_date == NO_DATE else start_date,
         start_clock_s=_start_clock(raw[176:184], warnings),
         warnings=warnings,
     )
-    if _number(raw[184:192], "length", name, warnings) != length:
+    if _parse_number(raw[184:192], "length", name, warnings) != length:
         raise InputError(
-            f"{name} has a damaged header: its length does not fit its {total} channels. {_REMEDY}"
+            f"{name} has a damaged header: its length does not fit its {channel_count} channels. {_REMEDY}"
         )
-    _add_signals(header, raw, total, name)
+    _add_signals(header, raw, channel_count, name)
     limits.check(limits.DAYS, float(max(header.records, 1) * header.record_s) / limits.DAY_S, name)
     limits.check(limits.RECORDING_BYTES, header.records * header.record_bytes, name)
     header.warnings = list(dict.fromkeys(warnings))
@@ -211,15 +221,15 @@ def parse_header(raw: bytes, name: str) -> Header:
 
 
 def read_header(file: Location) -> Header:
-    """Read the header alone: one small request, or two for more than 64 channels."""
+    """Read only the header. This takes one small request, or two for more than 64 channels."""
 
-    def first(length: int) -> bytes:
+    def read_start(length: int) -> bytes:
         raw = file.read(length)
         try:
             return zlib.decompressobj(31).decompress(raw, length) if raw.startswith(GZIP) else raw
         except zlib.error:
             raise InputError(f"{file.name} is a damaged gzip file. {_REMEDY}") from None
 
-    raw = first(_FIRST_READ)
+    raw = read_start(_FIRST_READ_BYTES)
     length = 256 * (_channel_count(raw, file.name) + 1)
-    return parse_header(raw if len(raw) >= length else first(length + _FIRST_READ), file.name)
+    return parse_header(raw if len(raw) >= length else read_start(length + _FIRST_READ_BYTES), file.name)

@@ -149,8 +149,8 @@ def _by_shared_start(places: Mapping[str, Place], by_folder: bool, result: Subje
             unsure.append(subjects)
     if joined:
         result.warnings.append(
-            f"Names such as {abbreviate(joined[0], 3)} count as one person. If they are several, set "
-            "source.subject_pattern."
+            f"Names such as {abbreviate(joined[0], 3)} count as one person. If they are different people, "
+            "set source.subject_pattern."
         )
     if unsure:
         result.warnings.append(
@@ -170,9 +170,8 @@ def _report_recurring_name(
 
     `folder_paths` are those folders without their visits, and `written` are the folders as they are on disk.
     """
-    differing = {folder for folders in folder_paths for folder in folders} - set.intersection(
-        *map(set, folder_paths)
-    )
+    folder_sets = [set(folders) for folders in folder_paths]
+    differing = set.union(*folder_sets) - set.intersection(*folder_sets)
     in_person_folders = [_person_folder(Place(folders, "")) for folders in folder_paths]
     if all(in_person_folders) and not _PERSON.fullmatch(name):
         people = [folders[-1] for folders in set(in_person_folders)]
@@ -232,7 +231,7 @@ def group(recordings: Mapping[str, Place], folders_are: str | None) -> SubjectGr
         for subject, nights in Counter(result.subjects.values()).items():
             if nights > _MOST_NIGHTS and subject.isalpha():
                 result.warnings.append(
-                    f'{nights} recordings count as nights of one person, "{subject}". If each is another '
-                    "person, add --set 'source.subject_pattern=.+'."
+                    f'{nights} recordings count as nights of one person, "{subject}". If they are different '
+                    "people, add --set 'source.subject_pattern=.+'."
                 )
     return result

@@ -152,8 +152,7 @@ PLAIN_GROUPING = (
 def recognise(signals: Sequence[str], scorings: Sequence[str], folder_name: str) -> str:
     """Return the first layout that matches a path and explains at least half of the signal files."""
     paths = [*signals, *scorings]
-    # NSRR may be recognisable only by the names of its signal files, and NCH only by the source folder's
-    # name.
+    # NSRR may be recognisable only by its signal files' names, and NCH only by the source folder's name.
     if 2 * sum(bool(NSRR_NAME.fullmatch(stem(path))) for path in signals) > len(signals):
         return "nsrr"
     if folder_name == "Sleep_Data" and len(_matches(_NCH, paths)) > len(paths) / 2:

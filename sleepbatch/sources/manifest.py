@@ -97,9 +97,8 @@ def read_manifest(file: Location, document: Document) -> Cohort:
             raise document.problem(
                 f'the recording "{name}" has two subjects. Give each night its own name.', row.line
             )
-        for kind, url in paths.items():
-            if kind == "signal" and url not in entry.signals:
-                entry.signals.append(url)
+        if "signal" in paths and paths["signal"] not in entry.signals:
+            entry.signals.append(paths["signal"])
         entry.scorings += [
             url for kind, url in paths.items() if kind != "signal" and url not in entry.scorings
         ]

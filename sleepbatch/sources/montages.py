@@ -1,4 +1,4 @@
-"""What a channel's label means, whatever the clinic or the cohort calls it."""
+"""Interpret channel labels, which differ between clinics and cohorts."""
 
 import re
 from collections.abc import Collection
@@ -8,13 +8,14 @@ from sleepbatch.text import plain
 
 _SYNONYMS = {"a1": "m1", "a2": "m2", "loc": "e1", "roc": "e2", "sao2": "spo2", "left": "l", "right": "r"}
 _SYNONYMS |= {"lefteye": "e1", "righteye": "e2", "lchin": "chin1", "rchin": "chin2", "cchin": "chin3"}
-_SPELLED_APART = {r"^l(eft)? eye$": "e1", r"^r(ight)? eye$": "e2", r"^l(eft)? chin$": "chin1"}
-_SPELLED_APART |= {r"^r(ight)? chin$": "chin2", r"^psg (?=.)": ""}
+_PHRASE_REPLACEMENTS = {r"^l(eft)? eye$": "e1", r"^r(ight)? eye$": "e2", r"^l(eft)? chin$": "chin1"}
+_PHRASE_REPLACEMENTS |= {r"^r(ight)? chin$": "chin2", r"^psg (?=.)": ""}
 _KIND_WORDS = ("eeg", "eog", "emg")
 _ELECTRODE = re.compile(r"(fp|af|f|fc|ft|c|t|cp|tp|p|po|o)(\d{1,2}|z)")
-_FUSED = re.compile(rf"^({_ELECTRODE.pattern}|e[12]|[lr]oc)([am][12]|[cpo]z)$")
+_ELECTRODE_PAIR = re.compile(rf"^({_ELECTRODE.pattern}|e[12]|[lr]oc)([am][12]|[cpo]z)$")
 
-# Labels that mean nothing outside their cohort or device. Each montage is known by the labels on its left.
+# Some labels have a meaning only within one cohort or device. Each item gives the labels that identify such
+# a montage, and then the derivation that each label stands for.
 _MONTAGES: list[tuple[set[str], dict[str, str]]] = [
     # MESA
     *(
@@ -41,46 +42,48 @@ _KINDS = {
     "eog": r"e[12]|[lr]?eog[lrhv]?\d?|[hv]eog|eye|oeil|auge|ojo",
     "emg": r"(emg)?[clr]?chin\w*|sub ?ment\w*|mental\w*|menton\w*|kinn\w*|barbilla|mento",
 }
-# Beside "EMG", these words leave no doubt that it is the chin's. Any other word may name a limb.
-_PLAIN_EMG = re.compile(r"emg\d?|\d|ref|sub|bip(olar)?|aux|cle|ler|avg|m[12]|[fc]p?z")
-# The order in which a fallback takes an EEG: central first, as the scoring rules were written for it.
+# A label with "EMG" is taken as the chin EMG only if it has just these words. Any other may name a limb.
+_CHIN_EMG_WORD = re.compile(r"emg\d?|\d|ref|sub|bip(olar)?|aux|cle|ler|avg|m[12]|[fc]p?z")
+# The order of preference for a fallback EEG. Central leads come first, because scoring rules rely on them.
 _EEG_ORDER = ("c4", "c3", "cz", "c", "fc", "cp", "f4", "f3", "fz", "f", "fp", "af")
 
 
 def _words(label: str) -> list[str]:
     text = " ".join(re.findall(r"[^\W_]+", plain(label)))
-    for pattern, replacement in _SPELLED_APART.items():
+    for pattern, replacement in _PHRASE_REPLACEMENTS.items():
         text = re.sub(pattern, replacement, text)
     words = re.sub(r"^(eeg|eog|emg)(?=[a-z])", r"\1 ", text).split()
-    split = " ".join(_FUSED.sub(r"\1 \4", word) for word in words).split()
+    split = " ".join(_ELECTRODE_PAIR.sub(r"\1 \4", word) for word in words).split()
     return [_SYNONYMS.get(word, word) for word in split]
 
 
 @lru_cache(maxsize=4096)
 def canonical(label: str) -> str:
-    """`EEG C4-A1`, `C4:M1` and `c4_m1` are all `c4-m1`."""
+    """Return the standard spelling of a label: `EEG C4-A1`, `C4:M1` and `c4_m1` all give `c4-m1`."""
     words = _words(label)
-    own = [word for word in words if word not in (*_KIND_WORDS, "ref")]
-    # "EOG L" and "EMG 1" are nothing without their kind.
-    return "-".join(own if own and len(own[0]) > 1 else words)
+    electrodes = [word for word in words if word not in (*_KIND_WORDS, "ref")]
+    # "EOG L" and "EMG 1" keep their first word, because "L" or "1" alone has no meaning.
+    return "-".join(electrodes if electrodes and len(electrodes[0]) > 1 else words)
 
 
 def derivations(labels: Collection[str]) -> dict[str, str]:
-    """The canonical name of each of a recording's labels, with what is known of its montage."""
+    """Return the canonical name of each label of a recording, or its meaning if the montage is known."""
     names = {label: canonical(label) for label in labels}
-    meanings = next((meanings for marks, meanings in _MONTAGES if marks <= set(names.values())), {})
+    meanings = next(
+        (meanings for typical_labels, meanings in _MONTAGES if typical_labels <= set(names.values())), {}
+    )
     return {label: meanings.get(name, name) for label, name in names.items()}
 
 
 @lru_cache(maxsize=4096)
 def kind_of(label: str) -> str:
-    """ "eeg", "eog", "emg" for the chin, or "other"."""
+    """Return "eeg", "eog", "emg" or "other". Only a chin EMG counts as "emg"."""
     words = _words(label) or [""]
     for kind, pattern in _KINDS.items():
         if any(re.fullmatch(pattern, word) for word in words):
             return kind
     if any(re.fullmatch(r"emg\d?", word) for word in words):
-        return "emg" if all(map(_PLAIN_EMG.fullmatch, words)) else "other"
+        return "emg" if all(map(_CHIN_EMG_WORD.fullmatch, words)) else "other"
     first = canonical(label).partition("-")[0]
     if first in ("m1", "m2"):
         return "other"
@@ -88,13 +91,13 @@ def kind_of(label: str) -> str:
 
 
 def region(name: str) -> str:
-    """The letters of an EEG's first electrode, such as "c" for `c4-m1`; empty if it names none."""
+    """Return the letters of an EEG's first electrode, such as "c" for `c4-m1`, or "" if it has none."""
     match = _ELECTRODE.fullmatch(name.partition("-")[0])
     return match[1] if match else ""
 
 
 def fallback_order(name: str) -> int:
-    """Lower is better. A channel that names the chin comes before a bare EMG."""
+    """Return a sort key for fallback channels. Lower is better, and "chin" comes before a bare "EMG"."""
     places = [name.partition("-")[0], region(name)]
     if re.search(_KINDS["emg"], name):
         return 0
@@ -102,5 +105,5 @@ def fallback_order(name: str) -> int:
 
 
 def is_ruled_out(label: str) -> bool:
-    """Whether a label is known to be no EEG, EOG or chin EMG."""
+    """Return whether a label is known to be something other than an EEG, an EOG or a chin EMG."""
     return any(re.fullmatch(_KINDS["other"], word) for word in _words(label))

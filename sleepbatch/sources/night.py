@@ -1,4 +1,4 @@
-"""Open one recording: its signals, with its scorings placed on them."""
+"""Open one recording: read its signals and its scorings, and align the scorings with the signals."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -25,7 +25,7 @@ from sleepbatch.sources.signals import Signals
 
 @dataclass
 class Night:
-    """Times are seconds after the start of the recording."""
+    """A recording with its stages and events. All times are seconds after the start of the recording."""
 
     signals: Signals | None
     timeline: Timeline
@@ -39,7 +39,7 @@ class Night:
     light_marks: list[tuple[float, str]] = field(default_factory=list)
     other_scorers: dict[str, np.ndarray] = field(default_factory=dict)
     files_read: list[ReadScoring] = field(default_factory=list)
-    """These hold free text, which only `inspect` may show."""
+    """The scorings as they were read. They may hold free text, which only `inspect` may show."""
     warnings: list[str] = field(default_factory=list)
 
     @property
@@ -52,21 +52,25 @@ class Night:
 
     @property
     def lights(self) -> dict[str, float]:
-        """The first "off" and the last "on"."""
-        ends = {"off": min, "on": max}
-        return {
-            state: pick(times)
-            for state, pick in ends.items()
-            if (times := [time for time, own in self.light_marks if own == state])
-        }
+        """The times of the first lights "off" marker and the last lights "on" marker, where they exist."""
+        off_times = [time for time, state in self.light_marks if state == "off"]
+        on_times = [time for time, state in self.light_marks if state == "on"]
+        lights = {}
+        if off_times:
+            lights["off"] = min(off_times)
+        if on_times:
+            lights["on"] = max(on_times)
+        return lights
 
 
-def _take_stages(night: Night, scoring: Scoring, shift: float) -> None:
+def _add_stages(night: Night, scoring: Scoring, shift: float) -> None:
+    """Set the night's hypnogram from a scoring. If it already has one, only warn of differences."""
     if night.is_scored:
         other = aligned(scoring.spans, shift - night.offset_s).hypnogram[: len(night.hypnogram)]
         if differing := np.count_nonzero(other != night.hypnogram[: len(other)]):
             night.warnings.append(
-                f"{scoring.name} has stages too, which are not used; {differing:,} epochs differ."
+                f"{scoring.name} also has stages, but they are not used. "
+                f"They differ from the stages in use in {counted(int(differing), 'epoch')}."
             )
         return
     result = place(scoring, shift, night.timeline)
@@ -75,94 +79,104 @@ def _take_stages(night: Night, scoring: Scoring, shift: float) -> None:
     night.other_scorers = {name: aligned(spans, shift).hypnogram for name, spans in scoring.others.items()}
     for stages in scoring.merged_stages:
         night.warnings.append(
-            f"{scoring.name} does not tell {', '.join(STAGES[stage] for stage in stages)} apart. They are "
-            "stored as one stage, their own statistics are empty, and no finer classifier learns from them."
+            f"{scoring.name} does not distinguish between {', '.join(STAGES[stage] for stage in stages)}. "
+            "They are stored as one stage, and their separate statistics are empty. The night is not used "
+            "to train a classifier that separates these stages."
         )
 
 
-def _take_events(night: Night, read: ReadScoring, shift: float) -> None:
+def _add_events(night: Night, read: ReadScoring, shift: float) -> None:
     name, found = read.scoring.name, read.events
-    # An EDF+ file may repeat an annotation for each channel that it shows on.
-    own = found.events if read.scoring.counts_repeats else list(set(found.events))
+    # An EDF+ file may repeat an annotation once for each channel on which it is displayed.
+    events = found.events if read.scoring.counts_repeats else list(set(found.events))
     night.event_families = found.families | night.event_families
-    shifted = [event._replace(onset=event.onset + shift) for event in own]
+    shifted = [event._replace(onset=event.onset + shift) for event in events]
     night.events = sorted([*night.events, *without_repeats(shifted, night.events, night.event_families)])
     if found.left_out:
         night.warnings.append(
-            f"{name}: left out {counted(len(found.left_out), 'row')} of free text or with an unknown event "
-            "name. sleepbatch inspect shows which."
+            f"{name}: left out {counted(len(found.left_out), 'row')} with free text or an unknown event "
+            "name. Run sleepbatch inspect to see them."
         )
     if found.doubtful:
         # A name that is not understood may identify someone, so it is counted and not quoted.
-        safe = [f'"{label}"' for label in found.doubtful if label in found.families]
-        hidden = len(found.doubtful) - len(safe)
-        names = [*safe, counted(hidden, "unknown name")] if hidden else safe
+        known_names = [f'"{label}"' for label in found.doubtful if label in found.families]
+        unknown_count = len(found.doubtful) - len(known_names)
+        names = [*known_names, counted(unknown_count, "unknown name")] if unknown_count else known_names
         night.warnings.append(
-            f"{name}: the night has no AHI, because events with {abbreviate(names)} may be apneas or hypopneas. "
-            "Give each name its family in source.event_names."
+            f"{name}: the night has no AHI, because events with {abbreviate(names)} may be apneas or "
+            "hypopneas. Give each name its family in source.event_names."
         )
 
 
 def _check_events_fit(night: Night) -> None:
-    """Events on another clock than the stages would be dropped from the AHI without a word."""
+    """Warn of breathing events outside the recording, and withhold the AHI if there are many.
+
+    Otherwise, events that use a different clock than the stages would silently be missing from the AHI.
+    """
     breathing = [event for event in night.events if night.event_families[event.type] in IN_AHI]
     end = max(night.duration_s, EPOCH_S * len(night.hypnogram)) + 2 * EPOCH_S
     outside = sum(not -2 * EPOCH_S < event.onset < end for event in breathing)
-    if outside and night.is_scored:
-        withheld = outside > len(breathing) / 10 and night.breathing == Breathing.SCORED
-        night.breathing = Breathing.NOT_UNDERSTOOD if withheld else night.breathing
-        night.warnings.append(
-            f"{outside:,} of its {len(breathing):,} apneas and hypopneas lie outside the recording"
-            f"{', so it has no AHI' if withheld else ''}. Check its start time, "
-            "and the unit of the events' times."
-        )
+    if not outside or not night.is_scored:
+        return
+    finding = f"{outside:,} of its {len(breathing):,} apneas and hypopneas lie outside the recording"
+    if outside > len(breathing) / 10 and night.breathing == Breathing.SCORED:
+        night.breathing = Breathing.NOT_UNDERSTOOD
+        finding += ", so it has no AHI"
+    night.warnings.append(f"{finding}. Check its start time, and the unit of the events' times.")
 
 
 def _check_overlaps(night: Night) -> None:
-    """One scorer's apneas and hypopneas do not overlap, so these may be two scorers' marks of one event."""
+    """Warn if many apneas and hypopneas overlap, because two scorers may have marked the same events."""
     breathing = [event for event in night.events if night.event_families[event.type] in IN_AHI]
-    overlapping = sum(b.onset < a.onset + a.duration / 2 for a, b in pairwise(breathing))
+    overlapping = sum(
+        later.onset < earlier.onset + earlier.duration / 2 for earlier, later in pairwise(breathing)
+    )
     if overlapping > len(breathing) / 10:
         night.warnings.append(
             f"{overlapping:,} of its {len(breathing):,} apneas and hypopneas overlap another, and each "
-            f"counts "
-            "in the AHI. If the files hold several scorers' events, keep those of one."
+            "counts in the AHI. If the files hold several scorers' events, keep only one scorer's."
         )
 
 
 def _with_stated_start(header: Timeline, entry: Entry, warnings: list[str]) -> Timeline:
-    """A start from a table outranks the header's, which is often anonymised."""
+    """Replace the header's start, which is often anonymised, with the start from a table if there is one."""
     if entry.start_clock_s is None:
         return header._replace(day=entry.start_date or header.day)
     stated = header._replace(day=entry.start_date or header.day, clock_s=entry.start_clock_s)
     if header.clock_s is None:
         return stated
-    apart = abs((header.clock_s - entry.start_clock_s + DAY_S / 2) % DAY_S - DAY_S / 2)
-    # A table that gives whole minutes only rounds the header's time.
-    if apart < (60 if entry.start_clock_s % 60 == 0 else 1):
+    difference_s = abs((header.clock_s - entry.start_clock_s + DAY_S / 2) % DAY_S - DAY_S / 2)
+    # If the table gives only whole minutes and agrees with the header, keep the header's more exact time.
+    if difference_s < (60 if entry.start_clock_s % 60 == 0 else 1):
         return stated._replace(clock_s=header.clock_s)
     warnings.append(
-        f"Its header starts at {clock_text(header.clock_s)}; "
-        f"used the table's {clock_text(entry.start_clock_s)}."
+        f"Its header gives the start time {clock_text(header.clock_s)}, but the table gives "
+        f"{clock_text(entry.start_clock_s)}. The table's time was used."
     )
     return stated
 
 
-def _own_timeline(scorings: Sequence[Scoring]) -> Timeline:
-    """A scoring alone starts its own recording, at its first stage if that comes before its time 0."""
+def _timeline_of_scorings(scorings: Sequence[Scoring]) -> Timeline:
+    """Return the timeline of a recording that has scorings but no signal.
+
+    The recording starts at the scoring's time 0, or at its first stage if that is earlier.
+    """
     scoring = next((scoring for scoring in scorings if scoring.spans), scorings[0])
     if scoring.clock_s is None:
-        # An EDF header starts with the recording, and so does a scoring without a clock.
+        # A scoring without clock times starts with the recording, so an EDF header can give its start time.
         scoring = next((other for other in scorings if other.clock_from_header), scoring)
     if scoring.clock_s is None:
         return Timeline()
-    lead = min([0.0, *(span.onset for span in scoring.spans)])
-    is_dated = len(scoring.dates) == 1 and not lead and scoring.dates != [NO_DATE]
-    return Timeline(scoring.dates[0] if is_dated else None, scoring.clock_s + lead)
+    start_s = min([0.0, *(span.onset for span in scoring.spans)])
+    is_dated = len(scoring.dates) == 1 and not start_s and scoring.dates != [NO_DATE]
+    return Timeline(scoring.dates[0] if is_dated else None, scoring.clock_s + start_s)
 
 
-def _in_one_zone(scorings: Sequence[Scoring]) -> None:
-    """A file that begins after a clock change has another offset. The stages' offset is the recorder's."""
+def _use_one_utc_offset(scorings: Sequence[Scoring]) -> None:
+    """Convert all scorings to the UTC offset of the stages, which is taken as the recorder's.
+
+    A file that begins after a clock change has a different offset.
+    """
     zoned = [scoring for scoring in scorings if scoring.utc_offset_s is not None]
     offset_s = next((scoring.utc_offset_s for scoring in zoned if scoring.spans), None)
     for scoring in zoned:
@@ -172,83 +186,87 @@ def _in_one_zone(scorings: Sequence[Scoring]) -> None:
 
 
 def reading_for(entry: Entry, shared: Reading) -> Reading:
+    """Return the job's reading settings, overridden by those that apply only to this recording."""
     return shared.model_copy(update=entry.reading)
 
 
 def place_scorings(
     source: Location, entry: Entry, shared: Reading, scratch: Path, header: Timeline, signals: Signals | None
 ) -> Night:
-    """Read a recording's scorings. `header` is what its signal files say; it is empty if there are none."""
-    reading, warnings = reading_for(entry, shared), list(signals.warnings if signals else ())
+    """Read a recording's scorings, and align them with its timeline.
+
+    `header` is the timeline from the signal files' headers. It is empty if there are no signal files.
+    """
+    reading = reading_for(entry, shared)
+    warnings = list(signals.warnings) if signals else []
     timeline = _with_stated_start(header, entry, warnings)
-    read = [read_scoring(source.at(url), reading, timeline, scratch) for url in entry.scorings]
-    others = {
+    files = [read_scoring(source.at(url), reading, timeline, scratch) for url in entry.scorings]
+    other_scorers = {
         name: read_scoring(source.at(url), reading, timeline, scratch)
         for name, url in entry.other_scorers.items()
     }
     if signals:
-        read.append(read_embedded(signals.files[0].name, signals.annotations, reading))
-    _in_one_zone([one.scoring for one in read])
+        files.append(read_embedded(signals.files[0].name, signals.annotations, reading))
+    _use_one_utc_offset([file.scoring for file in files])
     if not entry.signals:
-        header = _own_timeline([one.scoring for one in read])
-        timeline = header if timeline.clock_s is None else timeline
-    night = Night(signals, timeline, files_read=[*read, *others.values()], warnings=warnings)
+        header = _timeline_of_scorings([file.scoring for file in files])
+        if timeline.clock_s is None:
+            timeline = header
+    night = Night(signals, timeline, files_read=[*files, *other_scorers.values()], warnings=warnings)
 
     def shift_to_recording(scoring: Scoring) -> float:
         by_header = scoring.clock_from_header and header.clock_s is not None
         return shift_of(scoring, header if by_header else timeline)
 
-    for one in read:
-        shift = shift_to_recording(one.scoring)
-        if one.scoring.spans:
-            _take_stages(night, one.scoring, shift)
-        _take_events(night, one, shift)
-        known = {state for _, state in night.light_marks}
+    for file in files:
+        shift = shift_to_recording(file.scoring)
+        if file.scoring.spans:
+            _add_stages(night, file.scoring, shift)
+        _add_events(night, file, shift)
+        known_states = {state for _, state in night.light_marks}
         night.light_marks += [
-            (time + shift, state) for time, state in one.scoring.lights if state not in known
+            (time + shift, state) for time, state in file.scoring.lights if state not in known_states
         ]
-        night.warnings += one.scoring.warnings
-        if one.checksum and one.scoring.is_empty:
+        night.warnings += file.scoring.warnings
+        if file.checksum and file.scoring.is_empty:
             night.warnings.append(
-                f"{one.scoring.name} holds no stage and no event. Export it again, or remove it."
+                f"{file.scoring.name} holds no stage and no event. Export it again, or remove it."
             )
-    for name, one in others.items():
-        shift = shift_to_recording(one.scoring) - night.offset_s
-        night.other_scorers[name] = aligned(one.scoring.spans, shift).hypnogram
+    for name, file in other_scorers.items():
+        shift = shift_to_recording(file.scoring) - night.offset_s
+        night.other_scorers[name] = aligned(file.scoring.spans, shift).hypnogram
     night.light_marks.sort()
     night.breathing = breathing_status(
         night.event_families,
-        doubtful=any(one.events.doubtful or one.scoring.lost_breathing_events for one in read),
-        file_says=any(one.scoring.lists_breathing for one in read),
+        doubtful=any(file.events.doubtful or file.scoring.lost_breathing_events for file in files),
+        file_says=any(file.scoring.lists_breathing for file in files),
         job_says=reading.breathing_scored,
     )
     _check_events_fit(night)
-    if not any(one.scoring.counts_repeats and one.events.events for one in read):
+    if not any(file.scoring.counts_repeats and file.events.events for file in files):
         _check_overlaps(night)
     if entry.signals and entry.scorings and not night.is_scored:
-        night.warnings.append(f"{read[0].scoring.name} holds no sleep stage, so the night is unscored.")
+        night.warnings.append(f"{files[0].scoring.name} holds no sleep stage, so the night is unscored.")
     return night
 
 
 def open_night(source: Location, entry: Entry, shared: Reading, scratch: Path) -> Night:
+    """Open a recording's signal files and scorings. `scratch` is a folder for temporary copies."""
     allow_truncated = reading_for(entry, shared).allow_truncated
     try:
         files = [open_edf(source.at(url), scratch, allow_truncated=allow_truncated) for url in entry.signals]
-        signals = Signals(files) if files else None
-        header = (
-            Timeline(*signals.start, signals.duration_s, len(signals.stretches) > 1)
-            if signals
-            else Timeline()
-        )
+        signals = None
+        header = Timeline()
+        if files:
+            signals = Signals(files)
+            header = Timeline(*signals.start, signals.duration_s, has_gaps=len(signals.stretches) > 1)
         night = place_scorings(source, entry, shared, scratch, header, signals)
     except FileNotFoundError as error:
         raise InputError(f"{error} is not there. Restore it, or correct its path.") from None
     if not signals and not night.is_scored:
         scoring = night.files_read[0].scoring
-        remedy = (
-            " ".join(scoring.warnings[:1])
-            if scoring.warnings
-            else "If it is no scoring, move it out of the source."
-        )
+        remedy = "If it is not a scoring, move it out of the source."
+        if scoring.warnings:
+            remedy = scoring.warnings[0]
         raise InputError(f"{scoring.name} holds no sleep stage. {remedy}")
     return night

@@ -78,7 +78,7 @@ def scoring_places(scorings: Sequence[str]) -> tuple[dict[str, Place], dict[str,
 
 
 def _nearest(path: str, recording_in_folder: Mapping[str, str]) -> str | None:
-    """Return the recording that shares the most folders with a scoring, or None if there is no single best."""
+    """Return the recording that shares the most folders with a scoring, or None if there is a tie."""
     scoring_folders = set(_folders(path))
     scoring_visits = set(filter(is_visit, scoring_folders))
     closeness = {}

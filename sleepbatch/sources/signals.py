@@ -1,4 +1,4 @@
-"""One night's signals, from one file or several, cut into 30 s epochs."""
+"""Cut one night's signals, from one file or several, into 30 s epochs."""
 
 from collections.abc import Iterator, Sequence
 from datetime import date, timedelta
@@ -13,7 +13,8 @@ from sleepbatch.sources.edf import EdfFile
 from sleepbatch.sources.edf_header import Signal
 from sleepbatch.sources.parts import ROUNDING_S, Parts, PlacedFile
 
-_BLOCK_BYTES, _BLOCK_EPOCHS = 2**26, 2_900
+_BLOCK_BYTES = 2**26
+_BLOCK_EPOCHS = 2_900
 
 
 class EpochRows(NamedTuple):
@@ -33,14 +34,14 @@ class EpochRows(NamedTuple):
         )
 
 
-class _Cuts(NamedTuple):
+class _EpochBounds(NamedTuple):
     epochs: np.ndarray
     start_s: np.ndarray
     bounds: np.ndarray
 
 
-def _cuts(file: PlacedFile, signal: Signal, offset_s: float) -> _Cuts:
-    """Where each epoch starts among all the samples that a file has of a channel."""
+def _epoch_bounds(file: PlacedFile, signal: Signal, offset_s: float) -> _EpochBounds:
+    """Find where each epoch starts within all the samples that a file has of one channel."""
     pieces = []
     records, per_record, rate = file.first_records, signal.per_record, float(signal.rate)
     for (start, duration), first, stop in zip(file.stretches, records[:-1], records[1:], strict=True):
@@ -48,39 +49,52 @@ def _cuts(file: PlacedFile, signal: Signal, offset_s: float) -> _Cuts:
         epochs = np.arange(span[0], span[1] + 1, dtype="i4")
         edges = np.ceil((offset_s + EPOCH_S * epochs - start) * rate - 1e-4)
         edges = np.r_[edges, np.inf].clip(0, (stop - first) * per_record).astype("i8")
-        held = np.diff(edges) > 0
-        begins = edges[:-1][held]
-        pieces.append((epochs[held], start + begins / rate, begins + first * per_record))
+        has_samples = np.diff(edges) > 0
+        begins = edges[:-1][has_samples]
+        pieces.append((epochs[has_samples], start + begins / rate, begins + first * per_record))
     epochs, times, begins = (np.concatenate(column) for column in zip(*pieces, strict=True))
-    new = np.r_[True, np.diff(epochs) > 0]
-    return _Cuts(epochs[new], times[new], np.r_[begins[new], records[-1] * per_record])
+    is_new_epoch = np.r_[True, np.diff(epochs) > 0]
+    return _EpochBounds(
+        epochs[is_new_epoch], times[is_new_epoch], np.r_[begins[is_new_epoch], records[-1] * per_record]
+    )
 
 
 def _rows_of_file(file: PlacedFile, offset_s: float) -> Iterator[EpochRows]:
-    """A block of time after another, and in each every channel."""
+    """Yield a file's epochs one block of time after another, with all channels for each block."""
+    # Channels with the same number of samples per record have the same epoch bounds.
     by_length = {signal.per_record: signal for signal in file.signals}
-    cuts = {length: _cuts(file, signal, offset_s) for length, signal in by_length.items()}
+    cuts = {per_record: _epoch_bounds(file, signal, offset_s) for per_record, signal in by_length.items()}
     header = file.edf.header
-    step = int(np.clip(int(_BLOCK_BYTES * header.record_s / header.record_bytes / EPOCH_S), 1, _BLOCK_EPOCHS))
-    present = np.unique(np.concatenate([cut.epochs for cut in cuts.values()]))
-    for start in range(0, len(present), step):
-        block = present[start : start + step]
-        rows = {n: np.searchsorted(cut.epochs, [block[0], block[-1] + 1]) for n, cut in cuts.items()}
-        first = min(int(cuts[n].bounds[low]) // n for n, (low, high) in rows.items() if high > low)
-        stop = max(-(-int(cuts[n].bounds[high]) // n) for n, (low, high) in rows.items() if high > low)
-        records = file.edf.read(first, stop)
-        for signal in file.signals:
-            cut, (low, high) = cuts[signal.per_record], rows[signal.per_record]
+    epochs_that_fit = int(_BLOCK_BYTES * header.record_s / header.record_bytes / EPOCH_S)
+    block_length = int(np.clip(epochs_that_fit, 1, _BLOCK_EPOCHS))
+    all_epochs = np.unique(np.concatenate([cut.epochs for cut in cuts.values()]))
+    for start in range(0, len(all_epochs), block_length):
+        block = all_epochs[start : start + block_length]
+        row_ranges = {}
+        first_records = []
+        stop_records = []
+        for per_record, cut in cuts.items():
+            low, high = np.searchsorted(cut.epochs, [block[0], block[-1] + 1])
             if high > low:
-                bounds = cut.bounds - first * signal.per_record
+                row_ranges[per_record] = (low, high)
+                first_records.append(int(cut.bounds[low]) // per_record)
+                stop_records.append((int(cut.bounds[high]) + per_record - 1) // per_record)
+        first_record = min(first_records)
+        records = file.edf.read(first_record, max(stop_records))
+        for signal in file.signals:
+            if signal.per_record in row_ranges:
+                cut = cuts[signal.per_record]
+                low, high = row_ranges[signal.per_record]
+                bounds = cut.bounds - first_record * signal.per_record
                 samples = file.edf.samples(records, signal)
                 yield EpochRows(signal, cut.epochs, cut.start_s, bounds, samples).cut(low, high)
 
 
-def _prepended(last: EpochRows, rows: EpochRows) -> EpochRows:
+def _join_split_epoch(last: EpochRows, rows: EpochRows) -> EpochRows:
     """Join the two pieces of an epoch in which one part ends and the next begins.
 
-    A row has one gain, so the earlier piece is rounded to the later part's steps where the two differ.
+    A row has a single gain. If the parts are calibrated differently, the earlier piece is converted to the
+    digital values of the later one.
     """
     old, new, samples = last.signal, rows.signal, last.samples
     if (old.gain, old.offset, old.unit) != (new.gain, new.offset, new.unit):
@@ -92,11 +106,13 @@ def _prepended(last: EpochRows, rows: EpochRows) -> EpochRows:
 
 
 class Signals:
-    """Times are seconds after the first sample."""
+    """The signals of one night. All times are seconds after the first sample."""
 
     def __init__(self, files: Sequence[EdfFile]) -> None:
         parts = Parts(files)
-        self._placed, self.channels, self.stretches = parts.files, parts.channels, parts.stretches
+        self._placed = parts.files
+        self.channels = parts.channels
+        self.stretches = parts.stretches
         self.files = [file.edf for file in parts.files]
         limits.check(limits.DAYS, self.duration_s / limits.DAY_S, self.files[0].name)
         self.warnings = list(dict.fromkeys(text for file in files for text in file.warnings)) + parts.warnings
@@ -109,12 +125,12 @@ class Signals:
 
     @property
     def duration_s(self) -> float:
-        """From the first sample to the end of the last, gaps included."""
+        """The time from the first sample to the end of the last one, including gaps."""
         return float(self.stretches[-1].sum())
 
     @property
     def start(self) -> tuple[date | None, float | None]:
-        """The date and the seconds after midnight, as far as the header knows them."""
+        """The start date and the seconds after midnight. Each is None if the header does not give it."""
         first = self.files[0]
         if first.header.start_clock_s is None:
             return first.header.start_date, None
@@ -123,13 +139,13 @@ class Signals:
         return (day + timedelta(days) if day and day.year < 9999 else None), clock
 
     def whole_epochs(self, offset_s: float) -> list[tuple[int, int]]:
-        """The ranges of epochs that have signal from start to end."""
+        """Return the ranges of epochs that have signal from their start to their end."""
         starts = np.ceil((self.stretches[:, 0] - offset_s) / EPOCH_S - ROUNDING_S)
         stops = np.floor((self.stretches.sum(axis=1) - offset_s) / EPOCH_S + ROUNDING_S)
         return [(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True) if stop > start]
 
     def epoch_rows(self, offset_s: float) -> Iterator[EpochRows]:
-        """Every sample exactly once, and each channel's epochs in order."""
+        """Yield every sample exactly once, with each channel's epochs in order."""
         unfinished: dict[str, EpochRows] = {}
         for index, file in enumerate(self._placed):
             continued = {signal.label for later in self._placed[index + 1 :] for signal in later.signals}
@@ -138,10 +154,12 @@ class Signals:
                 label, count = rows.signal.label, len(rows.epochs)
                 if (last := unfinished.pop(label, None)) is not None:
                     if last.epochs[0] == rows.epochs[0]:
-                        rows = _prepended(last, rows)
+                        rows = _join_split_epoch(last, rows)
                     else:
                         yield last
                 if label in continued and rows.epochs[-1] == last_epoch:
-                    unfinished[label], count = rows.cut(count - 1, count), count - 1
+                    # Hold back the last epoch, because the next part may continue it.
+                    unfinished[label] = rows.cut(count - 1, count)
+                    count -= 1
                 if count:
                     yield rows.cut(0, count)

@@ -1,4 +1,4 @@
-"""Text and spreadsheets as people save them, turned into rows of text."""
+"""Read text files and spreadsheets as rows of text, whatever their encoding and separator."""
 
 import codecs
 import csv
@@ -12,7 +12,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 from python_calamine import CalamineWorkbook
 
@@ -23,12 +23,19 @@ from sleepbatch.sources import limits
 from sleepbatch.text import plain
 
 MISSING = {"", "n/a", "na", "nan", "null", "none", "#n/a", "-", "."}
-# A spreadsheet's error values start with # too, and their rows must not vanish.
+# A spreadsheet's error values also start with #, but their rows are not comments.
 _COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|##+\s*($|[,;\t]))")
-_LONGEST_PREAMBLE = 300
-_WORKBOOK = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_MARKS = {codecs.BOM_UTF32_LE: "utf-32", codecs.BOM_UTF32_BE: "utf-32", codecs.BOM_UTF8: "utf-8-sig"}
-_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+_MAX_PREAMBLE_ROWS = 300
+_WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_BYTE_ORDER_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF8: "utf-8-sig",
+}
+_BYTE_ORDER_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
+
+# Invisible characters are removed. No-break spaces and the minus sign become their ASCII forms.
+_CHARACTER_REPLACEMENTS = {0xFEFF: "", 0x200B: "", 0xA0: " ", 0x202F: " ", 0x2212: "-"}
 
 
 class Row(NamedTuple):
@@ -36,12 +43,13 @@ class Row(NamedTuple):
     cells: list[str]
 
     def at(self, column: int | None) -> str:
+        """Return the cell in a column, or "" if the row has no such column."""
         return self.cells[column] if column is not None and column < len(self.cells) else ""
 
 
 @dataclass
 class Document:
-    """A small file's content, with the settings for reading it and the repairs made so far."""
+    """The content of a small file, with the settings for reading it and the warnings raised so far."""
 
     name: str
     content: bytes
@@ -59,14 +67,18 @@ class Document:
         return cls(file.name, file.read(), reading)
 
     def problem(self, cause: str, line: int | None = None) -> InputError:
-        return InputError(f"{self.name}{f', line {line}' if line else ''}: {cause}")
+        """Return an error that names this file and the line. `cause` should end with the remedy."""
+        if line:
+            return InputError(f"{self.name}, line {line}: {cause}")
+        return InputError(f"{self.name}: {cause}")
 
     @property
     def is_workbook(self) -> bool:
-        return self.content.startswith(_WORKBOOK)
+        return self.content.startswith(_WORKBOOK_SIGNATURES)
 
     def _encodings(self) -> list[str]:
-        if marked := [name for mark, name in _MARKS.items() if self.content.startswith(mark)]:
+        """Return the encodings to try, in order. An empty name means that cp1252 is guessed."""
+        if marked := [name for mark, name in _BYTE_ORDER_MARKS.items() if self.content.startswith(mark)]:
             return marked[:1]
         start = self.content[:2000]
         if start.count(0) > len(start) / 4:
@@ -78,7 +90,7 @@ class Document:
 
     @cached_property
     def text(self) -> str:
-        """Empty for a workbook."""
+        """The decoded text with uniform line endings. It is empty for a workbook."""
         if self.is_workbook:
             return ""
         for encoding in self._encodings():
@@ -88,18 +100,18 @@ class Document:
                 continue
             if not encoding:
                 self.warnings.append(
-                    f"{self.name} is not Unicode; read it as cp1252. Set source.encoding if not."
+                    f"{self.name} is not Unicode, so it was read as cp1252. "
+                    "If that is wrong, set source.encoding."
                 )
-            if "\x00" in (text := text.rstrip("\x00\x1a")):
+            text = text.rstrip("\x00\x1a")
+            if "\x00" in text:
                 break
-            return re.sub(r"\r+\n?", "\n", text).translate(
-                {0xFEFF: "", 0x200B: "", 0xA0: " ", 0x202F: " ", 0x2212: "-"}
-            )
+            return re.sub(r"\r+\n?", "\n", text).translate(_CHARACTER_REPLACEMENTS)
         raise self.problem("it is not text in a known encoding. Save it as UTF-8, or set source.encoding.")
 
     @cached_property
     def rows(self) -> list[Row]:
-        """The rows that hold anything, with their cells trimmed."""
+        """The rows that are not empty, with the spaces around each cell removed."""
         raw = self._sheet() if self.is_workbook else self._delimited(self.text)
         rows = [Row(line, [cell.strip() for cell in cells]) for line, cells in enumerate(raw, 1)]
         return [row for row in rows if any(row.cells)]
@@ -115,10 +127,10 @@ class Document:
             sheets = [rows for name in book.sheet_names if (rows := book.get_sheet_by_name(name).to_python())]
         except (InputError, KeyboardInterrupt):
             raise
-        except BaseException:  # A panic in calamine is no Exception.
-            raise self.problem("the workbook is damaged. Save it again, or as CSV.") from None
+        except BaseException:  # A Rust panic in calamine does not derive from Exception.
+            raise self.problem("the workbook is damaged. Save it again, or save it as CSV.") from None
         if len(sheets) > 1:
-            self.warnings.append(f"{self.name} has several sheets; read the longest.")
+            self.warnings.append(f"{self.name} has several sheets. Only the longest was read.")
         return [[_cell_text(cell) for cell in row] for row in max(sheets, key=len, default=[])]
 
     def _delimited(self, text: str) -> list[list[str]]:
@@ -130,19 +142,14 @@ class Document:
             lines[0] = ""
         filled = [line for line in lines if line.strip()]
         sample = [re.sub(r'"[^"]*"', "", line) for line in filled[:: len(filled) // 200 + 1]]
-        # The separator is on most lines. A comma comes last, as it may be a decimal mark.
-        shares = {mark: sum(mark in line for line in sample) / max(len(sample), 1) for mark in "\t;|,"}
-        mark = stated[1] if stated else max(shares, key=lambda mark: shares[mark] - 0.2 * (mark == ","))
-        if not stated and shares[mark] < 0.5:
-            spaced = Counter(len(line.split()) for line in sample).most_common(1)
-            if spaced and spaced[0][0] > 1 and any(re.match(r"\s*\d\S*\s+\S", line) for line in sample):
-                return [line.split() for line in lines]
-            mark = mark if shares[mark] else "\t"
-        self.separator = mark
+        separator = stated[1] if stated else _guess_separator(sample)
+        if separator is None:
+            return [line.split() for line in lines]
+        self.separator = separator
         try:
             return list(
                 csv.reader(
-                    (line + "\n" for line in lines), delimiter=mark, skipinitialspace=True, strict=False
+                    (line + "\n" for line in lines), delimiter=separator, skipinitialspace=True, strict=False
                 )
             )
         except (csv.Error, ValueError):
@@ -151,7 +158,7 @@ class Document:
             ) from None
 
     def numbers(self, cells: Sequence[str]) -> list[float | None]:
-        """A column's numbers: NaN where a cell is empty, None where it is something else."""
+        """Parse a column of numbers. An empty cell gives NaN, and a cell with other text gives None."""
         texts = [
             re.sub(r"(?<=\d)[ '’](?=\d{3}\b)", "", unicodedata.normalize("NFKC", cell)) for cell in cells
         ]
@@ -159,34 +166,49 @@ class Document:
         return [_number(text, decimal) for text in texts]
 
     def _decimal_mark(self, texts: Sequence[str]) -> str:
-        """The mark that some number shows to be no thousands separator."""
+        """Infer the decimal mark from the first number that can be read in only one way."""
         marked = [text for text in texts if re.fullmatch(r"[+-]?\d*[.,][\d.,]+", text)]
         for text in marked:
-            last = text[max(text.rfind("."), text.rfind(","))]
-            if text.count(last) > 1:
-                return "," if last == "." else "."
+            last_mark = text[max(text.rfind("."), text.rfind(","))]
+            if text.count(last_mark) > 1:
+                return "," if last_mark == "." else "."
             if not re.fullmatch(r"[+-]?[1-9]\d{0,2}[.,]\d{3}", text):
-                return last
-        # Where semicolons separate cells, a point is as likely to group thousands.
+                return last_mark
+        # In a file that is separated by semicolons, a point may well be a thousands separator.
         if marked and ("," in marked[0] or self.separator == ";"):
             raise self.problem(
                 f'the mark in "{marked[0]}" may separate decimals or thousands. '
-                "Name the decimal mark with --set source.decimal=, or --set source.decimal=."
+                "Name the decimal mark with --set 'source.decimal=,' or --set 'source.decimal=.'."
             )
         return "."
+
+
+def _guess_separator(lines: Sequence[str]) -> str | None:
+    """Return the separator that occurs on most lines, or None if the cells are separated by spaces."""
+    shares = {mark: sum(mark in line for line in lines) / max(len(lines), 1) for mark in "\t;|,"}
+    # A comma needs a clear lead, because it may be a decimal mark.
+    scores = shares | {",": shares[","] - 0.2}
+    best = max(scores, key=lambda mark: scores[mark])
+    if shares[best] >= 0.5:
+        return best
+    if any(re.match(r"\s*\d\S*\s+\S", line) for line in lines):
+        usual_word_count, _ = Counter(len(line.split()) for line in lines).most_common(1)[0]
+        if usual_word_count > 1:
+            return None
+    return best if shares[best] else "\t"
 
 
 def _number(text: str, decimal: str) -> float | None:
     if text.casefold() in MISSING:
         return math.nan
-    grouping = "." if decimal == "," else ","
-    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{grouping}\d{{3}})+(\{decimal}\d+)?", text):
-        text = text.replace(grouping, "")
+    thousands = "." if decimal == "," else ","
+    if re.fullmatch(rf"[+-]?[1-9]\d{{0,2}}(\{thousands}\d{{3}})+(\{decimal}\d+)?", text):
+        text = text.replace(thousands, "")
     text = text.replace(decimal, ".")
     return float(text) if re.fullmatch(r"[+-]?(\d{1,30}\.?\d*|\.\d+)([eE][+-]?\d{1,2})?", text) else None
 
 
-def _cell_text(cell: Any) -> str:
+def _cell_text(cell: object) -> str:
     if isinstance(cell, float) and cell.is_integer():
         return str(int(cell))
     if isinstance(cell, timedelta):
@@ -196,14 +218,17 @@ def _cell_text(cell: Any) -> str:
 
 
 def column_key(heading: str) -> str:
-    """`Durée [s]` and `duree_s` are one heading."""
+    """Normalise a column heading, so that `Durée [s]` and `duree_s` give the same key."""
     return "_".join(re.findall(r"[^\W_]+", plain(re.sub(r"(?<=[a-z])(?=[A-Z][a-z])", " ", heading))))
 
 
 def split_header(rows: Sequence[Row], is_header: Callable[[list[str]], bool]) -> tuple[Row, list[Row]] | None:
-    """The header row and the rows under it. Titles above it, and repeats of it, are passed over."""
-    widths = [sum(map(bool, row.cells)) for row in rows[: _LONGEST_PREAMBLE + 100]]
-    for index, row in enumerate(rows[:_LONGEST_PREAMBLE]):
+    """Return the header row and the rows below it, or None if no row is a header.
+
+    Title lines above the header, and repeats of the header, are skipped.
+    """
+    widths = [sum(map(bool, row.cells)) for row in rows[: _MAX_PREAMBLE_ROWS + 100]]
+    for index, row in enumerate(rows[:_MAX_PREAMBLE_ROWS]):
         below = widths[index + 1 : index + 100]
         # A preamble has lines such as "Scorer Name:", with or without a value.
         is_field = row.cells[0].endswith(":") and widths[index] <= 2

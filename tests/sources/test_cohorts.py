@@ -1,3 +1,5 @@
+"""Folder layouts, subject tables, manifests and channel labels."""
+
 import pytest
 from builders import write_edf
 
@@ -10,16 +12,25 @@ from sleepbatch.sources.discovery import discover
 from sleepbatch.sources.entry import safe_id
 
 
-def found(folder, *names, **settings):
+def discover_files(folder, *names, **settings):
+    """Create a tiny signal or scoring for each name, and return the cohort that is found in the folder."""
     for name in names:
-        write_edf(folder / name, records=1) if name.lower().endswith((".edf", ".rec")) else (
-            folder / name
-        ).parent.mkdir(parents=True, exist_ok=True) or (folder / name).write_text("W\n")
+        path = folder / name
+        if name.lower().endswith((".edf", ".rec")):
+            write_edf(path, records=1)
+        else:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_text("W\n")
     return discover(Location.of(folder), Source(**settings))
 
 
-def pairs(cohort):
-    return {e.recording: (e.subject, *(url.rpartition("/")[2] for url in e.scorings)) for e in cohort.entries}
+def subjects_and_scorings(cohort):
+    """Return the subject of each recording, followed by the file names of its scorings."""
+    result = {}
+    for entry in cohort.entries:
+        file_names = [url.rpartition("/")[2] for url in entry.scorings]
+        result[entry.recording] = (entry.subject, *file_names)
+    return result
 
 
 @pytest.mark.parametrize(
@@ -77,25 +88,30 @@ def pairs(cohort):
     ],
 )
 def test_layouts(tmp_path, layout, names, expected):
-    cohort = found(tmp_path, *names)
-    assert (cohort.layout, pairs(cohort), cohort.unpaired) == (layout, expected, [])
+    cohort = discover_files(tmp_path, *names)
+    assert (cohort.layout, subjects_and_scorings(cohort), cohort.unpaired) == (layout, expected, [])
 
 
 def test_a_scoring_of_another_night_is_listed_and_not_taken(tmp_path):
-    cohort = found(tmp_path, "p1.edf", "p1_night2_hypnogram.txt", "p2.txt")
-    assert (pairs(cohort), cohort.unpaired) == ({"p1": ("p1",)}, ["p1_night2_hypnogram.txt", "p2.txt"])
+    cohort = discover_files(tmp_path, "p1.edf", "p1_night2_hypnogram.txt", "p2.txt")
+    assert (subjects_and_scorings(cohort), cohort.unpaired) == (
+        {"p1": ("p1",)},
+        ["p1_night2_hypnogram.txt", "p2.txt"],
+    )
 
 
 def test_the_user_picks_among_scorers(tmp_path):
     with pytest.raises(UsageError, match=r"several scorers.*source\.scorer.*1, 2"):
-        found(tmp_path, "1/1.rec", "1/1_1.txt", "1/1_2.txt")
-    (entry,) = found(tmp_path, scorer="2").entries
+        discover_files(tmp_path, "1/1.rec", "1/1_1.txt", "1/1_2.txt")
+    (entry,) = discover_files(tmp_path, scorer="2").entries
     assert entry.scorings[0].endswith("1_2.txt") and list(entry.other_scorers) == ["1"]
 
 
 def test_subject_pattern_and_include(tmp_path):
-    cohort = found(tmp_path, "A7x.edf", "A7y.edf", "B8x.edf", subject_pattern=r"^(\w\d)", include="A")
-    assert pairs(cohort) == {"A7x": ("A7",), "A7y": ("A7",)}
+    cohort = discover_files(
+        tmp_path, "A7x.edf", "A7y.edf", "B8x.edf", subject_pattern=r"^(\w\d)", include="A"
+    )
+    assert subjects_and_scorings(cohort) == {"A7x": ("A7",), "A7y": ("A7",)}
 
 
 def test_a_subject_table_from_a_spreadsheet(tmp_path):
@@ -104,7 +120,7 @@ def test_a_subject_table_from_a_spreadsheet(tmp_path):
             "utf-16"
         )
     )
-    first, second = found(tmp_path, "007.edf", "008.edf").entries
+    first, second = discover_files(tmp_path, "007.edf", "008.edf").entries
     assert (first.covariates, first.lights) == (
         {"sex": "female", "age": 41, "bmi": 22.5},
         {"off": (83400, True)},
@@ -112,7 +128,7 @@ def test_a_subject_table_from_a_spreadsheet(tmp_path):
     assert second.covariates == {"sex": "male"}
 
 
-def test_likely_slips_in_a_subject_table_are_named_and_kept(tmp_path):
+def test_likely_mistakes_in_a_subject_table_are_kept_with_a_warning(tmp_path):
     for name in "abc":
         (tmp_path / f"{name}.txt").write_text("W\n")
     (tmp_path / "subjects.csv").write_text(
@@ -126,7 +142,7 @@ def test_likely_slips_in_a_subject_table_are_named_and_kept(tmp_path):
 
 def test_numbers_for_sex_are_never_guessed(tmp_path):
     (tmp_path / "subjects.csv").write_text("subject,sex\na,1\n")
-    cohort = found(tmp_path, "a.edf")
+    cohort = discover_files(tmp_path, "a.edf")
     assert cohort.entries[0].covariates == {"sex": "1"} and "sex (F=1)" in cohort.warnings[0]
 
 
@@ -140,13 +156,13 @@ def test_numbers_for_sex_are_never_guessed(tmp_path):
         ("subject,where\na,n.edf\n", "needs a column"),
     ],
 )
-def test_a_wrong_manifest(tmp_path, text, cause):
+def test_an_invalid_manifest_is_refused(tmp_path, text, cause):
     (tmp_path / "manifest.csv").write_text(text)
     with pytest.raises(InputError, match=cause):
-        found(tmp_path)
+        discover_files(tmp_path)
 
 
-def test_ids_that_readers_would_take_for_something_else():
+def test_ids_that_look_like_numbers_or_dates_get_a_prefix():
     assert all(
         safe_id(name, "sub-") != name
         for name in ("001", "1.5", "1e3", "1_000", "2020-01-02", "NULL", "nan", "true", "0x1F")

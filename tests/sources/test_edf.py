@@ -1,3 +1,5 @@
+"""Reading EDF and BDF files, including damaged and unusual ones."""
+
 import gzip
 import resource
 from datetime import date
@@ -24,15 +26,16 @@ def test_public_files_give_the_values_of_edfio(name, data, tmp_path):
             read_night(path, tmp_path)
         return
     night = read_night(path, tmp_path)
-    expected = (edfio.read_bdf if name.endswith("bdf") else edfio.read_edf)(
-        path, header_encoding="latin-1"
-    ).signals
-    for own, samples, other in zip(
+    read_with_edfio = edfio.read_bdf if name.endswith("bdf") else edfio.read_edf
+    expected = read_with_edfio(path, header_encoding="latin-1").signals
+    for signal, samples, reference in zip(
         night.signals.channels, all_samples(night).values(), expected, strict=True
     ):
-        np.testing.assert_array_equal(samples, other.digital)
-        np.testing.assert_allclose(samples * own.gain + own.offset, other.data, atol=abs(own.gain) * 1e-3)
-        assert float(own.rate) == pytest.approx(other.sampling_frequency)
+        np.testing.assert_array_equal(samples, reference.digital)
+        np.testing.assert_allclose(
+            samples * signal.gain + signal.offset, reference.data, atol=abs(signal.gain) * 1e-3
+        )
+        assert float(signal.rate) == pytest.approx(reference.sampling_frequency)
     assert (len(night.signals.stretches) > 1) == ("PlusD" in name)
 
 
@@ -55,12 +58,12 @@ def test_every_sample_lands_once_in_the_epoch_of_its_time(
     truth = write_edf(tmp_path / "a.edf", channels, len(starts), record_s, starts.tolist(), bdf=bdf)
     rows = list(read_night(tmp_path / "a.edf").signals.epoch_rows(offset))
     for index, count in enumerate(counts):
-        own = [row for row in rows if row.signal.label == f"c{index}"]
+        channel_rows = [row for row in rows if row.signal.label == f"c{index}"]
         times = (starts[:, None] + np.arange(count) * record_s / count).ravel()
-        np.testing.assert_array_equal(np.concatenate([row.samples for row in own]), truth[index])
-        epochs = np.concatenate([np.repeat(row.epochs, np.diff(row.bounds)) for row in own])
+        np.testing.assert_array_equal(np.concatenate([row.samples for row in channel_rows]), truth[index])
+        epochs = np.concatenate([np.repeat(row.epochs, np.diff(row.bounds)) for row in channel_rows])
         np.testing.assert_array_equal(epochs, np.floor((times - offset) / 30 + 1e-9))
-        assert (np.diff(np.concatenate([row.epochs for row in own])) > 0).all()
+        assert (np.diff(np.concatenate([row.epochs for row in channel_rows])) > 0).all()
 
 
 @pytest.mark.parametrize(
@@ -68,22 +71,25 @@ def test_every_sample_lands_once_in_the_epoch_of_its_time(
     [
         ({"time": "23:10:05"}, "hh.mm.ss", (date(2021, 3, 2), 83405)),
         ({"count": -1}, "no record count", None),
-        ({"count": 0}, "read all", None),
-        ({"recording": "Startdate 2021/03/02 X"}, "used the classic", None),
+        ({"count": 0}, "All of them were read", None),
+        ({"recording": "Startdate 2021/03/02 X"}, "classic EDF date was used", None),
         ({"recording": "old", "date": "02.03.89"}, None, (date(1989, 3, 2), 82800)),
         ({"recording": "old", "date": "02.03.84"}, None, (date(2084, 3, 2), 82800)),
         ({"starts": [0.25 + i for i in range(90)]}, None, (date(2021, 3, 2), 82800.25)),
-        ({"starts": [0] * 90, "reserved": "EDF+C"}, "read them as continuous", None),
+        ({"starts": [0] * 90, "reserved": "EDF+C"}, "read as continuous", None),
         ({"channels": [channel(physical=("-500,0", "500,0"))]}, "decimal comma", None),
     ],
 )
-def test_an_untidy_header_reads_as_the_clean_one(tmp_path, fields, warning, start):
+def test_a_nonstandard_header_gives_the_same_signal(tmp_path, fields, warning, start):
     (truth,) = write_edf(tmp_path / "a.edf", **fields)
     night = read_night(tmp_path / "a.edf")
     np.testing.assert_array_equal(all_samples(night)["EEG C4-A1"], truth)
     assert (night.signals.channels[0].gain, night.duration_s) == (1000 / 4095, 90)
     assert night.signals.start == (start or (date(2021, 3, 2), 82800))
-    assert [warning in text for text in night.warnings] == [True] * bool(warning)
+    if warning:
+        assert len(night.warnings) == 1 and warning in night.warnings[0]
+    else:
+        assert night.warnings == []
 
 
 def test_a_short_last_record_is_repaired_and_a_truncated_file_is_refused(tmp_path):
@@ -136,7 +142,7 @@ def test_annotations_of_several_channels_and_encodings_keep_no_free_text(tmp_pat
     )
 
 
-def test_notes_that_look_like_a_stage_are_no_scoring(tmp_path):
+def test_notes_that_look_like_stages_are_not_a_scoring(tmp_path):
     write_edf(tmp_path / "a.edf", notes=[tal(3, 0, "R") + tal(40, 0, "L") + tal(70, 0, "R")])
     assert len(read_night(tmp_path / "a.edf").hypnogram) == 0
 
@@ -189,7 +195,10 @@ def test_a_mangled_file_gives_our_own_error_or_is_read(tmp_path, edits, cut):
     content = bytearray(path.read_bytes())
     for position, replacement in edits:
         content[position : position + len(replacement)] = replacement
-    path.write_bytes(content[: len(content) - cut * (cut % 5 == 1)])
+    # Truncate only one file in five, so that most edits reach the later checks.
+    if cut % 5 == 1:
+        content = content[: len(content) - cut]
+    path.write_bytes(content)
     try:
         night = read_night(path)
     except SleepbatchError as error:

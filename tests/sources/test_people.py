@@ -1,4 +1,4 @@
-"""Which files make a recording, and which recordings a person."""
+"""Grouping files into recordings, and recordings into subjects."""
 
 import json
 
@@ -20,10 +20,11 @@ def cohort_of(folder, names, files=None, **settings):
 
 
 def people(cohort):
-    """The files of each subject, in the form in which the tests below write them."""
-    root, groups = len(cohort.source.url) + 1, {}
+    """Return the sorted paths of each subject's files, relative to the source."""
+    root = cohort.source.url + "/"
+    groups = {}
     for entry in cohort.entries:
-        groups.setdefault(entry.subject, set()).update(url[root:] for url in entry.files)
+        groups.setdefault(entry.subject, set()).update(url.removeprefix(root) for url in entry.files)
     return sorted(map(sorted, groups.values()))
 
 
@@ -62,7 +63,8 @@ def people(cohort):
         "ds1/sub-01/eeg/sub-01_task-x_eeg.edf | ds2/sub-01/eeg/sub-01_task-x_eeg.edf",
     ],
 )
-def test_who_is_who(tmp_path, groups):
+def test_files_are_grouped_by_subject(tmp_path, groups):
+    """In `groups`, a bar separates the files of one subject from those of the next."""
     cohort = cohort_of(tmp_path, groups.replace("|", ""))
     assert people(cohort) == sorted(sorted(group.split()) for group in groups.split("|"))
 
@@ -95,7 +97,7 @@ def test_folders_that_may_be_sites_or_visits_are_asked_about(tmp_path):
         " ".join(f"control_n{number}.edf" for number in range(1, 9)),
     ],
 )
-def test_a_grouping_that_may_be_wrong_is_named(tmp_path, names):
+def test_an_uncertain_grouping_gives_a_warning(tmp_path, names):
     assert "subject_pattern" in cohort_of(tmp_path, names).warnings[0]
 
 
@@ -250,7 +252,7 @@ def test_a_night_without_a_row_stays_with_its_subject(tmp_path):
     assert [entry.subject for entry in cohort.entries] == ["pid-7", "pid-7"]
 
 
-def test_pid_holds_when_another_table_gives_the_covariates(tmp_path):
+def test_pid_is_used_when_another_table_gives_the_covariates(tmp_path):
     tables = {
         "participants.tsv": "participant_id\tpid\nsub-1\t7\nsub-2\t7\n",
         "own.csv": "subject,bmi\n1,20\n2,22\n",
@@ -273,7 +275,7 @@ def test_each_site_has_its_own_table(tmp_path):
 @pytest.mark.parametrize(
     "name", ["b.vhdr", "b.set", "b_raw.fif", "b.hea", "b.mat", "a.st", "all.zip", "a.xml.gz"]
 )
-def test_a_file_that_is_not_read_is_named(tmp_path, name):
+def test_an_unsupported_file_is_reported(tmp_path, name):
     found = sleepbatch.inspect(write_files(tmp_path, {"a.edf": {}, name: "x"}))
     assert list(found["not_read"]) == [name] and name in found["warnings"][0]
 
@@ -283,14 +285,14 @@ def test_a_folder_with_nothing_readable_says_what_to_do(tmp_path):
         cohort_of(tmp_path, "a.vhdr")
 
 
-def test_a_stray_scoring_is_named_in_any_layout(tmp_path):
+def test_an_unpaired_scoring_is_reported_in_any_layout(tmp_path):
     cohort = cohort_of(tmp_path, "sub-1/eeg/sub-1_task-x_eeg.edf sub-1/eeg/sub-1_task-x_desc-auto_events.tsv")
     assert (cohort.entries[0].scorings, len(cohort.unpaired)) == ([], 1)
 
 
-def roles_for(labels):
-    offered, roles = [Offered(label, 200, "uV") for label in labels.split(",")], load_job(None, {}).channels
-    return offered, roles
+def channels_and_roles(labels):
+    offered = [Offered(label, 200, "uV") for label in labels.split(",")]
+    return offered, load_job(None, {}).channels
 
 
 @pytest.mark.parametrize(
@@ -313,7 +315,7 @@ def roles_for(labels):
     ],
 )
 def test_the_montages_of_public_cohorts(labels, expected):
-    picks = pick_channels("n", *roles_for(labels))
+    picks = pick_channels("n", *channels_and_roles(labels))
     assert ",".join(pick.name for role, pick in picks.items() if role != "eeg2") == expected
 
 
@@ -327,4 +329,6 @@ def test_the_montages_of_public_cohorts(labels, expected):
     ],
 )
 def test_an_empty_role_names_a_likely_channel(labels, named):
-    assert [text.split("channels.")[1][:-2] for text in empty_role_warnings(*roles_for(labels))] == named
+    assert [
+        text.split("channels.")[1][:-2] for text in empty_role_warnings(*channels_and_roles(labels))
+    ] == named

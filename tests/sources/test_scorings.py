@@ -1,3 +1,5 @@
+"""Reading each scoring format, and the settings that resolve ambiguous files."""
+
 import codecs
 
 import openpyxl
@@ -108,7 +110,7 @@ SAME_NIGHT = {
 }
 
 
-def beside_signal(folder, name, content, seconds=120, **settings):
+def read_with_signal(folder, name, content, seconds=120, **settings):
     write_edf(folder / "n.edf", records=seconds, time="23.59.00")
     (folder / f"n.{name.rpartition('.')[2]}").write_bytes(
         content if isinstance(content, bytes) else content.encode()
@@ -155,7 +157,7 @@ def test_files_that_name_their_own_codes(data, path, rem):
 
 @pytest.mark.parametrize("name", SAME_NIGHT)
 def test_every_format_gives_the_same_night(tmp_path, name):
-    assert to_text(beside_signal(tmp_path, name, SAME_NIGHT[name]).hypnogram) == "W22R"
+    assert to_text(read_with_signal(tmp_path, name, SAME_NIGHT[name]).hypnogram) == "W22R"
 
 
 VARIANTS = {
@@ -176,8 +178,8 @@ VARIANTS = {
 
 
 @pytest.mark.parametrize("variant", VARIANTS)
-def test_a_table_as_people_save_it(tmp_path, variant):
-    assert to_text(beside_signal(tmp_path, "n.csv", VARIANTS[variant](TIMED)).hypnogram) == "W22R"
+def test_encodings_and_separators_give_the_same_table(tmp_path, variant):
+    assert to_text(read_with_signal(tmp_path, "n.csv", VARIANTS[variant](TIMED)).hypnogram) == "W22R"
 
 
 def test_a_workbook(tmp_path):
@@ -214,10 +216,10 @@ def test_a_workbook(tmp_path):
         ("epoch,scorer_a,scorer_b\n1,W,W\n2,N1,N2\n3,R,R\n4,R,R\n", "source.scorer", {"scorer": "b"}, "W2RR"),
     ],
 )
-def test_what_is_ambiguous_names_the_setting_that_settles_it(tmp_path, content, setting, settled, expected):
+def test_an_ambiguous_file_names_the_setting_that_resolves_it(tmp_path, content, setting, settled, expected):
     with pytest.raises(InputError, match=f"n.csv.*{setting}"):
-        beside_signal(tmp_path, "n.csv", content, settled.get("seconds", 120))
-    assert to_text(beside_signal(tmp_path, "n.csv", content, **settled).hypnogram) == expected
+        read_with_signal(tmp_path, "n.csv", content, settled.get("seconds", 120))
+    assert to_text(read_with_signal(tmp_path, "n.csv", content, **settled).hypnogram) == expected
 
 
 @pytest.mark.parametrize(
@@ -239,19 +241,19 @@ def test_a_scoring_that_starts_at_another_time_than_the_signal(tmp_path, clock, 
     assert any("before the signal, and the rest is UNSCORED" in warning for warning in night.warnings)
 
 
-def test_a_spreadsheets_error_value_is_no_comment(tmp_path):
-    assert to_text(beside_signal(tmp_path, "n.txt", "W\n#N/A\nN2\nR\n").hypnogram) == "W?2R"
+def test_a_spreadsheet_error_value_is_not_a_comment(tmp_path):
+    assert to_text(read_with_signal(tmp_path, "n.txt", "W\n#N/A\nN2\nR\n").hypnogram) == "W?2R"
 
 
-def test_a_missing_row_is_a_hole(tmp_path):
-    night = beside_signal(
+def test_a_missing_row_is_unscored(tmp_path):
+    night = read_with_signal(
         tmp_path, "n.csv", "time,stage\n23:59:00,W\n23:59:30,W\n00:00:30,W\n00:01:00,N1\n", 150
     )
     assert to_text(night.hypnogram) == "WW?W1"
 
 
 def test_events_of_nsrr_and_ucd(tmp_path):
-    assert beside_signal(tmp_path / "a", "n.xml", NSRR).events == [(40.5, 12, "Hypopnea")]
+    assert read_with_signal(tmp_path / "a", "n.xml", NSRR).events == [(40.5, 12, "Hypopnea")]
     write_edf(tmp_path / "b/ucddb001.rec", records=120, time="23.59.00")
     (tmp_path / "b/ucddb001_stage.txt").write_text("0\n3\n3\n1\n")
     (tmp_path / "b/ucddb001_respevt.txt").write_text(
@@ -285,7 +287,7 @@ def test_a_mangled_scoring_gives_our_own_error_or_is_read(tmp_path_factory, name
     folder = tmp_path_factory.mktemp("mangled", numbered=True)
     (folder / f"n.{name.rpartition('.')[2]}").write_bytes(content)
     try:
-        night = read_night(folder) if alone else beside_signal(folder, name, bytes(content))
+        night = read_night(folder) if alone else read_with_signal(folder, name, bytes(content))
     except SleepbatchError as error:
         assert "n." in str(error)
     else:

@@ -1,4 +1,4 @@
-"""What is a stage, and what only looks like one."""
+"""Telling stages from the notes and events that look like them."""
 
 import pytest
 from builders import read_night, stages_of, tal, write_edf, write_files
@@ -8,7 +8,7 @@ from sleepbatch.errors import InputError
 TIMED = "onset,duration,event\n"
 
 
-def scored(folder, text, name="n.csv", seconds=180, **settings):
+def read_with_scoring(folder, text, name="n.csv", seconds=180, **settings):
     return read_night(write_files(folder, {"n.edf": {"records": seconds}, name: text}), **settings)
 
 
@@ -18,7 +18,9 @@ def as_annotations(folder, rows, **settings):
 
 
 def as_table(folder, rows, **settings):
-    return scored(folder, TIMED + "".join(f"{a},{n},{text}\n" for a, n, text in rows), **settings)
+    return read_with_scoring(
+        folder, TIMED + "".join(f"{onset},{duration},{text}\n" for onset, duration, text in rows), **settings
+    )
 
 
 @pytest.mark.parametrize("read", [as_annotations, as_table])
@@ -41,7 +43,7 @@ def as_table(folder, rows, **settings):
         ([(0, 30, "Eyes open"), (30, 30, "Look left"), (60, 120, "N2")], "??2222"),
     ],
 )
-def test_notes_and_events_are_no_stages(tmp_path, read, rows, expected):
+def test_notes_and_events_are_not_stages(tmp_path, read, rows, expected):
     assert stages_of(read(tmp_path, rows)) == expected
 
 
@@ -57,7 +59,7 @@ def test_notes_and_events_are_no_stages(tmp_path, read, rows, expected):
         [(0, 90, "W"), (90, 90, "Sleep stage N")],
     ],
 )
-def test_unknown_labels_that_tile_the_night_are_stages_that_we_cannot_read(tmp_path, read, rows):
+def test_unknown_labels_that_are_timed_like_stages_are_refused(tmp_path, read, rows):
     with pytest.raises(InputError, match=r"n\.(edf|csv).*source\.codes"):
         read(tmp_path, rows)
 
@@ -72,13 +74,16 @@ def test_unknown_labels_that_tile_the_night_are_stages_that_we_cannot_read(tmp_p
         "Tiefschlaf\nLeichtschlaf\n",
     ],
 )
-def test_an_unknown_first_label_is_no_title(tmp_path, labels):
+def test_an_unknown_first_label_is_not_a_title(tmp_path, labels):
     with pytest.raises(InputError, match=r"line 1.*source\.codes"):
-        scored(tmp_path, labels, "n.txt")
+        read_with_scoring(tmp_path, labels, "n.txt")
 
 
 def test_a_title_is_skipped(tmp_path):
-    assert stages_of(scored(tmp_path, "Hypnogram of the first night\nW\nN1\nN2\nN2\nN2\nR\n")) == "W1222R"
+    assert (
+        stages_of(read_with_scoring(tmp_path, "Hypnogram of the first night\nW\nN1\nN2\nN2\nN2\nR\n"))
+        == "W1222R"
+    )
 
 
 def test_labels_for_several_stages_are_known_to_be_merged(tmp_path):
@@ -104,8 +109,8 @@ def test_labels_for_several_stages_are_known_to_be_merged(tmp_path):
     ],
 )
 @pytest.mark.parametrize("codes", ["ucd", {"1": "R", "4": "N3"}])
-def test_a_formats_own_codes_beat_the_jobs(tmp_path, name, text, codes):
-    assert stages_of(scored(tmp_path, text, name, 90, codes=codes)) == "W1R"
+def test_the_codes_of_a_format_override_those_of_the_job(tmp_path, name, text, codes):
+    assert stages_of(read_with_scoring(tmp_path, text, name, 90, codes=codes)) == "W1R"
 
 
 @pytest.mark.parametrize(
@@ -123,8 +128,8 @@ def test_a_formats_own_codes_beat_the_jobs(tmp_path, name, text, codes):
         ('Epoch,Stage,Events\n1,W,\n2,N2,"OH,OH,MA"\n3,N2,Hypopnea\n', "W22", 4),
     ],
 )
-def test_event_rows_never_vote(tmp_path, text, expected, events):
-    night = scored(tmp_path, text, seconds=90)
+def test_event_rows_do_not_set_the_stage(tmp_path, text, expected, events):
+    night = read_with_scoring(tmp_path, text, seconds=90)
     assert (stages_of(night), len(night.events)) == (expected, events)
 
 
@@ -142,29 +147,29 @@ def test_event_rows_never_vote(tmp_path, text, expected, events):
         ("onset,stage,duration\n0,W,60\n60,N2,90\n150,N\n", "WW222?"),
     ],
 )
-def test_a_hole_or_a_broken_row_is_unscored_with_a_warning(tmp_path, text, expected):
-    night = scored(tmp_path, text)
+def test_a_missing_or_broken_row_is_unscored_with_a_warning(tmp_path, text, expected):
+    night = read_with_scoring(tmp_path, text)
     assert stages_of(night) == expected and any("UNSCORED" in warning for warning in night.warnings)
 
 
 def test_a_broken_row_of_a_breathing_event_withholds_the_ahi(tmp_path):
-    night = scored(tmp_path, TIMED + "0,90,W\n90,90,N2\n100,12,Apnea\n1x0,12,A. Obstructive\n")
+    night = read_with_scoring(tmp_path, TIMED + "0,90,W\n90,90,N2\n100,12,Apnea\n1x0,12,A. Obstructive\n")
     assert night.breathing == "not_understood" and "no AHI" in " ".join(night.warnings)
 
 
 def test_a_note_among_the_stages_is_not_quoted_in_full(tmp_path):
     with pytest.raises(InputError, match='line 2: "called D…" is not a stage'):
-        scored(tmp_path, "W\ncalled Doe\nN2\n")
+        read_with_scoring(tmp_path, "W\ncalled Doe\nN2\n")
 
 
 @pytest.mark.parametrize("heading", ["Epoch Start Time", "Wall"])
 def test_clock_times_under_any_heading_are_used(tmp_path, heading):
-    assert stages_of(scored(tmp_path, f"{heading},Stage\n23:01:00,W\n23:01:30,N2\n")) == "??W2"
+    assert stages_of(read_with_scoring(tmp_path, f"{heading},Stage\n23:01:00,W\n23:01:30,N2\n")) == "??W2"
 
 
 def test_numbers_that_may_be_times_are_not_ignored(tmp_path):
     with pytest.raises(InputError, match=r'secs_in may hold.*"onset"'):
-        scored(tmp_path, "secs in,Stage\n0,W\n30,N1\n120,N2\n")
+        read_with_scoring(tmp_path, "secs in,Stage\n0,W\n30,N1\n120,N2\n")
 
 
 @pytest.mark.parametrize(
@@ -173,7 +178,7 @@ def test_numbers_that_may_be_times_are_not_ignored(tmp_path):
 def test_a_label_in_two_columns(tmp_path, headings):
     rows = "0,90,Stage,W\n90,90,Stage,N2\n"
     rows += "95,12,Respiratory,Hypopnea\n120,12,Apnea,Obstructive\n133,4,Arousal,Apnea\n"
-    night = scored(tmp_path, f"onset,duration,{headings}\n{rows}")
+    night = read_with_scoring(tmp_path, f"onset,duration,{headings}\n{rows}")
     assert (stages_of(night), [event.type for event in night.events]) == (
         "WWW222",
         ["Hypopnea", "Apnea", "Arousal"],
@@ -181,7 +186,7 @@ def test_a_label_in_two_columns(tmp_path, headings):
 
 
 def test_deleted_events_do_not_count_and_overlapping_ones_are_named(tmp_path):
-    night = scored(
+    night = read_with_scoring(
         tmp_path, "onset,duration,event,deleted\n0,180,N2,\n9,15,OA,true\n60,15,OA,\n63,15,OA,false\n"
     )
     assert len(night.events) == 2 and "overlap another" in night.warnings[-1]
@@ -189,11 +194,11 @@ def test_deleted_events_do_not_count_and_overlapping_ones_are_named(tmp_path):
 
 def test_many_broken_rows_are_refused(tmp_path):
     with pytest.raises(InputError, match="line 3"):
-        scored(tmp_path, "onset,duration,stage\n0,30,W\n" + "x,30,N2\n" * 3)
+        read_with_scoring(tmp_path, "onset,duration,stage\n0,30,W\n" + "x,30,N2\n" * 3)
 
 
-def test_an_empty_line_that_the_signal_has_no_room_for_is_skipped(tmp_path):
-    assert stages_of(scored(tmp_path, "W\nW\n\nN1\nN2\nN2\nR\n")) == "WW122R"
+def test_an_empty_line_is_skipped_if_the_signal_is_too_short_for_it(tmp_path):
+    assert stages_of(read_with_scoring(tmp_path, "W\nW\n\nN1\nN2\nN2\nR\n")) == "WW122R"
 
 
 @pytest.mark.parametrize("as_list", [True, False])
@@ -201,20 +206,20 @@ def test_the_short_bouts_of_a_mouse_are_refused(tmp_path, as_list):
     labels = (["N2"] * 40 + ["W"] * 2 + ["N2"] * 31 + ["R"] * 17) * 5
     rows = "".join(f"{label}\n" if as_list else f"{4 * n},4,{label}\n" for n, label in enumerate(labels))
     with pytest.raises(InputError, match="epochs under 10 s"):
-        scored(tmp_path, ("" if as_list else TIMED) + rows, seconds=1800, label_seconds=4)
+        read_with_scoring(tmp_path, ("" if as_list else TIMED) + rows, seconds=1800, label_seconds=4)
 
 
-def test_a_programs_output_is_the_scoring_only_when_picked(tmp_path):
+def test_automatic_staging_is_used_only_when_chosen(tmp_path):
     text = "onset,duration,stage_ai\n0,90,W\n90,90,N2\n"
-    night = scored(tmp_path, text)
+    night = read_with_scoring(tmp_path, text)
     assert not night.is_scored and "source.scorer=stage_ai" in " ".join(night.warnings)
-    night = scored(tmp_path, text, scorer="stage_ai")
+    night = read_with_scoring(tmp_path, text, scorer="stage_ai")
     assert (stages_of(night), night.stages_from_model) == ("WWW222", True)
-    night = scored(tmp_path, "onset,duration,predicted_stage,stage,stage_prob\n0,90,W,N1,0.5\n")
+    night = read_with_scoring(tmp_path, "onset,duration,predicted_stage,stage,stage_prob\n0,90,W,N1,0.5\n")
     assert (stages_of(night), night.stages_from_model) == ("111", False)
 
 
-def test_a_note_that_mentions_the_lights_is_no_marker(tmp_path):
+def test_a_note_that_mentions_the_lights_is_not_a_marker(tmp_path):
     rows = [(0, 180, "N2"), (10, 0, "Luces apagadas"), (70, 0, "asked for lights on"), (170, 0, "LightsOn")]
     assert as_table(tmp_path, rows).lights == {"off": 10, "on": 170}
 
@@ -228,16 +233,16 @@ def test_events_of_philips_and_wsc(tmp_path):
         "</MachineStaging>"
         "</StagingData></ScoringData></PatientStudy>"
     )
-    night = scored(tmp_path / "a", rml, "n.rml")
+    night = read_with_scoring(tmp_path / "a", rml, "n.rml")
     assert (night.is_scored, night.events, night.lights) == (False, [(40.5, 12, "CentralApnea")], {"off": 20})
-    assert stages_of(scored(tmp_path / "a", rml, "n.rml", scorer="machine")) == "RRRRRR"
+    assert stages_of(read_with_scoring(tmp_path / "a", rml, "n.rml", scorer="machine")) == "RRRRRR"
     log = "23:00:00.00\tSTAGE - N2\n"
     log += "23:00:40.00\tRESPIRATORY EVENT - DUR: 14.5 SEC. - OBS APNEA - DESAT 91.0 %\n"
-    assert scored(tmp_path / "b", log, "n.allscore.txt").events == [
+    assert read_with_scoring(tmp_path / "b", log, "n.allscore.txt").events == [
         (40, 14.5, "RESPIRATORY EVENT - OBS APNEA")
     ]
     sco = "1\t2000\t3000\t202\tHypopnea\t18\t23:00:10\n3\t14000\t4000\t301\tSaO2\t33\t23:01:10\n"
-    assert scored(tmp_path / "c", sco, "n.sco.txt").events == [
+    assert read_with_scoring(tmp_path / "c", sco, "n.sco.txt").events == [
         (10, 15, "Hypopnea"),
         (70, 20, "SaO2 desaturation"),
     ]

@@ -1,4 +1,4 @@
-"""Zones, clock changes, starts from a table, and nights in several files."""
+"""Time zones, clock changes, start times from a table, and nights in several files."""
 
 import gzip
 from datetime import UTC, date, datetime, timedelta
@@ -20,16 +20,23 @@ CHANGES = [
 ]
 
 
-def night_across(folder, zone, start, form, written_in=None, header="time,stage"):
-    """The true times come from zoneinfo. An apnea starts 2 h after the recording."""
+def write_night_across_change(folder, zone, start, form, written_in=None, header="time,stage"):
+    """Write a night that crosses a clock change, with a hypopnea at 600 s and an apnea at 8,700 s.
+
+    The clock times are computed with zoneinfo and written in the strftime format `form`.
+    """
     first = datetime.fromisoformat(start).replace(tzinfo=ZoneInfo(zone))
 
     def text(seconds):
         moment = first.astimezone(UTC) + timedelta(seconds=seconds)
         return moment.astimezone(written_in or ZoneInfo(zone)).strftime(form)
 
-    ends = "end" in header
-    rows = [f"{text(30 * n)},{f'{text(30 * n + 30)},' if ends else ''}{s}\n" for n, s in enumerate(STAGES)]
+    rows = []
+    for epoch, stage in enumerate(STAGES):
+        if "end" in header:
+            rows.append(f"{text(30 * epoch)},{text(30 * epoch + 30)},{stage}\n")
+        else:
+            rows.append(f"{text(30 * epoch)},{stage}\n")
     edf = {"channels": [channel(per_record=1)], "records": 9000, "recording": "x"}
     edf |= {"date": f"{first:%d.%m.%y}", "time": f"{first:%H.%M.%S}"}
     events = f"time,duration,event\n{text(600)},12,Hypopnea\n{text(8700)},12,Apnea\n"
@@ -39,8 +46,8 @@ def night_across(folder, zone, start, form, written_in=None, header="time,stage"
 @pytest.mark.parametrize(("zone", "start"), CHANGES)
 @pytest.mark.parametrize("header", ["time,stage", "start,end,stage"])
 @pytest.mark.parametrize("form", ["%Y-%m-%d %H:%M:%S", "%H:%M:%S"])
-def test_a_clock_change_is_named_and_a_zone_settles_it(tmp_path, zone, start, form, header):
-    night_across(tmp_path, zone, start, form, header=header)
+def test_a_clock_change_is_refused_until_a_time_zone_is_set(tmp_path, zone, start, form, header):
+    write_night_across_change(tmp_path, zone, start, form, header=header)
     with pytest.raises(InputError, match=r"n\.csv.*clock change.*source\.timezone"):
         read_night(tmp_path)
     night = read_night(tmp_path, timezone=zone)
@@ -51,19 +58,19 @@ def test_a_clock_change_is_named_and_a_zone_settles_it(tmp_path, zone, start, fo
 @pytest.mark.parametrize("header", ["time,stage", "start,end,stage"])
 @pytest.mark.parametrize("form", ["%Y-%m-%dT%H:%M:%S%z", "%d.%m.%Y %H:%M:%S %Z"])
 def test_a_written_zone_is_honoured(tmp_path, zone, start, form, header):
-    night = read_night(night_across(tmp_path, zone, start, form, header=header))
+    night = read_night(write_night_across_change(tmp_path, zone, start, form, header=header))
     assert (stages_of(night), [event.onset for event in night.events]) == (EXPECTED, [600, 8700])
 
 
 def test_events_that_begin_after_the_change_take_the_offset_of_the_stages(tmp_path):
-    night_across(tmp_path, *CHANGES[0], "%Y-%m-%dT%H:%M:%S%z")
+    write_night_across_change(tmp_path, *CHANGES[0], "%Y-%m-%dT%H:%M:%S%z")
     (tmp_path / "n_events.csv").write_text("time,duration,event\n2021-03-28T03:10:00+02:00,12,Apnea\n")
     assert read_night(tmp_path).events[0].onset == 1800
 
 
 @pytest.mark.parametrize(("zone", "start"), [*CHANGES, ("Europe/Paris", "2021-01-12 23:00")])
 def test_utc_needs_the_recorders_zone(tmp_path, zone, start):
-    night_across(tmp_path, zone, start, "%Y-%m-%dT%H:%M:%SZ", UTC)
+    write_night_across_change(tmp_path, zone, start, "%Y-%m-%dT%H:%M:%SZ", UTC)
     with pytest.raises(InputError, match=r"time zone of its recording is unknown.*source\.timezone"):
         read_night(tmp_path)
     assert stages_of(read_night(tmp_path, timezone=zone)) == EXPECTED
@@ -79,18 +86,18 @@ def test_unix_times(tmp_path):
 
 def test_an_unknown_zone_is_named(tmp_path):
     with pytest.raises(InputError, match='unknown time zone "IST"'):
-        read_night(night_across(tmp_path, "Asia/Kolkata", "2021-01-12 23:00", "%H:%M:%S %Z"))
+        read_night(write_night_across_change(tmp_path, "Asia/Kolkata", "2021-01-12 23:00", "%H:%M:%S %Z"))
 
 
-def test_an_hour_without_rows_on_an_ordinary_night_is_a_hole(tmp_path):
-    night_across(tmp_path, "UTC", "2021-01-12 01:40", "%H:%M:%S")
+def test_an_hour_without_rows_on_an_ordinary_night_is_unscored(tmp_path):
+    write_night_across_change(tmp_path, "UTC", "2021-01-12 01:40", "%H:%M:%S")
     lines = (tmp_path / "n.csv").read_text().splitlines(keepends=True)
     (tmp_path / "n.csv").write_text("".join(lines[:41] + lines[161:]))
     assert stages_of(read_night(tmp_path)) == EXPECTED[:40] + "?" * 120 + EXPECTED[160:]
 
 
 @pytest.mark.parametrize("recording", ["Startdate 01-JAN-1985 X X X", "none"])
-def test_the_first_of_january_1985_is_no_date(tmp_path, recording):
+def test_the_first_of_january_1985_means_an_unknown_date(tmp_path, recording):
     write_edf(tmp_path / "n.edf", date="01.01.85", recording=recording)
     assert read_night(tmp_path).timeline[:2] == (None, 82800)
 
@@ -145,13 +152,13 @@ def test_parts_with_other_ranges_and_channels_keep_every_value(tmp_path):
     channels = [channel("Flow", 75), channel(per_record=300, physical=("-0.2", "0.2"), unit="mV")]
     second = write_edf(tmp_path / "n_part2.edf", channels, 25, 3, time="23.00.45", seed=1)
     night = read_night(tmp_path)
-    rows = [own for own in night.signals.epoch_rows(0) if own.signal.label == "EEG C4-A1"]
+    rows = [block for block in night.signals.epoch_rows(0) if block.signal.label == "EEG C4-A1"]
     microvolts = [
         (r.samples * r.signal.gain + r.signal.offset) * (1000 if r.signal.unit == "mV" else 1) for r in rows
     ]
     expected = np.r_[(first[0] + 0.5) * 1000 / 4095, (second[1] + 0.5) * 400 / 4095]
     np.testing.assert_allclose(np.concatenate(microvolts), expected, atol=0.5 * 400 / 4095)
-    assert np.concatenate([own.epochs for own in rows]).tolist() == [0, 1, 2, 3]
+    assert np.concatenate([block.epochs for block in rows]).tolist() == [0, 1, 2, 3]
     assert [signal.label for signal in night.signals.channels] == ["EEG C4-A1"]
     np.testing.assert_array_equal(all_samples(night)["Flow#2"], second[0])
 

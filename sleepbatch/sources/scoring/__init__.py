@@ -1,1 +1,1 @@
-"""Scorings in every format that we read. `formats.read_scoring` picks the reader."""
+"""One reader for each scoring format. `formats.read_scoring` chooses the reader for a file."""

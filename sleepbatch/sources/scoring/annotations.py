@@ -1,4 +1,4 @@
-"""EDF+ annotations, inside a recording or in a file beside it."""
+"""Read EDF+ annotations, from inside a recording or from a separate file."""
 
 import re
 from collections.abc import Sequence
@@ -11,7 +11,7 @@ from sleepbatch.sources.scoring.marks import add_marks
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile
 
 _ANONYMISED_DATES = (None, date(2000, 1, 1), date(2001, 1, 1))
-# How sleepbatch spells out a class of a user's own, in the hypnograms that it writes.
+# The hypnograms that sleepbatch writes use this annotation to define a user-defined class.
 _LEGEND = re.compile(r"Class (\S+) = (\S+)")
 
 
@@ -29,12 +29,13 @@ def read_annotations(file: ScoringFile, annotations: Sequence[Annotation]) -> Sc
 
 
 def read_edf(file: ScoringFile, edf: EdfFile) -> Scoring:
-    """The annotations of a file of their own, whose header says when they start."""
+    """Read a separate file of annotations. Its header gives their start time, unless it is anonymised."""
     scoring = read_annotations(file, edf.annotations)
     file.warnings += [f"{edf.name}: {warning}" for warning in edf.warnings]
     header = edf.header
     is_anonymised = header.start_clock_s == 0 and header.start_date in _ANONYMISED_DATES
     if header.start_clock_s is not None and not is_anonymised:
-        scoring.clock_s, scoring.clock_from_header = header.start_clock_s + edf.first_record_s, True
+        scoring.clock_s = header.start_clock_s + edf.first_record_s
+        scoring.clock_from_header = True
         scoring.dates = [header.start_date] if header.start_date else []
     return scoring

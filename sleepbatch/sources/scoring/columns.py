@@ -1,4 +1,4 @@
-"""What the headings of a scoring table mean, and which column holds the scorer's stages."""
+"""Interpret the headings of a scoring table, and find the column that holds the scorer's stages."""
 
 import re
 from collections.abc import Sequence
@@ -36,16 +36,17 @@ _HEADINGS = {
     rf"({_MODEL}|{_HUMAN})(_defined)?_({_STAGE})|predict(ed|ions?)|y_(pred|true)|yasa|u_?sleep",
     "event": r"trial_?type|events?(_type|_name)?|(type_d_)?evenement|ereignis(typ)?|(tipo_de_)?evento|"
     r"description|annotations?|label|type|value",
-    # These may share an event's name with the column above, as in "Respiratory, Hypopnea".
+    # An event's name may be split between these and the event column, as in "Respiratory, Hypopnea".
     "category": r"(event_)?(category|class|group|family|type)",
     "name": r"name|sub_?type|text",
     "deleted": r"(is_)?(deleted|removed|rejected)",
 }
-# These columns describe a stage, and do not name one.
+# Columns such as "stage_probability" describe a stage but do not name it.
 _ABOUT_A_STAGE = re.compile(r"\w+_(prob\w*|conf\w*|duration|onset|start|end|time|id|channel)(_\w+)?")
 
 
 def _find(keys: Sequence[str], kind: str) -> list[int]:
+    """Return the indices of the columns whose heading is of this kind in `_HEADINGS`."""
     return [
         index
         for index, key in enumerate(keys)
@@ -54,24 +55,27 @@ def _find(keys: Sequence[str], kind: str) -> list[int]:
 
 
 def _event_columns(keys: Sequence[str]) -> list[int]:
-    """The best first. A bare "name" may be the patient's, so it takes a category beside it."""
+    """Return the columns that may name an event, with the best first.
+
+    A column headed "name" may hold the patient's name, so it is used only if there is also a category column.
+    """
     events = sorted(_find(keys, "event"), key=lambda index: keys[index] in ("value", "type"))
     return events or (_find(keys, "name") if _find(keys, "category") else [])
 
 
 def is_header(keys: list[str]) -> bool:
-    if sum(map(bool, keys)) == 1:
-        # Alone on its line, "Stage B" is more likely a label that we do not know than a heading.
-        (key,) = filter(None, keys)
+    """Return whether a row with these column keys is the header of a scoring table."""
+    filled = [key for key in keys if key]
+    if len(filled) == 1:
+        # Alone on its line, "Stage B" is more likely an unknown label than a heading.
+        key = filled[0]
         if re.fullmatch(r"(sleep_)?stage_?\w+", key) and not re.search(rf"(s|_({_MODEL}|{_HUMAN}))$", key):
             return False
-    labelled = [
-        index
-        for index in _find(keys, "stage")
-        if named_stage(keys[index]) is None or is_model_output(keys[index])
-    ]
-    placed = _find(keys, "onset") or _find(keys, "epoch") or sum(map(bool, keys)) == 1
-    return bool(labelled or (_event_columns(keys) and placed))
+    for index in _find(keys, "stage"):
+        if named_stage(keys[index]) is None or is_model_output(keys[index]):
+            return True
+    has_times = bool(_find(keys, "onset") or _find(keys, "epoch"))
+    return bool(_event_columns(keys)) and (has_times or len(filled) == 1)
 
 
 def has_own_times(keys: Sequence[str]) -> bool:
@@ -93,7 +97,7 @@ class Columns:
     end: int | None
     epoch: int | None
     events: list[int]
-    """The best candidate first."""
+    """The columns that may name an event, with the best first."""
     categories: list[int]
     names: list[int]
     deleted: int | None
@@ -102,7 +106,7 @@ class Columns:
 
     @property
     def is_stage_picked(self) -> bool:
-        """Whether the column of stages was preferred to others, so no column of events may replace it."""
+        """Whether the stage column was chosen deliberately, so that no event column may replace it."""
         name = "" if self.stage is None else self.keys[self.stage]
         return bool(self.other_stages) or name == "original_stage" or is_model_output(name)
 
@@ -112,8 +116,8 @@ class Columns:
         return [index for index in (*single, *self.events, *self.other_stages) if index is not None]
 
 
-def _picked(file: ScoringFile, keys: Sequence[str], candidates: Sequence[int]) -> int | None:
-    """The column of stages to use. A program's output is used only if the job names it."""
+def _choose_stage_column(file: ScoringFile, keys: Sequence[str], candidates: Sequence[int]) -> int | None:
+    """Return the stage column to use. Automatic staging is used only if source.scorer names it."""
     humans = [index for index in candidates if not is_model_output(keys[index])]
     names = [keys[index] for index in candidates]
     if file.reading.scorer:
@@ -132,8 +136,8 @@ def _picked(file: ScoringFile, keys: Sequence[str], candidates: Sequence[int]) -
         )
     if candidates and not humans:
         file.warnings.append(
-            f"{file.name}: {names[0]} is a program's output, so it is not used as the scoring. "
-            f"To use it all the same, add --set source.scorer={names[0]}."
+            f"{file.name}: {names[0]} holds automatic staging, so it is not used as the scoring. "
+            f"To use it anyway, add --set source.scorer={names[0]}."
         )
     return humans[0] if humans else None
 
@@ -142,42 +146,67 @@ def is_row_of_units(row: Row) -> bool:
     return all(re.fullmatch(r"(\[.*\]|\(.*\))?", cell) for cell in row.cells)
 
 
-def _unnamed_onsets(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> int | None:
-    """A column of times under a heading that we do not know. Ignoring it would lay the rows end to end."""
+def _guess_onset_column(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> int | None:
+    """Look for a column of times whose heading is not known.
+
+    If such a column were ignored, the rows would wrongly be treated as consecutive.
+    """
     for index, key in enumerate(columns.keys):
         cells = [row.at(index) for row in rows]
         if index in columns.used or len(set(cells)) < max(2, len(cells) / 2):
             continue
         if 2 * sum(bool(split_clock(cell)) and cell.count(":") > 1 for cell in cells) > len(cells):
             return index
-        if re.search("start|onset|begin|time|sec", key) and None not in (numbers := file.numbers(cells)):
+        if re.search("start|onset|begin|time|sec", key):
+            numbers = file.numbers(cells)
+            if None in numbers:
+                continue
             steps = np.diff(np.array(numbers, float))
             if columns.duration is None and np.ptp(steps) > 0.01 * steps.min():
-                raise file.problem(f'its column {key} may hold the rows\' times. If so, head it "onset".')
+                raise file.problem(
+                    f'its column {key} may hold the rows\' times. If so, rename it to "onset".'
+                )
             file.warnings.append(
-                f'{file.name}: laid its rows end to end. If {key} holds their times, head it "onset".'
+                f"{file.name}: its rows were read as consecutive. "
+                f'If the column {key} holds their times, rename it to "onset".'
             )
     return None
 
 
 def find_columns(file: ScoringFile, header: Row, units: Row | None, rows: Sequence[Row]) -> Columns:
+    """Identify the columns of a table. `units` is the row of units below the header, if there is one."""
     keys = [column_key(cell) for cell in header.cells]
-    onset, date, duration, end, epoch, deleted = (
-        next(iter(_find(keys, kind)), None)
-        for kind in ("onset", "date", "duration", "end", "epoch", "deleted")
-    )
-    events = _event_columns(keys)
+
+    def first(kind: str) -> int | None:
+        indices = _find(keys, kind)
+        return indices[0] if indices else None
+
     columns = Columns(
-        keys, onset, date, duration, end, epoch, events, _find(keys, "category"), _find(keys, "name"), deleted
+        keys,
+        onset=first("onset"),
+        date=first("date"),
+        duration=first("duration"),
+        end=first("end"),
+        epoch=first("epoch"),
+        events=_event_columns(keys),
+        categories=_find(keys, "category"),
+        names=_find(keys, "name"),
+        deleted=first("deleted"),
     )
+    columns_with_units = (columns.onset, columns.duration, columns.end)
     candidates = _find(keys, "stage")
-    columns.stage = _picked(file, keys, candidates)
+    columns.stage = _choose_stage_column(file, keys, candidates)
     if columns.stage is None or keys[columns.stage] != "original_stage":
         columns.other_stages = [index for index in candidates if index != columns.stage]
-    if onset is None and epoch is None:
-        columns.onset = _unnamed_onsets(file, columns, rows)
-    for index in (onset, duration, end) if units else ():
-        unit = column_key(units.at(index)) if units else ""
-        if index is not None and re.fullmatch(_UNITS, unit) and not re.search(rf"_({_UNITS})$", keys[index]):
-            keys[index] += f"_{unit}"
+    if columns.onset is None and columns.epoch is None:
+        columns.onset = _guess_onset_column(file, columns, rows)
+    if units:
+        for index in columns_with_units:
+            unit = column_key(units.at(index))
+            if (
+                index is not None
+                and re.fullmatch(_UNITS, unit)
+                and not re.search(rf"_({_UNITS})$", keys[index])
+            ):
+                keys[index] += f"_{unit}"
     return columns

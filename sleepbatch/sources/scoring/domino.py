@@ -1,4 +1,4 @@
-"""Somnomedics Domino's text exports: one file for the stages, and one for each kind of event."""
+"""Read Somnomedics Domino's text exports: one file for the stages, and one for each kind of event."""
 
 import re
 from enum import Enum, auto
@@ -24,7 +24,7 @@ class DominoFileKind(Enum):
     BREATHING = auto()
     EVENTS = auto()
     MEASUREMENTS = auto()
-    """Such as heart rate or position, second by second."""
+    """Continuous values, such as the heart rate or the body position."""
 
 
 def _header(text: str) -> dict[str, str]:
@@ -32,7 +32,7 @@ def _header(text: str) -> dict[str, str]:
 
 
 def file_kind(text: str) -> DominoFileKind | None:
-    """What a Domino file holds, judged by its first lines. None for any other file."""
+    """Tell from its first lines what a Domino file contains. Return None if it is not a Domino file."""
     header = _header(text)
     if "signal id" not in header or "start time" not in header:
         return None
@@ -51,45 +51,59 @@ def recognises(file: ScoringFile) -> bool:
     return file_kind(file.text) is not None
 
 
-def _with_day_first(cell: str) -> str:
-    """The rows write the day before the month, whatever the header does."""
+def _with_iso_date(cell: str) -> str:
+    """Rewrite a row's date as year-month-day. Rows always put the day first, even if the header does not."""
     return re.sub(r"^(\d\d?)[./](\d\d?)[./](\d{4})", r"\3-\2-\1", cell)
 
 
+def _label(row: re.Match[str]) -> str:
+    cells = [cell.strip() for cell in row["cells"].split(";")]
+    if row["end"]:
+        # An event's row gives its duration before its name.
+        cells = cells[1:]
+    return cells[0] if cells else ""
+
+
+def _epoch_seconds(header: dict[str, str]) -> float:
+    """Return the epoch length from the header's Rate field, such as "30 s" or "30000 ms"."""
+    rate = re.match(r"(\d+) ?(m?)s", header.get("rate", ""))
+    if not rate:
+        return EPOCH_S
+    return int(rate[1]) / 1000 if rate[2] else float(rate[1])
+
+
 def read(file: ScoringFile) -> Scoring:
-    content, header = file_kind(file.text), _header(file.text)
-    if content == DominoFileKind.MEASUREMENTS:
-        raise file.problem("it holds Domino's measurements, and no stage or event. Give its sleep profile.")
+    kind, header = file_kind(file.text), _header(file.text)
+    if kind == DominoFileKind.MEASUREMENTS:
+        raise file.problem(
+            "it holds Domino's measurements, not stages or events. Use the sleep profile instead."
+        )
     rows, broken = [], []
     for number, line in enumerate(file.text.split("\n"), 1):
         match = _ROW.match(line.replace('"', ""))
-        cells = [cell.strip() for cell in match["cells"].split(";")] if match else []
-        # An event's row has its duration before its name.
-        label = next(iter(cells[1:] if match and match["end"] else cells), "")
+        label = _label(match) if match else ""
         if match and label and split_clock(match["start"]):
-            rows.append((number, _with_day_first(match["start"]), match["end"] or "", label))
+            rows.append((number, _with_iso_date(match["start"]), match["end"] or "", label))
         elif re.match(r"\s*\d", line):
             broken.append(number)
-    file.leave_out(broken, len(rows), "the row is not a time and a label, separated by ;. Export it again.")
+    file.leave_out(
+        broken, len(rows), "the row is not a time and a label, separated by a semicolon. Export it again."
+    )
     if not rows:
-        return Scoring(file.name, lists_breathing=content == DominoFileKind.BREATHING)
+        return Scoring(file.name, lists_breathing=kind == DominoFileKind.BREATHING)
     lines, starts, ends, labels = zip(*rows, strict=True)
     onsets = times.from_clocks(file, starts)
     scoring = onsets.new_scoring(file.name)
-    if (
-        not scoring.dates
-        and (start := split_clock(header["start time"]))
-        and content == DominoFileKind.STAGES
-    ):
+    start = split_clock(header["start time"])
+    if kind == DominoFileKind.STAGES and start and not scoring.dates:
         scoring.dates = list({days[start.date] for days in date_readings([start.date])})
-    scoring.lists_breathing = content == DominoFileKind.BREATHING
-    if content == DominoFileKind.STAGES:
-        rate = re.match(r"(\d+) ?(m?)s", header.get("rate", ""))
-        lengths = np.full(len(rows), int(rate[1]) / (1000 if rate[2] else 1) if rate else EPOCH_S)
+    scoring.lists_breathing = kind == DominoFileKind.BREATHING
+    if kind == DominoFileKind.STAGES:
+        lengths = np.full(len(rows), _epoch_seconds(header))
         declared = Declared.STAGE
     else:
         lengths = np.nan_to_num(times.clock_durations(file, starts, ends))
         declared = Declared.BREATHING if scoring.lists_breathing else Declared.OTHER
-    places = zip(onsets.seconds.tolist(), lengths.tolist(), labels, lines, strict=True)
-    add_marks(file, scoring, (Mark(*place, declared) for place in places))
+    events = zip(onsets.seconds.tolist(), lengths.tolist(), labels, lines, strict=True)
+    add_marks(file, scoring, (Mark(*event, declared) for event in events))
     return scoring

@@ -1,4 +1,4 @@
-"""Pick the reader for a scoring file, by its content."""
+"""Choose the reader for a scoring file from its content."""
 
 import hashlib
 import re
@@ -30,7 +30,7 @@ _READERS: list[tuple[Callable[[ScoringFile], bool], Callable[[ScoringFile], Scor
     (snooz.recognises, snooz.read),
     (visbrain.recognises, visbrain.read),
 ]
-# Files that have their format's codes, and nothing but their name to show it.
+# These formats have their own stage codes, and can be recognised only by the file name.
 _CODES_BY_NAME = {r"ucddb\d+_stage.*": "ucd", r".*\.stg\.txt": "wsc"}
 
 
@@ -38,7 +38,7 @@ class ReadScoring(NamedTuple):
     scoring: Scoring
     events: SortedEvents
     checksum: str
-    """The SHA-256 of its file; empty for the annotations inside a recording."""
+    """The SHA-256 of the file. It is empty for the annotations inside a recording."""
 
 
 def _read_table_or_list(file: ScoringFile) -> Scoring:
@@ -51,14 +51,15 @@ def _read_table_or_list(file: ScoringFile) -> Scoring:
     rows = lists.label_rows(file)
     if file.name.lower().endswith(".stg.txt"):
         return read_table(file, Row(0, ["epoch", "user_defined_stage", "cast_defined_stage"]), rows)
-    # A first line as wide as the rows is a header, whose words may mean anything.
+    # A skipped line that is as wide as the rows is a header with unknown headings. Its columns could mean
+    # anything, so only epoch numbers are inferred then.
     has_header = len(rows) < len(file.rows) and len(file.rows[-len(rows) - 1].cells) == len(rows[0].cells)
     if (headings := lists.implied_header(file, rows)) and (headings[0] == "epoch" or not has_header):
         return read_table(file, Row(0, headings), rows)
     return lists.read_list(file, rows)
 
 
-def _finished(file: ScoringFile, scoring: Scoring, checksum: str) -> ReadScoring:
+def _finish_reading(file: ScoringFile, scoring: Scoring, checksum: str) -> ReadScoring:
     scoring.check_length()
     scoring.warnings += dict.fromkeys(file.warnings)
     if file.has_lost_breathing_events:
@@ -69,16 +70,16 @@ def _finished(file: ScoringFile, scoring: Scoring, checksum: str) -> ReadScoring
 
 
 def read_embedded(name: str, notes: Sequence[Annotation], reading: Reading) -> ReadScoring:
-    """The annotations inside a recording."""
+    """Read the annotations inside a recording."""
     file = ScoringFile(name, b"", reading)
-    return _finished(file, annotations.read_annotations(file, notes), "")
+    return _finish_reading(file, annotations.read_annotations(file, notes), "")
 
 
-def read_scoring(place: Location, reading: Reading, timeline: Timeline, scratch: Path) -> ReadScoring:
-    if EDF_NAME.search(place.name):
-        edf, file = open_edf(place, scratch), ScoringFile(place.name, b"", reading)
-        return _finished(file, annotations.read_edf(file, edf), edf.checksums()[0])
-    file = ScoringFile.read(place, reading)
+def read_scoring(location: Location, reading: Reading, timeline: Timeline, scratch: Path) -> ReadScoring:
+    if EDF_NAME.search(location.name):
+        edf, file = open_edf(location, scratch), ScoringFile(location.name, b"", reading)
+        return _finish_reading(file, annotations.read_edf(file, edf), edf.checksums()[0])
+    file = ScoringFile.read(location, reading)
     file.timeline = timeline
     reader = next((read for recognises, read in _READERS if recognises(file)), _read_table_or_list)
-    return _finished(file, reader(file), hashlib.sha256(file.content).hexdigest())
+    return _finish_reading(file, reader(file), hashlib.sha256(file.content).hexdigest())

@@ -1,4 +1,4 @@
-"""Which stage a label names, and whether it is a lights marker."""
+"""Recognise the labels of sleep stages and of lights markers."""
 
 import re
 from collections.abc import Iterable, Mapping
@@ -11,7 +11,7 @@ from sleepbatch.text import plain, without_names
 _FOUR_IS_REM = {0: W, 1: N1, 2: N2, 3: N3, 4: R}
 _FIVE_IS_REM = {0: W, 1: N1, 2: N2, 3: N3, 4: N4, 5: R, 6: MOVEMENT, 9: UNSCORED}
 CODE_TABLES: dict[str, dict[int, int]] = {
-    # Artefact (6), indeterminate (7) and the undocumented 8 say nothing of the stage.
+    # Artefact (6), indeterminate (7) and the undocumented code 8 are not stages.
     "ucd": {0: W, 1: R, 2: N1, 3: N2, 4: N3, 5: N4, 6: UNSCORED, 7: UNSCORED, 8: UNSCORED},
     "yasa": _FOUR_IS_REM | {-1: UNSCORED, -2: UNSCORED},
     "dreem": _FOUR_IS_REM | {-1: UNSCORED},
@@ -35,7 +35,7 @@ _NAMES = {
 _STAGE_OF = {name: stage for stage, names in _NAMES.items() for name in names.split()}
 _ROMAN = {"i": N1, "ii": N2, "iii": N3, "iv": N4}
 _STAGE_WORDS = re.compile("sleep|stage|stade|stadium|schlaf|sommeil|sueno|fase|etapa|estadio")
-# Labels that stand for several stages at once. sleepbatch writes the last four for a model with few classes.
+# Labels that stand for several stages at once. sleepbatch writes them for a model with few classes.
 MERGED_CLASSES = {"light": (N1, N2), "deep": (N3, N4), "nrem": (N1, N2, N3, N4), "sleep": (N1, N2, N3, N4, R)}
 _LIGHTS = {
     "off": r"lights? ?(off|out)|l out|licht aus|lumieres? (eteintes?|off)|extinction des? lumieres?|"
@@ -46,13 +46,13 @@ _LIGHTS = {
 
 
 def says_stage(label: str) -> bool:
-    """Whether a label calls itself a stage, as "Sleep stage 2" and "SLEEP-S2" do, and "Awake" does not."""
+    """Return whether a label has a stage prefix. "Sleep stage 2" and "SLEEP-S2" do, and "Awake" does not."""
     return bool(re.match(rf"{_STAGE_WORDS.pattern}|s[dr]o:", plain(label)))
 
 
 @lru_cache(maxsize=4096)
 def named_stage(label: str) -> int | None:
-    """The stage that a label names in words. A bare integer names none."""
+    """Return the stage that a label names in words, or None. A bare integer needs a code table instead."""
     text = plain(label).partition("|")[0].partition("@@")[0]
     whole = re.sub(r"^s[dr]o:|[^\w?]|_", "", text)
     word = _STAGE_WORDS.sub("", whole)
@@ -66,12 +66,13 @@ def named_stage(label: str) -> int | None:
 
 
 def integer(label: str) -> int | None:
+    """Parse a whole number, also if it is written as 2.0 or 2.000e+00. Return None for anything else."""
     match = re.fullmatch(r"([+-]?\d{1,9})([.,]0*|(\.\d+)?[eE]\+00)?", label.strip(), re.ASCII)
     return int(match[1]) if match and not float(match[3] or 0) else None
 
 
 def stages_named(text: str) -> tuple[int, ...] | None:
-    """One stage, or several as in "N1+N2" and "NREM". None if any part is no stage."""
+    """Return the stages in a text such as "N2", "N1+N2" or "NREM", or None if any part is not a stage."""
     if merged := MERGED_CLASSES.get(plain(text).strip()):
         return merged
     parts = [named_stage(part) for part in text.split("+")]
@@ -79,11 +80,11 @@ def stages_named(text: str) -> tuple[int, ...] | None:
 
 
 class StageCodes:
-    """What the labels of one file mean: the usual words, the job's `source.codes` and the format's own."""
+    """The stage of each label in one file, from the usual names, `source.codes` and the format's codes."""
 
     def __init__(self, setting: str | Mapping[str, str] | None = None) -> None:
         self.merged: set[tuple[int, ...]] = set()
-        """Each group of stages that a label met so far does not tell apart."""
+        """The groups of stages that share one label, among the labels seen so far."""
         self._table = {f"sleep stage {name}": stages for name, stages in MERGED_CLASSES.items()}
         self._is_named_table = isinstance(setting, str)
         if isinstance(setting, str):
@@ -102,13 +103,16 @@ class StageCodes:
         self._table[plain(label).strip()] = stages
 
     def use_own(self, table: Mapping[int, int]) -> None:
-        """A format's own codes beat the job's, which are meant for files that do not have any."""
+        """Apply a format's own codes. They override the job's, which are meant for files without any."""
         if self._is_named_table:
             self._table = {label: stages for label, stages in self._table.items() if integer(label) is None}
         self._table |= {str(code): (stage,) for code, stage in table.items()}
 
     def stage(self, label: str) -> int | None:
-        """A label that stands for several stages gives one of them, and is noted in `merged`."""
+        """Return a label's stage, or None if it is unknown.
+
+        A label that stands for several stages gives one of them, and the group is recorded in `merged`.
+        """
         code = integer(label)
         stages = self._table.get(plain(label).strip() if code is None else str(code))
         if stages is None:
@@ -118,7 +122,7 @@ class StageCodes:
         return N2 if N2 in stages else stages[0]
 
     def stages(self, file: str, labels: Iterable[tuple[int | None, str]]) -> list[int]:
-        """The stage of each (line, label). Every label must be a stage, or empty."""
+        """Return the stage of each (line, label). An empty label is unscored, and an unknown one raises."""
         known: dict[str, int] = {}
         stages = []
         for line, label in labels:
@@ -130,6 +134,7 @@ class StageCodes:
         return stages
 
     def unknown(self, file: str, label: str, line: int | None, other_remedy: str = "") -> InputError:
+        """Return the error for a label that is not a known stage."""
         where = f"{file}, line {line}" if line else file
         if integer(label) is not None and all(integer(known) is None for known in self._table):
             return InputError(
@@ -137,19 +142,22 @@ class StageCodes:
                 f"Name the code table with --set source.codes=NAME ({', '.join(CODE_TABLES)}), or write "
                 "one in the job."
             )
-        # The message is stored, and a label of several words may be a note.
+        # The message is stored, so mask names in a label of several words, which may be a personal note.
         words = plain(label).split()
-        is_name = len(words) == 1 or (len(words) < 4 and any(map(_STAGE_WORDS.fullmatch, words)))
+        is_stage_name = len(words) == 1 or (len(words) < 4 and any(map(_STAGE_WORDS.fullmatch, words)))
+        shown = label if is_stage_name else without_names(label)
         return InputError(
-            f'{where}: "{(label if is_name else without_names(label))[:40]}" is not a stage that '
-            f"sleepbatch or the code table knows. "
+            f'{where}: "{shown[:40]}" is not a stage that sleepbatch or the code table knows. '
             f"Correct it, or give each label's stage in source.codes.{other_remedy}"
         )
 
 
 @lru_cache(maxsize=4096)
 def lights(label: str) -> str | None:
-    """Give "off" or "on" if the label opens with such a marker. A note that mentions the lights is none."""
+    """Return "off" or "on" if a label starts with a lights marker, and None otherwise.
+
+    A note that only mentions the lights, such as "asked for lights on", is not a marker.
+    """
     words = re.findall(r"[^\W\d_]+", plain(label))
     text = re.sub(r"^((marker|event|note|comment|user|am|pm) )+", "", " ".join(words))
     return next((state for state, pattern in _LIGHTS.items() if re.match(rf"({pattern})\b", text)), None)

@@ -1,4 +1,7 @@
-"""Luna's .annot files: class, instance, channel, start, stop and meta, of which some may be absent."""
+"""Read Luna's .annot files. The columns are class, instance, channel, start, stop and meta.
+
+The instance, channel and meta columns may be absent.
+"""
 
 import math
 import re
@@ -12,11 +15,11 @@ from sleepbatch.sources.scoring.marks import add_marks
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile
 
 _HEADER = re.compile(r"^class\s+(instance\s+)?(channel\s+)?start\s+stop\b", re.IGNORECASE | re.MULTILINE)
-# The column of the start, by the number of columns. The stop follows it.
+# The index of the start column for each number of columns. The stop column is the next one.
 _START_COLUMN = {3: 1, 4: 2}
-_ABOUT_THE_FILE = ("start_hms", "start_date", "duration_hms", "duration_sec", "epoch_sec")
-# These classes say nothing by themselves: the instance is the label.
-_CONTAINERS = ("sleepstage", "sleep_stage", "stage", "edf_annot")
+_METADATA_CLASSES = ("start_hms", "start_date", "duration_hms", "duration_sec", "epoch_sec")
+# For these classes, the label is in the instance column.
+_GENERIC_CLASSES = ("sleepstage", "sleep_stage", "stage", "edf_annot")
 _UNTIL_NEXT = "..."
 _CLOCK = re.compile(r"(?:(\d\d?[-./]\d\d?[-./]\d{2,4})[- ])?(\d\d?[:.]\d\d[:.]\d\d(?:\.\d+)?)")
 
@@ -26,16 +29,17 @@ def recognises(file: ScoringFile) -> bool:
 
 
 def _elapsed(text: str, *, is_stop: bool) -> float | None:
-    """Seconds from `12.5`, `0+00:00:12.5` or `e:3`, which is the third epoch."""
+    """Parse `12.5`, `0+00:00:12.5` or `e:3` (the third epoch) as seconds, or return None."""
     if epoch := re.fullmatch(r"e:(?:(\d{1,3}):)?(\d{1,7})", text):
-        return int(epoch[1] or EPOCH_S) * (int(epoch[2]) - (0 if is_stop else 1))
+        epoch_s, number = int(epoch[1] or EPOCH_S), int(epoch[2])
+        return epoch_s * number if is_stop else epoch_s * (number - 1)
     if text.startswith("0+"):
         return clock_seconds(text[2:])
     return float(text) if re.fullmatch(r"\d{1,12}(\.\d*)?([eE][+-]?\d\d?)?", text) else None
 
 
 def _duration(start: str, stop: str) -> float | None:
-    """NaN stands for "until the next row"."""
+    """Return a row's duration, NaN if it lasts until the next row, or None if it cannot be read."""
     if stop == _UNTIL_NEXT:
         return math.nan
     if stop in (".", "-"):
@@ -53,18 +57,21 @@ def _duration(start: str, stop: str) -> float | None:
 def _label(file: ScoringFile, cells: list[str]) -> str:
     if len(cells) == 3 or cells[1] in (".", cells[0]):
         return cells[0]
-    if cells[0].casefold() in _CONTAINERS:
+    if cells[0].casefold() in _GENERIC_CLASSES:
         return cells[1]
-    # An instance may give the type, as in "apnea obstructive". Mostly it is a mere identifier.
-    family, finer = (file.vocabulary.family(name) for name in (cells[0], f"{cells[0]} {cells[1]}"))
-    return f"{cells[0]} {cells[1]}" if finer and finer != family else cells[0]
+    # An instance may give the type, as in "apnea obstructive". Usually it is only an identifier.
+    full_name = f"{cells[0]} {cells[1]}"
+    family = file.vocabulary.family(full_name)
+    if family and family != file.vocabulary.family(cells[0]):
+        return full_name
+    return cells[0]
 
 
 def read(file: ScoringFile) -> Scoring:
-    starts, marks, broken = [], [], []
+    clock_texts, marks, broken = [], [], []
     for number, line in enumerate(file.text.split("\n"), 1):
         cells = [cell.strip(' "') for cell in (line.strip().split("\t") if "\t" in line else line.split())]
-        if not any(cells) or cells[0].startswith("#") or cells[0].casefold() in ("class", *_ABOUT_THE_FILE):
+        if not any(cells) or cells[0].startswith("#") or cells[0].casefold() in ("class", *_METADATA_CLASSES):
             continue
         column = _START_COLUMN.get(len(cells), 3)
         start, stop = [*cells[column : column + 2], "", ""][:2]
@@ -73,22 +80,27 @@ def read(file: ScoringFile) -> Scoring:
         if onset is None or duration is None:
             broken.append(number)
         else:
-            starts.append(" ".join(filter(None, clock.groups())) if clock else "")
+            clock_texts.append(" ".join(filter(None, clock.groups())) if clock else "")
             marks.append(Mark(onset, duration, _label(file, cells), number))
     file.leave_out(broken, len(marks), "the row has no start and stop that Luna would read. Correct it.")
     scoring = Scoring(file.name)
-    if any(starts) and file.reading.times != "elapsed":
-        if not all(starts):
+    if any(clock_texts) and file.reading.times != "elapsed":
+        if not all(clock_texts):
             raise file.problem("it mixes clock times with seconds. Write it again with Luna's WRITE-ANNOTS.")
-        onsets = times.from_clocks(file, starts)
+        onsets = times.from_clocks(file, clock_texts)
         scoring = onsets.new_scoring(file.name)
         marks = [
             mark._replace(onset=onset) for mark, onset in zip(marks, onsets.seconds.tolist(), strict=True)
         ]
-    signal_end = None if any(starts) else file.timeline.duration_s
+    signal_end = None if any(clock_texts) else file.timeline.duration_s
     for index, mark in enumerate(marks):
         if math.isnan(mark.duration):
-            until = marks[index + 1].onset if index + 1 < len(marks) else signal_end or mark.onset + EPOCH_S
+            if index + 1 < len(marks):
+                until = marks[index + 1].onset
+            elif signal_end:
+                until = signal_end
+            else:
+                until = mark.onset + EPOCH_S
             marks[index] = mark._replace(duration=max(until - mark.onset, 0))
     add_marks(file, scoring, marks)
     return scoring

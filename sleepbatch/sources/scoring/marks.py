@@ -1,7 +1,11 @@
-"""Sort labelled times into stages, lights markers and the rest.
+"""Separate the labelled times of a scoring into stages, lights markers and other marks.
 
-Most formats keep stages, events and a technician's notes in one list. The words alone do not tell them
-apart: "Awake" may be a note, and "Movement" an event. Stages are the labels that tile the night.
+Most formats keep stages, events and a technician's notes in one list. The label alone does not tell them
+apart: "Awake" may be a note, and "Movement" may be an event. Stages are recognised by their timing, because
+they follow one another on a grid of epochs.
+
+In this module, `named` marks have the label of wake or a sleep stage. `fillers` have the label of movement
+time or an unscored epoch.
 """
 
 import re
@@ -17,30 +21,35 @@ from sleepbatch.sources.scoring.labels import integer, lights, says_stage
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile, Span, with_durations
 from sleepbatch.sources.scoring.zones import refuse_clock_change
 
-_SLACK_S = 1.0
-# Some exports give a marker the length of one sample.
-_SHORTEST_S = 0.5
+_TOLERANCE_S = 1.0
+# Anything shorter counts as a marker without a duration, because some exports give markers one sample.
+_MIN_SPAN_S = 0.5
 _EPOCH_LENGTHS = (EPOCH_S, 20)
 _MANY_MARKERS = 10
-_MOST_STAGE_NAMES = 10
+_MAX_STAGE_NAMES = 10
 _STATED_DURATION = re.compile(r" - dur: (\d{1,5}(?:\.\d+)?) sec\.?", re.IGNORECASE)
 _MEASUREMENT = re.compile(r" - (min|drop|desat) ([-\d.]+ ?%|<n/a>( ?%)?)", re.IGNORECASE)
-_NOT_A_STAGE = " If it is no stage, give its family in source.event_names."
+_EVENT_ADVICE = " If it is not a stage, give its family in source.event_names."
 
 
-def _near_multiple(seconds: float | np.ndarray, step: float, slack: float = _SLACK_S) -> np.ndarray:
-    return np.abs((np.asarray(seconds) + step / 2) % step - step / 2) <= slack
+def _near_multiple(seconds: float | np.ndarray, step: float, tolerance: float = _TOLERANCE_S) -> np.ndarray:
+    return np.abs((np.asarray(seconds) + step / 2) % step - step / 2) <= tolerance
 
 
 class Tiling:
-    """Where some marks lie, and the grid of epochs that most of them start on."""
+    """The times that a set of marks covers, and the grid of epochs on which most of them start."""
 
     def __init__(self, marks: Sequence[Mark]) -> None:
         ordered = sorted((mark.onset, mark.onset + mark.duration) for mark in marks)
         self._starts, ends = np.array(ordered, float).reshape(-1, 2).T
-        self._reach, self._ends = np.maximum.accumulate(ends), np.sort(ends)
-        self.step, self._phase, self.share_on_grid = float(EPOCH_S), 0.0, 0.0
-        for step in _EPOCH_LENGTHS if marks else ():
+        self._latest_end_so_far = np.maximum.accumulate(ends)
+        self._ends = np.sort(ends)
+        self.step = float(EPOCH_S)
+        self._phase = 0.0
+        self.share_on_grid = 0.0
+        if not marks:
+            return
+        for step in _EPOCH_LENGTHS:
             phase = Counter((self._starts % step).round()).most_common(1)[0][0]
             share = float(_near_multiple(self._starts - phase, step).mean())
             if share > self.share_on_grid:
@@ -50,75 +59,87 @@ class Tiling:
         return bool(_near_multiple(mark.onset - self._phase, self.step))
 
     def fills_epochs(self, mark: Mark) -> bool:
+        """Return whether the mark starts on the grid and lasts a whole number of epochs."""
         return (
-            mark.duration > _SLACK_S and self.on_grid(mark) and bool(_near_multiple(mark.duration, self.step))
+            mark.duration > _TOLERANCE_S
+            and self.on_grid(mark)
+            and bool(_near_multiple(mark.duration, self.step))
         )
 
     def covers(self, mark: Mark) -> bool:
-        """Whether the first moments of the mark lie inside one of these."""
-        moment = mark.onset + min(_SLACK_S, mark.duration / 2)
+        """Return whether the beginning of the mark lies inside one of this tiling's marks."""
+        moment = mark.onset + min(_TOLERANCE_S, mark.duration / 2)
         before = int(np.searchsorted(self._starts, moment, "right")) - 1
-        return before >= 0 and bool(self._reach[before] > moment)
+        return before >= 0 and bool(self._latest_end_so_far[before] > moment)
 
     def starts_with(self, mark: Mark) -> bool:
-        return _has_near(self._starts, mark.onset, _SLACK_S)
+        """Return whether one of this tiling's marks starts at the same time as the mark."""
+        return _has_near(self._starts, mark.onset, _TOLERANCE_S)
 
     def adjoins(self, mark: Mark) -> bool:
-        """Whether one of these ends where the mark starts, or starts where it ends."""
-        slack = min(_SLACK_S, mark.duration / 3)
-        return mark.duration >= _SHORTEST_S and (
-            _has_near(self._ends, mark.onset, slack)
-            or _has_near(self._starts, mark.onset + mark.duration, slack)
+        """Return whether one of this tiling's marks ends where the mark starts, or starts where it ends."""
+        tolerance = min(_TOLERANCE_S, mark.duration / 3)
+        return mark.duration >= _MIN_SPAN_S and (
+            _has_near(self._ends, mark.onset, tolerance)
+            or _has_near(self._starts, mark.onset + mark.duration, tolerance)
         )
 
 
-def _has_near(ordered: np.ndarray, value: float, slack: float) -> bool:
-    return bool(np.searchsorted(ordered, value - slack) < np.searchsorted(ordered, value + slack, "right"))
+def _has_near(ordered: np.ndarray, value: float, tolerance: float) -> bool:
+    return bool(
+        np.searchsorted(ordered, value - tolerance) < np.searchsorted(ordered, value + tolerance, "right")
+    )
 
 
-def _is_formal(mark: Mark) -> bool:
+def _is_explicit_stage(mark: Mark) -> bool:
+    """Return whether a mark is declared as a stage, has a stage prefix, or is an integer code."""
     return mark.declared == Declared.STAGE or says_stage(mark.label) or integer(mark.label) is not None
 
 
 def _have_durations(marks: Sequence[Mark]) -> bool:
-    """Whether the stages of a file are spans of time, as opposed to markers."""
-    timed = [mark for mark in marks if mark.duration >= _SHORTEST_S]
+    """Return whether the stages of a file are spans of time, and not markers without a duration."""
+    timed = [mark for mark in marks if mark.duration >= _MIN_SPAN_S]
     extent = max(mark.onset + mark.duration for mark in marks) - min(mark.onset for mark in marks)
     return 2 * len(timed) > len(marks) or 2 * sum(mark.duration for mark in timed) > extent
 
 
 def _stages_among_spans(named: Sequence[Mark], fillers: Sequence[Mark]) -> list[Mark]:
-    """`named` are marks that name wake or a stage of sleep, and `fillers` name movement or no stage."""
-    timed = [mark for mark in named if mark.duration >= _SHORTEST_S]
+    """Return the marks that are stages, for a file whose stages have durations."""
+    timed = [mark for mark in named if mark.duration >= _MIN_SPAN_S]
     grid, neighbours = Tiling(timed), Tiling([*timed, *fillers])
-    certain = {mark for mark in timed if _is_formal(mark) or grid.fills_epochs(mark)}
+    certain = {mark for mark in timed if _is_explicit_stage(mark) or grid.fills_epochs(mark)}
     taken = Tiling(list(certain))
     stages = certain | {mark for mark in timed if neighbours.adjoins(mark) and not taken.covers(mark)}
     stages |= {mark for mark in timed if mark.duration > 2 * EPOCH_S and not taken.covers(mark)}
     taken = Tiling(list(stages))
-    stages |= {mark for mark in named if _is_formal(mark) and not taken.covers(mark)}
-    for mark in fillers if stages else ():
-        if not taken.covers(mark) and (_is_formal(mark) or taken.adjoins(mark) or grid.fills_epochs(mark)):
+    stages |= {mark for mark in named if _is_explicit_stage(mark) and not taken.covers(mark)}
+    if not stages:
+        return []
+    for mark in fillers:
+        if not taken.covers(mark) and (
+            _is_explicit_stage(mark) or taken.adjoins(mark) or grid.fills_epochs(mark)
+        ):
             stages.add(mark)
     return list(stages)
 
 
 def _stages_among_markers(named: Sequence[Mark], fillers: Sequence[Mark]) -> list[Mark]:
-    formal = [mark for mark in named if _is_formal(mark)]
-    grid = Tiling(formal if 2 * len(formal) >= len(named) else named)
+    """Return the marks that are stages, for a file whose stages have only an onset."""
+    explicit = [mark for mark in named if _is_explicit_stage(mark)]
+    grid = Tiling(explicit if 2 * len(explicit) >= len(named) else named)
     on_grid = [mark for mark in named if grid.on_grid(mark)]
     steps = np.diff(sorted(mark.onset for mark in named)).round(1)
     is_regular = len(steps) > 0 and Counter(steps).most_common(1)[0][1] > 0.8 * len(steps)
-    # A technician writes "Awake" and "REM", but hardly "N2" again and again.
-    numbered = sum(any(character.isdigit() for character in mark.label) for mark in named)
-    many = len(named) >= _MANY_MARKERS
-    if 2 * len(formal) >= len(named):
-        stages = formal
-    elif many and (is_regular or 3 * numbered >= len(named)) and grid.share_on_grid < 0.8:
+    # A technician's notes may say "Awake" or "REM", but they rarely repeat numbered labels such as "N2".
+    numbered_count = sum(any(character.isdigit() for character in mark.label) for mark in named)
+    has_many = len(named) >= _MANY_MARKERS
+    if 2 * len(explicit) >= len(named):
+        stages = explicit
+    elif has_many and (is_regular or 3 * numbered_count >= len(named)) and grid.share_on_grid < 0.8:
         stages = list(named)
     elif grid.share_on_grid > 0.5 and (
-        many
-        or (numbered and (len(on_grid) > 2 or min(mark.onset for mark in named) == 0))
+        has_many
+        or (numbered_count and (len(on_grid) > 2 or min(mark.onset for mark in named) == 0))
         or (is_regular and steps[0] == grid.step)
     ):
         stages = on_grid
@@ -126,91 +147,112 @@ def _stages_among_markers(named: Sequence[Mark], fillers: Sequence[Mark]) -> lis
         return []
     taken = Tiling(stages)
     return stages + [
-        mark for mark in fillers if _is_formal(mark) or (grid.on_grid(mark) and not taken.starts_with(mark))
+        mark
+        for mark in fillers
+        if _is_explicit_stage(mark) or (grid.on_grid(mark) and not taken.starts_with(mark))
     ]
 
 
-def _unread_stages(unknown: Sequence[Mark], stages: Sequence[Mark]) -> list[Mark]:
-    """The unknown marks that lie where a stage would."""
+def _unknown_stages(unknown: Sequence[Mark], stages: Sequence[Mark]) -> list[Mark]:
+    """Return the marks with unknown labels whose timing suggests that they are stages."""
     taken = Tiling(stages)
-    free = [mark for mark in unknown if not taken.covers(mark) and not taken.starts_with(mark)]
-    together = Tiling([*stages, *free])
+    uncovered = [mark for mark in unknown if not taken.covers(mark) and not taken.starts_with(mark)]
+    together = Tiling([*stages, *uncovered])
     grid = taken if stages else together
     if stages and _have_durations(stages):
-        tiles = [mark for mark in free if grid.fills_epochs(mark) or together.adjoins(mark)]
-        return [mark for mark in tiles if together.adjoins(mark) or mark.duration > EPOCH_S]
-    counts = Counter(mark.label for mark in free)
-    markers = [mark for mark in free if grid.on_grid(mark) and mark.duration < _SHORTEST_S]
+        like_stages = [mark for mark in uncovered if grid.fills_epochs(mark) or together.adjoins(mark)]
+        return [mark for mark in like_stages if together.adjoins(mark) or mark.duration > EPOCH_S]
+    counts = Counter(mark.label for mark in uncovered)
+    markers = [mark for mark in uncovered if grid.on_grid(mark) and mark.duration < _MIN_SPAN_S]
     if stages:
         return [mark for mark in markers if counts[mark.label] > 1 or "sleep" in mark.label.casefold()]
-    tiles = [mark for mark in free if together.adjoins(mark)]
-    if len(tiles) > 1 and (together.share_on_grid > 0.5 or 2 * len(tiles) > len(free)):
-        return tiles
+    like_stages = [mark for mark in uncovered if together.adjoins(mark)]
+    if len(like_stages) > 1 and (together.share_on_grid > 0.5 or 2 * len(like_stages) > len(uncovered)):
+        return like_stages
     are_codes = all(integer(label) is not None for label in counts)
-    repeat = 1 < len(counts) <= min(_MOST_STAGE_NAMES, len(free) / 2)
-    return markers if len(markers) > max(1, 0.8 * len(free)) and (are_codes or repeat) else []
+    labels_repeat = 1 < len(counts) <= min(_MAX_STAGE_NAMES, len(uncovered) / 2)
+    if len(markers) > max(1, 0.8 * len(uncovered)) and (are_codes or labels_repeat):
+        return markers
+    return []
 
 
 def _is_note(label: str) -> bool:
-    """It calls itself one, speaks of an artifact, or is a sentence that does not speak of sleep."""
+    """Return whether a label says that it is a note, names an artifact, or is a sentence not about sleep."""
     words = re.findall(r"\w+", label.casefold())
     if {"note", "notes", "comment"} & set(words) or "artifact" in terms(label).kinds:
         return True
     return len(words) > 3 and not {"sleep", "stage"} & set(words)
 
 
-def _refuse_unread_stages(file: ScoringFile, others: Sequence[Mark], stages: Sequence[Mark]) -> None:
-    labels = Counter(mark.label for mark in others if mark.declared == Declared.NOTHING)
-    unknown = {label for label in labels if file.vocabulary.family(label) is None and not _is_note(label)}
+def _refuse_unknown_stages(file: ScoringFile, others: Sequence[Mark], stages: Sequence[Mark]) -> None:
+    """Raise an error for an unknown label if most of its marks are timed like stages."""
+    label_counts = Counter(mark.label for mark in others if mark.declared == Declared.NOTHING)
+    unknown = {
+        label for label in label_counts if file.vocabulary.family(label) is None and not _is_note(label)
+    }
     marks = [mark for mark in others if mark.label in unknown and file.codes.stage(mark.label) is None]
-    tiles = _unread_stages(marks, stages) if marks else []
-    tiling = Counter(mark.label for mark in tiles)
-    for mark in tiles:
-        if 2 * tiling[mark.label] > labels[mark.label]:
-            raise file.codes.unknown(file.name, mark.label, mark.line, _NOT_A_STAGE)
+    like_stages = _unknown_stages(marks, stages) if marks else []
+    counts_like_stages = Counter(mark.label for mark in like_stages)
+    for mark in like_stages:
+        if 2 * counts_like_stages[mark.label] > label_counts[mark.label]:
+            raise file.codes.unknown(file.name, mark.label, mark.line, _EVENT_ADVICE)
 
 
-def _is_unread_stage_name(label: str) -> bool:
-    """Such as "Sleep stage 5" and "Stage N"."""
+def _looks_like_stage_name(label: str) -> bool:
+    """Return whether a label has the form of a stage name, such as "Sleep stage 5" or "Stage N"."""
     words = label.casefold().replace("_", " ").replace("-", " ").split()
     return "stage" in words[:2] and len(words) == words.index("stage") + 2 and len(words[-1]) < 6
 
 
-def _bare(mark: Mark) -> Mark:
-    """Without the channel that EDF+ adds to a name, or the measurements that Natus adds."""
-    label, stated = mark.label.partition("@@")[0], _STATED_DURATION.search(mark.label)
+def _without_extras(mark: Mark) -> Mark:
+    """Remove the channel that EDF+ adds to a label, and the measurements that Natus adds.
+
+    If the mark has no duration and its label states one, that duration is used.
+    """
+    label = mark.label.partition("@@")[0]
     label = _MEASUREMENT.sub("", _STATED_DURATION.sub("", label)).strip()
-    return mark._replace(label=label, duration=mark.duration or (float(stated[1]) if stated else 0.0))
+    duration = mark.duration or 0.0
+    stated = _STATED_DURATION.search(mark.label)
+    if stated and not duration:
+        duration = float(stated[1])
+    return mark._replace(label=label, duration=duration)
 
 
 def add_marks(file: ScoringFile, scoring: Scoring, marks: Iterable[Mark]) -> None:
     """Add the stages, the lights markers and the remaining marks to the scoring."""
     stage_of: dict[str, int | None] = {}
-    named, fillers, others = list[Mark](), list[Mark](), list[Mark]()
+    named: list[Mark] = []
+    fillers: list[Mark] = []
+    others: list[Mark] = []
     for mark in marks:
         if mark.label not in stage_of:
             stage_of[mark.label] = file.codes.stage(mark.label)
         stage = stage_of[mark.label]
         may_be_stage = mark.declared in (Declared.NOTHING, Declared.STAGE)
         if stage is not None and may_be_stage:
-            (named if stage < MOVEMENT else fillers).append(mark)
+            if stage < MOVEMENT:
+                named.append(mark)
+            else:
+                fillers.append(mark)
         elif state := lights(mark.label):
             scoring.lights.append((mark.onset, state))
-        elif mark.declared == Declared.STAGE or (may_be_stage and _is_unread_stage_name(mark.label)):
+        elif mark.declared == Declared.STAGE or (may_be_stage and _looks_like_stage_name(mark.label)):
             raise file.codes.unknown(file.name, mark.label, mark.line)
         else:
-            others.append(_bare(mark))
-    found = []
-    if named:
-        found = (_stages_among_spans if _have_durations(named) else _stages_among_markers)(named, fillers)
-    is_stage = set(found)
-    stages = [mark for mark in [*named, *fillers] if mark in is_stage]
-    _refuse_unread_stages(file, others, stages)
-    spans = [
-        Span(mark.onset, mark.duration * (mark.duration >= _SHORTEST_S), stage_of[mark.label] or 0)
-        for mark in sorted(stages, key=lambda mark: mark.line or 0)
-    ]
+            others.append(_without_extras(mark))
+    if not named:
+        stage_marks = set()
+    elif _have_durations(named):
+        stage_marks = set(_stages_among_spans(named, fillers))
+    else:
+        stage_marks = set(_stages_among_markers(named, fillers))
+    stages = [mark for mark in [*named, *fillers] if mark in stage_marks]
+    _refuse_unknown_stages(file, others, stages)
+    spans = []
+    for mark in sorted(stages, key=lambda mark: mark.line or 0):
+        duration = mark.duration if mark.duration >= _MIN_SPAN_S else 0.0
+        spans.append(Span(mark.onset, duration, stage_of[mark.label] or 0))
     refuse_clock_change(file, scoring, spans)
     scoring.spans += with_durations(spans)
-    notes = [mark for mark in [*named, *fillers] if mark not in is_stage and not _is_formal(mark)]
+    notes = [mark for mark in [*named, *fillers] if mark not in stage_marks and not _is_explicit_stage(mark)]
     scoring.marks += others + [mark._replace(declared=Declared.OTHER) for mark in notes]

@@ -9,10 +9,12 @@ from sleepbatch.sources.tables import Document
 
 
 def parse(document: Document) -> Element:
-    """The tree, with tags and attributes in lower case and without namespace prefixes."""
+    """Parse a document into a tree, with lower-case names and without namespace prefixes on tags."""
     text = document.text
     limits.check(limits.ANNOTATIONS, (text.count("</") + text.count("/>")) // 2, document.name)
-    builder, parser, depth = TreeBuilder(), expat.ParserCreate(), 0
+    builder = TreeBuilder()
+    parser = expat.ParserCreate()
+    depth = 0
 
     def enter(tag: str, attributes: dict[str, str]) -> None:
         nonlocal depth
@@ -27,11 +29,13 @@ def parse(document: Document) -> Element:
         depth -= 1
         builder.end(tag.rpartition(":")[2].lower())
 
-    def refuse(*_: object) -> None:
+    def refuse_entity(*_: object) -> None:
         raise document.problem("it declares an XML entity, which no scoring needs. Remove its DOCTYPE.")
 
-    parser.StartElementHandler, parser.EndElementHandler = enter, leave
-    parser.CharacterDataHandler, parser.EntityDeclHandler = builder.data, refuse
+    parser.StartElementHandler = enter
+    parser.EndElementHandler = leave
+    parser.CharacterDataHandler = builder.data
+    parser.EntityDeclHandler = refuse_entity
     try:
         parser.Parse(re.sub(r"^\s*<\?xml[^>]*\?>", "", text), True)
     except expat.ExpatError as error:
@@ -46,6 +50,7 @@ def text_of(element: Element, path: str) -> str:
 
 
 def seconds_of(document: Document, texts: list[str], name: str) -> list[float]:
+    """Parse each text as a number of seconds. `name` describes the field in the error message."""
     values = []
     for text, value in zip(texts, document.numbers(texts), strict=True):
         if value is None or not value >= 0:

@@ -1,4 +1,4 @@
-"""A scoring as its file gives it, before it is placed on a recording."""
+"""The content of a scoring file, before it is aligned with a recording."""
 
 import re
 from collections import Counter
@@ -26,7 +26,7 @@ class Span(NamedTuple):
 
 
 class Timeline(NamedTuple):
-    """What is known of the recording that a scoring belongs to."""
+    """The start and the duration of a scoring's recording, as far as they are known."""
 
     day: date | None = None
     clock_s: float | None = None
@@ -36,7 +36,7 @@ class Timeline(NamedTuple):
 
 @dataclass
 class ScoringFile(Document):
-    """What every reader is given."""
+    """The input of every scoring reader: a document, and the timeline of its recording."""
 
     timeline: Timeline = field(default_factory=Timeline)
     broken_lines: set[int] = field(default_factory=set)
@@ -51,16 +51,21 @@ class ScoringFile(Document):
 
     @property
     def has_lost_breathing_events(self) -> bool:
-        lines = self.text.split("\n") if self.broken_lines else []
-        cells = [
-            cell for n in self.broken_lines if n <= len(lines) for cell in re.split(r"[\t,;|]", lines[n - 1])
-        ]
-        return any(mentions_breathing(cell) or self.vocabulary.family(cell) in IN_AHI for cell in cells)
+        """Whether a broken row that was left out may have held an apnea or a hypopnea."""
+        if not self.broken_lines:
+            return False
+        for number, line in enumerate(self.text.split("\n"), 1):
+            if number in self.broken_lines:
+                for cell in re.split(r"[\t,;|]", line):
+                    if mentions_breathing(cell) or self.vocabulary.family(cell) in IN_AHI:
+                        return True
+        return False
 
     def leave_out(self, lines: Sequence[int], good_rows: int, cause: str, harmless: int = 0) -> None:
-        """A few broken rows cost only themselves. Many mean that the file is being misread.
+        """Skip a few broken rows with a warning. If there are many, raise an error with `cause`.
 
-        `harmless` of the lines, such as those of a footer, do not count towards that.
+        Many broken rows mean that the file is being misread. `harmless` is the number of `lines` that do not
+        suggest this, such as those of a footer.
         """
         if not lines:
             return
@@ -68,14 +73,15 @@ class ScoringFile(Document):
             raise self.problem(cause, lines[0])
         self.broken_lines.update(lines)
         self.warnings.append(
-            f"{self.name}: left out {counted(len(lines), 'broken row')} (line {abbreviate(map(str, lines))}). "
+            f"{self.name}: left out {counted(len(lines), 'broken row')} "
+            f"(line {abbreviate(map(str, lines))}). "
             "A stage in such a row is UNSCORED, and an event is not counted."
         )
 
 
 @dataclass
 class Scoring:
-    """What every reader gives back."""
+    """The result of every scoring reader."""
 
     name: str
     spans: list[Span] = field(default_factory=list)
@@ -86,21 +92,21 @@ class Scoring:
     clock_s: float | None = None
     """The time of day at time 0. None means that time 0 is the start of the recording."""
     dates: list[date] = field(default_factory=list)
-    """The date at time 0, in each way that it can be read."""
+    """The date at time 0. There are several if the order of day and month is ambiguous."""
     utc_offset_s: float | None = None
-    """Given when the file states its zone, and the job does not state the recorder's."""
+    """Set only if the file states its time zone and the job does not state the recorder's."""
     clock_from_header: bool = False
-    """The clock is that of an EDF header, and so is compared with the header of the signal."""
+    """True if `clock_s` comes from an EDF header. It is then compared with the signal's header."""
     length_assumed: bool = False
-    """Nothing says how long a label lasts, and 30 s was taken."""
+    """True if nothing states how long a label lasts, so that 30 s was assumed."""
     counts_repeats: bool = False
-    """Events are listed by epoch, so two alike in one epoch are two events."""
+    """True if events are listed by epoch. Two identical events in one epoch then count as two."""
     lists_breathing: bool = False
-    """The format is a list of breathing events, so that even an empty file shows that they were scored."""
+    """True if the format is a list of breathing events. Even an empty list shows that they were scored."""
     lost_breathing_events: bool = False
-    """A broken row held an apnea or a hypopnea."""
+    """True if a broken row held an apnea or a hypopnea."""
     from_model: bool = False
-    """The user has picked stages that a program gave."""
+    """True if the user chose automatic staging as the scoring."""
     merged_stages: list[tuple[int, ...]] = field(default_factory=list)
     """Groups of stages that the labels do not tell apart."""
     others: dict[str, list[Span]] = field(default_factory=dict)
@@ -118,10 +124,10 @@ class Scoring:
 
 
 def with_durations(spans: Sequence[Span]) -> list[Span]:
-    """Give a duration to stages that have only an onset.
+    """Sort the spans, and give a duration to those that have only an onset.
 
-    Where stages repeat from row to row, each row is one step long and a missing row is a hole.
-    Otherwise the rows mark changes, and each lasts until the next.
+    If stages often repeat from row to row, the file has one row for each epoch, and a missing row leaves a
+    gap. Otherwise the rows mark changes of stage, and each lasts until the next.
     """
     ordered = sorted(spans)
     if all(span.duration > 0 for span in ordered):
@@ -129,13 +135,17 @@ def with_durations(spans: Sequence[Span]) -> list[Span]:
     onsets = np.array([span.onset for span in ordered])
     distinct = np.unique(onsets)
     until_next = np.append(distinct, np.inf)[np.searchsorted(distinct, onsets, "right")] - onsets
-    repeats = np.count_nonzero(np.diff([span.stage for span in ordered]) == 0) > 0.2 * len(ordered)
-    step = (
-        Counter(np.diff(distinct).round(2)).most_common(1)[0][0] if repeats and len(distinct) > 1 else EPOCH_S
-    )
-    lengths = np.where(np.isinf(until_next) | (repeats & (until_next > 1.5 * step)), step, until_next)
+    repeats = np.count_nonzero(np.diff([span.stage for span in ordered]) == 0)
+    has_row_per_epoch = repeats > 0.2 * len(ordered)
+    step = EPOCH_S
+    if has_row_per_epoch and len(distinct) > 1:
+        step, _ = Counter(np.diff(distinct).round(2)).most_common(1)[0]
+    is_last = np.isinf(until_next)
+    is_before_gap = has_row_per_epoch & (until_next > 1.5 * step)
+    lengths = np.where(is_last | is_before_gap, step, until_next)
     return [
-        s if s.duration > 0 else s._replace(duration=float(n)) for s, n in zip(ordered, lengths, strict=True)
+        span if span.duration > 0 else span._replace(duration=float(length))
+        for span, length in zip(ordered, lengths, strict=True)
     ]
 
 

@@ -1,4 +1,4 @@
-"""NSRR and Compumedics Profusion XML."""
+"""Read NSRR XML and Compumedics Profusion XML."""
 
 from xml.etree.ElementTree import Element
 
@@ -17,7 +17,7 @@ def recognises(file: ScoringFile) -> bool:
 
 
 def _mark(file: ScoringFile, element: Element, onset: float, duration: float) -> Mark:
-    """NSRR writes its own name for an event, a bar, and then the name in the original scoring."""
+    """Convert a ScoredEvent. NSRR writes its name as "NSRR's name|name in the original scoring"."""
     name, _, original = (text_of(element, "eventconcept") or text_of(element, "name")).partition("|")
     kind = text_of(element, "eventtype").partition("|")[0].strip().lower()
     declared = _DECLARED.get(kind, Declared.OTHER)
@@ -34,21 +34,23 @@ def _mark(file: ScoringFile, element: Element, onset: float, duration: float) ->
 
 def read(file: ScoringFile) -> Scoring:
     root = parse(file)
-    listed, scored = root.findall(".//sleepstage"), root.findall(".//scoredevent")
-    if not listed and not scored:
+    stage_elements, event_elements = root.findall(".//sleepstage"), root.findall(".//scoredevent")
+    if not stage_elements and not event_elements:
         raise file.problem(
-            "the XML is not NSRR's, Profusion's or Philips's: it has no SleepStage or ScoredEvent. "
+            "the XML is not in the NSRR, Profusion or Philips format: it has no SleepStage or ScoredEvent. "
             "Export the scoring in one of those formats, or as a table."
         )
     file.codes.use_own(CODE_TABLES["nsrr"])
-    (stated,) = seconds_of(file, [text_of(root, "epochlength") or "0"], "<epochlength>")
-    stages = file.codes.stages(file.name, ((None, (item.text or "").strip()) for item in listed))
-    scoring = from_list(file.name, stages, stated or file.reading.label_seconds or EPOCH_S)
-    onsets = seconds_of(file, [text_of(element, "start") for element in scored], "<start>")
-    durations = seconds_of(file, [text_of(element, "duration") or "0" for element in scored], "<duration>")
-    marks = [_mark(file, *row) for row in zip(scored, onsets, durations, strict=True)]
-    if listed:
-        # With the stages in a list of their own, no event is a stage.
+    (epoch_s,) = seconds_of(file, [text_of(root, "epochlength") or "0"], "<epochlength>")
+    stages = file.codes.stages(file.name, ((None, (item.text or "").strip()) for item in stage_elements))
+    scoring = from_list(file.name, stages, epoch_s or file.reading.label_seconds or EPOCH_S)
+    onsets = seconds_of(file, [text_of(element, "start") for element in event_elements], "<start>")
+    durations = seconds_of(
+        file, [text_of(element, "duration") or "0" for element in event_elements], "<duration>"
+    )
+    marks = [_mark(file, *row) for row in zip(event_elements, onsets, durations, strict=True)]
+    if stage_elements:
+        # The stages have their own list, so no ScoredEvent is a stage.
         marks = [
             mark._replace(declared=Declared.EVENT) if mark.declared == Declared.NOTHING else mark
             for mark in marks

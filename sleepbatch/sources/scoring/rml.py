@@ -1,4 +1,4 @@
-"""Philips RML, from Alice and Sleepware G3."""
+"""Read Philips RML, which Alice and Sleepware G3 export."""
 
 import re
 from xml.etree.ElementTree import Element
@@ -16,23 +16,34 @@ def recognises(file: ScoringFile) -> bool:
     return bool(re.search(r"<(\w+:)?PatientStudy\b", file.text[:2000], re.IGNORECASE))
 
 
+def _stage_changes(root: Element, staging: str) -> list[Element]:
+    """Return the Stage elements of the first set of scoring rules, such as AASM or R&K, that has stages."""
+    for rule_set in root.findall(f".//{staging}/*"):
+        changes = rule_set.findall("stage")
+        if any(change.get("type") != "NotScored" for change in changes):
+            return changes
+    return []
+
+
 def _spans(file: ScoringFile, root: Element, staging: str) -> list[Span]:
-    """Each stage lasts until the next one, and the last until the recording ends."""
-    # A study may be staged by several rule books. The first that has stages is used.
-    books = (book.findall("stage") for book in root.findall(f".//{staging}/*"))
-    changes = next(
-        (stages for stages in books if len({stage.get("type") for stage in stages} - {"NotScored"})), []
-    )
+    """Return the stages. Each lasts until the next one, and the last until the recording ends."""
+    changes = _stage_changes(root, staging)
     onsets = seconds_of(file, [change.get("start", "") for change in changes], "A stage's Start")
     stages = file.codes.stages(file.name, ((None, change.get("type", "")) for change in changes))
     if not changes:
         return []
-    (stated,) = seconds_of(file, [text_of(root, ".//session/duration") or "0"], "The session's Duration")
-    if not (end := stated or file.timeline.duration_s or 0):
-        file.warnings.append(f"{file.name} does not say when its last stage ends; gave it one epoch.")
+    (session_s,) = seconds_of(file, [text_of(root, ".//session/duration") or "0"], "The session's Duration")
     ordered = sorted(zip(onsets, stages, strict=True))
-    ends = [onset for onset, _ in ordered[1:]] + [max(end, ordered[-1][0] + EPOCH_S * (not end))]
-    return [Span(a, b - a, stage) for (a, stage), b in zip(ordered, ends, strict=True) if b > a]
+    last_end = session_s or file.timeline.duration_s
+    if not last_end:
+        file.warnings.append(f"{file.name} does not say when its last stage ends, so one epoch was assumed.")
+        last_end = max(onsets) + EPOCH_S
+    ends = [onset for onset, _ in ordered[1:]] + [last_end]
+    return [
+        Span(onset, end - onset, stage)
+        for (onset, stage), end in zip(ordered, ends, strict=True)
+        if end > onset
+    ]
 
 
 def _marks(file: ScoringFile, root: Element) -> list[Mark]:
@@ -50,13 +61,15 @@ def _marks(file: ScoringFile, root: Element) -> list[Mark]:
 def read(file: ScoringFile) -> Scoring:
     root = parse(file)
     if len(root.findall(".//sessions/session")) > 1:
-        raise file.problem("it holds several sessions, whose times cannot be placed. Export each by itself.")
+        raise file.problem(
+            "it holds several sessions, whose times cannot be aligned. Export each one separately."
+        )
     scoring = Scoring(file.name, from_model=(file.reading.scorer or "").lower() == _MACHINE)
     scoring.spans = _spans(file, root, "machinestaging" if scoring.from_model else "userstaging")
     if not scoring.spans and root.find(".//machinestaging/*/stage") is not None:
         file.warnings.append(
-            f"{file.name}: its MachineStaging is a program's output, so it is not used as the scoring. "
-            f"To use it all the same, add --set source.scorer={_MACHINE}."
+            f"{file.name}: its MachineStaging is automatic staging, so it is not used as the scoring. "
+            f"To use it anyway, add --set source.scorer={_MACHINE}."
         )
     for state in ("off", "on"):
         (seconds,) = seconds_of(

@@ -1,4 +1,4 @@
-"""When each row of a scoring table starts, and how long it lasts."""
+"""Find the onset and the duration of each row of a scoring table."""
 
 import math
 from collections.abc import Sequence
@@ -19,7 +19,7 @@ from sleepbatch.sources.tables import Row
 class TimedRow(NamedTuple):
     row: Row
     mark: Mark
-    """Its time, without a label. A duration of 0 is not stated."""
+    """The row's onset and duration, without a label. A duration of 0 means that none is stated."""
 
 
 def _timed(rows: Sequence[Row], onsets: np.ndarray, durations: np.ndarray) -> list[TimedRow]:
@@ -30,13 +30,14 @@ def _timed(rows: Sequence[Row], onsets: np.ndarray, durations: np.ndarray) -> li
 def _seconds(
     file: ScoringFile, columns: Columns, rows: Sequence[Row], column: int | None
 ) -> list[float | None]:
-    """NaN where a cell is empty or there is no such column, and None where a cell is no time."""
+    """Parse a column as seconds. An empty cell or a missing column gives NaN, and other text gives None."""
     if column is None:
         return [math.nan] * len(rows)
     return times.seconds_in(file, [row.at(column) for row in rows], columns.keys[column])
 
 
 def _epoch_numbers(file: ScoringFile, rows: Sequence[Row], column: int) -> tuple[list[Row], np.ndarray]:
+    """Return the rows that have a valid epoch number, and those numbers counted from 0."""
     numbers = file.numbers([row.at(column) for row in rows])
     good = {
         row.line: number
@@ -47,19 +48,23 @@ def _epoch_numbers(file: ScoringFile, rows: Sequence[Row], column: int) -> tuple
     file.leave_out(broken, len(good), "the row has no epoch number. Correct it.")
     epochs = np.array(list(good.values()))
     if epochs.min() > 1:
-        file.warnings.append(f"{file.name}: epochs start at {epochs.min():.0f}; took them as counted from 1.")
+        file.warnings.append(
+            f"{file.name}: its first epoch number is {epochs.min():.0f}. "
+            "Epoch 1 was assumed to be the start of the recording."
+        )
     return [row for row in rows if row.line in good], epochs - min(epochs.min(), 1)
 
 
 def _by_position(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> tuple[Scoring, list[TimedRow]]:
-    """Rows that follow one another, or that are numbered by epoch."""
-    scoring, step = Scoring(file.name, counts_repeats=True), file.reading.label_seconds or EPOCH_S
+    """Time the rows of a table without onsets, by their epoch numbers or else by their order."""
+    scoring = Scoring(file.name, counts_repeats=True)
+    step = file.reading.label_seconds or EPOCH_S
     numbers = np.arange(len(rows))
     if columns.epoch is not None:
         rows, numbers = _epoch_numbers(file, rows, columns.epoch)
     stated = _seconds(file, columns, rows, columns.duration)
     for row, duration in zip(rows, stated, strict=True):
-        # Without times, leaving a row out would move all that follow it.
+        # Without onsets, leaving out a row would shift all later rows, so this is an error.
         if duration is None or duration < 0:
             raise file.problem("the row's duration is not a time in seconds. Correct it.", row.line)
     durations = np.array(stated, float)
@@ -69,23 +74,30 @@ def _by_position(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> tu
     else:
         is_stated = np.ptp(durations) == 0 and durations[0] > 0
         scoring.length_assumed = not is_stated and file.reading.label_seconds is None
-        step = durations[0] if is_stated else step
-        onsets, durations = step * numbers, np.full(len(rows), step)
+        if is_stated:
+            step = durations[0]
+        onsets = step * numbers
+        durations = np.full(len(rows), step)
     return scoring, _timed(rows, onsets + file.reading.label_offset_s, durations)
 
 
 def _by_onset(
     file: ScoringFile, columns: Columns, rows: Sequence[Row], column: int
 ) -> tuple[Scoring, list[TimedRow]]:
-    """Rows whose times cannot be read are left out."""
+    """Time the rows of a table by its onset column. Rows whose times cannot be read are left out."""
     heading, cells = columns.keys[column], [row.at(column) for row in rows]
     by_clock = times.are_clock_times(file, cells, heading)
-    onsets = np.array(
-        list(map(clock_seconds, cells)) if by_clock else _seconds(file, columns, rows, column), float
-    )
-    from_ends = columns.duration is None and not by_clock
-    stated = _seconds(file, columns, rows, columns.end if from_ends else columns.duration)
-    durations = np.array(stated, float) - (onsets if from_ends else 0)
+    if by_clock:
+        onsets = np.array([clock_seconds(cell) for cell in cells], float)
+    else:
+        onsets = np.array(_seconds(file, columns, rows, column), float)
+    if columns.duration is None and not by_clock:
+        stated = _seconds(file, columns, rows, columns.end)
+        durations = np.array(stated, float) - onsets
+    else:
+        stated = _seconds(file, columns, rows, columns.duration)
+        durations = np.array(stated, float)
+    # A duration of NaN is allowed: it means that none is stated.
     is_good = np.isfinite(onsets) & ~(durations < 0) & [value is not None for value in stated]
     broken = [row.line for row in compress(rows, ~is_good)]
     cause = f"the row's {heading} or duration is missing, negative or not a time. Correct it."
@@ -105,7 +117,7 @@ def _by_onset(
 
 
 def time_rows(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> tuple[Scoring, list[TimedRow]]:
-    """An empty scoring on the table's clock, and the rows that could be placed on it."""
+    """Return an empty scoring on the table's clock, and the rows whose times could be read."""
     if columns.onset is None:
         return _by_position(file, columns, rows)
     return _by_onset(file, columns, rows, columns.onset)

@@ -1,4 +1,6 @@
-"""Snooz's annotation tables: group, name, start_sec, duration_sec, channels."""
+"""Read Snooz's annotation tables, with the columns group, name, start_sec, duration_sec and channels."""
+
+import math
 
 from sleepbatch.sleep.events import Declared, Mark
 from sleepbatch.sources.scoring.labels import CODE_TABLES
@@ -19,12 +21,14 @@ def recognises(file: ScoringFile) -> bool:
 
 def read(file: ScoringFile) -> Scoring:
     header, rows = _table(file) or (Row(0, []), [])
-    group, name, start, duration = map([column_key(cell) for cell in header.cells].index, _HEADINGS)
+    keys = [column_key(cell) for cell in header.cells]
+    group, name, start, duration = (keys.index(heading) for heading in _HEADINGS)
     file.codes.use_own(CODE_TABLES["snooz"])
-    onsets, lengths = (file.numbers([row.at(column) for row in rows]) for column in (start, duration))
+    onsets = file.numbers([row.at(start) for row in rows])
+    lengths = file.numbers([row.at(duration) for row in rows])
     marks, broken = [], []
     for row, onset, length in zip(rows, onsets, lengths, strict=True):
-        if onset is None or length is None or not (onset == onset and length >= 0):
+        if onset is None or length is None or math.isnan(onset) or math.isnan(length) or length < 0:
             broken.append(row.line)
         elif row.at(group).casefold() == "stage":
             marks.append(Mark(onset, length, row.at(name) or "?", row.line, Declared.STAGE))

@@ -1,4 +1,4 @@
-"""Scorings with a header row: BIDS, RemLogic, Noxturnal, ISRUC workbooks, WSC stages and plain tables."""
+"""Read scorings with a header row: BIDS, RemLogic, Noxturnal, ISRUC, WSC stages and plain tables."""
 
 import re
 from collections.abc import Sequence
@@ -17,9 +17,9 @@ from sleepbatch.sources.scoring.row_times import TimedRow, time_rows
 from sleepbatch.sources.scoring.zones import refuse_clock_change
 from sleepbatch.sources.tables import MISSING, Row
 
-# The headings that give a format away, and with it the codes of its stages.
-_OWN_CODES = {"stage_hum": "boas", "user_defined_stage": "wsc"}
-_OUR_HEADINGS = ["epoch", "onset", "duration", "stage", "confidence"]
+# Each of these headings identifies a format, and therefore its stage codes.
+_CODES_BY_HEADING = {"stage_hum": "boas", "user_defined_stage": "wsc"}
+_SLEEPBATCH_HEADINGS = ["epoch", "onset", "duration", "stage", "confidence"]
 _ISRUC_HEADINGS = {"epoch", "stage", "events"}
 _ISRUC_EVENTS = {
     "AR": "Arousal",
@@ -30,36 +30,44 @@ _ISRUC_EVENTS = {
     "CA": "Central apnea",
     "MA": "Mixed apnea",
 }
-_TOO_WIDE = "the row has more cells than the header. Quote cells that hold the separator."
+_TOO_WIDE = "the row has more cells than the header. Quote cells that contain the separator."
 
 
 def _is_filled(cell: str) -> bool:
     return cell.casefold() not in MISSING
 
 
-def _names_stages(file: ScoringFile, columns: Columns, rows: Sequence[Row], column: int) -> bool:
-    """Whether a column of events holds the stages too, as in RemLogic and Noxturnal."""
+def _holds_stages(file: ScoringFile, columns: Columns, rows: Sequence[Row], column: int) -> bool:
+    """Return whether an event column also holds the stages, as in RemLogic and Noxturnal."""
     staged = [row for row in rows if file.codes.stage(row.at(column)) in range(MOVEMENT)]
     if columns.stage is None or not staged:
         return bool(staged)
     if columns.is_stage_picked:
         return False
-    # A technician's "Awake" among the events does not make them the stages, and nor does another scoring.
+    # It replaces the stage column only if it has many stages and they agree with that column. This rules out
+    # a technician's occasional "Awake", and a second scorer's stages.
     without_event = sum(not _is_filled(row.at(column)) for row in rows)
     pairs = [(file.codes.stage(row.at(column)), file.codes.stage(row.at(columns.stage))) for row in staged]
-    differing = sum(stated in range(MOVEMENT) and own != stated for own, stated in pairs)
+    differing = sum(
+        in_stage_column in range(MOVEMENT) and in_event_column != in_stage_column
+        for in_event_column, in_stage_column in pairs
+    )
     return len(staged) > max(without_event, len(rows) / 10) and differing <= len(staged) / 10
 
 
-def _labelled(file: ScoringFile, columns: Columns, timed: TimedRow, column: int) -> Mark:
-    """Where several columns share the label, take the first that says enough: the category, then the rest."""
+def _labelled_mark(file: ScoringFile, columns: Columns, timed: TimedRow, column: int) -> Mark:
+    """Return a row's mark with its label.
+
+    If the label is split over several columns, the first cell that names a stage, a lights marker or a
+    specific event is used. Category columns are tried first.
+    """
     row = timed.row
     others = (*columns.categories, *columns.events, *columns.names)
     cells = [cell for cell in dict.fromkeys(map(row.at, others)) if _is_filled(cell)]
     if len(cells) > 1 and re.fullmatch(r"(sleep.?)?stag(es?|ing)", cells[0], re.IGNORECASE):
         return timed.mark._replace(label=cells[1], declared=Declared.STAGE)
     for cell in cells:
-        # An integer beside the name is the number of a trigger.
+        # An integer in another column is a trigger number, not a stage code.
         is_stage = file.codes.stage(cell) is not None and (cell == row.at(column) or integer(cell) is None)
         if is_stage or lights(cell) or file.vocabulary.family(cell) not in (None, IGNORE, AMBIGUOUS, "other"):
             return timed.mark._replace(label=cell)
@@ -67,27 +75,38 @@ def _labelled(file: ScoringFile, columns: Columns, timed: TimedRow, column: int)
 
 
 def _epoch_rows(rows: Sequence[TimedRow], event: int | None) -> list[TimedRow]:
-    """The rows that stand for epochs. An event's row repeats the current stage, and has no vote."""
-    plain_rows = [one for one in rows if not _is_filled(one.row.at(event))]
-    with_event = [one for one in rows if _is_filled(one.row.at(event))]
-    taken, everything = (Tiling([one.mark for one in subset]) for subset in (plain_rows, rows))
+    """Return the rows that score an epoch. An event's row only repeats the current stage, and is ignored."""
+    plain_rows = [timed_row for timed_row in rows if not _is_filled(timed_row.row.at(event))]
+    with_event = [timed_row for timed_row in rows if _is_filled(timed_row.row.at(event))]
+    taken = Tiling([timed_row.mark for timed_row in plain_rows])
+    everything = Tiling([timed_row.mark for timed_row in rows])
     grid = taken if plain_rows else everything
 
     def fills_a_gap(mark: Mark) -> bool:
         if taken.covers(mark) or taken.starts_with(mark):
             return False
-        return everything.adjoins(mark) and grid.fills_epochs(mark) if mark.duration else grid.on_grid(mark)
+        if mark.duration:
+            return everything.adjoins(mark) and grid.fills_epochs(mark)
+        return grid.on_grid(mark)
 
-    epochs = [one for one in with_event if fills_a_gap(one.mark)]
+    epochs = [timed_row for timed_row in with_event if fills_a_gap(timed_row.mark)]
     if not plain_rows and 2 * len(epochs) <= len(with_event):
         return []
-    # A row without a duration, on top of one that has a duration, is a note.
-    return sorted(epochs + [one for one in plain_rows if one.mark.duration or not taken.covers(one.mark)])
+    # A row without a duration is a note if it lies inside a row that has one.
+    return sorted(
+        epochs
+        + [
+            timed_row
+            for timed_row in plain_rows
+            if timed_row.mark.duration or not taken.covers(timed_row.mark)
+        ]
+    )
 
 
 def _spans(file: ScoringFile, rows: Sequence[TimedRow], column: int) -> list[Span]:
-    """In the order of the file."""
-    width, labels = max((len(row.cells) for row, _ in rows), default=0), []
+    """Return the stages in a column, in the order of the file."""
+    width = max((len(row.cells) for row, _ in rows), default=0)
+    labels = []
     for row, _ in rows:
         label = row.at(column) if _is_filled(row.at(column)) else "?"
         # A row that is cut short may end in the middle of its label.
@@ -99,37 +118,47 @@ def _spans(file: ScoringFile, rows: Sequence[TimedRow], column: int) -> list[Spa
     return [Span(mark.onset, mark.duration, stage) for (_, mark), stage in zip(rows, stages, strict=True)]
 
 
-def _holes_at_broken_rows(file: ScoringFile, rows: Sequence[TimedRow]) -> list[Span]:
-    """Where rows mark only the changes, the stage before a broken row must not run on over it."""
-    return [
-        Span(before.mark.onset + EPOCH_S, 0, UNSCORED)
-        for before, after in pairwise(rows if file.broken_lines else ())
-        if not before.mark.duration
-        and after.mark.onset > before.mark.onset + 2 * EPOCH_S
-        and not file.broken_lines.isdisjoint(range(before.row.line, after.row.line))
-    ]
+def _unscored_at_broken_rows(file: ScoringFile, rows: Sequence[TimedRow]) -> list[Span]:
+    """Return an unscored span at each broken row, for a table whose rows mark only the changes of stage.
+
+    Otherwise the stage before a broken row would continue over the time that the row scored.
+    """
+    if not file.broken_lines:
+        return []
+    spans = []
+    for before, after in pairwise(rows):
+        if before.mark.duration or after.mark.onset <= before.mark.onset + 2 * EPOCH_S:
+            continue
+        if file.broken_lines.intersection(range(before.row.line, after.row.line)):
+            spans.append(Span(before.mark.onset + EPOCH_S, 0, UNSCORED))
+    return spans
 
 
 def _add_stages(file: ScoringFile, columns: Columns, scoring: Scoring, rows: Sequence[TimedRow]) -> None:
     def rows_with(column: int) -> list[TimedRow]:
-        return [one for one in rows if columns.onset is None or _is_filled(one.row.at(column))]
+        return [
+            timed_row for timed_row in rows if columns.onset is None or _is_filled(timed_row.row.at(column))
+        ]
 
     if columns.stage is not None:
-        own = rows_with(columns.stage)
-        spans = _spans(file, own, columns.stage)
+        stage_rows = rows_with(columns.stage)
+        spans = _spans(file, stage_rows, columns.stage)
         refuse_clock_change(file, scoring, spans)
-        scoring.spans = with_durations(spans + _holes_at_broken_rows(file, own))
+        scoring.spans = with_durations(spans + _unscored_at_broken_rows(file, stage_rows))
         scoring.from_model = is_model_output(columns.keys[columns.stage])
     for column in columns.other_stages:
         name = columns.keys[column]
         try:
             scoring.others[name] = with_durations(_spans(file, rows_with(column), column))
         except InputError:
-            file.warnings.append(f"{file.name}: {name} has labels that are no stages, and is not compared.")
+            file.warnings.append(
+                f"{file.name}: the column {name} has labels that are not stages, "
+                "so it is left out of the comparison of scorers."
+            )
 
 
 def _event_names(columns: Columns, cell: str) -> list[str]:
-    """A row of one epoch may list several events, and one event several times."""
+    """Return the event names in a cell. A row for one epoch may list several events, even identical ones."""
     if columns.onset is not None:
         return [cell]
     names = [name.strip() for name in re.split("[,;]", cell)]
@@ -140,21 +169,26 @@ def _event_names(columns: Columns, cell: str) -> list[str]:
 def _read_with_stage_column(
     file: ScoringFile, columns: Columns, scoring: Scoring, rows: Sequence[TimedRow]
 ) -> None:
-    event, has_onsets = next(iter(columns.events), None), columns.onset is not None
+    event = columns.events[0] if columns.events else None
+    has_onsets = columns.onset is not None
     epochs = _epoch_rows(rows, event) if has_onsets else rows
     _add_stages(file, columns, scoring, epochs)
     epoch_lines = {row.line for row, _ in epochs}
     for row, mark in rows:
         is_epoch = row.line in epoch_lines
-        # A label on every epoch lasts 30 s and recurs, and is no breathing event for that.
+        # A label on an epoch's row lasts 30 s and recurs, but that must not make it a possible apnea.
         declared = Declared.OTHER if is_epoch and has_onsets else Declared.NOTHING
         for name in filter(_is_filled, _event_names(columns, row.at(event))):
             stage = file.codes.stage(name)
             if not lights(name) and (stage is None or (stage >= MOVEMENT and not is_epoch)):
                 scoring.marks.append(mark._replace(label=name, declared=declared))
-        for state in filter(None, (lights(cell) for cell in row.cells if len(cell) > 3)):
-            ends_an_epoch = state == "on" and not has_onsets
-            scoring.lights.append((mark.onset + (mark.duration if ends_an_epoch else 0), state))
+        for cell in row.cells:
+            state = lights(cell) if len(cell) > 3 else None
+            if state == "on" and not has_onsets:
+                # The row gives only the epoch, so the lights are taken to go on at its end.
+                scoring.lights.append((mark.onset + mark.duration, state))
+            elif state:
+                scoring.lights.append((mark.onset, state))
 
 
 def _read_single_column(file: ScoringFile, columns: Columns, rows: Sequence[Row], column: int) -> Scoring:
@@ -167,13 +201,13 @@ def _read_single_column(file: ScoringFile, columns: Columns, rows: Sequence[Row]
 
 
 def _learn_codes(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> None:
-    for heading, table in _OWN_CODES.items():
+    for heading, table in _CODES_BY_HEADING.items():
         if heading in columns.keys:
             file.codes.use_own(CODE_TABLES[table])
     if {"stage_ai", "begsample"} <= set(columns.keys):
         file.codes.use_own(CODE_TABLES["boas"])
-    if columns.keys[: len(_OUR_HEADINGS)] == _OUR_HEADINGS:
-        # A model's classes may be merged stages. Those of a user's own are spelled out in a further column.
+    if columns.keys[: len(_SLEEPBATCH_HEADINGS)] == _SLEEPBATCH_HEADINGS:
+        # A model's class may merge several stages. The column stands_for defines user-defined classes.
         members = columns.keys.index("stands_for") if "stands_for" in columns.keys else columns.stage
         for label, meaning in {(row.at(columns.stage), row.at(members)) for row in rows}:
             if stages := stages_named(meaning):
@@ -181,8 +215,9 @@ def _learn_codes(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> No
 
 
 def read_table(file: ScoringFile, header: Row, rows: Sequence[Row]) -> Scoring:
-    units = rows[0] if rows and is_row_of_units(rows[0]) else None
-    rows = rows[1:] if units else rows
+    units = None
+    if rows and is_row_of_units(rows[0]):
+        units, rows = rows[0], rows[1:]
     columns = find_columns(file, header, units, rows)
     rows = [row for row in rows if row.at(columns.deleted).casefold() not in ("true", "yes", "1")]
     _learn_codes(file, columns, rows)
@@ -190,20 +225,24 @@ def read_table(file: ScoringFile, header: Row, rows: Sequence[Row]) -> Scoring:
         columns.stage, columns.events = columns.events[0], []
     # Workbooks have stray cells beside and under the table.
     too_wide = [row.line for row in rows if any(row.cells[len(header.cells) :]) and not file.is_workbook]
-    has_places = columns.onset is not None or columns.epoch is not None
-    file.leave_out(too_wide, len(rows) - len(too_wide) if has_places else 0, _TOO_WIDE)
+    if too_wide and columns.onset is None and columns.epoch is None:
+        # Without onsets or epoch numbers, leaving out a row would shift all later rows.
+        raise file.problem(_TOO_WIDE, too_wide[0])
+    file.leave_out(too_wide, len(rows) - len(too_wide), _TOO_WIDE)
     if columns.stage is not None and columns.used == [columns.stage]:
         return _read_single_column(file, columns, rows, columns.stage)
     rows = [row for row in rows if row.line not in file.broken_lines and any(map(row.at, columns.used))]
     if not rows:
         return Scoring(file.name)
     scoring, timed = time_rows(file, columns, rows)
-    labels = next((column for column in columns.events if _names_stages(file, columns, rows, column)), None)
-    if labels is None and columns.stage is None and columns.events:
-        labels = columns.events[0]
-    if labels is None or columns.onset is None:
+    label_column = next(
+        (column for column in columns.events if _holds_stages(file, columns, rows, column)), None
+    )
+    if label_column is None and columns.stage is None and columns.events:
+        label_column = columns.events[0]
+    if label_column is None or columns.onset is None:
         _read_with_stage_column(file, columns, scoring, timed)
     else:
-        marks = [_labelled(file, columns, one, labels) for one in timed]
+        marks = [_labelled_mark(file, columns, timed_row, label_column) for timed_row in timed]
         add_marks(file, scoring, (mark for mark in marks if mark.label))
     return scoring

@@ -1,4 +1,4 @@
-"""The UCD database's lists of breathing events."""
+"""Read the UCD database's lists of respiratory events."""
 
 import re
 
@@ -7,7 +7,7 @@ from sleepbatch.sources.clocks import clock_seconds
 from sleepbatch.sources.scoring import times
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile
 
-# The clock time, the type, a mark of periodic breathing or none, then the duration.
+# A row has the clock time, the type, an optional flag for periodic breathing, and the duration.
 _ROW = re.compile(r"\s*(\d{1,2}:\d\d:\d\d)\s+(\S+)\s+(?:(?:PB|CS|EVENT)\s+)*(\d+)?", re.IGNORECASE)
 
 

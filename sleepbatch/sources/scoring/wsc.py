@@ -1,4 +1,4 @@
-"""The Wisconsin Sleep Cohort's .allscore.txt and .sco.txt. Its .stg.txt is an ordinary table."""
+"""Read the Wisconsin Sleep Cohort's .allscore.txt and .sco.txt. Its .stg.txt is an ordinary table."""
 
 import re
 
@@ -25,41 +25,48 @@ def recognises_log(file: ScoringFile) -> bool:
     return file.name.lower().endswith("allscore.txt") or bool(re.search(r"\d\tSTAGE - ", file.text[:20_000]))
 
 
-def _logged(onset: float, text: str, line: int) -> Mark:
+def _log_mark(onset: float, text: str, line: int) -> Mark:
     opening = text.upper().partition(" - ")[0] if " - " in text else ""
     return Mark(onset, 0, text, line, _DECLARED.get(opening, Declared.OTHER))
 
 
+def _refuse_pause(file: ScoringFile, marks: list[Mark]) -> None:
+    pauses = [mark for mark in marks if mark.label.upper() == "PAUSED"]
+    if pauses and file.timeline.duration_s and not file.timeline.has_gaps:
+        raise file.problem(
+            "the recording was paused, but its EDF file has no gap, so later times do not fit the signal. "
+            "List this night's .eannot file as its scoring in a manifest.",
+            pauses[0].line,
+        )
+
+
 def read_log(file: ScoringFile) -> Scoring:
-    """A clock time and a text in each row. A stage lasts until the next one."""
-    lines = enumerate(file.text.split("\n"), 1)
-    rows = [
-        (n, m[1], m[2])
-        for n, line in lines
-        if (m := _LOG_ROW.match(line)) and clock_seconds(m[1]) is not None
-    ]
+    """Read an .allscore.txt, in which each row has a clock time and a text. A stage lasts until the next."""
+    rows = []
+    for number, line in enumerate(file.text.split("\n"), 1):
+        match = _LOG_ROW.match(line)
+        if match and clock_seconds(match[1]) is not None:
+            rows.append((number, match[1], match[2]))
     texts = [text.upper() for _, _, text in rows]
     # Rows before the start are left over from setting up, often hours earlier.
-    rows = rows[texts.index("START RECORDING") if "START RECORDING" in texts else 0 :]
+    if "START RECORDING" in texts:
+        rows = rows[texts.index("START RECORDING") :]
     if not rows:
         return Scoring(file.name)
     onsets = times.from_clocks(file, [clock for _, clock, _ in rows])
     marks = [
-        _logged(onset, text, n) for onset, (n, _, text) in zip(onsets.seconds.tolist(), rows, strict=True)
+        _log_mark(onset, text, number)
+        for onset, (number, _, text) in zip(onsets.seconds.tolist(), rows, strict=True)
     ]
     stages = [index for index, mark in enumerate(marks) if mark.declared == Declared.STAGE]
-    for mark in marks[: stages[-1] if stages else 0]:
-        if mark.label.upper() == "PAUSED" and file.timeline.duration_s and not file.timeline.has_gaps:
-            raise file.problem(
-                "the recording was paused, and its EDF file does not keep the pause, so later times do not "
-                "fit the signal. Use this night's .eannot file as its scoring, in a manifest.",
-                mark.line,
-            )
+    if stages:
+        _refuse_pause(file, marks[: stages[-1]])
     ends = [marks[index].onset for index in stages[1:]] + [marks[-1].onset]
     for index, end in zip(stages, ends, strict=False):
-        length = end - marks[index].onset
-        is_last = index == stages[-1] and file.codes.stage(marks[index].label) != UNSCORED
-        marks[index] = marks[index]._replace(duration=max(length, EPOCH_S) if is_last else max(length, 0))
+        length = max(end - marks[index].onset, 0)
+        if index == stages[-1] and file.codes.stage(marks[index].label) != UNSCORED:
+            length = max(length, EPOCH_S)
+        marks[index] = marks[index]._replace(duration=length)
     scoring = onsets.new_scoring(file.name)
     add_marks(file, scoring, (mark for mark in marks if mark.duration or mark.declared != Declared.STAGE))
     return scoring
@@ -70,6 +77,7 @@ def recognises_events(file: ScoringFile) -> bool:
 
 
 def read_events(file: ScoringFile) -> Scoring:
+    """Read a .sco.txt. Its lengths are in scans, whose rate is estimated from the positions and times."""
     rows, broken = [], []
     for number, line in enumerate(file.text.split("\n"), 1):
         cells = [cell.strip() for cell in line.split("\t")] + [""] * _TIME
@@ -87,10 +95,10 @@ def read_events(file: ScoringFile) -> Scoring:
     if (np.abs(elapsed) > DAY_S / 2 - 3 * 3600).any():
         raise file.problem("its times are not on a 24-hour clock. Correct its Time column.")
     rates = np.diff(scans)[elapsed > 0] / elapsed[elapsed > 0]
-    scans_a_second = float(np.median(rates)) if len(rates) else 0.0
+    scans_per_second = float(np.median(rates)) if len(rates) else 0.0
     scoring = onsets.new_scoring(file.name)
     for onset, (number, cells) in zip(onsets.seconds.tolist(), rows, strict=True):
-        length = (integer(cells[_LENGTH]) or 0) / scans_a_second if scans_a_second > 0 else 0
+        length = (integer(cells[_LENGTH]) or 0) / scans_per_second if scans_per_second > 0 else 0
         name = _MARKER_NAMES.get(cells[_NAME].casefold(), cells[_NAME])
         scoring.marks.append(
             Mark(onset, round(length, 1) if 0 < length < _LONGEST_EVENT_S else 0, name, number)
