@@ -127,7 +127,7 @@ def channel_files(root: Location, signals: Sequence[str]) -> dict[str, str]:
             bundles.append((next(filter(None, by_name), ""), paths))
         else:
             bundles += [(name, members) for name, members in by_name.items() if name is not None]
-    stand_ins = {}
+    stand_ins: dict[str, str] = {}
     for name, paths in bundles:
         labels = {headers[path].signals[0].label for path in paths}
         if len(paths) > 1 and len(labels) == len(paths):
