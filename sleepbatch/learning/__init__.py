@@ -1,1 +1,1 @@
-"""Models, splits and metrics: arrays in, arrays out."""
+"""Models, data splits and metrics. This code works on arrays, and never reads or writes files."""

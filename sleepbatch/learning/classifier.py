@@ -1,49 +1,75 @@
-"""Any model as one scikit-learn estimator, with its imputing, scaling and selection fitted beside it."""
+"""A scikit-learn estimator that wraps any model with its feature selection, imputation and scaling."""
 
 import warnings
-from typing import Any, Self
+from typing import NamedTuple, Protocol, Self, cast
 
 import numpy as np
 from scipy.special import softmax
+from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from sleepbatch.learning.information import best_columns
-from sleepbatch.learning.models import MODELS, Factory, build
+from sleepbatch.learning.models import MODELS, Estimator, Factory, Params, build_estimator
 from sleepbatch.learning.splits import strata_of, stratified_sample
 
-# Gradient descent is thrown by artefacts many standard deviations out.
-_CLIPPED = {"mlp": 5.0, "sgd": 5.0}
+# Artefacts that lie many standard deviations out disturb gradient descent, so these models get clipped input.
+_CLIP_LIMITS = {"mlp": 5.0, "sgd": 5.0}
+_DEFAULT_CLIP_LIMIT = 1e30
+# The scalers copy their input, so they get only a few columns at a time.
+_COLUMNS_AT_A_TIME = 32
 
 
-def _centre_and_spread(x: np.ndarray, scale: str) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each column's mean, and what to subtract and divide by."""
-    with warnings.catch_warnings():
+class _LabelPredictor(Protocol):
+    def predict(self, x: np.ndarray, /) -> np.ndarray: ...
+
+
+class Scaling(NamedTuple):
+    """Float32 values for each column. NaN is replaced by `mean`, and x becomes (x − centre) / spread."""
+
+    mean: np.ndarray
+    centre: np.ndarray
+    spread: np.ndarray
+
+
+def _fit_scaling(x: np.ndarray, scale: str) -> Scaling:
+    """Fit "standard" or "minmax" scaling to the values that are not NaN.
+
+    A constant column gets a spread of 1. A column that is all NaN also gets a mean and a centre of 0.
+    """
+    statistics = []
+    # Without assume_finite, the scalers would refuse a column that holds an infinite value.
+    with warnings.catch_warnings(), config_context(assume_finite=True):
         warnings.simplefilter("ignore", RuntimeWarning)  # A column may be all NaN.
-        # A few columns at a time, as these functions copy their input.
-        rows = []
-        for start in range(0, x.shape[1], 32):
-            part = x[:, start : start + 32].astype("f8")
-            mean = np.nanmean(part, axis=0)
-            low = np.nanmin(part, axis=0) if scale == "minmax" else mean
-            rows.append(
-                [mean, low, np.nanmax(part, axis=0) - low if scale == "minmax" else np.nanstd(part, axis=0)]
-            )
-    mean, centre, spread = np.nan_to_num(np.hstack(rows)).astype("f4")
-    return mean, centre, np.where(spread > 0, spread, np.float32(1))
+        for start in range(0, x.shape[1], _COLUMNS_AT_A_TIME):
+            columns = x[:, start : start + _COLUMNS_AT_A_TIME].astype("f8")
+            if scale == "minmax":
+                means = StandardScaler(with_std=False).fit(columns).mean_
+                scaler = MinMaxScaler().fit(columns)
+                statistics.append([means, scaler.data_min_, scaler.data_range_])
+            else:
+                scaler = StandardScaler().fit(columns)
+                # Not scale_, which would also treat a nearly constant column as constant.
+                statistics.append([scaler.mean_, scaler.mean_, np.sqrt(scaler.var_)])
+    mean, centre, spread = np.nan_to_num(np.hstack(statistics)).astype("f4")
+    return Scaling(mean, centre, np.where(spread > 0, spread, np.float32(1)))
 
 
 class Classifier(ClassifierMixin, BaseEstimator):
-    """Labels are 0 to `classes` − 1, and any of them may be absent from the training rows.
+    """Selects, imputes and scales the features, and fits a model to them.
 
-    With `windows`, a matrix of column indices, a row is cut into shorter windows. Each inherits the
-    row's label, and they vote for its prediction.
+    Labels run from 0 to `classes` − 1. The training rows need not hold all of them.
+
+    `windows` is a matrix of column indices, windows × features. If it is given, each row is split into
+    these shorter windows. Each window is trained with the row's label, and the windows vote on the
+    row's prediction.
     """
 
     def __init__(
         self,
         model: str | Factory = "lightgbm",
-        params: dict[str, Any] | None = None,
+        params: Params | None = None,
         classes: int = 2,
         seed: int = 0,
         scale: str = "standard",
@@ -62,73 +88,97 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.ranking = ranking
         self.windows = windows
 
-    def _cut(self, x: np.ndarray) -> np.ndarray:
-        return x if self.windows is None else x[:, self.windows].reshape(-1, self.windows.shape[1])
+    def _split_into_windows(self, x: np.ndarray) -> np.ndarray:
+        if self.windows is None:
+            return x
+        return x[:, self.windows].reshape(-1, self.windows.shape[1])
+
+    def _select_columns(self, x: np.ndarray) -> np.ndarray:
+        return x if self.columns_ is None else x[:, self.columns_]
 
     def prepared(self, x: np.ndarray) -> np.ndarray:
-        """Windows as the fitted model sees them."""
-        x = x if self.columns_ is None else x[:, self.columns_]
+        """Select, impute, scale and clip the columns. The rows must already be split into windows."""
+        x = self._select_columns(x)
         if self.scaling_ is None:
             return x
+        # A saved model holds plain arrays and no scalers, so the scaling is applied here.
         mean, centre, spread = self.scaling_
         x = np.subtract(x, centre, dtype="f4")
         np.copyto(x, mean - centre, where=np.isnan(x))
         x /= spread
-        limit = _CLIPPED.get(self.model, 1e30) if isinstance(self.model, str) else 1e30
+        limit = _DEFAULT_CLIP_LIMIT
+        if isinstance(self.model, str) and self.model in _CLIP_LIMITS:
+            limit = _CLIP_LIMITS[self.model]
         return np.clip(x, -limit, limit, out=x)
 
     def fit(self, x: np.ndarray, y: np.ndarray, subjects: np.ndarray | None = None) -> Self:
-        entry = MODELS[self.model] if isinstance(self.model, str) else None
-        x = self._cut(x)
-        repeats = len(x) // len(y)
-        subjects = np.repeat(np.zeros(len(y), int) if subjects is None else subjects, repeats)
-        y = np.repeat(y, repeats)
+        if isinstance(self.model, str):
+            entry = MODELS[self.model]
+            name, max_rows, needs_scaling = self.model, self.max_rows or entry.max_rows, entry.needs_scaling
+        else:
+            name, max_rows, needs_scaling = "model", self.max_rows, True
+        if subjects is None:
+            subjects = np.zeros(len(y), int)
+        x = self._split_into_windows(x)
+        windows_per_row = len(x) // len(y)
+        subjects = np.repeat(subjects, windows_per_row)
+        y = np.repeat(y, windows_per_row)
+
         self.notes_: list[str] = []
-        if (cap := self.max_rows or (entry and entry.max_rows)) and len(x) > cap:
-            rows = stratified_sample(strata_of(y, subjects), cap, self.seed)
+        if max_rows and len(x) > max_rows:
+            rows = stratified_sample(strata_of(y, subjects), max_rows, self.seed)
             x, y = x[rows], y[rows]
-            name = self.model if entry else "model"
             self.notes_.append(
-                f"Each {name} fit took a sample of {cap:,} rows, stratified by subject and class (max_rows)."
+                f"Each {name} fit took a sample of {max_rows:,} rows, stratified by subject and class. "
+                "The setting max_rows changes this limit."
             )
-        self.classes_, compact = np.unique(y, return_inverse=True)
-        self.columns_ = (
-            best_columns(x, compact, self.top_features, self.ranking) if self.top_features else None
-        )
-        chosen = x if self.columns_ is None else x[:, self.columns_]
-        self.scaling_ = None if entry and not entry.scaled else _centre_and_spread(chosen, self.scale)
-        self.core_ = None
+        self.classes_, class_indices = np.unique(y, return_inverse=True)
+        self.columns_: np.ndarray | None = None
+        if self.top_features:
+            self.columns_ = best_columns(x, class_indices, self.top_features, self.ranking)
+        self.scaling_: Scaling | None = None
+        if needs_scaling:
+            self.scaling_ = _fit_scaling(self._select_columns(x), self.scale)
+        # With only one class there is nothing to learn, and the estimator stays None.
+        self.estimator_: Estimator | None = None
         if len(self.classes_) > 1:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 warnings.filterwarnings("ignore", "The number of unique classes")
-                self.core_ = build(self.model, self.params or {}, self.seed)
-                self.core_.fit(self.prepared(x), compact)
+                self.estimator_ = build_estimator(self.model, self.params or {}, self.seed)
+                self.estimator_.fit(self.prepared(x), class_indices)
         return self
 
-    def _core_probabilities(self, x: np.ndarray) -> np.ndarray:
-        if self.core_ is None:
-            return np.ones((len(x), np.size((self.params or {}).get("n_neighbors", 1))))
-        if hasattr(self.core_, "predict_proba"):
+    def _estimator_probabilities(self, x: np.ndarray) -> np.ndarray:
+        """Return the probabilities of the classes seen in training, by the estimator's best method."""
+        if self.estimator_ is None:
+            values_of_k = (self.params or {}).get("n_neighbors", 1)
+            return np.ones((len(x), np.size(values_of_k)))
+        if hasattr(self.estimator_, "predict_proba"):
             with np.errstate(all="ignore"):
-                found = self.core_.predict_proba(x)
-            return np.where(np.isnan(found).any(axis=1, keepdims=True), 1 / len(self.classes_), found)
-        if not hasattr(self.core_, "decision_function"):
-            return np.eye(len(self.classes_))[self.core_.predict(x)]
-        margins = self.core_.decision_function(x)
-        return softmax(margins if margins.ndim > 1 else np.column_stack([-margins, margins]), axis=1)
+                probabilities = self.estimator_.predict_proba(x)
+            undefined = np.isnan(probabilities).any(axis=1, keepdims=True)
+            return np.where(undefined, 1 / len(self.classes_), probabilities)
+        if hasattr(self.estimator_, "decision_function"):
+            margins = self.estimator_.decision_function(x)
+            if margins.ndim == 1:  # With two classes, there is only the margin of the second.
+                margins = np.column_stack([-margins, margins])
+            return softmax(margins, axis=1)
+        predicted = cast(_LabelPredictor, self.estimator_).predict(x)
+        return np.eye(len(self.classes_))[predicted]
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        """Rows × classes. A k-NN with several K gives each K's classes in turn."""
-        found = self._core_probabilities(self.prepared(self._cut(x)))
-        found = found.reshape(len(found), -1, len(self.classes_))
-        full = np.zeros((*found.shape[:2], self.classes), "f4")
-        full[..., self.classes_] = found
+        """Return rows × classes. A k-NN with several values of K returns one set of columns for each."""
+        of_seen_classes = self._estimator_probabilities(self.prepared(self._split_into_windows(x)))
+        of_seen_classes = of_seen_classes.reshape(len(of_seen_classes), -1, len(self.classes_))
+        probabilities = np.zeros((*of_seen_classes.shape[:2], self.classes), "f4")
+        probabilities[..., self.classes_] = of_seen_classes
         if self.windows is not None:
-            # The windows' mean probability weighs too little to outvote one, so it only breaks ties.
-            ballots = 0.99 * np.eye(self.classes, dtype="f4")[full.argmax(axis=2)] + 0.01 * full
-            full = ballots.reshape(len(x), len(self.windows), -1).mean(axis=1)
-        return full.reshape(len(x), -1)
+            # Each window has one vote. Its probabilities get a small weight, so they only break ties.
+            votes = np.eye(self.classes, dtype="f4")[probabilities.argmax(axis=2)]
+            votes = 0.99 * votes + 0.01 * probabilities
+            probabilities = votes.reshape(len(x), len(self.windows), -1).mean(axis=1)
+        return probabilities.reshape(len(x), -1)
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         return self.predict_proba(x).argmax(axis=1)

@@ -1,7 +1,7 @@
-"""How a feature's column name says which window it comes from.
+"""The column names of features, which say which window a value comes from.
 
-A row is always one epoch. `name` covers its 30 s, `name__5s_0` to `name__5s_5` its six 5 s windows,
-and `name__60s_0` the epoch with the next.
+A row is always one epoch. The column `name` covers its 30 s, the columns `name__5s_0` to `name__5s_5`
+cover its six 5 s windows, and `name__60s_0` covers this epoch and the next.
 """
 
 import re
@@ -15,22 +15,23 @@ _WINDOWED = re.compile(r"(.+)__(\d+)s_\d+")
 
 
 def column_names(name: str, seconds: int) -> list[str]:
-    return (
-        [name]
-        if seconds == EPOCH_S
-        else [f"{name}__{seconds}s_{i}" for i in range(max(EPOCH_S // seconds, 1))]
-    )
+    if seconds == EPOCH_S:
+        return [name]
+    windows_per_epoch = max(EPOCH_S // seconds, 1)
+    return [f"{name}__{seconds}s_{index}" for index in range(windows_per_epoch)]
 
 
 def parse_column(column: str) -> tuple[str, int]:
-    """The feature's name and its window in seconds."""
-    return (match[1], int(match[2])) if (match := _WINDOWED.fullmatch(column)) else (column, EPOCH_S)
+    """Return the feature's name and its window length in seconds."""
+    if match := _WINDOWED.fullmatch(column):
+        return match[1], int(match[2])
+    return column, EPOCH_S
 
 
 def by_window(columns: Sequence[str]) -> dict[int, np.ndarray]:
-    """For each window length, column indices as windows × features."""
-    found: dict[int, dict[str, list[int]]] = {}
+    """Map each window length to a matrix of column indices, windows × features."""
+    indices: dict[int, dict[str, list[int]]] = {}
     for index, column in enumerate(columns):
         name, seconds = parse_column(column)
-        found.setdefault(seconds, {}).setdefault(name, []).append(index)
-    return {seconds: np.array(list(features.values())).T for seconds, features in found.items()}
+        indices.setdefault(seconds, {}).setdefault(name, []).append(index)
+    return {seconds: np.array(list(features.values())).T for seconds, features in indices.items()}

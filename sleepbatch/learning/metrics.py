@@ -1,4 +1,8 @@
-"""Scores from confusion matrices, with true classes in rows. Leading axes are carried through."""
+"""Scores computed from confusion matrices, whose rows are the true classes.
+
+The functions also take a stack of matrices, and then return a score for each. That is why they do not
+use sklearn.metrics, which needs the labels and would be called once for each of 2,000 bootstrap draws.
+"""
 
 import numpy as np
 
@@ -8,55 +12,63 @@ CONFIDENCE_BINS = 100
 
 
 def confusion(true: np.ndarray, predicted: np.ndarray, classes: int) -> np.ndarray:
-    return np.bincount(true.astype("i8") * classes + predicted, minlength=classes**2).reshape(
-        classes, classes
-    )
+    cells = true.astype("i8") * classes + predicted
+    return np.bincount(cells, minlength=classes**2).reshape(classes, classes)
 
 
-def _over(above: np.ndarray, below: np.ndarray) -> np.ndarray:
-    return above / np.where(below > 0, below, np.nan)
+def _divide(numerator: np.ndarray, denominator: np.ndarray) -> np.ndarray:
+    """Divide, with NaN where the denominator is not positive."""
+    return numerator / np.where(denominator > 0, denominator, np.nan)
 
 
 def _mean_of_known(values: np.ndarray) -> np.ndarray:
-    return _over(np.nansum(values, axis=-1), np.isfinite(values).sum(axis=-1))
+    return _divide(np.nansum(values, axis=-1), np.isfinite(values).sum(axis=-1))
 
 
 def per_class(matrix: np.ndarray) -> dict[str, np.ndarray]:
-    """Each class against the rest. `balanced_auc` is (sensitivity + specificity) / 2, not ROC AUC."""
-    hits = np.diagonal(matrix, axis1=-2, axis2=-1)
-    true, called = matrix.sum(axis=-1), matrix.sum(axis=-2)
+    """Score each class against the rest. `balanced_auc` is (sensitivity + specificity) / 2, not ROC AUC."""
+    true_positives = np.diagonal(matrix, axis1=-2, axis2=-1)
+    true, predicted = matrix.sum(axis=-1), matrix.sum(axis=-2)
     total = true.sum(axis=-1, keepdims=True)
-    rejections = total - true - called + hits
-    sensitivity, specificity = _over(hits, true), _over(rejections, total - true)
+    true_negatives = total - true - predicted + true_positives
+    sensitivity, specificity = _divide(true_positives, true), _divide(true_negatives, total - true)
     return {
         "support": true,
         "sensitivity": sensitivity,
         "specificity": specificity,
-        "precision": _over(hits, called),
-        "f1": _over(2 * hits, true + called),
-        "class_accuracy": _over(hits + rejections, total),
+        "precision": _divide(true_positives, predicted),
+        "f1": _divide(2 * true_positives, true + predicted),
+        "class_accuracy": _divide(true_positives + true_negatives, total),
         "balanced_auc": (sensitivity + specificity) / 2,
     }
 
 
 def scores(matrix: np.ndarray) -> dict[str, np.ndarray]:
-    """Macro means leave out a class that is neither present nor predicted, as scikit-learn does."""
+    """Return the overall scores.
+
+    As in scikit-learn, macro averages leave out a class that is neither present nor predicted.
+    """
     classes = per_class(matrix)
     total = matrix.sum(axis=(-2, -1)).astype(float)
-    accuracy = _over(np.trace(matrix, axis1=-2, axis2=-1), total)
-    chance = _over((matrix.sum(axis=-1) * matrix.sum(axis=-2).astype(float)).sum(axis=-1), total**2)
+    accuracy = _divide(np.trace(matrix, axis1=-2, axis2=-1), total)
+    chance = _divide((matrix.sum(axis=-1) * matrix.sum(axis=-2).astype(float)).sum(axis=-1), total**2)
+    class_accuracy = np.where(np.isnan(classes["f1"]), np.nan, classes["class_accuracy"])
     return {
         "accuracy": accuracy,
         "macro_f1": _mean_of_known(classes["f1"]),
-        "kappa": _over(accuracy - chance, 1 - chance),
-        "weighted_f1": _over(np.nansum(classes["f1"] * classes["support"], axis=-1), total),
-        "mean_class_accuracy": _mean_of_known(classes["class_accuracy"] + 0 * classes["f1"]),
+        "kappa": _divide(accuracy - chance, 1 - chance),
+        "weighted_f1": _divide(np.nansum(classes["f1"] * classes["support"], axis=-1), total),
+        "mean_class_accuracy": _mean_of_known(class_accuracy),
         "balanced_auc": _mean_of_known(classes["balanced_auc"]),
     }
 
 
 def resampled(by_subject: np.ndarray, seed: int) -> np.ndarray:
-    """Pooled matrices of cohorts drawn from the subjects with replacement. One seed gives paired draws."""
+    """Draw the subjects with replacement, and return the summed confusion matrix of each draw.
+
+    The same seed draws the same subjects, so the draws of two experiments can be compared in pairs.
+    """
+    # scipy.stats.bootstrap would hold a copy of every subject's matrix for each draw in a batch.
     count = len(by_subject)
     random = np.random.default_rng(seed)
     flat = by_subject.reshape(count, -1).astype(float)
@@ -68,14 +80,16 @@ def resampled(by_subject: np.ndarray, seed: int) -> np.ndarray:
 
 
 def interval(draws: np.ndarray) -> tuple[float, float]:
-    """The central 95% of bootstrap draws."""
+    """Return the 95% percentile interval of bootstrap draws."""
     known = draws[np.isfinite(draws)]
-    low, high = np.percentile(known, [2.5, 97.5]) if len(known) else (np.nan, np.nan)
+    if not len(known):
+        return np.nan, np.nan
+    low, high = np.percentile(known, [2.5, 97.5])
     return float(low), float(high)
 
 
 def confidence_counts(true: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """Rows, correct rows and summed confidence, in 100 bins of the winning probability."""
+    """Count the rows and the correct rows, and sum the confidence, in 100 bins of the top probability."""
     confidence = probabilities.max(axis=1)
     bins = np.minimum((confidence * CONFIDENCE_BINS).astype(int), CONFIDENCE_BINS - 1)
     weights = (np.ones(len(true)), probabilities.argmax(axis=1) == true, confidence)
@@ -83,13 +97,16 @@ def confidence_counts(true: np.ndarray, probabilities: np.ndarray) -> np.ndarray
 
 
 def review_curve(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The share reviewed, least certain first, and the accuracy if the reviewer agrees with the scorer."""
+    """Return the share of epochs that a person reviews, and the accuracy after that review.
+
+    The least certain epochs are reviewed first, and the reviewer is assumed to agree with the scorer.
+    """
     rows, correct = counts[0], counts[1]
-    return np.r_[0, np.cumsum(rows)] / rows.sum(), (
-        correct.sum() + np.r_[0, np.cumsum(rows - correct)]
-    ) / rows.sum()
+    reviewed = np.r_[0, np.cumsum(rows)]
+    corrected = np.r_[0, np.cumsum(rows - correct)]
+    return reviewed / rows.sum(), (correct.sum() + corrected) / rows.sum()
 
 
 def headline(matrix: np.ndarray) -> dict[str, float]:
-    found = scores(matrix)
-    return {name: float(found[name]) for name in HEADLINE}
+    all_scores = scores(matrix)
+    return {name: float(all_scores[name]) for name in HEADLINE}

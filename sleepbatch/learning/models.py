@@ -1,45 +1,67 @@
-"""The classifiers that a job can name. A new one is one entry."""
+"""The classifiers that a job can name. To add one, add an entry to `MODELS`."""
 
 from collections.abc import Callable
 from importlib import import_module
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+Params = dict[str, Any]
+"""A model's parameters. They come from the job file and go to the model's library as they are."""
 
 
-class Model(NamedTuple):
-    estimator: str
-    """Where it lives. Importing it waits until it is used."""
-    defaults: dict[str, Any] = {}  # noqa: RUF012 (never changed)
-    scaled: bool = True
+class Estimator(Protocol):
+    """A model with scikit-learn's interface.
+
+    It also needs one of the methods `predict_proba`, `decision_function` and `predict`.
+    """
+
+    def fit(self, x: np.ndarray, y: np.ndarray, /) -> object: ...
+
+
+Factory = Callable[..., Estimator]
+
+
+class ModelEntry(NamedTuple):
+    class_path: str
+    """The module and name of the estimator's class. It is imported only when it is used."""
+    defaults: Params = {}  # noqa: RUF012 (never changed)
+    needs_scaling: bool = True
     max_rows: int | None = None
-    """A cap without which a fit or its predictions would not finish."""
+    """The default limit on training rows, for a model that would be too slow on a large table."""
 
 
-_CORES = "sleepbatch.learning.cores"
+_ESTIMATORS = "sleepbatch.learning.estimators"
 MODELS = {
-    "lightgbm": Model(f"{_CORES}.Boosted", scaled=False),
-    "mlp": Model(f"{_CORES}.Network"),
-    "knn": Model(f"{_CORES}.Neighbours", max_rows=50_000),
-    "kmeans": Model(f"{_CORES}.ClusterVote"),
-    "tree": Model("sklearn.tree.DecisionTreeClassifier"),
-    "forest": Model("sklearn.ensemble.RandomForestClassifier", max_rows=50_000),
-    "svm": Model("sklearn.svm.SVC", max_rows=10_000),
-    "svm_ovr": Model("sklearn.svm.SVC", max_rows=10_000),
-    "linear_svm": Model("sklearn.svm.LinearSVC"),
-    "naive_bayes": Model("sklearn.naive_bayes.GaussianNB"),
-    "sgd": Model("sklearn.linear_model.SGDClassifier", {"loss": "log_loss", "alpha": 1e-3, "average": True}),
+    "lightgbm": ModelEntry(f"{_ESTIMATORS}.GradientBoosting", needs_scaling=False),
+    "mlp": ModelEntry(f"{_ESTIMATORS}.NeuralNetwork"),
+    "knn": ModelEntry(f"{_ESTIMATORS}.KNearestNeighbours", max_rows=50_000),
+    "kmeans": ModelEntry(f"{_ESTIMATORS}.KMeansClassifier"),
+    "tree": ModelEntry("sklearn.tree.DecisionTreeClassifier"),
+    "forest": ModelEntry("sklearn.ensemble.RandomForestClassifier", max_rows=50_000),
+    "svm": ModelEntry("sklearn.svm.SVC", max_rows=10_000),
+    "svm_ovr": ModelEntry("sklearn.svm.SVC", max_rows=10_000),
+    "linear_svm": ModelEntry("sklearn.svm.LinearSVC"),
+    "naive_bayes": ModelEntry("sklearn.naive_bayes.GaussianNB"),
+    "sgd": ModelEntry(
+        "sklearn.linear_model.SGDClassifier", {"loss": "log_loss", "alpha": 1e-3, "average": True}
+    ),
 }
 HYBRID = "hybrid"
 OUT_OF_CORE = "sgd"
-Factory = Callable[..., Any]
 
 
-def build(model: str | Factory, params: dict[str, Any], seed: int) -> Any:
-    """An unfitted estimator, from a name or from a user's function. Its seed is the job's unless given."""
-    if isinstance(model, str):
-        module, _, name = MODELS[model].estimator.rpartition(".")
-        estimator = getattr(import_module(module), name)(**(MODELS[model].defaults | params))
-    else:
-        estimator = model(**params)
+def _instantiate(entry: ModelEntry, params: Params) -> Any:
+    module, _, class_name = entry.class_path.rpartition(".")
+    return getattr(import_module(module), class_name)(**(entry.defaults | params))
+
+
+def build_estimator(model: str | Factory, params: Params, seed: int) -> Estimator:
+    """Create an unfitted estimator from a model's name or from a user's function.
+
+    It is seeded with `seed`, unless `params` sets its `random_state`.
+    """
+    estimator = _instantiate(MODELS[model], params) if isinstance(model, str) else model(**params)
     if hasattr(estimator, "get_params"):
         unseeded = [
             key for key in estimator.get_params() if key.endswith("random_state") and key not in params
@@ -53,10 +75,12 @@ def build(model: str | Factory, params: dict[str, Any], seed: int) -> Any:
 
 
 def parameter_names(model: str) -> list[str]:
+    """List the names that a job may use in this model's `params` and `tune`."""
     if model == HYBRID:
         return ["layers"]
     if model == "lightgbm":
-        return [name for aliases in import_module(_CORES).Boosted.names().values() for name in aliases]
+        aliases_by_name = import_module(_ESTIMATORS).lightgbm_aliases()
+        return [alias for aliases in aliases_by_name.values() for alias in aliases]
     if model == "mlp":
         return list(import_module("sklearn.neural_network").MLPClassifier().get_params())
-    return list(build("svm" if model == "svm_ovr" else model, {}, 0).get_params())
+    return list(_instantiate(MODELS[model], {}).get_params())

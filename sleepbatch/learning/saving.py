@@ -1,4 +1,4 @@
-"""A fitted stager as plain data and bytes. Loading never runs code from them: there is no pickle."""
+"""Convert a fitted stager to and from JSON data and bytes. There is no pickle, so loading runs no code."""
 
 import io
 from collections.abc import Callable, Mapping
@@ -7,127 +7,162 @@ from typing import Any
 import lightgbm
 import numpy as np
 
-from sleepbatch.learning.classifier import Classifier
-from sleepbatch.learning.cores import Boosted, ClusterVote, Neighbours, Network
+from sleepbatch.learning.classifier import Classifier, Scaling
+from sleepbatch.learning.estimators import (
+    GradientBoosting,
+    KMeansClassifier,
+    KNearestNeighbours,
+    NeuralNetwork,
+)
 from sleepbatch.learning.hybrid import Hybrid
-from sleepbatch.learning.stager import Recipe, Stager
+from sleepbatch.learning.models import Estimator
+from sleepbatch.learning.stager import Member, Recipe, Stager
 
-# What skops does not trust unasked, yet our own models hold.
+_Json = dict[str, Any]
+# Our built-in models hold these types, which skops does not trust by default.
 _TRUSTED = {"sklearn.tree._tree.Tree"}
 
 
-def _arrays(**arrays: np.ndarray) -> bytes:
+def _npz_bytes(arrays: Mapping[str, np.ndarray]) -> bytes:
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, **arrays)
     return buffer.getvalue()
 
 
-def _dump_core(
-    core: Any, name: str, files: dict[str, bytes], arrays: dict[str, np.ndarray]
-) -> dict[str, Any]:
-    if core is None:
+def _dump_estimator(
+    estimator: Estimator | None, name: str, files: dict[str, bytes], arrays: dict[str, np.ndarray]
+) -> _Json:
+    """Add the estimator's data to `files` or `arrays`, and return its description."""
+    if estimator is None:
         return {"kind": "constant"}
-    if isinstance(core, Boosted):
-        files[f"{name}.txt"] = core.booster_.model_to_string().encode()
+    if isinstance(estimator, GradientBoosting):
+        files[f"{name}.txt"] = estimator.booster_.model_to_string().encode()
         return {"kind": "lightgbm"}
-    if isinstance(core, Network):
-        for index, (weights, bias) in enumerate(core.layers_):
+    if isinstance(estimator, NeuralNetwork):
+        for index, (weights, bias) in enumerate(estimator.layers_):
             arrays |= {f"weights{index}": weights, f"bias{index}": bias}
-        return {"kind": "mlp", "layers": len(core.layers_), "activation": core.activation_}
-    if isinstance(core, Neighbours):
-        arrays |= {"x": core.x_, "y": core.y_}
-        return {"kind": "knn", "params": core.get_params()}
-    if isinstance(core, ClusterVote):
-        arrays |= {"centres": core.centres_, "shares": core.shares_}
+        return {"kind": "mlp", "layers": len(estimator.layers_), "activation": estimator.activation_}
+    if isinstance(estimator, KNearestNeighbours):
+        arrays |= {"x": estimator.x_, "y": estimator.y_}
+        return {"kind": "knn", "params": estimator.get_params()}
+    if isinstance(estimator, KMeansClassifier):
+        arrays |= {"centres": estimator.centres_, "shares": estimator.shares_}
         return {"kind": "kmeans"}
     import skops.io
 
-    files[f"{name}.skops"] = skops.io.dumps(core)
+    files[f"{name}.skops"] = skops.io.dumps(estimator)
     return {"kind": "skops"}
 
 
-def _load_core(
-    spec: dict[str, Any], name: str, files: Mapping[str, bytes], arrays: Any, trusts: Callable[[str], bool]
-) -> Any:
-    core: Any = None
+def _load_skops(content: bytes, trusts: Callable[[str], bool]) -> Estimator:
+    import skops.io
+
+    unknown_types = skops.io.get_untrusted_types(data=content)
+    refused = [name for name in unknown_types if name not in _TRUSTED and not trusts(name)]
+    if refused:
+        raise TypeError(f"it holds {', '.join(refused)}, which is not trusted")
+    return skops.io.loads(content, trusted=unknown_types)
+
+
+def _load_estimator(
+    spec: _Json,
+    name: str,
+    files: Mapping[str, bytes],
+    arrays: Mapping[str, np.ndarray],
+    trusts: Callable[[str], bool],
+) -> Estimator | None:
     if spec["kind"] == "lightgbm":
-        core = Boosted()
-        core.booster_ = lightgbm.Booster(model_str=files[f"{name}.txt"].decode())
-    elif spec["kind"] == "mlp":
-        core = Network()
-        core.activation_ = spec["activation"]
-        core.layers_ = [
+        boosting = GradientBoosting()
+        boosting.booster_ = lightgbm.Booster(model_str=files[f"{name}.txt"].decode())
+        return boosting
+    if spec["kind"] == "mlp":
+        network = NeuralNetwork()
+        network.activation_ = spec["activation"]
+        network.layers_ = [
             (arrays[f"weights{index}"], arrays[f"bias{index}"]) for index in range(spec["layers"])
         ]
-    elif spec["kind"] == "knn":
-        core = Neighbours(**spec["params"]).fit(arrays["x"], arrays["y"])
-    elif spec["kind"] == "kmeans":
-        core = ClusterVote()
-        core.centres_, core.shares_ = arrays["centres"], arrays["shares"]
-    elif spec["kind"] == "skops":
-        import skops.io
-
-        content = files[f"{name}.skops"]
-        unknown = skops.io.get_untrusted_types(data=content)
-        if refused := [kind for kind in unknown if kind not in _TRUSTED and not trusts(kind)]:
-            raise TypeError(f"it holds {', '.join(refused)}, which is not trusted")
-        core = skops.io.loads(content, trusted=unknown)
-    return core
+        return network
+    if spec["kind"] == "knn":
+        return KNearestNeighbours(**spec["params"]).fit(arrays["x"], arrays["y"])
+    if spec["kind"] == "kmeans":
+        kmeans = KMeansClassifier()
+        kmeans.centres_, kmeans.shares_ = arrays["centres"], arrays["shares"]
+        return kmeans
+    if spec["kind"] == "skops":
+        return _load_skops(files[f"{name}.skops"], trusts)
+    return None
 
 
-def _dump(member: Classifier | Hybrid, name: str, files: dict[str, bytes]) -> dict[str, Any]:
+def _dump_member(member: Member, name: str, files: dict[str, bytes]) -> _Json:
+    """Add the member's data to `files`, and return its description."""
     if isinstance(member, Hybrid):
-        return {
-            "layers": [
-                _dump(layer, f"{name}-layer{index}", files) for index, layer in enumerate(member.fitted_)
-            ]
-        }
-    optional = {"columns": member.columns_, "scaling": member.scaling_, "windows": member.windows}
-    arrays = {"classes": member.classes_} | {
-        key: np.array(value) for key, value in optional.items() if value is not None
-    }
-    core = _dump_core(member.core_, name, files, arrays)
-    files[f"{name}.npz"] = _arrays(**arrays)
-    return {"name": name, "model": member.model if isinstance(member.model, str) else "plugin", "core": core}
+        layers = [
+            _dump_member(layer, f"{name}-layer{index}", files) for index, layer in enumerate(member.fitted_)
+        ]
+        return {"layers": layers}
+    arrays = {"classes": member.classes_}
+    for key, value in (
+        ("columns", member.columns_),
+        ("scaling", member.scaling_),
+        ("windows", member.windows),
+    ):
+        if value is not None:
+            arrays[key] = np.array(value)
+    estimator = _dump_estimator(member.estimator_, name, files, arrays)
+    files[f"{name}.npz"] = _npz_bytes(arrays)
+    model = member.model if isinstance(member.model, str) else "plugin"
+    return {"name": name, "model": model, "core": estimator}
 
 
-def _load(
-    spec: dict[str, Any], classes: int, files: Mapping[str, bytes], trusts: Callable[[str], bool]
-) -> Any:
-    if "layers" in spec:
-        hybrid = Hybrid({})
-        hybrid.fitted_ = [_load(layer, classes, files, trusts) for layer in spec["layers"]]
-        return hybrid
+def _load_classifier(
+    spec: _Json, classes: int, files: Mapping[str, bytes], trusts: Callable[[str], bool]
+) -> Classifier:
     arrays = dict(np.load(io.BytesIO(files[f"{spec['name']}.npz"]), allow_pickle=False))
-    member = Classifier(spec["model"], classes=classes, windows=arrays.get("windows"))
-    member.classes_, member.columns_, member.scaling_ = (
-        arrays["classes"],
-        arrays.get("columns"),
-        arrays.get("scaling"),
-    )
-    member.core_ = _load_core(spec["core"], spec["name"], files, arrays, trusts)
-    return member
+    classifier = Classifier(spec["model"], classes=classes, windows=arrays.get("windows"))
+    classifier.classes_ = arrays["classes"]
+    classifier.columns_ = arrays.get("columns")
+    classifier.scaling_ = Scaling(*arrays["scaling"]) if "scaling" in arrays else None
+    classifier.estimator_ = _load_estimator(spec["core"], spec["name"], files, arrays, trusts)
+    return classifier
+
+
+def _load_member(
+    spec: _Json, classes: int, files: Mapping[str, bytes], trusts: Callable[[str], bool]
+) -> Member:
+    if "layers" not in spec:
+        return _load_classifier(spec, classes, files, trusts)
+    hybrid = Hybrid({})
+    hybrid.fitted_ = [_load_classifier(layer, classes, files, trusts) for layer in spec["layers"]]
+    return hybrid
 
 
 def dump_stager(stager: Stager) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """A description that JSON can hold, and files by name."""
+    """Return a description of the stager that JSON can hold, and the contents of its files by name."""
     files: dict[str, bytes] = {}
-    folds = enumerate(stager.first)
-    return {
+    first = [
+        [_dump_member(member, f"first{fold}-{index}", files) for index, member in enumerate(members)]
+        for fold, members in enumerate(stager.first)
+    ]
+    final = [_dump_member(member, f"final-{index}", files) for index, member in enumerate(stager.final)]
+    spec = {
         "context": stager.recipe.context,
         "weights": stager.weights.tolist(),
-        "first": [
-            [_dump(member, f"first{f}-{i}", files) for i, member in enumerate(fold)] for f, fold in folds
-        ],
-        "final": [_dump(member, f"final-{index}", files) for index, member in enumerate(stager.final)],
-    }, files
+        "first": first,
+        "final": final,
+    }
+    return spec, files
 
 
 def load_stager(spec: dict[str, Any], files: Mapping[str, bytes], trusts: Callable[[str], bool]) -> Stager:
-    """`trusts` says whether a type that skops does not know may be built."""
+    """Rebuild a stager from the result of `dump_stager`.
+
+    `trusts` gets the name of each type that skops does not know, and says whether it may be loaded.
+    """
     classes = len(spec["weights"])
     stager = Stager(Recipe((), classes, context=spec["context"]))
     stager.weights = np.array(spec["weights"], "f4")
-    stager.first = [[_load(member, classes, files, trusts) for member in fold] for fold in spec["first"]]
-    stager.final = [_load(member, classes, files, trusts) for member in spec["final"]]
+    stager.first = [
+        [_load_member(member, classes, files, trusts) for member in fold] for fold in spec["first"]
+    ]
+    stager.final = [_load_member(member, classes, files, trusts) for member in spec["final"]]
     return stager

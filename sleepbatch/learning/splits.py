@@ -1,4 +1,8 @@
-"""Which rows are sampled, and which fold tests each."""
+"""Take samples of rows, and assign rows to test folds.
+
+scikit-learn's splitters would assign other rows, which would change published results. Its stratified
+ones also warn or fail when a stratum has very few rows, which is common for one stage in one subject.
+"""
 
 import re
 from collections.abc import Sequence
@@ -11,19 +15,20 @@ NEVER_TESTED = -1
 
 
 def _shuffled_within(strata: np.ndarray, seed: int) -> np.ndarray:
-    """Row indices, stratum after stratum, in random order inside each."""
+    """Return the row indices sorted by stratum, in random order within each stratum."""
     return np.lexsort((np.random.default_rng(seed).random(len(strata)), strata))
 
 
 def stratified_sample(strata: np.ndarray, size: int, seed: int) -> np.ndarray:
-    """Rising indices of `size` rows, with each stratum's share kept to within one row."""
+    """Return the sorted indices of `size` rows. Each stratum keeps its share, to within one row."""
     if size >= len(strata):
         return np.arange(len(strata))
-    return np.sort(_shuffled_within(strata, seed)[(2 * np.arange(size) + 1) * len(strata) // (2 * size)])
+    evenly_spaced = (2 * np.arange(size) + 1) * len(strata) // (2 * size)
+    return np.sort(_shuffled_within(strata, seed)[evenly_spaced])
 
 
 def strata_of(labels: np.ndarray, groups: np.ndarray) -> np.ndarray:
-    """One stratum for each class and group, ordered so that a sample keeps the classes' shares exactly."""
+    """Number each pair of class and group. They are ordered by class, so a sample keeps the class shares."""
     return labels.astype("i8") * (int(groups.max(initial=0)) + 1) + groups
 
 
@@ -40,16 +45,16 @@ def holdout(strata: np.ndarray, test_share: float, seed: int) -> np.ndarray:
 
 
 def event_folds(events: np.ndarray, strata: np.ndarray, folds: int, seed: int) -> np.ndarray:
-    """All rows of an event share a fold."""
+    """Assign stratified folds so that all rows of an event are in the same fold."""
     _, first, inverse = np.unique(events, return_index=True, return_inverse=True)
     return stratified_folds(strata[first], folds, seed)[inverse]
 
 
 def subject_folds(subjects: Sequence[str], folds: int) -> np.ndarray:
-    """The fold of each subject: the number that ends its name, modulo `folds`.
+    """Return each subject's fold: the number at the end of its name, modulo `folds`.
 
-    That stays the same when subjects are added. Where it would leave a fold empty or of over twice
-    the mean size, the subjects are dealt out in order of name.
+    A subject then keeps its fold when others are added. If a name has no number, or a fold would be empty
+    or over twice the mean size, the subjects are instead assigned to the folds in turn, in order of name.
     """
     numbers = [re.search(r"\d{1,15}$", subject) for subject in subjects]
     fold = np.array([int(number[0]) % folds for number in numbers if number], "i4")
@@ -60,8 +65,9 @@ def subject_folds(subjects: Sequence[str], folds: int) -> np.ndarray:
 
 
 def pair_starts(epochs: np.ndarray, stages: np.ndarray) -> np.ndarray:
-    """Whether each row opens a 60 s window: two adjacent epochs of one stage, in no other window."""
+    """Mark the rows that start a 60 s window: two adjacent epochs of one stage. Windows do not overlap."""
     rows = np.arange(len(epochs))
+    # This number changes at every gap and at every change of stage.
     starts, stops = runs((epochs - rows) * 16 + stages - NO_CLASS)
     first, stop = np.repeat(starts, stops - starts), np.repeat(stops, stops - starts)
     return ((rows - first) % 2 == 0) & (rows + 1 < stop)

@@ -1,93 +1,150 @@
-"""Which part of a recording is the night."""
+"""Find the part of a recording that is the night. docs/nights.md states the rules in words."""
 
 from dataclasses import dataclass
+from enum import StrEnum
 
 import numpy as np
 
 from sleepbatch.sleep.stages import EPOCH_S, UNSCORED, is_sleep
 
+# All these durations are numbers of epochs.
 HOUR = 3600 // EPOCH_S
 LONGEST_OVERNIGHT = 12 * HOUR
-# A wake this long always ends the night.
-LONG_BREAK = 4 * HOUR
-# A wake this long ends it too, if it is also late or leaves only a short sleep beyond it.
+# Being awake for longer than this separates two blocks of sleep.
 BREAK = 3 * HOUR // 2
-LATE = 10 * HOUR
-SHORT_SLEEP = HOUR // 2
+# Being awake for longer than this always ends the night.
+LONG_BREAK = 4 * HOUR
+# A block of sleep that starts later than this after bedtime is not part of the night.
+LATEST_BLOCK_START = 10 * HOUR
+# Without a lights-off marker, a block before the largest one needs this much sleep to be part of the night.
+SHORTEST_EARLY_BLOCK = HOUR // 2
+
+
+class WindowStart(StrEnum):
+    """The event at which a window starts. The values appear in the report's tables."""
+
+    LIGHTS_OFF = "lights-off"
+    SCORING_START = "scoring start"
+    SLEEP_ONSET = "sleep onset"
+
+
+class WindowStop(StrEnum):
+    """The event at which a window stops. The values appear in the report's tables."""
+
+    LIGHTS_ON = "lights-on"
+    SCORING_END = "scoring end"
+    FINAL_AWAKENING = "final awakening"
 
 
 @dataclass(frozen=True)
 class Window:
-    """Epochs `start` up to `stop`, with how each end was found and any reasons for doubt."""
+    """A night or a nap: the epochs from `start` up to, but not including, `stop`."""
 
     start: int
     stop: int
-    start_from: str
-    stop_from: str
+    start_from: WindowStart
+    stop_from: WindowStop
     doubts: tuple[str, ...] = ()
+    """The reasons why a person should review this window."""
+
+    @property
+    def starts_in_bed(self) -> bool:
+        """Whether the window starts at bedtime. If it starts at sleep onset, sleep latency is unknown."""
+        return self.start_from != WindowStart.SLEEP_ONSET
 
 
-def _main_sleep(asleep: np.ndarray, lights_off: int | None) -> np.ndarray:
-    """The sleep epochs of the main period: the largest block, and the neighbours that belong to it."""
-    blocks = np.split(asleep, np.flatnonzero(np.diff(asleep) > BREAK) + 1)
-    first = last = max(range(len(blocks)), key=lambda index: len(blocks[index]))
+def sleep_blocks(sleep_epochs: np.ndarray) -> list[np.ndarray]:
+    """Split the numbers of the sleep epochs wherever two of them are more than `BREAK` apart."""
+    return np.split(sleep_epochs, np.flatnonzero(np.diff(sleep_epochs) > BREAK) + 1)
+
+
+def _main_sleep(sleep_epochs: np.ndarray, lights_off: int | None) -> np.ndarray:
+    """Return the epochs of the largest block of sleep, and of the blocks that belong to the same night."""
+    blocks = sleep_blocks(sleep_epochs)
+    largest = max(range(len(blocks)), key=lambda index: len(blocks[index]))
+
+    first = largest
     while first > 0 and blocks[first][0] - blocks[first - 1][-1] <= LONG_BREAK:
-        if lights_off is None and len(blocks[first - 1]) < SHORT_SLEEP:
+        if lights_off is None and len(blocks[first - 1]) < SHORTEST_EARLY_BLOCK:
             break
         first -= 1
-    origin = blocks[first][0] if lights_off is None else lights_off
-    for block in blocks[last + 1 :]:
-        if block[0] - blocks[last][-1] > LONG_BREAK or block[0] - origin > LATE:
+    bedtime = blocks[first][0] if lights_off is None else lights_off
+
+    last = largest
+    for block in blocks[largest + 1 :]:
+        if block[0] - blocks[last][-1] > LONG_BREAK or block[0] - bedtime > LATEST_BLOCK_START:
             break
         last += 1
     main = np.concatenate(blocks[first : last + 1])
-    naps = np.flatnonzero((np.diff(main) > HOUR) & (main[1:] - origin > LONGEST_OVERNIGHT))
-    return main[: naps[0] + 1] if len(naps) else main
+
+    # This long after bedtime, sleep that follows an hour of wake is a nap of the next day.
+    before_nap = np.flatnonzero((np.diff(main) > HOUR) & (main[1:] - bedtime > LONGEST_OVERNIGHT))
+    if len(before_nap):
+        return main[: before_nap[0] + 1]
+    return main
 
 
-def _doubts(hypnogram: np.ndarray, start: int, stop: int, lights_off: int | None) -> list[str]:
-    inside = hypnogram[start:stop]
-    asleep = np.flatnonzero(is_sleep(inside))
+def _reasons_for_review(hypnogram: np.ndarray, start: int, stop: int, lights_off: int | None) -> list[str]:
+    night = hypnogram[start:stop]
+    sleep_epochs = np.flatnonzero(is_sleep(night))
+    half_hour_before = hypnogram[max(start - HOUR // 2, 0) : start]
     checks = {
-        "no sleep": not len(asleep),
-        "asleep before lights-off": lights_off is not None
-        and is_sleep(hypnogram[max(start - HOUR // 2, 0) : start]).any(),
-        "over 2 h to fall asleep": len(asleep) and asleep[0] > 2 * HOUR,
-        "awake for over 90 min in mid-night": (np.diff(asleep) > BREAK).any(),
+        "no sleep": len(sleep_epochs) == 0,
+        "asleep before lights-off": lights_off is not None and is_sleep(half_hour_before).any(),
+        "over 2 h to fall asleep": len(sleep_epochs) > 0 and sleep_epochs[0] > 2 * HOUR,
+        "awake for over 90 min in mid-night": (np.diff(sleep_epochs) > BREAK).any(),
         "sleep within 3 h after the window": is_sleep(hypnogram[stop : stop + 3 * HOUR]).any(),
         "shorter than 3 h": stop - start < 3 * HOUR,
         "longer than 12 h": stop - start > LONGEST_OVERNIGHT,
-        "over 5% unscored": np.count_nonzero(inside == UNSCORED) > 0.05 * len(inside),
+        "over 5% unscored": np.count_nonzero(night == UNSCORED) > 0.05 * len(night),
     }
-    return [reason for reason, holds in checks.items() if holds]
+    return [reason for reason, applies in checks.items() if applies]
+
+
+def _nearest_epoch_edge(seconds: float | None) -> int | None:
+    if seconds is None:
+        return None
+    return int(np.floor(seconds / EPOCH_S + 0.5))
 
 
 def find_window(hypnogram: np.ndarray, lights_off_s: float | None, lights_on_s: float | None) -> Window:
-    """The night, from lights markers where there are any and from the sleep itself where not.
+    """Find the night from the lights markers. Where a marker is missing, find that end from the sleep.
 
-    Markers are seconds from the start of epoch 0, and go to the nearest epoch edge. The hypnogram
-    must hold a scored epoch. docs/nights.md states the rule in words.
+    The markers are in seconds from the start of epoch 0, and are rounded to the nearest epoch edge.
+    The hypnogram must contain at least one scored epoch.
     """
     scored = np.flatnonzero(hypnogram != UNSCORED)
-    begin, end = int(scored[0]), int(scored[-1]) + 1
-    off, on = (None if s is None else int(np.floor(s / EPOCH_S + 0.5)) for s in (lights_off_s, lights_on_s))
+    scoring_start, scoring_end = int(scored[0]), int(scored[-1]) + 1
+    lights_off, lights_on = _nearest_epoch_edge(lights_off_s), _nearest_epoch_edge(lights_on_s)
+
     doubts = []
-    if off is not None and not -2 * HOUR <= off < end:
-        off = None
+    if lights_off is not None and not -2 * HOUR <= lights_off < scoring_end:
+        lights_off = None
         doubts.append("lights-off is outside the scoring")
-    if on is not None and on <= max(off or 0, begin):
-        on = None
+    if lights_on is not None and lights_on <= max(lights_off or 0, scoring_start):
+        lights_on = None
         doubts.append("lights-on is before the night")
-    start, start_from = (begin, "scoring start") if off is None else (max(off, 0), "lights-off")
-    stop, stop_from = (end, "scoring end") if on is None else (min(on, end), "lights-on")
-    asleep = start + np.flatnonzero(is_sleep(hypnogram[start:stop]))
-    if len(asleep) and (off is None or on is None):
-        main = _main_sleep(asleep, off)
-        overnight = end - begin <= LONGEST_OVERNIGHT
-        if off is None and not (overnight and main[0] == asleep[0]):
-            start, start_from = int(main[0]), "sleep onset"
-        if on is None and not (off is None and overnight and main[-1] == asleep[-1]):
-            stop, stop_from = int(main[-1]) + 1, "final awakening"
-    if off is not None and off < 0:
+    if lights_off is not None and lights_off < 0:
         doubts.append("lights-off before the recording")
-    return Window(start, stop, start_from, stop_from, (*doubts, *_doubts(hypnogram, start, stop, off)))
+
+    start, start_from = scoring_start, WindowStart.SCORING_START
+    if lights_off is not None:
+        start, start_from = max(lights_off, 0), WindowStart.LIGHTS_OFF
+    stop, stop_from = scoring_end, WindowStop.SCORING_END
+    if lights_on is not None:
+        stop, stop_from = min(lights_on, scoring_end), WindowStop.LIGHTS_ON
+
+    sleep_epochs = start + np.flatnonzero(is_sleep(hypnogram[start:stop]))
+    if len(sleep_epochs) and (lights_off is None or lights_on is None):
+        main = _main_sleep(sleep_epochs, lights_off)
+        # An overnight scoring is taken to cover the time in bed, unless it has a nap at that end.
+        is_overnight = scoring_end - scoring_start <= LONGEST_OVERNIGHT
+        keep_scoring_start = is_overnight and main[0] == sleep_epochs[0]
+        keep_scoring_end = is_overnight and main[-1] == sleep_epochs[-1] and lights_off is None
+        if lights_off is None and not keep_scoring_start:
+            start, start_from = int(main[0]), WindowStart.SLEEP_ONSET
+        if lights_on is None and not keep_scoring_end:
+            stop, stop_from = int(main[-1]) + 1, WindowStop.FINAL_AWAKENING
+
+    doubts += _reasons_for_review(hypnogram, start, stop, lights_off)
+    return Window(start, stop, start_from, stop_from, tuple(doubts))

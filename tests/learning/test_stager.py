@@ -8,12 +8,13 @@ from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.neural_network import MLPClassifier
 from sklearn.preprocessing import robust_scale
+from sklearn.tree import DecisionTreeClassifier
 
 from sleepbatch.learning import stager as module
 from sleepbatch.learning.classifier import Classifier
 from sleepbatch.learning.columns import by_window, column_names
 from sleepbatch.learning.context import CONTEXTS, Neighbourhood
-from sleepbatch.learning.cores import Neighbours, Network
+from sleepbatch.learning.estimators import KNearestNeighbours, NeuralNetwork
 from sleepbatch.learning.hybrid import Hybrid
 from sleepbatch.learning.models import MODELS
 from sleepbatch.learning.saving import dump_stager, load_stager
@@ -69,7 +70,7 @@ def test_the_second_pass_learns_from_a_first_that_never_saw_the_subject(monkeypa
 
 def test_a_table_too_large_for_memory_is_sampled_and_says_so():
     stager = Stager(Recipe(list("abcde"), 5, model="knn")).fit(NIGHTS, memory_bytes=300 * 5 * 4 * 3)
-    assert np.bincount(stager.final[0].core_.y_).tolist() == [60] * 5
+    assert np.bincount(stager.final[0].estimator_.y_).tolist() == [60] * 5
     assert "300 rows, stratified by subject and stage" in stager.notes[0]
 
 
@@ -88,10 +89,41 @@ def test_tuning_prefers_the_tree_that_can_tell_five_classes_apart():
     assert fitted(model="tree", tune={"max_depth": [1, 6]}).notes == ["Tuning chose max_depth=6."]
 
 
+def test_tuning_keeps_the_order_of_the_grid_in_its_note_and_in_a_tie():
+    # Only the first combination is bad, so the winner shows which key varies fastest.
+    stager = fitted(model=tied_tree, tune={"z": [0, 1], "a": [0, 1]})
+    assert stager.notes == ["Tuning chose z=0, a=1."]
+
+
+def tied_tree(z, a):
+    return DecisionTreeClassifier(max_depth=6 if z or a else 1)
+
+
+@pytest.mark.parametrize("scale", ["standard", "minmax"])
+def test_scaling_skips_nan_and_accepts_empty_constant_and_infinite_columns(scale):
+    x = np.random.default_rng(1).lognormal(size=(200, 40)).astype("f4")
+    x[::7, 35] = np.nan
+    x[:, 0], x[:, 1] = np.nan, 0.1
+    x[:2, 2] = np.inf, -np.inf
+    ordinary = x[:, 3:].astype("f8")
+    mean = np.nanmean(ordinary, axis=0)
+    if scale == "standard":
+        expected = [mean, mean, np.nanstd(ordinary, axis=0)]
+    else:
+        low = np.nanmin(ordinary, axis=0)
+        expected = [mean, low, np.nanmax(ordinary, axis=0) - low]
+        x[:2, 2] = 1  # An infinite range cannot be scaled to 0–1.
+    scaling = np.array(Classifier("tree", classes=5, scale=scale).fit(x, LABELS).scaling_)
+    np.testing.assert_array_equal(scaling[:, 3:], np.array(expected, "f4"), strict=True)
+    np.testing.assert_array_equal(scaling[:, :2].T, np.array([[0, 0, 1], [0.1, 0.1, 1]], "f4"))
+    if scale == "standard":
+        assert scaling[:, 2].tolist() == [0, 0, 1]
+
+
 @pytest.mark.parametrize("metric", ["euclidean", "manhattan", "chebyshev"])
 def test_one_search_answers_every_k_as_scikit_learn_does(metric):
     x, y = RANDOM.normal(size=(300, 4)), RANDOM.integers(0, 3, 300)
-    together = Neighbours([1, 2, 5], metric).fit(x[:200], y[:200]).predict_proba(x[200:])
+    together = KNearestNeighbours([1, 2, 5], metric).fit(x[:200], y[:200]).predict_proba(x[200:])
     apart = [
         KNeighborsClassifier(k, metric=metric).fit(x[:200], y[:200]).predict_proba(x[200:]) for k in (1, 2, 5)
     ]
@@ -110,7 +142,7 @@ def test_the_network_as_arrays_is_scikit_learns(classes, activation):
     }
     expected = MLPClassifier(**params, random_state=0).fit(X[0], LABELS % classes).predict_proba(X[1])
     np.testing.assert_allclose(
-        Network(0, **params).fit(X[0], LABELS % classes).predict_proba(X[1]), expected, atol=1e-6
+        NeuralNetwork(0, **params).fit(X[0], LABELS % classes).predict_proba(X[1]), expected, atol=1e-6
     )
 
 

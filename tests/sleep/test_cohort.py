@@ -3,6 +3,8 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from scipy import stats
+from statsmodels.stats.meta_analysis import effectsize_smd
+from statsmodels.stats.weightstats import CompareMeans, DescrStatsW
 
 from sleepbatch.sleep import cohort
 
@@ -16,16 +18,33 @@ def test_slope_is_that_of_statsmodels():
     )
 
 
-def test_differences_are_those_of_scipy():
-    for effect, test in (
-        (cohort.difference(A[:20], B), stats.ttest_ind(B, A[:20], equal_var=False)),
-        (cohort.paired(A, B), stats.ttest_rel(B, A)),
-    ):
-        assert [effect.low, effect.high, effect.p] == pytest.approx(
-            [*test.confidence_interval(), test.pvalue]
-        )
-    from statsmodels.stats.meta_analysis import effectsize_smd
+def test_slope_band_follows_the_textbook_formula():
+    at = np.linspace(0, 20, 7)
+    design, design_at = sm.add_constant(A), sm.add_constant(at)
+    coefficients, (residual_sum_of_squares,), *_ = np.linalg.lstsq(design, B, rcond=None)
+    covariance = residual_sum_of_squares / (len(A) - 2) * np.linalg.inv(design.T @ design)
+    margin = stats.t.ppf(0.975, len(A) - 2) * np.sqrt(np.diag(design_at @ covariance @ design_at.T))
+    line = design_at @ coefficients
+    np.testing.assert_allclose(cohort.slope_band(A, B, at), [line, line - margin, line + margin])
 
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("first", [A[:20], np.full(5, 9.0)], ids=["varying", "constant"])
+def test_difference_is_that_of_statsmodels(first):
+    effect, welch = cohort.difference(first, B), CompareMeans.from_data(B, first)
+    assert [effect.low, effect.high, effect.p] == pytest.approx(
+        [*welch.tconfint_diff(usevar="unequal"), welch.ttest_ind(usevar="unequal")[1]]
+    )
+
+
+def test_paired_difference_is_that_of_statsmodels():
+    effect, change = cohort.paired(A, B), DescrStatsW(B - A)
+    assert [effect.low, effect.high, effect.p] == pytest.approx(
+        [*change.tconfint_mean(), change.ttest_mean()[1]]
+    )
+
+
+def test_hedges_g_is_that_of_statsmodels():
     assert cohort.difference(A, B).size == pytest.approx(
         effectsize_smd(B.mean(), B.std(ddof=1), 30, A.mean(), A.std(ddof=1), 30)[0]
     )

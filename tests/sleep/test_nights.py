@@ -100,6 +100,7 @@ def test_what_does_not_exist_is_nan_and_never_zero():
 def test_the_window(bouts, lights, expected):
     window = find_window(hours(*bouts), *(None if h is None else 3600 * h for h in lights))
     assert (window.start / 120, window.stop / 120, window.start_from, window.stop_from) == expected
+    assert window.starts_in_bed == (expected[2] != "sleep onset")
 
 
 def test_imbalance_ratios_of_the_thesis():
