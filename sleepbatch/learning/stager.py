@@ -53,7 +53,7 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Nights:
+class TrainingNights:
     """Training nights. Their features are loaded one night at a time, and as often as needed."""
 
     labels: Sequence[np.ndarray]
@@ -72,7 +72,7 @@ class Nights:
         by_night = [self.training_labels(night) for night in range(len(self.labels))]
         return np.concatenate(by_night), np.repeat(self.subjects, [len(labels) for labels in by_night])
 
-    def sampled(self, size: int, seed: int) -> "Nights":
+    def sampled(self, size: int, seed: int) -> "TrainingNights":
         """Return the same nights, with labels on only a stratified sample of `size` rows."""
         labels = np.concatenate(self.labels)
         sample = stratified_sample(strata_of(*self.training_rows()), size, seed)
@@ -176,10 +176,10 @@ class Stager:
             count = max(count, second_pass(Neighbourhood(epochs), x, probabilities).shape[1])
         return count
 
-    def _training_matrix(self, nights: Nights, indices: Sequence[int] | None = None) -> np.ndarray:
+    def _training_matrix(self, nights: TrainingNights, indices: Sequence[int] | None = None) -> np.ndarray:
         return nights.matrix(lambda night: self._design(*nights.load(night)), indices)
 
-    def _fit_out_of_core(self, nights: Nights) -> None:
+    def _fit_out_of_core(self, nights: TrainingNights) -> None:
         from sleepbatch.learning.incremental import fit_incrementally
 
         row_counts = [len(nights.training_labels(night)) for night in range(len(nights.labels))]
@@ -214,7 +214,7 @@ class Stager:
             seed = self.recipe.seed + int(fold)
             self.first.append(self._fit_members(params, seed, x[rows], y[rows], subjects[rows]))
 
-    def _fit_in_memory(self, nights: Nights) -> None:
+    def _fit_in_memory(self, nights: TrainingNights) -> None:
         recipe = self.recipe
         y, subjects = nights.training_rows()
         x = self._training_matrix(nights)
@@ -242,7 +242,7 @@ class Stager:
                 )
         self.final = self._fit_members(params, recipe.seed, x, y, subjects)
 
-    def fit(self, nights: Nights, memory_bytes: float = np.inf) -> Self:
+    def fit(self, nights: TrainingNights, memory_bytes: float = np.inf) -> Self:
         """Fit the stager to the labelled rows.
 
         If the model needs all rows at once and they exceed `memory_bytes`, it is fitted to a sample.

@@ -1,1 +1,1 @@
-"""Stages and night statistics: arrays in, arrays out."""
+"""Sleep stages, scored events and their statistics. This code never reads or writes files."""

@@ -1,4 +1,4 @@
-"""Scored spans of time become one stage for each 30 s epoch."""
+"""Convert scored spans of time to a hypnogram, which has one stage for each 30 s epoch."""
 
 from dataclasses import dataclass
 
@@ -7,35 +7,43 @@ import numpy as np
 from sleepbatch.sleep.stages import EPOCH_S, STAGES, UNSCORED
 
 _TOLERANCE_S = 0.05
+# An epoch counts as mixed only if two stages each cover more than this.
+_SHORTEST_PART_S = 0.9
 
 
 @dataclass(frozen=True)
 class Aligned:
     hypnogram: np.ndarray
     offset_s: float
-    """Where epoch 0 starts, in seconds after the recording."""
+    """The start of epoch 0, in seconds after the start of the recording."""
     mixed: int
-    """Epochs that hold more than one stage, one after another."""
+    """The number of epochs in which the stage changes."""
     conflicts: int
-    """Epochs in which different stages claim the same time."""
+    """The number of epochs in which spans of different stages overlap."""
 
 
 def _grid_offset(onsets: np.ndarray) -> float:
-    """The phase that most onsets share; where there is no majority, the phase of the first."""
+    """Return the offset from the 30 s grid that most onsets share, or else that of the earliest onset."""
     phases = np.round(onsets % EPOCH_S, 2)
     phases[(phases < _TOLERANCE_S) | (phases > EPOCH_S - _TOLERANCE_S)] = 0
     values, counts = np.unique(phases, return_counts=True)
-    return float(values[counts.argmax()] if 2 * counts.max() > len(phases) else phases[onsets.argmin()])
+    if counts.max() > len(phases) / 2:
+        return float(values[counts.argmax()])
+    return float(phases[onsets.argmin()])
 
 
 def covered(starts: np.ndarray, stops: np.ndarray, edges: np.ndarray) -> np.ndarray:
-    """Seconds of each epoch that the union of the spans covers."""
+    """Return the seconds of each epoch that lie in at least one span. `edges` are the epoch boundaries."""
     order = np.argsort(starts)
-    reach = np.maximum.accumulate(stops[order])
-    begin = np.maximum(starts[order], np.r_[-np.inf, reach[:-1]])
-    total = np.cumsum(reach - begin)
-    knots = np.column_stack([begin, reach]).ravel()
-    return np.diff(np.interp(edges, knots, np.column_stack([total - (reach - begin), total]).ravel()))
+    # Remove from each span the part that earlier spans already cover.
+    stops = np.maximum.accumulate(stops[order])
+    starts = np.maximum(starts[order], np.r_[-np.inf, stops[:-1]])
+    # The running total of covered time rises during a span, and is flat between spans.
+    total_at_stop = np.cumsum(stops - starts)
+    total_at_start = total_at_stop - (stops - starts)
+    times = np.column_stack([starts, stops]).ravel()
+    totals = np.column_stack([total_at_start, total_at_stop]).ravel()
+    return np.diff(np.interp(edges, times, totals))
 
 
 def align(onsets: np.ndarray, durations: np.ndarray, stages: np.ndarray) -> Aligned:
@@ -58,5 +66,5 @@ def align(onsets: np.ndarray, durations: np.ndarray, stages: np.ndarray) -> Alig
     conflict = seconds.sum(axis=0) - union > EPOCH_S / 10
     hypnogram = seconds.round(3).argmax(axis=0).astype("i1")
     hypnogram[conflict | (union < EPOCH_S / 2 - _TOLERANCE_S)] = UNSCORED
-    mixed = ((seconds > 0.9).sum(axis=0) > 1) & ~conflict
+    mixed = ((seconds > _SHORTEST_PART_S).sum(axis=0) > 1) & ~conflict
     return Aligned(hypnogram, offset, int(mixed.sum()), int(conflict.sum()))

@@ -1,7 +1,7 @@
 """The vocabulary of scored events: the family that each name belongs to.
 
 A name is understood only if every word in it is in one of the tables below. That keeps a note such as
-"no apnea seen" from being counted, and it means that a name which is understood cannot identify anyone.
+"no apnea seen" from being counted, and it means that an understood name cannot identify anyone.
 The patterns match lower-case words without accents, in English, French, German and Spanish.
 """
 
@@ -23,7 +23,7 @@ APNEAS = ("apnea", *(f"{kind}_apnea" for kind in _TYPES))
 HYPOPNEAS = ("hypopnea", *(f"{kind}_hypopnea" for kind in _TYPES))
 IN_AHI = (*APNEAS, *HYPOPNEAS)
 IGNORE = "ignore"
-"""The family of names that are understood, and are not events of sleep. They are not stored."""
+"""The family of names that are understood but are not sleep events, such as calibrations. None is stored."""
 AMBIGUOUS = "ambiguous"
 """The family of names that may or may not be an apnea or a hypopnea."""
 
@@ -86,12 +86,12 @@ _DETAILS = (
     r"clasifica\w{1,3}|n?rem|"
     r"related|associated|induced|to|of|de|des|du|del|la|sec|s|min|drop|cmh2o|mask|large|phasic|tonic|check"
 )
-# What follows one of these words is the cause or the company of the event, and not the event itself.
+# The words after one of these name a cause or an accompanying event, and not the event itself.
 _LINKS = (
     r"with|w|resulting|from|due|after|post|following|and|avec|apres|sur|lie a|et|mit|nach|durch|bei|und|con|"
     r"tras|por|y"
 )
-# These link too, as in "hypopnea without arousal". At the start, they deny the event.
+# These are links too, as in "hypopnea without arousal". At the start of a name, they negate the event.
 _DENIALS = r"w o|without|no|not|sans|pas|aucune?|ohne|keine?|sin"
 # Short forms, which are understood only when they stand alone.
 _SHORT_FORMS = {
@@ -112,7 +112,7 @@ _AMBIGUOUS_NAMES = re.compile(
 )
 # "Apnea?" is a question, and "Hypopnea/Arousal" may be either event or both.
 _IN_DOUBT = re.compile(r"pno?e[ae]?(\W*\?|( - |\s*/\s*)arousal)")
-# From NSRR's introduction to each cohort's polysomnography. The other cohorts do not define "Unsure".
+# These meanings come from NSRR's introduction to each cohort. The other cohorts do not define "Unsure".
 _BY_COHORT = {
     "abc": {"unsure": "hypopnea"},
     "chat": {"unsure": "mixed_apnea"},
@@ -124,6 +124,7 @@ FAMILIES = tuple(dict.fromkeys([*IN_AHI, *_SUBJECTS]))
 _PATTERNS = _SUBJECTS | _TYPES | {"detail": _DETAILS, "denial": _DENIALS, "link": _LINKS}
 _KNOWN = re.compile("|".join(rf"(?P<{kind}>\b(?:{pattern})\b)" for kind, pattern in _PATTERNS.items()))
 _WORD_START = re.compile(r"(?<=[a-z])(?=[A-Z][a-z])|(?<=[A-Z])(?=[A-Z][a-z]{2})")
+# Noxturnal shortens "apnea" and "hypopnea" to one letter, as in "A. Obstructive".
 _NOXTURNAL = re.compile(rf"^([ah]) (?=(?:{'|'.join(_TYPES.values())})\b)")
 _LONGEST_NAME = 120
 
@@ -151,7 +152,8 @@ def _words(name: str) -> str:
 
 @lru_cache(maxsize=4096)
 def terms(name: str) -> Terms:
-    # Some signs link too, as in "Arousal (Apnea)" and "Hypopnea + Arousal".
+    """Find the known words and phrases in an event's name, and list the words that are left over."""
+    # Some punctuation marks are links, as in "Arousal (Apnea)" and "Hypopnea + Arousal".
     words = _words(re.sub(r"(?<=\w)\s*[(+&]", " with ", name)).removesuffix(" with")
     words = _NOXTURNAL.sub(lambda match: "apnea " if match[1] == "a" else "hypopnea ", words)
     # In "apnea-related desaturation" and "post-arousal apnea" the event comes last.
@@ -166,16 +168,20 @@ def terms(name: str) -> Terms:
 def _family_of_terms(kinds: tuple[str, ...]) -> str | None:
     if "artifact" in kinds:
         return "artifact"
-    own = list(takewhile(lambda kind: kind not in ("link", "denial"), kinds))
+    before_link = list(takewhile(lambda kind: kind not in ("link", "denial"), kinds))
     affirmed = list(takewhile(lambda kind: kind != "denial", kinds))
-    subjects = [kind for kind in own if kind in _SUBJECTS] or [kind for kind in affirmed if kind in _SUBJECTS]
+    subjects = [kind for kind in before_link if kind in _SUBJECTS]
+    if not subjects:
+        subjects = [kind for kind in affirmed if kind in _SUBJECTS]
     if not subjects:
         return None
-    # "Apnea arousal" is an arousal. "Movement" is the event only if nothing says what moved.
+    # "Apnea arousal" is an arousal.
     for family in ("rera", "arousal"):
         if family in subjects:
             return family
-    family = min(subjects, key=lambda kind: kind in ("movement", "position", "other", IGNORE))
+    # A specific word takes priority over a general one, so "movement of legs" is a limb movement.
+    specific = [kind for kind in subjects if kind not in ("movement", "position", "other", IGNORE)]
+    family = specific[0] if specific else subjects[0]
     types = [kind for kind in affirmed if kind in _TYPES]
     return f"{types[0]}_{family}" if types and family in ("apnea", "hypopnea") else family
 
@@ -185,18 +191,18 @@ def _usual_family(name: str) -> str | None:
     words = _words(name)
     if words in _SHORT_FORMS:
         return _SHORT_FORMS[words]
-    if _AMBIGUOUS_NAMES.fullmatch(words) and not set(terms(name).unknown[1:]):
+    name_terms = terms(name)
+    if _AMBIGUOUS_NAMES.fullmatch(words) and len(name_terms.unknown) <= 1:
         return AMBIGUOUS
-    found = terms(name)
-    # Three numbers may be a date of birth.
-    if found.unknown or len(name) > _LONGEST_NAME or len(re.findall(r"\b\d", words)) > 2:
+    may_hold_birth_date = len(re.findall(r"\b\d", words)) >= 3
+    if name_terms.unknown or len(name) > _LONGEST_NAME or may_hold_birth_date:
         return None
-    family = _family_of_terms(found.kinds)
+    family = _family_of_terms(name_terms.kinds)
     return AMBIGUOUS if family and _IN_DOUBT.search(plain(name)) else family
 
 
 class Vocabulary:
-    """The usual names, those of the cohort that a file comes from, and a job's own.
+    """Looks up an event's name among the job's names, those of the file's cohort, and the usual ones.
 
     >>> Vocabulary().family("A. Obstructive"), Vocabulary().family("Arousal (Apnea)")
     ('obstructive_apnea', 'arousal')
@@ -211,7 +217,10 @@ class Vocabulary:
         self._patterns = {name: own[name] for name in sorted(own, key=len, reverse=True) if "*" in name}
 
     def family(self, name: str) -> str | None:
-        """None for a name that is not understood. A job's patterns apply only to those, the longest first."""
+        """Return the family of a name, or None if the name is not understood.
+
+        The job's wildcard patterns are tried only if nothing else matches, starting with the longest.
+        """
         key = plain(name).strip()
         if family := self._exact.get(key) or _usual_family(name):
             return family

@@ -1,4 +1,4 @@
-"""Scored events: which are kept, whether they can give an AHI, and their rates. See docs/events.md."""
+"""Decide which scored events are kept, and whether they can give an AHI. See docs/events.md."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
@@ -14,8 +14,10 @@ from sleepbatch.text import plain
 
 # An apnea lasts 10 s or more, or two breaths in a child. Exports round durations down.
 _SHORTEST_IN_ADULTS_S, _SHORTEST_IN_CHILDREN_S, _LONGEST_S = 9, 4, 180
+# A name on this many rows is more likely to be a type of event than a note.
 _RECURRING = 3
 _CLEARLY_OTHER = set(FAMILIES) - {*IN_AHI, "other", "movement", IGNORE}
+# Events in two files are the same event if their onsets differ by no more than this.
 _SAME_ONSET_S = 1.0
 
 
@@ -26,15 +28,15 @@ class Event(NamedTuple):
 
 
 class Declared(StrEnum):
-    """What a file's own structure says of a row, apart from its label."""
+    """The kind of a row according to the structure of its file, regardless of the row's label."""
 
     NOTHING = "nothing"
     STAGE = "stage"
     EVENT = "event"
-    """No stage, but an event of any kind."""
+    """The row is an event of any kind, and not a stage."""
     BREATHING = "breathing"
     OTHER = "other"
-    """Neither a stage nor a breathing event."""
+    """The row is neither a stage nor a breathing event."""
 
 
 class Mark(NamedTuple):
@@ -59,9 +61,9 @@ class Breathing(StrEnum):
 class SortedEvents:
     events: list[Event] = field(default_factory=list)
     families: dict[str, str] = field(default_factory=dict)
-    """By the name of each event that is kept."""
+    """Maps the name of each kept event to its family."""
     left_out: list[Mark] = field(default_factory=list)
-    """Free text and unknown names. These must not reach the store."""
+    """Marks with free text or an unknown name. They could identify a person, so they must not be stored."""
     doubtful: list[str] = field(default_factory=list)
     """The names, kept or not, that may stand for apneas or hypopneas."""
 
@@ -75,19 +77,24 @@ def _may_be_breathing(label: str, marks: Sequence[Mark], file_has_durations: boo
     """Whether the rows of an unknown name look like apneas or hypopneas, rather than notes."""
     if any(mark.declared == Declared.BREATHING for mark in marks):
         return True
-    found = terms(label)
+    label_terms = terms(label)
 
-    def lasting(shortest_s: float) -> int:
+    def count_lasting(shortest_s: float) -> int:
         return sum(shortest_s <= mark.duration <= _LONGEST_S for mark in marks)
 
     if not mentions_breathing(label):
-        is_other = _CLEARLY_OTHER & set(found.kinds) or all(mark.declared == Declared.OTHER for mark in marks)
-        return not is_other and lasting(_SHORTEST_IN_ADULTS_S) >= max(_RECURRING, len(marks) / 2)
-    if found.kinds[:1] in (("denial",), ("arousal",), ("artifact",)):
+        if _CLEARLY_OTHER.intersection(label_terms.kinds):
+            return False
+        if all(mark.declared == Declared.OTHER for mark in marks):
+            return False
+        return count_lasting(_SHORTEST_IN_ADULTS_S) >= max(_RECURRING, len(marks) / 2)
+    if label_terms.kinds and label_terms.kinds[0] in ("denial", "arousal", "artifact"):
         return False
-    like_events = lasting(_SHORTEST_IN_CHILDREN_S) if file_has_durations else len(marks)
-    is_sentence = len(found.unknown) > 1
-    return like_events >= (_RECURRING if is_sentence else 1)
+    plausible_rows = count_lasting(_SHORTEST_IN_CHILDREN_S) if file_has_durations else len(marks)
+    is_sentence = len(label_terms.unknown) > 1
+    if is_sentence:
+        return plausible_rows >= _RECURRING
+    return plausible_rows > 0
 
 
 def sort_events(marks: Iterable[Mark], vocabulary: Vocabulary) -> SortedEvents:
@@ -96,22 +103,22 @@ def sort_events(marks: Iterable[Mark], vocabulary: Vocabulary) -> SortedEvents:
     for mark in marks:
         if mark.label:
             by_label.setdefault(mark.label, []).append(mark)
-    has_durations = any(mark.duration > 0 for own in by_label.values() for mark in own)
+    has_durations = any(mark.duration > 0 for same_label in by_label.values() for mark in same_label)
     result = SortedEvents()
-    for label, own in by_label.items():
+    for label, same_label in by_label.items():
         family = vocabulary.family(label)
         if family is None:
-            result.left_out += own
+            result.left_out += same_label
         elif family != IGNORE:
             result.families[label] = family
-            result.events += [Event(mark.onset, mark.duration, label) for mark in own]
-        if family == AMBIGUOUS or (family is None and _may_be_breathing(label, own, has_durations)):
+            result.events += [Event(mark.onset, mark.duration, label) for mark in same_label]
+        if family == AMBIGUOUS or (family is None and _may_be_breathing(label, same_label, has_durations)):
             result.doubtful.append(label)
     return result
 
 
 def without_repeats(new: Sequence[Event], known: Sequence[Event], families: Mapping[str, str]) -> list[Event]:
-    """The events of one file that another file has not already given, in the same or other words."""
+    """Return the `new` events that another file has not already given, under any name."""
 
     def kind(event: Event) -> str:
         return "breathing" if families[event.type] in IN_AHI else families[event.type]
@@ -119,7 +126,8 @@ def without_repeats(new: Sequence[Event], known: Sequence[Event], families: Mapp
     unmatched: dict[str, list[float]] = {}
     for event in sorted(known, reverse=True):
         unmatched.setdefault(kind(event), []).append(event.onset)
-    fresh = []
+    additional = []
+    # Each known event can match one new event. The lists are in reverse order, so `pop` takes the earliest.
     for event in sorted(new):
         onsets = unmatched.get(kind(event), [])
         while onsets and onsets[-1] < event.onset - _SAME_ONSET_S:
@@ -127,15 +135,18 @@ def without_repeats(new: Sequence[Event], known: Sequence[Event], families: Mapp
         if onsets and onsets[-1] <= event.onset + _SAME_ONSET_S:
             onsets.pop()
         else:
-            fresh.append(event)
-    return fresh
+            additional.append(event)
+    return additional
 
 
 def breathing_status(
     families: Mapping[str, str], *, doubtful: bool, file_says: bool = False, job_says: bool | None = None
 ) -> Breathing:
-    """One apnea or hypopnea shows that breathing was scored. Desaturations and snores do not: a device
-    detects those by itself.
+    """Decide whether breathing was scored in a night.
+
+    One apnea or hypopnea shows that it was. Desaturations and snores do not, because a device detects
+    those automatically. `doubtful` means that some names may or may not be apneas or hypopneas.
+    `file_says` and `job_says` are explicit statements, by the file or the job, that breathing was scored.
     """
     if job_says is False:
         return Breathing.NOT_SCORED

@@ -1,4 +1,4 @@
-"""Imbalance ratios."""
+"""Measure class imbalance: how much more common one sleep stage is than another."""
 
 from collections.abc import Mapping
 
@@ -9,12 +9,17 @@ _NREM = ("N1", "N2", "N3")
 LAYERS: dict[str, tuple[tuple[str, ...], tuple[str, ...]]] = {
     "W : sleep": (("W",), (*_NREM, "R")),
     "REM : NREM": (("R",), _NREM),
-    **{f"{stage} : other NREM": ((stage,), tuple(s for s in _NREM if s != stage)) for stage in _NREM},
+    "N1 : other NREM": (("N1",), ("N2", "N3")),
+    "N2 : other NREM": (("N2",), ("N1", "N3")),
+    "N3 : other NREM": (("N3",), ("N1", "N2")),
 }
 
 
 def imbalance_ratio(counts: Mapping[str, int]) -> float:
-    """Largest class over smallest, among the classes present; 1 means balanced, NaN fewer than two."""
+    """Divide the count of the largest class by that of the smallest class that occurs.
+
+    A ratio of 1 means that the classes are balanced. It is NaN if fewer than two classes occur.
+    """
     present = [count for count in counts.values() if count]
     return max(present) / min(present) if len(present) > 1 else np.nan
 
@@ -24,7 +29,7 @@ def missing_classes(counts: Mapping[str, int]) -> list[str]:
 
 
 def layer_ratios(counts: Mapping[str, int]) -> dict[str, float]:
-    """Majority over minority for each of `LAYERS`, from counts of the AASM classes."""
+    """Return the imbalance ratio of each decision in `LAYERS`, given the counts of the AASM classes."""
     return {
         layer: imbalance_ratio({"+".join(side): sum(counts[stage] for stage in side) for side in sides})
         for layer, sides in LAYERS.items()

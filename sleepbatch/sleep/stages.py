@@ -13,6 +13,7 @@ W, N1, N2, N3, N4, R, MOVEMENT, UNSCORED = range(8)
 NO_CLASS = -1
 
 Grouping = Mapping[str, Sequence[str]]
+"""Maps the name of each class to the stages that belong to it."""
 _NREM = ["N1", "N2", "N3", "N4"]
 GROUPINGS: dict[str, Grouping] = {
     "rk": {stage: [stage] for stage in STAGES[:MOVEMENT]},
@@ -26,12 +27,14 @@ _LETTERS = b"W1234RM?"
 
 
 def to_text(hypnogram: np.ndarray) -> str:
-    """One character an epoch, from `W1234RM?`."""
+    """Write a hypnogram with one of the characters `W1234RM?` for each epoch."""
     return np.frombuffer(_LETTERS, "u1")[hypnogram].tobytes().decode()
 
 
 def from_text(text: str) -> np.ndarray:
-    return np.frombuffer(text.encode().translate(bytes.maketrans(_LETTERS, bytes(range(8)))), "i1")
+    """Read a hypnogram that `to_text` wrote."""
+    letter_to_stage = bytes.maketrans(_LETTERS, bytes(range(len(STAGES))))
+    return np.frombuffer(text.encode().translate(letter_to_stage), "i1")
 
 
 def is_sleep(hypnogram: np.ndarray) -> np.ndarray:
@@ -39,18 +42,20 @@ def is_sleep(hypnogram: np.ndarray) -> np.ndarray:
 
 
 def stage_counts(hypnogram: np.ndarray) -> dict[str, int]:
-    """Epochs of each stage that occurs."""
+    """Count the epochs of each stage. Stages that do not occur are left out."""
     return {STAGES[stage]: int(count) for stage, count in enumerate(np.bincount(hypnogram)) if count}
 
 
 def stages_at(hypnogram: np.ndarray, epochs: np.ndarray) -> np.ndarray:
-    """The stage of each numbered epoch; UNSCORED outside the hypnogram."""
+    """Return the stage at each of the given epoch numbers, or UNSCORED outside the hypnogram."""
     inside = (epochs >= 0) & (epochs < len(hypnogram))
-    return np.append(hypnogram, UNSCORED)[np.where(inside, epochs, -1)].astype("i1")
+    stages = np.full(np.shape(epochs), UNSCORED, "i1")
+    stages[inside] = hypnogram[epochs[inside]]
+    return stages
 
 
 def to_classes(stages: np.ndarray, grouping: Grouping) -> np.ndarray:
-    """Each stage's class index, or NO_CLASS where the grouping leaves it out."""
+    """Convert stages to class indices. A stage that is not in the grouping becomes NO_CLASS."""
     lookup = np.full(len(STAGES), NO_CLASS, "i1")
     for index, members in enumerate(grouping.values()):
         lookup[[STAGES.index(member) for member in members]] = index
@@ -58,10 +63,10 @@ def to_classes(stages: np.ndarray, grouping: Grouping) -> np.ndarray:
 
 
 def trimmed(hypnogram: np.ndarray, margin: int | None) -> np.ndarray:
-    """The epochs that count in classifier scores.
+    """Return the numbers of the epochs that count in classifier scores.
 
-    Movement and unscored epochs go first. Of those left, `margin` are kept on either side of sleep;
-    None keeps them all. A night without sleep has nothing to trim around, and is kept whole.
+    Movement and unscored epochs are dropped first. Of the rest, the sleep period is kept, with `margin`
+    epochs on either side. If `margin` is None, or the night has no sleep, all the rest are kept.
     """
     scored = np.flatnonzero(hypnogram < MOVEMENT)
     asleep = np.flatnonzero(is_sleep(hypnogram[scored]))
@@ -71,7 +76,7 @@ def trimmed(hypnogram: np.ndarray, margin: int | None) -> np.ndarray:
 
 
 def runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Start and stop indices of the runs of equal values."""
+    """Return the start and stop indices of each run of equal values. A stop is one past the run's end."""
     if not len(values):
         return np.zeros(0, int), np.zeros(0, int)
     edges = np.flatnonzero(values[1:] != values[:-1]) + 1
@@ -79,5 +84,7 @@ def runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def unbroken(epochs: np.ndarray) -> list[slice]:
-    """The slices of a rising list of epoch numbers that hold no gap."""
-    return [slice(*bounds) for bounds in zip(*runs(epochs - np.arange(len(epochs))), strict=True)]
+    """Split ascending epoch numbers at their gaps, and return a slice for each part."""
+    # An epoch's number minus its position changes only at a gap.
+    starts, stops = runs(epochs - np.arange(len(epochs)))
+    return [slice(start, stop) for start, stop in zip(starts, stops, strict=True)]

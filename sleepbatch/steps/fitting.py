@@ -35,7 +35,7 @@ class Learner:
     ranking: str
 
     def fit(self, selection: Selection, training: np.ndarray) -> Any:
-        from sleepbatch.learning.stager import Nights, Recipe, Stager
+        from sleepbatch.learning.stager import Recipe, Stager, TrainingNights
 
         settings, columns = self.settings, self.dataset.chosen_columns(self.settings)
         own = settings.model_dump(
@@ -57,7 +57,7 @@ class Learner:
             **own,
         )
         labels = selection.by_night(np.where(training, selection.labels, NO_CLASS))
-        nights = Nights(
+        nights = TrainingNights(
             labels, self.dataset.subject_numbers, lambda index: self.dataset.load(index, columns)[:2]
         )
         # More threads would fight the other workers, and would change the sums' last bits.

@@ -18,13 +18,13 @@ from sleepbatch.learning.estimators import KNearestNeighbours, NeuralNetwork
 from sleepbatch.learning.hybrid import Hybrid
 from sleepbatch.learning.models import MODELS
 from sleepbatch.learning.saving import dump_stager, load_stager
-from sleepbatch.learning.stager import Nights, Recipe, Stager
+from sleepbatch.learning.stager import Recipe, Stager, TrainingNights
 
 RANDOM = np.random.default_rng(0)
 LABELS = np.tile(np.repeat(np.arange(5), 20), 2)
 EPOCHS = np.arange(len(LABELS))
 X = [(4 * np.eye(5)[LABELS] + RANDOM.normal(0, 0.7, (200, 5))).astype("f4") for _ in range(7)]
-NIGHTS = Nights([LABELS] * 6, np.arange(6), lambda index: (EPOCHS, X[index]))
+NIGHTS = TrainingNights([LABELS] * 6, np.arange(6), lambda index: (EPOCHS, X[index]))
 TWO_PASSES = {"context": "multiscale", "passes": 2, "companion": "mlp", "params": {"n_estimators": 10}}
 
 
@@ -75,14 +75,18 @@ def test_a_table_too_large_for_memory_is_sampled_and_says_so():
 
 
 def test_out_of_core_training_never_builds_more_than_a_block(monkeypatch):
-    sizes, matrix = [], Nights.matrix
+    sizes, matrix = [], TrainingNights.matrix
+
+    def recording_matrix(*arguments):
+        result = matrix(*arguments)
+        sizes.append(len(result))
+        return result
+
     monkeypatch.setattr(module, "_BLOCK_BYTES", 9000)
-    monkeypatch.setattr(
-        Nights, "matrix", lambda *given: sizes.append(len(result := matrix(*given))) or result
-    )
+    monkeypatch.setattr(TrainingNights, "matrix", recording_matrix)
     stager = fitted(model="sgd")
     assert max(sizes) == 400
-    np.testing.assert_allclose(stager.final[0].scaling_[2], np.vstack(X[:6]).std(axis=0), rtol=1e-4)
+    np.testing.assert_allclose(stager.final[0].scaling_.spread, np.vstack(X[:6]).std(axis=0), rtol=1e-4)
 
 
 def test_tuning_prefers_the_tree_that_can_tell_five_classes_apart():

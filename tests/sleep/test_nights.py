@@ -43,7 +43,7 @@ def test_trimming_drops_unscored_epochs_before_it_counts():
     assert trimmed(from_text("WWW?W2M2WWW"), 2).tolist() == [2, 4, 5, 7, 8, 9]
 
 
-def test_statistics_of_a_night_counted_by_eye():
+def test_statistics_of_a_worked_example():
     night = statistics.night_statistics(from_text("WW1W" + "2" * 20 + "34M?RRWW2W"))
     expected = {
         "tib_min": 17,
@@ -66,7 +66,7 @@ def test_statistics_of_a_night_counted_by_eye():
     assert doctest.testmod(statistics) == (0, 2)
 
 
-def test_what_does_not_exist_is_nan_and_never_zero():
+def test_an_undefined_statistic_is_nan_and_never_zero():
     awake = statistics.night_statistics(from_text("WWWW"))
     assert np.isnan(
         [awake[name] for name in ("sol_min", "waso_min", "spt_min", "n2_pct", "awakenings")]
