@@ -1,1 +1,5 @@
-"""Filters and features: arrays in, arrays out."""
+"""Filters and features. This code works on arrays, and never reads or writes files.
+
+In the formula of a feature, x is the samples of one window, N is their number, and Δx is the
+differences between adjacent samples. SD is the standard deviation, and RMS is the root mean square.
+"""

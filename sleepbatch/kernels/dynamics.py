@@ -1,4 +1,4 @@
-"""How predictable a signal is: permutation and approximate entropy, and the Lyapunov exponent."""
+"""Features of a signal's predictability: permutation entropy, approximate entropy and Lyapunov exponent."""
 
 import numpy as np
 
@@ -15,7 +15,7 @@ _BLOCK = 64
 
 @compiled
 def _ordinal_patterns(x: np.ndarray) -> np.ndarray:
-    """Counts of the six orders of three neighbours. Of two equal samples, the earlier is the lower."""
+    """Count the six possible orders of three adjacent samples. Of equal samples, the earlier is lower."""
     n = x.shape[1] - 2
     out = np.empty((len(x), 6))
     for index in range(len(x)):
@@ -36,15 +36,18 @@ def _ordinal_patterns(x: np.ndarray) -> np.ndarray:
 
 @feature
 def permutation_entropy(w: Windows) -> np.ndarray:
-    """Entropy of the orders of three neighbouring samples, from 0 to 1 (Bandt and Pompe 2002)."""
+    """The permutation entropy of Bandt and Pompe (2002), scaled from 0 to 1: −Σ p log₂ p / log₂ 6.
+
+    p is the relative frequency of each of the six possible orders of three adjacent samples.
+    """
     return entropy_bits(_ordinal_patterns(w.x)) / np.log2(6)
 
 
 @compiled
 def _template_matches(x: np.ndarray, orders: np.ndarray, tolerances: np.ndarray) -> np.ndarray:
-    """For each template of two and of three samples, how many lie within the tolerance.
+    """For each template of two and of three samples, count the templates that lie within the tolerance.
 
-    With templates sorted by their first sample, the candidates of each are one contiguous range.
+    The templates are sorted by their first sample, so the candidates for a match form one range.
     """
     n = x.shape[1] - 1
     out = np.ones((2, len(x), n), np.float32)
@@ -63,14 +66,18 @@ def _template_matches(x: np.ndarray, orders: np.ndarray, tolerances: np.ndarray)
                 near = abs(seconds[j] - b) <= r
                 pairs += np.float32(near)
                 triples += np.float32(near & (abs(thirds[j] - c) <= r))
-            # The last template has no third sample; a count of 1 adds nothing to a sum of logs.
+            # The last template has no third sample. It gets a count of 1, whose logarithm is 0.
             out[0, index, i], out[1, index, i] = pairs, max(triples, np.float32(1))
     return out
 
 
 @feature
 def approximate_entropy(w: Windows) -> np.ndarray:
-    """Pincus's (1991) approximate entropy, with m = 2, r = 0.2 SD and the Chebyshev distance."""
+    """The approximate entropy of Pincus (1991), Φ(m) − Φ(m + 1), with m = 2.
+
+    A template is m adjacent samples. For each template, C is the share of all templates that lie within
+    0.2 SD of it by the Chebyshev distance. Φ(m) is the mean of ln C.
+    """
     n = w.size
     matches = _template_matches(w.x, np.argsort(w.x[:, :-1]), TOLERANCE_SD * np.sqrt(hjorth_activity(w)))
     pairs, triples = np.log(matches).sum(axis=2, dtype="f8")
@@ -78,11 +85,11 @@ def approximate_entropy(w: Windows) -> np.ndarray:
 
 
 @compiled
-def _nearest_neighbours(row: np.ndarray, order: np.ndarray, lag: int, apart: int) -> np.ndarray:
-    """Each embedded point's nearest one that is more than `apart` samples away in time.
+def _nearest_neighbours(row: np.ndarray, order: np.ndarray, lag: int, min_separation: int) -> np.ndarray:
+    """For each embedded point, find the nearest one that is over `min_separation` samples away in time.
 
-    Points are sorted by their first coordinate, and the search spreads outward a block at a time
-    until that coordinate alone is too far.
+    The points are sorted by their first coordinate. The search moves outward one block at a time, and
+    stops when the distance in that coordinate alone exceeds the best distance so far.
     """
     n = len(order)
     points = np.empty((DIMENSIONS, n), np.float32)
@@ -113,8 +120,8 @@ def _nearest_neighbours(row: np.ndarray, order: np.ndarray, lag: int, apart: int
                 d0, d1, d2 = points[0, at] - p0, points[1, at] - p1, points[2, at] - p2
                 d3, d4 = points[3, at] - p3, points[4, at] - p4
                 distance = d0 * d0 + d1 * d1 + d2 * d2 + d3 * d3 + d4 * d4
-                distances[j] = distance if abs(times[at] - time) > apart else np.float32(np.inf)
-            # Non-negative floats sort as their bits do, and only the integer minimum vectorises.
+                distances[j] = distance if abs(times[at] - time) > min_separation else np.float32(np.inf)
+            # Only the integer minimum vectorises. Non-negative floats have the same order as their bits.
             for j in range(stop - start):
                 lowest = min(lowest, bits[j])
             if np.int32(lowest).view(np.float32) < best:
@@ -127,7 +134,7 @@ def _nearest_neighbours(row: np.ndarray, order: np.ndarray, lag: int, apart: int
 
 @compiled
 def _divergence(x: np.ndarray, orders: np.ndarray, periods: np.ndarray) -> np.ndarray:
-    """The mean log distance between neighbours after each step of their trajectories."""
+    """Return the mean log distance between nearest neighbours after each step of their trajectories."""
     out = np.full((len(x), TRAJECTORY), np.nan)
     squares, product = np.empty(TRAJECTORY), np.empty(TRAJECTORY)
     for index in range(len(x)):
@@ -138,7 +145,7 @@ def _divergence(x: np.ndarray, orders: np.ndarray, periods: np.ndarray) -> np.nd
             continue
         neighbours = _nearest_neighbours(row, orders[index][orders[index] < n], lag, period)
         logs, counts = np.zeros(TRAJECTORY), np.zeros(TRAJECTORY)
-        # One logarithm serves eight distances: more could overflow their product.
+        # Logarithms are slow, so take one of the product of eight distances. More could overflow.
         for start in range(0, n, 8):
             product[:] = 1
             for i in range(start, min(start + 8, n)):
@@ -157,16 +164,20 @@ def _divergence(x: np.ndarray, orders: np.ndarray, periods: np.ndarray) -> np.nd
 
 
 def mean_periods(w: Windows) -> np.ndarray:
-    """Each window's mean period in samples, 2π / mobility, at most an eighth of the window; 0 if flat."""
+    """Return each window's mean period in samples, 2π / mobility, or 0 if the window is flat.
+
+    The period is limited to an eighth of the window.
+    """
     periods = np.ceil(2 * np.pi / hjorth_mobility(w))
     return np.minimum(np.nan_to_num(periods), w.size // 8).astype("i8")
 
 
 @feature
 def lyapunov(w: Windows) -> np.ndarray:
-    """The largest Lyapunov exponent per sample, by Rosenstein's (1993) method.
+    """The largest Lyapunov exponent per sample, by the method of Rosenstein et al. (1993).
 
-    Five dimensions, a lag of a quarter of the mean period, neighbours more than one mean period
-    apart, and a least-squares line through 20 steps.
+    It is the least-squares slope, over 20 steps, of the mean log distance between nearest neighbours.
+    The signal is embedded in five dimensions, with a lag of a quarter of the mean period. Neighbours must
+    be more than one mean period apart in time.
     """
     return slopes(np.arange(TRAJECTORY), _divergence(w.x, np.argsort(w.x), mean_periods(w)))

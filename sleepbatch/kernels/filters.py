@@ -1,5 +1,11 @@
-"""Zero-phase IIR filters and resampling, for one unbroken stretch of signal."""
+"""Zero-phase IIR filters and resampling, for a stretch of signal without gaps.
 
+A recursive filter cannot be vectorised along time. So `zero_phase` cuts the signal into consecutive
+pieces, called lanes, and filters them side by side with SIMD instructions. A tile is a buffer that holds
+a few time steps of every lane.
+"""
+
+import math
 from fractions import Fraction
 from functools import cache
 
@@ -11,22 +17,31 @@ from sleepbatch.kernels.transpose import SIDE, transpose_block
 
 _LANES = 32
 _TILE = 64
-# What may be left of a lane's wrong starting state: less than float32 can hold.
-_FORGOTTEN = 1e-9
+# A lane starts from a guessed state. It warms up until this share of the error is left, which float32 loses.
+_WARM_UP_ERROR = 1e-9
 _PASS_RIPPLE_DB, _STOP_DB, _TRANSITION_HZ = 3, 20, 2.0
 
 
 @cache
 def butterworth(low: float | None, high: float | None, order: int | None, rate: float) -> np.ndarray:
-    """Sections of a band-, low- or high-pass filter. `order` is SciPy's: a band-pass has twice as many poles.
+    """Design a band-pass, low-pass or high-pass Butterworth filter, as second-order sections.
 
-    Without an order, the lowest that loses at most 3 dB in the band and 20 dB from 2 Hz outside it.
+    `order` has SciPy's meaning, so a band-pass filter has twice as many poles. If it is None, the order is
+    the lowest that loses at most 3 dB inside the band, and at least 20 dB from 2 Hz outside it.
     """
     edges = [edge for edge in (low, high) if edge]
-    kind = "bandpass" if low and high else "highpass" if low else "lowpass"
+    if low and high:
+        kind = "bandpass"
+    elif low:
+        kind = "highpass"
+    else:
+        kind = "lowpass"
     if order is None:
-        stops = [max(low - _TRANSITION_HZ, low / 2)] if low else []
-        stops += [min(high + _TRANSITION_HZ, (high + rate / 2) / 2)] if high else []
+        stops = []
+        if low:
+            stops.append(max(low - _TRANSITION_HZ, low / 2))
+        if high:
+            stops.append(min(high + _TRANSITION_HZ, (high + rate / 2) / 2))
         order, edges = signal.buttord(
             np.squeeze(edges), np.squeeze(stops), _PASS_RIPPLE_DB, _STOP_DB, fs=rate
         )
@@ -35,46 +50,49 @@ def butterworth(low: float | None, high: float | None, order: int | None, rate: 
 
 @cache
 def notch(frequency: float, width: float, order: int, rate: float) -> np.ndarray:
-    """Sections of a Butterworth band-stop filter."""
+    """Design a Butterworth band-stop filter, as second-order sections."""
     edges = [frequency - width / 2, frequency + width / 2]
     return signal.butter(order, edges, "bandstop", fs=rate, output="sos")
 
 
 @compiled
 def _run_section(tile: np.ndarray, section: np.ndarray, state: np.ndarray) -> None:
-    """One biquad over a flat tile of steps × lanes. Four steps at a time keep the state in registers."""
+    """Apply one second-order section, in place, to a flat tile of steps × lanes.
+
+    It takes four steps at a time, so that the filter's state stays in registers.
+    """
     b0, b1, b2, a1, a2 = section[0], section[1], section[2], section[4], section[5]
     for start in range(0, _TILE * _LANES, 4 * _LANES):
         rows = tile[start : start + 4 * _LANES]
         for lane in range(_LANES):
-            near, far = state[lane], state[_LANES + lane]
+            delay1, delay2 = state[lane], state[_LANES + lane]
             for step in range(4):
                 value = rows[step * _LANES + lane]
-                result = b0 * value + near
-                near = (b1 * value + far) - a1 * result
-                far = b2 * value - a2 * result
+                result = b0 * value + delay1
+                delay1 = (b1 * value + delay2) - a1 * result
+                delay2 = b2 * value - a2 * result
                 rows[step * _LANES + lane] = result
-            state[lane], state[_LANES + lane] = near, far
+            state[lane], state[_LANES + lane] = delay1, delay2
 
 
 @compiled
-def _aligned(size: int) -> np.ndarray:
-    """A vector that straddles two cache lines takes a third longer."""
-    room = np.empty(size + 8)
-    return room[-np.int64(room.ctypes.data) % 64 // 8 :][:size]
+def _aligned_buffer(size: int) -> np.ndarray:
+    """Allocate an array that starts at a cache line. A vector across two lines takes a third longer."""
+    buffer = np.empty(size + 8)
+    return buffer[-np.int64(buffer.ctypes.data) % 64 // 8 :][:size]
 
 
 @compiled
 def _filter_in_place(
     x: np.ndarray, length: int, warm_up: int, sos: np.ndarray, steady: np.ndarray, backward: bool
 ) -> None:
-    """One pass over `x`, which holds `_LANES` lanes of `length` between two margins of `warm_up`.
+    """Filter `x` in one direction.
 
-    A recursive filter cannot be vectorised along time. So the lanes advance together, and each
-    starts `warm_up` samples early to forget that its first state was a guess.
+    `x` holds `_LANES` lanes of `length` samples, between two margins of `warm_up` samples. Each lane starts
+    `warm_up` samples early, so that the error of its guessed first state has died away.
     """
-    tile = _aligned(_TILE * _LANES)
-    state = _aligned(len(sos) * 2 * _LANES).reshape(len(sos), 2, _LANES)
+    tile = _aligned_buffer(_TILE * _LANES)
+    state = _aligned_buffer(len(sos) * 2 * _LANES).reshape(len(sos), 2, _LANES)
     for lane in range(_LANES):
         state[:, :, lane] = steady * x[lane * length + (length + 2 * warm_up - 1 if backward else 0)]
     top, down = ((_TILE - 1) * _LANES, -_LANES) if backward else (0, _LANES)
@@ -85,30 +103,36 @@ def _filter_in_place(
                 transpose_block(x, start + lane * length + step, length, tile, top + step * down + lane, down)
         for index in range(len(sos)):
             _run_section(tile, sos[index], state[index].reshape(-1))
-        for lane in range(0, _LANES if time >= 0 else 0, SIDE):
+        if time < 0:  # The output of the warm-up is discarded.
+            continue
+        for lane in range(0, _LANES, SIDE):
             for step in range(0, _TILE, SIDE):
                 transpose_block(tile, top + step * down + lane, down, x, start + lane * length + step, length)
 
 
 @cache
-def _prepared(coefficients: bytes) -> tuple[np.ndarray, int, int]:
-    """A filter's steady state, SciPy's padding for it, and the samples it takes to forget a state."""
+def _filter_constants(coefficients: bytes) -> tuple[np.ndarray, int, int]:
+    """Return a filter's steady state, the padding that SciPy uses for it, and its warm-up in samples."""
     sos = np.frombuffer(coefficients).reshape(-1, 6)
     radius = max(np.abs(np.roots(section[3:])).max() for section in sos)
-    warm_up = _TILE * int(np.log(_FORGOTTEN) / np.log(max(radius, 0.5)) / _TILE + 2)
+    warm_up = _TILE * int(np.log(_WARM_UP_ERROR) / np.log(max(radius, 0.5)) / _TILE + 2)
     padding = 3 * (2 * len(sos) + 1 - min((sos[:, 2] == 0).sum(), (sos[:, 5] == 0).sum()))
     return signal.sosfilt_zi(sos), int(padding), warm_up
 
 
 def zero_phase(x: np.ndarray, sos: np.ndarray) -> np.ndarray:
-    """`scipy.signal.sosfiltfilt`, to float32 precision."""
-    steady, padding, warm_up = _prepared(sos.tobytes())
+    """Filter forward and backward. The result equals `scipy.signal.sosfiltfilt` to float32 precision."""
+    steady, padding, warm_up = _filter_constants(sos.tobytes())
     if len(x) < 4 * warm_up:
         return signal.sosfiltfilt(sos, x.astype("f8"), padlen=min(padding, len(x) - 1)).astype("f4")
+    # Extend both ends by odd reflection, as SciPy does.
     pieces = [2 * x[0] - x[padding:0:-1], x, 2 * x[-1] - x[-2 : -padding - 2 : -1]]
     stop = warm_up + len(x) + 2 * padding
-    # An odd number of tiles keeps the lanes out of each other's cache lines.
-    length = (-(-(stop - warm_up) // (_LANES * _TILE)) | 1) * _TILE
+    tiles_per_lane = math.ceil((stop - warm_up) / (_LANES * _TILE))
+    # With an odd number of tiles, the lanes do not compete for the same cache lines.
+    if tiles_per_lane % 2 == 0:
+        tiles_per_lane += 1
+    length = tiles_per_lane * _TILE
     lanes = np.empty(_LANES * length + 2 * warm_up, "f4")
     np.concatenate(pieces, out=lanes[warm_up:stop])
     for backward in (False, True):
@@ -119,11 +143,11 @@ def zero_phase(x: np.ndarray, sos: np.ndarray) -> np.ndarray:
 
 
 def resample(x: np.ndarray, rate: Fraction, new_rate: Fraction, length: int) -> np.ndarray:
-    """`length` samples at the new rate, starting when `x` does."""
+    """Return `length` samples at the new rate. The first one is at the same time as the first of `x`."""
     ratio = new_rate / rate
     if ratio == 1:
         return x[:length]
-    # Without its mean, a DC offset would ripple at the ratio's period.
+    # Remove the mean first, because resampling a DC offset would add a ripple.
     level = np.float32(x.mean(dtype="f8"))
     if max(ratio.numerator, ratio.denominator) <= 1000:
         result = signal.resample_poly(x - level, ratio.numerator, ratio.denominator, padtype="edge")

@@ -13,14 +13,14 @@ SHORTEST_RANGE = 16
 
 
 def slopes(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """The least-squares slope of each row on `x`."""
+    """Return the least-squares slope of each row on `x`."""
     centred = x - x.mean()
     return np.vecdot(rows, centred) / (centred @ centred)
 
 
 @cache
 def _step_weights(n: int) -> np.ndarray:
-    """What a step of k samples from each sample adds to the mean length of the k interleaved curves."""
+    """Return the weight of each sample's step of k samples in Higuchi's curve length L(k), as k × n."""
     k = np.arange(1, HIGUCHI_KMAX + 1)[:, None]
     return ((n - 1) / ((n - 1 - np.arange(n) % k) // k * k**3)).astype("f4")
 
@@ -40,7 +40,10 @@ def _curve_lengths(x: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @feature
 def higuchi(w: Windows) -> np.ndarray:
-    """Higuchi's (1988) dimension: the slope of log curve length on log 1/k, for k up to 10."""
+    """The fractal dimension of Higuchi (1988): the slope of log L(k) on log(1 / k), for k from 1 to 10.
+
+    L(k) is the mean normalised length of the k curves that take every k-th sample.
+    """
     if w.size < 2 * HIGUCHI_KMAX:
         return np.full(len(w.x), np.nan)
     lengths = _curve_lengths(w.x, _step_weights(w.size))
@@ -49,14 +52,20 @@ def higuchi(w: Windows) -> np.ndarray:
 
 @feature
 def petrosian(w: Windows) -> np.ndarray:
-    """Petrosian's (1995) dimension: log N / (log N + log(N / (N + 0.4 × turning points)))."""
+    """The fractal dimension of Petrosian (1995): log N / (log N + log(N / (N + 0.4 T))).
+
+    T is the number of sign changes in Δx.
+    """
     n = w.size
     return np.log(n) / (np.log(n) + np.log(n / (n + 0.4 * w.shared(differences).turns)))
 
 
 @feature
 def katz(w: Windows) -> np.ndarray:
-    """Katz's (1988) dimension: log(L / a) / log(d / a), for length L, mean step a and extent d."""
+    """The fractal dimension of Katz (1988): log(L / a) / log(d / a).
+
+    L is Σ|Δx|, a is the mean of |Δx|, and d is the largest distance of any sample from the first.
+    """
     step = np.abs(np.diff(w.x)).mean(axis=1).astype("f8")
     return np.log(w.size - 1) / np.log(np.abs(w.x - w.x[:, :1]).max(axis=1) / step)
 
@@ -88,7 +97,11 @@ def _rescaled_ranges(x: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 
 @feature
 def hurst(w: Windows) -> np.ndarray:
-    """The slope of log rescaled range on log size, for sizes 16, 32 … up to half the window (Hurst 1951)."""
+    """The exponent of Hurst (1951): the slope of log(R / S) on log n, for n = 16, 32 … up to N / 2.
+
+    The window is cut into pieces of n samples. In each, R is the range of the cumulative sum of x − mean,
+    and S is the SD. R / S is averaged over the pieces.
+    """
     sizes = 2 ** np.arange(int(np.log2(SHORTEST_RANGE)), int(np.log2(w.size)))
     if len(sizes) < 2:
         return np.full(len(w.x), np.nan)

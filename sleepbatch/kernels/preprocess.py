@@ -1,4 +1,4 @@
-"""Steps that turn a night of epochs × samples into another of the same shape."""
+"""Preprocessing steps. Each takes a night as epochs × samples, and returns an array of the same shape."""
 
 from collections.abc import Sequence
 
@@ -11,9 +11,11 @@ WAVELETS = pywt.wavelist(kind="discrete")
 
 
 def filtered(night: np.ndarray, stretches: Sequence[slice], sos: np.ndarray) -> np.ndarray:
-    """Filter each unbroken stretch of epochs by itself, so that nothing reaches across a gap."""
+    """Filter each stretch of epochs between gaps separately, so that the filter never crosses a gap."""
     parts = [zero_phase(night[stretch].ravel(), sos) for stretch in stretches]
-    return (parts[0] if len(parts) == 1 else np.concatenate(parts)).reshape(night.shape)
+    if len(parts) == 1:  # This avoids a copy of the whole night.
+        return parts[0].reshape(night.shape)
+    return np.concatenate(parts).reshape(night.shape)
 
 
 def _mean_and_sd(night: np.ndarray) -> tuple[np.float32, np.float32]:
@@ -22,29 +24,31 @@ def _mean_and_sd(night: np.ndarray) -> tuple[np.float32, np.float32]:
 
 
 def zscore(night: np.ndarray) -> np.ndarray:
+    """Scale the night to a mean of 0 and a standard deviation of 1. A flat night becomes all 0."""
     mean, sd = _mean_and_sd(night)
     return (night - mean) / (sd or 1)
 
 
 def minmax(night: np.ndarray) -> np.ndarray:
+    """Scale the night to the range from 0 to 1. A flat night becomes all 0."""
     low, high = night.min(), night.max()
     shifted = night - low
-    return np.divide(shifted, high - low or 1, out=shifted)
+    return np.divide(shifted, (high - low) or 1, out=shifted)
 
 
 def replace_outliers(night: np.ndarray, limit: float) -> np.ndarray:
-    """Samples more than `limit` standard deviations from the night's mean become that mean."""
+    """Replace each sample that is over `limit` standard deviations from the night's mean by that mean."""
     mean, sd = _mean_and_sd(night)
     return np.where(np.abs(night - mean) > limit * sd, mean, night)
 
 
 def wavelet_parts(levels: int) -> list[str]:
-    """The names of a transform's parts, slowest first: A5, D5 … D1 for five levels."""
+    """Name the parts of a wavelet transform from low to high frequency: A5, D5 … D1 for five levels."""
     return [f"A{levels}", *(f"D{level}" for level in range(levels, 0, -1))]
 
 
 def wavelet_band(night: np.ndarray, wavelet: str, levels: int, keep: Sequence[str]) -> np.ndarray:
-    """Each epoch rebuilt from the named parts of its discrete wavelet transform."""
+    """Rebuild each epoch from the parts of its discrete wavelet transform that `keep` names."""
     parts = pywt.wavedec(night, wavelet, level=levels, axis=1)
     named = zip(wavelet_parts(levels), parts, strict=True)
     kept = [part if name in keep else np.zeros_like(part) for name, part in named]

@@ -1,4 +1,8 @@
-"""Quantiles by counting, which vectorises where sorting does not."""
+"""The median and the interquartile range.
+
+Counting vectorises and sorting does not. So a quantile is found by guessing a limit, and counting the
+samples up to it. The samples are compared as keys: integers that have the same order as the floats.
+"""
 
 import numpy as np
 
@@ -10,14 +14,14 @@ _GUESSES = 12
 
 
 @compiled
-def _flipped(bits: np.int32) -> np.int32:
-    """Turns a float's bits into a key, an integer that sorts as the float does, and back."""
+def _flip_negative(bits: np.int32) -> np.int32:
+    """Convert a float's bits to a key, or a key back to the bits."""
     return np.int32(bits ^ (bits >> 31 & _LARGEST))
 
 
 @compiled
-def _value(key: np.int32) -> np.float64:
-    return np.float64(np.int32(_flipped(key)).view(np.float32))
+def _key_to_float(key: np.int32) -> np.float64:
+    return np.float64(np.int32(_flip_negative(key)).view(np.float32))
 
 
 @compiled
@@ -30,6 +34,7 @@ def _count_up_to(keys: np.ndarray, limit: np.int32) -> np.int32:
 
 @compiled
 def _either_side(keys: np.ndarray, limit: np.int32) -> tuple[np.int32, np.int32]:
+    """Return the largest key up to `limit`, and the smallest key above it."""
     lower, upper = np.int32(-_LARGEST), np.int32(_LARGEST)
     for i in range(len(keys)):
         lower = max(lower, keys[i] if keys[i] <= limit else np.int32(-_LARGEST))
@@ -39,17 +44,18 @@ def _either_side(keys: np.ndarray, limit: np.int32) -> tuple[np.int32, np.int32]
 
 @compiled
 def _ranked_pair(keys: np.ndarray, rank: int, least: int, most: int) -> tuple[np.int32, np.int32]:
-    """The keys at `rank` and the next rank, from a limit that falls between them.
+    """Return the keys at `rank` and at the next rank, by searching for a limit that lies between them.
 
-    Interpolation finds one in about eight counts. Bisection takes over where ties or outliers defeat it.
+    Interpolation usually needs about eight counts. If ties or outliers slow it down, bisection takes over.
     """
     low, high, below, up_to, tries = least - 1, most, 0, len(keys), 0
     while high - low > 1:
         limit = (low + high) >> 1
-        if (tries := tries + 1) <= _GUESSES:
+        tries += 1
+        if tries <= _GUESSES:
             share = min(max((rank + 1 - below) / (up_to - below), 0.1), 0.9)
-            guess = np.float32(_value(low) + share * (_value(high) - _value(low)))
-            limit = min(max(_flipped(guess.view(np.int32)), low + 1), high - 1)
+            guess = np.float32(_key_to_float(low) + share * (_key_to_float(high) - _key_to_float(low)))
+            limit = min(max(_flip_negative(guess.view(np.int32)), low + 1), high - 1)
         count = _count_up_to(keys, np.int32(limit))
         if count == rank + 1:
             return _either_side(keys, np.int32(limit))
@@ -62,31 +68,31 @@ def _ranked_pair(keys: np.ndarray, rank: int, least: int, most: int) -> tuple[np
 
 @compiled
 def _quantiles(x: np.ndarray, shares: np.ndarray) -> np.ndarray:
-    """With linear interpolation; NaN for a window that is not all finite."""
+    """Return quantiles × windows, interpolated linearly. A window with a non-finite sample gives NaN."""
     out = np.full((len(shares), len(x)), np.nan)
     keys = np.empty(x.shape[1], np.int32)
     for index in range(len(x)):
         bits, least, most = x[index].view(np.int32), np.int32(_LARGEST), np.int32(-_LARGEST)
         for i in range(len(bits)):
-            keys[i] = key = _flipped(bits[i])
+            keys[i] = key = _flip_negative(bits[i])
             least, most = min(least, key), max(most, key)
         if least < -_INFINITY or most >= _INFINITY:
             continue
         for column, share in enumerate(shares):
             rank, weight = divmod(share * (len(keys) - 1), 1)
             lower, upper = _ranked_pair(keys, int(rank), least, most)
-            out[column, index] = _value(lower) + weight * (_value(upper) - _value(lower))
+            out[column, index] = _key_to_float(lower) + weight * (_key_to_float(upper) - _key_to_float(lower))
     return out
 
 
 @feature
 def median(w: Windows) -> np.ndarray:
-    """Median."""
+    """The median, which is the 50th percentile of x, as in `numpy.median`."""
     return _quantiles(w.x, np.array([0.5]))[0]
 
 
 @feature
 def iqr(w: Windows) -> np.ndarray:
-    """Interquartile range, with linear interpolation."""
+    """The interquartile range: the 75th minus the 25th percentile of x, as in `scipy.stats.iqr`."""
     lower, upper = _quantiles(w.x, np.array([0.25, 0.75]))
     return upper - lower

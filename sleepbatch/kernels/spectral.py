@@ -1,4 +1,8 @@
-"""Features of the spectrum. Welch's method: 5 s Hamming segments, half overlap, median average."""
+"""Features of the spectrum.
+
+P(f) is the power spectral density by Welch's method, as in `scipy.signal.welch`. It is the median over
+5 s segments, which overlap by half and are tapered with a Hamming window.
+"""
 
 from functools import cache
 
@@ -55,11 +59,14 @@ def _densities(transform: np.ndarray, scale: np.ndarray) -> np.ndarray:
 
 @compiled
 def _median_of_segments(densities: np.ndarray) -> np.ndarray:
-    """Partial bubble sort of all bins at once: it has no branches, so it vectorises across bins."""
+    """Return the median over the segments, by a partial bubble sort of all frequency bins at once.
+
+    This sort has no branches, so it vectorises across the bins.
+    """
     _, count, bins = densities.shape
     out = np.empty((len(densities), bins), np.float32)
     for index in range(len(densities)):
-        # Non-negative floats sort as their bits do, and integer min and max are single instructions.
+        # Integer min and max are single instructions. Non-negative floats have the same order as their bits.
         rows = densities[index].copy()
         bits = rows.view(np.int32)
         for top in range(count - 1, max((count - 1) // 2 - 1, 0), -1):
@@ -77,7 +84,10 @@ def _median_of_segments(densities: np.ndarray) -> np.ndarray:
 def _taper_and_scale(rate: float) -> tuple[np.ndarray, np.ndarray]:
     taper = signal.get_window("hamming", round(SEGMENT_S * rate))
     scale = np.full(len(taper) // 2 + 1, 2 / (rate * np.square(taper).sum()))
-    scale[[0] if len(taper) % 2 else [0, -1]] /= 2
+    # A one-sided spectrum doubles every bin except those at 0 Hz and at the Nyquist frequency.
+    scale[0] /= 2
+    if len(taper) % 2 == 0:
+        scale[-1] /= 2
     return taper.astype("f4"), scale.astype("f4")
 
 
@@ -92,10 +102,11 @@ def _segment_densities(w: Windows) -> np.ndarray:
 
 
 def welch(w: Windows) -> np.ndarray:
-    """Power density, windows × `frequencies(rate)`, corrected for the bias of the median."""
+    """Return P(f) as windows × `frequencies(rate)`, corrected for the bias of the median."""
     densities = w.shared(_segment_densities)
     even = 2.0 * np.arange(1, (densities.shape[1] - 1) // 2 + 1)
-    return _median_of_segments(densities) / np.float32(1 + np.sum(1 / (even + 1) - 1 / even))
+    median_bias = np.float32(1 + np.sum(1 / (even + 1) - 1 / even))
+    return _median_of_segments(densities) / median_bias
 
 
 @cache
@@ -112,9 +123,11 @@ def _simpson_weights(rate: float, low: float, high: float) -> np.ndarray:
 
 
 def _band_power(density: np.ndarray, rate: float, band: tuple[float, float]) -> np.ndarray:
-    """The integral over a band, edges included; NaN where the band passes the Nyquist frequency."""
+    """Integrate over a band, including its edges. A band beyond the Nyquist frequency gives NaN."""
     weights = _simpson_weights(rate, *band)
-    return np.vecdot(density[..., _bins(rate, *band)], weights) + (0 if len(weights) else np.nan)
+    if not len(weights):
+        return np.full(density.shape[:-1], np.nan, "f4")
+    return np.vecdot(density[..., _bins(rate, *band)], weights)
 
 
 def _broad_power(w: Windows) -> np.ndarray:
@@ -125,7 +138,10 @@ def _relative_power(band: tuple[float, float]) -> Feature:
     def share(w: Windows) -> np.ndarray:
         return _band_power(w.shared(welch), w.rate, band) / w.shared(_broad_power)
 
-    share.__doc__ = f"Power at {band[0]:g}–{band[1]:g} Hz over power at 0.4–30 Hz, by Simpson's rule."
+    share.__doc__ = (
+        f"The relative band power: ∫P(f) over {band[0]:g}–{band[1]:g} Hz, divided by ∫P(f) over 0.4–30 Hz. "
+        "The integrals use Simpson's rule, as YASA does."
+    )
     return share
 
 
@@ -133,7 +149,7 @@ def _ratio(above: tuple[str, ...], below: str) -> Feature:
     def ratio(w: Windows) -> np.ndarray:
         return np.sum([w.shared(FEATURES[name]) for name in above], axis=0) / w.shared(FEATURES[below])
 
-    ratio.__doc__ = f"({' + '.join(above)}) / {below}."
+    ratio.__doc__ = f"A ratio of band powers, as in YASA's stager: ({' + '.join(above)}) / {below}."
     return ratio
 
 
@@ -141,7 +157,10 @@ def _spread(band: tuple[float, float]) -> Feature:
     def spread(w: Windows) -> np.ndarray:
         return np.log(_band_power(w.shared(_segment_densities), w.rate, band)).std(axis=1)
 
-    spread.__doc__ = f"SD of the log power at {band[0]:g}–{band[1]:g} Hz across the window's segments."
+    spread.__doc__ = (
+        f"The SD of ln(power at {band[0]:g}–{band[1]:g} Hz) across the window's 5 s segments. "
+        "This definition is our own."
+    )
     return spread
 
 
@@ -158,7 +177,7 @@ def _broad(w: Windows) -> tuple[np.ndarray, np.ndarray]:
 
 @feature
 def total_power(w: Windows) -> np.ndarray:
-    """Power at 0.4–30 Hz, by the trapezoid rule."""
+    """The absolute power, ∫P(f) over 0.4–30 Hz by the trapezoid rule, as in YASA's stager."""
     hz, density = _broad(w)
     return (density.sum(axis=1) - (density[:, 0] + density[:, -1]) / 2) * (hz[1] - hz[0])
 
@@ -170,19 +189,25 @@ def _frequency_below(hz: np.ndarray, density: np.ndarray, share: float) -> np.nd
 
 @feature
 def spectral_edge(w: Windows) -> np.ndarray:
-    """The frequency below which 95% of the power at 0.4–30 Hz lies."""
+    """The spectral edge frequency, usually called SEF95.
+
+    It is the lowest frequency at which the cumulative sum of P(f) reaches 95% of the sum over 0.4–30 Hz.
+    """
     return _frequency_below(*_broad(w), 0.95)
 
 
 @feature
 def median_frequency(w: Windows) -> np.ndarray:
-    """The frequency below which half of all power lies."""
+    """The median frequency, as used by Iskar and Kaşıkcı (2021).
+
+    It is the lowest frequency at which the cumulative sum of P(f) reaches half of the whole spectrum's sum.
+    """
     return _frequency_below(frequencies(w.rate), w.shared(welch), 0.5)
 
 
 @feature
 def spectral_slope(w: Windows) -> np.ndarray:
-    """The least-squares slope of log power on log frequency, at 2–25 Hz."""
+    """The least-squares slope of ln P(f) on ln f over 2–25 Hz. The choice of this range is our own."""
     bins = _bins(w.rate, 2, 25)
     log_hz = np.log(frequencies(w.rate)[bins])
     centred = log_hz - log_hz.sum() / max(len(log_hz), 1)
@@ -191,14 +216,19 @@ def spectral_slope(w: Windows) -> np.ndarray:
 
 @feature
 def spectral_entropy(w: Windows) -> np.ndarray:
-    """Shannon entropy of the spectrum at 0.4–30 Hz, from 0 (one tone) to 1 (white)."""
+    """The normalised Shannon entropy of the spectrum, −Σ p log₂ p / log₂ B.
+
+    p is the share of the power in each of the B bins at 0.4–30 Hz. A pure tone gives nearly 0, and white
+    noise nearly 1. `antropy.spectral_entropy` has the same formula, but takes the whole spectrum.
+    """
     hz, density = _broad(w)
     return entropy_bits(density) / np.log2(len(hz))
 
 
 @compiled
 def _largest_powers(transform: np.ndarray) -> np.ndarray:
-    """Without DC. Non-negative floats sort as their bits do, and only the integer maximum vectorises."""
+    """Return the largest squared magnitude in each row, leaving out the bin at 0 Hz."""
+    # Only the integer maximum vectorises. Non-negative floats have the same order as their bits.
     out = np.empty(len(transform), np.int32)
     for index in range(len(transform)):
         values, largest = transform[index, 1:], np.int32(0)
@@ -211,13 +241,16 @@ def _largest_powers(transform: np.ndarray) -> np.ndarray:
 
 @feature
 def fft_peak(w: Windows) -> np.ndarray:
-    """The largest amplitude of the Fourier transform without DC, in the signal's unit."""
+    """The largest Fourier amplitude, max(2 |FFT(x)| / N), in the signal's unit and without 0 Hz.
+
+    This is our reading of the feature in Wongsirichot (2018).
+    """
     return np.sqrt(_largest_powers(fft.rfft(w.x))) * (2 / w.size)
 
 
 @compiled
 def _times_previous(spectra: np.ndarray) -> np.ndarray:
-    """Each row times the conjugate of the row before, in place of that row."""
+    """Multiply each row by the conjugate of the row before it. The result overwrites the input."""
     for index in range(len(spectra) - 1):
         earlier, later = spectra[index], spectra[index + 1]
         for i in range(len(later)):
@@ -227,12 +260,16 @@ def _times_previous(spectra: np.ndarray) -> np.ndarray:
 
 @feature
 def cross_correlation(w: Windows) -> np.ndarray:
-    """The peak, over all lags, of the normalised correlation with the previous window."""
+    """The peak of the normalised cross-correlation with the previous window.
+
+    It is the maximum over all lags k of Σ a(t + k) b(t) / √(Σa² Σb²), where a and b are the two windows
+    minus their means. The first window gives NaN. This is our reading of Qureshi et al. (2018).
+    """
     first = np.full(w.size, np.nan, "f4") if w.previous is None else w.previous
-    centre, spread = w.shared(moments)[:2]
-    spread = np.r_[first.var(dtype="f8"), spread]
+    centre = w.shared(moments).mean
+    variances = np.r_[first.var(dtype="f8"), w.shared(moments).second]
     padded = np.zeros((len(w.x) + 1, fft.next_fast_len(2 * w.size - 1, real=True)), "f4")
     padded[0, : w.size] = first - np.float32(first.mean(dtype="f8"))
     np.subtract(w.x, centre[:, None].astype("f4"), out=padded[1:, : w.size])
     peak = fft.irfft(_times_previous(fft.rfft(padded)), padded.shape[1]).max(axis=1)
-    return peak / (w.size * np.sqrt(spread[1:] * spread[:-1]))
+    return peak / (w.size * np.sqrt(variances[1:] * variances[:-1]))

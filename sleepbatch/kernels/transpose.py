@@ -1,4 +1,8 @@
-"""The one SIMD operation that Numba does not find by itself. A plain loop gathers, which is slow."""
+"""Transpose an 8 × 8 block with SIMD shuffles.
+
+Numba compiles a plain loop to gather instructions, which are slow. Its extension API has no type hints,
+so this module uses `Any`.
+"""
 
 from typing import Any
 
@@ -10,7 +14,7 @@ SIDE = 8
 
 
 def _transposed(builder: ir.IRBuilder, rows: list[ir.Value]) -> list[ir.Value]:
-    """Three perfect shuffles of eight rows turn them into columns."""
+    """Turn eight rows into columns, by interleaving the first four with the last four, three times."""
     half = SIDE // 2
     orders = [
         ir.Constant(ir.VectorType(ir.IntType(32), SIDE), [start + i // 2 + i % 2 * SIDE for i in range(SIDE)])

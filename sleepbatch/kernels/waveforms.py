@@ -1,6 +1,6 @@
-"""What a scorer looks for: spindles, slow waves, eye movements and chin tone.
+"""Features of the waveforms that a scorer looks for: spindles, slow waves, eye movements and chin tone.
 
-Each expects a signal in µV that the job has filtered to the band that its docstring names.
+The signal must be in µV. If a docstring names a frequency band, the job must filter the signal to it.
 """
 
 import numpy as np
@@ -13,7 +13,7 @@ EYE_STEP_UV = 25
 
 
 def _half_second_levels(w: Windows) -> np.ndarray:
-    """The RMS of each half second, in rising order."""
+    """Return the RMS of each half second, sorted in ascending order."""
     size = max(int(w.rate / 2), 1)
     pieces = w.x[:, : w.size // size * size].reshape(len(w.x), -1, size)
     return np.sort(np.sqrt(np.einsum("wps,wps->wp", pieces, pieces) / size), axis=1)
@@ -21,20 +21,27 @@ def _half_second_levels(w: Windows) -> np.ndarray:
 
 @feature
 def tone(w: Windows) -> np.ndarray:
-    """The median half-second RMS: chin tone without its twitches, on raw EMG or on an envelope."""
+    """The muscle tone: the median of the RMS of each half second.
+
+    The median ignores short twitches. It works on raw chin EMG and on its envelope.
+    This definition is our own.
+    """
     levels = w.shared(_half_second_levels)
     return (levels[:, levels.shape[1] // 2] + levels[:, (levels.shape[1] - 1) // 2]) / 2
 
 
 @feature
 def burst_peak(w: Windows) -> np.ndarray:
-    """The largest half-second RMS over the median one: spindles at 11–16 Hz, twitches in EMG."""
+    """The strength of the largest burst: max(RMS) / median(RMS), over the window's half seconds.
+
+    It responds to spindles in EEG at 11–16 Hz, and to twitches in EMG. This definition is our own.
+    """
     return w.shared(_half_second_levels)[:, -1] / tone(w)
 
 
 @feature
 def burst_share(w: Windows) -> np.ndarray:
-    """The share of half seconds whose RMS is over twice the median."""
+    """The share of half seconds in which RMS > 2 × median(RMS). This definition is our own."""
     return (w.shared(_half_second_levels) > 2 * tone(w)[:, None]).mean(axis=1)
 
 
@@ -56,7 +63,10 @@ def _slow_wave_samples(x: np.ndarray) -> np.ndarray:
 
 @feature
 def slow_wave_share(w: Windows) -> np.ndarray:
-    """The share of time in waves of 75 µV or more from trough to peak, at 0.5–2 Hz."""
+    """The share of time in waves of at least 75 µV from trough to peak, in EEG at 0.5–2 Hz.
+
+    These are the AASM's criteria for slow waves. A wave runs from one downward zero crossing to the next.
+    """
     return _slow_wave_samples(w.x) / w.size
 
 
@@ -66,12 +76,15 @@ def _tenth_second_steps(w: Windows) -> np.ndarray:
 
 @feature
 def eye_movement_share(w: Windows) -> np.ndarray:
-    """The share of tenths of a second in which the EOG moves by more than 25 µV."""
+    """The share of 0.1 s steps in which the EOG changes by more than 25 µV. This definition is our own."""
     return (w.shared(_tenth_second_steps) > EYE_STEP_UV).mean(axis=1)
 
 
 @feature
 def eye_movement_peak(w: Windows) -> np.ndarray:
-    """The largest movement in a tenth of a second over the mean one: high for rapid eye movements."""
+    """The largest absolute change of the EOG in a 0.1 s step, divided by the mean absolute change.
+
+    Rapid eye movements give a high value. This definition is our own.
+    """
     steps = w.shared(_tenth_second_steps)
     return steps.max(axis=1) / steps.mean(axis=1)

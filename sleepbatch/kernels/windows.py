@@ -1,8 +1,8 @@
-"""What a feature is: a function from a batch of windows to one number a window."""
+"""A feature is a function that takes a batch of windows, and returns one number for each window."""
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar, cast
 
 import numpy as np
 
@@ -18,21 +18,24 @@ class Windows:
         self.rate = rate
         self.previous = previous
         """The window before the first one, if there is one."""
-        self._shared: dict[Callable[..., Any], Any] = {}
+        self._shared: dict[Callable[[Windows], object], object] = {}
 
     def shared(self, function: Callable[["Windows"], T]) -> T:
-        """`function(self)`, computed once."""
+        """Return `function(self)`. The result is cached, so several features can use it."""
         if function not in self._shared:
             self._shared[function] = function(self)
-        return self._shared[function]
+        return cast(T, self._shared[function])
 
     def total(self, function: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
-        """`function(self.x)`, for a function that sums something over each row."""
+        """Return `function(self.x)`. The function must be a sum over each row, which `Pairs` relies on."""
         return function(self.x)
 
 
 class Pairs(Windows):
-    """Each row joined to the next. A row is in two windows, so sums are taken once and then added."""
+    """Windows of double length, each made of one row of `halves` and the next.
+
+    Each row is part of two windows. So `total` sums each row only once, and then adds adjacent sums.
+    """
 
     def __init__(self, halves: Windows) -> None:
         self.halves, self.size, self.rate = halves, 2 * halves.size, halves.rate
