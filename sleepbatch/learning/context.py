@@ -50,7 +50,7 @@ class Neighbourhood:
 
     def running_mean(self, x: np.ndarray, epochs: float, *, ahead: bool) -> np.ndarray:
         """Return the exponentially weighted mean of the past or, with `ahead`, the future. NaN is skipped."""
-        # pandas' ewm neither stops at gaps nor rounds the same way, and saved models depend on these values.
+        # pandas' ewm gives the same means, but it does not stop at gaps.
         known = ~np.isnan(x)
         counts = np.ones((len(x), 1)) if known.all() else known.astype("f8")
         weights = self._decayed_sums(counts, epochs, ahead)

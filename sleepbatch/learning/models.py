@@ -61,7 +61,8 @@ def build_estimator(model: str | Factory, params: Params, seed: int) -> Estimato
 
     It is seeded with `seed`, unless `params` sets its `random_state`.
     """
-    estimator = _instantiate(MODELS[model], params) if isinstance(model, str) else model(**params)
+    # The class comes from an untyped library or from a plugin.
+    estimator: Any = _instantiate(MODELS[model], params) if isinstance(model, str) else model(**params)
     if hasattr(estimator, "get_params"):
         unseeded = [
             key for key in estimator.get_params() if key.endswith("random_state") and key not in params
