@@ -33,12 +33,14 @@ def strata_of(labels: np.ndarray, groups: np.ndarray) -> np.ndarray:
 
 
 def stratified_folds(strata: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Return each row's fold. The rows of each stratum are spread evenly over the folds."""
     fold = np.empty(len(strata), "i4")
     fold[_shuffled_within(strata, seed)] = np.arange(len(strata)) % folds
     return fold
 
 
 def holdout(strata: np.ndarray, test_share: float, seed: int) -> np.ndarray:
+    """Put a stratified sample of the rows in test fold 0. All other rows get NEVER_TESTED."""
     fold = np.full(len(strata), NEVER_TESTED, "i4")
     fold[stratified_sample(strata, max(round(test_share * len(strata)), 1), seed)] = 0
     return fold
