@@ -77,3 +77,10 @@ def primary(job: Job) -> Trial:
             f'primary: there is no experiment "{job.primary}". {suggestion(job.primary, by_name)}'
         )
     return by_name[job.primary]
+
+
+def trimming_in_words(settings: Experiment) -> str:
+    """Describe which epochs around sleep an experiment uses."""
+    if settings.trim == "none":
+        return "no trimming"
+    return f"{settings.trim} epochs kept either side of sleep"

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from functools import partial
 
 from sleepbatch.errors import UsageError, abbreviate
-from sleepbatch.job.experiments import Trial, primary, trials
+from sleepbatch.job.experiments import Trial, primary, trials, trimming_in_words
 from sleepbatch.job.plugins import source_of
 from sleepbatch.job.settings import Experiment
 from sleepbatch.learning.columns import by_window
@@ -37,10 +37,6 @@ def learning_keys(space: Workspace, dataset: Dataset, settings: Experiment) -> d
         ),
         "the learner's code": fingerprint(LEARNING, code),
     }
-
-
-def trimming_in_words(settings: Experiment) -> str:
-    return "no trimming" if settings.trim == "none" else f"{settings.trim} epochs kept either side of sleep"
 
 
 class Experiments:

@@ -10,12 +10,12 @@ from threadpoolctl import threadpool_limits
 
 from sleepbatch.errors import SleepbatchError, UsageError, abbreviate, counted
 from sleepbatch.files import Location
+from sleepbatch.job.experiments import trimming_in_words
 from sleepbatch.job.plugins import MODULE_PREFIX, resolve
 from sleepbatch.job.settings import Experiment
 from sleepbatch.learning import metrics
 from sleepbatch.sleep.stages import NO_CLASS, from_text, stages_at, to_classes
 from sleepbatch.steps.dataset import Dataset, dataset_of
-from sleepbatch.steps.evaluate import trimming_in_words
 from sleepbatch.steps.export import hypnogram_csv, hypnogram_edf
 from sleepbatch.steps.fitting import night_probabilities, predicted_text, probability_columns
 from sleepbatch.steps.selection import night_labels

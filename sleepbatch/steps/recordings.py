@@ -2,16 +2,16 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import pyarrow as pa
 
+from sleepbatch.analysis.recordings import covariates_of, lights_of
 from sleepbatch.errors import InputError, SleepbatchError, abbreviate, counted
 from sleepbatch.sources.edf_header import read_header
 from sleepbatch.sources.entry import Entry
-from sleepbatch.sources.limits import DAY_S
 from sleepbatch.sources.night import reading_for
 from sleepbatch.sources.parts import promised_channels
 from sleepbatch.steps.chain import Chain
@@ -27,8 +27,6 @@ _OWN_FOLDERS = [
     f"{STATE}/recordings",
     *(name for name, table in TABLES.items() if "recording" in table.partitioned_by),
 ]
-# A marker this long before the start is the evening before, not the next day.
-_EARLY_LIGHTS_S = 2 * 3600
 _WARNINGS_SHOWN = 3
 _FILES, _READERS = "the source files", "the readers"
 
@@ -195,32 +193,6 @@ def _run_chains(
         space.receipts[name] = receipt or _killed(space, chain(name))
     space.ran["recordings"] += len(entries)
     space.refresh()
-
-
-def lights_of(entry: Entry, converted: Converted) -> dict[str, float]:
-    """Lights markers in seconds after the start. A table outranks the scoring."""
-    lights = dict(converted.lights)
-    for state, (seconds, is_clock) in sorted(entry.lights.items()):
-        if not is_clock:
-            lights[state] = seconds
-        elif converted.start_clock_s is not None:
-            earliest = lights.get("off", 0.0) if state == "on" else -_EARLY_LIGHTS_S
-            # A mistyped lights-off must not push lights-on into the next day.
-            earliest = 0.0 if earliest >= (converted.duration_s or DAY_S) else earliest
-            lights[state] = (seconds - converted.start_clock_s - earliest) % DAY_S + earliest
-    return lights
-
-
-def covariates_of(entries: list[Entry], reserved: Iterable[str]) -> dict[str, list[Any]]:
-    """Columns of numbers, or else of text. A name that a table already has gets a prefix."""
-    taken = set(reserved)
-    columns = {}
-    for name in dict.fromkeys(name for entry in entries for name in entry.covariates):
-        values: list[Any] = [entry.covariates.get(name) for entry in entries]
-        if any(isinstance(value, str) for value in values):
-            values = [f"{value:g}" if isinstance(value, float) else value for value in values]
-        columns[f"covariate_{name}" if name in taken else name] = values
-    return columns
 
 
 def recording_rows(space: Workspace) -> list[dict[str, Any]]:

@@ -1,0 +1,93 @@
+"""Describe the cohort: its size, and a summary of each covariate and measure."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import pandas as pd
+
+from sleepbatch.analysis.inputs import ReportInputs
+from sleepbatch.analysis.measures import MEASURES
+from sleepbatch.analysis.nights import CohortNights
+
+_COLUMNS = ["group", "characteristic", "subjects", "mean", "sd", "median", "q1", "q3"]
+_MAX_LEVELS = 8
+
+
+@dataclass(frozen=True)
+class SampleSize:
+    nights: int
+    subjects: int
+
+
+@dataclass(frozen=True)
+class CohortSummary:
+    layout: str
+    subject_grouping: str
+    """How the recordings were assigned to subjects, in words."""
+    notes: Sequence[str]
+    usable: SampleSize
+    groups: Mapping[str, SampleSize]
+    """The groups that are analysed separately. Only nights that have statistics are counted."""
+    failed: int
+    flagged: int
+    """The number of nights that have an entry in the column "doubts"."""
+    with_several_periods: int
+    """The number of recordings that hold more than one night or nap."""
+    characteristics: pd.DataFrame
+
+
+def _sample_size(nights: pd.DataFrame) -> SampleSize:
+    return SampleSize(nights=len(nights), subjects=nights["subject"].nunique())
+
+
+def _numeric_summary(nights: pd.DataFrame, column: str) -> dict[str, object]:
+    """Summarise a column over subjects. Each subject counts once, with the mean of their nights."""
+    values = nights.groupby("subject")[column].mean().dropna()
+    q1, median, q3 = values.quantile([0.25, 0.5, 0.75])
+    return {
+        "characteristic": MEASURES[column].label_with_unit if column in MEASURES else column,
+        "subjects": len(values),
+        "mean": values.mean(),
+        "sd": values.std(),
+        "median": median,
+        "q1": q1,
+        "q3": q3,
+    }
+
+
+def _level_counts(nights: pd.DataFrame, column: str) -> list[dict[str, object]]:
+    """Count the subjects at each level of a text column, unless the column is not a real category."""
+    subjects = nights.groupby(column)["subject"].nunique()
+    # An identifier or a time of day has another value for every subject.
+    is_individual = len(subjects) > 3 and subjects.max() == 1
+    if is_individual or len(subjects) > _MAX_LEVELS:
+        return []
+    return [{"characteristic": f"{column}: {level}", "subjects": count} for level, count in subjects.items()]
+
+
+def _characteristics(nights: CohortNights, skipped: Sequence[str]) -> pd.DataFrame:
+    rows = []
+    for group, table in nights.groups.items():
+        for column in [*nights.covariates, *MEASURES]:
+            if column in skipped or column not in table or table[column].isna().all():
+                continue
+            if table[column].dtype.kind == "f":
+                summaries = [_numeric_summary(table, column)]
+            else:
+                summaries = _level_counts(table, column)
+            rows += [{"group": group, **summary} for summary in summaries]
+    return pd.DataFrame(rows, columns=_COLUMNS)
+
+
+def summarise_cohort(inputs: ReportInputs, nights: CohortNights) -> CohortSummary:
+    return CohortSummary(
+        layout=inputs.cohort.layout,
+        subject_grouping=inputs.cohort.grouping,
+        notes=inputs.notes,
+        usable=_sample_size(nights.table),
+        groups={name: _sample_size(table) for name, table in nights.groups.items()},
+        failed=sum(row["status"] == "failed" for row in inputs.recording_rows),
+        flagged=int(nights.table["doubts"].notna().sum()),
+        with_several_periods=int((nights.table["periods"] > 1).sum()),
+        characteristics=_characteristics(nights, skipped=[inputs.job.report.apart, "night"]),
+    )

@@ -1,0 +1,122 @@
+"""The report's tables as CSV files."""
+
+import re
+
+import pandas as pd
+
+from sleepbatch.analysis.imbalance import subject_imbalance
+from sleepbatch.analysis.inputs import ReportInputs
+from sleepbatch.analysis.ranking import ranking_table
+from sleepbatch.analysis.tables import ReportTables
+
+_STARTS_LIKE_A_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+_MAX_NAME_LENGTH = 60
+
+
+def _escape_formula(value: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(value, str) and _STARTS_LIKE_A_FORMULA.match(value):
+        return f"'{value}"
+    return value
+
+
+def _csv_bytes(table: pd.DataFrame) -> bytes:
+    escaped = table.copy()
+    for column in table:
+        if table[column].dtype.kind not in "fiub":
+            escaped[column] = table[column].astype(object).map(_escape_formula)
+    escaped = escaped.rename(columns=_escape_formula)
+    return escaped.to_csv(index=False, float_format="%.10g", lineterminator="\n").encode()
+
+
+def effects_file_names(tables: ReportTables) -> dict[str, str]:
+    """Name the file of each covariate that has comparisons.
+
+    File names are short and in ASCII, so two covariates can give the same one. The later gets a number.
+    """
+    names: dict[str, str] = {}
+    for effects in tables.effects:
+        if not effects.comparisons:
+            continue
+        stem = re.sub(r"[^a-z0-9]+", "_", f"effects_{effects.covariate}".lower()).strip("_")[
+            :_MAX_NAME_LENGTH
+        ]
+        name, number = f"{stem}.csv", 1
+        while name in names.values():
+            number += 1
+            name = f"{stem}_{number}.csv"
+        names[effects.covariate] = name
+    return names
+
+
+def _cohort_tables(tables: ReportTables) -> dict[str, pd.DataFrame]:
+    files = {
+        "characteristics.csv": tables.cohort.characteristics,
+        "failures.csv": tables.problems.failures,
+        "warnings.csv": tables.problems.warnings,
+        "unpaired.csv": tables.problems.unpaired,
+        "not_read.csv": tables.problems.not_read,
+        "scorers.csv": tables.problems.scorers,
+        "nights.csv": tables.nights,
+        "periods.csv": tables.periods,
+        "event_names.csv": tables.events.names,
+        "night_to_night.csv": tables.night_to_night.table,
+        "spectra.csv": tables.spectra,
+    }
+    effects_files = effects_file_names(tables)
+    for effects in tables.effects:
+        if effects.covariate in effects_files:
+            files[effects_files[effects.covariate]] = effects.table
+    if tables.architecture is not None:
+        files["transitions.csv"] = tables.architecture.transitions
+        files["stage_probability.csv"] = tables.architecture.stage_probability
+    if tables.imbalance is not None:
+        files["imbalance_pooled.csv"] = tables.imbalance.pooled
+        files["imbalance.csv"] = tables.imbalance.by_subject
+    return files
+
+
+def _classifier_tables(tables: ReportTables) -> dict[str, pd.DataFrame]:
+    files = {
+        "metrics.csv": tables.scores.metrics,
+        "classes.csv": tables.scores.classes,
+        "confusion.csv": tables.scores.confusion,
+        "subject_scores.csv": tables.scores.subjects,
+        "paired_tests.csv": tables.paired_tests,
+        "review.csv": tables.review,
+    }
+    if tables.scores.details is not None:
+        files["primary_classes.csv"] = tables.scores.details.class_scores
+        files["primary_subjects.csv"] = tables.scores.details.subject_scores
+    if tables.agreement is not None:
+        files["group_scores.csv"] = tables.agreement.group_scores
+        files["night_scores.csv"] = tables.agreement.night_scores
+        files["bland_altman.csv"] = tables.agreement.bland_altman_table
+    if tables.ranking is not None:
+        files["ranking.csv"] = tables.ranking.table
+    if tables.paper is not None:
+        files["published.csv"] = tables.paper.table
+    if tables.layers is not None:
+        files["layers.csv"] = tables.layers.pooled
+        files["layers_by_subject.csv"] = tables.layers.by_subject
+    return files
+
+
+def csv_files(tables: ReportTables) -> dict[str, bytes]:
+    """Return the content of each CSV file, by its name inside report/.
+
+    A table without rows gets no file, except for metrics.csv, which is always there.
+    """
+    return {
+        name: _csv_bytes(table)
+        for name, table in (_cohort_tables(tables) | _classifier_tables(tables)).items()
+        if len(table) or name == "metrics.csv"
+    }
+
+
+def rank_files(inputs: ReportInputs) -> dict[str, bytes]:
+    """Return imbalance.csv, and ranking.csv if there is a ranking. Events and spectra are not needed."""
+    files = {"imbalance.csv": _csv_bytes(subject_imbalance(inputs))}
+    if inputs.ranking is not None:
+        files["ranking.csv"] = _csv_bytes(ranking_table(inputs.ranking))
+    return files

@@ -1,0 +1,61 @@
+"""Night-to-night reliability: how well each subject's first two nights agree."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+
+import numpy as np
+import pandas as pd
+
+from sleepbatch.analysis.measures import TESTED_MEASURES, Measure
+from sleepbatch.analysis.nights import CohortNights
+from sleepbatch.sleep import cohort
+
+
+@dataclass(frozen=True)
+class NightPairs:
+    """One measure on the first and on the second night, with one value for each subject of a group."""
+
+    group: str
+    measure: Measure
+    first: np.ndarray
+    second: np.ndarray
+
+
+@dataclass(frozen=True)
+class NightToNight:
+    table: pd.DataFrame
+    """The intraclass correlation of each measure in each group."""
+    pairs: Sequence[NightPairs]
+    """The values behind each row of `table`."""
+
+
+def _first_two_nights(group: str, table: pd.DataFrame, measure: Measure) -> NightPairs:
+    numbered = table.assign(visit=table.groupby("subject").cumcount())
+    by_visit = numbered.pivot(index="subject", columns="visit", values=measure.name)
+    first, second = by_visit.reindex(columns=[0, 1]).dropna().to_numpy(float).T
+    return NightPairs(group, measure, first, second)
+
+
+def _without_drug_changes(table: pd.DataFrame) -> pd.DataFrame:
+    """Drop subjects whose nights differ in drug, because those nights do not repeat one measurement."""
+    return table[table.groupby("subject")["drug"].transform("nunique") < 2]
+
+
+def night_to_night(nights: CohortNights) -> NightToNight:
+    groups = nights.groups
+    if "drug" in nights.covariates:
+        groups = {group: _without_drug_changes(table) for group, table in groups.items()}
+    rows, all_pairs = [], []
+    for measure in TESTED_MEASURES:
+        if measure.name not in nights.table:
+            continue
+        for group, table in groups.items():
+            pairs = _first_two_nights(group, table, measure)
+            effect = cohort.intraclass(pairs.first, pairs.second)
+            if effect is not None:
+                all_pairs.append(pairs)
+                rows.append(
+                    {"group": group, "statistic": measure.name, "label": measure.label_with_unit}
+                    | asdict(effect)
+                )
+    return NightToNight(pd.DataFrame(rows), all_pairs)

@@ -1,0 +1,161 @@
+"""The tables of nights and periods: windows, sleep statistics, event rates and covariates."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from sleepbatch.analysis.groups import separate_groups
+from sleepbatch.analysis.inputs import ReportInputs
+from sleepbatch.analysis.recordings import covariates_of
+from sleepbatch.analysis.scored_events import RATE_SUFFIX
+from sleepbatch.analysis.staging import (
+    NIGHT_STATISTICS,
+    StagedRecording,
+    epochs_of,
+    stage_recording,
+    starts_in_bed,
+)
+from sleepbatch.sleep.events import Breathing
+from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sleep.statistics import night_statistics
+
+_NAMES = ["recording", "subject"]
+_WINDOW = ["window_start_s", "window_end_s", "window_start_from", "window_end_from"]
+_FROM_RECORDINGS_TABLE = [
+    "lights_off_s",
+    "lights_on_s",
+    "usable_pct",
+    "channels_used",
+    "original_recording",
+    "original_subject",
+]
+_FIRST_COVARIATES = ["age", "sex"]
+
+
+@dataclass(frozen=True)
+class CohortNights:
+    """The nights of a cohort. Most other analyses start from this."""
+
+    recordings: Mapping[str, StagedRecording]
+    """The usable recordings, by name."""
+    table: pd.DataFrame
+    """One row for each usable recording, with the statistics of its main night."""
+    periods: pd.DataFrame
+    """One row for each night or nap within a recording."""
+    covariates: Sequence[str]
+    """The columns of `table` that came from a subject table or manifest."""
+    groups: Mapping[str, pd.DataFrame]
+    """The rows of `table` that have statistics, in the groups that `report.apart` keeps separate."""
+
+
+def _period_rows(
+    inputs: ReportInputs, recording: StagedRecording, event_families: Mapping[str, str]
+) -> list[dict[str, object]]:
+    if recording.stages is None:
+        return []
+    offset_s = recording.inputs.conversion.offset_s
+    rows = []
+    for index, window in enumerate(recording.periods):
+        epochs = epochs_of(window)
+        doubts = list(window.doubts)
+        if inputs.primary is not None and recording.name in inputs.primary.far:
+            doubts.append("features unlike those of training")
+        events = recording.events
+        if len(recording.periods) > 1:
+            events = events.within(epochs)
+        row: dict[str, object] = {
+            "recording": recording.name,
+            "period": index + 1,
+            "subject": recording.subject,
+            "is_main": index == recording.main_period,
+            "window_start_s": offset_s + EPOCH_S * window.start,
+            "window_end_s": offset_s + EPOCH_S * window.stop,
+            "window_start_from": str(window.start_from),
+            "window_end_from": str(window.stop_from),
+        }
+        row.update(night_statistics(recording.stages[epochs], starts_in_bed=starts_in_bed(window)))
+        row.update(dict.fromkeys(recording.undefined, np.nan))
+        row["doubts"] = "; ".join(doubts) or None
+        row["ahi_status"] = events.breathing.value
+        row["ahi"] = np.nan
+        row.update(events.rates(recording.stages, epochs, event_families))
+        rows.append(row)
+    return rows
+
+
+def _rate_columns(recordings: Sequence[StagedRecording], main_nights: pd.DataFrame) -> list[str]:
+    """Name the columns of event rates.
+
+    There is a column "ahi" even if it is empty. The exception is a cohort without scored breathing whose
+    subject table has an AHI: that covariate then keeps the name.
+    """
+    columns = {column for column in main_nights if column.endswith(RATE_SUFFIX)}
+    has_breathing = any(recording.events.breathing != Breathing.NOT_SCORED for recording in recordings)
+    has_ahi_covariate = any("ahi" in recording.inputs.entry.covariates for recording in recordings)
+    if has_breathing or not has_ahi_covariate:
+        columns.add("ahi")
+    return sorted(columns)
+
+
+def _status_row(
+    inputs: ReportInputs, recording: StagedRecording, main_row: Mapping[str, object]
+) -> dict[str, object]:
+    from_model = inputs.stages_are_predicted or recording.inputs.conversion.stages_from_model
+    return {
+        "stages_from": "model" if from_model else "scorer",
+        "periods": len(recording.periods),
+        "ahi_status": main_row.get("ahi_status", recording.events.breathing.value),
+    }
+
+
+def _nights_table(
+    inputs: ReportInputs, recordings: Sequence[StagedRecording], main_rows: Sequence[Mapping[str, object]]
+) -> tuple[pd.DataFrame, list[str]]:
+    """Return the nights table and the names of its covariate columns."""
+    stored = pd.DataFrame(list(inputs.recording_rows)).set_index("recording", drop=False)
+    stored = stored.loc[[recording.name for recording in recordings]].reset_index(drop=True)
+    main_nights = pd.DataFrame(main_rows, index=stored.index)
+    statistics = main_nights.reindex(columns=[*_WINDOW, *NIGHT_STATISTICS, "doubts"])
+    statistics = statistics.astype(dict.fromkeys(NIGHT_STATISTICS, float))
+    rates = main_nights.reindex(columns=_rate_columns(recordings, main_nights)).astype(float)
+    status = pd.DataFrame(
+        [_status_row(inputs, recording, row) for recording, row in zip(recordings, main_rows, strict=True)],
+        columns=["stages_from", "periods", "ahi_status"],
+    )
+    reserved = [*_NAMES, *_FROM_RECORDINGS_TABLE, *statistics, *rates, *status]
+    entries = [recording.inputs.entry for recording in recordings]
+    covariates = pd.DataFrame(covariates_of(entries, reserved), index=stored.index)
+    parts = [
+        stored[_NAMES],
+        covariates.reindex(columns=_FIRST_COVARIATES),
+        statistics,
+        rates,
+        stored[_FROM_RECORDINGS_TABLE],
+        covariates.drop(columns=_FIRST_COVARIATES, errors="ignore"),
+        status,
+    ]
+    return pd.concat(parts, axis=1), list(covariates)
+
+
+def cohort_nights(inputs: ReportInputs) -> CohortNights:
+    """Compute the statistics of every night and nap of the usable recordings."""
+    recordings = [stage_recording(inputs, recording) for recording in inputs.usable]
+    event_families: dict[str, str] = {}
+    for recording in recordings:
+        event_families.update(recording.events.families)
+    period_rows, main_rows = [], []
+    for recording in recordings:
+        rows = _period_rows(inputs, recording, event_families)
+        period_rows += rows
+        main_rows.append(rows[recording.main_period] if rows else {})
+    table, covariates = _nights_table(inputs, recordings, main_rows)
+    apart = inputs.job.report.apart
+    return CohortNights(
+        recordings={recording.name: recording for recording in recordings},
+        table=table,
+        periods=pd.DataFrame(period_rows),
+        covariates=covariates,
+        groups=separate_groups(table, apart if apart in covariates else None),
+    )

@@ -1,0 +1,106 @@
+"""Run every analysis of the report, and collect the results.
+
+To add an analysis, write a module that returns its tables, and add a field for them here. Then name the
+tables in `csv_files`, and give them a section in `page/`.
+"""
+
+from dataclasses import dataclass
+
+import pandas as pd
+
+from sleepbatch.analysis.agreement import AgreementTables, agreement_tables
+from sleepbatch.analysis.architecture import Architecture, sleep_architecture
+from sleepbatch.analysis.characteristics import CohortSummary, summarise_cohort
+from sleepbatch.analysis.confusions import scored_experiments
+from sleepbatch.analysis.distributions import Histogram, histograms
+from sleepbatch.analysis.effects import CovariateEffects, covariate_effects
+from sleepbatch.analysis.event_summary import EventSummary, summarise_events
+from sleepbatch.analysis.hypnograms import CohortHypnograms, cohort_hypnograms
+from sleepbatch.analysis.imbalance import ImbalanceTables, imbalance_tables
+from sleepbatch.analysis.inputs import ReportInputs
+from sleepbatch.analysis.layers import LayerTables, layer_tables
+from sleepbatch.analysis.methods import Methods, describe_methods
+from sleepbatch.analysis.night_to_night import NightToNight, night_to_night
+from sleepbatch.analysis.nights import cohort_nights
+from sleepbatch.analysis.paired_tests import paired_tests
+from sleepbatch.analysis.problems import ProblemTables, problem_tables
+from sleepbatch.analysis.published import PaperComparison, compare_with_paper
+from sleepbatch.analysis.ranking import FeatureRanking, feature_ranking
+from sleepbatch.analysis.review import review_table
+from sleepbatch.analysis.scores import ScoreTables, score_tables
+from sleepbatch.analysis.spectra import spectra_table
+from sleepbatch.analysis.sweeps import SweepCurves, sweep_curves
+
+
+@dataclass(frozen=True)
+class ReportTables:
+    """Every number of the report. An analysis that does not apply to the cohort gives None, or is empty."""
+
+    title: str
+    synthetic: bool
+    stages_are_predicted: bool
+    methods: Methods
+
+    # The cohort and its nights.
+    cohort: CohortSummary
+    problems: ProblemTables
+    nights: pd.DataFrame
+    periods: pd.DataFrame
+    hypnograms: CohortHypnograms
+    events: EventSummary
+
+    # Statistics across subjects.
+    histograms: list[Histogram]
+    effects: list[CovariateEffects]
+    covariates_without_comparison: list[str]
+    """The names in `report.group_by` for which no comparison was possible."""
+    night_to_night: NightToNight
+    architecture: Architecture | None
+    spectra: pd.DataFrame
+    imbalance: ImbalanceTables | None
+
+    # Classifiers.
+    scores: ScoreTables
+    agreement: AgreementTables | None
+    ranking: FeatureRanking | None
+    review: pd.DataFrame
+    paper: PaperComparison | None
+    sweeps: list[SweepCurves]
+    paired_tests: pd.DataFrame
+    layers: LayerTables | None
+
+
+def analyse(inputs: ReportInputs) -> ReportTables:
+    """Compute every number of the report."""
+    nights = cohort_nights(inputs)
+    effects = covariate_effects(inputs, nights)
+    compared = {result.covariate for result in effects if result.comparisons}
+    experiments = scored_experiments(inputs)
+    scores = score_tables(inputs, experiments)
+    return ReportTables(
+        title=inputs.job.report.title,
+        synthetic=inputs.synthetic,
+        stages_are_predicted=inputs.stages_are_predicted,
+        methods=describe_methods(inputs),
+        cohort=summarise_cohort(inputs, nights),
+        problems=problem_tables(inputs),
+        nights=nights.table,
+        periods=nights.periods,
+        hypnograms=cohort_hypnograms(inputs, nights),
+        events=summarise_events(nights),
+        histograms=histograms(nights),
+        effects=effects,
+        covariates_without_comparison=[name for name in inputs.job.report.group_by if name not in compared],
+        night_to_night=night_to_night(nights),
+        architecture=sleep_architecture(nights),
+        spectra=spectra_table(inputs, nights),
+        imbalance=imbalance_tables(inputs, nights),
+        scores=scores,
+        agreement=agreement_tables(inputs, nights),
+        ranking=feature_ranking(inputs),
+        review=review_table(inputs),
+        paper=compare_with_paper(inputs, scores.metrics),
+        sweeps=sweep_curves(inputs, scores.metrics),
+        paired_tests=paired_tests(inputs, experiments),
+        layers=layer_tables(inputs, experiments),
+    )
