@@ -23,7 +23,7 @@ MIN_SHARE_IN_BED = 0.2
 @dataclass(frozen=True)
 class StackedHypnograms:
     classes: np.ndarray
-    """Nights × epochs of AASM class indices, from the start of each night. Rows are sorted by group and age."""
+    """Nights × epochs of AASM classes, from the start of each night. Rows are sorted by group and age."""
     group_sizes: Mapping[str, int]
     has_ages: bool
 

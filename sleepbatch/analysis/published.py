@@ -28,7 +28,7 @@ class PaperComparison:
     cohort: str
     """The paper's data, in words."""
     differences: Sequence[str]
-    """Each way in which our data differs from the paper's, in words. If there is any, scores do not compare."""
+    """How our data differs from the paper's, in words. Any difference makes the scores incomparable."""
     table: pd.DataFrame
     """One row for each published result."""
 

@@ -1,1 +1,1 @@
-"""The report: one offline page, with each table as CSV and each figure as SVG."""
+"""The report's page. It draws the tables that `analysis` returns, and computes no statistics."""

@@ -1,158 +1,109 @@
-"""Where the primary classifier does well and badly, and what that does to night statistics."""
+"""The section on where the primary classifier agrees with the scorer, and what that means for statistics."""
+
+from collections.abc import Sequence
 
 import numpy as np
-import pandas as pd
-from scipy import stats
 
-from sleepbatch.page.architecture import age_groups, imbalance_table, subject_counts
-from sleepbatch.page.blocks import Section, colour, dots, plot, ratio_axis
-from sleepbatch.page.content import STATISTICS, Content
-from sleepbatch.page.scores import PLAIN, WITH_INTERVALS, pooled_scores, score_frame
-from sleepbatch.sleep.cohort import limits_of_agreement
-from sleepbatch.sleep.stages import EPOCH_S, stages_at, to_classes
-from sleepbatch.store.receipts import Outcome
+from sleepbatch.analysis.agreement import ExampleKind, ExampleNight, KappaByImbalance
+from sleepbatch.analysis.bland_altman import MIN_COVERAGE, BlandAltman
+from sleepbatch.analysis.tables import ReportTables
+from sleepbatch.page.blocks import PageSection
+from sleepbatch.page.phrases import synthetic_suffix, synthetic_title
+from sleepbatch.page.plots import FULL_WIDTH, colour, new_axes, scatter, use_ratio_scale
+from sleepbatch.page.scores import SCORE_COLUMNS, SCORE_COLUMNS_WITH_INTERVALS
+from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS
 
-_COMPARED = ("tst_min", "sol_min", "waso_min", "n1_min", "n3_min", "rem_min")
-
-
-def predicted_classes(text: str) -> np.ndarray:
-    """From `Outcome.hypnograms`; negative where there is no prediction."""
-    return np.frombuffer(text.encode(), "u1").astype(int) - ord("0")
-
-
-def _by_group(content: Content, outcome: Outcome) -> pd.DataFrame:
-    nights = content.nights[content.nights["recording"].isin(list(outcome.confusions))]
-    names = dict.fromkeys(["sex", content.job.report.apart, *content.job.report.group_by])
-    groupings = {"age": age_groups(nights)} | {
-        n: nights[n] for n in names if n in nights and 1 < nights[n].nunique() <= 12
-    }
-    rows = []
-    for name, levels in groupings.items():
-        for level, part in nights.groupby(levels):
-            matrices = [
-                np.sum([outcome.confusions[r] for r in own["recording"]], axis=0)
-                for _, own in part.groupby("subject")
-            ]
-            rows.append(
-                {"covariate": name, "level": str(level)} | pooled_scores(np.array(matrices), content.job.seed)
-            )
-    return pd.DataFrame(rows)
+_EXAMPLE_CAPTIONS = {
+    ExampleKind.MEDIAN: "The night with the median kappa",
+    ExampleKind.WORST: "The night with the lowest kappa",
+}
+# A hypnogram has wake at the top, then REM, and then the other classes in their own order.
+_HYPNOGRAM_ORDER = {"W": 0, "R": 1}
 
 
-def _hypnogram(section: Section, content: Content, outcome: Outcome, name: str, caption: str) -> None:
-    predicted = predicted_classes(outcome.hypnograms[name])
-    window = content.windows[name]
-    epochs = np.arange(window.start, max(min(window.stop, len(predicted)), window.start + 1))
-    true = to_classes(stages_at(content.scored[name], epochs), outcome.members)
-    order = sorted(outcome.classes, key=lambda label: {"W": 0, "R": 1}.get(label, 2))
-    depth = np.array([order.index(label) for label in outcome.classes], float)
-    axes = plot(
-        "Hours from the start of the recording",
-        "",
-        size=(10, 2.7),
-        title=f"{name}{content.on_synthetic}".replace(" (", ": "),
-    )
-    edges = np.append(epochs, epochs[-1] + 1) * EPOCH_S / 3600
-    for index, (label, classes) in enumerate(
-        {"scored": true, "predicted": np.append(predicted, -1)[np.minimum(epochs, len(predicted))]}.items()
+def _add_example(section: PageSection, example: ExampleNight, classes: Sequence[str], title: str) -> None:
+    title = f"{example.recording}: {title}" if title else example.recording
+    axes = new_axes("Hours from the start of the recording", "", size=(FULL_WIDTH, 2.7), title=title)
+    top_down = sorted(classes, key=lambda name: _HYPNOGRAM_ORDER.get(name, len(_HYPNOGRAM_ORDER)))
+    depth_of_class = np.array([top_down.index(name) for name in classes], float)
+    edges = np.append(example.epochs, example.epochs[-1] + 1) * EPOCH_S / 3600
+    ticks: list[float] = []
+    for index, (label, hypnogram) in enumerate(
+        [("scored", example.scored), ("predicted", example.predicted)]
     ):
-        levels = np.where(classes >= 0, depth[np.maximum(classes, 0)], np.nan) + index * (len(order) + 0.5)
-        axes.stairs(levels, edges, baseline=None, color=colour(index), linewidth=1, label=label)
-    axes.set_yticks(
-        [i + j * (len(order) + 0.5) for j in (0, 1) for i in range(len(order))], order * 2, fontsize=7
-    )
+        top = index * (len(classes) + 0.5)
+        depths = np.where(hypnogram == NO_CLASS, np.nan, depth_of_class[hypnogram])
+        axes.stairs(top + depths, edges, baseline=None, color=colour(index), linewidth=1, label=label)
+        ticks += [top + depth for depth in range(len(classes))]
+    axes.set_yticks(ticks, [*top_down, *top_down], fontsize=7)
     axes.invert_yaxis()
     axes.margins(x=0.005)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
-    section.figure(axes, f"hypnogram {caption.split(',')[0]}", caption)
+    caption = (
+        f"{_EXAMPLE_CAPTIONS[example.kind]} ({example.kappa:.2f}). "
+        "The scored hypnogram is above, and the predicted one below."
+    )
+    section.add_figure(axes, f"hypnogram the {example.kind} night", caption)
 
 
-def _bland_altman(section: Section, content: Content) -> None:
-    both = content.predicted_statistics
-    rows = []
-    for statistic in _COMPARED if len(both) else ():
-        pairs = both[["subject", statistic, f"predicted_{statistic}"]].dropna()
-        if len(pairs) < 3:
-            continue
-        scored, predicted = pairs[statistic].to_numpy(), pairs[f"predicted_{statistic}"].to_numpy()
-        bias, low, high = limits_of_agreement(predicted - scored, pairs["subject"].to_numpy(str))
-        rows.append(
-            {
-                "statistic": statistic,
-                "label": STATISTICS[statistic],
-                "nights": len(pairs),
-                "subjects": pairs["subject"].nunique(),
-                "bias": bias,
-                "low": low,
-                "high": high,
-            }
-        )
-        axes = plot(
-            f"Mean of both: {STATISTICS[statistic]}", "Predicted minus scored", title=content.on_synthetic
-        )
-        dots(axes, (scored + predicted) / 2, predicted - scored)
-        for level, dashes in ((bias, "-"), (low, "--"), (high, "--")):
-            axes.axhline(level, color="black", linewidth=0.8, linestyle=dashes)
-        section.figure(
-            axes,
-            f"bland altman {statistic}",
-            f"Bland–Altman plot of {STATISTICS[statistic]}: one point a night, with bias and 95% limits.",
-        )
-    shown = {
-        "Statistic": "{label}",
+def _add_kappa_by_imbalance(section: PageSection, points: KappaByImbalance, title: str) -> None:
+    axes = new_axes("Imbalance ratio", "Kappa", title=title)
+    scatter(axes, points.ratios, points.kappas)
+    use_ratio_scale(axes, points.ratios)
+    caption = (
+        "Kappa against class imbalance. Each point is one subject "
+        f"(Spearman's rho {points.rho:.2f}, n = {len(points.ratios)})."
+    )
+    section.add_figure(axes, "kappa by imbalance", caption)
+
+
+def _add_bland_altman(section: PageSection, result: BlandAltman, title: str) -> None:
+    label = result.measure.label_with_unit
+    axes = new_axes(f"Mean of both: {label}", "Predicted minus scored", title=title)
+    scatter(axes, result.means, result.differences)
+    for level, style in ((result.bias, "-"), (result.low, "--"), (result.high, "--")):
+        axes.axhline(level, color="black", linewidth=0.8, linestyle=style)
+    caption = (
+        f"Bland–Altman plot of {label}. Each point is one night. "
+        "The lines show the bias and the 95% limits of agreement."
+    )
+    section.add_figure(axes, f"bland altman {result.measure.name}", caption)
+
+
+def agreement_section(tables: ReportTables) -> PageSection:
+    section = PageSection(f"Agreement with the scorer{synthetic_suffix(tables)}")
+    agreement, title = tables.agreement, synthetic_title(tables)
+    if agreement is None:
+        return section
+    section.add_table(
+        "group_scores.csv",
+        f"Scores of the experiment {agreement.experiment} in each subgroup, with 95% confidence intervals.",
+        agreement.group_scores,
+        {"Covariate": "{covariate}", "Level": "{level}", "Subjects": "{subjects}"}
+        | SCORE_COLUMNS_WITH_INTERVALS,
+    )
+    section.add_table(
+        "night_scores.csv",
+        "Scores of each night, starting with the lowest kappa.",
+        agreement.night_scores,
+        {"Recording": "{recording}", **SCORE_COLUMNS},
+    )
+    for example in agreement.examples:
+        _add_example(section, example, agreement.classes, title)
+    if agreement.kappa_by_imbalance is not None:
+        _add_kappa_by_imbalance(section, agreement.kappa_by_imbalance, title)
+    for result in agreement.bland_altman:
+        _add_bland_altman(section, result, title)
+    columns = {
+        "Measure": "{label}",
         "Nights": "{nights}",
         "Subjects": "{subjects}",
         "Bias (limits of agreement)": "{bias:.1f} ({low:.1f} to {high:.1f})",
     }
     caption = (
-        "Predicted minus scored, on the scored window, for nights with signal over 90% of it. "
-        "The limits allow for repeated nights."
+        "Night statistics from the predicted stages minus those from the scored stages, on the same window. "
+        f"A night is included if at least {MIN_COVERAGE:.0%} of its epochs have both. "
+        "The limits of agreement take account of subjects with several nights."
     )
-    section.table("bland_altman", caption, pd.DataFrame(rows), shown)
-
-
-def agreement(content: Content) -> Section:
-    section = Section(f"Where the classifier errs{content.on_synthetic}")
-    outcome = content.primary
-    if outcome is None or not outcome.confusions or content.job.events:
-        return section
-    shown = {"Covariate": "{covariate}", "Level": "{level}", "Subjects": "{subjects}", **WITH_INTERVALS}
-    section.table("group_scores", f"Scores of {outcome.name} by group.", _by_group(content, outcome), shown)
-    nights = pd.DataFrame({"recording": list(outcome.confusions)}).join(
-        score_frame(np.array(list(outcome.confusions.values())))
-    )
-    nights = nights.sort_values("kappa", kind="stable")
-    section.table(
-        "night_scores", "Each night, the worst first.", nights, {"Recording": "{recording}", **PLAIN}
-    )
-    drawable = nights[
-        nights["recording"].isin(list(outcome.hypnograms)) & nights["recording"].isin(list(content.windows))
-    ].dropna()
-    for position, label in (
-        {len(drawable) // 2: "The median night", 0: "The worst night"}.items() if len(drawable) else ()
-    ):
-        night = drawable.iloc[position]
-        _hypnogram(
-            section,
-            content,
-            outcome,
-            night.recording,
-            f"{label}, kappa {night.kappa:.2f}: scored above, predicted below.",
-        )
-    subjects, matrices = content.by_subject(outcome)
-    ratios = imbalance_table(subject_counts(content, content.counts)).set_index("subject")["imbalance_ratio"]
-    points = pd.DataFrame(
-        {"ratio": ratios.reindex(subjects).to_numpy(), "kappa": score_frame(matrices)["kappa"]}
-    ).dropna()
-    if len(points) > 2 and points.nunique().min() > 1:
-        axes = plot("Imbalance ratio", "Kappa", title=content.on_synthetic)
-        dots(axes, points["ratio"], points["kappa"])
-        ratio_axis(axes, points["ratio"])
-        rho = stats.spearmanr(points["ratio"], points["kappa"]).statistic
-        section.figure(
-            axes,
-            "kappa by imbalance",
-            f"Kappa against imbalance, one point a subject (Spearman's rho {rho:.2f}, n = {len(points)}).",
-        )
-    _bland_altman(section, content)
+    section.add_table("bland_altman.csv", caption, agreement.bland_altman_table, columns)
     return section

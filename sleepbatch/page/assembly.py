@@ -1,91 +1,75 @@
-"""Put the sections together: the page, and its tables and figures as files."""
+"""Put the sections together, and render the page and its figures as files."""
 
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import matplotlib
-import numpy as np
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from sleepbatch.page import agreement, architecture, effects, events, overview, scores, studies
-from sleepbatch.page.blocks import STYLE, Gallery, Section, Table, csv_bytes, csv_name
-from sleepbatch.page.content import Content
-from sleepbatch.sleep.stages import GROUPINGS, runs, to_classes
+from sleepbatch.analysis.tables import ReportTables
+from sleepbatch.page.agreement import agreement_section
+from sleepbatch.page.architecture import architecture_section
+from sleepbatch.page.blocks import PageSection
+from sleepbatch.page.distributions import distributions_section
+from sleepbatch.page.effects import covariate_section, night_to_night_section
+from sleepbatch.page.events import events_section
+from sleepbatch.page.imbalance import imbalance_section
+from sleepbatch.page.methods import methods_section
+from sleepbatch.page.nights import nights_section, viewer_data
+from sleepbatch.page.overview import cohort_section, problems_section
+from sleepbatch.page.plots import STYLE
+from sleepbatch.page.ranking import ranking_section
+from sleepbatch.page.scores import scores_section
+from sleepbatch.page.spectra import spectra_section
+from sleepbatch.page.studies import layers_section, paired_tests_section, paper_section, sweeps_section
 
 _ASSETS = Path(__file__).parent / "assets"
-_MOST_ROWS = 2_500
+_MAX_TABLE_ROWS = 2_500
 
 
-def _sections(content: Content) -> list[Section]:
-    table = scores.metrics_table(content)
-    covariates = dict.fromkeys(
-        name for name in ("age", "sex", "drug", *content.job.report.group_by) if name in content.covariates
-    )
-    return [
-        overview.cohort(content),
-        overview.problems(content),
-        studies.published(content, table),
-        scores.scores(content, table),
-        studies.sweeps(content, table),
-        studies.paired_tests(content),
-        studies.layers(content),
-        agreement.agreement(content),
-        scores.ranking(content),
-        architecture.distributions(content),
-        *(effects.by_covariate(content, covariate) for covariate in covariates),
-        effects.night_to_night(content),
-        architecture.architecture(content),
-        architecture.spectra(content),
-        architecture.imbalance(content),
-        events.scored_events(content),
-        overview.nights(content),
-        overview.methods(content),
+def _sections(tables: ReportTables) -> list[PageSection]:
+    """Draw the sections in the order of the page, and leave out the empty ones."""
+    sections = [
+        cohort_section(tables),
+        problems_section(tables),
+        paper_section(tables),
+        scores_section(tables),
+        sweeps_section(tables),
+        paired_tests_section(tables),
+        layers_section(tables),
+        agreement_section(tables),
+        ranking_section(tables),
+        distributions_section(tables),
+        *(covariate_section(tables, effects) for effects in tables.effects),
+        night_to_night_section(tables),
+        architecture_section(tables),
+        spectra_section(tables),
+        imbalance_section(tables),
+        events_section(tables),
+        nights_section(tables),
+        methods_section(tables),
     ]
+    return [section for section in sections if section.blocks]
 
 
-def _run_lengths(classes: np.ndarray) -> str:
-    """A letter for each run's class, then its length; z is no class."""
-    starts, stops = runs(np.maximum(classes, -1))
-    return "".join(
-        f"{chr(97 + classes[a]) if classes[a] >= 0 else 'z'}{b - a}"
-        for a, b in zip(starts, stops, strict=True)
-    )
+def _number_repeated_figure_names(sections: Sequence[PageSection]) -> None:
+    """Add a number to the name of each figure whose name is already taken."""
+    taken = set()
+    for section in sections:
+        for figure in section.figures:
+            stem, number = figure.name, 1
+            while figure.name in taken:
+                number += 1
+                figure.name = f"{stem}-{number}"
+            taken.add(figure.name)
 
 
-def _viewer_data(content: Content) -> dict[str, Any]:
-    predicted = content.primary.hypnograms if content.primary else {}
-    nights = []
-    for name, window in content.windows.items():
-        night: dict[str, Any] = {"name": name, "window": [window.start, window.stop]}
-        if name in content.scored:
-            night["scored"] = _run_lengths(to_classes(content.scored[name], GROUPINGS["aasm"]))
-        if name in predicted:
-            night["predicted"] = _run_lengths(agreement.predicted_classes(predicted[name]))
-        nights.append(night)
-    return {
-        "nights": nights,
-        "scored": list(GROUPINGS["aasm"]),
-        "predicted": content.primary.classes if content.primary else [],
-    }
-
-
-def build_report(content: Content) -> dict[str, bytes]:
-    """Files by their path in report/."""
+def build_page(tables: ReportTables) -> dict[str, bytes]:
+    """Return the SVG figures and index.html, by their paths inside report/."""
     with matplotlib.rc_context(STYLE):
-        sections = _sections(content)
-    files: dict[str, bytes] = {}
-    for block in (block for section in sections for block in section.blocks):
-        if isinstance(block, Table):
-            block.file = csv_name(block.file)
-            files[block.file] = csv_bytes(block.frame)
-        for picture in block.pictures if isinstance(block, Gallery) else ():
-            taken = (
-                sum(name.startswith(f"figures/{picture.file}") for name in files)
-                if f"figures/{picture.file}.svg" in files
-                else 0
-            )
-            picture.file += f"-{taken + 1}.svg" if taken else ".svg"
-            files[f"figures/{picture.file}"] = picture.svg
+        sections = _sections(tables)
+    _number_repeated_figure_names(sections)
+    files = {f"figures/{figure.name}.svg": figure.svg for section in sections for figure in section.figures}
     environment = Environment(
         loader=FileSystemLoader(_ASSETS),
         autoescape=True,
@@ -93,8 +77,8 @@ def build_report(content: Content) -> dict[str, bytes]:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    visible = [s for s in sections if any(not isinstance(block, Table) or block.shown for block in s.blocks)]
     page = environment.get_template("page.html").render(
-        content=content, sections=visible, viewer=_viewer_data(content), most_rows=_MOST_ROWS
+        tables=tables, sections=sections, viewer=viewer_data(tables.hypnograms), max_rows=_MAX_TABLE_ROWS
     )
-    return files | {"index.html": page.encode()}
+    files["index.html"] = page.encode()
+    return files

@@ -1,215 +1,146 @@
-"""The parts of a page: sections of text, tables and figures."""
+"""The parts of the page. A section is a list of blocks, and assets/page.html draws each `kind` of block."""
 
 import base64
-import io
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import ClassVar
 
-import matplotlib
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-# Okabe and Ito's colours, which stay apart under each kind of colour blindness.
-COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
-MARKERS = "os^Dv<>P"
-STAGE_COLOURS = {"W": "#E69F00", "N1": "#A8D8F5", "N2": "#0072B2", "N3": "#10233F", "R": "#CC79A7"}
-STYLE: dict[Any, Any] = {
-    "font.size": 9,
-    "font.sans-serif": ["DejaVu Sans"],
-    "axes.spines.top": False,
-    "axes.spines.right": False,
-    "axes.titlesize": 9,
-    "axes.titlelocation": "left",
-    "axes.prop_cycle": matplotlib.cycler(color=COLOURS),
-    "legend.frameon": False,
-    "legend.fontsize": 8,
-    "svg.fonttype": "none",
-    "svg.hashsalt": "sleepbatch",
-    # A $ in a name is not a formula.
-    "text.parse_math": False,
-}
-_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+from sleepbatch.analysis.measures import Measure
+from sleepbatch.page.plots import FULL_WIDTH, to_svg
 
-
-def colour(index: int) -> str:
-    return COLOURS[index % len(COLOURS)]
+# A field of a cell's template, such as {kappa:.3f}. `str.format` cannot be used, because it reads a dot in
+# a column's name as an attribute.
+_FIELD = re.compile(r"\{(?P<column>[^:{}]+):?(?P<format>[^{}]*)\}")
 
 
 def slug(text: str) -> str:
+    """Turn a title into a short name for a file or a link."""
     return re.sub(r"[^a-z0-9]+", "-", text.lower()).strip("-")[:60]
 
 
-def of_group(group: str) -> str:
-    return "" if group == "all" else f" ({group})"
+def first_column(template: str) -> str:
+    """Return the first table column that a cell's template refers to."""
+    return next(_FIELD.finditer(template))["column"]
 
 
-def csv_name(table: str) -> str:
-    return slug(table).replace("-", "_") + ".csv"
+def _format_cell(template: str, row: Mapping[str, object]) -> str:
+    """Fill in a cell's template.
 
-
-def _as_text(value: Any) -> Any:
-    """A spreadsheet would run a cell that starts like a formula."""
-    return f"'{value}" if isinstance(value, str) and _FORMULA.match(value) else value
-
-
-def csv_bytes(frame: pd.DataFrame) -> bytes:
-    texts = {
-        name: frame[name].astype(object).map(_as_text)
-        for name in frame
-        if frame[name].dtype.kind not in "fiub"
-    }
-    return (
-        frame.assign(**texts)
-        .rename(columns=_as_text)
-        .to_csv(index=False, float_format="%.10g", lineterminator="\n")
-        .encode()
-    )
+    If a value in brackets is missing, the brackets are left out. If the first value is missing, the cell is
+    empty.
+    """
+    for match in _FIELD.finditer(template):
+        if pd.isna(row[match["column"]]):
+            template = template[: match.start()].rpartition(" (")[0]
+            break
+    return _FIELD.sub(lambda match: format(row[match["column"]], match["format"]), template)
 
 
 @dataclass
-class Table:
+class PageTable:
     file: str
+    """The CSV file that holds the whole table, unrounded."""
     caption: str
     frame: pd.DataFrame
-    shown: Mapping[str, str]
-    """A format for each heading, such as "{kappa:.3f}". The CSV file has every column, unrounded."""
-    kind = "table"
+    columns: Mapping[str, str]
+    """For each heading, the template of its cells, such as "{kappa:.3f} ({low:.3f} to {high:.3f})"."""
+    kind: ClassVar[str] = "table"
 
     def rows(self, limit: int) -> Iterator[list[str]]:
-        for record in self.frame.head(limit).to_dict("records"):
-            yield [self._cell(pattern, record) for pattern in self.shown.values()]
+        for row in self.frame.head(limit).to_dict("records"):
+            yield [_format_cell(template, row) for template in self.columns.values()]
 
     def is_numeric(self, heading: str) -> bool:
-        first = re.split("[:}]", self.shown[heading])[0].lstrip("{")
-        return self.frame[first].dtype.kind in "fiu"
-
-    @staticmethod
-    def _cell(pattern: str, record: dict[Any, Any]) -> str:
-        """A field without a value ends the cell at the bracket before it."""
-        for field_ in re.finditer(r"\{([^:{}]+)", pattern):
-            if pd.isna(record[field_[1]]):
-                pattern = pattern[: field_.start()].rpartition(" (")[0]
-                break
-        return re.sub(r"\{([^:{}]+):?([^{}]*)\}", lambda m: format(record[m[1]], m[2]), pattern)
+        return self.frame[first_column(self.columns[heading])].dtype.kind in "fiu"
 
 
 @dataclass
-class Picture:
-    file: str
+class PageFigure:
+    name: str
+    """The name of its file in figures/, without the suffix."""
     caption: str
     svg: bytes
-    wide: bool
+    is_wide: bool
 
     @property
-    def address(self) -> str:
+    def data_url(self) -> str:
         return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
 
 
 @dataclass
 class Gallery:
-    pictures: list[Picture]
-    kind = "gallery"
+    """Figures that stand side by side."""
+
+    figures: list[PageFigure]
+    kind: ClassVar[str] = "gallery"
 
 
 @dataclass
-class Text:
+class Paragraph:
     text: str
-    kind: str = "text"
+    is_caution: bool
+    kind: ClassVar[str] = "paragraph"
 
 
 @dataclass
-class Section:
+class HypnogramViewer:
+    """The place where assets/page.js draws the hypnogram of a chosen night."""
+
+    kind: ClassVar[str] = "viewer"
+
+
+@dataclass
+class MeasureDefinitions:
+    measures: Sequence[Measure]
+    kind: ClassVar[str] = "definitions"
+
+
+@dataclass
+class SettingsListing:
+    text: str
+    kind: ClassVar[str] = "settings"
+
+
+PageBlock = PageTable | Gallery | Paragraph | HypnogramViewer | MeasureDefinitions | SettingsListing
+
+
+@dataclass
+class PageSection:
+    """A section of the page. It is left out if it has no blocks."""
+
     title: str
-    blocks: list[Table | Gallery | Text] = field(default_factory=list)
+    blocks: list[PageBlock] = field(default_factory=list)
     findings: list[str] = field(default_factory=list)
-    """Sentences for the top of the page."""
+    """Sentences for the summary at the top of the page."""
 
     @property
     def anchor(self) -> str:
         return slug(self.title)
 
-    def say(self, text: str, kind: str = "text") -> None:
-        self.blocks.append(Text(text, kind))
+    @property
+    def figures(self) -> list[PageFigure]:
+        return [figure for block in self.blocks if isinstance(block, Gallery) for figure in block.figures]
 
-    def table(self, file: str, caption: str, frame: pd.DataFrame, shown: Mapping[str, str]) -> None:
-        """Without `shown` the table is a file alone."""
-        if len(frame) or (not shown and len(frame.columns)):
-            self.blocks.append(Table(file, caption, frame, shown))
+    def add_text(self, text: str) -> None:
+        self.blocks.append(Paragraph(text, is_caution=False))
 
-    def figure(self, axes: Axes, name: str, caption: str) -> None:
-        figure = axes.figure
-        buffer = io.BytesIO()
-        figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
-        # Viewers without DejaVu then take a sans-serif font in place of their default.
-        svg = buffer.getvalue().replace(b"'DejaVu Sans'", b"'DejaVu Sans', Verdana")
-        if not self.blocks or not isinstance(self.blocks[-1], Gallery):
-            self.blocks.append(Gallery([]))
-        gallery = self.blocks[-1]
-        if isinstance(gallery, Gallery):
-            gallery.pictures.append(Picture(slug(name), caption, svg, figure.get_figwidth() > 5))
+    def add_caution(self, text: str) -> None:
+        self.blocks.append(Paragraph(text, is_caution=True))
 
+    def add_table(self, file: str, caption: str, frame: pd.DataFrame, columns: Mapping[str, str]) -> None:
+        """Add a table, unless it has no rows. `file` is its name in `analysis.csv_files`."""
+        if len(frame):
+            self.blocks.append(PageTable(file, caption, frame, columns))
 
-def plot(
-    x: str,
-    y: str,
-    *,
-    size: tuple[float, float] = (3.9, 3.0),
-    left: float = 0.7,
-    right: float = 0.15,
-    title: str = "",
-) -> Axes:
-    """Axes with margins in inches. Fixed margins save the extra drawing that an automatic layout needs."""
-    width, height = size
-    axes = Figure(size).add_axes((left / width, 0.5 / height, 1 - (left + right) / width, 1 - 0.8 / height))
-    axes.set(xlabel=x, ylabel=y)
-    if title:
-        axes.set_title(title.strip(" ()"))
-    return axes
-
-
-def dots(axes: Axes, x: Any, y: Any, index: int = 0, label: str | None = None) -> None:
-    """Groups differ in shape as well as colour. Many points become pixels, to keep the page small."""
-    style = {"markersize": 3.5, "alpha": 0.6, "markeredgewidth": 0, "rasterized": len(x) > 400}
-    axes.plot(x, y, MARKERS[index % len(MARKERS)], color=colour(index), label=label, **style)
-
-
-def ratio_axis(axes: Axes, ratios: Any, side: str = "x") -> None:
-    """A logarithmic axis in plain numbers. A narrow one needs its minor ticks labelled too."""
-    axes.set(**{f"{side}scale": "log"})
-    axis = axes.xaxis if side == "x" else axes.yaxis
-    axis.set_major_formatter("{x:g}")
-    axis.set_minor_formatter("{x:g}" if ratios.max() < 8 * ratios.min() else "")
-
-
-def legend(axes: Axes) -> None:
-    """Above the plot, where it hides nothing."""
-    if len(handles := axes.get_legend_handles_labels()[0]) > 1:
-        axes.legend(
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=len(handles),
-            borderaxespad=0,
-            handlelength=1,
-            columnspacing=0.8,
-            handletextpad=0.3,
-        )
-
-
-def heatmap(axes: Axes, shares: Any, labels: list[str], texts: list[list[str]]) -> None:
-    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="none")
-    axes.set_xticks(range(len(labels)), labels, fontsize=9 if max(map(len, labels)) < 6 else 6)
-    axes.set_yticks(range(len(labels)), labels, fontsize=9 if max(map(len, labels)) < 6 else 6)
-    for row, line in enumerate(texts):
-        for column, text in enumerate(line):
-            axes.text(
-                column,
-                row,
-                text,
-                ha="center",
-                va="center",
-                fontsize=7,
-                color="white" if shares[row, column] > 0.55 else "black",
-            )
+    def add_figure(self, axes: Axes, name: str, caption: str) -> None:
+        """Add a figure. It stands beside the previous block if that is a figure too."""
+        is_wide = axes.figure.get_figwidth() >= FULL_WIDTH
+        figure = PageFigure(slug(name), caption, to_svg(axes.figure), is_wide)
+        if self.blocks and isinstance(self.blocks[-1], Gallery):
+            self.blocks[-1].figures.append(figure)
+        else:
+            self.blocks.append(Gallery([figure]))

@@ -1,37 +1,44 @@
-"""The section on scored events: what was counted as what, and which nights have no AHI."""
+"""The section on scored events: how each name was counted, and which nights have no AHI."""
 
+from sleepbatch.analysis.tables import ReportTables
 from sleepbatch.errors import abbreviate, counted
-from sleepbatch.page.blocks import Section
-from sleepbatch.page.content import Content
-from sleepbatch.sleep.events import Breathing
+from sleepbatch.page.blocks import PageSection
 
 
-def scored_events(content: Content) -> Section:
-    section = Section("Scored events")
-    nights, names = content.nights, content.event_names
-    by_status = {status: nights["recording"][nights["ahi_status"] == status.value] for status in Breathing}
-    if len(withheld := by_status[Breathing.NOT_UNDERSTOOD]):
+def events_section(tables: ReportTables) -> PageSection:
+    section = PageSection("Scored events")
+    events = tables.events
+    if events.not_understood:
         finding = (
-            f"The AHI is withheld for {counted(len(withheld), 'night')}, whose events were not understood"
+            f"The AHI is withheld for {counted(len(events.not_understood), 'night')}, "
+            "because some events were not understood"
         )
         section.findings.append(f"{finding}.")
-        section.say(
-            f"{finding}: {abbreviate(withheld)}. The warnings give the cause and the remedy for each."
+        section.add_text(
+            f"{finding}: {abbreviate(events.not_understood)}. "
+            "The table of warnings gives the cause and the remedy for each night."
         )
-    if len(unscored := by_status[Breathing.NOT_SCORED]) and (len(names) or len(unscored) < len(nights)):
-        section.say(
-            f"There is no AHI for {counted(len(unscored), 'night')} with no sign that breathing was scored: "
-            f"{abbreviate(unscored)}. If it was scored and nothing was found, set source.breathing_scored=true."
+    # If the cohort has no events at all, nobody expects an AHI.
+    cohort_has_events = len(events.names) > 0 or len(events.not_scored) < tables.cohort.usable.nights
+    if events.not_scored and cohort_has_events:
+        section.add_text(
+            f"There is no AHI for {counted(len(events.not_scored), 'night')}, because nothing shows that "
+            f"breathing was scored: {abbreviate(events.not_scored)}. "
+            "If it was scored and no event was found, set source.breathing_scored=true."
         )
-    if content.rows_left_out:
-        section.say(
-            f"Left out: {counted(content.rows_left_out, 'row')} of free text or with an unknown event name. "
-            "Such text may identify a person, so only sleepbatch inspect shows it."
+    if events.rows_left_out:
+        section.add_text(
+            f"The results leave out {counted(events.rows_left_out, 'row')} of the scorings with free text or "
+            "an unknown event name. Such text could identify a person, so only sleepbatch inspect shows it."
         )
-    shown = {"Name in the files": "{name}", "Counted as": "{family}", "In the AHI": "{in_ahi}"}
-    shown |= {"Events": "{events:,}", "In sleep": "{in_sleep:,}", "Recordings": "{recordings:,}"}
-    if len(names):
-        names = names.assign(in_ahi=names["in_ahi"].map({True: "yes", False: "no"}))
-    caption = "What was counted as what. Rates use the events that start or end in sleep in the main night."
-    section.table("event_names", caption, names, shown)
+    columns = {
+        "Name in the files": "{name}",
+        "Counted as": "{family}",
+        "In the AHI": "{in_ahi}",
+        "Events": "{events:,}",
+        "In sleep": "{in_sleep:,}",
+        "Recordings": "{recordings:,}",
+    }
+    caption = "How each event name was counted. Rates use the events that start or end in sleep during the main night."
+    section.add_table("event_names.csv", caption, events.names, columns)
     return section

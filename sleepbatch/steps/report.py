@@ -1,27 +1,27 @@
 """Gather what the store knows, and write the report. Results that are out of date are never shown."""
 
 import base64
-from collections.abc import Sequence
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 
+from sleepbatch.analysis.inputs import RecordingInputs, ReportInputs
 from sleepbatch.cluster.runner import code_version
 from sleepbatch.errors import UsageError, abbreviate
 from sleepbatch.job.experiments import primary
 from sleepbatch.job.loading import to_remember
-from sleepbatch.job.settings import Experiment, Paper, Storage
-from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS
-from sleepbatch.sources.montages import canonical
+from sleepbatch.sleep.events import Event
+from sleepbatch.sleep.stages import NO_CLASS
+from sleepbatch.sources.entry import Entry
 from sleepbatch.steps.dataset import dataset_of
-from sleepbatch.steps.evaluate import Experiments, trimming_in_words
+from sleepbatch.steps.evaluate import Experiments
 from sleepbatch.steps.predict import saved_prediction
 from sleepbatch.steps.rank import saved_ranking
 from sleepbatch.steps.recordings import older_readers_warning, recording_rows
 from sleepbatch.steps.train import versions
 from sleepbatch.steps.workspace import Workspace
-from sleepbatch.store.receipts import Outcome, Ranking, Work, fingerprint, why_stale
-from sleepbatch.store.store import state_path
+from sleepbatch.store.receipts import Featured, Outcome, Ranking, Receipt, Work, fingerprint, why_stale
+from sleepbatch.store.store import partition, state_path
 
 REPORT = state_path("report")
 PAGE = "report/index.html"
@@ -108,120 +108,54 @@ def why_no_features(space: Workspace) -> str:
     )
 
 
-def _paper_differences(space: Workspace, paper: Paper, outcomes: Sequence[Outcome]) -> list[str]:
-    receipts = [receipt for _, receipt in space.usable()]
-    subjects = len({receipt.subject for receipt in receipts})
-    found = ["the signals are synthetic"] * space.synthetic
-    if paper.layout != space.cohort.layout:
-        found.append("this is another cohort")
-    elif subjects != paper.subjects:
-        found.append(f"there are {subjects} subjects, against the paper's {paper.subjects}")
-    if any(len(receipt.converted.stretches) > 1 for receipt in receipts):
-        found.append("some nights have gaps in their signal, which changes the mix of classes")
-    used = {
-        role: {r.featured.channels[role] for r in receipts if r.featured and role in r.featured.channels}
-        for role in paper.channels
-    }
-    if absent := [paper.channels[role] for role, names in used.items() if not names]:
-        found.append(f"there is no {abbreviate(absent)}")
-    for role, names in used.items():
-        if others := sorted(
-            name
-            for name in names
-            if canonical(name.replace(" minus ", "-")) != canonical(paper.channels[role])
-        ):
-            found.append(f"{abbreviate(others)} stands in for {paper.channels[role]}")
-    empty = {
-        name
-        for o in outcomes
-        if o.confusions
-        for name, row in zip(o.classes, o.pooled_confusion, strict=True)
-        if not row.any()
-    }
-    found += [f"no row has the class {abbreviate(sorted(empty))}"] * bool(empty)
-    return found + ["the classes are this cohort's own event types"] * bool(space.job.events)
+def _recording_inputs(
+    space: Workspace, entry: Entry, receipt: Receipt, outcome: Outcome | None, with_events: bool
+) -> RecordingInputs:
+    events = []
+    path = partition("events", receipt.subject, receipt.recording)
+    if with_events and path in receipt.converted.files:
+        columns = space.store.read_table(path).to_pydict()
+        events = list(map(Event, columns["onset_s"], columns["duration_s"], columns["type"]))
+    predicted = None
+    if outcome and receipt.recording in outcome.hypnograms:
+        characters = np.frombuffer(outcome.hypnograms[receipt.recording].encode(), "u1")
+        predicted = np.maximum(characters.astype(int) - ord("0"), NO_CLASS).astype("i1")
+    featured = receipt.featured or Featured(keys={})
+    return RecordingInputs(
+        entry=entry,
+        conversion=receipt.converted,
+        events=events,
+        channels={role: tuple(name.split(" minus ")) for role, name in featured.channels.items()},
+        spectra={
+            stage: np.frombuffer(base64.b64decode(text), "<f4") for stage, text in featured.spectra.items()
+        },
+        predicted=predicted,
+    )
 
 
-def _review_list(space: Workspace, outcome: Outcome) -> Any:
-    import pandas as pd
-
-    lists = []
-    for path in (path for path in outcome.files if path.endswith(".parquet")):
-        night = space.store.read_table(path).to_pandas().query("predicted != 'UNSCORED'")
-        probabilities = night[[f"p_{name}" for name in outcome.classes]].to_numpy()
-        offset = night["recording"].map(lambda name: space.receipts[name].converted.offset_s)
-        second = np.array(outcome.classes)[np.argsort(-probabilities, axis=1, kind="stable")[:, 1]]
-        night = night.assign(
-            onset_s=offset + EPOCH_S * night["epoch"],
-            confidence=probabilities.max(axis=1).round(4),
-            runner_up=second,
-        )
-        least = night.nsmallest(int(np.ceil(space.job.report.review_share * len(night))), "confidence")
-        lists.append(least[["recording", "epoch", "onset_s", "predicted", "confidence", "runner_up"]])
-    return pd.concat(lists)
-
-
-def _public_settings(space: Workspace) -> dict[str, Any]:
-    """A report gets passed around, so it says nothing of where things are stored."""
-    settings = to_remember(space.job)
-    settings["source"] = {
-        key: value
-        for key, value in settings["source"].items()
-        if key not in (*Storage.model_fields, "subjects")
-    }
-    return settings | {"plugins": list(space.plugins)}
-
-
-def _content(space: Workspace, results: Results) -> Any:
-    import pandas as pd
-
-    from sleepbatch.page.content import Content
-    from sleepbatch.steps.nights import Nights, scorer_agreement, trimmed_counts
-
-    recordings = pd.DataFrame(recording_rows(space))
-    nights = Nights(space, recordings, results.primary)
-    settings: Experiment = primary(space.job).settings
-    spectra = {
-        r.recording: {s: np.frombuffer(base64.b64decode(v), "<f4") for s, v in r.featured.spectra.items()}
-        for _, r in space.usable()
-        if r.featured and r.featured.spectra
-    }
-    paper = space.job.paper
-    return Content(
+def _report_inputs(space: Workspace, results: Results, *, with_events: bool) -> ReportInputs:
+    outcome = results.primary
+    with ThreadPoolExecutor(1 if space.store.root.is_local else 16) as pool:
+        futures = [
+            pool.submit(_recording_inputs, space, entry, receipt, outcome, with_events)
+            for entry, receipt in space.usable()
+        ]
+    prediction_paths = [path for path in outcome.files if path.endswith(".parquet")] if outcome else []
+    return ReportInputs(
         job=space.job,
-        layout=space.cohort.layout,
-        grouping=space.cohort.grouping,
+        cohort=space.cohort,
+        recording_rows=recording_rows(space),
+        usable=[future.result() for future in futures],
         synthetic=space.synthetic,
+        stages_are_predicted=space.for_model,
         notes=results.notes,
-        unpaired=space.cohort.unpaired,
-        unread=space.cohort.unread,
-        recordings=recordings,
-        nights=nights.frame,
-        periods=nights.periods,
-        event_names=nights.event_names(),
-        rows_left_out=sum(receipt.converted.rows_left_out for _, receipt in space.usable()),
-        covariates=nights.covariates,
-        hypnograms=nights.hypnograms,
-        scored=nights.scored,
-        windows=nights.windows,
-        counts=trimmed_counts(space, settings.grouping, settings.trim),
-        aasm_counts=trimmed_counts(space, GROUPINGS["aasm"], settings.trim),
-        trimming=trimming_in_words(settings),
-        versions=versions(),
-        settings=_public_settings(space),
-        predicted_nights=space.for_model,
-        full_stages=nights.have_all_stages,
-        scorers=scorer_agreement(space),
-        spectra=spectra,
         outcomes=results.outcomes,
         trials=results.trials,
-        primary=results.primary,
-        predicted_statistics=nights.against_predicted(),
+        primary=outcome,
         ranking=results.ranking,
-        paper_differences=_paper_differences(space, paper, results.outcomes) if paper else [],
-        review=_review_list(space, results.primary)
-        if space.for_model and results.primary
-        else pd.DataFrame(),
+        read_predictions=lambda: map(space.store.read_table, prediction_paths),
+        versions=versions(),
+        plugin_names=list(space.plugins),
     )
 
 
@@ -229,11 +163,13 @@ def write_report(space: Workspace) -> None:
     results = Results(space)
     if results.why_stale() is None:
         return
-    from sleepbatch.page.assembly import build_report
-    from sleepbatch.page.blocks import csv_name
+    from sleepbatch.analysis.csv_files import csv_files
+    from sleepbatch.analysis.tables import analyse
+    from sleepbatch.page.assembly import build_page
 
     space.progress.start("report", 1)
-    files = {f"report/{name}": content for name, content in build_report(_content(space, results)).items()}
+    tables = analyse(_report_inputs(space, results, with_events=True))
+    files = {f"report/{name}": content for name, content in (csv_files(tables) | build_page(tables)).items()}
     before = results.saved()
     # Until the page is written the receipt lists old and new files alike, so that none is ever orphaned.
     old = before.files if before else {}
@@ -244,25 +180,15 @@ def write_report(space: Workspace) -> None:
         receipt.files |= space.store.write(path, content)
     space.store.save(REPORT, receipt)
     space.progress.advance("report")
-    for name in space.job.report.group_by:
-        if "report/" + csv_name(f"effects_{name}") not in files:
-            space.note(
-                f"The report has no comparison by {name}: too few subjects a group, or too many groups."
-            )
+    for name in tables.covariates_without_comparison:
+        space.note(f"The report has no comparison by {name}: too few subjects a group, or too many groups.")
     space.ran["report"] += 1
     space.refresh()
 
 
 def write_rank_tables(space: Workspace) -> None:
     """ranking.csv and imbalance.csv, without the rest of the report."""
-    from sleepbatch.page.architecture import imbalance_table
-    from sleepbatch.page.blocks import csv_bytes
-    from sleepbatch.page.scores import ranking_table
-    from sleepbatch.steps.nights import trimmed_counts
+    from sleepbatch.analysis.csv_files import rank_files
 
-    settings = primary(space.job).settings
-    counts = trimmed_counts(space, settings.grouping, settings.trim)
-    subjects = counts.index.map(lambda name: space.receipts[name].subject).rename("subject")
-    space.store.write("report/imbalance.csv", csv_bytes(imbalance_table(counts.groupby(subjects).sum())))
-    if ranking := Results(space).ranking:
-        space.store.write("report/ranking.csv", csv_bytes(ranking_table(ranking)))
+    for name, content in rank_files(_report_inputs(space, Results(space), with_events=False)).items():
+        space.store.write(f"report/{name}", content)

@@ -1,5 +1,6 @@
 "use strict";
 
+// Sort a table by the column of this heading. A second click reverses the order. Empty cells come last.
 function sortBy(heading) {
   const table = heading.closest("table");
   const sign = heading.getAttribute("aria-sort") === "ascending" ? -1 : 1;
@@ -15,13 +16,14 @@ function sortBy(heading) {
   heading.setAttribute("aria-sort", sign > 0 ? "ascending" : "descending");
 }
 
+// Draw the hypnograms of the chosen night. `data` comes from `viewer_data` in page/nights.py.
 function startViewer(viewer, data) {
   const [select, whole, svg, caption] = ["select", "input", "svg", ".caption"].map((s) => viewer.querySelector(s));
   const nightsTable = document.querySelector('[data-file="nights.csv"]');
   const nameOf = (row) => row.cells[0].textContent.trim();
   const rows = new Map([...nightsTable.tBodies[0].rows].map((row) => [nameOf(row), row]));
   const colours = { scored: "#0072B2", predicted: "#D55E00" };
-  const epochsAnHour = 120;
+  const epochsPerHour = 120;
 
   function add(tag, attributes, text) {
     const element = svg.appendChild(document.createElementNS(svg.namespaceURI, tag));
@@ -29,6 +31,7 @@ function startViewer(viewer, data) {
     if (text) element.textContent = text;
   }
 
+  // Read runs such as "a12c40": a letter for the class, then the number of epochs.
   function decode(text) {
     let start = 0;
     return [...text.matchAll(/([a-z])(\d+)/g)].map(([, letter, length]) => (
@@ -63,9 +66,9 @@ function startViewer(viewer, data) {
       add("path", { d: path, fill: "none", stroke: colours[kind], "stroke-width": 1.3 });
       top += (order.length + 1.5) * step;
     }
-    const every = Math.ceil((to - from) / epochsAnHour / (width / 45));
-    for (let hour = Math.ceil(from / epochsAnHour); hour * epochsAnHour <= to; hour += every) {
-      add("text", { x: x(hour * epochsAnHour), y: height + 14, "text-anchor": "middle" }, String(hour));
+    const every = Math.ceil((to - from) / epochsPerHour / (width / 45));
+    for (let hour = Math.ceil(from / epochsPerHour); hour * epochsPerHour <= to; hour += every) {
+      add("text", { x: x(hour * epochsPerHour), y: height + 14, "text-anchor": "middle" }, String(hour));
     }
     add("text", { x: left + width / 2, y: height + 32, "text-anchor": "middle" }, "Hours from the start of the recording");
     const headings = nightsTable.tHead.rows[0].cells;
@@ -96,7 +99,7 @@ function startViewer(viewer, data) {
 for (const button of document.querySelectorAll("th button")) {
   button.addEventListener("click", () => sortBy(button.parentElement));
 }
-// The page may travel without its folder, so a figure is saved from the page itself.
+// The page is often shared without its folder, so each link saves the figure that is embedded in the page.
 for (const link of document.querySelectorAll("a.save")) link.href = link.closest("figure").querySelector("img").src;
 const viewer = document.getElementById("viewer");
 if (viewer) startViewer(viewer, JSON.parse(document.getElementById("viewer-data").textContent));

@@ -1,0 +1,129 @@
+"""The style of the figures, and helpers that several of them share."""
+
+import io
+from collections.abc import Sequence
+
+import matplotlib
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours, which people with any kind of colour blindness can tell apart.
+_COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
+_MARKERS = "os^Dv<>P"
+GREY = "#999999"
+STAGE_COLOURS = {"W": "#E69F00", "N1": "#A8D8F5", "N2": "#0072B2", "N3": "#10233F", "R": "#CC79A7"}
+FULL_WIDTH = 10
+"""The width in inches of a figure that spans the page."""
+
+STYLE: dict[str, object] = {
+    "font.size": 9,
+    "font.sans-serif": ["DejaVu Sans"],
+    "axes.spines.top": False,
+    "axes.spines.right": False,
+    "axes.titlesize": 9,
+    "axes.titlelocation": "left",
+    "axes.prop_cycle": matplotlib.cycler(color=_COLOURS),
+    "legend.frameon": False,
+    "legend.fontsize": 8,
+    "svg.fonttype": "none",
+    "svg.hashsalt": "sleepbatch",
+    # A dollar sign in a user's name must not start a formula.
+    "text.parse_math": False,
+}
+_MAX_VECTOR_POINTS = 400
+
+
+def colour(index: int) -> str:
+    return _COLOURS[index % len(_COLOURS)]
+
+
+def marker(index: int) -> str:
+    return _MARKERS[index % len(_MARKERS)]
+
+
+def new_axes(
+    x_label: str,
+    y_label: str,
+    *,
+    size: tuple[float, float] = (3.9, 3.0),
+    left_margin: float = 0.7,
+    title: str = "",
+) -> Axes:
+    """Start a figure. Sizes are in inches. Margins are fixed, because an automatic layout is slow."""
+    width, height = size
+    right_margin, bottom_margin, top_margin = 0.15, 0.5, 0.3
+    box = (
+        left_margin / width,
+        bottom_margin / height,
+        1 - (left_margin + right_margin) / width,
+        1 - (bottom_margin + top_margin) / height,
+    )
+    axes = Figure(size).add_axes(box)
+    axes.set(xlabel=x_label, ylabel=y_label)
+    if title:
+        axes.set_title(title)
+    return axes
+
+
+def to_svg(figure: Figure) -> bytes:
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
+    # Name a second font, so that a browser without DejaVu Sans does not fall back to a serif font.
+    return buffer.getvalue().replace(b"'DejaVu Sans'", b"'DejaVu Sans', Verdana")
+
+
+def scatter(axes: Axes, x: np.ndarray, y: np.ndarray, index: int = 0, label: str | None = None) -> None:
+    """Draw points in the colour and shape of group `index`. Many points become pixels, to save space."""
+    axes.plot(
+        x,
+        y,
+        marker(index),
+        color=colour(index),
+        label=label,
+        markersize=3.5,
+        alpha=0.6,
+        markeredgewidth=0,
+        rasterized=len(x) > _MAX_VECTOR_POINTS,
+    )
+
+
+def use_ratio_scale(axes: Axes, ratios: np.ndarray, *, vertical: bool = False) -> None:
+    """Make an axis logarithmic, with labels in plain numbers."""
+    if vertical:
+        axes.set_yscale("log")
+        axis = axes.yaxis
+    else:
+        axes.set_xscale("log")
+        axis = axes.xaxis
+    axis.set_major_formatter("{x:g}")
+    # A narrow range may hold no major tick, so its minor ticks need labels too.
+    is_narrow = ratios.max() < 8 * ratios.min()
+    axis.set_minor_formatter("{x:g}" if is_narrow else "")
+
+
+def add_legend(axes: Axes) -> None:
+    """Put a legend above the plot, where it hides nothing. A single series needs none."""
+    handles, _ = axes.get_legend_handles_labels()
+    if len(handles) > 1:
+        axes.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=len(handles),
+            borderaxespad=0,
+            handlelength=1,
+            columnspacing=0.8,
+            handletextpad=0.3,
+        )
+
+
+def heatmap(axes: Axes, shares: np.ndarray, labels: Sequence[str], texts: Sequence[Sequence[str]]) -> None:
+    """Shade a square matrix of values from 0 to 1, and write a text in each cell."""
+    axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="none")
+    font_size = 9 if max(map(len, labels)) < 6 else 6
+    axes.set_xticks(range(len(labels)), labels, fontsize=font_size)
+    axes.set_yticks(range(len(labels)), labels, fontsize=font_size)
+    for row, row_texts in enumerate(texts):
+        for column, text in enumerate(row_texts):
+            text_colour = "white" if shares[row, column] > 0.55 else "black"
+            axes.text(column, row, text, ha="center", va="center", fontsize=7, color=text_colour)
