@@ -1,160 +1,796 @@
-"""One function for each command. Heavy imports wait until a function is called, so that --help is quick."""
+"""The public functions: one for each command.
 
-from __future__ import annotations
+Each function imports what it needs when it is called, so that `import sleepbatch` and `--help` are quick.
+The first line of a docstring is also the command's help text. tests/test_api.py runs the examples.
+"""
 
 import os
 import tempfile
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, TypedDict, Unpack
+from typing import TYPE_CHECKING
 
-from sleepbatch.errors import suggestion
+from sleepbatch.errors import UsageError
 from sleepbatch.progress import LISTENER
+from sleepbatch.results import InspectedCohort, InspectedRecording, Result, Status
 
 if TYPE_CHECKING:
-    from sleepbatch.commands.status import Status
-    from sleepbatch.steps.pipeline import Result
+    from dask.dataframe import DataFrame
+    from distributed import Client
+
     from sleepbatch.steps.workspace import Request
 
-Place = str | os.PathLike[str]
-Settings = Mapping[str, Any] | None
+PathOrUrl = str | os.PathLike[str]
+Settings = Mapping[str, object]
+
+STEPS = ("convert", "features", "rank", "evaluate", "train", "report")
+"""The steps of `run`, in the order in which they run."""
 
 
-class Options(TypedDict, total=False):
-    job: Place | None
-    """A ready job's name or a job file. By default the one that the store remembers."""
-    settings: Settings
-    """Overrides by dotted key, as --set gives them."""
-    workers: int | None
-    scheduler: str | None
-    client: Any
-    """A Dask client of your own, which is left open."""
-
-
-def _request(store: Place, options: Options) -> Request:
+def _request(
+    store: PathOrUrl,
+    job: PathOrUrl | None,
+    settings: Settings | None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+) -> "Request":
     from sleepbatch.steps.workspace import Request
 
-    for name in options.keys() - Options.__annotations__.keys():
-        raise TypeError(f'There is no argument "{name}". {suggestion(name, Options.__annotations__)}')
-    given: dict[str, Any] = {name: value for name, value in options.items() if value is not None}
-    return Request(store, progress=LISTENER.get(), **given)
+    return Request(
+        store,
+        job=job,
+        settings=settings or {},
+        workers=workers,
+        scheduler=scheduler,
+        client=client,
+        progress=LISTENER.get(),
+    )
 
 
-def _steps(store: Place, options: Options, *steps: str, source: Place | None = None) -> Result:
+def _run_steps(request: "Request", steps: Sequence[str], source: PathOrUrl | None = None) -> Result:
     from sleepbatch.steps.pipeline import run_steps
 
-    return run_steps(_request(store, options), steps, source)
+    return run_steps(request, steps, source)
 
 
-def run(source: Place, out: Place, **options: Unpack[Options]) -> Result:
-    """Run every step, skipping what is up to date.
+def _steps_until(last: str | None) -> Sequence[str]:
+    """Return the steps from the first one up to and including `last`, or all steps for None."""
+    if last is None:
+        return STEPS
+    if last not in STEPS:
+        raise UsageError(
+            f'Cannot stop after "{last}", because run has no step of that name. '
+            f"Give --until (until= in Python) one of these steps: {', '.join(STEPS)}."
+        )
+    return STEPS[: STEPS.index(last) + 1]
 
-    A recording that fails does not raise: it is in the result's `failed`.
+
+def run(
+    source: PathOrUrl,
+    out: PathOrUrl,
+    *,
+    until: str | None = None,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+) -> Result:
+    """Run all steps: convert, features, rank, evaluate, train, report.
+
+    Work that is up to date is skipped. A recording that cannot be used raises no error: it is listed in the
+    result's `failed`, and the other recordings are processed. With ``settings={"model": "none"}``, no
+    classifier is evaluated or trained.
+
+    Parameters
+    ----------
+    source : str or path-like
+        A folder of recordings, one recording, a manifest or a feature table. It may be an s3:// URL.
+    out : str or path-like
+        The store to create or update: a folder or an s3:// URL.
+    until : {"convert", "features", "rank", "evaluate", "train", "report"}, optional
+        Stop after this step. By default all steps run. A later call continues from there.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. By default, the job that the store remembers is used, or
+        the job "default" for a new store.
+    settings : dict, optional
+        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
+    workers : int, optional
+        The number of worker processes to start. By default there is one for each core, as memory allows.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use instead of starting workers.
+    client : distributed.Client, optional
+        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
+
+    Returns
+    -------
+    Result
+        The number of usable recordings, the failures, the scores and the path of the report.
+
+    Raises
+    ------
+    UsageError
+        If an argument or the job is wrong, or if `out` holds other files or another cohort.
+    SleepbatchError
+        If no recording can be used, another run is using the store, or the storage or the cluster fails.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> result = sleepbatch.run("demo-store-recordings", "my-store", until="features")
+    >>> result.failed, result.scores, result.report
+    ({}, [], None)
+    >>> result = sleepbatch.run("demo-store-recordings", "my-store", settings={"model": "naive_bayes"})
+    >>> result.scores[0]["split"]
+    'subjects'
+    >>> result.report
+    '.../my-store/report/index.html'
     """
-    return _steps(out, options, "convert", "features", "rank", "evaluate", "train", "report", source=source)
+    steps = _steps_until(until)
+    return _run_steps(_request(out, job, settings, workers, scheduler, client), steps, source)
 
 
-def convert(source: Place, out: Place, **options: Unpack[Options]) -> Result:
-    """Convert recordings and scorings into the store's tables."""
-    return _steps(out, options, "convert", source=source)
+def convert(
+    source: PathOrUrl,
+    out: PathOrUrl,
+    *,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+) -> Result:
+    """Convert recordings and their scorings into Parquet tables.
+
+    This writes the tables "recordings", "epochs", "stages" and "events". A recording that is no longer in
+    the source is removed from the store.
+
+    Parameters
+    ----------
+    source : str or path-like
+        A folder of recordings, one recording, a manifest or a feature table. It may be an s3:// URL.
+    out : str or path-like
+        The store to create or update: a folder or an s3:// URL.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. By default, the job that the store remembers is used, or
+        the job "default" for a new store.
+    settings : dict, optional
+        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
+    workers : int, optional
+        The number of worker processes to start. By default there is one for each core, as memory allows.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use instead of starting workers.
+    client : distributed.Client, optional
+        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
+
+    Returns
+    -------
+    Result
+        Its `failed` gives the cause and the remedy for each recording that could not be converted.
+
+    Raises
+    ------
+    UsageError
+        If an argument or the job is wrong, or if `out` holds other files or another cohort.
+    SleepbatchError
+        If no recording can be used, another run is using the store, or the storage or the cluster fails.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> result = sleepbatch.convert("demo-store-recordings/demo01_night1.edf", "one-night")
+    >>> result.recordings, result.failed
+    (1, {})
+    """
+    return _run_steps(_request(out, job, settings, workers, scheduler, client), ["convert"], source)
 
 
-def features(store: Place, **options: Unpack[Options]) -> Result:
-    """Compute features from the stored epochs."""
-    return _steps(store, options, "features")
+def features(
+    store: PathOrUrl,
+    *,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+) -> Result:
+    """Compute the features of every stored epoch.
+
+    This writes the tables "features" and "quality". The source files are not read again.
+
+    Parameters
+    ----------
+    store : str or path-like
+        An existing store: a folder or an s3:// URL.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
+    settings : dict, optional
+        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
+    workers : int, optional
+        The number of worker processes to start. By default there is one for each core, as memory allows.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use instead of starting workers.
+    client : distributed.Client, optional
+        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
+
+    Returns
+    -------
+    Result
+        Its `failed` includes each recording that lacks a required channel.
+
+    Raises
+    ------
+    UsageError
+        If `store` is not a store, or if an argument or the job is wrong.
+    SleepbatchError
+        If no recording can be used, another run is using the store, or the storage or the cluster fails.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> sleepbatch.features("demo-store").failed
+    {}
+    >>> "eeg_sigma" in sleepbatch.open_table("demo-store", "features").columns
+    True
+    """
+    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["features"])
 
 
-def rank(store: Place, **options: Unpack[Options]) -> Result:
-    """Rank features by information gain, and count imbalance."""
-    return _steps(store, options, "rank")
+def rank(
+    store: PathOrUrl,
+    *,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+) -> Result:
+    """Rank features by information gain, and measure class imbalance.
+
+    The ranking is written to STORE/report/ranking.csv. Features that are missing or out of date are
+    computed first.
+
+    Parameters
+    ----------
+    store : str or path-like
+        An existing store: a folder or an s3:// URL.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
+    settings : dict, optional
+        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
+    workers : int, optional
+        The number of worker processes to start. By default there is one for each core, as memory allows.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use instead of starting workers.
+    client : distributed.Client, optional
+        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
+
+    Returns
+    -------
+    Result
+        The state of the store after ranking.
+
+    Raises
+    ------
+    UsageError
+        If `store` is not a store or was written by `predict`, or if an argument or the job is wrong.
+    SleepbatchError
+        If no recording can be used, another run is using the store, or the storage or the cluster fails.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> from pathlib import Path
+    >>> result = sleepbatch.rank("demo-store")
+    >>> Path(result.store, "report", "ranking.csv").exists()
+    True
+    """
+    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["rank"])
 
 
-def evaluate(store: Place, **options: Unpack[Options]) -> Result:
-    """Cross-validate the job's experiments."""
-    return _steps(store, options, "evaluate")
+def evaluate(
+    store: PathOrUrl,
+    *,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+) -> Result:
+    """Cross-validate the job's experiments.
+
+    This writes the table "predictions". It does not change the saved model or the report. Features that are
+    missing or out of date are computed first.
+
+    Parameters
+    ----------
+    store : str or path-like
+        An existing store: a folder or an s3:// URL.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
+    settings : dict, optional
+        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
+    workers : int, optional
+        The number of worker processes to start. By default there is one for each core, as memory allows.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use instead of starting workers.
+    client : distributed.Client, optional
+        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
+
+    Returns
+    -------
+    Result
+        Its `scores` has the accuracy, macro-F1 and kappa of each experiment, and the method behind them.
+
+    Raises
+    ------
+    UsageError
+        If `store` is not a store or was written by `predict`, or if an argument or the job is wrong.
+    SleepbatchError
+        If there are no scored epochs with features, another run is using the store, or the storage or the
+        cluster fails.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> score = sleepbatch.evaluate("demo-store").scores[0]
+    >>> score["experiment"], score["split"]
+    ('default', 'subjects')
+    >>> score["kappa"] > 0.5
+    True
+    """
+    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["evaluate"])
 
 
-def train(store: Place, **options: Unpack[Options]) -> Result:
-    """Fit a model on all scored nights, and save it in STORE/model."""
-    return _steps(store, options, "train")
+def train(
+    store: PathOrUrl,
+    *,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+) -> Result:
+    """Train a model on all scored nights, and save it in STORE/model.
+
+    The model has the settings of the job's primary experiment. Features that are missing or out of date are
+    computed first.
+
+    Parameters
+    ----------
+    store : str or path-like
+        An existing store: a folder or an s3:// URL.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
+    settings : dict, optional
+        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
+    workers : int, optional
+        The number of worker processes to start. By default there is one for each core, as memory allows.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use instead of starting workers.
+    client : distributed.Client, optional
+        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
+
+    Returns
+    -------
+    Result
+        The state of the store after training. Its `scores` come from `evaluate`, not from training.
+
+    Raises
+    ------
+    UsageError
+        If `store` is not a store or was written by `predict`, or if an argument or the job is wrong.
+    SleepbatchError
+        If there are no scored epochs with features, another run is using the store, or the storage or the
+        cluster fails.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> from pathlib import Path
+    >>> result = sleepbatch.train("demo-store")
+    >>> Path(result.store, "model", "model.json").exists()
+    True
+    """
+    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["train"])
 
 
-def report(store: Place, **options: Unpack[Options]) -> Result:
-    """Write the page, its tables and its figures to STORE/report."""
-    return _steps(store, options, "report")
+def report(
+    store: PathOrUrl,
+    *,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+) -> Result:
+    """Write the report, with its tables and figures, to STORE/report.
+
+    The report shows only results that are up to date. This function does not run the earlier steps.
+
+    Parameters
+    ----------
+    store : str or path-like
+        An existing store: a folder or an s3:// URL.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
+    settings : dict, optional
+        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
+    workers : int, optional
+        The number of worker processes to start. By default there is one for each core, as memory allows.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use instead of starting workers.
+    client : distributed.Client, optional
+        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
+
+    Returns
+    -------
+    Result
+        Its `report` is the path or URL of the page.
+
+    Raises
+    ------
+    UsageError
+        If `store` is not a store, the job is wrong, or a setting names a covariate that the cohort lacks.
+    SleepbatchError
+        If no recording can be used, another run is using the store, or the storage or the cluster fails.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> sleepbatch.report("demo-store", settings={"report.title": "Pilot study"}).report
+    '.../demo-store/report/index.html'
+    """
+    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["report"])
 
 
-def predict(source: Place, model: Place, out: Place, **options: Unpack[Options]) -> Result:
-    """Stage recordings with a saved model.
+def predict(
+    source: PathOrUrl,
+    model: PathOrUrl,
+    out: PathOrUrl,
+    *,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+) -> Result:
+    """Stage recordings with a trained model.
 
-    Nights that have a scoring are scored too.
+    This writes the table "predictions", a hypnogram of each night in OUT/hypnograms, and a report. Nights
+    that have a scoring are also compared with it.
+
+    Parameters
+    ----------
+    source : str or path-like
+        A folder of recordings, one recording, a manifest or a feature table. It may be an s3:// URL.
+    model : str or path-like
+        The folder STORE/model that `train` or `run` wrote, or that store itself.
+    out : str or path-like
+        The store for the predictions. It cannot be a store that `run` or `convert` wrote.
+    job : str or path-like, optional
+        A job file. Its plugins and its source, store, cluster and report settings are used. The channels,
+        features and classifier come from the model.
+    settings : dict, optional
+        Settings that override the job, such as ``{"channels.eeg": "C3-M2"}``.
+    workers : int, optional
+        The number of worker processes to start. By default there is one for each core, as memory allows.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use instead of starting workers.
+    client : distributed.Client, optional
+        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
+
+    Returns
+    -------
+    Result
+        Its `scores` measure the agreement with the scored nights, and are empty if no night is scored.
+
+    Raises
+    ------
+    UsageError
+        If `model` holds no model, an argument or the job is wrong, or `out` holds something else.
+    SleepbatchError
+        If the model is damaged, no recording can be used, or the storage or the cluster fails.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> from pathlib import Path
+    >>> result = sleepbatch.predict("demo-store-recordings", "demo-store/model", "staged")
+    >>> Path(result.store, "hypnograms", "demo01_night1.csv").exists()
+    True
     """
     from sleepbatch.steps.pipeline import run_predict
 
-    return run_predict(_request(out, options), source, model)
+    return run_predict(_request(out, job, settings, workers, scheduler, client), source, model)
 
 
-def demo(out: Place = "demo-store", **options: Unpack[Options]) -> Result:
-    """Generate a small synthetic cohort beside the store, and run it."""
+def demo(
+    out: PathOrUrl = "demo-store",
+    *,
+    until: str | None = None,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+    workers: int | None = None,
+    scheduler: str | None = None,
+    client: "Client | None" = None,
+) -> Result:
+    """Write a small synthetic cohort, and run all steps on it.
+
+    The recordings go into the folder OUT-recordings, or into the temporary folder if `out` is a URL. Scores
+    on them say nothing about real sleep.
+
+    Parameters
+    ----------
+    out : str or path-like, default "demo-store"
+        The store to create or update: a folder or an s3:// URL.
+    until : {"convert", "features", "rank", "evaluate", "train", "report"}, optional
+        Stop after this step. By default all steps run. A later call continues from there.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. By default, the job that the store remembers is used, or
+        the job "default" for a new store.
+    settings : dict, optional
+        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
+    workers : int, optional
+        The number of worker processes to start. By default there is one for each core, as memory allows.
+    scheduler : str, optional
+        The address of a running Dask scheduler, to use instead of starting workers.
+    client : distributed.Client, optional
+        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
+
+    Returns
+    -------
+    Result
+        The same as `run` returns, with `synthetic` set to True.
+
+    Raises
+    ------
+    UsageError
+        If an argument or the job is wrong, or if either folder holds other files.
+    SleepbatchError
+        If another run is using the store, or the storage or the cluster fails.
+
+    Examples
+    --------
+    >>> import sleepbatch
+    >>> result = sleepbatch.demo()
+    >>> result.synthetic
+    True
+    >>> result.report
+    '.../demo-store/report/index.html'
+    """
     from sleepbatch.commands.demo import write_cohort
 
-    remote = "://" in os.fspath(out)
-    folder = (
-        Path(tempfile.gettempdir(), "sleepbatch-demo")
-        if remote
-        else Path(f"{os.path.abspath(out)}-recordings")
-    )
+    steps = _steps_until(until)
+    if "://" in os.fspath(out):
+        folder = Path(tempfile.gettempdir(), "sleepbatch-demo")
+    else:
+        folder = Path(f"{os.path.abspath(out)}-recordings")
     LISTENER.get().note(f"Synthetic recordings: {folder}")
     write_cohort(folder)
-    return run(folder, out, **options)
+    return _run_steps(_request(out, job, settings, workers, scheduler, client), steps, folder)
 
 
-def status(store: Place, *, job: Place | None = None, settings: Settings = None) -> Status:
-    """What is done, stale and failed, and why."""
+def status(
+    store: PathOrUrl,
+    *,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+) -> Status:
+    """Show what is done, stale and failed in a store, and why.
+
+    Stale work is what the next run will compute. Nothing is written, so you can pass `job` or `settings` to
+    see what a change would make stale.
+
+    Parameters
+    ----------
+    store : str or path-like
+        An existing store: a folder or an s3:// URL.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
+    settings : dict, optional
+        Settings that override the job for this call only, such as ``{"experiment.folds": 10}``.
+
+    Returns
+    -------
+    Status
+        Its `steps` has the state of each step, in the order in which the steps run.
+
+    Raises
+    ------
+    UsageError
+        If `store` is not a store, or if an argument or the job is wrong.
+    SleepbatchError
+        If the store cannot be read.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> steps = sleepbatch.status("demo-store").steps
+    >>> list(steps)
+    ['convert', 'features', 'rank', 'evaluate', 'train', 'report']
+    >>> steps["evaluate"]
+    StepStatus(done=1, stale={}, failed={})
+    >>> list(sleepbatch.status("demo-store", settings={"classes": "three"}).steps["evaluate"].stale)
+    ['default']
+    """
     from sleepbatch.commands.status import status
 
-    return status(_request(store, {"job": job, "settings": settings}))
+    return status(_request(store, job, settings))
 
 
 def inspect(
-    path: Place, *, job: Place | None = None, settings: Settings = None, write: Place | None = None
-) -> dict[str, Any]:
-    """What a file or folder holds, and what is wrong with it.
+    path: PathOrUrl,
+    *,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
+    write: PathOrUrl | None = None,
+) -> InspectedRecording | InspectedCohort:
+    """Show what a file or folder holds, and list its problems.
 
-    `write` is a folder for a starting manifest and job.
+    Parameters
+    ----------
+    path : str or path-like
+        A recording, a scoring, a folder, a manifest or a feature table. It may be an s3:// URL.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. Its source settings and channels are checked against the
+        files. By default, the job "default" is used.
+    settings : dict, optional
+        Settings that override the job, such as ``{"channels.eeg": "C3-M2"}``.
+    write : str or path-like, optional
+        A folder in which to write a manifest.csv and a job.toml for you to edit.
+
+    Returns
+    -------
+    InspectedRecording or InspectedCohort
+        A dict, the same as ``sleepbatch inspect --json`` prints. One recording or scoring gives an
+        InspectedRecording, unless `write` is given. Anything else gives an InspectedCohort, in which a
+        recording that cannot be read has the key "error".
+
+    Raises
+    ------
+    UsageError
+        If the job is wrong, `path` holds no recording, or `write` already holds one of the two files.
+    SleepbatchError
+        If `path` is a single file that cannot be read, or if the storage fails.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> night = sleepbatch.inspect("demo-store-recordings/demo01_night1.edf")
+    >>> night["channels"][0]
+    {'label': 'EEG C4-M1', 'rate': 100.0, 'unit': 'uV'}
+    >>> cohort = sleepbatch.inspect("demo-store-recordings")
+    >>> cohort["layout"], cohort["recordings"][0]["subject"]
+    ('folder', 'demo01')
     """
     from sleepbatch.commands.inspect import inspect
     from sleepbatch.files import Location
     from sleepbatch.job.loading import load_job
 
-    loaded = load_job(job, settings or {})
-    return inspect(
-        Location.of(path, **loaded.source.storage()), loaded, None if write is None else Location.of(write)
-    )
+    loaded_job = load_job(job, settings or {})
+    source = Location.of(path, **loaded_job.source.storage())
+    starter_folder = None if write is None else Location.of(write)
+    return inspect(source, loaded_job, starter_folder)
 
 
 def fetch(
     dataset: str,
-    out: Place,
+    out: PathOrUrl,
     *,
     from_url: str | None = None,
-    job: Place | None = None,
-    settings: Settings = None,
+    job: PathOrUrl | None = None,
+    settings: Settings | None = None,
 ) -> list[str]:
-    """Download a public cohort, or the part that source.include names. Returns the files."""
+    """Download a public cohort, and verify its checksums.
+
+    Files that are already complete are kept, and an interrupted download to a local folder resumes.
+
+    Parameters
+    ----------
+    dataset : {"sleep-edf"}
+        The cohort. All of Sleep-EDF takes 8.7 GB.
+    out : str or path-like
+        The folder or s3:// URL to download to.
+    from_url : str, optional
+        A mirror to download from: an http(s):// or s3:// URL, or a folder. By default PhysioNet is used.
+    job : str or path-like, optional
+        A job file, or the name of a built-in job. Its `source.include` selects the recordings.
+    settings : dict, optional
+        Settings that override the job. ``{"include": PATTERN}`` selects the recordings whose names start
+        with a match of that regular expression.
+
+    Returns
+    -------
+    list of str
+        The paths or URLs of the selected files, including those that were already there.
+
+    Raises
+    ------
+    UsageError
+        If `dataset` is unknown, the job is wrong, or `source.include` matches no recording.
+    SleepbatchError
+        If a file cannot be downloaded, or does not match its checksum.
+
+    Examples
+    --------
+    Download one night and its scoring.
+
+    >>> import sleepbatch
+    >>> files = sleepbatch.fetch("sleep-edf", "sleep-edf", settings={"include": "SC4001"})
+    >>> sorted(file.rpartition("/")[2] for file in files if file.endswith(".edf"))
+    ['SC4001E0-PSG.edf', 'SC4001EC-Hypnogram.edf']
+    """
     from sleepbatch.commands.fetch import fetch
     from sleepbatch.files import Location
     from sleepbatch.job.loading import load_job
 
-    loaded = load_job(job, settings or {})
-    origin = Location.of(from_url, **loaded.source.storage()) if from_url else None
-    return fetch(
-        dataset, Location.of(out, **loaded.store.model_dump()), origin, loaded.source.include, LISTENER.get()
-    )
+    loaded_job = load_job(job, settings or {})
+    mirror = Location.of(from_url, **loaded_job.source.storage()) if from_url else None
+    folder = Location.of(out, **loaded_job.store.model_dump())
+    return fetch(dataset, folder, mirror, loaded_job.source.include, LISTENER.get())
 
 
-def open_table(store: Place, name: str, *, settings: Settings = None) -> Any:
-    """A table of the store as a Dask dataframe, such as "features" or "predictions"."""
+def open_table(
+    store: PathOrUrl,
+    name: str,
+    *,
+    settings: Settings | None = None,
+) -> "DataFrame":
+    """Open a table of a store as a Dask dataframe.
+
+    Parameters
+    ----------
+    store : str or path-like
+        An existing store: a folder or an s3:// URL.
+    name : str
+        The table, such as "recordings", "stages", "events", "features", "quality" or "predictions".
+    settings : dict, optional
+        How to reach a store in a bucket, such as ``{"store.profile": "lab"}``.
+
+    Returns
+    -------
+    dask.dataframe.DataFrame
+        The table. Its rows are read only when you call ``compute()``, which returns a pandas dataframe.
+
+    Raises
+    ------
+    UsageError
+        If there is no table of that name, or the store does not hold it yet.
+    SleepbatchError
+        If the store cannot be read.
+
+    Examples
+    --------
+    This example uses the folders that `demo` writes.
+
+    >>> import sleepbatch
+    >>> features = sleepbatch.open_table("demo-store", "features")
+    >>> sigma = features.groupby("stage")["eeg_sigma"].mean().compute()
+    >>> bool(sigma["N2"] > sigma["R"])
+    True
+    """
     from sleepbatch.commands.tables import open_table
 
     return open_table(store, name, settings or {})

@@ -1,21 +1,32 @@
-"""The command line. Exit status: 0 done, 1 failed, 2 wrong usage or job, 3 done but some recordings
-failed.
-"""
+"""The command line. Each command calls the function of the same name in `api`, and prints its result."""
 
 import json
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Annotated, Any
+from enum import IntEnum
+from typing import Annotated
 
 import typer
 
 from sleepbatch import api, process, terminal
 from sleepbatch.errors import SleepbatchError, UsageError
+from sleepbatch.results import Result
 from sleepbatch.version import __version__
 
+
+class ExitStatus(IntEnum):
+    FAILED = 1
+    WRONG_USAGE = 2
+    SOME_RECORDINGS_FAILED = 3
+    INTERRUPTED = 130
+
+
 app = typer.Typer(
-    help="Turn sleep recordings into a Parquet store, scored classifiers and a report. Try: sleepbatch demo",
+    help=(
+        "Turn sleep recordings into Parquet tables, cross-validated sleep-stage classifiers and a report."
+        "\n\nTo try it without any data, run: sleepbatch demo"
+    ),
     no_args_is_help=True,
     add_completion=False,
     rich_markup_mode=None,
@@ -23,59 +34,83 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
-Source = Annotated[
+SourceArgument = Annotated[
     str,
     typer.Argument(
-        metavar="SOURCE", help="A folder, a file, a manifest or a feature table; a path or s3:// URL."
+        metavar="SOURCE",
+        help="A folder of recordings, one recording, a manifest or a feature table. It may be an s3:// URL.",
     ),
 ]
-Store = Annotated[str, typer.Argument(metavar="STORE", help="A store's path or s3:// URL.")]
-Out = Annotated[str, typer.Option("--out", metavar="STORE", help="Where to write: a path or s3:// URL.")]
-Job = Annotated[
+StoreArgument = Annotated[
+    str, typer.Argument(metavar="STORE", help="An existing store: a folder or an s3:// URL.")
+]
+OutOption = Annotated[
+    str,
+    typer.Option("--out", metavar="STORE", help="The store to create or update: a folder or an s3:// URL."),
+]
+UntilOption = Annotated[
     str | None,
-    typer.Option("--job", metavar="NAME_OR_FILE", help="A ready job or your own. A store remembers it."),
+    typer.Option(
+        "--until", metavar="STEP", help=f"Stop after this step. In order, they are: {', '.join(api.STEPS)}."
+    ),
 ]
-Set = Annotated[
+JobOption = Annotated[
+    str | None,
+    typer.Option(
+        "--job",
+        metavar="NAME_OR_FILE",
+        help="A job file, or the name of a built-in job. A store remembers it.",
+    ),
+]
+SetOption = Annotated[
     list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Override one job setting. May be repeated."),
+    typer.Option("--set", metavar="KEY=VALUE", help="Override one setting of the job. You can repeat this."),
 ]
-Workers = Annotated[
-    int | None, typer.Option("--workers", metavar="N", help="Local workers. By default one a core.")
+WorkersOption = Annotated[
+    int | None,
+    typer.Option(
+        "--workers",
+        metavar="N",
+        help="The number of workers. By default one for each core, as memory allows.",
+    ),
 ]
-Scheduler = Annotated[
-    str | None, typer.Option("--scheduler", metavar="ADDRESS", help="Use a running Dask scheduler.")
+SchedulerOption = Annotated[
+    str | None,
+    typer.Option(
+        "--scheduler", metavar="ADDRESS", help="Use this running Dask scheduler instead of starting workers."
+    ),
 ]
 
 
 @contextmanager
-def _exit_status() -> Iterator[None]:
+def _progress_and_errors() -> Iterator[None]:
+    """Show progress, and turn an expected error into a message and an exit status."""
     try:
         with terminal.showing_progress():
             yield
     except SleepbatchError as error:
         print(f"Error: {error}", file=sys.stderr)
-        raise typer.Exit(2 if isinstance(error, UsageError) else 1) from None
+        exit_status = ExitStatus.WRONG_USAGE if isinstance(error, UsageError) else ExitStatus.FAILED
+        raise typer.Exit(exit_status.value) from None
     except KeyboardInterrupt:
-        print("Interrupted. Finished work is kept: run the command again to go on.", file=sys.stderr)
-        raise typer.Exit(130) from None
+        print("Interrupted. Finished work is kept. Run the command again to continue.", file=sys.stderr)
+        raise typer.Exit(ExitStatus.INTERRUPTED.value) from None
 
 
-def _settings(overrides: list[str] | None) -> dict[str, Any]:
+def _settings(overrides: list[str] | None) -> dict[str, object]:
     from sleepbatch.job.loading import parse_override
 
-    return dict(map(parse_override, overrides or []))
+    return dict(parse_override(text) for text in overrides or [])
 
 
-def _work(
-    function: Callable[..., Any], *places: str, job: str | None, overrides: list[str] | None, **cluster: Any
-) -> None:
-    with _exit_status():
-        result = function(*places, job=job, settings=_settings(overrides), **cluster)
+def _finish(result: Result) -> None:
     terminal.print_result(result)
-    raise typer.Exit(3 if result.failed else 0)
+    if result.failed:
+        raise typer.Exit(ExitStatus.SOME_RECORDINGS_FAILED.value)
 
 
-def _summary(function: Callable[..., Any]) -> str:
+def _summary(function: Callable[..., object]) -> str:
+    """Return the first line of the function's docstring."""
     return (function.__doc__ or "").partition("\n")[0]
 
 
@@ -94,102 +129,143 @@ def _options(
     pass
 
 
+# --help lists the commands in the order of this file, so the steps stand in the order in which they run.
+
+
 @app.command(help=_summary(api.demo))
 def demo(
-    out: Out = "demo-store",
-    job: Job = None,
-    overrides: Set = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    out: OutOption = "demo-store",
+    until: UntilOption = None,
+    job: JobOption = None,
+    overrides: SetOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
-    _work(api.demo, out, job=job, overrides=overrides, workers=workers, scheduler=scheduler)
+    with _progress_and_errors():
+        settings = _settings(overrides)
+        result = api.demo(out, until=until, job=job, settings=settings, workers=workers, scheduler=scheduler)
+    _finish(result)
 
 
-def _add_source_command(function: Callable[..., Any]) -> None:
+@app.command(help=_summary(api.run))
+def run(
+    source: SourceArgument,
+    out: OutOption,
+    until: UntilOption = None,
+    job: JobOption = None,
+    overrides: SetOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    with _progress_and_errors():
+        settings = _settings(overrides)
+        result = api.run(
+            source, out, until=until, job=job, settings=settings, workers=workers, scheduler=scheduler
+        )
+    _finish(result)
+
+
+@app.command(help=_summary(api.convert))
+def convert(
+    source: SourceArgument,
+    out: OutOption,
+    job: JobOption = None,
+    overrides: SetOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
+) -> None:
+    with _progress_and_errors():
+        settings = _settings(overrides)
+        result = api.convert(source, out, job=job, settings=settings, workers=workers, scheduler=scheduler)
+    _finish(result)
+
+
+def _add_store_command(function: Callable[..., Result]) -> None:
+    """Add the command for a step whose only argument is the store."""
+
     @app.command(function.__name__, help=_summary(function))
     def command(
-        source: Source,
-        out: Out,
-        job: Job = None,
-        overrides: Set = None,
-        workers: Workers = None,
-        scheduler: Scheduler = None,
+        store: StoreArgument,
+        job: JobOption = None,
+        overrides: SetOption = None,
+        workers: WorkersOption = None,
+        scheduler: SchedulerOption = None,
     ) -> None:
-        _work(function, source, out, job=job, overrides=overrides, workers=workers, scheduler=scheduler)
+        with _progress_and_errors():
+            settings = _settings(overrides)
+            result = function(store, job=job, settings=settings, workers=workers, scheduler=scheduler)
+        _finish(result)
 
 
-def _add_store_command(function: Callable[..., Any]) -> None:
-    @app.command(function.__name__, help=_summary(function))
-    def command(
-        store: Store,
-        job: Job = None,
-        overrides: Set = None,
-        workers: Workers = None,
-        scheduler: Scheduler = None,
-    ) -> None:
-        _work(function, store, job=job, overrides=overrides, workers=workers, scheduler=scheduler)
-
-
-_add_source_command(api.run)
-_add_source_command(api.convert)
-for _function in (api.features, api.rank, api.evaluate, api.train, api.report):
-    _add_store_command(_function)
+_add_store_command(api.features)
+_add_store_command(api.rank)
+_add_store_command(api.evaluate)
+_add_store_command(api.train)
+_add_store_command(api.report)
 
 
 @app.command(help=_summary(api.predict))
 def predict(
-    source: Source,
+    source: SourceArgument,
     model: Annotated[
-        str, typer.Option("--model", metavar="STORE/model", help="A trained store's model folder.")
+        str, typer.Option("--model", metavar="STORE/model", help="The model folder that train or run wrote.")
     ],
-    out: Out,
-    job: Job = None,
-    overrides: Set = None,
-    workers: Workers = None,
-    scheduler: Scheduler = None,
+    out: OutOption,
+    job: JobOption = None,
+    overrides: SetOption = None,
+    workers: WorkersOption = None,
+    scheduler: SchedulerOption = None,
 ) -> None:
-    _work(api.predict, source, model, out, job=job, overrides=overrides, workers=workers, scheduler=scheduler)
+    with _progress_and_errors():
+        settings = _settings(overrides)
+        result = api.predict(
+            source, model, out, job=job, settings=settings, workers=workers, scheduler=scheduler
+        )
+    _finish(result)
 
 
 @app.command(help=_summary(api.status))
-def status(store: Store, job: Job = None, overrides: Set = None) -> None:
-    with _exit_status():
+def status(store: StoreArgument, job: JobOption = None, overrides: SetOption = None) -> None:
+    with _progress_and_errors():
         terminal.print_status(api.status(store, job=job, settings=_settings(overrides)))
 
 
-@app.command(help="What a file or folder holds, and what is wrong with it.")
+@app.command(help=_summary(api.inspect))
 def inspect(
     path: Annotated[
         str, typer.Argument(metavar="PATH", help="A recording, a scoring, a folder or a manifest.")
     ],
-    as_json: Annotated[bool, typer.Option("--json", help="Print one JSON object.")] = False,
+    as_json: Annotated[bool, typer.Option("--json", help="Print everything as one JSON object.")] = False,
     write: Annotated[
         str | None,
-        typer.Option("--write", metavar="FOLDER", help="Write a starting manifest.csv and job.toml there."),
+        typer.Option(
+            "--write", metavar="FOLDER", help="Write a manifest.csv and a job.toml for you to edit."
+        ),
     ] = None,
-    job: Job = None,
-    overrides: Set = None,
+    job: JobOption = None,
+    overrides: SetOption = None,
 ) -> None:
-    with _exit_status():
+    with _progress_and_errors():
         found = api.inspect(path, job=job, settings=_settings(overrides), write=write)
     if as_json:
         print(json.dumps(found, indent=1))
     else:
         terminal.print_inspection(found)
-    raise typer.Exit(3 if any("error" in recording for recording in found.get("recordings", [])) else 0)
+    if "recordings" in found and any("error" in recording for recording in found["recordings"]):
+        raise typer.Exit(ExitStatus.SOME_RECORDINGS_FAILED.value)
 
 
-@app.command(help="Download a public cohort; --set include=PATTERN takes a part.")
+@app.command(help=f"{_summary(api.fetch)}\n\nTo download only some recordings, add --set include=PATTERN.")
 def fetch(
-    dataset: Annotated[str, typer.Argument(metavar="DATASET", help="sleep-edf")],
-    out: Annotated[str, typer.Option("--out", metavar="FOLDER", help="Where to put the files.")],
+    dataset: Annotated[str, typer.Argument(metavar="DATASET", help="The cohort's name: sleep-edf.")],
+    out: Annotated[str, typer.Option("--out", metavar="FOLDER", help="The folder to download to.")],
     from_url: Annotated[
         str | None, typer.Option("--from", metavar="URL", help="A mirror to download from.")
     ] = None,
-    job: Job = None,
-    overrides: Set = None,
+    job: JobOption = None,
+    overrides: SetOption = None,
 ) -> None:
-    with _exit_status():
+    with _progress_and_errors():
         files = api.fetch(dataset, out, from_url=from_url, job=job, settings=_settings(overrides))
     print(f"Done: {len(files)} files in {out}, all matching their checksums.")
 

@@ -15,6 +15,7 @@ import fsspec
 
 from sleepbatch.errors import SleepbatchError, StorageError, UsageError
 
+MISSING_STAMP = "missing"
 _SECRET_NAME = re.compile("SECRET|TOKEN|PASSWORD|ACCESS_KEY")
 
 
@@ -30,6 +31,13 @@ def without_secrets(text: str) -> str:
         if len(value) >= 8 and _SECRET_NAME.search(name):
             text = text.replace(value, "***")
     return re.sub(r"(?<=://)[^/\s]*@|(?i:(?<=signature=)|(?<=credential=)|(?<=token=))[^&\s]+", "***", text)
+
+
+def size_in_stamp(stamp: str) -> int:
+    """Return the size in bytes that a `FileInfo.stamp` starts with, or 0 for a missing file."""
+    if stamp == MISSING_STAMP:
+        return 0
+    return int(stamp.partition(":")[0])
 
 
 def _local_info(path: str) -> FileInfo:
@@ -234,7 +242,7 @@ def _walk(folder: str, prefix: str, recursive: bool, above: set[str]) -> Iterato
             try:
                 yield prefix + entry.name, _local_info(entry.path)
             except FileNotFoundError:
-                yield prefix + entry.name, FileInfo(0, "missing")
+                yield prefix + entry.name, FileInfo(0, MISSING_STAMP)
         elif recursive and entry.name != ".git" and os.path.realpath(entry.path) not in above:
             with suppress(FileNotFoundError):
                 yield from _walk(entry.path, f"{prefix}{entry.name}/", True, above)

@@ -1,20 +1,34 @@
 """What the public functions return."""
 
 from dataclasses import dataclass, field
-from typing import TypedDict
+from typing import NotRequired, TypedDict, final
 
 
 class Score(TypedDict):
-    """The headline scores of one experiment, pooled over its folds."""
+    """The main scores of one experiment, pooled over its folds.
+
+    Attributes
+    ----------
+    experiment : str
+        The experiment's name.
+    split : str
+        What was kept apart between training and test. Only "subjects" measures accuracy on new people.
+    accuracy : float
+        The fraction of tested rows that got the scorer's class.
+    macro_f1 : float
+        The mean of the classes' F1 scores.
+    kappa : float
+        Cohen's kappa between the predictions and the scorer.
+    method : str
+        The model, split, classes and trimming, in words.
+    """
 
     experiment: str
     split: str
-    """What was kept apart between training and test. Only "subjects" measures accuracy on new people."""
     accuracy: float
     macro_f1: float
     kappa: float
     method: str
-    """The model, split, classes and trimming, in words."""
 
 
 @dataclass(frozen=True)
@@ -93,3 +107,152 @@ class Status:
     steps: dict[str, StepStatus]
     notes: list[str]
     analyses: dict[str, StepStatus] = field(default_factory=dict)
+
+
+class InspectedChannel(TypedDict):
+    """A channel that `inspect` found.
+
+    Attributes
+    ----------
+    label, unit : str
+        As the file's header gives them.
+    rate : float
+        The sampling rate in Hz.
+    recordings : int
+        The number of recordings that have this channel. Only a cohort's list of channels has this key.
+    """
+
+    label: str
+    rate: float
+    unit: str
+    recordings: NotRequired[int]
+
+
+class LeftOutRows(TypedDict):
+    """The rows of a scoring that share one text and are not stored, because the text is not understood.
+
+    Attributes
+    ----------
+    file : str
+        The scoring's name.
+    text : str
+        The rows' text. Words that may identify a person are shortened, unless it looks like an event's name.
+    rows : int
+        The number of rows.
+    places : list of str
+        The line numbers or times of the first few rows.
+    withholds_ahi : bool
+        True if the rows may be breathing events. The night then has no AHI.
+    """
+
+    file: str
+    text: str
+    rows: int
+    places: list[str]
+    withholds_ahi: bool
+
+
+@final
+class InspectedRecording(TypedDict):
+    """What `inspect` found in one recording.
+
+    A recording that cannot be read has only `recording`, `subject`, `files` and `error`. The others have no
+    `error`, and always have `channels`, `duration_s`, `stage_counts` and `warnings`. The remaining keys are
+    present where they apply.
+
+    Attributes
+    ----------
+    recording, subject : str
+        The names that the store will use.
+    files : list of str
+        The names of its signal files and scorings.
+    error : str
+        Why it cannot be read, and the remedy.
+    channels : list of InspectedChannel
+        Its signal channels.
+    duration_s : float or None
+        Its length in seconds, or None for a file that holds only events.
+    stage_counts : dict of str to int
+        The number of epochs of each stage.
+    events : dict of str to int
+        The number of scored events of each name.
+    event_families : dict of str to str
+        The family, such as "apnea", that each event name is counted as.
+    left_out : list of LeftOutRows
+        The rows of its scorings that will not be stored.
+    lights_s : dict of str to float
+        The times of lights "off" and "on", in seconds after the start.
+    other_scorers : list of str
+        The scorers in its scoring file whose stages are not used.
+    warnings : list of str
+        Its problems.
+    gaps : int
+        The number of gaps in its signal.
+    roles : dict of str to str
+        The channel that each of the job's roles, such as "eeg", will use.
+    conformance : str
+        Whether pyedflib, a strict EDF reader, accepts the file.
+    """
+
+    recording: str
+    subject: str
+    files: list[str]
+    error: NotRequired[str]
+    channels: NotRequired[list[InspectedChannel]]
+    duration_s: NotRequired[float | None]
+    stage_counts: NotRequired[dict[str, int]]
+    events: NotRequired[dict[str, int]]
+    event_families: NotRequired[dict[str, str]]
+    left_out: NotRequired[list[LeftOutRows]]
+    lights_s: NotRequired[dict[str, float]]
+    other_scorers: NotRequired[list[str]]
+    warnings: NotRequired[list[str]]
+    gaps: NotRequired[int]
+    roles: NotRequired[dict[str, str]]
+    conformance: NotRequired[str]
+
+
+@final
+class InspectedCohort(TypedDict):
+    """What `inspect` found in a folder, a manifest or a feature table.
+
+    Attributes
+    ----------
+    layout : str
+        How the files are named and paired, such as "bids" or "folder".
+    grouping : str
+        How the recordings were grouped into subjects, in words.
+    subjects : int
+        The number of subjects.
+    channels : list of InspectedChannel
+        Each distinct channel, with the number of recordings that have it.
+    duration_s : float
+        The total length of the readable recordings, in seconds.
+    stage_counts : dict of str to int
+        The total number of epochs of each stage.
+    unpaired : list of str
+        The files that belong to no recording.
+    not_read : dict of str to str
+        The cause and the remedy, for each file in a format that sleepbatch does not read.
+    notes : list of str
+        What was skipped on purpose.
+    warnings : list of str
+        The problems of the cohort as a whole. Each recording lists its own.
+    recordings : list of InspectedRecording
+        One entry for each recording.
+    written : list of str
+        The paths of the manifest and the job file, if `write` was given.
+    """
+
+    layout: str
+    grouping: str
+    subjects: int
+    channels: list[InspectedChannel]
+    duration_s: float
+    stage_counts: dict[str, int]
+    unpaired: list[str]
+    not_read: dict[str, str]
+    notes: list[str]
+    warnings: list[str]
+    recordings: list[InspectedRecording]
+    written: list[str]

@@ -1,196 +1,347 @@
-"""What the commands print: bars on a terminal, and plain lines anywhere else."""
+"""What the commands print. Progress is shown as bars on a terminal, and as plain lines anywhere else."""
 
 import sys
 import time
 from collections import Counter
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import dataclass
 
 from sleepbatch.errors import abbreviate, counted
 from sleepbatch.progress import LISTENER, Progress
+from sleepbatch.results import (
+    InspectedChannel,
+    InspectedCohort,
+    InspectedRecording,
+    LeftOutRows,
+    Result,
+    Status,
+    StepStatus,
+)
 
-_MOST_LINES = 20
+_MAX_LINES = 20
+_LABEL_WIDTH = 10
+# A step shows the time left only after it has run for this long.
+_LONG_STEP_S = 10
+# A log gets a line for each tenth of a step, but the time between two lines stays within these limits.
+_MIN_LOG_INTERVAL_S, _MAX_LOG_INTERVAL_S = 10, 600
 
 
-class Lines(Progress):
-    """At most ten lines a step."""
+def rounded_duration(seconds: float) -> str:
+    """Write a duration only as precisely as an estimate deserves: "35 s", "4 min" or "2 h 10 min"."""
+    if seconds < 57.5:
+        return f"{max(5 * round(seconds / 5), 5)} s"
+    minutes = round(seconds / 60)
+    if minutes < 60:
+        return f"{minutes} min"
+    hours, minutes = divmod(10 * round(minutes / 10), 60)
+    return f"{hours} h {minutes} min" if minutes else f"{hours} h"
+
+
+@dataclass
+class StepTimer:
+    """Counts the finished tasks of one step, and estimates the time left from their average pace."""
+
+    total: int
+    started_at: float
+    done: int = 0
+    last_done_at: float = 0.0
+
+    def advance(self, now: float) -> None:
+        self.done += 1
+        self.last_done_at = now
+
+    def time_left(self, now: float) -> str:
+        """Return a text such as "about 4 min left", or an empty text if there is no useful estimate."""
+        # The first task includes the workers' start-up, so it says little about the pace.
+        if now - self.started_at < _LONG_STEP_S or self.done < 2:
+            return ""
+        seconds_per_task = (self.last_done_at - self.started_at) / self.done
+        seconds_left = seconds_per_task * (self.total - self.done) - (now - self.last_done_at)
+        if seconds_left <= 0:
+            return ""
+        return f"about {rounded_duration(seconds_left)} left"
+
+
+class LogProgress(Progress):
+    """Progress as plain lines. A short step prints one line, when it ends."""
 
     def __init__(self) -> None:
-        self.steps: dict[str, tuple[int, int, float]] = {}
+        self._timers: dict[str, StepTimer] = {}
+        self._last_lines: dict[str, tuple[float, int]] = {}
+        """For each step: when its last line was printed, and how many tenths were done then."""
 
     def note(self, text: str) -> None:
         print(text, file=sys.stderr, flush=True)
 
     def start(self, step: str, total: int) -> None:
-        self.steps[step] = 0, total, time.monotonic()
+        self._timers[step] = StepTimer(total, time.monotonic())
+        self._last_lines.pop(step, None)
 
     def advance(self, step: str) -> None:
-        before, total, started = self.steps[step]
-        self.steps[step] = before + 1, total, started
-        elapsed = time.monotonic() - started
-        if before + 1 == total or (elapsed > 3 and 10 * (before + 1) // total > 10 * before // total):
-            self.note(f"{step}: {before + 1}/{total} in {elapsed:.0f} s")
+        timer, now = self._timers[step], time.monotonic()
+        timer.advance(now)
+        line = f"{step}: {timer.done}/{timer.total} in {now - timer.started_at:.0f} s"
+        tenths_done = 10 * timer.done // timer.total
+        time_left = timer.time_left(now)
+        if timer.done == timer.total:
+            self.note(line)
+        elif time_left and self._is_line_due(step, now, tenths_done):
+            self._last_lines[step] = now, tenths_done
+            self.note(f"{line}, {time_left}")
+
+    def _is_line_due(self, step: str, now: float, tenths_done: int) -> bool:
+        if step not in self._last_lines:
+            return True
+        printed_at, tenths_then = self._last_lines[step]
+        if tenths_done > tenths_then:
+            return now - printed_at >= _MIN_LOG_INTERVAL_S
+        return now - printed_at >= _MAX_LOG_INTERVAL_S
 
 
-class Bars(Progress):
+class BarProgress(Progress):
+    """Progress as one bar for each step."""
+
     def __init__(self) -> None:
-        from rich import console, progress
+        from rich import console, progress, text
 
-        columns = (progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn())
-        self.bars = progress.Progress(
-            "{task.description:<18}", *columns, console=console.Console(stderr=True)
+        class TimeLeftColumn(progress.ProgressColumn):
+            def render(self, task: progress.Task) -> text.Text:
+                return text.Text(task.fields["timer"].time_left(time.monotonic()))
+
+        self._bars = progress.Progress(
+            "{task.description:<18}",
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+            progress.TimeElapsedColumn(),
+            TimeLeftColumn(),
+            console=console.Console(stderr=True),
         )
-        self.tasks: dict[str, Any] = {}
+        self._steps: dict[str, tuple[progress.TaskID, StepTimer]] = {}
 
     def note(self, text: str) -> None:
-        self.bars.console.print(text, markup=False, highlight=False, soft_wrap=True)
+        self._bars.console.print(text, markup=False, highlight=False, soft_wrap=True)
 
     def start(self, step: str, total: int) -> None:
-        self.bars.start()
-        self.tasks[step] = self.bars.add_task(step, total=total)
+        self._bars.start()
+        timer = StepTimer(total, time.monotonic())
+        self._steps[step] = self._bars.add_task(step, total=total, timer=timer), timer
 
     def advance(self, step: str) -> None:
-        self.bars.advance(self.tasks[step])
+        bar, timer = self._steps[step]
+        timer.advance(time.monotonic())
+        self._bars.advance(bar)
+
+    def close(self) -> None:
+        if self._steps:
+            self._bars.stop()
 
 
 @contextmanager
 def showing_progress() -> Iterator[None]:
-    listener = Bars() if sys.stderr.isatty() else Lines()
+    """Show the notes and the progress of whatever runs inside this block, on standard error."""
+    listener = BarProgress() if sys.stderr.isatty() else LogProgress()
     token = LISTENER.set(listener)
     try:
         yield
     finally:
         LISTENER.reset(token)
-        if isinstance(listener, Bars) and listener.tasks:
-            listener.bars.stop()
+        if isinstance(listener, BarProgress):
+            listener.close()
 
 
-def _print_some(lines: list[str]) -> None:
-    for line in lines[:_MOST_LINES]:
-        print(f"  {line}")
-    if len(lines) > _MOST_LINES:
-        print(f"  and {len(lines) - _MOST_LINES} more")
+def _print_list(lines: Sequence[str], indent: str = "  ") -> None:
+    """Print the first lines, and say how many more there are."""
+    for line in lines[:_MAX_LINES]:
+        print(f"{indent}{line}")
+    if len(lines) > _MAX_LINES:
+        print(f"{indent}and {len(lines) - _MAX_LINES} more")
 
 
-def print_result(result: Any) -> None:
+def print_result(result: Result) -> None:
+    """Print the recordings, then the scores, then the report: the order in which the steps make them."""
     state = "Done" if result.did_work else "Up to date"
-    print(
-        f"{state}: {counted(result.recordings, 'recording')} in {result.store}"
-        + (f"; {len(result.failed)} failed:" if result.failed else "")
-    )
-    _print_some(
+    headline = f"{state}: {counted(result.recordings, 'recording')} in {result.store}"
+    if result.failed:
+        headline += f"; {len(result.failed)} failed:"
+    print(headline)
+    _print_list(
         [error if error.startswith(name) else f"{name}: {error}" for name, error in result.failed.items()]
     )
-    for score in result.scores[:1]:
-        marked = " on SYNTHETIC signals" if result.synthetic else ""
+    if result.scores:
+        primary = result.scores[0]
+        signals = " on SYNTHETIC signals" if result.synthetic else ""
         print(
-            f"Scores of {score['experiment']}{marked}: accuracy {score['accuracy']:.3f}, macro-F1 "
-            f"{score['macro_f1']:.3f}, kappa {score['kappa']:.3f}"
+            f"Scores of {primary['experiment']}{signals}: accuracy {primary['accuracy']:.3f}, "
+            f"macro-F1 {primary['macro_f1']:.3f}, kappa {primary['kappa']:.3f}"
         )
-        print(f"  ({score['method']})")
+        print(f"  ({primary['method']})")
     if len(result.scores) > 1:
-        print(f"The report has {counted(len(result.scores) - 1, 'more experiment')}.")
+        others = counted(len(result.scores) - 1, "more experiment")
+        if result.report:
+            print(f"The report has the scores of {others}.")
+        else:
+            print(f"To see the scores of {others}, run: sleepbatch report {result.store}")
     if result.report:
         print(f"Report: {result.report}")
 
 
-def print_status(status: Any) -> None:
-    print(f"Store:  {status.store}\nSource: {status.source}\nJob:    {status.job}", *status.notes, sep="\n")
-    for name, step in status.steps.items():
-        print(f"{name:<9}{step.done:,} done, {len(step.stale):,} stale, {len(step.failed):,} failed")
-        reasons = Counter(step.stale.values())
-        _print_some(
-            [
-                f"stale: {abbreviate(n for n, why in step.stale.items() if why == reason)}: {reason}"
-                for reason in reasons
-            ]
-        )
-        _print_some([f"failed: {item}: {error}" for item, error in step.failed.items()])
+def _status_counts(step: StepStatus) -> str:
+    return f"{step.done:,} done, {len(step.stale):,} stale, {len(step.failed):,} failed"
 
 
-def _counts(counts: Mapping[str, Any]) -> str:
-    return ", ".join(
-        f"{name} {count:,}" if isinstance(count, int) else f"{name} {count}" for name, count in counts.items()
+def _print_reasons(stale: Mapping[str, str], failed: Mapping[str, str], indent: str) -> None:
+    items_by_reason: dict[str, list[str]] = {}
+    for item, reason in stale.items():
+        items_by_reason.setdefault(reason, []).append(item)
+    _print_list(
+        [f"stale: {abbreviate(items)}: {reason}" for reason, items in items_by_reason.items()], indent
     )
+    _print_list([f"failed: {item}: {error}" for item, error in failed.items()], indent)
 
 
-def _under_label(lines: list[str]) -> str:
-    more = [f"and {len(lines) - _MOST_LINES} more; --json lists all"] if len(lines) > _MOST_LINES else []
-    return f"\n{'':<10}".join([*lines[:_MOST_LINES], *more])
+def _print_analyses(analyses: Mapping[str, StepStatus], step: StepStatus) -> None:
+    """Print a line for each per-night analysis of `step`, with the reasons that the step does not give."""
+    width = max(map(len, analyses), default=0)
+    for name, analysis in analyses.items():
+        print(f"  {name:<{width}}  {_status_counts(analysis)}")
+        stale = {item: reason for item, reason in analysis.stale.items() if step.stale.get(item) != reason}
+        failed = {item: error for item, error in analysis.failed.items() if step.failed.get(item) != error}
+        _print_reasons(stale, failed, indent="    ")
 
 
-def _tally(texts: list[str], with_counts: bool) -> str:
-    """One line for each of the commonest texts, under a label."""
-    counts = sorted(Counter(texts).most_common(_MOST_LINES))
-    return _under_label([f"{text} ({n})" if with_counts else text for text, n in counts])
+def print_status(status: Status) -> None:
+    print(f"Store:  {status.store}")
+    print(f"Source: {status.source}")
+    print(f"Job:    {status.job}")
+    for note in status.notes:
+        print(note)
+    for name, step in status.steps.items():
+        print(f"{name:<8} {_status_counts(step)}")
+        if name == "features":
+            _print_analyses(status.analyses, step)
+        _print_reasons(step.stale, step.failed, indent="  ")
 
 
-def _events(recordings: list[Mapping[str, Any]]) -> str:
+def _print_field(label: str, lines: Sequence[str]) -> None:
+    """Print lines beside a label, or nothing if there are no lines."""
+    shown = list(lines[:_MAX_LINES])
+    if len(lines) > _MAX_LINES:
+        shown.append(f"and {len(lines) - _MAX_LINES} more; --json lists all")
+    for index, line in enumerate(shown):
+        heading = f"{label}:" if index == 0 else ""
+        print(f"{heading:<{_LABEL_WIDTH}}{line}")
+
+
+def _most_common(texts: Iterable[str], *, with_counts: bool) -> list[str]:
+    """Return the most common texts, in alphabetical order."""
+    counts = sorted(Counter(texts).most_common(_MAX_LINES))
+    return [f"{text} ({count})" if with_counts else text for text, count in counts]
+
+
+def _event_lines(recordings: Sequence[InspectedRecording]) -> list[str]:
     counts: Counter[tuple[str, str]] = Counter()
     for recording in recordings:
         for name, count in recording.get("events", {}).items():
             counts[name, recording["event_families"][name]] += count
-    return _under_label([f"{name} {n:,}, counted as {family}" for (name, family), n in counts.most_common()])
+    return [f"{name} {count:,}, counted as {family}" for (name, family), count in counts.most_common()]
 
 
-def _left_out(recordings: list[Mapping[str, Any]]) -> str:
-    """Each text once, and first those that cost a night its AHI."""
-    by_text: dict[str, list[Mapping[str, Any]]] = {}
-    rows = [row for recording in recordings for row in recording.get("left_out", [])]
-    for row in sorted(rows, key=lambda row: (not row["withholds_ahi"], -row["rows"])):
-        by_text.setdefault(row["text"], []).append(row)
+def _left_out_lines(recordings: Sequence[InspectedRecording]) -> list[str]:
+    """Return one line for each text. Texts that leave a night without an AHI come first."""
+    groups = [group for recording in recordings for group in recording.get("left_out", [])]
+    groups_by_text: dict[str, list[LeftOutRows]] = {}
+    for group in sorted(groups, key=lambda group: (not group["withholds_ahi"], -group["rows"])):
+        groups_by_text.setdefault(group["text"], []).append(group)
     lines = []
-    for text, own in by_text.items():
-        where = (
-            f"{counted(sum(row['rows'] for row in own), 'row')}, as in {own[0]['file']} {own[0]['places'][0]}"
-        )
-        doubt = "; it may be a breathing event" if own[0]["withholds_ahi"] else ""
-        # A file's text must not steer the terminal.
-        lines.append(f"{text!r}: {where}{doubt}")
-    return _under_label(lines)
+    for text, same_text in groups_by_text.items():
+        example = same_text[0]
+        rows = counted(sum(group["rows"] for group in same_text), "row")
+        # repr() escapes control characters, so that text from a file cannot send commands to the terminal.
+        line = f"{text!r}: {rows}, for example in {example['file']} {example['places'][0]}"
+        if example["withholds_ahi"]:
+            line += "; it may be a breathing event"
+        lines.append(line)
+    return lines
 
 
-def print_inspection(found: Mapping[str, Any]) -> None:
-    recordings = found.get("recordings", [found])
-    many = len(recordings) > 1
-    duration = found["duration_s"] or 0
-    fields = {
-        "Layout": found.get("layout"),
-        "Cohort": "layout" in found
-        and f"{counted(len(recordings), 'recording')} of {counted(found['subjects'], 'subject')} "
-        f"({found['grouping']})",
-        "Files": ", ".join(found.get("files", [])),
-        "Duration": duration and f"{duration:,.0f} s ({duration / 3600:,.1f} h)",
-        "Stages": _counts(found["stage_counts"]) or "none",
-        "Events": _events(recordings),
-        "Left out": _left_out(recordings),
-        "Gaps": found.get("gaps"),
-        "Roles": _tally([f"{r} = {n}" for one in recordings for r, n in one.get("roles", {}).items()], many),
-        "Strict": _tally([one["conformance"] for one in recordings if "conformance" in one], many),
-        "Unpaired": abbreviate(found.get("unpaired", []), _MOST_LINES),
-        "Notes": _under_label(found.get("notes", [])),
-        "Written": ", ".join(found.get("written", [])),
-    }
-    for name, text in fields.items():
-        if text:
-            print(f"{name + ':':<10}{text}")
-    if found["channels"]:
+def _print_contents(
+    found: InspectedRecording | InspectedCohort, recordings: Sequence[InspectedRecording]
+) -> None:
+    """Print the fields that a single recording and a cohort both have."""
+    if duration_s := found["duration_s"]:
+        _print_field("Duration", [f"{duration_s:,.0f} s ({duration_s / 3600:,.1f} h)"])
+    stages = ", ".join(f"{stage} {count:,}" for stage, count in found["stage_counts"].items())
+    _print_field("Stages", [stages or "none"])
+    _print_field("Events", _event_lines(recordings))
+    _print_field("Left out", _left_out_lines(recordings))
+    roles = [
+        f"{role} = {channel}"
+        for recording in recordings
+        for role, channel in recording.get("roles", {}).items()
+    ]
+    _print_field("Roles", _most_common(roles, with_counts=len(recordings) > 1))
+    verdicts = [recording["conformance"] for recording in recordings if "conformance" in recording]
+    _print_field("Format", _most_common(verdicts, with_counts=len(recordings) > 1))
+
+
+def _print_channels(channels: Sequence[InspectedChannel]) -> None:
+    if channels:
         print("Channels:")
-    for channel in found["channels"]:
-        nights = f"  in {channel['recordings']}" if "recordings" in channel else ""
-        print(
-            f"  {channel['label']:<18}{channel['rate']:>8g} Hz  "
-            f"{channel['unit'] or '(no unit)':<10}{nights}".rstrip()
-        )
-    problems: dict[str, list[str]] = {text: [] for text in found["warnings"]}
-    if "layout" in found:
-        print("Recordings:")
-        _print_some(
-            [f"{r['recording']} (subject {r['subject']}): {', '.join(r['files'])}" for r in recordings]
-        )
-        for recording in sorted(recordings, key=lambda one: "error" not in one):
-            for text in recording.get("warnings", [f"FAILS: {recording.get('error')}"]):
-                problems.setdefault(text, []).append(recording["recording"])
-    print("Problems:" if problems else "No problems found.")
-    _print_some([f"{text} [{abbreviate(names, 3)}]" if names else text for text, names in problems.items()])
+    for channel in channels:
+        line = f"  {channel['label']:<18}{channel['rate']:>8g} Hz  {channel['unit'] or '(no unit)':<10}"
+        if "recordings" in channel:
+            line += f"  in {counted(channel['recordings'], 'recording')}"
+        print(line.rstrip())
+
+
+def _print_problems(general_warnings: Sequence[str], recordings: Sequence[InspectedRecording]) -> None:
+    """Print each problem once, with the recordings that have it. Errors come before their warnings."""
+    names_by_problem: dict[str, list[str]] = {warning: [] for warning in general_warnings}
+    for recording in recordings:
+        if "error" in recording:
+            names_by_problem.setdefault(f"FAILS: {recording['error']}", []).append(recording["recording"])
+    for recording in recordings:
+        for warning in recording.get("warnings", []):
+            names_by_problem.setdefault(warning, []).append(recording["recording"])
+    print("Problems:" if names_by_problem else "No problems found.")
+    _print_list(
+        [f"{text} [{abbreviate(names, 3)}]" if names else text for text, names in names_by_problem.items()]
+    )
+
+
+def _print_inspected_recording(recording: InspectedRecording) -> None:
+    _print_field("Files", [", ".join(recording["files"])])
+    _print_contents(recording, [recording])
+    if recording.get("gaps"):
+        _print_field("Gaps", [str(recording["gaps"])])
+    _print_channels(recording["channels"])
+    _print_problems(recording["warnings"], [])
+
+
+def _print_inspected_cohort(cohort: InspectedCohort) -> None:
+    recordings = cohort["recordings"]
+    size = f"{counted(len(recordings), 'recording')} of {counted(cohort['subjects'], 'subject')}"
+    _print_field("Layout", [cohort["layout"]])
+    _print_field("Cohort", [f"{size} ({cohort['grouping']})"])
+    _print_contents(cohort, recordings)
+    if cohort["unpaired"]:
+        _print_field("Unpaired", [abbreviate(cohort["unpaired"], _MAX_LINES)])
+    _print_field("Notes", cohort["notes"])
+    _print_field("Written", cohort["written"])
+    _print_channels(cohort["channels"])
+    print("Recordings:")
+    _print_list(
+        [
+            f"{recording['recording']} (subject {recording['subject']}): {', '.join(recording['files'])}"
+            for recording in recordings
+        ]
+    )
+    _print_problems(cohort["warnings"], recordings)
+
+
+def print_inspection(found: InspectedRecording | InspectedCohort) -> None:
+    if "recordings" in found:
+        _print_inspected_cohort(found)
+    else:
+        _print_inspected_recording(found)

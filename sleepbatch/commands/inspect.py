@@ -1,21 +1,22 @@
-"""What a file or folder holds, and what is wrong with it."""
+"""Find out what a file or folder holds, and list its problems."""
 
 import tempfile
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
+from datetime import date
 from pathlib import Path
-from typing import Any
 
 from sleepbatch.commands.starter import write_starter
 from sleepbatch.errors import InputError, abbreviate
-from sleepbatch.files import Location
+from sleepbatch.files import Location, size_in_stamp
 from sleepbatch.job.loading import idle_roles
 from sleepbatch.job.settings import Job, Reading
+from sleepbatch.results import InspectedChannel, InspectedCohort, InspectedRecording, LeftOutRows
 from sleepbatch.sleep.events import Mark
 from sleepbatch.sleep.stages import EPOCH_S, stage_counts
-from sleepbatch.sources.channels import Offered, empty_role_warnings, microvolts_per, pick_channels
+from sleepbatch.sources.channels import Offered, Pick, empty_role_warnings, microvolts_per, pick_channels
 from sleepbatch.sources.discovery import discover
 from sleepbatch.sources.edf import whole_records
 from sleepbatch.sources.edf_header import Signal, read_header
@@ -28,19 +29,35 @@ from sleepbatch.sources.scoring.formats import ReadScoring, read_scoring
 from sleepbatch.sources.scoring.model import Timeline
 from sleepbatch.text import without_names
 
-# Beyond this, looking through a signal file for annotations would take more than seconds.
-_SCAN_BYTES = 2**31
-_MOST_PLACES = 5
-_MOST_WORDS_IN_A_NAME = 3
-Summary = dict[str, Any]
+# Searching more signal than this for annotations would take more than a few seconds.
+_MAX_BYTES_TO_SCAN = 2**31
+_MAX_PLACES_SHOWN = 5
+_MAX_WORDS_IN_EVENT_NAME = 3
+_MAX_TEXT_LENGTH = 100
 
 
-def _channels(signals: Sequence[Signal]) -> list[Summary]:
-    return [{"label": signal.label, "rate": float(signal.rate), "unit": signal.unit} for signal in signals]
+@dataclass
+class _Findings:
+    """One recording's summary, together with facts that are needed later but are not returned."""
+
+    summary: InspectedRecording
+    signals: Sequence[Signal] = ()
+    signal_checksum: str | None = None
+    """Equal for two copies of one signal. None if the signal was not read."""
+    picks: dict[str, Pick] = field(default_factory=dict)
+    """The channel that each role will use."""
+
+    def warn(self, *warnings: str) -> None:
+        self.summary["warnings"] += warnings
 
 
-def _strict_verdict(file: Location) -> str:
-    """Whether pyedflib, which follows the standard to the letter, opens the file."""
+def _names_only(entry: Entry) -> InspectedRecording:
+    file_names = [url.rpartition("/")[2] for url in entry.files]
+    return {"recording": entry.recording, "subject": entry.subject, "files": file_names}
+
+
+def _strict_reader_verdict(file: Location) -> str:
+    """Say whether pyedflib, which follows the EDF standard strictly, opens the file."""
     if not file.is_local or file.name.lower().endswith(".gz"):
         return "not checked: it needs a local, unpacked file"
     import pyedflib
@@ -52,214 +69,264 @@ def _strict_verdict(file: Location) -> str:
     return "accepted by pyedflib"
 
 
-def _left_out(read: ReadScoring) -> Iterator[Summary]:
-    """The rows that stay out of the store. A name that may need a family is shown whole."""
-    by_label: dict[str, list[Mark]] = {}
+def _left_out_rows(read: ReadScoring) -> Iterator[LeftOutRows]:
+    """Group the rows that will not be stored by their text.
+
+    Free text may identify a person, so it is shortened. A text that looks like an event's name is shown in
+    full, because the user may need it for source.event_names.
+    """
+    marks_by_label: dict[str, list[Mark]] = {}
     for mark in read.events.left_out:
-        by_label.setdefault(mark.label, []).append(mark)
-    for label, marks in by_label.items():
+        marks_by_label.setdefault(mark.label, []).append(mark)
+    for label, marks in marks_by_label.items():
+        may_be_breathing = label in read.events.doubtful
         recurs = sum(mark.duration > 0 for mark in marks) > 2
-        is_name = (recurs or label in read.events.doubtful) and len(label.split()) <= _MOST_WORDS_IN_A_NAME
+        is_event_name = (recurs or may_be_breathing) and len(label.split()) <= _MAX_WORDS_IN_EVENT_NAME
+        text = label[:_MAX_TEXT_LENGTH]
         yield {
             "file": read.scoring.name,
-            "text": label[:100] if is_name else without_names(label[:100]),
+            "text": text if is_event_name else without_names(text),
             "rows": len(marks),
-            "places": [f"line {m.line}" if m.line else f"at {m.onset:g} s" for m in marks[:_MOST_PLACES]],
-            "withholds_ahi": label in read.events.doubtful,
+            "places": [
+                f"line {mark.line}" if mark.line else f"at {mark.onset:g} s"
+                for mark in marks[:_MAX_PLACES_SHOWN]
+            ],
+            "withholds_ahi": may_be_breathing,
         }
 
 
-def _of_night(night: Night) -> Summary:
+def _night_summary(entry: Entry, night: Night) -> InspectedRecording:
     return {
+        **_names_only(entry),
         "duration_s": night.duration_s,
         "stage_counts": stage_counts(night.hypnogram),
         "events": dict(Counter(event.type for event in night.events)),
         "event_families": night.event_families,
-        "left_out": [row for read in night.files_read for row in _left_out(read)],
+        "left_out": [rows for read in night.files_read for rows in _left_out_rows(read)],
         "lights_s": {state: float(onset) for state, onset in night.lights.items()},
         "other_scorers": list(night.other_scorers),
         "warnings": list(dict.fromkeys(night.warnings)),
     }
 
 
-def _from_headers(
-    source: Location, entry: Entry, reading: Reading, scratch: Path
-) -> tuple[Summary, list[Signal]]:
-    """Without reading any signal: gaps and annotations inside the file are not seen."""
-    headers, warnings = [], list[str]()
-    durations: dict[object, float] = {}
-    for file in (source.at(url) for url in entry.signals):
+def _from_feature_table(source: Location, entry: Entry, reading: Reading) -> _Findings:
+    table = read_features(source, entry, reading)
+    summary = _names_only(entry)
+    summary["duration_s"] = float(EPOCH_S * len(table.hypnogram))
+    summary["stage_counts"] = stage_counts(table.hypnogram[table.epochs])
+    summary["warnings"] = []
+    return _Findings(summary)
+
+
+def _from_headers(source: Location, entry: Entry, reading: Reading, scratch: Path) -> _Findings:
+    """Read the scorings, but only the headers of the signal files. Their gaps and annotations are missed."""
+    headers = []
+    warnings: list[str] = []
+    # Files with the same start hold different channels of the same period, which counts once.
+    duration_by_start: dict[tuple[date | None, float | None], float] = {}
+    for url in entry.signals:
+        file = source.at(url)
         header, info = read_header(file), file.info()
         headers.append(header)
         warnings += header.warnings
         records = max(header.records, 0)
         if info and not file.name.lower().endswith(".gz"):
-            records = whole_records(
-                header, info.size, file.name, reading_for(entry, reading).allow_truncated, warnings
-            )
-        durations[header.start_date, header.start_clock_s] = float(records * header.record_s)
-    if any(header.annotation_spans for header in headers) or len(durations) > 1:
-        warnings.append("Only the header was read, so gaps and annotations are not shown.")
-    is_one_stretch = len(durations) == 1 and not headers[0].discontinuous
-    duration_s = sum(durations.values())
-    timeline = Timeline(
-        headers[0].start_date, headers[0].start_clock_s, duration_s if is_one_stretch else None
-    )
-    summary = _of_night(place_scorings(source, entry, reading, scratch, timeline, None))
-    return summary | {
-        "duration_s": duration_s,
-        "warnings": warnings + summary["warnings"],
-    }, promised_channels(headers)
+            allow_truncated = reading_for(entry, reading).allow_truncated
+            records = whole_records(header, info.size, file.name, allow_truncated, warnings)
+        duration_by_start[header.start_date, header.start_clock_s] = float(records * header.record_s)
+    if any(header.annotation_spans for header in headers) or len(duration_by_start) > 1:
+        warnings.append(
+            "Only the header was read, so gaps and annotations are not shown. "
+            "To see them, inspect the file by itself."
+        )
+    first = headers[0]
+    duration_s = sum(duration_by_start.values())
+    is_continuous = len(duration_by_start) == 1 and not first.discontinuous
+    timeline = Timeline(first.start_date, first.start_clock_s, duration_s if is_continuous else None)
+    summary = _night_summary(entry, place_scorings(source, entry, reading, scratch, timeline, None))
+    summary["duration_s"] = duration_s
+    summary["warnings"] = warnings + summary["warnings"]
+    return _Findings(summary, promised_channels(headers))
 
 
-def _events_alone(read: ReadScoring) -> Summary:
-    return {
+def _from_events_file(entry: Entry, read: ReadScoring) -> _Findings:
+    summary: InspectedRecording = {
+        **_names_only(entry),
         "duration_s": None,
         "stage_counts": {},
         "events": dict(Counter(event.type for event in read.events.events)),
         "event_families": read.events.families,
-        "left_out": list(_left_out(read)),
-        "warnings": [*read.scoring.warnings, f"{read.scoring.name} holds events but no stage."],
+        "left_out": list(_left_out_rows(read)),
+        "warnings": [*read.scoring.warnings, f"{read.scoring.name} holds events but no sleep stages."],
     }
+    return _Findings(summary)
 
 
-def _recording(
+def _from_whole_night(entry: Entry, night: Night) -> _Findings:
+    findings = _Findings(_night_summary(entry, night))
+    findings.summary["gaps"] = 0
+    if night.signals:
+        findings.signals = night.signals.channels
+        findings.signal_checksum = " ".join(file.checksums()[1] for file in night.signals.files)
+        findings.summary["gaps"] = len(night.signals.stretches) - 1
+        if findings.summary["gaps"]:
+            findings.warn("The signal has gaps.")
+        if not night.signals.whole_epochs(night.offset_s):
+            findings.warn("The signal has no whole epoch of 30 s.")
+    return findings
+
+
+def _read_recording(
     source: Location, entry: Entry, reading: Reading, scratch: Path, *, read_signals: bool
-) -> tuple[Summary, list[Signal]]:
+) -> _Findings:
     if entry.table_parts:
-        table = read_features(source, entry, reading)
-        counts = stage_counts(table.hypnogram[table.epochs])
-        return {
-            "duration_s": float(EPOCH_S * len(table.hypnogram)),
-            "stage_counts": counts,
-            "warnings": [],
-        }, []
+        return _from_feature_table(source, entry, reading)
     if entry.signals and not read_signals:
         return _from_headers(source, entry, reading, scratch)
     if not entry.signals and len(entry.scorings) == 1:
         read = read_scoring(source.at(entry.scorings[0]), reading_for(entry, reading), Timeline(), scratch)
         if read.scoring.marks and not read.scoring.spans:
-            return _events_alone(read), []
-    night = open_night(source, entry, reading, scratch)
-    summary = _of_night(night)
-    summary["gaps"] = len(night.signals.stretches) - 1 if night.signals else 0
-    if summary["gaps"]:
-        summary["warnings"].append("The signal has gaps.")
-    if night.signals:
-        summary["identity"] = " ".join(file.checksums()[1] for file in night.signals.files)
-        if not night.signals.whole_epochs(night.offset_s):
-            summary["warnings"].append("The signal has no whole epoch of 30 s.")
-    return summary, night.signals.channels if night.signals else []
+            return _from_events_file(entry, read)
+    return _from_whole_night(entry, open_night(source, entry, reading, scratch))
 
 
-def _roles(recording: str, signals: Sequence[Signal], job: Job, warnings: list[str]) -> dict[str, str]:
+def _pick_role_channels(findings: _Findings, job: Job) -> dict[str, Pick]:
+    """Choose a channel for each of the job's roles, and add a warning for each problem with them."""
     offered = [
-        Offered(signal.label, float(signal.rate), signal.unit, signal.calibrated) for signal in signals
+        Offered(signal.label, float(signal.rate), signal.unit, signal.calibrated)
+        for signal in findings.signals
     ]
     roles = {role: job.channels[role] for role in job.roles}
-    warnings += empty_role_warnings(offered, roles)
+    findings.warn(*empty_role_warnings(offered, roles))
     try:
-        picks = pick_channels(recording, offered, roles)
+        picks = pick_channels(findings.summary["recording"], offered, roles)
     except InputError as error:
-        warnings.append(str(error))
+        findings.warn(str(error))
         return {}
     units = {channel.label: channel.unit for channel in offered}
     for role, pick in picks.items():
-        if roles[role].kind != "other" and microvolts_per(roles[role].unit or units[pick.labels[0]]) is None:
-            warnings.append(
-                f"{pick.name} has no known unit of voltage. If you know it, set channels.{role}.unit."
+        unit = roles[role].unit or units[pick.labels[0]]
+        if roles[role].kind != "other" and microvolts_per(unit) is None:
+            findings.warn(
+                f"{pick.name} has no known unit of voltage. If you know the unit, set channels.{role}.unit."
             )
-    return {role: pick.name for role, pick in picks.items()}
+    return picks
 
 
-def _described(cohort: Cohort, entry: Entry, job: Job, *, read_signals: bool) -> Summary:
-    names = {
-        "recording": entry.recording,
-        "subject": entry.subject,
-        "files": [url.rpartition("/")[2] for url in entry.files],
-    }
+def _inspect_recording(cohort: Cohort, entry: Entry, job: Job, *, read_signals: bool) -> _Findings:
+    """Inspect one recording. If it cannot be read, its summary has the key "error"."""
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            summary, signals = _recording(
+            findings = _read_recording(
                 cohort.source, entry, job.source.reading(), Path(scratch), read_signals=read_signals
             )
         except InputError as error:
-            return names | {"error": str(error)}
+            return _Findings({**_names_only(entry), "error": str(error)})
         except FileNotFoundError as error:
-            return names | {"error": f"{error} is not there. Restore it, or correct its path."}
+            message = f"{error} does not exist. Restore the file, or correct its path."
+            return _Findings({**_names_only(entry), "error": message})
     if entry.other_scorers and not job.source.scorer:
-        summary["warnings"].append(
-            f"It has other scorers ({abbreviate(entry.other_scorers)}). Name the one to use with source.scorer."
+        findings.warn(
+            f"The recording also has scorings by other scorers ({abbreviate(entry.other_scorers)}). "
+            "Choose the scorer with source.scorer."
         )
-    if signals:
-        summary["roles"] = _roles(entry.recording, signals, job, summary["warnings"])
-    return names | {"channels": _channels(signals)} | summary
+    findings.summary["channels"] = [
+        {"label": signal.label, "rate": float(signal.rate), "unit": signal.unit}
+        for signal in findings.signals
+    ]
+    if findings.signals:
+        findings.picks = _pick_role_channels(findings, job)
+        findings.summary["roles"] = {role: pick.name for role, pick in findings.picks.items()}
+    return findings
 
 
-def _compare(recordings: Sequence[Summary]) -> None:
-    """Add the problems that show only beside the other recordings."""
-    first_with: dict[str, str] = {}
-    some_are_scored = any(recording.get("stage_counts") for recording in recordings)
-    for recording in (recording for recording in recordings if "error" not in recording):
-        identity = recording.pop("identity", None)
-        if identity and first_with.setdefault(identity, recording["recording"]) != recording["recording"]:
-            recording["warnings"].append(
-                f"It has the same signal as {first_with[identity]}. Remove one of them."
+def _warn_of_copies_and_unscored(all_findings: Sequence[_Findings]) -> None:
+    """Add the warnings that need a comparison between recordings."""
+    readable = [findings for findings in all_findings if "error" not in findings.summary]
+    any_is_scored = any(findings.summary["stage_counts"] for findings in readable)
+    first_by_checksum: dict[str, str] = {}
+    for findings in readable:
+        name = findings.summary["recording"]
+        if findings.signal_checksum:
+            original = first_by_checksum.setdefault(findings.signal_checksum, name)
+            if original != name:
+                findings.warn(f"The recording has the same signal as {original}. Remove one of the two.")
+        if any_is_scored and not findings.summary["stage_counts"]:
+            findings.warn(
+                "The recording has no scored stages, although other recordings do. "
+                "If it has a scoring, name that file like the signal, or pair the two in a manifest."
             )
-        if some_are_scored and not recording["stage_counts"]:
-            recording["warnings"].append("It has no scored stages, although other recordings have.")
 
 
-def _one_file(place: Location, cohort: Cohort, job: Job) -> Summary:
+def _inspect_file(file: Location, cohort: Cohort, job: Job) -> InspectedRecording:
     entry = cohort.entries[0]
-    if place.url not in entry.signals:
-        entry = replace(entry, signals=[], scorings=[place.url], other_scorers={})
-    summary = _described(cohort, entry, job, read_signals=True)
+    if file.url not in entry.signals:
+        entry = replace(entry, signals=[], scorings=[file.url], other_scorers={})
+    summary = _inspect_recording(cohort, entry, job, read_signals=True).summary
     if "error" in summary:
         raise InputError(summary["error"])
-    summary.pop("identity", None)
     summary["warnings"] += cohort.problems() + idle_roles(job)
-    return summary | ({"conformance": _strict_verdict(place)} if EDF_NAME.search(place.name) else {})
+    if EDF_NAME.search(file.name):
+        summary["conformance"] = _strict_reader_verdict(file)
+    return summary
 
 
-def inspect(place: Location, job: Job, starter: Location | None) -> Summary:
-    cohort = discover(place, job.source, ask=False)
-    if place.info() and cohort.layout not in ("manifest", "feature table") and starter is None:
-        return _one_file(place, cohort, job)
-    sizes = sum(
-        int(cohort.stamps[url].partition(":")[0].replace("missing", "0"))
-        for e in cohort.entries
-        for url in e.signals
+def _count_channels(recordings: Sequence[InspectedRecording]) -> list[InspectedChannel]:
+    counts = Counter(
+        (channel["label"], channel["rate"], channel["unit"])
+        for recording in recordings
+        for channel in recording.get("channels", [])
     )
-    read_signals = place.is_local and sizes < _SCAN_BYTES
-    with ThreadPoolExecutor(2 if place.is_local else 16) as pool:
-        recordings = list(
-            pool.map(lambda entry: _described(cohort, entry, job, read_signals=read_signals), cohort.entries)
-        )
-    _compare(recordings)
+    return [
+        {"label": label, "rate": rate, "unit": unit, "recordings": count}
+        for (label, rate, unit), count in counts.items()
+    ]
+
+
+def _inspect_cohort(
+    source: Location, cohort: Cohort, job: Job, starter_folder: Location | None
+) -> InspectedCohort:
+    signal_bytes = sum(size_in_stamp(cohort.stamps[url]) for entry in cohort.entries for url in entry.signals)
+    read_signals = source.is_local and signal_bytes < _MAX_BYTES_TO_SCAN
+
+    def inspect_entry(entry: Entry) -> _Findings:
+        return _inspect_recording(cohort, entry, job, read_signals=read_signals)
+
+    with ThreadPoolExecutor(2 if source.is_local else 16) as pool:
+        all_findings = list(pool.map(inspect_entry, cohort.entries))
+    _warn_of_copies_and_unscored(all_findings)
+    recordings = [findings.summary for findings in all_findings]
+    total_stage_counts: Counter[str] = Counter()
     for entry, recording in zip(cohort.entries, recordings, strict=True):
-        if edfs := [url for url in entry.files if EDF_NAME.search(url) and "error" not in recording]:
-            recording["conformance"] = _strict_verdict(place.at(edfs[0]))
-    channels = Counter(
-        tuple(channel.values()) for recording in recordings for channel in recording.get("channels", [])
-    )
-    picks = [recording.get("roles", {}) for recording in recordings]
+        total_stage_counts.update(recording.get("stage_counts", {}))
+        edf_urls = [url for url in entry.files if EDF_NAME.search(url)]
+        if edf_urls and "error" not in recording:
+            recording["conformance"] = _strict_reader_verdict(source.at(edf_urls[0]))
+    written = []
+    if starter_folder:
+        written = write_starter(cohort, [findings.picks for findings in all_findings], starter_folder)
     return {
         "layout": cohort.layout,
         "grouping": cohort.grouping,
         "subjects": len({entry.subject for entry in cohort.entries}),
-        "channels": [
-            {"label": label, "rate": rate, "unit": unit, "recordings": n}
-            for (label, rate, unit), n in channels.items()
-        ],
+        "channels": _count_channels(recordings),
         "duration_s": sum(recording.get("duration_s") or 0 for recording in recordings),
-        "stage_counts": dict(
-            sum((Counter(recording.get("stage_counts")) for recording in recordings), Counter())
-        ),
+        "stage_counts": dict(total_stage_counts),
         "unpaired": cohort.unpaired,
         "not_read": cohort.unread,
         "notes": cohort.notes,
         "warnings": cohort.problems() + idle_roles(job),
         "recordings": recordings,
-        "written": write_starter(cohort, picks, starter) if starter else [],
+        "written": written,
     }
+
+
+def inspect(
+    source: Location, job: Job, starter_folder: Location | None
+) -> InspectedRecording | InspectedCohort:
+    """Inspect a file or a cohort. A manifest and a job are written to `starter_folder`, if it is given."""
+    cohort = discover(source, job.source, ask=False)
+    is_one_recording = source.info() is not None and cohort.layout not in ("manifest", "feature table")
+    if is_one_recording and starter_folder is None:
+        return _inspect_file(source, cohort, job)
+    return _inspect_cohort(source, cohort, job, starter_folder)

@@ -1,8 +1,7 @@
 """What is done, stale and failed in a store, and why. Nothing is written."""
 
-from dataclasses import dataclass, field
-
 from sleepbatch.errors import SleepbatchError
+from sleepbatch.results import Status, StepStatus
 from sleepbatch.sources.discovery import discover
 from sleepbatch.steps import rank, train
 from sleepbatch.steps.dataset import dataset_of
@@ -13,23 +12,6 @@ from sleepbatch.steps.report import Results
 from sleepbatch.steps.workspace import Request, Workspace, load_receipts, read_workspace
 from sleepbatch.store.lock import is_held
 from sleepbatch.store.receipts import RETRY
-
-
-@dataclass(frozen=True)
-class StepStatus:
-    done: int = 0
-    stale: dict[str, str] = field(default_factory=dict)
-    """The reason, by recording or experiment."""
-    failed: dict[str, str] = field(default_factory=dict)
-
-
-@dataclass(frozen=True)
-class Status:
-    store: str
-    source: str
-    job: str
-    steps: dict[str, StepStatus]
-    notes: list[str]
 
 
 def _single(name: str, reason: str | None) -> StepStatus:

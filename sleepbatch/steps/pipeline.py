@@ -1,12 +1,12 @@
 """The order of the steps, and what a command gives back."""
 
 from collections.abc import Collection
-from dataclasses import dataclass, field
 
 from sleepbatch.errors import SleepbatchError, UsageError, suggestion
 from sleepbatch.files import Location
 from sleepbatch.job.loading import full_key, load_job, store_options
 from sleepbatch.learning import metrics
+from sleepbatch.results import Result, Score
 from sleepbatch.steps import evaluate, predict, rank, report, train
 from sleepbatch.steps.dataset import dataset_of
 from sleepbatch.steps.recordings import describe_cohort, update_recordings
@@ -16,35 +16,22 @@ from sleepbatch.store.model import read_card
 _LEARNING = {"rank", "evaluate", "train"}
 
 
-@dataclass(frozen=True)
-class Result:
-    """What a command left in its store."""
-
-    store: str
-    recordings: int
-    """How many are usable."""
-    failed: dict[str, str]
-    """Cause and remedy, by recording."""
-    scores: list[dict[str, str | float]] = field(default_factory=list)
-    """For each up-to-date experiment, the primary first: experiment, split, accuracy, macro_f1,
-    kappa, method.
-    """
-    report: str | None = None
-    """The page, if it is up to date."""
-    synthetic: bool = False
-    did_work: bool = True
-    """False when everything was up to date."""
-
-
 def _result(space: Workspace) -> Result:
     results = report.Results(space)
-    scores: list[dict[str, str | float]] = []
+    scores: list[Score] = []
     for outcome in sorted(
         (o for o in results.outcomes if o.confusions), key=lambda o: o is not results.primary
     ):
         numbers = metrics.headline(outcome.pooled_confusion)
         scores.append(
-            {"experiment": outcome.name, "split": outcome.split, **numbers, "method": outcome.method}
+            Score(
+                experiment=outcome.name,
+                split=outcome.split,
+                accuracy=numbers["accuracy"],
+                macro_f1=numbers["macro_f1"],
+                kappa=numbers["kappa"],
+                method=outcome.method,
+            )
         )
     page = None if results.why_stale() else (space.store.root / report.PAGE).url
     return Result(
