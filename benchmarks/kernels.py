@@ -1,6 +1,6 @@
 """Feature sets and the k-NN sweep against the usual libraries, in one process on one thread.
 
-A baseline works on the whole array wherever its library offers an axis, and on one epoch a call elsewhere.
+A baseline gets the whole array if its library has an axis argument, and one epoch at a time otherwise.
 """
 
 import sys
@@ -163,7 +163,7 @@ def paper(name, baseline, epochs):
         lambda: np.column_stack(baseline(wide)), lambda: ours(job, x), 15 if epochs > 100 else 2
     )
     check = agreement(values[:: len(values) // len(expected)], expected)
-    row(f"`{name}` features, {epochs} epochs", theirs, own, 10, check)
+    row(f"`{name}` features, {epochs} epochs", theirs, own, check)
 
 
 def papers():
@@ -192,7 +192,6 @@ def against_yasa():
         "YASA's features and context, 3 channels, 1,000 epochs",
         theirs,
         own,
-        8,
         agreement(compute(same, 100.0, [FEATURES[n] for n in names]), columns),
     )
 
@@ -231,6 +230,5 @@ def knn_sweep():
         "k-NN sweep: 10 K × 3 distances × 10 folds",
         theirs,
         own,
-        5,
         f"accuracies differ by at most {np.abs(found - expected).max():.4f}",
     )

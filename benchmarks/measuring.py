@@ -1,4 +1,4 @@
-"""What the benchmarks share: where the data is, and how a command's time and memory are taken."""
+"""What the benchmarks share: where the data is, and how a command's time and memory are measured."""
 
 import os
 import subprocess
@@ -27,14 +27,14 @@ class Cost(NamedTuple):
 
 
 def _peak_mb(process):
-    """The kernel's own high-water mark, which sampling cannot miss. Linux only."""
+    """Read the peak memory that Linux itself records, so that a short peak between samples is not missed."""
     with suppress(OSError, IndexError):
         return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
     return 0.0
 
 
 def measure(*arguments):
-    """Run Python with these arguments, start-up included."""
+    """Run Python with these arguments, and return its time and memory. Start-up is included."""
     started, client, worker = time.perf_counter(), 0.0, 0.0
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen(
@@ -59,7 +59,10 @@ def sleepbatch(*arguments, **settings):
 
 
 def race(baseline, ours, rounds):
-    """Each one's result and least time. They take turns, so that a busy spell of the machine hits both."""
+    """Return the results of both functions, then the shortest time of each.
+
+    The two take turns, so that a period of load on the machine affects both.
+    """
     results, times = [None, None], [[], []]
     for _ in range(rounds):
         for side, function in enumerate((baseline, ours)):
@@ -73,8 +76,8 @@ def size_of(folder, pattern="*"):
     return sum(path.stat().st_size for path in Path(folder).rglob(pattern) if path.is_file())
 
 
-def row(work, baseline, ours, target, detail):
+def row(work, baseline, ours, detail):
     print(
-        f"| {work} | {baseline:.3g} s | {ours:.3g} s | {baseline / ours:.1f} × | {target} × | {detail} |",
+        f"| {work} | {baseline:.3g} s | {ours:.3g} s | {baseline / ours:.1f} × | {detail} |",
         flush=True,
     )

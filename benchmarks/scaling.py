@@ -1,4 +1,4 @@
-"""How time and memory grow: with recordings, workers and length, and past the workers' memory.
+"""Measure how time and memory grow with recordings, workers and length, and beyond the workers' memory.
 
 python benchmarks/scaling.py --twin FOLDER [recordings] [workers] [length] [memory]
 """
@@ -16,7 +16,7 @@ from measuring import ROOT, measure, size_of, sleepbatch
 sys.path.append(str(ROOT / "tests"))
 from builders import tal, write_edf
 
-# Conversion and features as `run` does them: one task chain a recording, on one cluster.
+# Conversion and features as `run` does them: one task for each recording, on one cluster.
 CHAIN = """
 import sys
 from sleepbatch.steps.pipeline import run_steps

@@ -1,8 +1,9 @@
-"""Every row of the speed table in docs/performance.md, each in the same run as its baseline.
+"""Measure every row of the speed table in docs/performance.md, each in the same run as its baseline.
 
     python benchmarks/speed.py --twin FOLDER [kernels] [features] [whole] [full] [size]
 
-FOLDER is a full-size synthetic twin of Sleep-EDF. Its scores show only that two programs agree.
+FOLDER is a twin of Sleep-EDF: its real names, sizes and hypnograms, with synthetic signals. Scores on it
+show only that two programs agree.
 """
 
 import argparse
@@ -18,8 +19,9 @@ from measuring import DATA, measure, row, size_of, sleepbatch
 from threadpoolctl import threadpool_limits
 
 SCRIPT = Path(__file__).with_name("mne_yasa_script.py")
-# The two sides filter differently, so their results are close and not equal.
-LEAST_CORRELATION, LEAST_EQUAL_PREDICTIONS = 0.98, 0.95
+# The two sides filter differently, so their results are close but not equal.
+MIN_CORRELATION = 0.98
+MIN_EQUAL_PREDICTIONS = 0.95
 PUBLISHED_COUNTS = {
     "cassette": [65951, 21522, 69132, 13039, 25835],
     "telemetry": [4203, 3653, 19851, 6415, 8349],
@@ -48,7 +50,7 @@ def joined(theirs, ours):
 
 
 def features(twin, scratch):
-    """The median of three rounds: our side is so short that one busy spell of the machine can double it."""
+    """Report the median of three rounds, because our time is so short that other load can double it."""
     rounds = []
     for _ in range(3):
         shutil.rmtree(scratch / "store", ignore_errors=True)
@@ -63,15 +65,13 @@ def features(twin, scratch):
     both = joined(scratch / "theirs.parquet", scratch / "store/features")
     shared = ("eeg_std", "eeg_alpha", "eeg_sigma", "eeg_higuchi", "eog_iqr")
     least = np.min([both[name].corr(both[f"{name}_theirs"]) for name in shared])
-    if not least >= LEAST_CORRELATION:
+    if not least >= MIN_CORRELATION:
         raise SystemExit(f"A shared feature correlates with the baseline's at only {least:.3f}.")
     detail = (
         f"shared features correlate at {least:.3f} or more; baseline {theirs}; convert {steps[0]}; "
         f"features {steps[1]}; the rounds gave {ratios}"
     )
-    row(
-        "`convert` then `features`, 20 nights", theirs.seconds, sum(step.seconds for step in steps), 4, detail
-    )
+    row("`convert` then `features`, 20 nights", theirs.seconds, sum(step.seconds for step in steps), detail)
 
 
 def whole(twin, scratch):
@@ -89,19 +89,18 @@ def whole(twin, scratch):
     )
     both = joined(scratch / "theirs.parquet", scratch / "store/predictions")
     same = (both["predicted"].map(["W", "N1", "N2", "N3", "R"].index) == both["predicted_theirs"]).mean()
-    if not same >= LEAST_EQUAL_PREDICTIONS:
+    if not same >= MIN_EQUAL_PREDICTIONS:
         raise SystemExit(f"Only {same:.1%} of the predictions agree.")
     row(
         "The whole run, 39 nights",
         theirs.seconds,
         ours.seconds,
-        1.5,
         f"{same:.1%} of {len(both):,} predictions agree; baseline {theirs}; ours {ours}",
     )
 
 
 def plain_io(twin, written, scratch):
-    """Seconds to read every source byte, and to write as many bytes as the store holds."""
+    """Return the seconds to read every source file, and to write as many bytes as the store holds."""
     started = time.perf_counter()
     for path in twin.rglob("*.edf"):
         path.read_bytes()
@@ -137,7 +136,6 @@ def full(twin, scratch):
         "A rerun of the full twin",
         sum(step.seconds for step in steps.values()),
         again.seconds,
-        50,
         f"{scored['recording'].nunique()} nights; trimmed counts equal the published ones; ours {again}",
     )
     for name, cost in steps.items():
@@ -153,7 +151,7 @@ def size(twin, scratch):
     sleepbatch("convert", DATA / "ucddb", "--out", scratch / "store")
     print(
         "Size of epochs/ on ucddb over the EDF files: "
-        f"{size_of(scratch / 'store/epochs') / size_of(DATA / 'ucddb', '*.rec'):.2f} (target 0.7)"
+        f"{size_of(scratch / 'store/epochs') / size_of(DATA / 'ucddb', '*.rec'):.2f}"
     )
     print(f"sleepbatch --help: {min(measure('-m', 'sleepbatch', '--help').seconds for _ in range(3)):.2f} s")
 
@@ -165,11 +163,11 @@ if __name__ == "__main__":
     parser.add_argument("rows", nargs="*", default=list(rows))
     arguments = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        # Both sides compile and cache their kernels on first use, which is not what is measured.
+        # Both sides compile and cache their kernels on first use. That must not be in the measured time.
         sleepbatch("convert", arguments.twin, "--out", folder, include="SC4001|ST7011")
         sleepbatch("features", folder)
         measure(SCRIPT, arguments.twin, "SC4001", Path(folder, "warm"), "features")
-    print("| Work | Baseline | Ours | Ratio | Target | Check |\n|---|---|---|---|---|---|")
+    print("| Work | Baseline | Ours | Ratio | Check |\n|---|---|---|---|---|")
     for name in arguments.rows:
         with tempfile.TemporaryDirectory() as folder:
             rows[name](arguments.twin, Path(folder))

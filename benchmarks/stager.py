@@ -1,4 +1,4 @@
-"""The default stager beside YASA's recipe on the real feature table, and what each part adds.
+"""Compare the default stager with YASA's recipe on the real feature table, and show what each part adds.
 
 python benchmarks/stager.py STORE
 """

@@ -1,23 +1,23 @@
-"""The errors that sleepbatch raises on purpose. Each message gives the cause and the remedy."""
+"""The errors that sleepbatch raises on purpose. Each message names the file, the cause and the remedy."""
 
 from collections.abc import Iterable
 from difflib import get_close_matches
 
 
 class SleepbatchError(Exception):
-    """The work could not be done. Exit status 1."""
+    """The work could not be done. The command line then exits with status 1."""
 
 
 class UsageError(SleepbatchError):
-    """The command or the job is wrong. Exit status 2."""
+    """An argument or the job is wrong. The command line then exits with status 2."""
 
 
 class InputError(SleepbatchError):
-    """A file cannot be used as it is. In a cohort, only its own recording fails."""
+    """A file cannot be used as it is. In a cohort, only the recording that it belongs to fails."""
 
 
 class StorageError(SleepbatchError):
-    """Storage failed. This says nothing about a recording, so it is never remembered as its fault."""
+    """The disk or the bucket failed. This stops the run, and no recording is marked as failed."""
 
 
 def suggestion(wrong: str, choices: Iterable[str]) -> str:
@@ -38,4 +38,6 @@ def abbreviate(names: Iterable[str], limit: int = 6) -> str:
 
 def counted(count: int, noun: str) -> str:
     """Write a count with its noun, such as "1 night" or "1,200 nights"."""
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
+    if count == 1:
+        return f"1 {noun}"
+    return f"{count:,} {noun}s"

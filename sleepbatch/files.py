@@ -1,4 +1,4 @@
-"""One way to reach a file, on local disk or in a bucket."""
+"""Read and write files in the same way on a local disk and in a bucket."""
 
 import errno
 import os
@@ -17,20 +17,24 @@ from sleepbatch.errors import SleepbatchError, StorageError, UsageError
 
 MISSING_STAMP = "missing"
 _SECRET_NAME = re.compile("SECRET|TOKEN|PASSWORD|ACCESS_KEY")
+# The "user:password@" of a URL, or the value of a signature, credential or token in its query.
+_SECRET_IN_URL = re.compile(r"(?<=://)[^/\s]*@|(?i:(?<=signature=)|(?<=credential=)|(?<=token=))[^&\s]+")
+# A URL with a user name, with a password that contains a slash, or with a query.
+_URL_WITH_CREDENTIALS = re.compile(r"://[^/]*@|://[^/:]*:[^/]*[^\d/].*@|\?")
 
 
 class FileInfo(NamedTuple):
     size: int
     stamp: str
-    """Changes whenever the content may have."""
+    """A text that changes whenever the content may have changed. Stores keep it, so its form is fixed."""
 
 
 def without_secrets(text: str) -> str:
-    """Blank out credentials that a server or a library has put in a message."""
+    """Replace with *** any credential that a server or a library has put in a message."""
     for name, value in os.environ.items():
         if len(value) >= 8 and _SECRET_NAME.search(name):
             text = text.replace(value, "***")
-    return re.sub(r"(?<=://)[^/\s]*@|(?i:(?<=signature=)|(?<=credential=)|(?<=token=))[^&\s]+", "***", text)
+    return _SECRET_IN_URL.sub("***", text)
 
 
 def size_in_stamp(stamp: str) -> int:
@@ -47,13 +51,13 @@ def _local_info(path: str) -> FileInfo:
 
 def _remote_info(details: dict[str, Any]) -> FileInfo:
     names = ("ETag", "etag", "md5Hash", "LastModified", "last_modified", "mtime", "created")
-    mark = next((details[name] for name in names if details.get(name)), "")
-    return FileInfo(details["size"], f"{details['size']}:{mark}")
+    version = next((details[name] for name in names if details.get(name)), "")
+    return FileInfo(details["size"], f"{details['size']}:{version}")
 
 
 @dataclass(frozen=True)
 class Location:
-    """A path or URL and how to reach it. It holds no credential, so it is safe as a task's argument."""
+    """A path or URL, with the options to reach it. It holds no credential, so tasks may be given it."""
 
     url: str
     anonymous: bool = False
@@ -63,11 +67,15 @@ class Location:
 
     @classmethod
     def of(cls, place: str | os.PathLike[str], **options: Any) -> "Location":
+        """Make a Location from a path or URL that the user gave. A local path becomes absolute."""
         url = os.fspath(place).removeprefix("file://")
         if "://" not in url:
             return cls(Path(os.path.abspath(os.path.expanduser(url))).as_posix(), **options)
-        if re.search(r"://[^/]*@|://[^/:]*:[^/]*[^\d/].*@|\?", url):
-            raise UsageError("A URL must not hold credentials. Put them in the environment or in a profile.")
+        if _URL_WITH_CREDENTIALS.search(url):
+            raise UsageError(
+                "A URL must not contain credentials or a query (?…). "
+                "Put credentials in environment variables or in an AWS profile."
+            )
         return cls(url.rstrip("/"), **options)
 
     def __str__(self) -> str:
@@ -77,6 +85,7 @@ class Location:
         return self.at(f"{self.url.rstrip('/')}/{relative}")
 
     def at(self, url: str) -> "Location":
+        """Return another URL with the same storage options."""
         return replace(self, url=url)
 
     @property
@@ -93,6 +102,7 @@ class Location:
 
     @property
     def storage_options(self) -> dict[str, Any]:
+        """The options to pass to fsspec."""
         if not self.url.startswith(("s3://", "s3a://")):
             return {}
         chosen = {"profile": self.profile, "endpoint_url": self.endpoint}
@@ -100,21 +110,21 @@ class Location:
         return {name: value for name, value in chosen.items() if value} | {
             "anon": self.anonymous,
             "client_kwargs": {"region_name": self.region} if self.region else {},
-            # The cache never expires, so other workers' files would look missing.
+            # Cached listings never expire, so files that other workers write would seem to be missing.
             "use_listings_cache": False,
             "config_kwargs": {
                 "retries": {"total_max_attempts": attempts, "mode": "standard"},
-                # Some servers send the whole object's checksum with a part of it.
+                # Some servers send the whole object's checksum even when only a range was requested.
                 "response_checksum_validation": "when_required",
             },
         }
 
-    def _resolve(self) -> tuple[Any, str]:
+    def _filesystem_and_path(self) -> tuple[fsspec.AbstractFileSystem, str]:
         return fsspec.core.url_to_fs(self.url, **self.storage_options)
 
     @contextmanager
     def failing_as_storage(self, action: str) -> Iterator[None]:
-        """Turn any failure into a StorageError, except that of reading a file which is not there."""
+        """Turn any failure into a StorageError. A missing file stays a FileNotFoundError, unless writing."""
         try:
             yield
         except (SleepbatchError, MemoryError):
@@ -137,65 +147,75 @@ class Location:
             raise StorageError(message) from None
 
     def info(self) -> FileInfo | None:
-        """The file's size and stamp; None for a folder or for nothing."""
+        """Return the file's size and stamp, or None if this is a folder or does not exist."""
         with suppress(FileNotFoundError), self.failing_as_storage("read"):
             if self.is_local:
                 return None if os.path.isdir(self.url) else _local_info(self.url)
-            fs, path = self._resolve()
+            fs, path = self._filesystem_and_path()
             details = fs.info(path)
             return _remote_info(details) if details["type"] == "file" else None
         return None
 
     def listing(self, *, recursive: bool = True) -> dict[str, FileInfo]:
-        """Every file below this folder, by relative path. A missing folder is empty."""
+        """Return every file below this folder, by relative path. A missing folder counts as empty."""
         with suppress(FileNotFoundError), self.failing_as_storage("list"):
             if self.is_local:
                 return dict(sorted(_walk(self.url, "", recursive, set())))
-            fs, path = self._resolve()
+            fs, path = self._filesystem_and_path()
             found = fs.find(path, detail=True).values() if recursive else fs.ls(path, detail=True)
-            files = [d for d in found if d["type"] == "file" and not d["name"].endswith("/")]
-            return dict(sorted((d["name"][len(path) :].lstrip("/"), _remote_info(d)) for d in files))
+            files = {}
+            for details in found:
+                if details["type"] == "file" and not details["name"].endswith("/"):
+                    relative = details["name"][len(path) :].lstrip("/")
+                    files[relative] = _remote_info(details)
+            return dict(sorted(files.items()))
         return {}
 
     def read(self, length: int | None = None) -> bytes:
-        """The whole file, or its first `length` bytes."""
+        """Read the whole file, or its first `length` bytes."""
         with self.failing_as_storage("read"):
             if self.is_local:
                 with open(self.url, "rb") as file:
                     return file.read(length)
-            fs, path = self._resolve()
+            fs, path = self._filesystem_and_path()
             return fs.cat_file(path, start=0, end=length) if length else fs.cat_file(path)
 
     def read_many(self, relatives: Sequence[str]) -> list[bytes]:
-        """Small files below this folder, fetched side by side."""
+        """Read many small files below this folder. From a bucket, they are fetched concurrently."""
         if self.is_local or not relatives:
             return [(self / relative).read() for relative in relatives]
         with self.failing_as_storage("read"):
-            fs, path = self._resolve()
-            nothing = [None] * len(relatives)
-            found = fs.cat_ranges([f"{path}/{relative}" for relative in relatives], nothing, nothing)
-            for failure in (item for item in found if isinstance(item, Exception)):
-                raise failure
-            return found
+            fs, path = self._filesystem_and_path()
+            paths = [f"{path}/{relative}" for relative in relatives]
+            no_limits = [None] * len(paths)
+            contents = fs.cat_ranges(paths, no_limits, no_limits)
+            # fsspec returns an exception in place of the content of a file that it could not read.
+            for content in contents:
+                if isinstance(content, Exception):
+                    raise content
+            return contents
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
         with self.failing_as_storage("read"):
-            fs, path = self._resolve()
+            fs, path = self._filesystem_and_path()
             file = fs.open(path, "rb")
         with file:
             yield file
 
     def download(self, target: Path) -> None:
         with self.failing_as_storage("read"):
-            fs, path = self._resolve()
+            fs, path = self._filesystem_and_path()
             fs.get_file(path, str(target))
 
     def write(self, content: bytes, scratch: "Location | None" = None) -> None:
-        """Replace the file whole or not at all. Local bytes wait in `scratch`, by default beside it."""
+        """Replace the file atomically.
+
+        A local file is first written to the folder `scratch`, by default its own folder, and then renamed.
+        """
         with self.failing_as_storage("write"):
             if not self.is_local:
-                fs, path = self._resolve()
+                fs, path = self._filesystem_and_path()
                 fs.pipe_file(path, content)
                 return
             draft = Path((scratch or self.parent).url, f".{uuid.uuid4().hex}")
@@ -207,19 +227,19 @@ class Location:
                 draft.unlink(missing_ok=True)
 
     def publish(self, finished: Path) -> None:
-        """Move a finished local file here, or upload it. Either appears whole or not at all."""
+        """Move or upload a finished local file to this location, atomically."""
         with self.failing_as_storage("write"):
             if self.is_local:
                 os.makedirs(self.parent.url, exist_ok=True)
                 os.replace(finished, self.url)
             else:
-                fs, path = self._resolve()
+                fs, path = self._filesystem_and_path()
                 fs.put_file(str(finished), path)
 
     def remove(self) -> None:
         """Delete the file, if it is there."""
         with suppress(FileNotFoundError), self.failing_as_storage("remove"):
-            fs, path = self._resolve()
+            fs, path = self._filesystem_and_path()
             fs.rm_file(path)
 
     def remove_empty_folders(self) -> None:
@@ -234,15 +254,15 @@ class Location:
             shutil.rmtree(self.url, ignore_errors=True)
 
 
-def _walk(folder: str, prefix: str, recursive: bool, above: set[str]) -> Iterator[tuple[str, FileInfo]]:
-    """Follows links, as cohorts are often put together from them, but never round a loop."""
-    above = above | {os.path.realpath(folder)}
+def _walk(folder: str, prefix: str, recursive: bool, ancestors: set[str]) -> Iterator[tuple[str, FileInfo]]:
+    """List a local folder. Symbolic links are followed, since cohorts often use them, unless they loop."""
+    ancestors = ancestors | {os.path.realpath(folder)}
     for entry in list(os.scandir(folder)):
         if not entry.is_dir():
             try:
                 yield prefix + entry.name, _local_info(entry.path)
             except FileNotFoundError:
                 yield prefix + entry.name, FileInfo(0, MISSING_STAMP)
-        elif recursive and entry.name != ".git" and os.path.realpath(entry.path) not in above:
+        elif recursive and entry.name != ".git" and os.path.realpath(entry.path) not in ancestors:
             with suppress(FileNotFoundError):
-                yield from _walk(entry.path, f"{prefix}{entry.name}/", True, above)
+                yield from _walk(entry.path, f"{prefix}{entry.name}/", True, ancestors)

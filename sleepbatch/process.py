@@ -1,4 +1,7 @@
-"""The command line may change its process. In a user's program, we leave it as we found it."""
+"""Settings that affect the whole process.
+
+Only the command line changes them. When sleepbatch is imported into a user's program, they stay as they are.
+"""
 
 import atexit
 import gc
@@ -8,28 +11,31 @@ import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 
-_ours = False
+_is_command_line = False
 
 
 def take_over() -> None:
-    global _ours
-    _ours = True
+    """Set up this process for the command line."""
+    global _is_command_line
+    _is_command_line = True
     # A batch system's SIGTERM stops the run as Ctrl-C does.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    # A name that the terminal cannot show stops nothing.
+    # A file name that the terminal cannot display must not raise an error.
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    # Looking for garbage among modules takes half a second at the start, and as long at the end.
+    # Garbage collection over the imported modules would cost half a second at the start, and again at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
 
 
 def is_ours() -> bool:
-    return _ours
+    """Return True in the command line's process, and False in a user's program."""
+    return _is_command_line
 
 
 @contextmanager
 def variables_restored(names: Collection[str]) -> Iterator[None]:
+    """Restore these environment variables when the block ends."""
     before = {name: os.environ[name] for name in names if name in os.environ}
     try:
         yield

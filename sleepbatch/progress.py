@@ -1,22 +1,23 @@
-"""How the steps tell a listener what they are doing."""
+"""How the steps report their progress, without knowing where it is shown."""
 
 import logging
 from contextvars import ContextVar
 
 
 class Progress:
-    """Sends notes to the "sleepbatch" logger. The terminal overrides these methods."""
+    """Receives progress. This base class logs notes and ignores the rest; `terminal` has subclasses."""
 
     def note(self, text: str) -> None:
-        """Something that the user should know."""
+        """Tell the user something."""
         logging.getLogger("sleepbatch").info(text)
 
     def start(self, step: str, total: int) -> None:
-        """A step begins, with `total` units of work."""
+        """Report that a step of `total` tasks begins."""
 
     def advance(self, step: str) -> None:
-        """One unit of a step has ended."""
+        """Report that one task of a step has ended."""
 
 
 _LOGGING = Progress()
 LISTENER = ContextVar("listener", default=_LOGGING)
+"""The Progress that the public functions report to. The command line sets it."""

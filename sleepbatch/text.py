@@ -5,10 +5,18 @@ import unicodedata
 
 
 def plain(text: str) -> str:
-    """Lower case without accents."""
-    return "".join(c for c in unicodedata.normalize("NFKD", text.casefold()) if not unicodedata.combining(c))
+    """Return the text in lower case and without accents."""
+    decomposed = unicodedata.normalize("NFKD", text.casefold())
+    return "".join(character for character in decomposed if not unicodedata.combining(character))
 
 
 def without_names(note: str) -> str:
     """Cut capitalised words and long numbers to their first character, as they may identify a person."""
-    return re.sub(r"[^\W_]+", lambda m: m[0] if m[0].islower() or len(m[0]) < 3 else f"{m[0][0]}…", note)
+
+    def shorten(match: re.Match[str]) -> str:
+        word = match[0]
+        if word.islower() or len(word) < 3:
+            return word
+        return f"{word[0]}…"
+
+    return re.sub(r"[^\W_]+", shorten, note)

@@ -1,1 +1,1 @@
-"""Where tasks run."""
+"""Start or connect to a Dask cluster, and run tasks on it."""

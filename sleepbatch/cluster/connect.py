@@ -1,15 +1,15 @@
-"""A Dask client for a local cluster, a scheduler's address or any cluster class."""
+"""Make a Dask client for a local cluster, a running scheduler or any Dask cluster class."""
 
 import logging
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from importlib import import_module
-from typing import Any
 
 import dask
 from distributed import Client, LocalCluster, Security
+from distributed.deploy import Cluster as DaskCluster
 from distributed.system import MEMORY_LIMIT
 
 from sleepbatch.errors import SleepbatchError, UsageError
@@ -21,7 +21,7 @@ from sleepbatch.process import variables_restored
 _LOOPBACK = {
     "host": "127.0.0.1",
     "dashboard_address": "127.0.0.1:0",
-    # A worker's own dashboard would cost it a second. Without one, its HTTP server binds to the host.
+    # A worker's own dashboard takes a second to start. Without one, its HTTP server listens on `host`.
     "worker_dashboard_address": None,
 }
 _LEAVE_CTRL_C_TO_THE_CLIENT = """
@@ -29,21 +29,21 @@ import signal, threading
 if threading.current_thread() is threading.main_thread():
     signal.signal(signal.SIGINT, signal.SIG_IGN)
 """
-_FAULTS = {
-    # A recording that kills its worker is then found out after two deaths rather than four.
+_FAULT_TOLERANCE = {
+    # A recording that kills its worker is then identified after two deaths instead of four.
     "distributed.scheduler.allowed-failures": 1,
-    # Dask closes for good a worker that is absent this long after a death, even if just restarting again.
+    # Dask permanently closes a worker that is absent for this long, even if it is only restarting.
     "distributed.deploy.lost-worker-timeout": "365d",
 }
 _CONNECT_TIMEOUT = "10s"
-_MEMORY_A_WORKER = 3 * 2**30
+_MIN_BYTES_PER_WORKER = 3 * 2**30
 
 
 @contextmanager
 def _without_main_script() -> Iterator[None]:
-    """New processes run the user's script again if they can find it. Ours need nothing from it."""
+    """Hide the user's script, which each new process would otherwise run again. Workers do not need it."""
     main = vars(sys.modules["__main__"])
-    hidden: dict[str, Any] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
+    hidden: dict[str, object] = {name: main.pop(name) for name in ("__file__", "__spec__") if name in main}
     main["__spec__"] = None
     try:
         yield
@@ -52,8 +52,8 @@ def _without_main_script() -> Iterator[None]:
 
 
 @contextmanager
-def _quiet_shutdown() -> Iterator[None]:
-    """Dask logs each lost worker and cancelled task at length. We report what matters in a line."""
+def _without_dask_logs() -> Iterator[None]:
+    """Silence Dask's long logs of lost workers and cancelled tasks. The runner reports them in one line."""
     logger = logging.getLogger("distributed")
     level = logger.level
     logger.setLevel(logging.CRITICAL)
@@ -63,21 +63,18 @@ def _quiet_shutdown() -> Iterator[None]:
         logger.setLevel(level)
 
 
-def _local(
-    stack: ExitStack, workers: int | None, options: dict[str, Any], config: dict[str, str]
+def _start_local_cluster(
+    stack: ExitStack, workers: int | None, options: dict[str, object], config: dict[str, str]
 ) -> LocalCluster:
     stack.enter_context(_without_main_script())
-    stack.enter_context(_quiet_shutdown())
-    stack.enter_context(dask.config.set(_FAULTS | config))
-    # Dask sets its workers' variables in this process, where the user's later programs would get them.
+    stack.enter_context(_without_dask_logs())
+    stack.enter_context(dask.config.set(_FAULT_TOLERANCE | config))
+    # Dask sets its workers' environment variables in this process too. The user's program must not keep them.
     names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
     stack.enter_context(variables_restored(names))
-    count = (
-        workers
-        or options.get("n_workers")
-        or max(min(dask.system.CPU_COUNT, MEMORY_LIMIT // _MEMORY_A_WORKER), 1)
-    )
-    settings = {
+    default_count = max(min(dask.system.CPU_COUNT, MEMORY_LIMIT // _MIN_BYTES_PER_WORKER), 1)
+    count = workers or options.get("n_workers") or default_count
+    defaults = {
         "threads_per_worker": 1,
         "memory_limit": MEMORY_LIMIT // count,
         "silence_logs": logging.CRITICAL,
@@ -85,47 +82,60 @@ def _local(
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*(Port|Couldn't detect a suitable IP)")
-        return LocalCluster(**(settings | options | _LOOPBACK | {"n_workers": count}))
+        return LocalCluster(**(defaults | options | _LOOPBACK | {"n_workers": count}))
 
 
-def _from_class(name: str, workers: int | None, options: dict[str, Any]) -> Any:
+def _start_cluster_of_class(name: str, workers: int | None, options: Mapping[str, object]) -> DaskCluster:
     module, _, attribute = name.rpartition(".")
     try:
-        kind = getattr(import_module(module), attribute)
+        cluster_class = getattr(import_module(module), attribute)
     except (ImportError, AttributeError, ValueError) as error:
         raise UsageError(
             f"cluster.class: cannot import {name} ({error}). Install its package, or correct the name."
         ) from None
-    cluster = kind(**options)
+    cluster = cluster_class(**options)
     if workers:
         cluster.scale(workers)
     return cluster
 
 
+def _security(settings: Cluster) -> Security | None:
+    if not settings.tls_ca_file:
+        return None
+    return Security(
+        tls_ca_file=settings.tls_ca_file,
+        tls_client_cert=settings.tls_cert,
+        tls_client_key=settings.tls_key,
+        require_encryption=True,
+    )
+
+
 def connect(
     stack: ExitStack, settings: Cluster, workers: int | None, scheduler: str | None, local: dict[str, str]
 ) -> Client:
-    """Whatever is started here is stopped by `stack`. `local` has Dask's settings if the cluster is local."""
+    """Return a connected client. Closing `stack` stops whatever is started here.
+
+    `local` holds Dask's settings for a local cluster, and is empty for any other cluster.
+    """
     try:
         if scheduler:
-            files = (settings.tls_ca_file, settings.tls_cert, settings.tls_key)
-            tls = dict(zip(("tls_ca_file", "tls_client_cert", "tls_client_key"), files, strict=True))
-            security = Security(**tls, require_encryption=True) if settings.tls_ca_file else None
             return stack.enter_context(
-                Client(scheduler, security=security, timeout=_CONNECT_TIMEOUT, set_as_default=False)
+                Client(
+                    scheduler, security=_security(settings), timeout=_CONNECT_TIMEOUT, set_as_default=False
+                )
             )
-        cluster = (
-            _local(stack, workers, settings.options, local)
-            if local
-            else _from_class(str(settings.class_), workers, settings.options)
-        )
+        if local:
+            cluster = _start_local_cluster(stack, workers, settings.options, local)
+        else:
+            cluster = _start_cluster_of_class(str(settings.class_), workers, settings.options)
         stack.callback(cluster.close)
         return stack.enter_context(Client(cluster, set_as_default=False))
     except (OSError, TypeError, ValueError, RuntimeError) as error:
-        what = f"reach the scheduler at {scheduler}" if scheduler else "start the cluster"
-        remedy = (
-            "Check that it runs, and cluster.tls_* for a tls:// address"
-            if scheduler
-            else "Check cluster.options"
-        )
-        raise SleepbatchError(without_secrets(f"Cannot {what}: {error}. {remedy}.")) from None
+        if scheduler:
+            message = (
+                f"Cannot reach the scheduler at {scheduler}: {error}. Check that it is running. "
+                "For a tls:// address, also check cluster.tls_ca_file, cluster.tls_cert and cluster.tls_key."
+            )
+        else:
+            message = f"Cannot start the cluster: {error}. Check the setting cluster.options."
+        raise SleepbatchError(without_secrets(message)) from None

@@ -7,15 +7,15 @@ from multiprocessing import forkserver
 
 from sleepbatch.process import is_ours, variables_restored
 
-# What Dask sets before it starts a worker. A fork must have it before its libraries load.
+# Dask sets these before it starts a worker. The fork server needs them earlier, before it loads libraries.
 _WORKER_ENVIRONMENT = {
     "MKL_NUM_THREADS": "1",
     "OMP_NUM_THREADS": "1",
     "OPENBLAS_NUM_THREADS": "1",
     "PYTHONHASHSEED": "6640",
 }
-# With Dask's own setting glibc returns every array to the system, and each new one faults its pages in again.
-# These keep a night's arrays for the next night, and still return a fit's large matrices.
+# With Dask's own setting, glibc returns every freed array to the system, so each new array causes page
+# faults. With these, a night's arrays are reused for the next night, and a fit's large matrices are returned.
 _KEEP_PAGES = {
     "ARROW_DEFAULT_MEMORY_POOL": "system",
     "MALLOC_ARENA_MAX": "1",
@@ -26,12 +26,12 @@ _RETURN_PAGES = {"MALLOC_TRIM_THRESHOLD_": str(2**16)}
 
 
 def prepare_workers(modules: Sequence[str], options: Mapping[str, object]) -> dict[str, str]:
-    """The Dask settings for a local cluster with these options, whose workers will need `modules`."""
-    # A worker with a limit of the user's may be small, and cannot spare what glibc would hold back.
+    """Start the fork server with `modules` loaded, if possible. Return the local cluster's Dask settings."""
+    # If the user has set a memory limit, it may be too low to let glibc keep freed memory.
     malloc = _RETURN_PAGES if "memory_limit" in options else _KEEP_PAGES
     settings = {f"distributed.nanny.pre-spawn-environ.{name}": value for name, value in malloc.items()}
-    # A process has one fork server, which keeps the environment that it started with. So a user's
-    # program cannot share it. Only on Linux are the libraries safe to fork.
+    # A process has only one fork server, which keeps the environment that it started with. So we do not
+    # start it inside a user's program, which may need its own. Our libraries are safe to fork only on Linux.
     if is_ours() and sys.platform == "linux" and _start_server(modules, _WORKER_ENVIRONMENT | malloc):
         settings["distributed.worker.multiprocessing-method"] = "forkserver"
     return settings
@@ -46,5 +46,6 @@ def _start_server(modules: Sequence[str], environment: Mapping[str, str]) -> boo
         try:
             forkserver.ensure_running()
         except OSError:
-            return False  # Its socket's path is too long, say. Workers then start afresh.
+            # For example, its socket's path is too long. Workers then start as new processes.
+            return False
     return True

@@ -1,4 +1,6 @@
-"""Run tasks and watch over them. No cluster starts until there is a task."""
+"""Run tasks on a Dask cluster, and handle lost workers. No cluster starts until there is a task."""
+
+from __future__ import annotations
 
 import hashlib
 import itertools
@@ -10,7 +12,7 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from sleepbatch.cluster.forking import prepare_workers
 from sleepbatch.errors import SleepbatchError, StorageError, UsageError
@@ -19,28 +21,32 @@ from sleepbatch.job.settings import Cluster
 from sleepbatch.progress import Progress
 from sleepbatch.version import __version__
 
+if TYPE_CHECKING:
+    from distributed import Client, Future
+
 T = TypeVar("T")
-_SAME_CODE = "Install the same sleepbatch on the client and on every worker."
+_INSTALL_SAME_VERSION = "Install the same sleepbatch on the client and on every worker."
 
 
 @cache
 def code_version() -> str:
-    """The version with a checksum of the code, as two installs from git can share a version number."""
+    """Return the version with a checksum of the code. Two installs from git can share a version number."""
     files = sorted(Path(__file__).parent.parent.rglob("*.py"))
     code = b"".join(file.read_bytes().replace(b"\r\n", b"\n") for file in files)
     return f"{__version__}+{hashlib.sha256(code).hexdigest()[:8]}"
 
 
-def _on_worker(version: str, task: Callable[..., T], *inputs: Any) -> T:
-    """Checked with every task, because a worker may join at any time."""
+def _on_worker(version: str, task: Callable[..., T], *inputs: object) -> T:
+    """Run a task if this worker has the client's code. Each task checks, as workers can join later."""
     if code_version() != version:
         raise SleepbatchError(
-            f"A worker has sleepbatch {code_version()}, and the client has {version}. {_SAME_CODE}"
+            f"A worker has sleepbatch {code_version()}, and the client has {version}. {_INSTALL_SAME_VERSION}"
         )
     return task(*inputs)
 
 
 def _reach(files: Sequence[Location]) -> None:
+    """Check that the worker on which this runs can see these files."""
     for file in files:
         if file.info() is None:
             raise StorageError(
@@ -50,7 +56,7 @@ def _reach(files: Sequence[Location]) -> None:
 
 
 def worker_memory() -> float:
-    """The bytes that one task may count on, where this runs."""
+    """Return the bytes of memory that one task may use on this worker, or infinity if there is no limit."""
     from distributed import get_worker
 
     with suppress(ValueError):
@@ -61,27 +67,34 @@ def worker_memory() -> float:
 
 @dataclass
 class Runner:
+    """Submits the tasks of one command, and waits for them."""
+
     settings: Cluster
     progress: Progress
     workers: int | None = None
     scheduler: str | None = None
-    given: Any = None
+    given: Client | None = None
     """The user's own Dask client, which is left open."""
     must_reach: list[Location] = field(default_factory=list)
+    """Files that the workers of a cluster that is not our own must be able to see."""
     will_import: list[str] = field(default_factory=list)
     """Modules that the first tasks need, which local workers can load while the cluster starts."""
     stack: ExitStack = field(default_factory=ExitStack)
-    _client: Any = None
-    _live: set[Any] = field(default_factory=set)
+    """Closing this cancels the unfinished tasks, and stops a cluster that the runner has started."""
+    _client: Client = None
+    _unfinished: set[Future] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         if sum(choice is not None for choice in (self.workers, self.scheduler, self.given)) > 1:
-            raise UsageError("Give only one of workers, scheduler and client.")
+            raise UsageError(
+                "Give only one of --workers and --scheduler (in Python: workers, scheduler and client)."
+            )
         if self.workers is not None and self.workers < 1:
-            raise UsageError("--workers must be 1 or more.")
+            raise UsageError(f"--workers must be 1 or more, not {self.workers}.")
 
     @property
-    def client(self) -> Any:
+    def client(self) -> Client:
+        """The Dask client. The first use starts the cluster or connects to it."""
         if self._client is None:
             self._client = self.given or self._connect()
             self.stack.callback(self._cancel)
@@ -94,24 +107,26 @@ class Runner:
     def has_started(self) -> bool:
         return self._client is not None
 
-    def _connect(self) -> Any:
-        kind = self.settings.class_
-        local = not self.scheduler and (kind is None or kind.endswith("distributed.LocalCluster"))
-        config = prepare_workers(self.will_import, self.settings.options) if local else {}
-        # Dask is imported only now, beside the workers' own imports.
+    def _connect(self) -> Client:
+        class_name = self.settings.class_
+        is_local_class = class_name is None or class_name.endswith("distributed.LocalCluster")
+        config = {}
+        if is_local_class and not self.scheduler:
+            config = prepare_workers(self.will_import, self.settings.options)
+        # Dask is imported only now, so that it loads while the fork server loads the workers' libraries.
         from sleepbatch.cluster.connect import connect
 
         return connect(self.stack, self.settings, self.workers, self.scheduler, config)
 
     def _cancel(self) -> None:
         with suppress(Exception):
-            if self._live and self._client.status == "running":
-                self._client.cancel(list(self._live))
+            if self._unfinished and self._client.status == "running":
+                self._client.cancel(list(self._unfinished))
 
-    def _no_workers(self) -> SleepbatchError:
+    def _no_workers_error(self) -> SleepbatchError:
         return SleepbatchError(
             f"The cluster has had no worker for {self.settings.wait_s:g} s (cluster.wait_s). "
-            "Start workers and run the command again: finished work is kept."
+            "Start workers, then run the command again. Finished work is kept."
         )
 
     def _check_workers(self) -> None:
@@ -120,109 +135,125 @@ class Runner:
                 self.progress.note("Waiting for a worker.")
                 self._client.wait_for_workers(1, timeout=self.settings.wait_s)
         except TimeoutError:
-            raise self._no_workers() from None
+            raise self._no_workers_error() from None
         try:
             self._client.run(partial(_on_worker, code_version(), partial(_reach, self.must_reach)))
         except (ImportError, AttributeError) as error:
-            raise SleepbatchError(f"A worker cannot load sleepbatch ({error}). {_SAME_CODE}") from None
+            raise SleepbatchError(
+                f"A worker cannot load sleepbatch ({error}). {_INSTALL_SAME_VERSION}"
+            ) from None
         except OSError:
-            pass  # A worker that has just vanished is Dask's to replace.
+            pass  # A worker has just disappeared. Dask will replace it.
 
-    def submit(self, step: str, task: Callable[..., Any], *inputs: Any) -> Any:
-        """A future. The key is always new, so Dask never answers from an earlier run."""
+    def submit(self, step: str, task: Callable[..., object], *inputs: object) -> Future:
+        """Submit a task. Its key is always new, so that Dask never returns the result of an earlier run."""
         return self.client.submit(
             partial(_on_worker, code_version(), task), *inputs, key=f"{step}-{uuid.uuid4().hex}"
         )
 
-    def _watch(self, future: Any, finished: "queue.Queue[Any]") -> None:
-        self._live.add(future)
+    def _watch(self, future: Future, finished: queue.Queue[Future]) -> None:
+        self._unfinished.add(future)
         future.add_done_callback(finished.put)
 
-    def _next(self, finished: "queue.Queue[Any]") -> Any:
-        last_seen = time.monotonic()
+    def _next_finished(self, finished: queue.Queue[Future]) -> Future:
+        """Wait for the next task to end. Meanwhile, check that the scheduler and some worker are alive."""
+        worker_last_seen = time.monotonic()
         while True:
             with suppress(queue.Empty):
                 future = finished.get(timeout=2)
-                self._live.discard(future)
+                self._unfinished.discard(future)
                 return future
             if self._client.status != "running":
-                raise self._lost()
+                raise self._scheduler_lost_error()
             with suppress(OSError):
-                last_seen = time.monotonic() if self._client.nthreads() else last_seen
-            if time.monotonic() - last_seen > self.settings.wait_s:
-                raise self._no_workers()
+                if self._client.nthreads():
+                    worker_last_seen = time.monotonic()
+            if time.monotonic() - worker_last_seen > self.settings.wait_s:
+                raise self._no_workers_error()
 
-    def _lost(self) -> SleepbatchError:
-        return SleepbatchError("The scheduler was lost. Run the command again: finished work is kept.")
+    def _scheduler_lost_error(self) -> SleepbatchError:
+        return SleepbatchError(
+            "The connection to the scheduler was lost. Run the command again. Finished work is kept."
+        )
 
-    def _result(self, future: Any) -> Any:
+    def _result(self, future: Future) -> Any:
         from concurrent.futures import CancelledError
 
         try:
             return future.result()
         except (CancelledError, ConnectionError):
-            raise self._lost() from None
+            raise self._scheduler_lost_error() from None
 
-    def gather(self, step: str, futures: Sequence[Any], *, wanted: Sequence[Any] | None = None) -> list[Any]:
-        """Wait for all of `futures`, with progress, and fetch the results of those `wanted`."""
+    def gather(
+        self, step: str, futures: Sequence[Future], *, wanted: Sequence[Future] | None = None
+    ) -> list[Any]:
+        """Wait for all of `futures`, and return the results of those in `wanted`.
+
+        Without `wanted`, all results are returned and no progress is shown, which suits quick preparations.
+        """
         from distributed import KilledWorker
 
-        finished: queue.Queue[Any] = queue.Queue()
+        finished: queue.Queue[Future] = queue.Queue()
         for future in futures:
             self._watch(future, finished)
-        if wanted is not None:
+        shows_progress = wanted is not None
+        if shows_progress:
             self.progress.start(step, len(futures))
         try:
             for _ in futures:
-                if (future := self._next(finished)).status in ("error", "cancelled"):
-                    self._result(future)
-                if wanted is not None:
+                future = self._next_finished(finished)
+                if future.status in ("error", "cancelled"):
+                    self._result(future)  # This raises the task's error.
+                if shows_progress:
                     self.progress.advance(step)
             return [self._result(future) for future in (futures if wanted is None else wanted)]
         except (KilledWorker, MemoryError):
             raise SleepbatchError(
-                f"Workers died again and again in the {step} step, most likely for lack of memory. "
-                "Give each more, "
-                "use fewer, or train out of core with --set experiment.model=sgd. Finished work is kept."
+                f"Workers died repeatedly in the {step} step, probably because they ran out of memory. "
+                "Give each worker more memory, use fewer workers, or train out of core with "
+                "--set experiment.model=sgd. Finished work is kept."
             ) from None
         except (ValueError, TypeError) as error:
+            cause = without_secrets(str(error)).rstrip(".")
             raise SleepbatchError(
-                without_secrets(f"The {step} step failed: {error} Check the job's params.")
+                f"The {step} step failed: {cause}. Check the classifier's parameters in experiment.params."
             ) from error
 
     def each(
         self, step: str, tasks: Iterable[tuple[str, Callable[[], T]]], total: int
     ) -> Iterator[tuple[str, T | None]]:
-        """Independent tasks as they finish.
+        """Run independent, named tasks, and yield each name with its result as the tasks finish.
 
-        The result is None for one that kills its worker even when alone.
+        The result is None for a task that kills its worker even when it runs alone.
         """
-        # Only a few tasks are known to the scheduler at a time, however large the cohort.
-        room = max(4 * sum(self.client.nthreads().values()), 256)
+        # The scheduler holds a limited number of tasks at a time, however large the cohort is.
+        max_submitted = max(4 * sum(self.client.nthreads().values()), 256)
         from distributed import KilledWorker
 
-        finished: queue.Queue[Any] = queue.Queue()
-        running: dict[Any, tuple[str, Callable[[], T]]] = {}
+        finished: queue.Queue[Future] = queue.Queue()
+        running: dict[Future, tuple[str, Callable[[], T]]] = {}
         suspects = []
         self.progress.start(step, total)
         waiting = iter(tasks)
         while True:
-            for name, task in itertools.islice(waiting, room - len(running)):
-                running[future := self.submit(step, task)] = name, task
+            for name, task in itertools.islice(waiting, max_submitted - len(running)):
+                future = self.submit(step, task)
+                running[future] = name, task
                 self._watch(future, finished)
             if not running:
                 break
-            name, task = running.pop(future := self._next(finished))
+            future = self._next_finished(finished)
+            name, task = running.pop(future)
             try:
                 yield name, self._result(future)
                 self.progress.advance(step)
             except KilledWorker:
                 suspects.append((name, task))
-        # Dask blames every task that a dying worker held, so each suspect gets a trial of its own.
+        # Dask fails every task that a dying worker held. To find the real cause, each one is run again alone.
         for name, task in suspects:
             self._watch(self.submit(step, task), finished)
             try:
-                yield name, self._result(self._next(finished))
+                yield name, self._result(self._next_finished(finished))
             except KilledWorker:
                 yield name, None
             self.progress.advance(step)

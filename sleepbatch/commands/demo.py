@@ -1,4 +1,4 @@
-"""A small synthetic cohort, to show the whole pipeline without any data."""
+"""Write a small synthetic cohort, to show the whole pipeline without any data."""
 
 from datetime import datetime
 from pathlib import Path
@@ -11,16 +11,16 @@ from sleepbatch.sleep.stages import EPOCH_S, N1, N2, N3, STAGES, R, W, runs
 from sleepbatch.sources.discovery import SYNTHETIC_MARKER
 
 _RATE = 100
-_HZ = np.fft.rfftfreq(_RATE * EPOCH_S, 1 / _RATE)
-# Slow waves, theta, alpha, spindles and muscle: centre and width in Hz.
+_FREQUENCIES = np.fft.rfftfreq(_RATE * EPOCH_S, 1 / _RATE)
+# The spectra of slow waves, theta, alpha, spindles and muscle activity, each from its centre and width in Hz.
 _RHYTHMS = np.array(
     [
-        np.exp(-0.5 * ((_HZ - centre) / width) ** 2)
+        np.exp(-0.5 * ((_FREQUENCIES - centre) / width) ** 2)
         for centre, width in [(1.2, 0.7), (6, 1.5), (10, 1), (13, 0.8), (28, 9)]
     ]
 )
-# The size of each rhythm, then of eye movements and chin tone.
-_LEVELS = {
+# For each stage: the amplitudes of the five rhythms in the EEG, then of eye movements and of chin tone.
+_AMPLITUDES = {
     W: (6, 2, 6, 1, 1.6, 40, 2.5),
     N1: (8, 4, 2.5, 1, 0.9, 25, 1.5),
     N2: (18, 4, 1.5, 4, 0.5, 12, 1.1),
@@ -30,7 +30,7 @@ _LEVELS = {
 
 
 def synthetic_hypnogram(random: np.random.Generator, age: float, cycles: int) -> np.ndarray:
-    """Cycles in which deep sleep fades and REM grows. Older sleepers wake more."""
+    """Draw sleep cycles in which deep sleep shortens and REM lengthens. Older people wake for longer."""
     bouts = [(W, 24.0)]
     for cycle in range(cycles):
         deep = (60 - age / 2) / (cycle + 1)
@@ -39,23 +39,24 @@ def synthetic_hypnogram(random: np.random.Generator, age: float, cycles: int) ->
 
 
 def _noise(random: np.random.Generator, spectrum: np.ndarray) -> np.ndarray:
+    """Return a signal with one epoch for each row of `spectrum`, from random phases."""
     phases = np.exp(2j * np.pi * random.random(spectrum.shape))
     return np.fft.irfft(spectrum * phases).ravel() * 200
 
 
 def write_night(path: Path, hypnogram: np.ndarray, seed: int) -> None:
-    """An EDF+ file with EEG, EOG and EMG, and its stages as annotations."""
+    """Write an EDF+ file with EEG, EOG and EMG, and its stages as annotations."""
     random = np.random.default_rng(seed)
-    levels = (
-        np.array([_LEVELS[stage] for stage in hypnogram])
+    amplitudes = (
+        np.array([_AMPLITUDES[stage] for stage in hypnogram])
         * random.lognormal(0, 0.2, 7)
         * random.lognormal(0, 0.4, (len(hypnogram), 7))
     )
-    background = 10 / (1 + _HZ)
+    background = 10 / (1 + _FREQUENCIES)
     spectra = {
-        "EEG C4-M1": levels[:, :5] @ _RHYTHMS + background,
-        "EOG E1-M2": levels[:, 5:6] * _RHYTHMS[0] + background,
-        "EMG chin": levels[:, 6:] * _RHYTHMS[4],
+        "EEG C4-M1": amplitudes[:, :5] @ _RHYTHMS + background,
+        "EOG E1-M2": amplitudes[:, 5:6] * _RHYTHMS[0] + background,
+        "EMG chin": amplitudes[:, 6:] * _RHYTHMS[4],
     }
     headers = pyedflib.highlevel.make_signal_headers(list(spectra), "uV", _RATE, -500, 500)
     with pyedflib.EdfWriter(str(path), len(spectra), pyedflib.FILETYPE_EDFPLUS) as writer:
@@ -69,10 +70,10 @@ def write_night(path: Path, hypnogram: np.ndarray, seed: int) -> None:
 
 
 def write_cohort(folder: Path, subjects: int = 6, nights: int = 2, cycles: int = 3) -> None:
-    """Files that are already there stay, so that a second demo finds everything up to date."""
+    """Write the recordings and subjects.csv. Existing recordings are kept, so a rerun has no work."""
     if folder.exists() and any(folder.iterdir()) and not (folder / SYNTHETIC_MARKER).exists():
         raise UsageError(
-            f"{folder} holds other files, and the demo would write its recordings there. "
+            f"The demo would write its recordings to {folder}, but that folder holds other files. "
             "Choose another --out."
         )
     folder.mkdir(parents=True, exist_ok=True)
@@ -82,14 +83,13 @@ def write_cohort(folder: Path, subjects: int = 6, nights: int = 2, cycles: int =
     rows = ["subject,age,sex"]
     for subject in range(1, subjects + 1):
         age = 16 + 60 * subject // subjects
-        rows.append(f"demo{subject:02},{age},{'FM'[subject % 2]}")
+        sex = "M" if subject % 2 else "F"
+        rows.append(f"demo{subject:02},{age},{sex}")
         for night in range(1, nights + 1):
-            path, seed = folder / f"demo{subject:02}_night{night}.edf", 100 * subject + night
+            path = folder / f"demo{subject:02}_night{night}.edf"
+            seed = 100 * subject + night
             if not path.exists():
-                write_night(
-                    draft := folder / ".draft.edf",
-                    synthetic_hypnogram(np.random.default_rng(seed), age, cycles),
-                    seed,
-                )
+                draft = folder / ".draft.edf"
+                write_night(draft, synthetic_hypnogram(np.random.default_rng(seed), age, cycles), seed)
                 draft.replace(path)
-    (folder / "subjects.csv").write_text("\n".join([*rows, ""]))
+    (folder / "subjects.csv").write_text("\n".join(rows) + "\n")

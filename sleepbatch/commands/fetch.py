@@ -9,6 +9,7 @@ import urllib.request
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor, as_completed
 from contextlib import contextmanager
+from http import HTTPStatus
 from http.client import HTTPException
 from pathlib import Path
 from threading import Event
@@ -19,14 +20,19 @@ from sleepbatch.files import Location
 from sleepbatch.progress import Progress
 
 DATASETS = {"sleep-edf": "https://physionet.org/files/sleep-edfx/1.0.0"}
-_SUMS = "SHA256SUMS.txt"
-_PARALLEL, _ATTEMPTS, _BLOCK = 4, 4, 2**20
-_PATH = re.compile(r"\w[\w.-]*(/\w[\w.-]*)*")
+_CHECKSUM_FILE = "SHA256SUMS.txt"
+_PARALLEL_DOWNLOADS = 4
+_ATTEMPTS = 4
+_BLOCK_BYTES = 2**20
+_MAX_FAILURES_SHOWN = 10
+_CHECKSUM_LINE = re.compile(r"(?P<checksum>[0-9a-f]{64}) [ *]?(?:\./)?(?P<path>.+)")
+# A relative path that cannot lead out of the target folder.
+_SAFE_PATH = re.compile(r"\w[\w.-]*(/\w[\w.-]*)*")
 
 
 @contextmanager
 def _opened(file: Location, start: int) -> Iterator[tuple[IO[bytes], int]]:
-    """A stream, and where it starts: at 0 if the server cannot resume."""
+    """Open the file at byte `start`. Yield the stream and its real start: 0 if the server cannot resume."""
     if not file.url.startswith(("http://", "https://")):
         with file.open() as stream:
             yield stream, stream.seek(start)
@@ -46,39 +52,45 @@ def _checksum(file: Location) -> str | None:
 
 
 def _download(origin: Location, part: Path, checksum: str | None, stopped: Event) -> None:
-    """Fill `part`, from where an earlier try stopped."""
+    """Download into the file `part`, resuming where an earlier attempt stopped."""
     problem = ""
     for attempt in range(_ATTEMPTS):
         time.sleep(0.25 * (2**attempt - 1))
+        bytes_present = part.stat().st_size if part.exists() else 0
         try:
-            with (
-                _opened(origin, part.stat().st_size if part.exists() else 0) as (stream, start),
-                open(part, "ab") as out,
-            ):
+            with _opened(origin, bytes_present) as (stream, start), open(part, "ab") as out:
                 out.truncate(start)
-                while not stopped.is_set() and (block := stream.read(_BLOCK)):
+                while not stopped.is_set() and (block := stream.read(_BLOCK_BYTES)):
                     with Location.of(part).failing_as_storage("write"):
                         out.write(block)
+        except FileNotFoundError:
+            problem = "it does not exist"
+            break
         except (OSError, HTTPException) as error:
-            problem = "it is not there" if isinstance(error, FileNotFoundError) else str(error)
-            code = error.code if isinstance(error, urllib.error.HTTPError) else 0
-            if stopped.is_set() or code in (401, 403, 404) or isinstance(error, FileNotFoundError):
+            problem = str(error)
+            status = error.code if isinstance(error, urllib.error.HTTPError) else None
+            if stopped.is_set() or status in (
+                HTTPStatus.UNAUTHORIZED,
+                HTTPStatus.FORBIDDEN,
+                HTTPStatus.NOT_FOUND,
+            ):
                 break
-            # 416 says that there is nothing after what we have.
-            if code != 416:
+            # This status means that the file has no more bytes, so `part` may be complete already.
+            if status != HTTPStatus.REQUESTED_RANGE_NOT_SATISFIABLE:
                 continue
         if stopped.is_set():
             break
-        if checksum in (None, _checksum(Location.of(part))):
+        if checksum is None or _checksum(Location.of(part)) == checksum:
             return
         part.unlink()
-        problem = f"it does not match {_SUMS}"
-    raise StorageError(f"Cannot fetch {origin}: {problem}.")
+        problem = f"it does not match its checksum in {_CHECKSUM_FILE}"
+    raise StorageError(f"Cannot fetch {origin}: {problem}. Try again, or name a mirror with --from.")
 
 
 def _fetch_one(
     origin: Location, target: Location, checksum: str | None, scratch: str, stopped: Event
 ) -> None:
+    """Download one file, unless `target` has the right checksum already."""
     if checksum and _checksum(target) == checksum:
         return
     part = Path(target.parent.url if target.is_local else scratch, f".{target.name}.part")
@@ -91,54 +103,56 @@ def _fetch_one(
     part.unlink(missing_ok=True)
 
 
-def _wanted(listing: str, include: re.Pattern[str] | None, origin: Location) -> dict[str, str]:
-    rows = [
-        match
-        for line in listing.splitlines()
-        if (match := re.fullmatch(r"([0-9a-f]{64}) [ *]?(?:\./)?(.+)", line.strip()))
-    ]
-    if not rows or not all(_PATH.fullmatch(row[2]) for row in rows):
+def _selected_files(listing: str, include: re.Pattern[str] | None, origin: Location) -> dict[str, str]:
+    """Return the checksum of each file to download, by path. `include` selects among the EDF files only."""
+    matches = [_CHECKSUM_LINE.fullmatch(line.strip()) for line in listing.splitlines()]
+    checksums = {match["path"]: match["checksum"] for match in matches if match}
+    if not checksums or not all(_SAFE_PATH.fullmatch(path) for path in checksums):
         raise SleepbatchError(
-            f"{origin / _SUMS} is not a list of checksums and relative paths. Check --from."
+            f"{origin / _CHECKSUM_FILE} is not a list of checksums and relative paths. "
+            "Check that --from names a mirror of the dataset."
         )
-    files = {
-        row[2]: row[1]
-        for row in rows
-        if not (include and row[2].endswith(".edf")) or include.match(row[2].rpartition("/")[2])
-    }
-    if not any(path.endswith(".edf") for path in files):
-        raise UsageError("source.include matches no recording. Names start with SC4 or ST7, as in SC4001.")
-    return files
+    if include:
+        checksums = {
+            path: checksum
+            for path, checksum in checksums.items()
+            if not path.endswith(".edf") or include.match(path.rpartition("/")[2])
+        }
+    if not any(path.endswith(".edf") for path in checksums):
+        raise UsageError(
+            f"source.include matches no recording in {origin}. "
+            "The names start with SC4 or ST7, so try --set include=SC4001."
+        )
+    return checksums
 
 
 def fetch(
     dataset: str, out: Location, origin: Location | None, include: re.Pattern[str] | None, progress: Progress
 ) -> list[str]:
+    """Download the dataset from `origin`, by default from its publisher. Return the files' paths in `out`."""
     if dataset not in DATASETS:
         raise UsageError(f'There is no dataset "{dataset}". {suggestion(dataset, DATASETS)}')
     origin = origin or Location(DATASETS[dataset])
-    stopped, failures = Event(), []
-    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(_PARALLEL) as pool:
-        _fetch_one(origin / _SUMS, out / _SUMS, None, scratch, stopped)
-        files = _wanted((out / _SUMS).read().decode(errors="replace"), include, origin)
-        progress.start("fetch", len(files))
+    stopped = Event()
+    failures = []
+    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(_PARALLEL_DOWNLOADS) as pool:
+        _fetch_one(origin / _CHECKSUM_FILE, out / _CHECKSUM_FILE, None, scratch, stopped)
+        listing = (out / _CHECKSUM_FILE).read().decode(errors="replace")
+        checksums = _selected_files(listing, include, origin)
+        progress.start("fetch", len(checksums))
         try:
-            for future in as_completed(
-                [pool.submit(_fetch_one, origin / p, out / p, s, scratch, stopped) for p, s in files.items()]
-            ):
-                if error := future.exception():
+            downloads = [
+                pool.submit(_fetch_one, origin / path, out / path, checksum, scratch, stopped)
+                for path, checksum in checksums.items()
+            ]
+            for download in as_completed(downloads):
+                if error := download.exception():
                     failures.append(str(error))
                 progress.advance("fetch")
         finally:
             stopped.set()
             pool.shutdown(cancel_futures=True)
     if failures:
-        raise StorageError(
-            "\n".join(
-                [
-                    f"{counted(len(failures), 'file')} failed. Run the command again to resume.",
-                    *sorted(failures)[:10],
-                ]
-            )
-        )
-    return [(out / path).url for path in files]
+        headline = f"{counted(len(failures), 'file')} could not be fetched. Run the command again to resume."
+        raise StorageError("\n".join([headline, *sorted(failures)[:_MAX_FAILURES_SHOWN]]))
+    return [(out / path).url for path in checksums]

@@ -1,1 +1,1 @@
-"""Job files: what they may say, and how they are loaded."""
+"""Job files: their settings, and how they are loaded."""

@@ -1,79 +1,101 @@
-"""A job's sweeps, unrolled into single experiments."""
+"""Expand a job's sweeps into single experiments."""
 
 import itertools
 import re
 from dataclasses import dataclass
-from typing import Any
 
 from pydantic import ValidationError
 
 from sleepbatch.errors import UsageError, suggestion
-from sleepbatch.job.loading import assign, explain
+from sleepbatch.job.loading import TomlTable, assign, explain
 from sleepbatch.job.settings import Experiment, Job
 
 
 @dataclass(frozen=True)
 class Trial:
-    """One experiment with every setting decided."""
+    """One experiment, with no sweep and no "auto" left in its settings."""
 
     settings: Experiment
     family: str
-    swept: dict[str, Any]
+    """The name of the experiment in the job that this one was expanded from."""
+    swept: TomlTable
+    """The value that each swept setting has here."""
 
     @property
     def name(self) -> str:
         return self.settings.name
 
 
-def _decided(experiment: Experiment, events: bool) -> Experiment:
-    """Replace each "auto". Context would leak across any split but one by subject, so it needs asking for."""
-    in_sequence = experiment.split == "subjects" and experiment.window == 30 and not events
+def _without_auto(experiment: Experiment, classifies_events: bool) -> Experiment:
+    """Replace each "auto" with the value that it stands for."""
+    is_lightgbm = experiment.model == "lightgbm"
     context = experiment.context
     if context == "auto":
-        context = "multiscale" if experiment.model == "lightgbm" and in_sequence else "none"
-    full = context == "multiscale" and experiment.model == "lightgbm"
-    defaults = {"passes": 2 if full else 1, "companion": "mlp" if full else "none", "balance": 0.25 * full}
+        # With any other split, an epoch's neighbours can be in the training data, and context would leak.
+        suits_context = experiment.split == "subjects" and experiment.window == 30 and not classifies_events
+        context = "multiscale" if is_lightgbm and suits_context else "none"
+    if is_lightgbm and context == "multiscale":
+        defaults = {"passes": 2, "companion": "mlp", "balance": 0.25}
+    else:
+        defaults = {"passes": 1, "companion": "none", "balance": 0.0}
     chosen = {name: value for name, value in defaults.items() if getattr(experiment, name) == "auto"}
     if experiment.model == "hybrid":
         chosen["window"] = "all"
     return experiment.model_copy(update={"context": context, "sweep": {}, **chosen})
 
 
+def _sweep_of(own: TomlTable, shared: TomlTable) -> TomlTable:
+    """Return an experiment's own sweep, then the shared one. A setting that it fixes is not swept."""
+    sweep = dict(own.get("sweep", {}))
+    for key, values in shared["sweep"].items():
+        sweep.setdefault(key, values)
+    return {key: values for key, values in sweep.items() if key not in own}
+
+
+def _trial(table: TomlTable, swept: TomlTable, classifies_events: bool) -> Trial:
+    """Make the trial for one combination of swept values."""
+    family = table["name"]
+    name_parts = [family]
+    for key, value in swept.items():
+        table = assign(table, key, value)
+        name_parts.append(re.sub(r"[^\w.]+", "_", str(value), flags=re.ASCII).strip("_"))
+    try:
+        settings = Experiment.model_validate(table | {"name": "-".join(name_parts)})
+    except ValidationError as error:
+        raise UsageError(
+            f'The sweep of the experiment "{family}" is not valid:\n{explain(error, ("experiment",))}'
+        ) from None
+    return Trial(_without_auto(settings, classifies_events), family, swept)
+
+
 def trials(job: Job) -> list[Trial]:
+    """Return every single experiment of the job, in the job's order."""
     shared = job.experiment.model_dump()
-    found: dict[str, Trial] = {}
-    for own in [item.model_dump(exclude_unset=True) for item in job.experiments] or [{}]:
-        raw = shared | own | {"params": shared["params"] | own.get("params", {})}
-        sweep = own.get("sweep", {}) | {
-            k: v for k, v in shared["sweep"].items() if k not in own.get("sweep", {})
-        }
-        sweep = {key: values for key, values in sweep.items() if key not in own}
+    own_tables = [experiment.model_dump(exclude_unset=True) for experiment in job.experiments]
+    by_name: dict[str, Trial] = {}
+    # A job without [[experiments]] has one experiment, with only the shared settings.
+    for own in own_tables or [{}]:
+        table = shared | own | {"params": shared["params"] | own.get("params", {})}
+        sweep = _sweep_of(own, shared)
+        # Not scikit-learn's ParameterGrid: it sorts the keys, and their order decides the trials' names.
         for values in itertools.product(*sweep.values()):
-            swept = dict(zip(sweep, values, strict=True))
-            concrete = raw
-            for key, value in swept.items():
-                concrete = assign(concrete, key, value)
-            name = "-".join(
-                [raw["name"], *(re.sub(r"[^\w.]+", "_", str(v), flags=re.A).strip("_") for v in values)]
-            )
-            try:
-                settings = Experiment.model_validate(concrete | {"name": name})
-            except ValidationError as error:
-                raise UsageError(
-                    f"The sweep of {raw['name']} is not valid:\n{explain(error, ('experiment',))}"
-                ) from None
-            if name in found:
-                raise UsageError(f'Two experiments are named "{name}". Give each a name of its own.')
-            found[name] = Trial(_decided(settings, job.events is not None), raw["name"], swept)
-    return list(found.values())
+            trial = _trial(table, dict(zip(sweep, values, strict=True)), job.events is not None)
+            if trial.name in by_name:
+                raise UsageError(f'Two experiments are named "{trial.name}". Give them different names.')
+            by_name[trial.name] = trial
+    return list(by_name.values())
 
 
 def primary(job: Job) -> Trial:
-    by_name = {trial.name: trial for trial in trials(job)}
+    """Return the experiment that `primary` names, or else the first one split by subject, or the first."""
+    all_trials = trials(job)
     if job.primary is None:
-        return min(by_name.values(), key=lambda trial: trial.settings.split != "subjects")
+        by_subject = [trial for trial in all_trials if trial.settings.split == "subjects"]
+        return by_subject[0] if by_subject else all_trials[0]
+    by_name = {trial.name: trial for trial in all_trials}
     if job.primary not in by_name:
         raise UsageError(
-            f'primary: there is no experiment "{job.primary}". {suggestion(job.primary, by_name)}'
+            f'The setting primary names "{job.primary}", but the job has no such experiment. '
+            f"{suggestion(job.primary, by_name)}"
         )
     return by_name[job.primary]

@@ -1,5 +1,6 @@
 """Find a job, apply overrides, and explain what is wrong with it."""
 
+import codecs
 import copy
 import json
 import os
@@ -16,17 +17,19 @@ from sleepbatch.files import Location
 from sleepbatch.job.settings import NO_MODEL, Job, Section, Storage
 
 _PACKAGE = Path(__file__).parent.parent
-# The wheel carries jobs/ inside the package; a checkout has it beside.
+# In a wheel, jobs/ is inside the package. In a checkout, it is beside the package.
 JOBS = _PACKAGE / "jobs" if (_PACKAGE / "jobs").is_dir() else _PACKAGE.parent / "jobs"
-Raw = dict[str, Any]
+_MAX_EXTENDS_DEPTH = 10
+TomlTable = dict[str, Any]
+"""A job or a part of one, as tomllib returns it: not yet validated."""
 
 
-def _ready(folder: Path) -> list[str]:
+def _names_in(folder: Path) -> list[str]:
     return sorted(path.stem for path in folder.glob("*.toml"))
 
 
-def parse_override(text: str) -> tuple[str, Any]:
-    """KEY=VALUE, where the value is TOML if it parses as such, and text otherwise."""
+def parse_override(text: str) -> tuple[str, object]:
+    """Split KEY=VALUE. The value is read as TOML if it is valid TOML, and as text otherwise."""
     key, equals, value = text.partition("=")
     if not equals or not key.strip():
         raise UsageError("--set needs KEY=VALUE, such as --set experiment.folds=10.")
@@ -36,20 +39,21 @@ def parse_override(text: str) -> tuple[str, Any]:
         return key.strip(), value
 
 
-def _parse(file: Location) -> Raw:
+def _parse(file: Location) -> TomlTable:
     try:
         content = file.read()
-        return tomllib.loads(content.decode("utf-16" if content[:2] in b"\xff\xfe\xff" else "utf-8-sig"))
+        is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        return tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
     except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-        raise UsageError(f"{file} is not valid TOML in UTF-8: {error}. Correct it there.") from None
+        raise UsageError(f"{file} is not valid TOML in UTF-8: {error}. Correct that file.") from None
 
 
-def _merge(base: Raw, top: Raw, path: str = "") -> Raw:
-    """Tables merge key by key, and anything else replaces."""
+def _merge(base: TomlTable, top: TomlTable, path: str = "") -> TomlTable:
+    """Lay `top` over `base`. Tables merge key by key, except classes and codes. Other values replace."""
     merged = dict(base)
     for key, value in top.items():
         if path == "channels" and not isinstance(value, dict):
-            # A channel that is named outright must be that channel. An empty list leaves the role out.
+            # A name or a list in place of the table allows only those channels. An empty list drops the role.
             value = {
                 "prefer": value if isinstance(value, list) else [value],
                 "fallback": False,
@@ -62,25 +66,31 @@ def _merge(base: Raw, top: Raw, path: str = "") -> Raw:
     return merged
 
 
-def _read(name: str, options: Raw, beside: Location | None = None, depth: int = 0) -> Raw:
-    if name in _ready(JOBS):
+def _read(name: str, options: TomlTable, beside: Location | None = None, depth: int = 0) -> TomlTable:
+    """Read a built-in job or a file, merged with the jobs that it extends. `name` is relative to `beside`."""
+    if name in _names_in(JOBS):
         file = Location.of(JOBS / f"{name}.toml")
     else:
-        relative = beside and "://" not in name and not os.path.isabs(name)
-        file = beside / name if beside and relative else Location.of(name, **options)
+        is_relative = "://" not in name and not os.path.isabs(name)
+        file = beside / name if beside and is_relative else Location.of(name, **options)
         if file.info() is None:
-            raise UsageError(f'"{name}" is neither a file nor a ready job. {suggestion(name, _ready(JOBS))}')
-    if depth > 10:
-        raise UsageError(f"{file} extends itself. Remove one of the extends lines.")
+            raise UsageError(
+                f'The job "{name}" is neither a file nor a built-in job. {suggestion(name, _names_in(JOBS))}'
+            )
+    if depth > _MAX_EXTENDS_DEPTH:
+        raise UsageError(f"{file} extends itself, directly or through other jobs. Remove one extends line.")
     raw = {"name": file.name.removesuffix(".toml"), **_parse(file)}
     if isinstance(raw.get("plugins"), list):
-        raw["plugins"] = [p if os.path.isabs(p) else (file.parent / p).url for p in map(str, raw["plugins"])]
+        paths = [str(path) for path in raw["plugins"]]
+        raw["plugins"] = [path if os.path.isabs(path) else (file.parent / path).url for path in paths]
     if name == "default":
         return raw
-    return _merge(_read(str(raw.pop("extends", "default")), options, file.parent, depth + 1), raw)
+    base = _read(str(raw.pop("extends", "default")), options, file.parent, depth + 1)
+    return _merge(base, raw)
 
 
-def _sections(annotation: Any) -> Iterator[type[Section]]:
+def _sections(annotation: object) -> Iterator[type[Section]]:
+    """Yield the Section classes that occur in a type annotation."""
     if isinstance(annotation, type) and issubclass(annotation, Section):
         yield annotation
     for argument in get_args(annotation):
@@ -88,50 +98,58 @@ def _sections(annotation: Any) -> Iterator[type[Section]]:
 
 
 def _keys_at(path: list[str]) -> list[str]:
+    """Return the names of the settings that are allowed in the table at `path`."""
     sections: list[type[Section]] = [Job]
     for part in path:
         fields = [section.model_fields[part] for section in sections if part in section.model_fields]
         sections = [found for field in fields for found in _sections(field.annotation)] or sections
-    return sorted({field.alias or name for s in sections for name, field in s.model_fields.items()})
+    return sorted(
+        {field.alias or name for section in sections for name, field in section.model_fields.items()}
+    )
 
 
 def full_key(key: str) -> str:
-    """`folds` stands for `experiment.folds`, where only one section has such a key."""
+    """Add the section to a short key: "folds" becomes "experiment.folds". Only one section may have it."""
     head = key.partition(".")[0]
     if head in Job.model_fields:
         return key
     sections = ("experiment", "source", "store", "report", "cluster")
-    homes = [section for section in sections if head in _keys_at([section])]
-    if len(homes) > 1:
-        raise UsageError(f'"{key}" could be {" or ".join(f"{home}.{key}" for home in homes)}. Say which.')
-    if not homes:
+    sections_with_key = [section for section in sections if head in _keys_at([section])]
+    if len(sections_with_key) > 1:
+        choices = " or ".join(f"{section}.{key}" for section in sections_with_key)
+        raise UsageError(f'The setting "{key}" is in more than one section. Write {choices}.')
+    if not sections_with_key:
         known = {*Job.model_fields, *(name for section in sections for name in _keys_at([section]))}
         raise UsageError(f'There is no setting "{key}". {suggestion(head, known)}')
-    return f"{homes[0]}.{key}"
+    return f"{sections_with_key[0]}.{key}"
 
 
 def assign(raw: Any, key: str, value: Any, path: str = "") -> Any:
-    """A copy of `raw` with the dotted key set. A number picks an item of a list."""
+    """Return a copy of `raw` with the dotted key set. A number in the key selects an item of a list."""
     head, _, rest = key.partition(".")
     if isinstance(raw, list):
         if not head.isdigit() or int(head) >= len(raw):
-            raise UsageError(f"{path} is a list: follow it with a number from 0 to {len(raw) - 1}.")
-        changed = assign(raw[int(head)], rest, value, f"{path}.{head}") if rest else value
-        return [*raw[: int(head)], changed, *raw[int(head) + 1 :]]
+            raise UsageError(
+                f'{path} is a list, so "{head}" must be the number of an item, from 0 to {len(raw) - 1}.'
+            )
+        items, index = list(raw), int(head)
+        items[index] = assign(raw[index], rest, value, f"{path}.{head}") if rest else value
+        return items
     table = raw if isinstance(raw, dict) else {}
     if rest:
         return {**table, head: assign(table.get(head), rest, value, f"{path}.{head}".lstrip("."))}
     return _merge(table, {head: value}, path)
 
 
-def _override(raw: Raw, key: str, value: Any) -> Raw:
+def _override(raw: TomlTable, key: str, value: Any) -> TomlTable:
+    """Return a copy of the job with one --set applied."""
     section, _, rest = key.partition(".")
     switches_off_classifier = (key, value) == ("experiment.model", NO_MODEL)
     if section == "experiment" and "." not in rest and not switches_off_classifier:
         for index, experiment in enumerate(raw.get("experiments", [])):
             if rest in experiment or rest in experiment.get("sweep", {}):
                 raise UsageError(
-                    f"This job's experiments set {rest} themselves, so {key} would not reach them. "
+                    f"The [[experiments]] of this job set their own {rest}, so {key} would have no effect. "
                     f"Use --set experiments.{index}.{rest}=…, or edit a copy of the job."
                 )
     if section == "channels" and rest:
@@ -142,13 +160,14 @@ def _override(raw: Raw, key: str, value: Any) -> Raw:
     return _with_feature_sets(assign(raw, key, value))
 
 
-def _with_feature_sets(raw: Raw) -> Raw:
-    groups: list[Any] = []
+def _with_feature_sets(raw: TomlTable) -> TomlTable:
+    """Replace the name of each built-in feature set with its feature groups."""
+    groups: list[object] = []
     listed = raw.get("features", [])
     for item in listed if isinstance(listed, list) else [listed]:
         if not isinstance(item, str):
             groups.append(item)
-        elif item in (sets := _ready(JOBS / "features")):
+        elif item in (sets := _names_in(JOBS / "features")):
             groups += _parse(Location.of(JOBS / "features" / f"{item}.toml"))["features"]
         else:
             raise UsageError(
@@ -158,53 +177,64 @@ def _with_feature_sets(raw: Raw) -> Raw:
     return {**raw, "features": groups}
 
 
-def _role_as_used(raw: Raw, name: str) -> str:
-    """`channels.EEG` means the role `eeg`, unless the job uses a role of that very name."""
-    users = [raw["events"]] if raw.get("events") else raw.get("features", [])
-    lists = [user.get("channels") for user in users if isinstance(user, dict)]
-    used = [role for roles in lists if isinstance(roles, list) for role in roles]
-    return name.lower() if name not in used and name.lower() in used else name
+def _role_as_used(raw: TomlTable, name: str) -> str:
+    """Return the role that `name` means: "EEG" means "eeg", unless the job uses a role named "EEG"."""
+    tables = [raw["events"]] if raw.get("events") else raw.get("features", [])
+    used_roles = []
+    for table in tables:
+        if isinstance(table, dict) and isinstance(table.get("channels"), list):
+            used_roles += table["channels"]
+    if name not in used_roles and name.lower() in used_roles:
+        return name.lower()
+    return name
 
 
-def _with_roles_as_used(raw: Raw) -> Raw:
+def _with_roles_as_used(raw: TomlTable) -> TomlTable:
     if not isinstance(raw.get("channels"), dict):
         return raw
-    channels: Raw = {}
+    channels: TomlTable = {}
     for name, table in raw["channels"].items():
         channels = _merge(channels, {_role_as_used(raw, name): table}, "channels")
     return {**raw, "channels": channels}
 
 
+def _is_type_name(part: str) -> bool:
+    """Pydantic ends an error's location with the type that it tried, such as "int" or "constrained-int"."""
+    return part in ("int", "str", "float") or "[" in part or "-" in part
+
+
 def explain(error: ValidationError, inside: tuple[str, ...] = ()) -> str:
-    """One line for each wrong key. Values are not repeated: one might be a misplaced secret."""
+    """Return one line for each wrong key. Values are not quoted, because one may be a misplaced secret."""
     problems: dict[str, list[str]] = {}
     for item in error.errors():
         parts = [*inside, *map(str, item["loc"])]
-        # Pydantic adds a part for each alternative type.
-        while parts and (parts[-1] in ("int", "str", "float") or any(mark in parts[-1] for mark in "[-")):
-            if item["type"] == "extra_forbidden":
-                break
-            parts.pop()
-        message = item["msg"].removeprefix("Value error, ")
         if item["type"] == "extra_forbidden":
             message = f"there is no such setting. {suggestion(parts[-1], _keys_at(parts[:-1]))}"
+        else:
+            while parts and _is_type_name(parts[-1]):
+                parts.pop()
+            # For one of our own validators, Pydantic's message has a prefix that the error itself lacks.
+            message = str(item["ctx"]["error"]) if item["type"] == "value_error" else item["msg"]
         if item["type"] == "pattern_regex":
             message += ", such as SC40 or .*night1"
         problems.setdefault(".".join(parts) or "job", []).append(message)
     return "\n".join(f"  {key}: {'; or '.join(messages)}" for key, messages in problems.items())
 
 
-def store_options(job: str | os.PathLike[str] | None, overrides: Mapping[str, Any]) -> Raw:
-    """How to reach the store. This cannot come from the job that the store remembers."""
+def store_options(job: str | os.PathLike[str] | None, overrides: Mapping[str, object]) -> TomlTable:
+    """Return the options to reach the store. They cannot come from the job that the store remembers."""
     own = {key: value for key, value in overrides.items() if key.partition(".")[0] == "store"}
+    # The overrides are validated alone first, because they are used to fetch a job file from a bucket.
     options = load_job(None, own).store.model_dump()
-    return options if job is None else load_job(job, own).store.model_dump()
+    if job is None:
+        return options
+    return load_job(job, own).store.model_dump()
 
 
 def load_job(
-    job: str | os.PathLike[str] | None, overrides: Mapping[str, Any], remembered: Raw | None = None
+    job: str | os.PathLike[str] | None, overrides: Mapping[str, object], remembered: TomlTable | None = None
 ) -> Job:
-    """The named job, or else the remembered one, or else the default; then the overrides."""
+    """Load the named job, or else the remembered one, or else the default. Then apply the overrides."""
     settings = {full_key(key): value for key, value in overrides.items()}
     if job is None and remembered:
         raw = copy.deepcopy(remembered)
@@ -227,7 +257,7 @@ def default_job() -> Job:
 
 
 def idle_roles(job: Job) -> list[str]:
-    """A warning for each role that is set but not used, which is most often a slip of the keyboard."""
+    """Return a warning for each role that is set but not used. That is most often a typing mistake."""
     return [
         f"Warning: channels.{role} has no effect, as the job uses no such role. {suggestion(role, job.roles)}"
         for role, wanted in job.channels.items()
@@ -235,7 +265,7 @@ def idle_roles(job: Job) -> list[str]:
     ]
 
 
-def to_remember(job: Job) -> Raw:
-    """The job as a store keeps it. Where it runs is left out: that changes, and may hold secrets."""
+def to_remember(job: Job) -> TomlTable:
+    """Return the job as a store keeps it: without [cluster] and [store], which vary and may hold secrets."""
     raw = json.loads(job.model_dump_json(exclude={"cluster", "store", "experiments"}, by_alias=True))
     return raw | {"experiments": [item.model_dump(exclude_unset=True) for item in job.experiments]}

@@ -1,4 +1,7 @@
-"""The user's own features and classifiers. Their source travels with each task, so workers need no copy."""
+"""Load the user's own features and classifiers.
+
+A plugin's source code is sent with each task, so workers do not need a copy of the file.
+"""
 
 import sys
 import types
@@ -10,7 +13,7 @@ from sleepbatch.files import Location
 from sleepbatch.job.settings import Job
 
 Plugins = Mapping[str, str]
-"""Source text by module name."""
+"""The source code of each plugin, by its file name without ".py"."""
 MODULE_PREFIX = "sleepbatch_plugin_"
 
 
@@ -21,21 +24,27 @@ def read_plugins(job: Job) -> dict[str, str]:
         try:
             sources[file.name.removesuffix(".py")] = file.read().decode("utf-8-sig")
         except FileNotFoundError:
-            raise UsageError(f"The plugin {path} is not there. Name it with --set plugins=PATH.") from None
+            raise UsageError(
+                f"The plugin {path} does not exist. Give its correct path with --set plugins=PATH."
+            ) from None
     return sources
 
 
 def source_of(plugins: Plugins, reference: str) -> str:
-    """The code behind `plugin:function`, for fingerprints; nothing for a built-in name."""
-    return plugins.get(reference.partition(":")[0], "") if ":" in reference else ""
+    """Return the source code behind `plugin:function`, for a fingerprint. A built-in name has none."""
+    name, colon, _ = reference.partition(":")
+    if not colon:
+        return ""
+    return plugins.get(name, "")
 
 
 def resolve(plugins: Plugins, reference: str) -> Callable[..., Any]:
-    """The function that `plugin:function` names. Only the plugins given are ever run."""
+    """Return the function that `plugin:function` names. No code outside `plugins` is ever loaded."""
     name, _, attribute = reference.partition(":")
     if name not in plugins:
         raise UsageError(
-            f'"{reference}" needs the plugin {name}.py. Name it with --set plugins=PATH, or in the job.'
+            f'"{reference}" needs the plugin {name}.py. '
+            "Give its path with --set plugins=PATH, or list it under plugins in the job."
         )
     module = sys.modules.get(MODULE_PREFIX + name)
     if getattr(module, "__source__", None) != plugins[name]:
@@ -43,7 +52,7 @@ def resolve(plugins: Plugins, reference: str) -> Callable[..., Any]:
         try:
             exec(compile(plugins[name], f"{name}.py", "exec"), vars(module))
         except Exception as error:
-            raise UsageError(f"The plugin {name}.py does not load: {error!r}. Correct it there.") from error
+            raise UsageError(f"The plugin {name}.py failed to load: {error!r}. Correct that file.") from error
         vars(module)["__source__"] = plugins[name]
     functions = [key for key, value in vars(module).items() if callable(value)]
     if attribute not in functions:

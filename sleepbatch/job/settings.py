@@ -36,7 +36,7 @@ class Storage(Section):
     anonymous: bool = False
     """Read a public bucket without credentials."""
     profile: str | None = None
-    """A profile of the AWS configuration files."""
+    """The name of a profile in the AWS configuration files."""
     endpoint: Annotated[str, Field(pattern=r"^https?://[^@?]+$")] | None = None
     """The address of an S3-compatible server."""
     region: str | None = None
@@ -47,11 +47,11 @@ class Reading(Section):
     """The settings that change what is read from a recording's files."""
 
     codes: str | dict[str, str] | None = None
-    """What integer or unusual labels mean: the name of a code table, or a table from label to stage."""
+    """The meaning of numeric or unusual labels: a code table's name, or a table from label to stage."""
     scorer: str | None = None
-    """Whose scoring to use where there are several."""
+    """The scorer whose scoring is used, if a recording has several."""
     label_seconds: PositiveFloat | None = None
-    """The time that each label of a plain list covers."""
+    """The seconds that each label covers, in a scoring that is a plain list of labels."""
     label_offset_s: Annotated[float, Field(allow_inf_nan=False)] = 0
     """Seconds from the start of the recording to the first label of a scoring that has no times."""
     times: Literal["clock", "elapsed"] | None = None
@@ -59,15 +59,15 @@ class Reading(Section):
     timezone: str | None = None
     """The time zone of the recorder's clock, such as Europe/Paris."""
     event_names: dict[str, str] = {}
-    """The family of each event name of your own; * matches anything."""
+    """The family, such as apnea, of each of your own event names. In a name, * matches any text."""
     breathing_scored: bool | None = None
     """Whether apneas and hypopneas were scored. If true, a night without any has an AHI of 0."""
     encoding: str | None = None
-    """The code page of text files that are not Unicode."""
+    """The encoding of text files that are not Unicode, such as cp1252."""
     decimal: Literal[".", ","] | None = None
-    """The decimal mark, where numbers such as 1,234 leave it open."""
+    """The decimal mark, for files in which numbers such as 1,234 are ambiguous."""
     allow_truncated: bool = False
-    """Read what is there of a file that holds less than its header promises."""
+    """Accept a signal file that is shorter than its header says, and read the part that is there."""
 
     @field_validator("encoding")
     @classmethod
@@ -75,7 +75,7 @@ class Reading(Section):
         try:
             return value and codecs.lookup(value).name
         except LookupError:
-            raise ValueError(f'"{value}" is not an encoding; try cp1252, cp1250 or shift_jis') from None
+            raise ValueError(f'"{value}" is not a known encoding. Try cp1252, cp1250 or shift_jis') from None
 
     @field_validator("timezone")
     @classmethod
@@ -84,7 +84,7 @@ class Reading(Section):
             return value and ZoneInfo(value).key
         except (KeyError, ValueError, OSError):
             raise ValueError(
-                f'"{value}" is not a time zone; write it as Europe/Paris, America/New_York or UTC'
+                f'"{value}" is not a known time zone. Write it like Europe/Paris, America/New_York or UTC'
             ) from None
 
     @field_validator("event_names")
@@ -99,15 +99,15 @@ class Reading(Section):
 
 class Source(Storage, Reading):
     layout: Literal["auto", "sleep-edf", "ucd", "bids", "nsrr", "nch", "isruc", "folder"] = "auto"
-    """How files are named and paired."""
+    """How the files are named, and how signals are paired with scorings."""
     include: re.Pattern[str] | None = None
-    """Only recordings whose name starts with a match of this regular expression."""
+    """Use only the recordings whose name starts with a match of this regular expression."""
     subject_pattern: re.Pattern[str] | None = None
-    """A regular expression whose first group picks the subject out of a recording's name."""
+    """A regular expression for a recording's name. Its first group is the subject."""
     folders: Literal["visits", "sites", "subjects"] | None = None
-    """What the folders are, where one file name recurs in several."""
+    """What the folders stand for, if several hold the same file name: visits, sites or subjects."""
     subjects: str | None = None
-    """A table of covariates, relative to the source folder."""
+    """The path of a table of covariates, relative to the source folder."""
     synthetic: bool = False
     """Mark every score as coming from synthetic signals."""
 
@@ -120,17 +120,17 @@ class Source(Storage, Reading):
 
 class Channel(Section):
     prefer: list[str] = []
-    """Names to look for, best first. C4-M1 also matches EEG C4-A1, and is derived from C4 and M1."""
+    """Channel names to look for, best first. C4-M1 also matches EEG C4-A1, or is computed from C4 and M1."""
     kind: Kind = "other"
-    """EEG, EOG and EMG are converted to µV."""
+    """The kind of signal: eeg, eog, emg or other. The first three are converted to µV."""
     fallback: bool = False
-    """Take another channel of the same kind when no name matches."""
+    """Use another channel of the same kind if no name matches."""
     required: bool = True
-    """Whether a recording fails without it."""
+    """Whether a recording fails if it has no channel for this role."""
     unit: str | None = None
-    """The true unit, where the file's is missing or wrong."""
+    """The true unit, if the unit in the file is missing or wrong."""
     valid: tuple[float, float] | None = None
-    """Event rows outside this range, such as those of a loose sensor, are left out."""
+    """The lowest and highest valid value. An events job leaves out other rows, as from a loose sensor."""
 
 
 class Bandpass(Section):
@@ -140,9 +140,11 @@ class Bandpass(Section):
     order: Annotated[int, Field(ge=1, le=20)] | Literal["minimum"] = 4
 
     @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        if not (self.low or self.high) or (self.low and self.high and self.low >= self.high):
-            raise ValueError("a band needs low, high or both, with low below high")
+    def _has_valid_edges(self) -> Self:
+        if self.low is None and self.high is None:
+            raise ValueError("a bandpass step needs low, high or both")
+        if self.low is not None and self.high is not None and self.low >= self.high:
+            raise ValueError("in a bandpass step, low must be below high")
         return self
 
 
@@ -174,73 +176,73 @@ Preprocessing = Annotated[Bandpass | Notch | Wavelet | Scale | Outliers, Field(d
 
 class FeatureGroup(Section):
     channels: list[str]
-    """The roles, from [channels], that it applies to."""
+    """The roles, from [channels], for which these features are computed."""
     compute: Annotated[list[str], Field(min_length=1)]
-    """Feature names, or plugin:function."""
+    """The features to compute. Each is a built-in name or plugin:function."""
     name: Name | None = None
-    """Goes into the column names, after the role."""
+    """A name for this group. It appears in the column names, after the role."""
     rate: PositiveInt | None = None
-    """Resample to this rate first. A channel under half of it gets no values."""
+    """Resample to this rate in Hz first. A channel sampled at less than half of it gets empty features."""
     steps: list[Preprocessing] = []
-    """Preprocessing, in order."""
+    """The preprocessing steps, in order."""
     bands: dict[Name, Preprocessing] = {}
-    """Alternative last steps: each band gets all the features."""
+    """One more preprocessing step for each named band. All features are computed for each band."""
     windows: list[WindowSeconds] = [30]
-    """Window lengths in seconds."""
+    """The window lengths, in seconds."""
 
 
 class Events(Section):
     channels: list[str]
-    """The roles whose values make a row."""
+    """The roles whose sample values are the classifier's input."""
     rate: PositiveFloat = 1
-    """Rows a second inside an event."""
+    """The number of rows for each second of an event."""
     ignore: list[str] = []
-    """Event types to leave out; * matches anything."""
+    """The event types to leave out. In a name, * matches any text."""
 
 
 class Experiment(Section):
     name: Name = "default"
-    """Swept values are added to it."""
+    """The experiment's name. In a sweep, the swept values are appended to it."""
     model: str = "lightgbm"
     """A classifier's name, plugin:function, or "none" for a job without a classifier."""
     params: dict[str, Any] = {}
-    """The classifier's own parameters."""
+    """The parameters that are passed to the classifier."""
     classes: str | dict[Name, list[str]] = "aasm"
-    """rk, aasm, four, three, two, or a table from class to stages."""
+    """How stages are grouped into classes: rk, aasm, four, three, two, or a table from class to stages."""
     split: Split = "subjects"
     """What is kept apart between training and test."""
     folds: Annotated[int, Field(ge=2)] | Literal["each"] = 5
-    """The number of folds; "each" leaves one subject out at a time."""
+    """The number of folds, or "each" to leave out one subject at a time."""
     test_share: Annotated[float, Field(gt=0, lt=1)] = 0.3
-    """For the holdout and within_night splits."""
+    """The fraction of rows that is tested in the holdout and within_night splits."""
     trim: Annotated[int, Field(ge=0)] | Literal["none"] = 60
-    """Epochs kept on either side of sleep."""
+    """The number of epochs to keep before the first and after the last sleep epoch, or "none" to keep all."""
     window: WindowSeconds | Literal["all"] = 30
-    """Which features to use. Short windows vote for their epoch; "all" is for the hybrid model."""
+    """The window length of the features. Short windows vote for their epoch. The hybrid model uses "all"."""
     features: list[str] = ["*"]
-    """The columns to use; * matches anything."""
+    """The feature columns to use. In a name, * matches any text."""
     top_features: PositiveInt | None = None
     """Keep this many columns, ranked by information gain inside each training fold."""
     context: Literal["auto", "none", "yasa", "multiscale"] = "auto"
-    """What the model sees of neighbouring epochs. Auto is multiscale for LightGBM, otherwise none."""
+    """Inputs from nearby epochs. Auto is multiscale for LightGBM on 30 s stages by subject, else none."""
     passes: Literal["auto", 1, 2] = "auto"
-    """A second pass sees the first one's probabilities. Auto is 2 for LightGBM with multiscale context."""
+    """A second pass also uses the first one's probabilities. Auto is 2 for multiscale LightGBM, else 1."""
     companion: str = "auto"
-    """A second classifier to average with, or "none". Auto is mlp for LightGBM with multiscale context."""
+    """A second classifier to average with, or "none". Auto is mlp for multiscale LightGBM, else none."""
     balance: Annotated[float, Field(ge=0, le=1)] | Literal["auto"] = "auto"
-    """Probabilities are divided by class share to this power. Auto is 0.25 where passes is 2, else 0."""
+    """Divide probabilities by the class share to this power. Auto is 0.25 for multiscale LightGBM, else 0."""
     scale: Literal["standard", "minmax"] = "standard"
     """The scaler for models that need one, fitted inside each training fold."""
     per_stage: bool = False
-    """One event model for each sleep stage."""
+    """In an events job, fit a separate model for each sleep stage."""
     sample: PositiveInt | dict[str, PositiveInt] | None = None
     """Use only a stratified sample of this many epochs, or this many of each class."""
     max_rows: PositiveInt | None = None
-    """The most rows that one fit takes, sampled by subject and stage."""
+    """The maximum number of rows in one fit. Beyond it, a sample is stratified by subject and stage."""
     tune: dict[str, list[Any]] = {}
     """Parameter values to choose from by a grid search inside each training fold."""
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
-    """Settings and their values: each combination is an experiment."""
+    """Settings, each with a list of values. Every combination becomes an experiment."""
 
     @field_validator("classes")
     @classmethod
@@ -254,7 +256,7 @@ class Experiment(Section):
             if stage not in GROUPINGS["rk"]:
                 raise ValueError(f'"{stage}" is not a stage. {suggestion(stage, STAGES[:6])}')
         if len(value) < 2 or len(set(members)) < len(members):
-            raise ValueError("there must be two classes or more, and no stage may be in two")
+            raise ValueError("there must be at least two classes, and each stage may be in only one of them")
         return value
 
     @property
@@ -265,7 +267,7 @@ class Experiment(Section):
 class Published(Section):
     label: str
     value: float
-    """As a fraction."""
+    """The published score, as a fraction."""
     metric: Literal[
         "accuracy",
         "night_accuracy",
@@ -275,9 +277,9 @@ class Published(Section):
         "subject_balanced_auc",
     ] = "accuracy"
     experiment: str
-    """Ours under the paper's protocol. With a *, the best that matches."""
+    """Our experiment that follows the paper's protocol. With a * in the name, the best match is used."""
     by_subject: str
-    """Ours split by subject."""
+    """Our corresponding experiment that is split by subject."""
 
 
 class Paper(Section):
@@ -295,17 +297,17 @@ class Report(Section):
     title: str = "Sleep report"
     """The page's heading."""
     group_by: list[str] = []
-    """Covariates to compare by, beside age, sex and drug."""
+    """The covariates to compare by, in addition to age, sex and drug."""
     apart: str = "cohort"
-    """A covariate whose groups are analysed apart."""
+    """A covariate whose groups are analysed separately, and never pooled."""
     compare: bool = False
-    """Test each experiment against the first with the same split and classes."""
+    """Test each experiment against the first one that has the same split and classes."""
     review_share: Annotated[float, Field(gt=0, le=1)] = 0.1
-    """The share of each predicted night that goes on the review list."""
+    """The fraction of each predicted night, least certain epochs first, that is listed for review."""
 
     @field_validator("group_by", mode="before")
     @classmethod
-    def _one_or_many(cls, value: Any) -> Any:
+    def _one_or_many(cls, value: object) -> object:
         return [value] if isinstance(value, str) else value
 
 
@@ -315,34 +317,34 @@ class Cluster(Section):
     options: dict[str, Any] = {}
     """The arguments of that class, or of the local cluster."""
     tls_ca_file: str | None = None
-    """For a tls:// scheduler: the authority's certificate."""
+    """The path of the certificate authority's file, for a tls:// scheduler."""
     tls_cert: str | None = None
-    """The client's certificate."""
+    """The path of the client's certificate."""
     tls_key: str | None = None
-    """The file of the client's key."""
+    """The path of the client's private key."""
     wait_s: PositiveFloat = 600
-    """How long to wait when the cluster has no worker."""
+    """The seconds to wait, when the cluster has no worker, before the run stops."""
 
 
 class Job(Section):
     name: str = "default"
-    """Shown in the report."""
+    """The job's name, which the report shows."""
     seed: Annotated[int, Field(ge=0, lt=2**31)] = 0
-    """Behind every sample, shuffle and model."""
+    """The random seed of every sample, shuffle and model."""
     plugins: list[str] = []
-    """Python files with features and classifiers of your own, relative to the job file."""
+    """Python files with your own features and classifiers. Paths are relative to the job file."""
     source: Source = Source()
     store: Storage = Storage()
     channels: dict[Name, Channel] = {}
     features: list[FeatureGroup] = []
-    """Feature groups, or the names of ready sets."""
+    """The feature groups, or the names of built-in feature sets."""
     events: Events | None = None
-    """Classify scored events in place of stages."""
+    """Classify scored events instead of sleep stages."""
     experiment: Experiment = Experiment()
-    """The experiment; with [[experiments]], their shared settings."""
+    """The experiment. If the job has [[experiments]], these are their shared settings."""
     experiments: list[Experiment] = []
     primary: str | None = None
-    """The experiment that is trained and shown in full. By default the first split by subject."""
+    """The experiment that is trained and shown in full. By default, the first one split by subject."""
     ranking: Literal["quantile", "mdl"] = "quantile"
     """How values are binned for information gain."""
     paper: Paper | None = None
@@ -351,8 +353,11 @@ class Job(Section):
 
     @property
     def roles(self) -> list[str]:
-        """The channels that the job uses, in the order of [channels]."""
-        used = self.events.channels if self.events else [r for group in self.features for r in group.channels]
+        """The roles that the job uses, in the order of [channels]."""
+        if self.events:
+            used = self.events.channels
+        else:
+            used = [role for group in self.features for role in group.channels]
         return [role for role in self.channels if role in used]
 
     @property
@@ -362,11 +367,13 @@ class Job(Section):
 
     @model_validator(mode="after")
     def _roles_exist(self) -> Self:
-        for roles in [
-            *(group.channels for group in self.features),
-            self.events.channels if self.events else [],
-        ]:
-            for role in roles:
-                if role not in self.channels:
-                    raise ValueError(f'[channels] has no "{role}". {suggestion(role, self.channels)}')
+        used = [role for group in self.features for role in group.channels]
+        if self.events:
+            used += self.events.channels
+        for role in used:
+            if role not in self.channels:
+                raise ValueError(
+                    f'the role "{role}" is used, but [channels] does not define it. '
+                    f"{suggestion(role, self.channels)}"
+                )
         return self

@@ -89,7 +89,7 @@ def test_overrides():
     ):
         with pytest.raises(sleepbatch.UsageError, match=message):
             load_job(None, {key: "x"})
-    with pytest.raises(sleepbatch.UsageError, match="would not reach them"):
+    with pytest.raises(sleepbatch.UsageError, match="would have no effect"):
         load_job("qureshi2018", {"model": "svm"})
 
 
