@@ -17,7 +17,7 @@ from sleepbatch.job import settings
 from sleepbatch.job.loading import load_job
 from sleepbatch.kernels.catalog import FEATURES
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 def blocks(page):
@@ -66,6 +66,12 @@ def test_links_lead_somewhere(page):
         assert path.exists(), target
         headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.MULTILINE) if anchor else []
         assert not anchor or anchor in [heading.lower().replace(" ", "-") for heading in headings], anchor
+
+
+def test_the_index_leads_to_every_page():
+    index = (ROOT / "docs/index.md").read_text("utf-8")
+    pages = [page.name for page in (ROOT / "docs").glob("*.md") if page.name != "index.md"]
+    assert [name for name in pages if f"]({name}" not in index] == []
 
 
 def test_every_setting_feature_and_function_is_in_the_manual():
