@@ -53,7 +53,7 @@ def test_a_worker_killed_in_each_step(cohort, store, client, tmp_path):
     (tmp_path / "marks").mkdir()
     preload = KILLER.format(folder=str(tmp_path / "marks"))
     with (
-        dask.config.set(connect._FAULTS | {"distributed.scheduler.allowed-failures": 10}),
+        dask.config.set(connect._FAULT_TOLERANCE | {"distributed.scheduler.allowed-failures": 10}),
         LocalCluster(
             n_workers=1, threads_per_worker=1, preload=[preload], silence_logs=50, **LOOPBACK
         ) as cluster,
