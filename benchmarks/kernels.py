@@ -25,8 +25,8 @@ from sleepbatch.kernels.filters import butterworth
 from sleepbatch.learning.classifier import Classifier
 from sleepbatch.learning.context import CONTEXTS, Neighbourhood
 from sleepbatch.learning.splits import stratified_folds
-from sleepbatch.steps.feature_plan import all_slots
-from sleepbatch.steps.features import block_features
+from sleepbatch.nightly.feature_values import block_features
+from sleepbatch.nightly.plan import all_slots
 
 sys.path.append(str(ROOT / "tests"))
 from references import REFERENCES, cross_correlation

@@ -19,8 +19,8 @@ from builders import tal, write_edf
 # Conversion and features as `run` does them: one task for each recording, on one cluster.
 CHAIN = """
 import sys
-from sleepbatch.steps.pipeline import run_steps
-from sleepbatch.steps.workspace import Request
+from sleepbatch.pipeline.order import run_steps
+from sleepbatch.pipeline.request import Request
 source, out, workers, include = sys.argv[1:]
 run_steps(Request(out, settings={"include": include}, workers=int(workers)), ["convert", "features"], source)
 """

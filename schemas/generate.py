@@ -7,11 +7,11 @@ import json
 from pathlib import Path
 
 from sleepbatch.job.settings import Job
-from sleepbatch.store.schemas import TABLES
+from sleepbatch.nightly.registry import all_tables
 
 
 def schemas() -> dict[str, object]:
-    return {f"{name}.json": table.describe() for name, table in TABLES.items()} | {
+    return {f"{name}.json": table.describe() for name, table in all_tables().items()} | {
         "job.json": Job.model_json_schema()
     }
 

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from dask.dataframe import DataFrame
     from distributed import Client
 
-    from sleepbatch.steps.workspace import Request
+    from sleepbatch.pipeline.request import Request
 
 PathOrUrl = str | os.PathLike[str]
 Settings = Mapping[str, object]
@@ -35,7 +35,7 @@ def _request(
     scheduler: str | None = None,
     client: "Client | None" = None,
 ) -> "Request":
-    from sleepbatch.steps.workspace import Request
+    from sleepbatch.pipeline.request import Request
 
     return Request(
         store,
@@ -49,7 +49,7 @@ def _request(
 
 
 def _run_steps(request: "Request", steps: Sequence[str], source: PathOrUrl | None = None) -> Result:
-    from sleepbatch.steps.pipeline import run_steps
+    from sleepbatch.pipeline.order import run_steps
 
     return run_steps(request, steps, source)
 
@@ -517,7 +517,7 @@ def predict(
     >>> Path(result.store, "hypnograms", "demo01_night1.csv").exists()
     True
     """
-    from sleepbatch.steps.pipeline import run_predict
+    from sleepbatch.pipeline.order import run_predict
 
     return run_predict(_request(out, job, settings, workers, scheduler, client), source, model)
 

@@ -10,7 +10,7 @@ from sleepbatch.job.experiments import Trial
 from sleepbatch.job.settings import Job
 from sleepbatch.sleep.events import Event
 from sleepbatch.sources.entry import Cohort, Entry
-from sleepbatch.store.receipts import Converted, Outcome, Ranking
+from sleepbatch.store.receipts import Conversion, Outcome, Ranking
 
 
 @dataclass(frozen=True)
@@ -18,7 +18,7 @@ class RecordingInputs:
     """One usable recording."""
 
     entry: Entry
-    conversion: Converted
+    conversion: Conversion
     events: Sequence[Event]
     """The rows of its partition of the events table."""
     channels: Mapping[str, tuple[str, ...]]

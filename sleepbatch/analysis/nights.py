@@ -60,7 +60,7 @@ def _period_rows(
     for index, window in enumerate(recording.periods):
         epochs = epochs_of(window)
         doubts = list(window.doubts)
-        if inputs.primary is not None and recording.name in inputs.primary.far:
+        if inputs.primary is not None and recording.name in inputs.primary.unlike_training:
             doubts.append("features unlike those of training")
         events = recording.events
         if len(recording.periods) > 1:

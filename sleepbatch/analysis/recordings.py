@@ -7,13 +7,13 @@ from collections.abc import Iterable, Sequence
 
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
-from sleepbatch.store.receipts import Converted
+from sleepbatch.store.receipts import Conversion
 
 # A lights-off time up to this long before the recording starts belongs to the same evening, not the next day.
 _EARLY_LIGHTS_S = 2 * 3600
 
 
-def lights_of(entry: Entry, conversion: Converted) -> dict[str, float]:
+def lights_of(entry: Entry, conversion: Conversion) -> dict[str, float]:
     """Return the times of lights "off" and "on", in seconds after the start of the recording.
 
     A time from a subject table or manifest replaces the one from the scoring. A clock time is left out

@@ -39,6 +39,9 @@ def events_section(tables: ReportTables) -> PageSection:
         "In sleep": "{in_sleep:,}",
         "Recordings": "{recordings:,}",
     }
-    caption = "How each event name was counted. Rates use the events that start or end in sleep during the main night."
+    caption = (
+        "How each event name was counted. "
+        "Rates use the events that start or end in sleep during the main night."
+    )
     section.add_table("event_names.csv", caption, events.names, columns)
     return section

@@ -37,7 +37,8 @@ def methods_section(tables: ReportTables) -> PageSection:
     )
     if methods.classifier is not None:
         section.add_text(
-            f"Classifier: {methods.classifier}. Imputation, scaling, feature selection and tuning were fitted "
+            f"Classifier: {methods.classifier}. Imputation, scaling, feature selection and tuning "
+            "were fitted "
             "on the training folds only. Confidence intervals of scores are percentiles of "
             f"{methods.bootstrap_draws:,} bootstrap samples of subjects."
         )

@@ -36,7 +36,8 @@ def _add_nights_table(section: PageSection, tables: ReportTables) -> None:
         if nights[first_column(template)].notna().any()
     }
     caption = (
-        f"Statistics of each night, from the {'predicted' if tables.stages_are_predicted else 'scored'} stages. "
+        f"Statistics of each night, from the {'predicted' if tables.stages_are_predicted else 'scored'} "
+        "stages. "
         "An empty cell means that the value is undefined, such as REM latency in a night without REM."
     )
     section.add_table("nights.csv", caption, nights, with_values)

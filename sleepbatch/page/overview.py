@@ -45,7 +45,8 @@ def problems_section(tables: ReportTables) -> PageSection:
     problems = tables.problems
     if len(problems.not_read):
         section.findings.append(
-            f"{counted(len(problems.not_read), 'file')} could not be read, because the format is not supported."
+            f"{counted(len(problems.not_read), 'file')} could not be read, "
+            "because the format is not supported."
         )
     section.add_table(
         "failures.csv",

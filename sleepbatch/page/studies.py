@@ -46,7 +46,8 @@ def paper_section(tables: ReportTables) -> PageSection:
         on_other_data = " on other data" if paper.differences else ""
         section.findings.append(
             f"{first['result']}, {first['metric']}{synthetic_suffix(tables)}: "
-            f"the paper reports {first['published']:.3f}{on_other_data}. We get {first['paper_protocol']:.3f} "
+            f"the paper reports {first['published']:.3f}{on_other_data}. "
+            f"We get {first['paper_protocol']:.3f} "
             f"with the paper's protocol, and {first['by_subject']:.3f} with a split by subject."
         )
     return section

@@ -133,6 +133,11 @@ def _add_start_times(
             )
         elif _START_DATE.fullmatch(key):
             entries[0].start_date = _unambiguous_date(clock.date if clock else cell)
+            if entries[0].start_date is None:
+                document.warnings.append(
+                    f"{document.name}: a value of {key} is not a clear date, and is not used. "
+                    "Write it as year, month and day, like 2021-04-03."
+                )
         elif clock is None:
             document.warnings.append(
                 f"{document.name}: a value of {key} is not a clock time, and is not used. "

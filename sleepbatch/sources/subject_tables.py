@@ -17,7 +17,8 @@ from sleepbatch.sources.tables import MISSING, Document, Row, column_key, split_
 
 _NAME_KEYS = (*RECORDING_KEYS, *SUBJECT_KEYS, "nr", PERSON_KEY)
 _VISIT_KEYS = ("session_id", "visitnumber", "wsc_vst", "vnum", "visit", "session", "night")
-_VISIT_WORDS = r"night|nuit|nacht|noche|visit|ses(?:sion)?|day|shhs|n|v"
+_NIGHT_WORDS, _SESSION_WORDS = r"night|nuit|nacht|noche|day|n", r"visit|ses(?:sion)?|shhs|v"
+_VISIT_WORDS = f"{_NIGHT_WORDS}|{_SESSION_WORDS}"
 _NAMED_VISITS = {("chat", "3"): "baseline", ("chat", "10"): "followup"}
 _DATASET = re.compile(r"(?P<prefix>.+?)(?P<harmonized>-harmonized)?-dataset.*", re.IGNORECASE)
 
@@ -60,12 +61,39 @@ def _is_of_visit(entry: Entry, cell: str) -> bool:
     return bool(re.search(rf"(?:^|[\W_]){word}{visit}(?=$|[\W_])", entry.original_recording.casefold()))
 
 
-def _match_visits(entries_by_row: Sequence[list[Entry]], visits: Sequence[str]) -> list[list[Entry]]:
-    """If a subject has one row for each visit, keep only that visit's recordings for each row."""
+def _is_of_another_visit(entry: Entry, key: str, cell: str) -> bool:
+    """Whether the recording's name gives a visit, in the sense of the column `key`, and not this one."""
+    if cell.casefold() in MISSING or _is_of_visit(entry, cell):
+        return False
+    if (entry.original_recording.partition("-")[0], cell) in _NAMED_VISITS:
+        return True
+    # One visit may have two nights, so a night's number says nothing about the visit's.
+    words = _NIGHT_WORDS if key == "night" else _SESSION_WORDS
+    name = entry.original_recording.casefold().replace(entry.original_subject.casefold(), "", 1)
+    is_numbered = re.fullmatch(rf"(?:(?:{words})[-_ ]?)?\d+", cell.casefold())
+    return bool(is_numbered and re.search(rf"(?:^|[\W_])(?:{words})[-_ ]?\d+(?=$|[\W_])", name))
+
+
+def _match_visits(
+    entries_by_row: Sequence[list[Entry]], names: Sequence[str], key: str, visits: Sequence[str]
+) -> list[list[Entry]]:
+    """Keep only the recordings of each row's visit.
+
+    A subject's only row also applies to recordings whose names give no visit. A row that names a recording
+    always applies to it.
+    """
     row_counts = Counter(entry.recording for entries in entries_by_row for entry in entries)
+
+    def belongs(entry: Entry, name: str, visit: str) -> bool:
+        if row_counts[entry.recording] == 1:
+            return _normalised_id(name) == _normalised_id(entry.original_recording) or not (
+                _is_of_another_visit(entry, key, visit)
+            )
+        return _is_of_visit(entry, visit)
+
     return [
-        [entry for entry in entries if row_counts[entry.recording] == 1 or _is_of_visit(entry, visit)]
-        for entries, visit in zip(entries_by_row, visits, strict=True)
+        [entry for entry in entries if belongs(entry, name, visit)]
+        for entries, name, visit in zip(entries_by_row, names, visits, strict=True)
     ]
 
 
@@ -140,9 +168,12 @@ def _apply_table(document: Document, table: _SubjectTable) -> dict[str, str | No
     header, rows = _header_and_rows(document, _NAME_KEYS)
     keys = [column_key(cell) for cell in header.cells]
     id_columns = [keys.index(key) for key in _NAME_KEYS if key in keys]
-    entries_by_row = _entries_by_name([row.at(id_columns[0]) for row in rows], table)
+    names = [row.at(id_columns[0]) for row in rows]
+    entries_by_row = _entries_by_name(names, table)
     if visit := next((key for key in _VISIT_KEYS if key in keys), None):
-        entries_by_row = _match_visits(entries_by_row, [row.at(keys.index(visit)) for row in rows])
+        entries_by_row = _match_visits(
+            entries_by_row, names, visit, [row.at(keys.index(visit)) for row in rows]
+        )
     if not table.people_only:
         # Rows of people outside the cohort must not decide a column's type. But a heading such as
         # "sex (F=1)" needs all rows, to find the other code.

@@ -1,4 +1,7 @@
-"""The epochs table's files: one row group for each channel and block of time, so a channel reads alone."""
+"""Write and read the files of the epochs table.
+
+Each channel has its own row group for each block of time, so that one channel can be read alone.
+"""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,13 +15,13 @@ import pyarrow.parquet as pq
 from sleepbatch.files import Location
 from sleepbatch.sleep.stages import STAGES
 from sleepbatch.store.receipts import StoredChannel
-from sleepbatch.store.schemas import TABLES
+from sleepbatch.store.schemas import EPOCHS
 
 _BATCH_SAMPLES = 2**17
 
 
 def _rows_a_batch(samples: int, rows: int) -> int:
-    """Arrow makes working arrays as long as the lists that it is given. Short ones stay in the cache."""
+    """Arrow's working arrays grow with the batch. Small batches keep them in the CPU cache."""
     return max(_BATCH_SAMPLES * rows // max(samples, 1), 1)
 
 
@@ -59,7 +62,7 @@ def epoch_writer(path: Path) -> Iterator[EpochWriter]:
     with place.failing_as_storage("write"):
         writer = pq.ParquetWriter(
             path,
-            TABLES["epochs"].schema(),
+            EPOCHS.schema(),
             # Neighbouring samples are close, so their differences pack into few bits.
             column_encoding={"samples.list.element": "DELTA_BINARY_PACKED"},
             use_dictionary=["channel", "stage", "rate", "unit", "gain", "offset"],
@@ -76,8 +79,9 @@ def epoch_writer(path: Path) -> Iterator[EpochWriter]:
 
 class ChannelRows(NamedTuple):
     samples: np.ndarray
-    """The integers of the epochs asked for, end to end, as float32, which holds 24 bits exactly."""
+    """The file's integers, one epoch after another. They are float32, which holds 24 bits exactly."""
     bounds: np.ndarray
+    """Where each epoch starts in `samples`, and where the last one ends."""
 
 
 class EpochReader:
@@ -92,7 +96,7 @@ class EpochReader:
             self._groups.setdefault(channel.min, []).append((index, epoch.min, epoch.max))
 
     def read(self, label: str, epochs: np.ndarray) -> ChannelRows:
-        """An epoch in which a very slow channel has no sample is empty."""
+        """Read some epochs of one channel. An epoch is empty if a very slow channel has no sample in it."""
         groups = [
             index for index, first, last in self._groups[label] if last >= epochs[0] and first <= epochs[-1]
         ]

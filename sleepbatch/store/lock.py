@@ -1,10 +1,9 @@
-"""One run at a time in a store.
+"""Allow only one run at a time in a store.
 
 Buckets have no locks, so this is a lease: a file that its holder renews, and that lapses when the
 holder is gone.
 """
 
-import json
 import os
 import socket
 import threading
@@ -12,57 +11,60 @@ import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
-from typing import Any
 
 import psutil
 
 from sleepbatch.errors import SleepbatchError, StorageError
-from sleepbatch.store.receipts import fingerprint
-from sleepbatch.store.store import Store, state_path
+from sleepbatch.store.paths import LOCK
+from sleepbatch.store.staleness import Record, fingerprint
+from sleepbatch.store.store import Store
 
-LOCK = state_path("lock")
 LAPSES_AFTER_S = 60
 _RENEW_S = 10
+
+
+class LockFile(Record):
+    token: str = ""
+    machine: str = ""
+    pid: int = 0
+    started: float = 0
+    """When the holder's process started. This tells it from a later process with the same ID."""
+    renewed: float = 0
 
 
 def _machine() -> str:
     return fingerprint(socket.gethostname(), uuid.getnode())
 
 
-def _read(store: Store) -> dict[str, Any]:
-    try:
-        return json.loads((store.root / LOCK).read())
-    except (FileNotFoundError, ValueError):
-        return {}
+def _read(store: Store) -> LockFile:
+    return store.load(LockFile, LOCK) or LockFile()
 
 
 def is_held(store: Store) -> bool:
-    lease = _read(store)
-    if lease.get("machine") != _machine():
-        return time.time() - lease.get("renewed", 0) < LAPSES_AFTER_S
+    lock = _read(store)
+    if lock.machine != _machine():
+        return time.time() - lock.renewed < LAPSES_AFTER_S
     try:
-        process = psutil.Process(lease["pid"])
-        return process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - lease["started"]) < 5
+        process = psutil.Process(lock.pid)
+        return process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - lock.started) < 5
     except psutil.Error:
         return False
 
 
 class Lease:
+    """This run's claim on a store."""
+
     def __init__(self, store: Store) -> None:
         self.store = store
         started = psutil.Process().create_time()
-        self.fields = {
-            "token": uuid.uuid4().hex,
-            "machine": _machine(),
-            "pid": os.getpid(),
-            "started": started,
-        }
+        self.lock = LockFile(token=uuid.uuid4().hex, machine=_machine(), pid=os.getpid(), started=started)
 
     def renew(self) -> None:
-        (self.store.root / LOCK).write(json.dumps(self.fields | {"renewed": time.time()}).encode())
+        self.lock.renewed = time.time()
+        (self.store.root / LOCK).write(self.lock.model_dump_json().encode())
 
     def is_ours(self) -> bool:
-        return _read(self.store).get("token") == self.fields["token"]
+        return _read(self.store).token == self.lock.token
 
     def busy(self) -> SleepbatchError:
         return SleepbatchError(
@@ -81,18 +83,18 @@ def locked(store: Store) -> Iterator[Lease]:
     if is_held(store):
         raise lease.busy()
     lease.renew()
-    # Of two runs that both found it free, the later writer wins, and the other must see that.
+    # If two runs both found the lock free, the later write wins. Waiting lets the other run see that.
     time.sleep(0.05 if store.root.is_local else 0.5)
     lease.check()
     ended = threading.Event()
 
-    def keep() -> None:
+    def keep_renewing() -> None:
         while not ended.wait(_RENEW_S):
             with suppress(StorageError):
                 if lease.is_ours():
                     lease.renew()
 
-    keeper = threading.Thread(target=keep, daemon=True)
+    keeper = threading.Thread(target=keep_renewing, daemon=True)
     keeper.start()
     try:
         yield lease

@@ -3,28 +3,30 @@
 import hashlib
 import json
 from collections.abc import Mapping
-from typing import Any
 
-from pydantic import Field, ValidationError
+from pydantic import Field, JsonValue, ValidationError, field_validator
 
 from sleepbatch.errors import SleepbatchError, UsageError
 from sleepbatch.files import Location
-from sleepbatch.store.receipts import Work
+from sleepbatch.store.migration import upgrade_keys
+from sleepbatch.store.paths import MODEL_CARD
+from sleepbatch.store.staleness import Work, fingerprint
 from sleepbatch.store.store import Store
 
 MODEL_FORMAT = 1
-MODEL_CARD = "model/model.json"
 
 
 class ModelCard(Work):
+    """The file model.json: all that is needed to apply the model, and to judge its predictions."""
+
     format: int = MODEL_FORMAT
     experiment: str
-    job: dict[str, Any]
-    """With the features and channels that training really used."""
+    job: dict[str, JsonValue]
+    """The job, with only the features and channels that training really used."""
     imported_features: bool
     columns: list[str]
     classes: dict[str, list[str]]
-    scores: dict[str, Any]
+    scores: dict[str, str | float]
     synthetic: bool
     versions: dict[str, str]
     kernels: int
@@ -36,8 +38,19 @@ class ModelCard(Work):
     """Whether nearly every training row had each column."""
     outdated: str | None = None
     """Why the model no longer fits the job or the recordings of its store."""
-    stager: dict[str, Any]
+    stager: dict[str, JsonValue]
     checksums: dict[str, str] = Field(default_factory=dict)
+
+    @field_validator("keys", mode="before")
+    @classmethod
+    def _accept_older_key_names(cls, keys: object) -> object:
+        """A model folder is often copied out of its store, where no migration reaches it."""
+        return upgrade_keys(keys) if isinstance(keys, dict) else keys
+
+    @property
+    def identity(self) -> str:
+        """A fingerprint of the fitted model."""
+        return fingerprint(self.checksums, self.stager)
 
 
 def _stored_name(name: str, checksum: str) -> str:
@@ -79,7 +92,7 @@ def read_card(folder: Location) -> ModelCard:
 
 
 def read_files(folder: Location, card: ModelCard) -> dict[str, bytes]:
-    """Checked first, because LightGBM can crash on a damaged file, or on Windows line ends."""
+    """Read and verify the model's files. LightGBM can crash on a damaged file or on Windows line ends."""
     files = {}
     for name, checksum in card.checksums.items():
         file = folder / _stored_name(name, checksum)

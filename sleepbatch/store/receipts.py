@@ -1,55 +1,13 @@
-"""What the store remembers of finished work.
+"""What the store remembers of finished work. Receipts are small; bulky results are Parquet tables."""
 
-A receipt is written after its files, and removed before them.
-"""
-
-import hashlib
-import json
-from collections.abc import Mapping
 from datetime import date
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import BaseModel, ConfigDict
 
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.stages import STAGES, Grouping, from_text
-
-NEW = "not done yet"
-RETRY = "it failed last time"
-
-
-def fingerprint(*parts: Any) -> str:
-    def plain(value: Any) -> Any:
-        return value.model_dump(mode="json") if isinstance(value, BaseModel) else str(value)
-
-    return hashlib.sha256(json.dumps(parts, default=plain).encode()).hexdigest()[:20]
-
-
-class Record(BaseModel):
-    model_config = ConfigDict(ser_json_inf_nan="constants")
-
-
-class Work(Record):
-    keys: dict[str, str]
-    """A fingerprint of each thing that the work depends on, by the words that explain a rerun."""
-    files: dict[str, int] = {}
-    """Sizes by path in the store."""
-    warnings: list[str] = []
-    error: str | None = None
-    retry: bool = False
-    """The error may not be the input's fault, so the next run tries again."""
-
-
-def why_stale(work: Work | None, keys: Mapping[str, str], sizes: Mapping[str, int]) -> str | None:
-    """None when the work is up to date."""
-    if work is None:
-        return NEW
-    if changed := [name for name in keys if work.keys.get(name) != keys[name]]:
-        return f"{' and '.join(changed)} changed"
-    if any(sizes.get(path) != size for path, size in work.files.items()):
-        return "its files are missing or altered"
-    return RETRY if work.retry else None
+from sleepbatch.store.staleness import Record, Work, fingerprint
 
 
 class StoredChannel(NamedTuple):
@@ -62,35 +20,51 @@ class StoredChannel(NamedTuple):
     digital_range: tuple[int, int]
 
 
-class Converted(Work):
+class Conversion(Work):
+    """What was read from one recording's files."""
+
     content: str = ""
-    """A fingerprint of what was read. Touching or moving the source does not change it."""
+    """A fingerprint of the signal, stages and events. Touching or moving the source does not change it."""
     checksum: str | None = None
     identity: str | None = None
-    """The same for two copies of one recording."""
+    """A checksum of the samples alone, which is the same for two copies. None if there is no signal."""
     start_date: date | None = None
     start_clock_s: float | None = None
     duration_s: float | None = None
     offset_s: float = 0.0
+    """The start of epoch 0, in seconds after the start of the recording."""
     stretches: list[tuple[float, float]] = []
+    """The start and duration of each unbroken stretch of signal."""
     whole: list[tuple[int, int]] = []
     """The ranges of epochs that have signal, or imported features, throughout."""
     channels: list[StoredChannel] = []
-    """Those that run through the whole night."""
+    """The channels that run through the whole night."""
     recalibrations: list[tuple[int, StoredChannel]] = []
     """In a night of several parts: the first epoch from which a channel has another range or unit."""
     stages: str = ""
+    """The scorer's hypnogram, with one character for each epoch."""
     merged_stages: list[tuple[int, ...]] = []
     """Groups of stages that the scoring does not tell apart."""
     stages_from_model: bool = False
     other_scorers: dict[str, str] = {}
     lights: dict[str, float] = {}
-    """The first "off" and the last "on"."""
+    """The times of the first "off" and the last "on"."""
     light_marks: list[tuple[float, str]] = []
     event_families: dict[str, str] = {}
     breathing: Breathing | None = None
-    """None if version 1 of the readers wrote the receipt."""
+    """Whether breathing was scored. None if version 1 of the readers wrote the receipt."""
     rows_left_out: int = 0
+    """The number of rows of the scoring that were not understood, and were not stored."""
+
+    @property
+    def signature(self) -> str:
+        """A fingerprint of everything that a per-night analysis can depend on."""
+        return fingerprint(self.content, self.channels, self.recalibrations, self.merged_stages)
+
+    @property
+    def has_signal(self) -> bool:
+        """True for a recording with signals or imported features, False for a scoring alone."""
+        return self.identity is not None
 
     @property
     def hypnogram(self) -> np.ndarray:
@@ -107,45 +81,75 @@ class Converted(Work):
 
     @property
     def within_signal(self) -> np.ndarray:
-        """The hypnogram without labels past the signal's end."""
+        """The hypnogram without the labels that lie past the end of the signal."""
         return self.hypnogram[: max(self.whole[-1][1], 0)] if self.whole else self.hypnogram
 
 
-class Featured(Work):
+class AnalysisReceipt(Work):
+    """What one per-night analysis made of one recording."""
+
+    stamp: str = ""
+    """Also written into the analysis's Parquet files, so that a file from another run is noticed."""
     rows: int = 0
-    channels: dict[str, str] = {}
-    usable: float | None = None
-    spectra: dict[str, str] = {}
-    """Mean power density of each stage, as base64 of float32."""
-    event_types: list[str] = []
+    """The number of rows in the analysis's first table."""
+    channels: dict[str, tuple[str, ...]] = {}
+    """For each role, the label of its channel, or the two labels that were subtracted."""
+    figures: dict[str, float] = {}
+    """A few numbers that sum up the night, such as the share of usable epochs."""
+    classes: list[str] = []
+    """The classes that occur in its rows, if the rows bring their own labels."""
 
 
 class Receipt(Record):
+    """Everything that has been done with one recording."""
+
     recording: str
     subject: str
-    converted: Converted
-    featured: Featured | None = None
+    conversion: Conversion
+    analyses: dict[str, AnalysisReceipt] = {}
+
+    def with_analyses(self, analyses: dict[str, AnalysisReceipt]) -> "Receipt":
+        return self.model_copy(update={"analyses": analyses})
+
+    @property
+    def _works(self) -> list[Work]:
+        return [self.conversion, *self.analyses.values()]
+
+    @property
+    def files(self) -> dict[str, int]:
+        return {path: size for work in self._works for path, size in work.files.items()}
+
+    @property
+    def warnings(self) -> list[str]:
+        return list(dict.fromkeys(warning for work in self._works for warning in work.warnings))
+
+    @property
+    def error(self) -> str | None:
+        """The first error. A recording with any error is left out of every result."""
+        return next((work.error for work in self._works if work.error), None)
+
+    @property
+    def channels_used(self) -> dict[str, tuple[str, ...]]:
+        return next((own.channels for own in self.analyses.values() if own.channels), {})
 
 
 class Outcome(Work):
-    """One experiment's results. With `error` it could not run on this cohort, and that says why."""
+    """The results of one experiment. If it could not run on this cohort, `error` says why."""
 
     name: str
     split: str
     classes: list[str] = []
     confusions: dict[str, list[list[int]]] = {}
-    """By recording."""
+    """The confusion matrix of each recording."""
     fold_accuracy: dict[str, float] = {}
     confidence: list[list[float]] = []
     roc_auc: float | None = None
     seconds: float | None = None
-    hypnograms: dict[str, str] = {}
-    """By recording, from epoch 0: a class's index, or a full stop where there is no prediction."""
     members: dict[str, list[str]] = {}
     """The stages of each class."""
     method: str = ""
-    far: list[str] = []
-    """Predicted recordings whose features are unlike those of training."""
+    unlike_training: list[str] = []
+    """The predicted recordings whose features are unlike those of the training data."""
 
     @property
     def pooled_confusion(self) -> np.ndarray:
@@ -153,6 +157,8 @@ class Outcome(Work):
 
 
 class Ranking(Work):
+    """The information gain of each feature, in bits."""
+
     columns: list[str] = []
     bits: list[float] = []
     by_stage: dict[str, list[float]] = {}

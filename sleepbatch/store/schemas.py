@@ -1,26 +1,37 @@
-"""Every table's columns. The files in schemas/ are generated from here."""
+"""The columns of the store's tables. The files in schemas/ are generated from here."""
 
 from collections.abc import Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pyarrow as pa
 
+from sleepbatch.store.paths import PART, file_name
+
 _TEXT, _EPOCH, _SECONDS = pa.string(), pa.int32(), pa.float64()
-_BY_RECORDING = ("subject", "recording")
+BY_RECORDING = ("subject", "recording")
 
 
-class Table(NamedTuple):
+class TableSchema(NamedTuple):
+    name: str
+    """Also the name of the table's folder in the store."""
     row: str
+    """What one row stands for."""
     partitioned_by: tuple[str, ...]
-    """These keys are in the path alone: a key in both path and file breaks some readers."""
+    """These keys are only in the path. A key that is in both the path and the file breaks some readers."""
     columns: dict[str, tuple[pa.DataType, str]]
+    """The type and the meaning of each column."""
     further: str = ""
-    """The columns that depend on the job or the cohort."""
+    """A description of the columns that depend on the job or the cohort."""
 
     def schema(self, extra: Iterable[tuple[str, pa.DataType]] = ()) -> pa.Schema:
         return pa.schema([*((name, kind) for name, (kind, _) in self.columns.items()), *extra])
 
-    def describe(self) -> dict[str, Any]:
+    def path(self, *keys: str, file: str = PART) -> str:
+        """The path of a partition's file, given a value for each of `partitioned_by`."""
+        folders = [f"{name}={file_name(key)}" for name, key in zip(self.partitioned_by, keys, strict=True)]
+        return "/".join([self.name, *folders, file])
+
+    def describe(self) -> dict[str, object]:
         columns = [
             {"name": name, "type": str(kind), "meaning": text} for name, (kind, text) in self.columns.items()
         ]
@@ -53,99 +64,131 @@ _PROBABILITIES = (
     "p_CLASS, float32, for each class of the job's experiments; null where an experiment lacks the class"
 )
 
-TABLES = {
-    "recordings": Table(
-        "recording",
-        (),
-        {
-            "recording": _WHOSE["recording"],
-            "subject": _WHOSE["subject"],
-            "original_recording": (_TEXT, "the name in the source"),
-            "original_subject": (_TEXT, "the name in the source"),
-            "status": (_TEXT, "ok, failed, or pending when a run stopped before it"),
-            "error": (_TEXT, "cause and remedy"),
-            "warnings": (pa.list_(_TEXT), "every repair and doubt"),
-            "files": (pa.list_(_TEXT), "the names of its source files"),
-            "checksum": (_TEXT, "SHA-256 of each signal file, or else of the scoring, separated by spaces"),
-            "start_date": (pa.date32(), "null when anonymised"),
-            "start_clock_s": (_SECONDS, "the start, in seconds after midnight"),
-            "duration_s": (_SECONDS, "first to last sample, gaps included"),
-            "epoch_offset_s": (_SECONDS, "where epoch 0 starts"),
-            "stretches": (
-                pa.list_(pa.list_(_SECONDS)),
-                "start and duration of each unbroken stretch of signal",
-            ),
-            "epochs": (pa.int32(), "whole epochs with signal or features"),
-            "lights_off_s": (_SECONDS, "seconds after the recording's start"),
-            "lights_on_s": (_SECONDS, "seconds after the recording's start"),
-            "channels_used": (_TEXT, "the channel of each role"),
-            "usable_pct": (pa.float64(), "whole epochs in which no channel used is flat, clipped or noisy"),
-            "synthetic": (pa.bool_(), "whether the signals are marked as synthetic"),
-        },
-        "each covariate, as float64 or string",
-    ),
-    "epochs": Table(
-        "epoch and channel",
-        _BY_RECORDING,
-        {
-            "epoch": _EPOCH_AND_STAGE["epoch"],
-            "channel": (_TEXT, "the label in the file"),
-            "stage": _EPOCH_AND_STAGE["stage"],
-            "start_s": (_SECONDS, "the time of the first sample"),
-            "rate": (pa.float64(), "samples a second"),
-            "unit": (_TEXT, "as in the file"),
-            "gain": (pa.float64(), "samples * gain + offset is the physical signal"),
-            "offset": (pa.float64(), "see gain"),
-            "samples": (pa.list_(pa.int32()), "the file's own integers; fewer in a partial epoch"),
-        },
-    ),
-    "stages": Table("epoch of the scoring, with or without signal", _BY_RECORDING, _EPOCH_AND_STAGE),
-    "events": Table(
-        "scored event",
-        _BY_RECORDING,
-        {
-            "event": (pa.int32(), "counts from 0 in order of onset"),
-            "onset_s": _INSTANT["time_s"],
-            "duration_s": (_SECONDS, "0 for a marker"),
-            "type": _INSTANT["type"],
-        },
-    ),
-    "features": Table(
-        "whole epoch", _BY_RECORDING, _EPOCH_AND_STAGE, "each feature, as float32; NaN where it has no value"
-    ),
-    "quality": Table(
-        "whole epoch and channel used",
-        _BY_RECORDING,
-        {
-            "epoch": _EPOCH_AND_STAGE["epoch"],
-            "channel": (_TEXT, "the label in the file"),
-            "flat": (pa.bool_(), "one value throughout"),
-            "clipped": (pa.bool_(), "over 5% of the samples are at the digital limits"),
-            "noisy": (pa.bool_(), "the SD is over eight times the night's median"),
-        },
-    ),
-    "instants": Table(
-        "instant inside a scored event",
-        _BY_RECORDING,
-        _EPOCH_AND_STAGE | _INSTANT,
-        "each role's value, as float32",
-    ),
-    "predictions": Table(
-        "experiment and epoch",
-        ("experiment",),
-        _WHOSE
-        | _EPOCH_AND_STAGE
-        | {"stage": (_TEXT, "the scorer's stage as the experiment's class, or UNSCORED")}
-        | _PREDICTED,
-        _PROBABILITIES,
-    ),
-    "event_predictions": Table(
-        "experiment and instant",
-        ("experiment",),
-        _WHOSE | _EPOCH_AND_STAGE | _INSTANT | _PREDICTED,
-        _PROBABILITIES,
-    ),
-}
+RECORDINGS = TableSchema(
+    "recordings",
+    "recording",
+    (),
+    {
+        "recording": _WHOSE["recording"],
+        "subject": _WHOSE["subject"],
+        "original_recording": (_TEXT, "the name in the source"),
+        "original_subject": (_TEXT, "the name in the source"),
+        "status": (_TEXT, "ok, failed, or pending when a run stopped before it"),
+        "error": (_TEXT, "cause and remedy"),
+        "warnings": (pa.list_(_TEXT), "every repair and doubt"),
+        "files": (pa.list_(_TEXT), "the names of its source files"),
+        "checksum": (_TEXT, "SHA-256 of each signal file, or else of the scoring, separated by spaces"),
+        "start_date": (pa.date32(), "null when anonymised"),
+        "start_clock_s": (_SECONDS, "the start, in seconds after midnight"),
+        "duration_s": (_SECONDS, "first to last sample, gaps included"),
+        "epoch_offset_s": (_SECONDS, "where epoch 0 starts"),
+        "stretches": (
+            pa.list_(pa.list_(_SECONDS)),
+            "start and duration of each unbroken stretch of signal",
+        ),
+        "epochs": (pa.int32(), "whole epochs with signal or features"),
+        "lights_off_s": (_SECONDS, "seconds after the recording's start"),
+        "lights_on_s": (_SECONDS, "seconds after the recording's start"),
+        "channels_used": (_TEXT, "the channel of each role"),
+        "usable_pct": (pa.float64(), "whole epochs in which no channel used is flat, clipped or noisy"),
+        "synthetic": (pa.bool_(), "whether the signals are marked as synthetic"),
+    },
+    "each covariate, as float64 or string",
+)
+EPOCHS = TableSchema(
+    "epochs",
+    "epoch and channel",
+    BY_RECORDING,
+    {
+        "epoch": _EPOCH_AND_STAGE["epoch"],
+        "channel": (_TEXT, "the label in the file"),
+        "stage": _EPOCH_AND_STAGE["stage"],
+        "start_s": (_SECONDS, "the time of the first sample"),
+        "rate": (pa.float64(), "samples a second"),
+        "unit": (_TEXT, "as in the file"),
+        "gain": (pa.float64(), "samples * gain + offset is the physical signal"),
+        "offset": (pa.float64(), "see gain"),
+        "samples": (pa.list_(pa.int32()), "the file's own integers; fewer in a partial epoch"),
+    },
+)
+STAGES = TableSchema("stages", "epoch of the scoring, with or without signal", BY_RECORDING, _EPOCH_AND_STAGE)
+EVENTS = TableSchema(
+    "events",
+    "scored event",
+    BY_RECORDING,
+    {
+        "event": (pa.int32(), "counts from 0 in order of onset"),
+        "onset_s": _INSTANT["time_s"],
+        "duration_s": (_SECONDS, "0 for a marker"),
+        "type": _INSTANT["type"],
+    },
+)
+FEATURES = TableSchema(
+    "features",
+    "whole epoch",
+    BY_RECORDING,
+    _EPOCH_AND_STAGE,
+    "each feature, as float32; NaN where it has no value",
+)
+QUALITY = TableSchema(
+    "quality",
+    "whole epoch and channel used",
+    BY_RECORDING,
+    {
+        "epoch": _EPOCH_AND_STAGE["epoch"],
+        "channel": (_TEXT, "the label in the file"),
+        "flat": (pa.bool_(), "one value throughout"),
+        "clipped": (pa.bool_(), "over 5% of the samples are at the digital limits"),
+        "noisy": (pa.bool_(), "the SD is over eight times the night's median"),
+    },
+)
+INSTANTS = TableSchema(
+    "instants",
+    "instant inside a scored event",
+    BY_RECORDING,
+    _EPOCH_AND_STAGE | _INSTANT,
+    "each role's value, as float32",
+)
+PREDICTIONS = TableSchema(
+    "predictions",
+    "experiment and epoch",
+    ("experiment",),
+    _WHOSE
+    | _EPOCH_AND_STAGE
+    | {"stage": (_TEXT, "the scorer's stage as the experiment's class, or UNSCORED")}
+    | _PREDICTED,
+    _PROBABILITIES,
+)
+EVENT_PREDICTIONS = TableSchema(
+    "event_predictions",
+    "experiment and instant",
+    ("experiment",),
+    _WHOSE | _EPOCH_AND_STAGE | _INSTANT | _PREDICTED,
+    _PROBABILITIES,
+)
+SPECTRA = TableSchema(
+    "spectra",
+    "stage and frequency",
+    BY_RECORDING,
+    {
+        "stage": (_TEXT, "W, N1, N2, N3 or R"),
+        "hz": (pa.float64(), "from 0.4 to 30 Hz, in steps of 0.4 Hz"),
+        "db": (pa.float32(), "the EEG's power density in dB, averaged over an even sample of clean epochs"),
+    },
+)
+PREDICTED_STAGES = TableSchema(
+    "predicted_stages",
+    "epoch of a whole night, also outside the part that is tested",
+    ("experiment",),
+    _WHOSE
+    | {
+        "epoch": _EPOCH_AND_STAGE["epoch"],
+        "predicted": (_TEXT, "the most probable class; null where there are no features"),
+    },
+)
+
+CONVERSION_TABLES = (EPOCHS, STAGES, EVENTS)
+EXPERIMENT_TABLES = (PREDICTIONS, EVENT_PREDICTIONS, PREDICTED_STAGES)
 
 SPECTRUM_HZ = [0.4 * step for step in range(1, 76)]
 """The frequencies of the spectra table."""

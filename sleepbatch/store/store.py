@@ -1,69 +1,66 @@
-"""Where things are in a store, and how they get there whole."""
+"""Read and write the files of a store. A file appears whole or not at all."""
 
 import json
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, TypeVar
-from urllib.parse import quote
+from typing import TypeVar
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, JsonValue, ValidationError
 
 from sleepbatch.errors import SleepbatchError, StorageError, UsageError, abbreviate
 from sleepbatch.files import Location
-from sleepbatch.store.schemas import TABLES
+from sleepbatch.store.paths import MARKER, PART, STATE
 from sleepbatch.version import __version__
 
-FORMAT = 1
-MARKER = "sleepbatch.json"
-PART = "part-0.parquet"
-STATE = "_state"
-_KEY = b"sleepbatch.key"
-T = TypeVar("T", bound=BaseModel)
+FORMAT = 2
+_STAMP = b"sleepbatch.key"
+R = TypeVar("R", bound=BaseModel)
 
 
-def file_name(name: str) -> str:
-    return quote(name, safe="")
+class Marker(BaseModel):
+    """The file sleepbatch.json, which makes a folder a store."""
+
+    format: int = FORMAT
+    written_by: str = __version__
+    job: dict[str, JsonValue]
+    for_model: bool
+    """True if `predict` wrote the store."""
 
 
-def partition(table: str, *keys: str) -> str:
-    """The path of a partition's one file."""
-    folders = [
-        f"{name}={file_name(key)}" for name, key in zip(TABLES[table].partitioned_by, keys, strict=True)
-    ]
-    return "/".join([table, *folders, PART])
-
-
-def state_path(*names: str) -> str:
-    return "/".join([STATE, *map(file_name, names)]) + ".json"
+def parquet_bytes(table: pa.Table, stamp: str = "") -> bytes:
+    sink = pa.BufferOutputStream()
+    text_columns = [field.name for field in table.schema if field.type == pa.string()]
+    stamped = table.replace_schema_metadata({_STAMP: stamp})
+    pq.write_table(stamped, sink, use_dictionary=text_columns, write_statistics=table.column_names[:4])
+    return sink.getvalue().to_pybytes()
 
 
 @dataclass(frozen=True)
 class Store:
     root: Location
 
-    def marker(self) -> dict[str, Any] | None:
-        """None for a place that is not a store yet."""
+    def marker(self) -> Marker | None:
+        """Return None for a place that is not a store yet."""
         try:
-            marker = json.loads((self.root / MARKER).read())
-            version = int(marker["format"])
+            fields = json.loads((self.root / MARKER).read())
+            if (version := int(fields["format"])) > FORMAT:
+                raise SleepbatchError(
+                    f"{self.root} has format version {version}, and this sleepbatch reads up to {FORMAT}. "
+                    "Upgrade sleepbatch."
+                )
+            return Marker.model_validate(fields)
         except FileNotFoundError:
             return None
         except (ValueError, KeyError, TypeError):
             raise SleepbatchError(
-                f"{self.root / MARKER} is damaged. Restore it, or write to a new store."
+                f"{self.root / MARKER} is damaged. Restore it from a backup, or write to a new store."
             ) from None
-        if version > FORMAT:
-            raise SleepbatchError(
-                f"{self.root} has format version {version}, and this sleepbatch reads up to {FORMAT}. "
-                "Upgrade sleepbatch."
-            )
-        return marker
 
     def check_vacant(self) -> None:
         if self.root.info() is not None:
@@ -75,14 +72,15 @@ class Store:
                 "Choose a new or empty folder."
             )
 
-    def write_marker(self, **fields: Any) -> None:
-        marker = {"format": FORMAT, "written_by": __version__, **fields}
-        (self.root / MARKER).write(json.dumps(marker, indent=1).encode())
+    def write_marker(self, marker: Marker) -> None:
+        (self.root / MARKER).write(json.dumps(marker.model_dump(), indent=1).encode())
 
     def sizes(self) -> dict[str, int]:
+        """List the store: the size of every file, by its path."""
         return {path: info.size for path, info in self.root.listing().items()}
 
     def write(self, path: str, content: bytes) -> dict[str, int]:
+        """Write a file, and return its entry for the `files` of a receipt."""
         (self.root / path).write(content, self.root / "_tmp")
         return {path: len(content)}
 
@@ -93,28 +91,21 @@ class Store:
     def save(self, path: str, record: BaseModel) -> None:
         self.write(path, record.model_dump_json().encode())
 
-    def load(self, kind: type[T], paths: Sequence[str]) -> list[T]:
-        """The records that can be read. A damaged one is as good as none: its work is done again."""
-        records = []
-        for content in self.root.read_many(paths):
-            try:
-                records.append(kind.model_validate_json(content))
-            except ValidationError:
-                continue
-        return records
+    def load(self, kind: type[R], path: str) -> R | None:
+        """Read one record. Return None if it is missing or damaged."""
+        try:
+            return kind.model_validate_json((self.root / path).read())
+        except (FileNotFoundError, ValidationError):
+            return None
 
-    def write_table(self, path: str, table: pa.Table, key: str = "") -> dict[str, int]:
-        sink = pa.BufferOutputStream()
-        repeating = [field.name for field in table.schema if field.type == pa.string()]
-        stamped = table.replace_schema_metadata({_KEY: key})
-        pq.write_table(stamped, sink, use_dictionary=repeating, write_statistics=table.column_names[:4])
-        return self.write(path, sink.getvalue().to_pybytes())
+    def write_table(self, path: str, table: pa.Table, stamp: str = "") -> dict[str, int]:
+        return self.write(path, parquet_bytes(table, stamp))
 
-    def read_table(self, path: str, key: str | None = None) -> pa.Table:
-        """With `key`, the file must be the one that its receipt speaks of."""
+    def read_table(self, path: str, stamp: str | None = None) -> pa.Table:
+        """Read one Parquet file. If `stamp` is given, the file must have been written with that stamp."""
         try:
             table = pq.ParquetFile(pa.BufferReader((self.root / path).read())).read(use_threads=False)
-            if key is None or (table.schema.metadata or {}).get(_KEY) == key.encode():
+            if stamp is None or (table.schema.metadata or {}).get(_STAMP) == stamp.encode():
                 return table
         except (OSError, pa.ArrowException):
             pass
@@ -125,7 +116,7 @@ class Store:
 
     @contextmanager
     def scratch(self) -> Iterator[Path]:
-        """A local folder for one task. In a local store it is on the same disk, so a rename publishes."""
+        """A temporary folder for one task. For a local store it is on the same disk, so files move fast."""
         home = self.root / "_tmp" if self.root.is_local else Location.of(tempfile.gettempdir())
         with home.failing_as_storage("write"):
             os.makedirs(home.url, exist_ok=True)
@@ -135,15 +126,12 @@ class Store:
         with folder as path:
             yield Path(path)
 
-    def sweep(self, sizes: Mapping[str, int], folders: Sequence[str], keep: Iterable[str]) -> None:
-        """Remove what we once wrote in these folders and no receipt now claims."""
-        kept = set(keep)
-        ours = [
-            p
-            for p in sizes
-            if p.startswith(tuple(f"{f}/" for f in folders)) and (p.endswith(PART) or p.startswith(STATE))
-        ]
-        stale = [path for path in ours if path not in kept]
-        self.remove(sorted(stale, key=lambda path: not path.startswith(STATE)))
-        for folder in {path.partition("/")[0] for path in stale}:
+    def remove_unclaimed(self, present: Iterable[str], folders: Sequence[str], keep: Iterable[str]) -> None:
+        """Remove the receipts and partitions in `folders` that are not in `keep`. A user's files stay."""
+        kept, prefixes = set(keep), tuple(f"{folder}/" for folder in folders)
+        unclaimed = [path for path in present if path.startswith(prefixes) and path not in kept]
+        receipts = [path for path in unclaimed if path.startswith(STATE)]
+        partitions = [path for path in unclaimed if path.endswith(PART)]
+        self.remove([*receipts, *partitions])
+        for folder in {path.partition("/")[0] for path in [*receipts, *partitions]}:
             (self.root / folder).remove_empty_folders()

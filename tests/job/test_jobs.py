@@ -7,8 +7,8 @@ from builders import ROOT
 import sleepbatch
 from sleepbatch.job.experiments import primary, trials
 from sleepbatch.job.loading import JOBS, idle_roles, load_job, parse_override, to_remember
-from sleepbatch.steps.feature_plan import all_slots
-from sleepbatch.steps.validation import validate
+from sleepbatch.nightly.plan import all_slots
+from sleepbatch.pipeline.validation import validate
 
 
 @pytest.mark.parametrize("name", sorted(path.stem for path in JOBS.glob("*.toml")))

@@ -332,3 +332,26 @@ def test_an_empty_role_names_a_likely_channel(labels, named):
     assert [
         text.split("channels.")[1][:-2] for text in empty_role_warnings(*channels_and_roles(labels))
     ] == named
+
+
+@pytest.mark.parametrize(
+    ("files", "table", "ages"),
+    [
+        ("p1_visit1.edf p1_visit2.edf", "subject,visit,age\np1,1,50\n", [50, None]),
+        ("p1_night1.edf p1_night2.edf", "subject,night,age\np1,2,50\n", [None, 50]),
+        ("p1_night1.edf p1_night2.edf", "subject,visit,age\np1,1,50\n", [50, 50]),
+        ("p1_visit1.edf p1_visit2.edf", "subject,visit,age\np1,,50\n", [50, 50]),
+        ("p1.edf v2.edf", "subject,visit,age\np1,2,50\nv2,1,60\n", [50, 60]),
+        ("p1_visit2.edf", "recording,visit,age\np1_visit2,5,50\n", [50]),
+    ],
+)
+def test_a_subjects_only_row_is_not_used_for_another_visit(tmp_path, files, table, ages):
+    cohort = cohort_of(tmp_path, files, {"subjects.csv": table})
+    assert [entry.covariates.get("age") for entry in cohort.entries] == ages
+    assert any("has no row for" in warning for warning in cohort.warnings) == (None in ages)
+
+
+def test_an_ambiguous_start_date_is_named(tmp_path):
+    cohort = cohort_of(tmp_path, "a.edf", {"subjects.csv": "recording,start_date\na,03/04/2021\n"})
+    assert cohort.entries[0].start_date is None
+    assert any("start_date is not a clear date" in warning for warning in cohort.warnings)

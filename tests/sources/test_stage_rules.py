@@ -4,6 +4,7 @@ import pytest
 from builders import read_night, stages_of, tal, write_edf, write_files
 
 from sleepbatch.errors import InputError
+from sleepbatch.sleep.events import Breathing
 
 TIMED = "onset,duration,event\n"
 
@@ -246,3 +247,12 @@ def test_events_of_philips_and_wsc(tmp_path):
         (10, 15, "Hypopnea"),
         (70, 20, "SaO2 desaturation"),
     ]
+
+
+def test_a_wisconsin_row_with_a_damaged_time_is_not_dropped_silently(tmp_path):
+    apnea = "\tRESPIRATORY EVENT - DUR: 14.5 SEC. - OBS APNEA - DESAT 91.0 %\n"
+    log = f"23:00:00.00\tSTAGE - N2\n23:00:10.00{apnea}23:0x:40.00{apnea}23:01:30.00\tSTAGE - N2\n"
+    night = read_with_scoring(tmp_path / "a", log, "n.allscore.txt")
+    assert night.breathing == Breathing.NOT_UNDERSTOOD and "1 broken row (line 3)" in night.warnings[0]
+    with pytest.raises(InputError, match="line 4"):
+        read_with_scoring(tmp_path / "b", log.replace("23:01:30", "23:01:3x"), "n.allscore.txt")

@@ -14,6 +14,8 @@ from sleepbatch.sources.scoring.marks import add_marks
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile
 
 _LOG_ROW = re.compile(r"^(\d\d?:\d\d:\d\d(?:\.\d+)?)\t+(.*\S)")
+_SCORED_TEXT = re.compile(r"\b[A-Z]+ - ")
+_NO_TIME = "the row does not start with a clock time and a tab. Correct it."
 _DECLARED = {"STAGE": Declared.STAGE, "RESPIRATORY EVENT": Declared.BREATHING}
 # The columns of a .sco.txt. Positions and lengths are counted in half samples.
 _SCAN, _LENGTH, _NAME, _TIME = 1, 2, 4, 6
@@ -42,15 +44,23 @@ def _refuse_pause(file: ScoringFile, marks: list[Mark]) -> None:
 
 def read_log(file: ScoringFile) -> Scoring:
     """Read an .allscore.txt, in which each row has a clock time and a text. A stage lasts until the next."""
-    rows = []
+    rows, broken = [], []
     for number, line in enumerate(file.text.split("\n"), 1):
         match = _LOG_ROW.match(line)
         if match and clock_seconds(match[1]) is not None:
             rows.append((number, match[1], match[2]))
+        elif _SCORED_TEXT.search(line):
+            broken.append(number)
     texts = [text.upper() for _, _, text in rows]
     # Rows before the start are left over from setting up, often hours earlier.
     if "START RECORDING" in texts:
         rows = rows[texts.index("START RECORDING") :]
+        broken = [number for number in broken if number > rows[0][0]]
+    lines = file.text.split("\n")
+    # A stage lasts until the next one, so leaving one out would lengthen the stage before it.
+    if lost_stages := [number for number in broken if "STAGE - " in lines[number - 1].upper()]:
+        raise file.problem(_NO_TIME, lost_stages[0])
+    file.leave_out(broken, len(rows), _NO_TIME)
     if not rows:
         return Scoring(file.name)
     onsets = times.from_clocks(file, [clock for _, clock, _ in rows])

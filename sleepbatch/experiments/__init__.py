@@ -1,0 +1,1 @@
+"""The dataset, its folds, and the tasks that fit, score and apply models."""

@@ -1,0 +1,116 @@
+"""Rank features by information gain. Each batch of nights gives class counts, which are then added up."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from sleepbatch.cluster.runner import Runner
+from sleepbatch.experiments.dataset import Dataset
+from sleepbatch.experiments.selection import night_labels
+from sleepbatch.experiments.study import Study
+from sleepbatch.job.settings import Experiment
+from sleepbatch.learning import information
+from sleepbatch.learning.splits import stratified_folds
+from sleepbatch.sleep.stages import GROUPINGS, NO_CLASS
+from sleepbatch.store import paths
+from sleepbatch.store.receipts import Ranking
+from sleepbatch.store.staleness import Input, Keys, fingerprint
+from sleepbatch.version import LEARNING
+
+if TYPE_CHECKING:
+    from distributed import Future
+
+_SAMPLE_ROWS = 50_000
+_NIGHTS_PER_TASK, _MOST_TASKS = 8, 32
+_EVENT_FOLDS = 10
+_AASM = list(GROUPINGS["aasm"])
+
+
+def _settings(study: Study) -> Experiment:
+    """The ranking takes its classes and trimming from the primary experiment, but covers every column."""
+    own = study.primary.settings
+    return Experiment(classes=own.classes, trim=own.trim, per_stage=own.per_stage)
+
+
+def ranking_keys(study: Study) -> Keys:
+    settings = _settings(study).model_dump(exclude_defaults=True)
+    return {
+        Input.DATASET: study.dataset.key,
+        Input.SETTINGS: fingerprint(settings, study.job.ranking, study.job.seed, LEARNING),
+    }
+
+
+def sample_rows(
+    dataset: Dataset, settings: Experiment, nights: Sequence[int], columns: Sequence[str] | None = None
+) -> np.ndarray:
+    """Take evenly spaced labelled rows from these nights, as their share of a sample of the cohort."""
+    samples = []
+    for index in nights:
+        rows = dataset.load(index, columns)
+        labelled = np.flatnonzero(night_labels(dataset, index, rows, settings).classes != NO_CLASS)
+        stride = len(labelled) * len(dataset.nights) // _SAMPLE_ROWS + 1
+        samples.append(rows.x[labelled[::stride]])
+    return np.vstack(samples)
+
+
+def _bin_edges(method: str, *samples: np.ndarray) -> np.ndarray:
+    return information.bin_edges(np.vstack(samples), method)
+
+
+def _count_classes(
+    dataset: Dataset, settings: Experiment, nights: Sequence[int], seed: int, edges: np.ndarray
+) -> np.ndarray:
+    """Return counts as stages × folds × features × bins × classes.
+
+    There is only one stage and one fold, unless the job has an event model for each stage.
+    """
+    stages, folds = (len(_AASM), _EVENT_FOLDS) if settings.per_stage else (1, 1)
+    classes = len(dataset.target.classes(settings))
+    total = np.zeros((stages, folds, len(edges), edges.shape[1] + 2, classes), "i8")
+    for index in nights:
+        rows = dataset.load(index)
+        labels, aasm_stages, _ = night_labels(dataset, index, rows, settings)
+        cell = np.zeros(len(labels), int)
+        if settings.per_stage:
+            cell = aasm_stages * folds + stratified_folds(labels, folds, seed)
+        for code in np.unique(cell[labels != NO_CLASS]):
+            own = (cell == code) & (labels != NO_CLASS)
+            total[divmod(code, folds)] += information.class_counts(rows.x[own], labels[own], edges, classes)
+    return total
+
+
+def _write_ranking(dataset: Dataset, keys: Keys, method: str, *counts: np.ndarray) -> Ranking:
+    total = sum(counts[1:], counts[0])
+    gains = {}
+    for stage, folds in zip(_AASM, total, strict=False):
+        if folds.any():
+            # With several folds, the gain is the mean over their training sets.
+            training_sets = folds.sum(axis=0) - folds if len(folds) > 1 else folds
+            by_fold = [information.information_gain(training, method) for training in training_sets]
+            gains[stage] = np.mean(by_fold, axis=0).tolist()
+    ranking = Ranking(keys=keys)
+    if gains:
+        ranking.columns = list(dataset.columns)
+        ranking.bits = np.mean(list(gains.values()), axis=0).tolist()
+        ranking.by_stage = gains if len(total) > 1 else {}
+    dataset.store.save(paths.RANKING, ranking)
+    return ranking
+
+
+def submit_ranking(runner: Runner, study: Study) -> list["Future"]:
+    """Return the tasks. The last one stores the ranking, and returns it."""
+    dataset, job, settings = study.dataset, study.job, _settings(study)
+    task_count = min(len(dataset.nights) // _NIGHTS_PER_TASK + 1, _MOST_TASKS)
+    batches = [batch.tolist() for batch in np.array_split(np.arange(len(dataset.nights)), task_count)]
+    samples = [runner.submit("sample", partial(sample_rows, dataset, settings, batch)) for batch in batches]
+    edges = runner.submit("bins", partial(_bin_edges, job.ranking), *samples)
+    counts = [
+        runner.submit("count", partial(_count_classes, dataset, settings, batch, job.seed), edges)
+        for batch in batches
+    ]
+    ranking = runner.submit(
+        "rank", partial(_write_ranking, dataset, ranking_keys(study), job.ranking), *counts
+    )
+    return [*samples, *counts, ranking]

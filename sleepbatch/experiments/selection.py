@@ -1,0 +1,205 @@
+"""The task that decides which rows an experiment uses, their classes, and their folds."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from sleepbatch.errors import abbreviate, counted
+from sleepbatch.experiments.dataset import Dataset
+from sleepbatch.experiments.targets import NightRows
+from sleepbatch.job.settings import Experiment
+from sleepbatch.learning import splits
+from sleepbatch.sleep.stages import GROUPINGS, NO_CLASS, stages_at, to_classes
+from sleepbatch.store.staleness import fingerprint
+
+_SETTINGS_THAT_DECIDE_ROWS = {
+    *("classes", "split", "folds", "test_share", "trim", "window", "features", "sample", "per_stage")
+}
+_FOLDS_IN_PLACE_OF_EACH = 10
+
+
+class Fit(NamedTuple):
+    """One model to fit: it is tested on this fold of this scope, and learns from the scope's other rows."""
+
+    scope: int
+    fold: int
+
+
+class Outline(NamedTuple):
+    """What the client needs to know of a selection."""
+
+    fits: list[Fit]
+    notes: list[str]
+    refusal: str | None
+    """Why the experiment cannot run, in words that follow "because"."""
+
+
+@dataclass
+class Selection:
+    """Arrays with one value for every row of the dataset, one night after another."""
+
+    starts: np.ndarray
+    """The first row of each night, and then the number of rows."""
+    labels: np.ndarray
+    scope: np.ndarray
+    """A model learns from, and is tested on, the rows of one scope: everything, a night, or a stage."""
+    fold: np.ndarray
+    notes: list[str] = field(default_factory=list)
+    refusal: str | None = None
+
+    def by_night(self, values: np.ndarray) -> list[np.ndarray]:
+        return np.split(values, self.starts[1:-1])
+
+    def for_each_row(self, per_night: np.ndarray) -> np.ndarray:
+        return np.repeat(per_night, np.diff(self.starts))
+
+    def training(self, fit: Fit) -> np.ndarray:
+        return (self.labels != NO_CLASS) & (self.scope == fit.scope) & (self.fold != fit.fold)
+
+    def testing(self, fit: Fit) -> np.ndarray:
+        return (self.labels != NO_CLASS) & (self.scope == fit.scope) & (self.fold == fit.fold)
+
+    def _scopes_and_folds(self) -> list[Fit]:
+        """The pairs that occur among the labelled rows. One integer stands for a pair, which sorts faster."""
+        used = self.labels != NO_CLASS
+        width = int(self.fold.max(initial=0)) - splits.NEVER_TESTED + 1
+        codes = np.unique(self.scope[used].astype("i8") * width + self.fold[used] - splits.NEVER_TESTED)
+        return [Fit(code // width, code % width + splits.NEVER_TESTED) for code in codes.tolist()]
+
+    def outline(self) -> Outline:
+        pairs = self._scopes_and_folds()
+        folds_in_scope = Counter(pair.scope for pair in pairs)
+        # A scope with a single fold would leave nothing to learn from.
+        fits = [pair for pair in pairs if pair.fold != splits.NEVER_TESTED and folds_in_scope[pair.scope] > 1]
+        if not fits:
+            return Outline([], self.notes, self.refusal or "there are too few rows to split")
+        notes = list(self.notes)
+        if untested := len(folds_in_scope) - len({fit.scope for fit in fits}):
+            notes.append(f"Left out {untested} of the stages or nights, which have too few rows to split.")
+        return Outline(fits, notes, self.refusal)
+
+
+def selection_key(settings: Experiment) -> str:
+    """Experiments with the same key share one selection."""
+    return fingerprint(settings.model_dump(include=_SETTINGS_THAT_DECIDE_ROWS))
+
+
+class NightLabels(NamedTuple):
+    classes: np.ndarray
+    """The class of each row, or NO_CLASS for a row that is not used."""
+    aasm_stages: np.ndarray
+    without_features: int
+    """The number of scored rows that are not used because they have no features."""
+
+
+def night_labels(dataset: Dataset, index: int, rows: NightRows, settings: Experiment) -> NightLabels:
+    hypnogram = dataset.nights[index].hypnogram
+    stages = stages_at(hypnogram, rows.epochs)
+    labels = dataset.target.labels(hypnogram, rows, settings)
+    if settings.window == 60:
+        opens_a_window = splits.pair_starts(rows.epochs, np.where(labels == NO_CLASS, NO_CLASS, stages))
+        labels = np.where(opens_a_window, labels, NO_CLASS)
+    is_empty = np.isnan(rows.x).all(axis=1) & (labels != NO_CLASS)
+    return NightLabels(
+        classes=np.where(is_empty, NO_CLASS, labels).astype("i2"),
+        aasm_stages=to_classes(stages, GROUPINGS["aasm"]),
+        without_features=int(is_empty.sum()),
+    )
+
+
+def _keep_sample(
+    selection: Selection, settings: Experiment, classes: list[str], subjects: np.ndarray, seed: int
+) -> None:
+    """Take the label from every row outside a stratified sample."""
+    labels = selection.labels
+    if isinstance(settings.sample, dict):
+        pools = [
+            (name, np.flatnonzero(labels == classes.index(name)), size)
+            for name, size in settings.sample.items()
+            if name in classes
+        ]
+    else:
+        pools = [("the cohort", np.flatnonzero(labels != NO_CLASS), settings.sample or 0)]
+    for name, rows, size in pools:
+        if 0 < len(rows) < size:
+            selection.notes.append(
+                f"The sample asks for {size:,} rows of {name}, which has only {len(rows):,}. "
+                "All of them are used."
+            )
+        sample = splits.stratified_sample(splits.strata_of(labels[rows], subjects[rows]), size, seed)
+        labels[np.delete(rows, sample)] = NO_CLASS
+
+
+def _subject_folds(
+    selection: Selection, dataset: Dataset, settings: Experiment, subjects: np.ndarray
+) -> np.ndarray:
+    present = np.unique(subjects)
+    if len(present) < 2:
+        selection.refusal = "a split by subject needs two scored subjects or more"
+        return np.zeros(len(subjects), "i4")
+    folds = len(present) if settings.folds == "each" else min(settings.folds, len(present))
+    if settings.folds != "each" and folds < settings.folds:
+        selection.notes.append(
+            f"There are only {folds} subjects, so there are {folds} folds instead of {settings.folds}."
+        )
+    names = np.array(dataset.subjects)[present].tolist()
+    return splits.subject_folds(names, folds)[np.searchsorted(present, subjects)]
+
+
+def assign_folds(
+    selection: Selection, dataset: Dataset, settings: Experiment, events: np.ndarray, seed: int
+) -> None:
+    """Give every labelled row the fold that tests it. The rule of each split is in `learning.splits`."""
+    used = np.flatnonzero(selection.labels != NO_CLASS)
+    strata = splits.strata_of(selection.labels[used], selection.scope[used])
+    folds = _FOLDS_IN_PLACE_OF_EACH if settings.folds == "each" else settings.folds
+    if settings.split == "subjects":
+        subjects = selection.for_each_row(dataset.subject_numbers)[used]
+        selection.fold[used] = _subject_folds(selection, dataset, settings, subjects)
+    elif settings.split == "epochs":
+        selection.fold[used] = splits.stratified_folds(strata, folds, seed)
+    elif settings.split == "events":
+        selection.fold[used] = splits.event_folds(events[used], strata, folds, seed)
+    else:
+        for scope in np.unique(selection.scope[used]):
+            rows = used[selection.scope[used] == scope]
+            selection.fold[rows] = splits.holdout(selection.labels[rows], settings.test_share, seed)
+
+
+def select(dataset: Dataset, settings: Experiment, seed: int) -> Selection:
+    columns, classes = dataset.chosen_columns(settings), dataset.target.classes(settings)
+    nights, events = [], []
+    for index in range(len(dataset.nights)):
+        rows = dataset.load(index, columns)
+        nights.append(night_labels(dataset, index, rows, settings))
+        # The night's index goes into the high bits, so that no two nights share an event number.
+        events.append(dataset.target.event_numbers(rows) + (index << 32))
+    starts = np.r_[0, np.cumsum([len(night.classes) for night in nights])]
+    selection = Selection(
+        starts=starts,
+        labels=np.concatenate([night.classes for night in nights]),
+        scope=np.zeros(starts[-1], "i4"),
+        fold=np.full(starts[-1], splits.NEVER_TESTED, "i4"),
+    )
+    if settings.split == "within_night":
+        selection.scope = selection.for_each_row(np.arange(len(nights), dtype="i4"))
+    if settings.per_stage:
+        stages = np.concatenate([night.aasm_stages for night in nights])
+        selection.scope = len(GROUPINGS["aasm"]) * selection.scope + stages
+    if empty := sum(night.without_features for night in nights):
+        selection.notes.append(
+            f"Left out {counted(empty, 'scored epoch')} with no features, such as epochs with a flat signal."
+        )
+    if settings.sample:
+        _keep_sample(selection, settings, classes, selection.for_each_row(dataset.subject_numbers), seed)
+
+    counts = np.bincount(selection.labels[selection.labels != NO_CLASS], minlength=len(classes))
+    if np.count_nonzero(counts) < 2:
+        selection.refusal = "the scored rows hold fewer than two classes"
+        return selection
+    if absent := [name for name, count in zip(classes, counts, strict=True) if not count]:
+        selection.notes.append(f"No row has the class {abbreviate(absent)}, so the scores leave it out.")
+    assign_folds(selection, dataset, settings, np.concatenate(events), seed)
+    return selection

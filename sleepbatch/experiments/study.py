@@ -1,0 +1,120 @@
+"""A job's experiments on one dataset: which can run, what each depends on, and how each is described."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+from sleepbatch.errors import abbreviate
+from sleepbatch.experiments.dataset import Dataset
+from sleepbatch.experiments.fitting import Learner
+from sleepbatch.job.experiments import Trial, primary, trials
+from sleepbatch.job.plugins import Plugins, source_of
+from sleepbatch.job.settings import Experiment, Job
+from sleepbatch.learning.columns import by_window
+from sleepbatch.learning.models import HYBRID
+from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.staleness import Input, Keys, fingerprint
+from sleepbatch.version import LEARNING
+
+_SPLIT_IN_WORDS = {
+    "subjects": "split by subject",
+    "epochs": "rows split at random, so each subject is in training and test",
+    "events": "split by event, so each subject is in training and test",
+    "holdout": "a random hold-out, so each subject is in training and test",
+    "within_night": "a hold-out within each night, with one model a night",
+}
+_DEFAULT_HYBRID_WINDOWS = {5, 15}
+
+
+def _hybrid_windows(settings: Experiment) -> set[int]:
+    """The window lengths that the layers of a hybrid model need."""
+    layers = settings.params.get("layers")
+    if settings.model != HYBRID or layers == "chosen":
+        return set()
+    return _DEFAULT_HYBRID_WINDOWS if layers is None else {seconds for _, seconds in layers}
+
+
+@dataclass(frozen=True)
+class Study:
+    job: Job
+    plugins: Plugins
+    dataset: Dataset
+
+    @cached_property
+    def primary(self) -> Trial:
+        return primary(self.job)
+
+    @cached_property
+    def trials(self) -> dict[str, Trial]:
+        """The experiments by name. A sweep over `top_features` stops at the number of columns."""
+        return {
+            trial.name: trial
+            for trial in trials(self.job)
+            if trial.swept.get("top_features", 0) <= len(self.dataset.chosen_columns(trial.settings))
+        }
+
+    @cached_property
+    def all_classes(self) -> list[str]:
+        own = (self.dataset.target.classes(trial.settings) for trial in self.trials.values())
+        return list(dict.fromkeys(name for classes in own for name in classes))
+
+    def learner(self, settings: Experiment) -> Learner:
+        return Learner(self.dataset, settings, self.plugins, self.job.seed, self.job.ranking)
+
+    def keeps_hypnograms(self, trial: Trial) -> bool:
+        """Whether the experiment predicts whole nights, for the report to compare with the scorer's."""
+        return (
+            trial.name == self.primary.name
+            and trial.settings.split == "subjects"
+            and trial.settings.window != 60
+            and self.dataset.target.can_stage_nights
+        )
+
+    def model_keys(self, settings: Experiment) -> Keys:
+        """What a fit with these settings depends on."""
+        plugin_code = [source_of(self.plugins, name) for name in (settings.model, settings.companion)]
+        ranking = self.job.ranking if settings.top_features else None
+        return {
+            Input.DATASET: self.dataset.key,
+            Input.EXPERIMENT: fingerprint(settings.model_dump(exclude_defaults=True), self.job.seed, ranking),
+            Input.LEARNER: fingerprint(LEARNING, plugin_code),
+        }
+
+    def outcome_keys(self, trial: Trial) -> Keys:
+        """What an experiment's scores and tables depend on."""
+        tables = fingerprint(self.all_classes, self.keeps_hypnograms(trial))
+        return self.model_keys(trial.settings) | {Input.OTHER_EXPERIMENTS: tables}
+
+    def missing_columns(self, settings: Experiment) -> str | None:
+        """Say which columns an experiment needs and the dataset lacks, in words that follow "because"."""
+        columns = self.dataset.chosen_columns(settings)
+        unmatched = [
+            pattern
+            for pattern in settings.features
+            if not self.dataset.chosen_columns(settings.model_copy(update={"features": [pattern]}))
+        ]
+        if unmatched or not columns:
+            return f"no column matches {abbreviate(unmatched)}{self.dataset.target.window_in_words(settings)}"
+        if absent := _hybrid_windows(settings) - set(by_window(columns)):
+            return f"its layers need features with windows of {abbreviate(map(str, sorted(absent)))} s"
+        return None
+
+    def unscored_outcome(self, trial: Trial, notes: Sequence[str], refusal: str | None) -> Outcome:
+        """An experiment's receipt with all that is known before its folds have run."""
+        settings, target = trial.settings, self.dataset.target
+        classes = target.classes(settings)
+        method = [settings.model, _SPLIT_IN_WORDS[settings.split], f"classes {' '.join(classes)}"]
+        method += target.method_in_words(settings)
+        if settings.sample:
+            method.append("a stratified sample")
+        method.append("pooled over folds")
+        return Outcome(
+            keys=self.outcome_keys(trial),
+            name=trial.name,
+            split=settings.split,
+            classes=classes,
+            members=target.stages_of_classes(settings),
+            method="; ".join(method),
+            warnings=list(notes),
+            error=f"Not run, because {refusal}." if refusal else None,
+        )

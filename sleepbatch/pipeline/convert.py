@@ -1,0 +1,132 @@
+"""The convert step: read the source's recordings into the store."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+
+from sleepbatch.errors import InputError, UsageError, abbreviate, counted
+from sleepbatch.nightly.conversion import stored_channel
+from sleepbatch.nightly.plan import Montage, montage_of
+from sleepbatch.nightly.registry import JobAnalyses
+from sleepbatch.pipeline.execution import Execution
+from sleepbatch.pipeline.features import FeaturesStep
+from sleepbatch.pipeline.night_tasks import main_reason, run_night_tasks
+from sleepbatch.pipeline.recordings_view import RecordingsView, has_older_readers
+from sleepbatch.pipeline.step import Step, StepCheck
+from sleepbatch.pipeline.view import StoreView
+from sleepbatch.sources.edf_header import read_header
+from sleepbatch.sources.entry import Cohort, Entry
+from sleepbatch.sources.parts import promised_channels
+from sleepbatch.store.receipts import Conversion, Receipt
+from sleepbatch.store.staleness import Cause, Input, Reason
+
+_REMOTE_READERS = 16
+
+
+def _promised_montages(cohort: Cohort, entries: Sequence[Entry]) -> dict[str, Montage]:
+    """Read the channels from the headers. A bad header gives none; its task will report the error."""
+
+    def promised(entry: Entry) -> Montage:
+        try:
+            headers = [read_header(cohort.source.at(url)) for url in entry.signals]
+            return montage_of(map(stored_channel, promised_channels(headers))) if headers else ()
+        except (InputError, FileNotFoundError):
+            return ()
+
+    with ThreadPoolExecutor(1 if cohort.source.is_local else _REMOTE_READERS) as pool:
+        return dict(zip((entry.recording for entry in entries), pool.map(promised, entries), strict=True))
+
+
+def _promised_analyses(
+    execution: Execution, recordings: RecordingsView, entries: Sequence[Entry]
+) -> JobAnalyses | None:
+    """Plan the features before the conversion, so that one task can do both for a recording."""
+    planning = recordings.plan_with(_promised_montages(recordings.setup.cohort, entries))
+    if planning.error:
+        raise UsageError(planning.error)
+    execution.note(*planning.notes)
+    return JobAnalyses.of(recordings.setup.job, planning.plan) if planning.plan else None
+
+
+def _differences(before: Conversion, now: Conversion) -> list[str]:
+    """Name what a conversion of unchanged files has read differently."""
+    if before.error and now.error:
+        return []
+    if before.error or now.error:
+        return ["now refused" if now.error else "now readable"]
+    same_stages = (before.stages, before.offset_s) == (now.stages, now.offset_s)
+    changes = {
+        "stages": not same_stages,
+        "events": same_stages and before.stretches == now.stretches and before.content != now.content,
+        "signal": before.stretches != now.stretches,
+        "lights": before.lights != now.lights,
+        "start": (before.start_date, before.start_clock_s) != (now.start_date, now.start_clock_s),
+    }
+    return [name for name, changed in changes.items() if changed]
+
+
+def _notes_on_new_readers(before: Mapping[str, Receipt], now: Mapping[str, Receipt]) -> list[str]:
+    """Say what has changed in the recordings that were converted again because of an upgrade."""
+    differences = {
+        name: _differences(old.conversion, now[name].conversion)
+        for name, old in before.items()
+        if has_older_readers(old)
+        and old.conversion.keys.get(Input.SOURCE_FILES) == now[name].conversion.keys.get(Input.SOURCE_FILES)
+    }
+    changed = [f"{name} ({', '.join(parts)})" for name, parts in differences.items() if parts]
+    notes = []
+    if changed:
+        notes.append(
+            f"This version reads {counted(len(changed), 'recording')} differently: {abbreviate(changed)}."
+        )
+    if unchanged := len(differences) - len(changed):
+        notes.append(f"The stored tables of {counted(unchanged, 'recording')} needed no change.")
+    if any(now[name].conversion.event_families for name in differences):
+        notes.append(
+            "This version classifies event names differently, so an AHI may change. "
+            "The report lists how each name was counted."
+        )
+    return notes
+
+
+class ConvertStep(Step[Iterator[Receipt]]):
+    name = "convert"
+
+    def applies(self, view: StoreView) -> bool:
+        return True
+
+    def check(self, view: StoreView) -> StepCheck:
+        recordings = view.recordings
+        stale = recordings.stale_conversions | dict.fromkeys(
+            recordings.removed, Reason(Cause.REMOVED_FROM_SOURCE)
+        )
+        errors = {
+            name: recordings.duplicates.get(name) or receipt.conversion.error
+            for name, receipt in recordings.receipts.items()
+            if name not in stale or stale[name].is_retry
+        }
+        failed = {name: error for name, error in sorted(errors.items()) if error}
+        return StepCheck(len(errors) - len(failed), stale, failed)
+
+    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> Iterator[Receipt]:
+        recordings, cohort = view.recordings, view.setup.cohort
+        # Recordings that have left the source need no task. `tidying` removes them.
+        entries = [entry for entry in cohort.entries if entry.recording in stale]
+        if not entries:
+            return iter(())
+        analyses, to_analyse = None, {}
+        if FeaturesStep.name in execution.steps:
+            analyses = _promised_analyses(execution, recordings, entries)
+        if analyses:
+            to_analyse = {
+                name: main_reason(reasons.values())
+                for name, reasons in recordings.stale_under(analyses).items()
+            }
+        present = [url for entry in entries for url in entry.files if cohort.stamps[url] != "missing"]
+        execution.runner.must_reach += [cohort.source.at(url) for url in present[:1]]
+        to_convert = {entry.recording: stale[entry.recording] for entry in entries}
+        return run_night_tasks(execution, recordings, analyses, to_convert=to_convert, to_analyse=to_analyse)
+
+    def record(self, execution: Execution, view: StoreView, submitted: Iterator[Receipt]) -> StoreView:
+        updated = view.with_receipts(submitted)
+        execution.note(*_notes_on_new_readers(view.recordings.receipts, updated.recordings.receipts))
+        return updated

@@ -1,0 +1,82 @@
+"""The evaluate step: cross-validate every experiment that is not up to date."""
+
+from collections.abc import Mapping, Sequence
+
+from sleepbatch.experiments.evaluation import CrossValidation, submit_cross_validation
+from sleepbatch.pipeline.execution import Execution
+from sleepbatch.pipeline.learning_steps import check_primary_columns, explain_no_classifier, study_of
+from sleepbatch.pipeline.step import Step, StepCheck
+from sleepbatch.pipeline.view import StoreView
+from sleepbatch.store import paths
+from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.schemas import EXPERIMENT_TABLES
+from sleepbatch.store.staleness import Reason, why_stale
+
+
+def _reasons(view: StoreView) -> dict[str, Reason | None]:
+    """For each experiment of the job, why it is stale, or None if it is up to date."""
+    study = view.recordings.study
+    if study is None or not study.job.has_classifier:
+        return {}
+    return {
+        name: why_stale(view.outcomes.get(name), study.outcome_keys(trial), view.sizes)
+        for name, trial in study.trials.items()
+    }
+
+
+def stale_experiments(view: StoreView) -> dict[str, Reason]:
+    return {name: reason for name, reason in _reasons(view).items() if reason}
+
+
+def fresh_outcomes(view: StoreView) -> list[Outcome]:
+    """The outcomes that are up to date, in the job's order."""
+    return [view.outcomes[name] for name, reason in _reasons(view).items() if reason is None]
+
+
+def _remove_all_but(view: StoreView, kept: Sequence[Outcome]) -> None:
+    keep = [path for outcome in kept for path in (*outcome.files, paths.experiment_receipt(outcome.name))]
+    folders = [paths.EXPERIMENT_RECEIPTS, *(table.name for table in EXPERIMENT_TABLES)]
+    view.setup.store.remove_unclaimed(view.sizes, folders, keep)
+
+
+class EvaluateStep(Step[CrossValidation]):
+    name = "evaluate"
+
+    def applies(self, view: StoreView) -> bool:
+        return view.setup.job.has_classifier and view.recordings.may_have_study
+
+    def check(self, view: StoreView) -> StepCheck:
+        fresh = fresh_outcomes(view)
+        refused = {outcome.name: outcome.error for outcome in fresh if outcome.error}
+        return StepCheck(len(fresh) - len(refused), stale_experiments(view), refused)
+
+    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> CrossValidation:
+        study = study_of(view)
+        check_primary_columns(study)
+        _remove_all_but(view, fresh_outcomes(view))
+        if not stale:
+            return CrossValidation()
+        execution.did_work = True
+        execution.announce_items(self.name, "experiment", stale.values())
+        submitted = submit_cross_validation(execution.runner, study, [study.trials[name] for name in stale])
+        execution.note(*submitted.notes)
+        return submitted
+
+    def record(self, execution: Execution, view: StoreView, submitted: CrossValidation) -> StoreView:
+        outcomes = [*fresh_outcomes(view), *submitted.refused]
+        for outcome in submitted.refused:
+            view.setup.store.save(paths.experiment_receipt(outcome.name), outcome)
+        if submitted.tasks:
+            for batch in execution.runner.gather(self.name, submitted.tasks, wanted=submitted.scored):
+                outcomes += batch
+        # With many experiments the warnings would flood the terminal. The report has them all.
+        if len(view.setup.job.experiments) < 2:
+            execution.note(*(warning for outcome in outcomes for warning in outcome.warnings))
+        return view.with_only_outcomes(outcomes)
+
+    def skip(self, execution: Execution, view: StoreView) -> StoreView:
+        if not view.setup.job.has_classifier:
+            return view  # The results are kept for when the classifier is switched on again.
+        explain_no_classifier(execution, view)
+        _remove_all_but(view, [])
+        return view.with_only_outcomes([])

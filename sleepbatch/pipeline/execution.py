@@ -1,0 +1,116 @@
+"""One command that writes to a store: its lock, its cluster, and what it has told the user."""
+
+from collections import Counter
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+from sleepbatch.cluster.runner import Runner
+from sleepbatch.errors import UsageError, counted
+from sleepbatch.job.loading import to_remember
+from sleepbatch.pipeline.request import Request
+from sleepbatch.pipeline.setup import Purpose, SavedCohort, Setup
+from sleepbatch.pipeline.view import StoreView, read_stored_state
+from sleepbatch.store import paths
+from sleepbatch.store.lock import Lease, locked
+from sleepbatch.store.staleness import Cause, Reason
+from sleepbatch.store.state import StoredState
+from sleepbatch.store.store import FORMAT, Marker, Store
+
+_MOST_REASONS = 4
+
+
+@dataclass
+class Execution:
+    """The only thing that changes while a command runs. It holds nothing of the store's state."""
+
+    steps: Collection[str]
+    """The names of the steps that the command runs."""
+    runner: Runner
+    lease: Lease
+    did_work: bool = False
+    attempted: set[str] = field(default_factory=set)
+    """The recordings that have had a task, so that one which failed is not tried twice."""
+    _notes: set[str] = field(default_factory=set)
+
+    def note(self, *texts: str) -> None:
+        """Tell the user each text, unless it has been said already."""
+        for text in texts:
+            if text not in self._notes:
+                self._notes.add(text)
+                self.runner.progress.note(text)
+
+    def announce(self, step: str, reason: Reason) -> None:
+        """Say why a step with a single result starts."""
+        if reason.cause is Cause.NOT_DONE:
+            self.note(f"{step}: starting.")
+        else:
+            self.note(f"{step}: starting again, because {reason}.")
+
+    def announce_items(self, step: str, noun: str, reasons: Collection[Reason]) -> None:
+        """Say how many items a step has to do, and why."""
+        text = f"{step}: {counted(len(reasons), noun)} to do"
+        if any(reason.cause is not Cause.NOT_DONE for reason in reasons):
+            parts = [
+                f"{count:,} new" if reason.cause is Cause.NOT_DONE else f"{count:,} because {reason}"
+                for reason, count in Counter(reasons).most_common(_MOST_REASONS)
+            ]
+            text += f" ({'; '.join(parts)})"
+        self.note(f"{text}.")
+
+
+def _migrate(setup: Setup, state: StoredState) -> None:
+    # The marker comes first, so that an older sleepbatch refuses a half-migrated store.
+    if setup.marker and setup.marker.format < FORMAT:
+        setup.store.write_marker(Marker(job=setup.marker.job, for_model=setup.marker.for_model))
+    for path, content in state.migrated_files.items():
+        setup.store.write(path, content)
+
+
+def _contents(setup: Setup, wanted: Collection[str]) -> dict[str, bytes | None]:
+    """None stands for a file that did not exist before the command."""
+    files = {path: setup.store.root / path for path in wanted}
+    return {path: file.read() if setup.marker and file.info() else None for path, file in files.items()}
+
+
+def _restore(store: Store, contents: Mapping[str, bytes | None]) -> None:
+    for path, content in contents.items():
+        if content is None:
+            store.remove([path])
+        else:
+            store.write(path, content)
+
+
+@contextmanager
+def executing(
+    request: Request, setup: Setup, steps: Collection[str]
+) -> Iterator[tuple[Execution, StoreView]]:
+    """Lock the store, read it, and remember the job and the cohort. At the end, stop the cluster."""
+    store = setup.store
+    runner = Runner(
+        setup.job.cluster,
+        request.progress,
+        request.workers,
+        request.scheduler,
+        request.client,
+        must_reach=[store.root / paths.MARKER],
+        will_import=["sleepbatch.pipeline.order"],
+    )
+    marker = Marker(job=to_remember(setup.job), for_model=setup.purpose is Purpose.PREDICTIONS)
+    if setup.marker is None:
+        store.write_marker(marker)
+    with locked(store) as lease, runner.stack:
+        (store.root / "_tmp").remove_local_tree()
+        state = read_stored_state(setup)
+        _migrate(setup, state)
+        before = _contents(setup, [paths.COHORT, paths.MARKER])
+        store.write_marker(marker)
+        store.save(paths.COHORT, SavedCohort(cohort=setup.cohort))
+        execution = Execution(steps, runner, lease)
+        try:
+            yield execution, StoreView.of(setup, state)
+        except UsageError:
+            # If the store remembered a mistaken setting, every later command would be refused too.
+            if not execution.did_work and not runner.has_started:
+                _restore(store, before)
+            raise

@@ -1,0 +1,127 @@
+"""Decide which channels and feature columns a job gives on a cohort. Every night gets the same columns."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from sleepbatch.errors import InputError, abbreviate, counted
+from sleepbatch.job.loading import default_job, idle_roles
+from sleepbatch.job.settings import Channel, Job
+from sleepbatch.nightly.plan import FeaturePlan, Montage, Slot, all_slots
+from sleepbatch.pipeline.setup import Purpose, Setup
+from sleepbatch.sources.channels import Pick, empty_role_warnings, pinned
+
+_LAYOUTS_WITH_ONE_MONTAGE = ("sleep-edf", "ucd")
+_MOST_MESSAGES = 5
+
+PicksByRole = dict[str, Counter[Pick]]
+"""For each role, the number of nights in which it gets each channel."""
+
+
+@dataclass(frozen=True)
+class Planning:
+    plan: FeaturePlan | None = None
+    """None if there is nothing to compute."""
+    notes: list[str] = field(default_factory=list)
+    error: str | None = None
+    """Why the job fits none of the recordings. This only stops a command that computes features."""
+
+
+def _count_picks(asked: FeaturePlan, montages: Counter[Montage]) -> tuple[PicksByRole, list[str]]:
+    """Also return an error for each montage that lacks a required channel."""
+    picks: PicksByRole = {role: Counter() for role in asked.roles}
+    refusals = []
+    for montage, nights in montages.most_common():
+        who = counted(nights, "recording") if len(montages) > 1 else "Every recording"
+        try:
+            for role, pick in asked.pick(who, montage).items():
+                picks[role][pick] += nights
+        except InputError as error:
+            refusals.append(str(error))
+    return picks, refusals
+
+
+def _describe_role(role: str, wanted: Channel, picks: Counter[Pick]) -> str:
+    names = Counter[str]()
+    for pick, nights in picks.items():
+        name = f"{pick.name} at {pick.rate:g} Hz"
+        if wanted.prefer and pick.rank >= len(wanted.prefer):
+            name += " (a fallback)"
+        names[name] += nights
+    if len(names) == 1:
+        return f"{role} = {next(iter(names))}"
+    return f"{role} = " + " or ".join(f"{name} ({nights})" for name, nights in names.most_common(3))
+
+
+def _describe_channels(roles: Mapping[str, Channel], picks: PicksByRole) -> list[str]:
+    found = [_describe_role(role, wanted, picks[role]) for role, wanted in roles.items() if picks[role]]
+    return [f"Channels: {'; '.join(found)}."] if found else []
+
+
+def _empty_roles(roles: Mapping[str, Channel], montages: Counter[Montage]) -> list[str]:
+    nights = Counter[str]()
+    for montage, count in montages.items():
+        nights.update(dict.fromkeys(empty_role_warnings(montage, roles), count))
+    return [
+        f"Warning ({counted(count, 'recording')}): {text}"
+        for text, count in nights.most_common(_MOST_MESSAGES)
+    ]
+
+
+def _named_but_absent(job: Job, picks: PicksByRole) -> list[str]:
+    """Without a classifier no channel is required, so a mistyped name would otherwise go unnoticed."""
+    return [
+        f"Warning: no recording has the channel {abbreviate(wanted.prefer)} for the role {role}."
+        for role, wanted in job.channels.items()
+        if role in picks and not picks[role] and wanted.prefer and wanted != default_job().channels.get(role)
+    ]
+
+
+def _usable_slots(slots: Sequence[Slot], picks: PicksByRole) -> tuple[list[Slot], list[str]]:
+    """Return the slots that get values in at least one night, and a note for each of the others."""
+    usable, notes = [], []
+    for slot in slots:
+        obstacles = [slot.obstacle(pick.rate) for pick in picks[slot.role]]
+        if None in obstacles:
+            usable.append(slot)
+        elif obstacles:
+            notes.append(f"Left out {abbreviate(slot.columns, 2)}: the channel is {obstacles[0]}.")
+    return usable, notes
+
+
+def _asks_for_no_particular_channel(job: Job) -> bool:
+    """The default job on recordings without an EEG is not a mistake. Their stages can still be reported."""
+    required = [job.channels[role] for role in job.roles if job.channels[role].required]
+    return job.name == "default" and all(wanted.fallback for wanted in required)
+
+
+def plan_features(setup: Setup, montages: Sequence[Montage]) -> Planning:
+    """`montages` has one item for each recording with signals."""
+    job, counts = setup.job, Counter(montages)
+    if not montages or not job.roles:
+        return Planning()
+    asked = {role: job.channels[role] for role in job.roles}
+    picks, refusals = _count_picks(FeaturePlan(asked, [], setup.plugins, job.has_classifier), counts)
+    warnings = _empty_roles(asked, counts)
+    if len(refusals) == len(counts):
+        if setup.purpose is Purpose.EXPERIMENTS and _asks_for_no_particular_channel(job):
+            return Planning(notes=warnings)
+        return Planning(notes=warnings, error="\n".join(refusals[:_MOST_MESSAGES]))
+
+    roles = pinned(asked, montages) if setup.cohort.layout in _LAYOUTS_WITH_ONE_MONTAGE else asked
+    slots, problems = all_slots(job), idle_roles(job)
+    # A saved model needs all of its columns, whatever the cohort has.
+    if setup.purpose is Purpose.EXPERIMENTS:
+        roles = {role: wanted for role, wanted in roles.items() if picks[role]}
+        slots, left_out = _usable_slots(slots, picks)
+        problems += left_out
+    if not job.has_classifier:
+        problems += _named_but_absent(job, picks)
+    notes = list(dict.fromkeys([*_describe_channels(asked, picks), *problems, *warnings]))
+
+    if setup.purpose is Purpose.PREDICTIONS or (roles if job.events else slots):
+        return Planning(FeaturePlan(roles, slots, setup.plugins, job.has_classifier), notes)
+    if not job.has_classifier:
+        return Planning(notes=notes)
+    sentences = [f"The job {job.name} has no channel that it can use here.", *dict.fromkeys(problems)]
+    return Planning(notes=warnings, error=" ".join([*sentences, "Name one with --set channels.ROLE=NAME."]))

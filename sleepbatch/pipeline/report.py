@@ -1,0 +1,85 @@
+"""The report step: analyse the results, and write the page and the CSV files. It runs on the client."""
+
+from collections.abc import Mapping
+
+from sleepbatch.cluster.runner import code_version
+from sleepbatch.job.loading import to_remember
+from sleepbatch.pipeline.execution import Execution
+from sleepbatch.pipeline.recordings_table import recording_rows
+from sleepbatch.pipeline.report_inputs import fresh_results, report_inputs
+from sleepbatch.pipeline.step import Step, StepCheck
+from sleepbatch.pipeline.view import StoreView
+from sleepbatch.store import paths
+from sleepbatch.store.staleness import Input, Keys, Reason, Work, fingerprint, why_stale
+
+ReportFiles = dict[str, bytes]
+"""The content of each file, by its path in the store."""
+
+
+def _keys(view: StoreView) -> Keys:
+    recordings, cohort, results = view.recordings, view.setup.cohort, fresh_results(view)
+    receipts = [
+        (receipt.conversion.keys, [analysis.keys for analysis in receipt.analyses.values()])
+        for receipt in recordings.usable.values()
+    ]
+    entries = [(entry.covariates, entry.lights) for entry in cohort.entries]
+    source = (cohort.layout, cohort.grouping, cohort.unpaired, cohort.unread)
+    works = [*results.outcomes, results.ranking]
+    return {
+        Input.COHORT: fingerprint(recording_rows(recordings), receipts, entries, source, results.notes),
+        Input.RESULTS: fingerprint([work.keys for work in works if work], results.spectra),
+        Input.JOB: fingerprint(to_remember(view.setup.job)),
+        Input.VERSION: code_version(),
+    }
+
+
+def write_rank_files(view: StoreView) -> None:
+    """Write ranking.csv and imbalance.csv, without the rest of the report."""
+    from sleepbatch.analysis.csv_files import rank_files
+
+    for name, content in rank_files(report_inputs(view, fresh_results(view), reads_tables=False)).items():
+        view.setup.store.write(f"report/{name}", content)
+
+
+class ReportStep(Step[ReportFiles]):
+    name = "report"
+    item = "report"
+
+    def applies(self, view: StoreView) -> bool:
+        return True
+
+    def check(self, view: StoreView) -> StepCheck:
+        return StepCheck.of_one(self.item, why_stale(view.report, _keys(view), view.sizes))
+
+    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> ReportFiles:
+        if not stale:
+            return {}
+        # These import pandas, SciPy and matplotlib, which a command with nothing to do should not wait for.
+        from sleepbatch.analysis.csv_files import csv_files
+        from sleepbatch.analysis.tables import analyse
+        from sleepbatch.page.assembly import build_page
+
+        execution.runner.progress.start(self.name, 1)
+        tables = analyse(report_inputs(view, fresh_results(view)))
+        files = csv_files(tables) | build_page(tables)
+        execution.runner.progress.advance(self.name)
+        for name in tables.covariates_without_comparison:
+            execution.note(
+                f"The report has no comparison by {name}, because it gives too many groups, "
+                "or groups with too few subjects."
+            )
+        return {f"report/{name}": content for name, content in files.items()}
+
+    def record(self, execution: Execution, view: StoreView, submitted: ReportFiles) -> StoreView:
+        if not submitted:
+            return view
+        store, old_files = view.setup.store, view.report.files if view.report else {}
+        # Until all is written, the receipt lists both old and new files, so that a crash orphans none.
+        store.save(paths.REPORT_RECEIPT, Work(keys={}, files=old_files | dict.fromkeys(submitted, 0)))
+        store.remove(path for path in old_files if path not in submitted)
+        receipt = Work(keys=_keys(view))
+        for path, content in submitted.items():
+            receipt.files |= store.write(path, content)
+        store.save(paths.REPORT_RECEIPT, receipt)
+        execution.did_work = True
+        return view.with_report(receipt)

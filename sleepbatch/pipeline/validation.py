@@ -1,0 +1,121 @@
+"""The checks on a job that need to know which features and models exist. They run before any work."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+from sleepbatch.errors import UsageError, suggestion
+from sleepbatch.job.experiments import primary, trials
+from sleepbatch.job.loading import default_job
+from sleepbatch.job.plugins import Plugins, resolve
+from sleepbatch.job.settings import NO_MODEL, Experiment, Job, Wavelet
+from sleepbatch.learning.models import HYBRID, MODELS, OUT_OF_CORE, parameter_names
+from sleepbatch.nightly.plan import all_slots
+from sleepbatch.sources.channels import check_units
+from sleepbatch.sources.scoring.labels import StageCodes
+
+
+def _check_feature_names(names: Sequence[str], plugins: Plugins) -> None:
+    # The kernels take over a second to import, and the default job's features need no check.
+    known = {name for group in default_job().features for name in group.compute}
+    for name in names:
+        if ":" in name:
+            resolve(plugins, name)
+        elif name not in known:
+            from sleepbatch.kernels.catalog import FEATURES
+
+            if name not in FEATURES:
+                raise UsageError(f'There is no feature "{name}". {suggestion(name, FEATURES)}')
+
+
+def _check_features(job: Job, plugins: Plugins) -> None:
+    _check_feature_names([name for group in job.features for name in group.compute], plugins)
+    for group in job.features:
+        for step in [*group.steps, *group.bands.values()]:
+            if isinstance(step, Wavelet):
+                _check_wavelet(step)
+    columns = Counter(column for slot in all_slots(job) for column in slot.columns)
+    if repeated := [column for column, count in columns.items() if count > 1]:
+        raise UsageError(f'Two feature groups give the column "{repeated[0]}". Give one of them a name.')
+
+
+def _check_wavelet(step: Wavelet) -> None:
+    from sleepbatch.kernels.preprocess import WAVELETS, wavelet_parts
+
+    if step.wavelet not in WAVELETS:
+        raise UsageError(f'There is no wavelet "{step.wavelet}". {suggestion(step.wavelet, WAVELETS)}')
+    parts = wavelet_parts(step.levels)
+    for part in step.keep:
+        if part not in parts:
+            raise UsageError(f'A wavelet step cannot keep "{part}". {suggestion(part, parts)}')
+
+
+def _check_model(name: str, plugins: Plugins, parameters: list[str]) -> None:
+    if name == NO_MODEL:
+        raise UsageError(
+            f'model = "{NO_MODEL}" switches off the classifier of the whole job, so one experiment cannot '
+            f"have it. Use --set model={NO_MODEL}, or remove that experiment."
+        )
+    if ":" in name:
+        resolve(plugins, name)
+    elif name not in (*MODELS, HYBRID):
+        raise UsageError(f'There is no model "{name}". {suggestion(name, [*MODELS, HYBRID, NO_MODEL])}')
+    elif parameters:
+        known = parameter_names(name)
+        if unknown := [parameter for parameter in parameters if parameter not in known]:
+            raise UsageError(
+                f'The model {name} has no parameter "{unknown[0]}". {suggestion(unknown[0], known)}'
+            )
+
+
+def _are_valid_layers(layers: object) -> bool:
+    if not isinstance(layers, list):
+        return layers == "chosen"
+    return len(layers) == 3 and all(
+        isinstance(layer, list) and len(layer) == 2 and layer[0] in MODELS for layer in layers
+    )
+
+
+def _conflict(settings: Experiment, job: Job) -> str | None:
+    """Say which of an experiment's settings do not go together."""
+    uses_neighbours = settings.context != "none" or settings.passes == 2
+    if not job.events and (settings.split == "events" or settings.per_stage):
+        return "split = events and per_stage need an [events] section"
+    if job.events and (uses_neighbours or settings.window != 30):
+        return "an events job cannot have context, a second pass or another window"
+    if uses_neighbours and settings.window != 30:
+        return "context and a second pass need window = 30"
+    if settings.window == "all" and settings.model != HYBRID:
+        return 'window = "all" is only for the hybrid model'
+    if settings.model == HYBRID:
+        if settings.classes != "aasm" or settings.tune or settings.top_features:
+            return "the hybrid model needs the aasm classes, and cannot use tune or top_features"
+        if not _are_valid_layers(settings.params.get("layers", "chosen")):
+            return 'layers must be "chosen", or three pairs such as ["tree", 5]'
+    if settings.model == OUT_OF_CORE:
+        has_several_models = settings.passes == 2 or settings.companion != "none"
+        if settings.tune or settings.top_features or settings.window not in (30, 60) or has_several_models:
+            return (
+                "sgd trains out of core, so it cannot use tune, top_features, windows under 30 s, "
+                "a companion or a second pass"
+            )
+    sampled_stages = settings.sample if isinstance(settings.sample, dict) and not job.events else {}
+    if unknown := sorted(set(sampled_stages) - set(settings.grouping)):
+        return f'sample names "{unknown[0]}", which is not one of its classes'
+    return None
+
+
+def validate(job: Job, plugins: Plugins) -> None:
+    """Raise UsageError for the first thing that is wrong with the job."""
+    StageCodes(job.source.codes)
+    check_units(job.channels)
+    primary(job)
+    _check_features(job, plugins)
+    if not job.has_classifier:
+        return
+    for trial in trials(job):
+        settings = trial.settings
+        _check_model(settings.model, plugins, [*settings.params, *settings.tune])
+        if settings.companion != "none":
+            _check_model(settings.companion, plugins, [])
+        if conflict := _conflict(settings, job):
+            raise UsageError(f"The experiment {trial.name} is not valid: {conflict}.")

@@ -1,0 +1,28 @@
+"""The paths of a store's files, relative to its root. `TableSchema.path` gives those of tables."""
+
+from urllib.parse import quote
+
+MARKER = "sleepbatch.json"
+PART = "part-0.parquet"
+STATE = "_state"
+RECORDING_RECEIPTS = f"{STATE}/recordings"
+EXPERIMENT_RECEIPTS = f"{STATE}/experiments"
+COHORT = f"{STATE}/cohort.json"
+RANKING = f"{STATE}/ranking.json"
+REPORT_RECEIPT = f"{STATE}/report.json"
+LOCK = f"{STATE}/lock.json"
+MODEL_CARD = "model/model.json"
+REPORT_PAGE = "report/index.html"
+
+
+def file_name(name: str) -> str:
+    """Escape a name, so that it is safe as one part of a path."""
+    return quote(name, safe="")
+
+
+def recording_receipt(recording: str) -> str:
+    return f"{RECORDING_RECEIPTS}/{file_name(recording)}.json"
+
+
+def experiment_receipt(experiment: str) -> str:
+    return f"{EXPERIMENT_RECEIPTS}/{file_name(experiment)}.json"

@@ -1,0 +1,102 @@
+"""Read all of a store's receipts, once for each command."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import TypeVar
+
+from pydantic import BaseModel
+
+from sleepbatch.store import migration, paths
+from sleepbatch.store.migration import Format1Outcome, Format1Receipt, Format1Work, NewFiles
+from sleepbatch.store.model import ModelCard
+from sleepbatch.store.receipts import Outcome, Ranking, Receipt
+from sleepbatch.store.staleness import Sizes, Work
+from sleepbatch.store.store import Store
+
+R = TypeVar("R", bound=BaseModel)
+_SINGLE_RECEIPTS = (paths.RANKING, paths.REPORT_RECEIPT, paths.MODEL_CARD)
+_RECEIPT_FOLDERS = (f"{paths.RECORDING_RECEIPTS}/", f"{paths.EXPERIMENT_RECEIPTS}/")
+
+
+@dataclass(frozen=True)
+class StoredState:
+    """Every receipt in a store, in the current format. A damaged receipt counts as missing."""
+
+    sizes: Sizes
+    receipts: Mapping[str, Receipt]
+    outcomes: Mapping[str, Outcome]
+    ranking: Ranking | None
+    model_card: ModelCard | None
+    report: Work | None
+    migrated_files: NewFiles
+    """What must be written, in this order, to bring a store of an older format up to date."""
+
+
+class _ReceiptParser:
+    """Parses receipts of any format. Each is judged alone, so a migration can be interrupted safely."""
+
+    def __init__(self, contents: Mapping[str, bytes]) -> None:
+        self.contents = contents
+        self.migrated_files: NewFiles = {}
+
+    def parse(self, path: str, kind: type[R], upgrade: Callable[[bytes], tuple[R, NewFiles]]) -> R | None:
+        if path not in self.contents:
+            return None
+        try:
+            return kind.model_validate_json(self.contents[path])
+        except ValueError:
+            pass
+        try:
+            record, tables = upgrade(self.contents[path])
+        except ValueError:
+            return None
+        self.migrated_files |= {**tables, path: record.model_dump_json().encode()}
+        return record
+
+    def parse_folder(
+        self, folder: str, kind: type[R], upgrade: Callable[[bytes], tuple[R, NewFiles]]
+    ) -> list[R]:
+        found = (self.parse(path, kind, upgrade) for path in self.contents if path.startswith(f"{folder}/"))
+        return [record for record in found if record is not None]
+
+    def parse_single(self, path: str, kind: type[R]) -> R | None:
+        def rename_keys(content: bytes) -> tuple[R, NewFiles]:
+            return kind.model_validate(migration.upgrade_work(Format1Work.model_validate_json(content))), {}
+
+        return self.parse(path, kind, rename_keys)
+
+
+def read_state(store: Store, *, is_events_job: bool) -> StoredState:
+    """`is_events_job` describes the job that the store remembers. Only a migration needs it."""
+    sizes = store.sizes()
+    wanted = [
+        path
+        for path in sizes
+        if path in _SINGLE_RECEIPTS or (path.startswith(_RECEIPT_FOLDERS) and path.endswith(".json"))
+    ]
+    parser = _ReceiptParser(dict(zip(wanted, store.root.read_many(wanted), strict=True)))
+
+    def upgrade_receipt(content: bytes) -> tuple[Receipt, NewFiles]:
+        old = Format1Receipt.model_validate_json(content)
+        return migration.upgrade_receipt(old, store, sizes, is_events_job=is_events_job)
+
+    def upgrade_outcome(content: bytes) -> tuple[Outcome, NewFiles]:
+        return migration.upgrade_outcome(Format1Outcome.model_validate_json(content), receipts)
+
+    receipts = {
+        receipt.recording: receipt
+        for receipt in parser.parse_folder(paths.RECORDING_RECEIPTS, Receipt, upgrade_receipt)
+    }
+    outcomes = parser.parse_folder(paths.EXPERIMENT_RECEIPTS, Outcome, upgrade_outcome)
+    ranking = parser.parse_single(paths.RANKING, Ranking)
+    model_card = parser.parse_single(paths.MODEL_CARD, ModelCard)
+    report = parser.parse_single(paths.REPORT_RECEIPT, Work)
+    return StoredState(
+        sizes=sizes | {path: len(content) for path, content in parser.migrated_files.items()},
+        receipts=receipts,
+        outcomes={outcome.name: outcome for outcome in outcomes},
+        ranking=ranking,
+        model_card=model_card,
+        report=report,
+        migrated_files=parser.migrated_files,
+    )

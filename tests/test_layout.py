@@ -1,0 +1,34 @@
+"""Rules for the layout of the code that the import contracts cannot express."""
+
+import ast
+import re
+from collections import defaultdict
+
+from builders import ROOT
+
+PACKAGE = ROOT / "sleepbatch"
+
+
+def folders(parent):
+    return {path.parent.name for path in parent.glob("*/*.py")}
+
+
+def test_no_two_classes_share_a_name():
+    places = defaultdict(list)
+    for path in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ClassDef):
+                places[node.name].append(path.relative_to(PACKAGE).as_posix())
+    assert {name: paths for name, paths in places.items() if len(paths) > 1} == {}
+
+
+def test_the_tests_mirror_the_package():
+    assert folders(ROOT / "tests") - {"released"} == folders(PACKAGE)
+
+
+def test_the_code_map_names_every_folder_and_only_things_that_exist():
+    text = (ROOT / "docs/code.md").read_text("utf-8")
+    assert all(f"`{folder}/`" in text for folder in folders(PACKAGE))
+    for path, name in re.findall(r"`(\w+/[\w/]+\.py)`(?:, `(\w+)`)?", text):
+        source = (ROOT / path if path.startswith("tests/") else PACKAGE / path).read_text("utf-8")
+        assert not name or re.search(rf"^\s*(def |class )?{name}\b", source, re.MULTILINE), (path, name)
