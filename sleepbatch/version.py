@@ -3,8 +3,11 @@ __version__ = "0.1.0"
 KERNELS = 1
 """Raise this when a kernel's values change beyond rounding, so that stores compute their features again."""
 
-LEARNING = 1
+LEARNING = 2
 """Raise this when splits, models or scores change, so that stores evaluate and train again."""
+
+RANKING = 1
+"""Raise this when the information gain changes, so that stores rank their features again."""
 
 READERS = 2
 """Raise this when a source is read differently, so that stores convert again."""

@@ -83,6 +83,9 @@ def _classifier_tables(tables: ReportTables) -> dict[str, pd.DataFrame]:
         "confusion.csv": tables.scores.confusion,
         "subject_scores.csv": tables.scores.subjects,
         "paired_tests.csv": tables.paired_tests,
+        "paired_auc_tests.csv": tables.paired_auc_tests,
+        "stage_scores.csv": tables.stage_scores,
+        "tree_variables.csv": tables.tree_variables,
         "review.csv": tables.review,
     }
     if tables.scores.details is not None:

@@ -18,6 +18,7 @@ _METRIC_LABELS = {
     "mean_class_accuracy": "mean one-against-rest accuracy",
     "balanced_auc": "(sensitivity + specificity) / 2",
     "subject_accuracy": "mean accuracy of subjects",
+    "subject_mean_class_accuracy": "mean one-against-rest accuracy, mean of subjects",
     "subject_balanced_auc": "(sensitivity + specificity) / 2, mean of subjects",
 }
 

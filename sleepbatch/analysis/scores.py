@@ -87,6 +87,7 @@ def _metrics_row(inputs: ReportInputs, experiment: ScoredExperiment) -> dict[str
         "synthetic": inputs.synthetic,
         "method": outcome.method,
         "notes": " ".join(outcome.warnings),
+        "subject_mean_class_accuracy": np.mean(metrics.scores(experiment.by_subject)["mean_class_accuracy"]),
     }
 
 

@@ -22,13 +22,14 @@ from sleepbatch.analysis.layers import LayerTables, layer_tables
 from sleepbatch.analysis.methods import Methods, describe_methods
 from sleepbatch.analysis.night_to_night import NightToNight, night_to_night
 from sleepbatch.analysis.nights import cohort_nights
-from sleepbatch.analysis.paired_tests import paired_tests
+from sleepbatch.analysis.paired_tests import paired_auc_tests, paired_tests
 from sleepbatch.analysis.problems import ProblemTables, problem_tables
 from sleepbatch.analysis.published import PaperComparison, compare_with_paper
 from sleepbatch.analysis.ranking import FeatureRanking, feature_ranking
 from sleepbatch.analysis.review import review_table
 from sleepbatch.analysis.scores import ScoreTables, score_tables
 from sleepbatch.analysis.spectra import spectra_table
+from sleepbatch.analysis.stage_models import stage_scores, tree_variables
 from sleepbatch.analysis.sweeps import SweepCurves, sweep_curves
 
 
@@ -67,6 +68,9 @@ class ReportTables:
     paper: PaperComparison | None
     sweeps: list[SweepCurves]
     paired_tests: pd.DataFrame
+    paired_auc_tests: pd.DataFrame
+    stage_scores: pd.DataFrame
+    tree_variables: pd.DataFrame
     layers: LayerTables | None
 
 
@@ -102,5 +106,8 @@ def analyse(inputs: ReportInputs) -> ReportTables:
         paper=compare_with_paper(inputs, scores.metrics),
         sweeps=sweep_curves(inputs, scores.metrics),
         paired_tests=paired_tests(inputs, experiments),
+        paired_auc_tests=paired_auc_tests(inputs, experiments),
+        stage_scores=stage_scores(experiments),
+        tree_variables=tree_variables(experiments),
         layers=layer_tables(inputs, experiments),
     )

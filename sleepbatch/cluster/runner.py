@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import concurrent.futures
 import hashlib
 import itertools
 import queue
 import time
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import ExitStack, suppress
+from concurrent.futures import CancelledError, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import cache, partial
 from pathlib import Path
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     from distributed import Client, Future
 
 T = TypeVar("T")
+_MOST_DRIVERS = 8
 _INSTALL_SAME_VERSION = "Install the same sleepbatch on the client and on every worker."
 
 
@@ -45,6 +48,11 @@ def _on_worker(version: str, task: Callable[..., T], *inputs: object) -> T:
     return task(*inputs)
 
 
+def checked(task: Callable[..., T]) -> Callable[..., T]:
+    """Wrap a task, so that it refuses to run on a worker with other code."""
+    return partial(_on_worker, code_version(), task)
+
+
 def _reach(files: Sequence[Location]) -> None:
     """Check that the worker on which this runs can see these files."""
     for file in files:
@@ -63,6 +71,25 @@ def worker_memory() -> float:
         worker = get_worker()
         return (worker.memory_manager.memory_limit or float("inf")) / worker.state.nthreads
     return float("inf")
+
+
+@contextmanager
+def _explaining_failures(step: str) -> Iterator[None]:
+    from distributed import KilledWorker
+
+    try:
+        yield
+    except (KilledWorker, MemoryError):
+        raise SleepbatchError(
+            f"Workers died repeatedly in the {step} step, probably because they ran out of memory. "
+            "Give each worker more memory, use fewer workers, or fit on fewer rows with "
+            "--set max_rows=N. Finished work is kept."
+        ) from None
+    except (ValueError, TypeError) as error:
+        cause = without_secrets(str(error)).rstrip(".")
+        raise SleepbatchError(
+            f"The {step} step failed: {cause}. Check the classifier's parameters in experiment.params."
+        ) from error
 
 
 @dataclass
@@ -137,7 +164,7 @@ class Runner:
         except TimeoutError:
             raise self._no_workers_error() from None
         try:
-            self._client.run(partial(_on_worker, code_version(), partial(_reach, self.must_reach)))
+            self._client.run(checked(partial(_reach, self.must_reach)))
         except (ImportError, AttributeError) as error:
             raise SleepbatchError(
                 f"A worker cannot load sleepbatch ({error}). {_INSTALL_SAME_VERSION}"
@@ -145,17 +172,19 @@ class Runner:
         except OSError:
             pass  # A worker has just disappeared. Dask will replace it.
 
-    def submit(self, step: str, task: Callable[..., object], *inputs: object) -> Future:
+    def submit(
+        self, step: str, task: Callable[..., object], *inputs: object, is_urgent: bool = False
+    ) -> Future:
         """Submit a task. Its key is always new, so that Dask never returns the result of an earlier run."""
         return self.client.submit(
-            partial(_on_worker, code_version(), task), *inputs, key=f"{step}-{uuid.uuid4().hex}"
+            checked(task), *inputs, key=f"{step}-{uuid.uuid4().hex}", priority=int(is_urgent)
         )
 
     def _watch(self, future: Future, finished: queue.Queue[Future]) -> None:
         self._unfinished.add(future)
         future.add_done_callback(finished.put)
 
-    def _next_finished(self, finished: queue.Queue[Future]) -> Future:
+    def _next_finished(self, finished: queue.Queue[T]) -> T:
         """Wait for the next task to end. Meanwhile, check that the scheduler and some worker are alive."""
         worker_last_seen = time.monotonic()
         while True:
@@ -177,8 +206,6 @@ class Runner:
         )
 
     def _result(self, future: Future) -> Any:
-        from concurrent.futures import CancelledError
-
         try:
             return future.result()
         except (CancelledError, ConnectionError):
@@ -191,15 +218,13 @@ class Runner:
 
         Without `wanted`, all results are returned and no progress is shown, which suits quick preparations.
         """
-        from distributed import KilledWorker
-
         finished: queue.Queue[Future] = queue.Queue()
         for future in futures:
             self._watch(future, finished)
         shows_progress = wanted is not None
         if shows_progress:
             self.progress.start(step, len(futures))
-        try:
+        with _explaining_failures(step):
             for _ in futures:
                 future = self._next_finished(finished)
                 if future.status in ("error", "cancelled"):
@@ -207,17 +232,44 @@ class Runner:
                 if shows_progress:
                     self.progress.advance(step)
             return [self._result(future) for future in (futures if wanted is None else wanted)]
-        except (KilledWorker, MemoryError):
-            raise SleepbatchError(
-                f"Workers died repeatedly in the {step} step, probably because they ran out of memory. "
-                "Give each worker more memory, use fewer workers, or train out of core with "
-                "--set experiment.model=sgd. Finished work is kept."
-            ) from None
-        except (ValueError, TypeError) as error:
-            cause = without_secrets(str(error)).rstrip(".")
-            raise SleepbatchError(
-                f"The {step} step failed: {cause}. Check the classifier's parameters in experiment.params."
-            ) from error
+
+    def drive(self, step: str, drivers: Sequence[Callable[[], T]]) -> list[T]:
+        """Call functions that compute Dask collections and wait for them, as dask-ml's do.
+
+        They run side by side in threads of the client, and their tasks run on the cluster.
+        """
+        import dask
+
+        client, has_ended = self.client, False
+
+        # Given the client itself, dask-ml's grid search would retry a failing fit for ever.
+        def get(graph: object, keys: object, **_: object) -> object:
+            if has_ended:
+                raise CancelledError
+            futures = client.get(graph, keys, sync=False)
+            self._unfinished.update(own := list(dask.core.flatten([futures])))
+            results = client.gather(futures)
+            self._unfinished.difference_update(own)
+            return results
+
+        finished: queue.Queue[concurrent.futures.Future[T]] = queue.Queue()
+        pool = ThreadPoolExecutor(_MOST_DRIVERS)
+        self.progress.start(step, len(drivers))
+        with dask.config.set(scheduler=get), _explaining_failures(step):
+            try:
+                calls = [pool.submit(driver) for driver in drivers]
+                for call in calls:
+                    call.add_done_callback(finished.put)
+                for _ in calls:
+                    self._result(self._next_finished(finished))
+                    self.progress.advance(step)
+            except BaseException:
+                has_ended = True
+                self._cancel()
+                raise
+            finally:
+                pool.shutdown(cancel_futures=True)
+        return [call.result() for call in calls]
 
     def each(
         self, step: str, tasks: Iterable[tuple[str, Callable[[], T]]], total: int

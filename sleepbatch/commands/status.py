@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from sleepbatch.errors import SleepbatchError
+from sleepbatch.pipeline.evaluate import older_learner_warning
 from sleepbatch.pipeline.features import check_analyses
 from sleepbatch.pipeline.order import check_steps
 from sleepbatch.pipeline.request import Request
@@ -24,7 +25,8 @@ def status(request: Request) -> Status:
     setup = read_setup(request)
     notes = ["A run is using this store now."] if is_held(setup.store) else []
     try:
-        setup = replace(setup, cohort=discover(setup.cohort.source, setup.job.source), source_is_read=True)
+        cohort = discover(setup.cohort.source, setup.job.source)
+        setup = replace(setup, cohort=cohort, source_is_read=True, can_learn_again=True)
     except SleepbatchError as error:
         notes.append(f"The source was not checked for changes: {error}")
     view = StoreView.of(setup, read_stored_state(setup))
@@ -35,6 +37,6 @@ def status(request: Request) -> Status:
         source=setup.cohort.source.url,
         job=setup.job.name,
         steps={name: _in_words(check) for name, check in check_steps(view).items()},
-        notes=[*notes, *recordings.older_readers_warning()],
+        notes=[*notes, *recordings.older_readers_warning(), *older_learner_warning(view)],
         analyses={name: _in_words(check_analyses(recordings, [name])) for name in analysis_names},
     )

@@ -1,10 +1,10 @@
 """The features of a cohort as learning sees them: a list of nights that tasks load one at a time."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from fnmatch import fnmatchcase
 from functools import cache, cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 import zict
@@ -62,6 +62,9 @@ class Dataset:
         """For each night, the index of its subject in `subjects`."""
         return np.unique([night.subject for night in self.nights], return_inverse=True)[1]
 
+    def subset(self, indices: Iterable[int]) -> Self:
+        return replace(self, nights=[self.nights[index] for index in indices])
+
     def chosen_columns(self, settings: Experiment) -> list[str]:
         """The columns that fit an experiment's `window` and `features`."""
 
@@ -82,7 +85,11 @@ class Dataset:
         rows = _loaded_nights().get(cache_key)
         if rows is None:
             table = self.store.read_table(path, night.stamp)
-            x = np.column_stack([table[name].to_numpy() for name in self.columns])
+            # An imported table may lack the columns of a channel that a saved model can do without.
+            present, absent = set(table.column_names), np.full(len(table), np.nan, "f4")
+            x = np.column_stack(
+                [table[name].to_numpy() if name in present else absent for name in self.columns]
+            )
             x.flags.writeable = False
             rows = NightRows(table["epoch"].to_numpy(), x, table.select(self.target.extra_columns))
             _loaded_nights()[cache_key] = rows

@@ -1,14 +1,13 @@
 """Submit the graph of a cross-validation: select the rows, fit each fold, then score the folds."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
 from sleepbatch.cluster.runner import Runner
-from sleepbatch.experiments.fitting import run_fold
 from sleepbatch.experiments.scoring import score_folds
-from sleepbatch.experiments.selection import Outline, Selection, select, selection_key
+from sleepbatch.experiments.selection import Outline, Selection, label_nights, select, selection_key
 from sleepbatch.experiments.study import Study
 from sleepbatch.job.experiments import Trial
 from sleepbatch.job.settings import Experiment
@@ -17,6 +16,11 @@ from sleepbatch.store.staleness import fingerprint
 
 if TYPE_CHECKING:
     from distributed import Future
+
+    from sleepbatch.cluster.graph import Node
+    from sleepbatch.experiments.fit_graph import FitGraph
+
+_NIGHTS_PER_TASK = 25
 
 
 @dataclass
@@ -61,33 +65,62 @@ def _settings_of_batch(batch: Sequence[Trial]) -> Experiment:
     return settings.model_copy(update={"params": settings.params | {"n_neighbors": every_k}})
 
 
+def _add_scoring(
+    fit_graph: "FitGraph", study: Study, first: Trial, outcomes: Sequence[Outcome]
+) -> "Node[list[Outcome]]":
+    graph, learner = fit_graph.graph, fit_graph.learner
+    tested = [node for fit in fit_graph.fits for node in fit_graph.tests(fit, study.keeps_hypnograms(first))]
+    for outcome in outcomes:
+        outcome.seconds = sum(plan.driven_seconds for plan in fit_graph.fits.values())
+    score = partial(score_folds, study.dataset, learner.settings, outcomes, study.all_classes)
+    return graph.add("score", score, fit_graph.selection, graph.seconds(*tested), *tested)
+
+
 def submit_cross_validation(runner: Runner, study: Study, trials: Sequence[Trial]) -> CrossValidation:
-    """This waits for the selections, because they decide how many folds there are."""
+    """This waits for the selections, which decide the shape of the graph, and for any fits by dask-ml."""
+    # These import scikit-learn, which a command with nothing to do should not wait for.
+    from sleepbatch.cluster.graph import Graph
+    from sleepbatch.experiments.driven_fits import run_driven_fits
+    from sleepbatch.experiments.fit_graph import FitGraph
+
     missing = {trial.name: study.missing_columns(trial.settings) for trial in trials}
     distinct = {selection_key(trial.settings): trial.settings for trial in trials if not missing[trial.name]}
-    selections = {
-        key: runner.submit("select", partial(select, study.dataset, settings, study.job.seed))
-        for key, settings in distinct.items()
-    }
-    asked = [runner.submit("outline", Selection.outline, selection) for selection in selections.values()]
-    outlines = dict(zip(selections, runner.gather("evaluate", asked), strict=True))
+    selections = dict(
+        zip(distinct, run_selections(runner, "evaluate", study, distinct.values()), strict=True)
+    )
 
-    submitted = CrossValidation()
+    graph, submitted, runnable = Graph(), CrossValidation(), []
     for batch in _batches(study, trials):
-        first, key = batch[0], selection_key(batch[0].settings)
-        outline = Outline([], [], missing[first.name]) if missing[first.name] else outlines[key]
-        outcomes = [study.unscored_outcome(trial, outline.notes, outline.refusal) for trial in batch]
-        submitted.notes += outline.notes
-        if outline.refusal:
-            submitted.notes.append(f"The experiment {first.family} is not run, because {outline.refusal}.")
+        first, notes = batch[0], []
+        if (refusal := missing[first.name]) is None:
+            selection, outline = selections[selection_key(first.settings)]
+            notes, refusal = outline.notes, outline.refusal
+        outcomes = [study.unscored_outcome(trial, notes, refusal) for trial in batch]
+        submitted.notes += notes
+        if refusal:
+            submitted.notes.append(f"The experiment {first.family} is not run, because {refusal}.")
             submitted.refused += outcomes
-            continue
-        learner, keep_hypnograms = study.learner(_settings_of_batch(batch)), study.keeps_hypnograms(first)
-        folds = [
-            runner.submit("fold", partial(run_fold, learner, fit, keep_hypnograms), selections[key])
-            for fit in outline.fits
-        ]
-        score = partial(score_folds, study.dataset, outcomes, study.all_classes)
-        submitted.scored.append(runner.submit("score", score, selections[key], *folds))
-        submitted.tasks += [*folds, submitted.scored[-1]]
+        else:
+            learner = study.learner(_settings_of_batch(batch))
+            runnable.append((FitGraph(graph, learner, selection, outline, outline.fits), first, outcomes))
+    if runnable:
+        run_driven_fits(runner, "evaluate", [fit_graph for fit_graph, _, _ in runnable])
+        scored = [_add_scoring(fit_graph, study, first, outcomes) for fit_graph, first, outcomes in runnable]
+        submitted.scored, submitted.tasks = graph.submit(runner, scored)
     return submitted
+
+
+def run_selections(
+    runner: Runner, step: str, study: Study, experiments: Iterable[Experiment]
+) -> list[tuple["Future", Outline]]:
+    """Select the rows of each experiment. A selection stays on the cluster, and its outline is fetched."""
+    dataset, selections = study.dataset, []
+    # The client waits for these, so they go before the fits of an earlier step.
+    submit = partial(runner.submit, is_urgent=True)
+    nights = range(len(dataset.nights))
+    parts = [dataset.subset(nights[start : start + _NIGHTS_PER_TASK]) for start in nights[::_NIGHTS_PER_TASK]]
+    for settings in experiments:
+        labelled = [submit("label", partial(label_nights, part, settings)) for part in parts]
+        selections.append(submit("select", partial(select, dataset, settings, study.job.seed), *labelled))
+    outlines = [submit("outline", Selection.outline, selection) for selection in selections]
+    return list(zip(selections, runner.gather(step, outlines), strict=True))

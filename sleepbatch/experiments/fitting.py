@@ -1,125 +1,148 @@
-"""Fit one model, and predict the rows of one fold with it."""
+"""The tasks that build training rows and fit models. `fit_graph.py` connects them."""
 
-from __future__ import annotations
-
-import time
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+import zlib
+from collections.abc import Iterator, Sequence
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
-from sleepbatch.cluster.runner import worker_memory
-from sleepbatch.experiments.dataset import Dataset
+from sleepbatch.experiments.learner import Learner, NightBatch
 from sleepbatch.experiments.selection import Fit, Selection
-from sleepbatch.job.plugins import Plugins, resolve
-from sleepbatch.job.settings import Experiment
+from sleepbatch.learning.crops import Crops, training_crops
+from sleepbatch.learning.designs import Designs
+from sleepbatch.learning.models import Params
+from sleepbatch.learning.recipe import TrainingRows, stack_rows
+from sleepbatch.learning.stager import Member, plain_design
 from sleepbatch.sleep.stages import NO_CLASS
 
-if TYPE_CHECKING:
-    from sleepbatch.learning.stager import Recipe, Stager
-
-# What a worker needs beside the training matrix: Python, its libraries, and the night being prepared.
-_BASE_BYTES = 400 * 2**20
-_BATCH_ROWS = 20_000
-_RECIPE_SETTINGS = {"params", "context", "passes", "balance", "scale", "max_rows", "top_features", "tune"}
+BatchCrops = list[list[Crops]]
+"""The crops of each night of a batch."""
 
 
-@dataclass(frozen=True)
-class Learner:
-    """All that a task needs to fit one experiment's model."""
+class Part(Enum):
+    """Which of an experiment's two classifiers to fit."""
 
-    dataset: Dataset
-    settings: Experiment
-    plugins: Plugins
-    seed: int
-    ranking: str
+    MODEL = auto()
+    COMPANION = auto()
 
-    @property
-    def columns(self) -> list[str]:
-        return self.dataset.chosen_columns(self.settings)
 
-    def _recipe(self) -> Recipe:
-        from sleepbatch.learning.stager import Recipe
+class FinalRows(NamedTuple):
+    whole_nights: TrainingRows
+    crops: TrainingRows
 
-        settings = self.settings
-        model, companion = (
-            resolve(self.plugins, name) if ":" in name else name
-            for name in (settings.model, settings.companion)
+
+def _evenly_spaced(rows: np.ndarray, size: float, phase: float = 0.5) -> np.ndarray:
+    count = max(int(size), 1)
+    if count >= len(rows):
+        return rows
+    return rows[((np.arange(count) + phase) * len(rows) / count).astype(int)]
+
+
+def _training_rows(x: np.ndarray, labels: np.ndarray, subject: int) -> TrainingRows:
+    return TrainingRows(x, labels, np.full(len(labels), subject))
+
+
+def plain_rows(batch: NightBatch, fit: Fit, share: float, selection: Selection) -> TrainingRows:
+    """Take a share of each night's training rows, for a stager that is not trained on crops."""
+    parts = []
+    for position, night in enumerate(batch.indices):
+        loaded, labels = batch.load(position), selection.training_labels(night, fit)
+        rows = np.flatnonzero(labels != NO_CLASS)
+        rows = _evenly_spaced(rows, share * len(rows))
+        design = plain_design(batch.learner.settings.context, loaded.epochs, loaded.x)
+        parts.append(_training_rows(design[rows], labels[rows], batch.subjects[position]))
+    return stack_rows(parts)
+
+
+def crop_nights(batch: NightBatch, cohort_nights: int, selection: Selection) -> BatchCrops:
+    """Crop and scale each night, once for all folds."""
+    learner, result = batch.learner, []
+    for position, night in enumerate(batch.indices):
+        labelled = np.flatnonzero(selection.labels[selection.of_night(night)] != NO_CLASS)
+        seed = learner.seed, zlib.crc32(learner.dataset.nights[position].recording.encode())
+        x = batch.load(position).x
+        result.append(
+            training_crops(x, labelled, learner.optional_channels, seed, cohort_nights)
+            if len(labelled)
+            else []
         )
-        return Recipe(
-            columns=self.columns,
-            classes=len(self.dataset.target.classes(settings)),
-            model=model,
-            companion=companion,
-            ranking=self.ranking,
-            by_subject=settings.split == "subjects",
-            seed=self.seed,
-            **settings.model_dump(include=_RECIPE_SETTINGS),
-        )
-
-    def fit(self, selection: Selection, is_training_row: np.ndarray) -> Stager:
-        from sleepbatch.learning.stager import Stager, TrainingNights
-
-        recipe = self._recipe()
-
-        def load(index: int) -> tuple[np.ndarray, np.ndarray]:
-            rows = self.dataset.load(index, recipe.columns)
-            return rows.epochs, rows.x
-
-        labels = selection.by_night(np.where(is_training_row, selection.labels, NO_CLASS))
-        nights = TrainingNights(labels, self.dataset.subject_numbers, load)
-        # More threads would compete with the other workers, and would change the last bits of sums.
-        with threadpool_limits(1):
-            return Stager(recipe).fit(nights, max(0.7 * worker_memory() - _BASE_BYTES, 2**24))
+    return result
 
 
-class FoldResult(NamedTuple):
+class _Sample(NamedTuple):
+    designs: Designs
     rows: np.ndarray
-    """The tested rows, as indices into the selection."""
-    probabilities: np.ndarray
-    hypnograms: dict[str, np.ndarray]
-    notes: list[str]
-    seconds: float
+    labels: np.ndarray
+    subject: int
+    is_whole_night: bool
 
 
-def night_probabilities(stager: Stager, epochs: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """Predict a whole night. An epoch without any feature gets a row of NaN."""
-    has_no_features = np.isnan(x).all(axis=1, keepdims=True)
-    return np.where(has_no_features, np.float32("nan"), stager.predict_proba(epochs, x))
+def _samples(
+    batch: NightBatch,
+    fit: Fit,
+    quotas: Sequence[tuple[float, float]],
+    selection: Selection,
+    crops: BatchCrops,
+) -> Iterator[_Sample]:
+    """`quotas` holds, for each night, the most rows to take from whole nights and from shorter crops."""
+    for position, night in enumerate(batch.indices):
+        loaded, night_labels = batch.load(position), selection.training_labels(night, fit)
+        for is_whole_night, quota in zip((True, False), quotas[position], strict=True):
+            chosen = [own for own in crops[position] if own.is_whole_night == is_whole_night]
+            for index, own in enumerate(chosen):
+                labels = night_labels[own.rows.ravel()]
+                # Crops overlap, so each starts at another phase and takes other rows.
+                rows = _evenly_spaced(
+                    np.flatnonzero(labels != NO_CLASS), quota / len(chosen), index / len(chosen)
+                )
+                designs = Designs(loaded.epochs, loaded.x, own)
+                yield _Sample(designs, rows, labels[rows], batch.subjects[position], is_whole_night)
 
 
-def predicted_hypnogram(epochs: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """The most probable class of each epoch from epoch 0, or NO_CLASS where there is no prediction."""
-    hypnogram = np.full(max(epochs[-1] + 1, 0), NO_CLASS, "i1")
-    known = ~np.isnan(probabilities[:, 0]) & (epochs >= 0)
-    hypnogram[epochs[known]] = probabilities[known].argmax(axis=1)
-    return hypnogram
+def first_pass_rows(
+    batch: NightBatch, fit: Fit, quota: float, selection: Selection, crops: BatchCrops
+) -> TrainingRows:
+    """Take up to `quota` rows of each night, half of them from whole nights and half from shorter crops."""
+    quotas, context = [(quota / 2, quota / 2)] * len(crops), batch.learner.settings.context
+    return stack_rows(
+        [
+            _training_rows(sample.designs.first_pass(context, sample.rows), sample.labels, sample.subject)
+            for sample in _samples(batch, fit, quotas, selection, crops)
+        ]
+    )
 
 
-def run_fold(learner: Learner, fit: Fit, keep_hypnograms: bool, selection: Selection) -> FoldResult:
-    """The task of one fold. With `keep_hypnograms` it also predicts the epochs that are not tested."""
-    started = time.perf_counter()
-    stager = learner.fit(selection, selection.training(fit))
-    is_tested, columns = selection.testing(fit), learner.columns
-    tested_nights = {
-        index: tested for index, tested in enumerate(selection.by_night(is_tested)) if tested.any()
-    }
-    probabilities, batch, hypnograms = [], [], {}
-    with threadpool_limits(1):
-        for index, tested in tested_nights.items():
-            rows = learner.dataset.load(index, columns)
-            if keep_hypnograms or stager.recipe.needs_whole_nights:
-                whole_night = night_probabilities(stager, rows.epochs, rows.x)
-                probabilities.append(whole_night[tested])
-                if keep_hypnograms:
-                    recording = learner.dataset.nights[index].recording
-                    hypnograms[recording] = predicted_hypnogram(rows.epochs, whole_night)
-                continue
-            # Without context the epoch numbers are not used, so rows of many nights can share a call.
-            batch.append(rows.x[tested])
-            if index == next(reversed(tested_nights)) or sum(map(len, batch)) > _BATCH_ROWS:
-                probabilities.append(stager.predict_proba(rows.epochs, np.vstack(batch)))
-                batch = []
-    seconds = time.perf_counter() - started
-    return FoldResult(np.flatnonzero(is_tested), np.vstack(probabilities), hypnograms, stager.notes, seconds)
+def final_rows(
+    batch: NightBatch,
+    fit: Fit,
+    quotas: Sequence[tuple[float, float]],
+    selection: Selection,
+    crops: BatchCrops,
+    first_pass: Member | None = None,
+) -> FinalRows:
+    """The rows of the last pass. `first_pass` is a model that has not seen these nights' subjects."""
+    context, parts = batch.learner.settings.context, {True: list[TrainingRows](), False: list[TrainingRows]()}
+    for designs, rows, labels, subject, is_whole_night in _samples(batch, fit, quotas, selection, crops):
+        if first_pass is None:
+            x = designs.first_pass(context, rows)
+        else:
+            x = designs.second_pass(first_pass.predict_proba(designs.first_pass(context)), rows)
+        parts[is_whole_night].append(_training_rows(x, labels, subject))
+    return FinalRows(stack_rows(parts[True]), stack_rows(parts[False]))
+
+
+def fit_member(learner: Learner, part: Part, tuned: Params, *parts: TrainingRows) -> Member:
+    rows, recipe = stack_rows(parts), learner.recipe(tuned)
+    member = recipe.new_model(rows.x.shape[1]) if part is Part.MODEL else recipe.new_companion()
+    return member.fit(*rows)
+
+
+def fit_on_whole_nights(learner: Learner, part: Part, tuned: Params, *parts: FinalRows) -> Member:
+    return fit_member(learner, part, tuned, *(rows.whole_nights for rows in parts))
+
+
+def fit_on_crops(learner: Learner, part: Part, tuned: Params, *parts: FinalRows) -> Member:
+    if not any(len(rows.crops.y) for rows in parts):  # In a tiny cohort, the crops may hold only tested rows.
+        return fit_on_whole_nights(learner, part, tuned, *parts)
+    return fit_member(learner, part, tuned, *(rows.crops for rows in parts))

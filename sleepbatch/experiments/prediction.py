@@ -1,24 +1,27 @@
 """Stage nights with a saved model, and sum up the result."""
 
+import uuid
+import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from sleepbatch.cluster.runner import Runner
+from sleepbatch.cluster.runner import Runner, checked
 from sleepbatch.errors import abbreviate, counted
 from sleepbatch.experiments.dataset import Dataset
 from sleepbatch.experiments.export import hypnogram_csv, hypnogram_edf
-from sleepbatch.experiments.fitting import predicted_hypnogram
-from sleepbatch.experiments.saved_model import SavedModel, experiment_of
+from sleepbatch.experiments.saved_model import experiment_of, unusual_lengths
 from sleepbatch.experiments.scoring import probability_columns, write_hypnograms
 from sleepbatch.experiments.selection import night_labels
+from sleepbatch.experiments.testing import predicted_hypnogram
 from sleepbatch.job.experiments import trimming_in_words
 from sleepbatch.job.settings import Experiment
 from sleepbatch.learning import metrics
-from sleepbatch.sleep.stages import NO_CLASS, stages_at, to_classes
+from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, stages_at, to_classes
 from sleepbatch.store.model import ModelCard
 from sleepbatch.store.paths import file_name
 from sleepbatch.store.receipts import Conversion, Outcome, Receipt
@@ -28,11 +31,14 @@ from sleepbatch.store.staleness import Keys
 if TYPE_CHECKING:
     from distributed import Future
 
+    from sleepbatch.learning.stager import NightClassifier
+
 PREDICT = "predict"
 """The name of the one experiment in a store that `predict` writes."""
 HYPNOGRAMS = "hypnograms"
 _MOST_ODD_FEATURES = 0.05
-_NIGHTS_PER_GRAPH = 500
+# The model travels with each task, so a task stages several nights if there are many.
+_FEWEST_TASKS, _MOST_NIGHTS_PER_TASK = 64, 16
 
 
 class StagedNight(NamedTuple):
@@ -51,10 +57,6 @@ class NightToStage:
     settings: Experiment
     usual_range: np.ndarray
     usually_present: np.ndarray
-
-    def block(self) -> np.ndarray:
-        rows = self.dataset.load(0)
-        return np.column_stack([rows.epochs.astype("f4"), rows.x])
 
     def _is_unlike_training(self, x: np.ndarray) -> bool:
         """Whether many features are missing, or are outside their usual range for most of the night."""
@@ -103,57 +105,84 @@ class NightToStage:
         )
 
 
+def _load_chunk(nights: Sequence[NightToStage]) -> np.ndarray:
+    """The rows of some nights, in the form that `NightClassifier.predict_proba` takes."""
+    loaded = (night.dataset.load(0) for night in nights)
+    parts = [[np.full(len(rows.x), number), rows.epochs, rows.x] for number, rows in enumerate(loaded)]
+    return np.vstack([np.column_stack(columns) for columns in parts], dtype="f4")
+
+
+def _write_chunk(nights: Sequence[NightToStage], probabilities: np.ndarray) -> list[StagedNight]:
+    ends = np.cumsum([len(night.conversion.whole_epochs) for night in nights])
+    return [night.write(own) for night, own in zip(nights, np.split(probabilities, ends[:-1]), strict=True)]
+
+
 def submit_prediction(
-    runner: Runner, dataset: Dataset, receipts: Mapping[str, Receipt], model: SavedModel, card: ModelCard
+    runner: Runner,
+    dataset: Dataset,
+    receipts: Mapping[str, Receipt],
+    model: "NightClassifier",
+    card: ModelCard,
 ) -> list["Future"]:
-    """Return one task for each night of the dataset. Each gives a `StagedNight`."""
+    """Each task gives a list of `StagedNight`s. Together, they are in the order of the dataset."""
     import dask
     import dask.array as da
     from dask_ml.wrappers import ParallelPostFit
 
     settings, usual_range = experiment_of(card), np.array(card.usual_range)
     usually_present = np.array(card.usually_present or [False] * len(card.columns))
+    nights = [
+        NightToStage(
+            replace(dataset, nights=[night], columns=card.columns),
+            receipts[night.recording].conversion,
+            settings,
+            usual_range,
+            usually_present,
+        )
+        for night in dataset.nights
+    ]
+    size = min(len(nights) // _FEWEST_TASKS + 1, _MOST_NIGHTS_PER_TASK)
+    batches = [nights[start : start + size] for start in range(0, len(nights), size)]
+    chunks = [
+        da.from_delayed(
+            dask.delayed(checked(partial(_load_chunk, batch)), name=f"load-{uuid.uuid4().hex}")(),
+            (sum(len(night.conversion.whole_epochs) for night in batch), len(card.columns) + 2),
+            "f4",
+        )
+        for batch in batches
+    ]
     wrapped = ParallelPostFit(model, predict_proba_meta=np.zeros((0, len(card.classes)), "f4"))
-    futures = []
-    for start in range(0, len(dataset.nights), _NIGHTS_PER_GRAPH):
-        nights, blocks = [], []
-        for night in dataset.nights[start : start + _NIGHTS_PER_GRAPH]:
-            conversion = receipts[night.recording].conversion
-            alone = replace(dataset, nights=[night], columns=card.columns)
-            nights.append(NightToStage(alone, conversion, settings, usual_range, usually_present))
-            shape = (len(conversion.whole_epochs), len(card.columns) + 1)
-            blocks.append(da.from_delayed(dask.delayed(nights[-1].block, pure=False)(), shape, "f4"))
-        probabilities = wrapped.predict_proba(da.concatenate(blocks)).to_delayed().ravel()
-        writes = [
-            dask.delayed(night.write, pure=False)(block)
-            for night, block in zip(nights, probabilities, strict=True)
-        ]
-        futures += runner.client.compute(writes)
-    return futures
+    probabilities = wrapped.predict_proba(da.concatenate(chunks)).to_delayed().ravel()
+    writes = [
+        dask.delayed(checked(partial(_write_chunk, batch)))(chunk, dask_key_name=f"write-{uuid.uuid4().hex}")
+        for batch, chunk in zip(batches, probabilities, strict=True)
+    ]
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Sending large graph")  # It holds the model, once.
+        return runner.client.compute(writes)
 
 
 def _warnings(card: ModelCard, seen_subjects: Sequence[str], unlike_training: Sequence[str]) -> list[str]:
-    warnings = []
+    notes = []
     if seen_subjects:
-        warnings.append(
+        notes.append(
             f"The model was trained on {counted(len(seen_subjects), 'subject')} of these, judging by name "
             f"or by signal: {abbreviate(seen_subjects)}. The scores are higher than new people would get."
         )
     if unlike_training:
-        warnings.append(
+        notes.append(
             f"The features of {abbreviate(unlike_training)} are missing or far from those of training, so "
             "the predicted stages may be wrong. Check the channels and their units."
         )
     if card.synthetic:
-        warnings.append(
-            "The model was trained on synthetic signals, so its stages say nothing of real sleep."
-        )
-    return warnings
+        notes.append("The model was trained on synthetic signals, so its stages say nothing of real sleep.")
+    return notes
 
 
 def prediction_outcome(
     dataset: Dataset,
     receipts: Mapping[str, Receipt],
+    model: "NightClassifier",
     card: ModelCard,
     keys: Keys,
     staged: Sequence[StagedNight],
@@ -164,6 +193,8 @@ def prediction_outcome(
     trained_on = {*card.subjects, *card.identities}
     seen = sorted({own.subject for own in scored if trained_on & {own.subject, own.conversion.identity}})
     unlike_training = [name for name, night in by_recording.items() if night.is_unlike_training]
+    hours = {name: len(receipts[name].conversion.whole_epochs) * EPOCH_S / 3600 for name in by_recording}
+    of_unusual_length, length_warnings = unusual_lengths(model, hours)
 
     settings = experiment_of(card)
     origin = f"a saved {settings.model} model of {counted(len(card.subjects), 'subject')}"
@@ -177,8 +208,8 @@ def prediction_outcome(
         classes=list(card.classes),
         members=card.classes,
         method="; ".join(method),
-        warnings=_warnings(card, seen, unlike_training),
-        unlike_training=unlike_training,
+        warnings=[*_warnings(card, seen, unlike_training), *length_warnings],
+        unlike_training=sorted({*unlike_training, *of_unusual_length}),
         files={path: size for night in staged for path, size in night.files.items()},
         confusions={own.recording: by_recording[own.recording].confusion.tolist() for own in scored},
         confidence=np.sum([night.confidence for night in staged], axis=0).tolist() if scored else [],

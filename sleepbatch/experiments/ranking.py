@@ -17,7 +17,7 @@ from sleepbatch.sleep.stages import GROUPINGS, NO_CLASS
 from sleepbatch.store import paths
 from sleepbatch.store.receipts import Ranking
 from sleepbatch.store.staleness import Input, Keys, fingerprint
-from sleepbatch.version import LEARNING
+from sleepbatch.version import RANKING
 
 if TYPE_CHECKING:
     from distributed import Future
@@ -38,7 +38,7 @@ def ranking_keys(study: Study) -> Keys:
     settings = _settings(study).model_dump(exclude_defaults=True)
     return {
         Input.DATASET: study.dataset.key,
-        Input.SETTINGS: fingerprint(settings, study.job.ranking, study.job.seed, LEARNING),
+        Input.SETTINGS: fingerprint(settings, study.job.ranking, study.job.seed, RANKING),
     }
 
 

@@ -6,14 +6,17 @@ import numpy as np
 import pyarrow as pa
 
 from sleepbatch.experiments.dataset import Dataset
-from sleepbatch.experiments.fitting import FoldResult
-from sleepbatch.experiments.selection import Selection
-from sleepbatch.experiments.targets import NightRows
+from sleepbatch.experiments.selection import Fit, Selection
+from sleepbatch.experiments.testing import TestedRows
+from sleepbatch.job.settings import Experiment
 from sleepbatch.learning import metrics
+from sleepbatch.sleep.stages import GROUPINGS
 from sleepbatch.store import paths
 from sleepbatch.store.predicted_stages import predicted_stages_table
-from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.receipts import Outcome, TreeVariable
 from sleepbatch.store.schemas import PREDICTED_STAGES
+
+_AASM = list(GROUPINGS["aasm"])
 
 
 def probability_columns(
@@ -31,32 +34,6 @@ def write_hypnograms(dataset: Dataset, outcome: Outcome, hypnograms: Mapping[str
     subjects = {night.recording: night.subject for night in dataset.nights}
     table = predicted_stages_table(hypnograms, subjects, outcome.classes)
     outcome.files |= dataset.store.write_table(PREDICTED_STAGES.path(outcome.name), table)
-
-
-def _columns_of_tested_rows(
-    dataset: Dataset, selection: Selection, tested: np.ndarray, classes: list[str]
-) -> dict[str, pa.Array]:
-    """The columns of the predictions table that do not depend on the model."""
-    bounds = np.searchsorted(tested, selection.starts)
-    tables = []
-    for index, night in enumerate(dataset.nights):
-        own = tested[bounds[index] : bounds[index + 1]]
-        if not len(own):
-            continue
-        loaded, within = dataset.load(index, []), own - selection.starts[index]
-        rows = NightRows(loaded.epochs[within], loaded.x[within], loaded.extra.take(within))
-        true_classes = pa.array(classes).take(selection.labels[own])
-        columns = {
-            "subject": pa.repeat(night.subject, len(own)),
-            "recording": pa.repeat(night.recording, len(own)),
-            "epoch": rows.epochs,
-            "fold": selection.fold[own],
-        }
-        tables.append(
-            pa.table(columns | dataset.target.prediction_columns(night.hypnogram, rows, true_classes))
-        )
-    table = pa.concat_tables(tables).combine_chunks()
-    return dict(zip(table.column_names, table.columns, strict=True))
 
 
 def _weighted_roc_auc(true: np.ndarray, probabilities: np.ndarray) -> float | None:
@@ -85,32 +62,75 @@ def _add_scores(
     outcome.roc_auc = _weighted_roc_auc(true, probabilities)
 
 
+def _stage_of(scope: int | np.ndarray) -> np.ndarray:
+    """With `per_stage`, a scope is a night's number and a stage in one integer."""
+    return np.asarray(scope) % len(_AASM)
+
+
+def _stage_confusions(
+    selection: Selection, tested: np.ndarray, probabilities: np.ndarray
+) -> dict[str, list[list[int]]]:
+    stages, true, predicted = (
+        _stage_of(selection.scope[tested]),
+        selection.labels[tested],
+        probabilities.argmax(axis=1),
+    )
+    return {
+        _AASM[stage]: metrics.confusion(
+            true[stages == stage], predicted[stages == stage], probabilities.shape[1]
+        ).tolist()
+        for stage in np.unique(stages)
+    }
+
+
+def _tree_variables(
+    columns: Sequence[str], per_stage: bool, importances: Mapping[Fit, np.ndarray]
+) -> list[TreeVariable]:
+    by_stage: dict[str, list[np.ndarray]] = {}
+    for fit, values in sorted(importances.items()):
+        by_stage.setdefault(_AASM[_stage_of(fit.scope)] if per_stage else "all", []).append(values)
+    return [
+        TreeVariable(stage, column, len(fits), int(np.count_nonzero(values)), float(values.mean()))
+        for stage, fits in by_stage.items()
+        for column, values in zip(columns, np.transpose(fits), strict=True)
+    ]
+
+
 def score_folds(
     dataset: Dataset,
+    settings: Experiment,
     unscored: Sequence[Outcome],
     all_classes: Sequence[str],
     selection: Selection,
-    *folds: FoldResult,
+    seconds: float,
+    *parts: TestedRows,
 ) -> list[Outcome]:
     """Complete, store and return the outcomes.
 
     There are several outcomes if k-NN experiments that differ only in K share the folds. Their
-    probabilities then stand side by side.
+    probabilities then stand side by side, and each has the full time that it would take alone.
     """
-    tested = np.concatenate([fold.rows for fold in folds])
+    tested = np.concatenate([part.rows for part in parts])
     order = np.argsort(tested)
     tested, classes = tested[order], unscored[0].classes
-    side_by_side = np.vstack([fold.probabilities for fold in folds])[order]
-    shared_columns = _columns_of_tested_rows(dataset, selection, tested, classes)
+    side_by_side = np.vstack([part.probabilities for part in parts])[order]
+    described = pa.concat_tables(part.description for part in parts).take(order).combine_chunks()
+    shared_columns = dict(zip(described.column_names, described.columns, strict=True))
     predictions = dataset.target.predictions_table
     schema = predictions.schema((f"p_{name}", pa.float32()) for name in all_classes)
-    hypnograms = {name: hypnogram for fold in folds for name, hypnogram in fold.hypnograms.items()}
+    hypnograms = {name: hypnogram for part in parts for name, hypnogram in part.hypnograms.items()}
+    importances = {part.fit: part.importances for part in parts if part.importances is not None}
 
     outcomes = [outcome.model_copy(deep=True) for outcome in unscored]
     for outcome, probabilities in zip(outcomes, np.hsplit(side_by_side, len(outcomes)), strict=True):
         _add_scores(outcome, dataset, selection, tested, probabilities)
-        outcome.warnings += dict.fromkeys(note for fold in folds for note in fold.notes)
-        outcome.seconds = sum(fold.seconds for fold in folds) / len(outcomes)
+        if settings.per_stage:
+            outcome.stage_confusions = _stage_confusions(selection, tested, probabilities)
+        outcome.tree_variables = _tree_variables(
+            dataset.chosen_columns(settings), settings.per_stage, importances
+        )
+        outcome.warnings += dict.fromkeys(note for part in parts for note in part.notes)
+        outcome.seconds = seconds + (outcome.seconds or 0)
         columns = shared_columns | probability_columns(classes, all_classes, probabilities)
         columns["predicted"] = pa.array(classes).take(probabilities.argmax(axis=1))
         table = pa.table(columns, schema=schema)

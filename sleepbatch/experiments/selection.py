@@ -1,6 +1,7 @@
-"""The task that decides which rows an experiment uses, their classes, and their folds."""
+"""The tasks that decide which rows an experiment uses, their classes, and their folds."""
 
 from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ _SETTINGS_THAT_DECIDE_ROWS = {
     *("classes", "split", "folds", "test_share", "trim", "window", "features", "sample", "per_stage")
 }
 _FOLDS_IN_PLACE_OF_EACH = 10
+_FEWEST_GAPS = 10
 
 
 class Fit(NamedTuple):
@@ -27,6 +29,10 @@ class Fit(NamedTuple):
     fold: int
 
 
+FINAL_FIT = Fit(0, splits.NEVER_TESTED - 1)
+"""The fit of the saved model. No row is in its fold, so it learns from all."""
+
+
 class Outline(NamedTuple):
     """What the client needs to know of a selection."""
 
@@ -34,6 +40,24 @@ class Outline(NamedTuple):
     notes: list[str]
     refusal: str | None
     """Why the experiment cannot run, in words that follow "because"."""
+    cells: np.ndarray
+    """Counts of the labelled rows. The columns are scope, fold, night, class and count."""
+    lengths: np.ndarray
+    """The number of rows of each night."""
+    has_values: np.ndarray
+    """Whether most rows have a value, as nights × columns."""
+
+    def training_counts(self, fit: Fit, classes: int) -> np.ndarray:
+        """The number of training rows, as nights × classes."""
+        scope, fold, night, label, count = self.cells.T
+        own = (scope == fit.scope) & (fold != fit.fold)
+        counts = np.zeros((len(self.lengths), classes), "i8")
+        np.add.at(counts, (night[own], label[own]), count[own])
+        return counts
+
+    def tested_nights(self, fit: Fit) -> np.ndarray:
+        scope, fold, night = self.cells.T[:3]
+        return np.unique(night[(scope == fit.scope) & (fold == fit.fold)])
 
 
 @dataclass
@@ -46,39 +70,49 @@ class Selection:
     scope: np.ndarray
     """A model learns from, and is tested on, the rows of one scope: everything, a night, or a stage."""
     fold: np.ndarray
+    has_values: np.ndarray
+    """This has a row for each night instead. See `Outline`."""
     notes: list[str] = field(default_factory=list)
     refusal: str | None = None
-
-    def by_night(self, values: np.ndarray) -> list[np.ndarray]:
-        return np.split(values, self.starts[1:-1])
 
     def for_each_row(self, per_night: np.ndarray) -> np.ndarray:
         return np.repeat(per_night, np.diff(self.starts))
 
-    def training(self, fit: Fit) -> np.ndarray:
-        return (self.labels != NO_CLASS) & (self.scope == fit.scope) & (self.fold != fit.fold)
+    def of_night(self, night: int) -> slice:
+        return slice(self.starts[night], self.starts[night + 1])
 
-    def testing(self, fit: Fit) -> np.ndarray:
-        return (self.labels != NO_CLASS) & (self.scope == fit.scope) & (self.fold == fit.fold)
+    def training_labels(self, night: int, fit: Fit) -> np.ndarray:
+        """The class of each row of a night, or NO_CLASS for a row that the fit must not learn from."""
+        rows = self.of_night(night)
+        is_training = (self.scope[rows] == fit.scope) & (self.fold[rows] != fit.fold)
+        return np.where(is_training, self.labels[rows], NO_CLASS)
 
-    def _scopes_and_folds(self) -> list[Fit]:
-        """The pairs that occur among the labelled rows. One integer stands for a pair, which sorts faster."""
-        used = self.labels != NO_CLASS
-        width = int(self.fold.max(initial=0)) - splits.NEVER_TESTED + 1
-        codes = np.unique(self.scope[used].astype("i8") * width + self.fold[used] - splits.NEVER_TESTED)
-        return [Fit(code // width, code % width + splits.NEVER_TESTED) for code in codes.tolist()]
+    def tested_rows(self, night: int, fit: Fit) -> np.ndarray:
+        rows = self.of_night(night)
+        in_fold = (self.scope[rows] == fit.scope) & (self.fold[rows] == fit.fold)
+        return np.flatnonzero(in_fold & (self.labels[rows] != NO_CLASS))
+
+    def _cells(self) -> np.ndarray:
+        """One integer stands for each combination, because that sorts much faster than rows do."""
+        used, nights = self.labels != NO_CLASS, self.for_each_row(np.arange(len(self.has_values), dtype="i4"))
+        columns = [self.scope[used], self.fold[used] - splits.NEVER_TESTED, nights[used], self.labels[used]]
+        shape = [int(column.max(initial=0)) + 1 for column in columns]
+        codes, counts = np.unique(np.ravel_multi_index(columns, shape), return_counts=True)
+        scope, fold, night, label = np.unravel_index(codes, shape)
+        return np.column_stack([scope, fold + splits.NEVER_TESTED, night, label, counts])
 
     def outline(self) -> Outline:
-        pairs = self._scopes_and_folds()
+        cells = self._cells()
+        pairs = [Fit(scope, fold) for scope, fold in np.unique(cells[:, :2], axis=0).tolist()]
         folds_in_scope = Counter(pair.scope for pair in pairs)
         # A scope with a single fold would leave nothing to learn from.
         fits = [pair for pair in pairs if pair.fold != splits.NEVER_TESTED and folds_in_scope[pair.scope] > 1]
+        notes, refusal = list(self.notes), self.refusal
         if not fits:
-            return Outline([], self.notes, self.refusal or "there are too few rows to split")
-        notes = list(self.notes)
-        if untested := len(folds_in_scope) - len({fit.scope for fit in fits}):
+            refusal = refusal or "there are too few rows to split"
+        elif untested := len(folds_in_scope) - len({fit.scope for fit in fits}):
             notes.append(f"Left out {untested} of the stages or nights, which have too few rows to split.")
-        return Outline(fits, notes, self.refusal)
+        return Outline(fits, notes, refusal, cells, np.diff(self.starts), self.has_values)
 
 
 def selection_key(settings: Experiment) -> str:
@@ -107,6 +141,48 @@ def night_labels(dataset: Dataset, index: int, rows: NightRows, settings: Experi
         aasm_stages=to_classes(stages, GROUPINGS["aasm"]),
         without_features=int(is_empty.sum()),
     )
+
+
+class LabelledNight(NamedTuple):
+    labels: NightLabels
+    events: np.ndarray
+    has_values: np.ndarray
+    transitions: np.ndarray
+    """Counts of successive labelled rows, as [adjacent, across a gap] × [same stage, another stage]."""
+
+
+def _count_transitions(epochs: np.ndarray, labels: NightLabels) -> np.ndarray:
+    is_labelled = labels.classes != NO_CLASS
+    are_labelled = is_labelled[1:] & is_labelled[:-1]
+    kinds = 2 * (np.diff(epochs) > 1) + (np.diff(labels.aasm_stages) != 0)
+    return np.bincount(kinds[are_labelled], minlength=4).reshape(2, 2)
+
+
+def label_nights(dataset: Dataset, settings: Experiment) -> list[LabelledNight]:
+    """The task that reads some nights for `select`."""
+    columns, nights = dataset.chosen_columns(settings), []
+    for index in range(len(dataset.nights)):
+        rows = dataset.load(index, columns)
+        labels, has_values = (
+            night_labels(dataset, index, rows, settings),
+            np.isfinite(rows.x).mean(axis=0) > 0.5,
+        )
+        events = dataset.target.event_numbers(rows)
+        nights.append(LabelledNight(labels, events, has_values, _count_transitions(rows.epochs, labels)))
+    return nights
+
+
+def _gaps_at_stage_changes(nights: Sequence[LabelledNight]) -> list[str]:
+    """Warn if the source seems to have lost its epochs at changes of stage, which are the hardest ones."""
+    adjacent, across_gaps = np.sum([night.transitions for night in nights], axis=0)
+    gaps, changes = across_gaps.sum(), adjacent[1] + across_gaps[1]
+    if gaps < _FEWEST_GAPS or 2 * across_gaps[1] < gaps or 4 * across_gaps[1] < changes:
+        return []
+    return [
+        f"The stage changes at {across_gaps[1]:,} of the {gaps:,} gaps in the signal, and "
+        f"{across_gaps[1] / changes:.0%} of all changes of stage are at a gap. Such gaps hide the hardest "
+        "epochs and show where stages change, so the scores are higher than whole nights would give."
+    ]
 
 
 def _keep_sample(
@@ -168,21 +244,22 @@ def assign_folds(
             selection.fold[rows] = splits.holdout(selection.labels[rows], settings.test_share, seed)
 
 
-def select(dataset: Dataset, settings: Experiment, seed: int) -> Selection:
-    columns, classes = dataset.chosen_columns(settings), dataset.target.classes(settings)
-    nights, events = [], []
-    for index in range(len(dataset.nights)):
-        rows = dataset.load(index, columns)
-        nights.append(night_labels(dataset, index, rows, settings))
-        # The night's index goes into the high bits, so that no two nights share an event number.
-        events.append(dataset.target.event_numbers(rows) + (index << 32))
+def select(dataset: Dataset, settings: Experiment, seed: int, *batches: list[LabelledNight]) -> Selection:
+    """`batches` are the results of `label_nights`, and together hold the dataset's nights in order."""
+    labelled = [night for batch in batches for night in batch]
+    nights, classes = [night.labels for night in labelled], dataset.target.classes(settings)
+    # The night's index goes into the high bits, so that no two nights share an event number.
+    events = [night.events + (index << 32) for index, night in enumerate(labelled)]
     starts = np.r_[0, np.cumsum([len(night.classes) for night in nights])]
     selection = Selection(
         starts=starts,
         labels=np.concatenate([night.classes for night in nights]),
         scope=np.zeros(starts[-1], "i4"),
         fold=np.full(starts[-1], splits.NEVER_TESTED, "i4"),
+        has_values=np.array([night.has_values for night in labelled]),
     )
+    if dataset.target.can_stage_nights:
+        selection.notes += _gaps_at_stage_changes(labelled)
     if settings.split == "within_night":
         selection.scope = selection.for_each_row(np.arange(len(nights), dtype="i4"))
     if settings.per_stage:

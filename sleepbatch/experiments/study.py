@@ -6,7 +6,7 @@ from functools import cached_property
 
 from sleepbatch.errors import abbreviate
 from sleepbatch.experiments.dataset import Dataset
-from sleepbatch.experiments.fitting import Learner
+from sleepbatch.experiments.learner import Learner, optional_channels
 from sleepbatch.job.experiments import Trial, primary, trials
 from sleepbatch.job.plugins import Plugins, source_of
 from sleepbatch.job.settings import Experiment, Job
@@ -59,7 +59,8 @@ class Study:
         return list(dict.fromkeys(name for classes in own for name in classes))
 
     def learner(self, settings: Experiment) -> Learner:
-        return Learner(self.dataset, settings, self.plugins, self.job.seed, self.job.ranking)
+        optional = optional_channels(self.job, self.dataset.chosen_columns(settings))
+        return Learner(self.dataset, settings, self.plugins, self.job.seed, self.job.ranking, optional)
 
     def keeps_hypnograms(self, trial: Trial) -> bool:
         """Whether the experiment predicts whole nights, for the report to compare with the scorer's."""
@@ -70,20 +71,20 @@ class Study:
             and self.dataset.target.can_stage_nights
         )
 
-    def model_keys(self, settings: Experiment) -> Keys:
+    def model_keys(self, settings: Experiment, learning: int = LEARNING) -> Keys:
         """What a fit with these settings depends on."""
         plugin_code = [source_of(self.plugins, name) for name in (settings.model, settings.companion)]
         ranking = self.job.ranking if settings.top_features else None
         return {
             Input.DATASET: self.dataset.key,
             Input.EXPERIMENT: fingerprint(settings.model_dump(exclude_defaults=True), self.job.seed, ranking),
-            Input.LEARNER: fingerprint(LEARNING, plugin_code),
+            Input.LEARNER: fingerprint(learning, plugin_code),
         }
 
-    def outcome_keys(self, trial: Trial) -> Keys:
+    def outcome_keys(self, trial: Trial, learning: int = LEARNING) -> Keys:
         """What an experiment's scores and tables depend on."""
         tables = fingerprint(self.all_classes, self.keeps_hypnograms(trial))
-        return self.model_keys(trial.settings) | {Input.OTHER_EXPERIMENTS: tables}
+        return self.model_keys(trial.settings, learning) | {Input.OTHER_EXPERIMENTS: tables}
 
     def missing_columns(self, settings: Experiment) -> str | None:
         """Say which columns an experiment needs and the dataset lacks, in words that follow "because"."""

@@ -1,39 +1,79 @@
-"""The task that fits the primary experiment on every scored night, and saves the model."""
+"""Fit the primary experiment on every scored night, and save the model."""
+
+from __future__ import annotations
 
 import warnings
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sleepbatch.experiments.fitting import Learner
+from sleepbatch.cluster.runner import Runner
+from sleepbatch.experiments.evaluation import run_selections
+from sleepbatch.experiments.learner import Learner
 from sleepbatch.experiments.ranking import sample_rows
-from sleepbatch.experiments.selection import select
-from sleepbatch.sleep.stages import NO_CLASS
+from sleepbatch.experiments.selection import FINAL_FIT
+from sleepbatch.experiments.study import Study
 from sleepbatch.store.model import ModelCard, save_model
 
+if TYPE_CHECKING:
+    from distributed import Future
 
-class NoModel(NamedTuple):
-    because: str
+    from sleepbatch.learning.stager import Stager
+
+_NIGHTS_FOR_USUAL_RANGE = 200
 
 
-def train_model(learner: Learner, unfitted: ModelCard) -> ModelCard | NoModel:
-    """Complete the card, store it with the model's files, and return it."""
-    from sleepbatch.learning.saving import dump_stager
+@dataclass(frozen=True)
+class Training:
+    tasks: list[Future] = field(default_factory=list)
+    saved: list[Future] = field(default_factory=list)
+    """The one of `tasks` that returns the model's card."""
+    refusal: str | None = None
+    """Why there can be no model, in words that follow "because"."""
 
-    dataset, settings = learner.dataset, learner.settings
-    # The folds are not used. A hold-out is the split that also accepts a single subject.
-    selection = select(dataset, settings.model_copy(update={"split": "holdout"}), learner.seed)
-    if selection.refusal:
-        return NoModel(selection.refusal)
-    stager = learner.fit(selection, selection.labels != NO_CLASS)
 
-    card = unfitted.model_copy(deep=True)
-    card.stager, files = dump_stager(stager)
-    card.warnings = selection.notes + stager.notes
-    sample = sample_rows(dataset, settings, range(len(dataset.nights)), card.columns)
+def _describe_features(learner: Learner, unfitted: ModelCard) -> ModelCard:
+    card, dataset = unfitted.model_copy(deep=True), learner.dataset
+    sample = sample_rows(dataset, learner.settings, range(len(dataset.nights)), card.columns)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", RuntimeWarning)  # A column may be all NaN.
         card.usual_range = [(low, high) for low, high in np.nanpercentile(sample, [1, 99], axis=0).T.tolist()]
     card.usually_present = (np.isfinite(sample).mean(axis=0) > 0.95).tolist()
-    save_model(dataset.store, card, files)
     return card
+
+
+def _save(learner: Learner, notes: Sequence[str], described: ModelCard, stager: Stager) -> ModelCard:
+    from sleepbatch.learning.saving import dump_stager
+
+    card = described.model_copy(deep=True)
+    card.stager, files = dump_stager(stager)
+    card.warnings = list(dict.fromkeys([*notes, *stager.notes]))
+    save_model(learner.dataset.store, card, files)
+    return card
+
+
+def submit_training(runner: Runner, study: Study, unfitted: ModelCard) -> Training:
+    # These import scikit-learn, which a command with nothing to do should not wait for.
+    from sleepbatch.cluster.graph import Graph
+    from sleepbatch.experiments.driven_fits import run_driven_fits
+    from sleepbatch.experiments.fit_graph import FitGraph
+
+    learner = study.learner(study.primary.settings)
+    # The folds are not used. A hold-out is the split that also accepts a single subject.
+    any_split = learner.settings.model_copy(update={"split": "holdout"})
+    ((selection, outline),) = run_selections(runner, "train", study, [any_split])
+    if outline.refusal:
+        return Training(refusal=outline.refusal)
+    graph = Graph()
+    fit_graph = FitGraph(graph, learner, selection, outline, [FINAL_FIT])
+    run_driven_fits(runner, "train", [fit_graph])
+    stager, plan = fit_graph.stager(FINAL_FIT), fit_graph.fits[FINAL_FIT]
+
+    some_nights = plan.nights[:: len(plan.nights) // _NIGHTS_FOR_USUAL_RANGE + 1]
+    described = graph.add("describe", partial(_describe_features, learner.with_nights(some_nights), unfitted))
+    save = partial(_save, learner.with_nights([]), [*outline.notes, *plan.notes])
+    saved, tasks = graph.submit(runner, [graph.add("train", save, described, stager)])
+    return Training(tasks, saved)

@@ -8,6 +8,8 @@ import types
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import cloudpickle
+
 from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Job
@@ -54,6 +56,8 @@ def resolve(plugins: Plugins, reference: str) -> Callable[..., Any]:
         except Exception as error:
             raise UsageError(f"The plugin {name}.py failed to load: {error!r}. Correct that file.") from error
         vars(module)["__source__"] = plugins[name]
+        # Fitted models move between workers, and the receiver may not have loaded the plugin.
+        cloudpickle.register_pickle_by_value(module)
     functions = [key for key, value in vars(module).items() if callable(value)]
     if attribute not in functions:
         raise UsageError(f'{name}.py has no function "{attribute}". {suggestion(attribute, functions)}')

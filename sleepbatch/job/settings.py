@@ -237,8 +237,10 @@ class Experiment(Section):
     """In an events job, fit a separate model for each sleep stage."""
     sample: PositiveInt | dict[str, PositiveInt] | None = None
     """Use only a stratified sample of this many epochs, or this many of each class."""
+    blocks: PositiveInt | Literal["auto"] = "auto"
+    """Fit a model on each of this many blocks of subjects, and average them. Auto is one for each 100."""
     max_rows: PositiveInt | None = None
-    """The maximum number of rows in one fit. Beyond it, a sample is stratified by subject and stage."""
+    """The maximum number of rows in one fit of one block. Beyond it, the fit takes a sample."""
     tune: dict[str, list[Any]] = {}
     """Parameter values to choose from by a grid search inside each training fold."""
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
@@ -273,6 +275,7 @@ class Published(Section):
         "night_accuracy",
         "subject_accuracy",
         "mean_class_accuracy",
+        "subject_mean_class_accuracy",
         "balanced_auc",
         "subject_balanced_auc",
     ] = "accuracy"

@@ -3,22 +3,26 @@
 import warnings
 from typing import NamedTuple, Protocol, Self, cast
 
+import cloudpickle
 import numpy as np
 from scipy.special import softmax
 from sklearn import config_context
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
+from sklearn.tree import DecisionTreeClassifier
 
 from sleepbatch.learning.information import best_columns
-from sleepbatch.learning.models import MODELS, Estimator, Factory, Params, build_estimator
+from sleepbatch.learning.models import AVERAGED_NETWORK, MODELS, Estimator, Factory, Params, build_estimator
 from sleepbatch.learning.splits import strata_of, stratified_sample
 
 # Artefacts that lie many standard deviations out disturb gradient descent, so these models get clipped input.
-_CLIP_LIMITS = {"mlp": 5.0, "sgd": 5.0}
+_CLIP_LIMITS = {"mlp": 5.0, AVERAGED_NETWORK: 5.0, "sgd": 5.0}
 _DEFAULT_CLIP_LIMIT = 1e30
 # The scalers copy their input, so they get only a few columns at a time.
 _COLUMNS_AT_A_TIME = 32
+# On all rows, the scaler would take half as long as the companion's whole training.
+_COMPANION_SCALER_ROWS = 4_000
 
 
 class _LabelPredictor(Protocol):
@@ -88,6 +92,14 @@ class Classifier(ClassifierMixin, BaseEstimator):
         self.ranking = ranking
         self.windows = windows
 
+    def __getstate__(self) -> dict[str, object] | bytes:
+        """A plugin's classes cannot be imported, so only cloudpickle can send them to another worker."""
+        is_built_in = isinstance(self.model, str) and self.model in MODELS
+        return self.__dict__ if is_built_in else cloudpickle.dumps(self.__dict__)
+
+    def __setstate__(self, state: dict[str, object] | bytes) -> None:
+        self.__dict__.update(cloudpickle.loads(state) if isinstance(state, bytes) else state)
+
     def _split_into_windows(self, x: np.ndarray) -> np.ndarray:
         if self.windows is None:
             return x
@@ -138,7 +150,8 @@ class Classifier(ClassifierMixin, BaseEstimator):
             self.columns_ = best_columns(x, class_indices, self.top_features, self.ranking)
         self.scaling_: Scaling | None = None
         if needs_scaling:
-            self.scaling_ = _fit_scaling(self._select_columns(x), self.scale)
+            stride = len(x) // _COMPANION_SCALER_ROWS + 1 if self.model == AVERAGED_NETWORK else 1
+            self.scaling_ = _fit_scaling(self._select_columns(x[::stride]), self.scale)
         # With only one class there is nothing to learn, and the estimator stays None.
         self.estimator_: Estimator | None = None
         if len(self.classes_) > 1:
@@ -179,6 +192,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
             votes = 0.99 * votes + 0.01 * probabilities
             probabilities = votes.reshape(len(x), len(self.windows), -1).mean(axis=1)
         return probabilities.reshape(len(x), -1)
+
+    def tree_importances(self, column_count: int) -> np.ndarray | None:
+        """For a decision tree, each column's share of the decrease in impurity. It is 0 for an unused one."""
+        if self.model != "tree" or self.windows is not None:
+            return None
+        importances = np.zeros(column_count)
+        if self.estimator_ is not None:
+            used = slice(None) if self.columns_ is None else self.columns_
+            importances[used] = cast(DecisionTreeClassifier, self.estimator_).feature_importances_
+        return importances
 
     def predict(self, x: np.ndarray) -> np.ndarray:
         return self.predict_proba(x).argmax(axis=1)

@@ -1,18 +1,16 @@
 """Temporal context: extra columns that describe the epochs before and after each epoch.
 
 Everything here is computed from the features of one whole night, and never from its labels. Neighbours
-and running means stop at a gap in the recording. Scaling and totals use the whole night.
+and running means stop at a gap in the recording. Scaling uses the whole night.
 """
 
 import warnings
-from collections.abc import Callable
 
 import numpy as np
-from scipy.signal import lfilter
 
 from sleepbatch.sleep.stages import EPOCH_S, runs
 
-_EPOCHS_AN_HOUR = 3600 / EPOCH_S
+EPOCHS_AN_HOUR = 3600 / EPOCH_S
 
 
 class Neighbourhood:
@@ -26,36 +24,19 @@ class Neighbourhood:
         starts, stops = runs(epochs - self.rows)
         self.stretch_first = np.repeat(starts, stops - starts)
         self.stretch_last = np.repeat(stops - 1, stops - starts)
-        self.time = np.column_stack([epochs / _EPOCHS_AN_HOUR, epochs / max(epochs[-1], 1)])
+        self.time = np.column_stack([epochs / EPOCHS_AN_HOUR, epochs / max(epochs[-1], 1)])
 
-    def shifted(self, x: np.ndarray, by: int) -> np.ndarray:
-        """Return for each row the row `by` places later, or the nearest one inside its stretch."""
-        return x[np.clip(self.rows + by, self.stretch_first, self.stretch_last)]
-
-    def _decayed_sums(self, x: np.ndarray, epochs: float, ahead: bool) -> np.ndarray:
-        if ahead:
-            order = slice(None, None, -1)
-            stretch_start = (len(x) - 1 - self.stretch_last)[order]
-        else:
-            order = slice(None)
-            stretch_start = self.stretch_first
-        decay = 1 - 1 / epochs
-        sums = lfilter([1.0], [1.0, -decay], x[order], axis=0)
-        has_gaps = stretch_start[-1] > 0
-        if has_gaps:
-            # The filter ran across the gaps, so subtract what it carried into each stretch.
-            carried_share = np.where(stretch_start > 0, decay ** (self.rows - stretch_start + 1), 0)
-            sums -= carried_share[:, None] * sums[stretch_start - 1]
-        return sums[order]
+    def shifted(self, x: np.ndarray, by: int, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """Return for each of `rows` the row `by` places later, or the nearest one inside its stretch."""
+        return x[np.clip(self.rows[rows] + by, self.stretch_first[rows], self.stretch_last[rows])]
 
     def running_mean(self, x: np.ndarray, epochs: float, *, ahead: bool) -> np.ndarray:
         """Return the exponentially weighted mean of the past or, with `ahead`, the future. NaN is skipped."""
-        # pandas' ewm gives the same means, but it does not stop at gaps.
-        known = ~np.isnan(x)
-        counts = np.ones((len(x), 1)) if known.all() else known.astype("f8")
-        weights = self._decayed_sums(counts, epochs, ahead)
-        sums = self._decayed_sums(np.where(known, x, 0), epochs, ahead)
-        return (sums / np.where(weights > 1e-6, weights, np.nan)).astype("f4")
+        # pandas' ewm gives the same means, but it does not stop at gaps. Numba is slow to import.
+        from sleepbatch.kernels.running import running_mean
+
+        edges = self.stretch_last if ahead else self.stretch_first
+        return running_mean(np.ascontiguousarray(x, "f4"), edges == self.rows, 1 - 1 / epochs, ahead)
 
     def two_sided_mean(self, x: np.ndarray, epochs: float) -> np.ndarray:
         return (self.running_mean(x, epochs, ahead=False) + self.running_mean(x, epochs, ahead=True)) / 2
@@ -82,77 +63,8 @@ def scaled_per_night(x: np.ndarray) -> np.ndarray:
     return ((x - median) / np.where(high > low, high - low, 1)).astype("f4")
 
 
-def _compressed(x: np.ndarray) -> np.ndarray:
-    """Scale the features per night and compress their tails, so that one artefact cannot dominate a mean."""
-    return np.arcsinh(3 * scaled_per_night(x))
-
-
-def _yasa(night: Neighbourhood, x: np.ndarray) -> np.ndarray:
+def yasa_context(night: Neighbourhood, x: np.ndarray) -> np.ndarray:
+    """Add the two smoothed and scaled copies, and the time of night, that YASA uses."""
     centred = night.weighted_mean(x, {by: 8.0 - abs(by) for by in range(-7, 8)})
     trailing = night.weighted_mean(x, dict.fromkeys(range(-3, 1), 1.0))
     return np.hstack([x, scaled_per_night(centred), scaled_per_night(trailing), night.time], dtype="f4")
-
-
-def _multiscale(night: Neighbourhood, x: np.ndarray) -> np.ndarray:
-    z = _compressed(x)
-    neighbours = [night.shifted(z, -1), night.shifted(z, 1)]
-    means = [
-        night.running_mean(z, 4, ahead=False),
-        night.running_mean(z, 4, ahead=True),
-        night.two_sided_mean(z, 10),
-    ]
-    return np.hstack([x, z, *neighbours, *means, night.time], dtype="f4")
-
-
-CONTEXTS: dict[str, Callable[[Neighbourhood, np.ndarray], np.ndarray]] = {
-    "none": lambda _, x: x,
-    "yasa": _yasa,
-    "multiscale": _multiscale,
-}
-
-
-def _adapted_to_night(night: Neighbourhood, x: np.ndarray, probabilities: np.ndarray) -> list[np.ndarray]:
-    """Rescale the features by this night's own epochs, as the first pass staged them.
-
-    The scaling uses only the epochs of sleep, so it does not depend on how much daytime was recorded.
-    A linear discriminant, fitted to the night's confidently staged epochs, then scores each class
-    for this sleeper.
-    """
-    z = _compressed(x)
-    known = ~np.isnan(z)
-    z = np.where(known, z, 0)
-    asleep = 1 - probabilities[:, :1]
-    weight = (asleep**2 * night.two_sided_mean(asleep, 25)).ravel() + 1e-6
-    weight /= weight.sum()
-    z -= weight @ z
-    z = np.clip(z / (np.sqrt(weight @ z**2) + 1e-3), -6, 6) * known
-
-    # scikit-learn's LinearDiscriminantAnalysis needs labels, and here there are only probabilities.
-    confidence = probabilities**2
-    centres = confidence.T @ z / (confidence.sum(axis=0)[:, None] + 1)
-    residuals = z - probabilities @ centres
-    directions = np.linalg.solve((residuals.T * weight) @ residuals + 0.1 * np.eye(z.shape[1]), centres.T)
-    scores = z @ directions - (centres * directions.T).sum(axis=1) / 2
-    scores = -np.log1p(scores.max(axis=1, keepdims=True) - scores)
-    return [
-        z,
-        night.shifted(z, -1),
-        night.shifted(z, 1),
-        z - night.two_sided_mean(z, 7),
-        scores,
-        night.two_sided_mean(scores, 2),
-    ]
-
-
-def second_pass(night: Neighbourhood, x: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """Build the second pass's columns from the first pass's probabilities. Class 0 is taken to be wake."""
-    logs = np.log(probabilities + 1e-3)
-    neighbours = [night.shifted(logs, by) for by in range(-3, 4)]
-    means = [
-        night.running_mean(probabilities, n, ahead=ahead) for n in (4, 12, 40, 120) for ahead in (False, True)
-    ]
-    hours = np.cumsum(probabilities, axis=0) / _EPOCHS_AN_HOUR
-    progress = [hours / (hours[-1] + 1e-3), hours[:, 1:].sum(axis=1, keepdims=True)]
-    return np.hstack(
-        [*neighbours, *means, *progress, *_adapted_to_night(night, x, probabilities), x], dtype="f4"
-    )

@@ -4,38 +4,32 @@ Their labels must be 0, 1, 2 and so on, and each label must occur in the trainin
 """
 
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Self
 
 import lightgbm
 import numpy as np
 from scipy.special import softmax
 from sklearn.base import BaseEstimator
-from sklearn.cluster import kmeans_plusplus
+from sklearn.cluster import KMeans, kmeans_plusplus
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import pairwise_distances_argmin
-from sklearn.neighbors import NearestNeighbors
 from sklearn.neural_network import MLPClassifier
 
 from sleepbatch.learning.models import Params
+from sleepbatch.learning.parameters import FIXED_LIGHTGBM, lightgbm_main_name
 
 # A tree takes longer to grow the more columns it may choose from, and more than this add little accuracy.
 _COLUMNS_PER_TREE = 48
 
 
-def lightgbm_aliases() -> dict[str, list[str]]:
-    """Map each LightGBM parameter to all its names. LightGBM itself silently ignores a mistyped name."""
-    return lightgbm.basic._ConfigAliases._get_all_param_aliases()
-
-
-def _lightgbm_main_name(alias: str) -> str:
-    return next(name for name, aliases in lightgbm_aliases().items() if alias in aliases)
+_KMEANS_SAMPLE_ROWS = 20_000
 
 
 class GradientBoosting:
     """Runs LightGBM on one thread, so that the same data always gives exactly the same model."""
 
-    def __init__(self, seed: int = 0, **params: object) -> None:
+    def __init__(self, seed: int = 0, /, **params: object) -> None:
         self.seed, self.params = seed, params
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
@@ -48,18 +42,11 @@ class GradientBoosting:
             "min_data_in_leaf": int(np.clip(len(x) // 200, 5, 100)),
             "feature_fraction": min(_COLUMNS_PER_TREE / x.shape[1], 0.7),
             "bin_construct_sample_cnt": 20_000,
-        }
-        user_params = {_lightgbm_main_name(name): value for name, value in self.params.items()}
-        fixed_params = {
-            "objective": "multiclass",
-            "num_class": int(y.max()) + 1,
             "seed": self.seed,
             "verbosity": -1,
-            "num_threads": 1,
-            "deterministic": True,
-            "force_col_wise": True,
         }
-        params = defaults | user_params | fixed_params
+        user_params = {lightgbm_main_name(name): value for name, value in self.params.items()}
+        params = defaults | user_params | FIXED_LIGHTGBM | {"num_class": int(y.max()) + 1}
         self.booster_ = lightgbm.train(params, lightgbm.Dataset(x, y))
         return self
 
@@ -70,17 +57,18 @@ class GradientBoosting:
 class NeuralNetwork:
     """Fits scikit-learn's MLPClassifier, and keeps only its weights, because a saved model holds arrays."""
 
-    def __init__(self, seed: int = 0, **params: object) -> None:
+    def __init__(self, seed: int = 0, /, **params: object) -> None:
         self.seed, self.params = seed, params
 
     def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
         # Train for about 1,500 steps, but make at least five passes over a large table.
         batch = min(256, len(x))
         defaults: Params = {"hidden_layer_sizes": (128,), "alpha": 0.03, "batch_size": batch}
+        defaults["random_state"] = self.seed
         defaults["max_iter"] = int(np.clip(1500 * batch // len(x), 5, 200))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", ConvergenceWarning)
-            fitted = MLPClassifier(**(defaults | self.params), random_state=self.seed).fit(x, y)
+            fitted = MLPClassifier(**(defaults | self.params)).fit(x, y)
         self.activation_ = fitted.activation
         self.layers_ = list(zip(fitted.coefs_, fitted.intercepts_, strict=True))
         return self
@@ -94,6 +82,37 @@ class NeuralNetwork:
         return softmax(scores, axis=1)
 
 
+class AveragedNetwork(NeuralNetwork):
+    """The stager's companion: a short training, whose later weights are averaged to remove their noise."""
+
+    _ROUNDS, _ROUNDS_AVERAGED = 20, 12
+    _BATCH, _PASSES, _STEPS = 256, 12, (100, 800)
+
+    def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
+        batch = min(self._BATCH, len(x))
+        steps = int(np.clip(self._PASSES * len(x) // batch, *self._STEPS))
+        row_count = steps // self._ROUNDS * self._ROUNDS * batch
+        random = np.random.default_rng(self.seed)
+        order = np.concatenate([random.permutation(len(x)) for _ in range(row_count // len(x) + 1)])
+        network = MLPClassifier(
+            (96,),
+            alpha=0.5,
+            batch_size=batch,
+            learning_rate_init=0.003,
+            shuffle=False,
+            random_state=self.seed,
+        )
+        history = []
+        for rows in np.split(order[:row_count], self._ROUNDS):
+            network.partial_fit(x[rows], y[rows], classes=np.arange(y.max() + 1))
+            history.append([array.copy() for array in (*network.coefs_, *network.intercepts_)])
+        means = [np.mean(arrays, axis=0) for arrays in zip(*history[-self._ROUNDS_AVERAGED :], strict=True)]
+        # The weights of an unused column decay to denormal numbers, which make predictions slow.
+        hidden, output, hidden_bias, output_bias = (np.where(abs(mean) < 1e-20, 0, mean) for mean in means)
+        self.activation_, self.layers_ = "relu", [(hidden, hidden_bias), (output, output_bias)]
+        return self
+
+
 _ACTIVATIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "relu": lambda x: np.maximum(x, 0),
     "tanh": np.tanh,
@@ -102,52 +121,35 @@ _ACTIVATIONS: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-class KNearestNeighbours(BaseEstimator):
-    """Classifies by the equal votes of the K nearest training rows.
-
-    Unlike scikit-learn's KNeighborsClassifier, it takes several values of K and needs only one search
-    for all of them. The result then has one set of columns for each K.
-    """
-
-    def __init__(self, n_neighbors: int | Sequence[int] = 5, metric: str = "euclidean") -> None:
-        self.n_neighbors, self.metric = n_neighbors, metric
-
-    def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
-        self.x_, self.y_ = x, y
-        return self
-
-    def predict_proba(self, x: np.ndarray) -> np.ndarray:
-        k_values = np.minimum(np.atleast_1d(self.n_neighbors), len(self.y_))
-        search = NearestNeighbors(n_neighbors=int(k_values.max()), metric=self.metric).fit(self.x_)
-        neighbour_labels = self.y_[search.kneighbors(x, return_distance=False)]
-        votes = np.eye(self.y_.max() + 1, dtype="f4")[neighbour_labels]
-        return (np.cumsum(votes, axis=1)[:, k_values - 1] / k_values[:, None]).reshape(len(x), -1)
-
-
 class KMeansClassifier(BaseEstimator):
-    """Fits dask-ml's k-means with as many clusters as classes. Each cluster predicts its majority class."""
+    """K-means with as many clusters as classes. Each cluster predicts its majority class.
+
+    `fit` is for rows that one task already holds. `on_cluster.fit_kmeans` fits a partitioned table.
+    """
 
     def __init__(self, random_state: int = 0, max_iter: int = 30) -> None:
         self.random_state, self.max_iter = random_state, max_iter
 
-    def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
-        import dask.array
-        from dask_ml.cluster import KMeans
+    @staticmethod
+    def sampling_stride(row_count: int) -> int:
+        return row_count // _KMEANS_SAMPLE_ROWS + 1
 
-        classes = int(y.max()) + 1
-        clusters = min(classes, len(np.unique(x, axis=0)))
-        # dask-ml's own k-means++ fails with current scikit-learn.
-        initial_centres = kmeans_plusplus(x.astype("f8"), clusters, random_state=self.random_state)[0]
-        with dask.config.set(scheduler="synchronous"):
-            kmeans = KMeans(
-                clusters, init=initial_centres, max_iter=self.max_iter, random_state=self.random_state
-            )
-            kmeans.fit(dask.array.from_array(x.astype("f8"), -1))
-            self.centres_ = np.asarray(kmeans.cluster_centers_)
-        counts = np.full((clusters, classes), 1e-9)
-        np.add.at(counts, (pairwise_distances_argmin(x, self.centres_), y), 1)
-        self.shares_ = counts / counts.sum(axis=1, keepdims=True)
+    def initial_centres(self, sample: np.ndarray, classes: int) -> np.ndarray:
+        clusters = min(classes, len(np.unique(sample, axis=0)))
+        return kmeans_plusplus(sample, clusters, random_state=self.random_state)[0]
+
+    def label_clusters(self, centres: np.ndarray, clusters: np.ndarray, y: np.ndarray) -> Self:
+        """Finish a fit, given the cluster and the class of each training row."""
+        counts = np.full((len(centres), int(y.max()) + 1), 1e-9)
+        np.add.at(counts, (clusters, y), 1)
+        self.centres_, self.shares_ = centres, counts / counts.sum(axis=1, keepdims=True)
         return self
+
+    def fit(self, x: np.ndarray, y: np.ndarray) -> Self:
+        x = x.astype("f8")
+        centres = self.initial_centres(x[:: self.sampling_stride(len(x))], int(y.max()) + 1)
+        kmeans = KMeans(len(centres), init=centres, max_iter=self.max_iter).fit(x)
+        return self.label_clusters(kmeans.cluster_centers_, kmeans.labels_, y)
 
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
         return self.shares_[pairwise_distances_argmin(x, self.centres_)]

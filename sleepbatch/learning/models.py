@@ -29,16 +29,21 @@ class ModelEntry(NamedTuple):
     needs_scaling: bool = True
     max_rows: int | None = None
     """The default limit on training rows, for a model that would be too slow on a large table."""
+    is_ensemble: bool = False
+    """Whether the mean of several such models is still a model of this kind, so that blocks suit it."""
 
 
+AVERAGED_NETWORK = "averaged_mlp"
+"""What `companion = "mlp"` stands for. A job cannot name it."""
 _ESTIMATORS = "sleepbatch.learning.estimators"
 MODELS = {
-    "lightgbm": ModelEntry(f"{_ESTIMATORS}.GradientBoosting", needs_scaling=False),
-    "mlp": ModelEntry(f"{_ESTIMATORS}.NeuralNetwork"),
-    "knn": ModelEntry(f"{_ESTIMATORS}.KNearestNeighbours", max_rows=50_000),
+    "lightgbm": ModelEntry(f"{_ESTIMATORS}.GradientBoosting", needs_scaling=False, is_ensemble=True),
+    "mlp": ModelEntry(f"{_ESTIMATORS}.NeuralNetwork", is_ensemble=True),
+    AVERAGED_NETWORK: ModelEntry(f"{_ESTIMATORS}.AveragedNetwork"),
+    "knn": ModelEntry("sleepbatch.learning.neighbours.KNearestNeighbours", max_rows=50_000),
     "kmeans": ModelEntry(f"{_ESTIMATORS}.KMeansClassifier"),
     "tree": ModelEntry("sklearn.tree.DecisionTreeClassifier"),
-    "forest": ModelEntry("sklearn.ensemble.RandomForestClassifier", max_rows=50_000),
+    "forest": ModelEntry("sklearn.ensemble.RandomForestClassifier", is_ensemble=True),
     "svm": ModelEntry("sklearn.svm.SVC", max_rows=10_000),
     "svm_ovr": ModelEntry("sklearn.svm.SVC", max_rows=10_000),
     "linear_svm": ModelEntry("sklearn.svm.LinearSVC"),
@@ -51,7 +56,7 @@ HYBRID = "hybrid"
 OUT_OF_CORE = "sgd"
 
 
-def _instantiate(entry: ModelEntry, params: Params) -> Any:
+def instantiate(entry: ModelEntry, params: Params) -> Any:
     module, _, class_name = entry.class_path.rpartition(".")
     return getattr(import_module(module), class_name)(**(entry.defaults | params))
 
@@ -59,10 +64,10 @@ def _instantiate(entry: ModelEntry, params: Params) -> Any:
 def build_estimator(model: str | Factory, params: Params, seed: int) -> Estimator:
     """Create an unfitted estimator from a model's name or from a user's function.
 
-    It is seeded with `seed`, unless `params` sets its `random_state`.
+    It is seeded with `seed`, unless `params` gives another.
     """
     # The class comes from an untyped library or from a plugin.
-    estimator: Any = _instantiate(MODELS[model], params) if isinstance(model, str) else model(**params)
+    estimator: Any = instantiate(MODELS[model], params) if isinstance(model, str) else model(**params)
     if hasattr(estimator, "get_params"):
         unseeded = [
             key for key in estimator.get_params() if key.endswith("random_state") and key not in params
@@ -70,18 +75,9 @@ def build_estimator(model: str | Factory, params: Params, seed: int) -> Estimato
         estimator.set_params(**dict.fromkeys(unseeded, seed))
     elif isinstance(model, str):
         estimator.seed = seed
+    if model in ("svm", "svm_ovr"):
+        # An SVC always trains one-against-one. This only sets the form of its margins.
+        estimator.set_params(decision_function_shape="ovr")
     if model == "svm_ovr":
         return import_module("sklearn.multiclass").OneVsRestClassifier(estimator)
     return estimator
-
-
-def parameter_names(model: str) -> list[str]:
-    """List the names that a job may use in this model's `params` and `tune`."""
-    if model == HYBRID:
-        return ["layers"]
-    if model == "lightgbm":
-        aliases_by_name = import_module(_ESTIMATORS).lightgbm_aliases()
-        return [alias for aliases in aliases_by_name.values() for alias in aliases]
-    if model == "mlp":
-        return list(import_module("sklearn.neural_network").MLPClassifier().get_params())
-    return list(_instantiate(MODELS[model], {}).get_params())

@@ -11,12 +11,13 @@ from sleepbatch.learning.classifier import Classifier, Scaling
 from sleepbatch.learning.estimators import (
     GradientBoosting,
     KMeansClassifier,
-    KNearestNeighbours,
     NeuralNetwork,
 )
+from sleepbatch.learning.format1 import Format1Stager
 from sleepbatch.learning.hybrid import Hybrid
 from sleepbatch.learning.models import Estimator
-from sleepbatch.learning.stager import Member, Recipe, Stager
+from sleepbatch.learning.neighbours import Format1Neighbours, KNearestNeighbours
+from sleepbatch.learning.stager import BlockModels, Member, NightClassifier, Stager, TrainingProfile
 
 _Json = dict[str, Any]
 # Our built-in models hold these types, which skops does not trust by default.
@@ -44,7 +45,7 @@ def _dump_estimator(
         return {"kind": "mlp", "layers": len(estimator.layers_), "activation": estimator.activation_}
     if isinstance(estimator, KNearestNeighbours):
         arrays |= {"x": estimator.x_, "y": estimator.y_}
-        return {"kind": "knn", "params": estimator.get_params()}
+        return {"kind": "knn_by_row", "params": estimator.get_params()}
     if isinstance(estimator, KMeansClassifier):
         arrays |= {"centres": estimator.centres_, "shares": estimator.shares_}
         return {"kind": "kmeans"}
@@ -82,8 +83,9 @@ def _load_estimator(
             (arrays[f"weights{index}"], arrays[f"bias{index}"]) for index in range(spec["layers"])
         ]
         return network
-    if spec["kind"] == "knn":
-        return KNearestNeighbours(**spec["params"]).fit(arrays["x"], arrays["y"])
+    if spec["kind"] in ("knn", "knn_by_row"):
+        kind = Format1Neighbours if spec["kind"] == "knn" else KNearestNeighbours
+        return kind(**spec["params"]).fit(arrays["x"], arrays["y"])
     if spec["kind"] == "kmeans":
         kmeans = KMeansClassifier()
         kmeans.centres_, kmeans.shares_ = arrays["centres"], arrays["shares"]
@@ -136,33 +138,46 @@ def _load_member(
     return hybrid
 
 
-def dump_stager(stager: Stager) -> tuple[dict[str, Any], dict[str, bytes]]:
+def dump_stager(stager: Stager) -> tuple[_Json, dict[str, bytes]]:
     """Return a description of the stager that JSON can hold, and the contents of its files by name."""
     files: dict[str, bytes] = {}
-    first = [
-        [_dump_member(member, f"first{fold}-{index}", files) for index, member in enumerate(members)]
-        for fold, members in enumerate(stager.first)
+    blocks = [
+        {
+            part: [
+                _dump_member(member, f"{part}{number}-{index}", files) for index, member in enumerate(members)
+            ]
+            for part, members in block._asdict().items()
+        }
+        for number, block in enumerate(stager.blocks)
     ]
-    final = [_dump_member(member, f"final-{index}", files) for index, member in enumerate(stager.final)]
+    profile = stager.profile
     spec = {
-        "context": stager.recipe.context,
+        "context": stager.context,
+        "uses_crops": stager.uses_crops,
         "weights": stager.weights.tolist(),
-        "first": first,
-        "final": final,
+        "hours": list(profile.hours),
+        "whole_night_epochs": profile.whole_night_epochs,
+        "usual_channels": [list(columns) for columns in profile.usual_channels],
+        "blocks": blocks,
     }
     return spec, files
 
 
-def load_stager(spec: dict[str, Any], files: Mapping[str, bytes], trusts: Callable[[str], bool]) -> Stager:
-    """Rebuild a stager from the result of `dump_stager`.
+def load_stager(spec: _Json, files: Mapping[str, bytes], trusts: Callable[[str], bool]) -> NightClassifier:
+    """Rebuild a stager from the result of `dump_stager`, or from a model of format 1.
 
     `trusts` gets the name of each type that skops does not know, and says whether it may be loaded.
     """
-    classes = len(spec["weights"])
-    stager = Stager(Recipe((), classes, context=spec["context"]))
-    stager.weights = np.array(spec["weights"], "f4")
-    stager.first = [
-        [_load_member(member, classes, files, trusts) for member in fold] for fold in spec["first"]
+    weights = np.array(spec["weights"], "f4")
+
+    def load(members: list[_Json]) -> list[Member]:
+        return [_load_member(member, len(weights), files, trusts) for member in members]
+
+    if "blocks" not in spec:
+        first = [member for fold in spec["first"] for member in load(fold)]
+        return Format1Stager(spec["context"], weights, first, load(spec["final"]))
+    blocks = [
+        BlockModels(**{part: load(members) for part, members in block.items()}) for block in spec["blocks"]
     ]
-    stager.final = [_load_member(member, classes, files, trusts) for member in spec["final"]]
-    return stager
+    profile = TrainingProfile(tuple(spec["hours"]), spec["whole_night_epochs"], spec["usual_channels"])
+    return Stager(blocks, weights, spec["context"], spec["uses_crops"], profile)

@@ -21,7 +21,14 @@ from sleepbatch.page.plots import STYLE
 from sleepbatch.page.ranking import ranking_section
 from sleepbatch.page.scores import scores_section
 from sleepbatch.page.spectra import spectra_section
-from sleepbatch.page.studies import layers_section, paired_tests_section, paper_section, sweeps_section
+from sleepbatch.page.studies import (
+    layers_section,
+    paired_tests_section,
+    paper_section,
+    stage_models_section,
+    sweeps_section,
+    tree_variables_section,
+)
 
 _ASSETS = Path(__file__).parent / "assets"
 _MAX_TABLE_ROWS = 2_500
@@ -36,6 +43,8 @@ def _sections(tables: ReportTables) -> list[PageSection]:
         scores_section(tables),
         sweeps_section(tables),
         paired_tests_section(tables),
+        stage_models_section(tables),
+        tree_variables_section(tables),
         layers_section(tables),
         agreement_section(tables),
         ranking_section(tables),

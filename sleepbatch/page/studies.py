@@ -85,6 +85,51 @@ def paired_tests_section(tables: ReportTables) -> PageSection:
         "Folds share training data, so a p-value over folds is too small."
     )
     section.add_table("paired_tests.csv", caption, tables.paired_tests, columns)
+    columns = {
+        "Experiment": "{experiment}",
+        "Against": "{against}",
+        "Class": "{class}",
+        "Subjects": "{n}",
+        "Difference in AUC (95% CI)": "{estimate:+.3f} ({low:+.3f} to {high:+.3f})",
+        "p": "{p:.2g}",
+    }
+    caption = (
+        "Paired t-tests of each class's AUC over subjects, and of the mean of the classes. Here AUC means "
+        "(sensitivity + specificity) / 2. No p-value is corrected for multiple comparisons."
+    )
+    section.add_table("paired_auc_tests.csv", caption, tables.paired_auc_tests, columns)
+    return section
+
+
+def stage_models_section(tables: ReportTables) -> PageSection:
+    section = PageSection(f"Scores by sleep stage{synthetic_suffix(tables)}")
+    columns = {
+        "Experiment": "{experiment}",
+        "Stage": "{stage}",
+        "Rows": "{rows:,}",
+        "Accuracy": "{accuracy:.3f}",
+        "Weighted F1": "{weighted_f1:.3f}",
+        "Kappa": "{kappa:.3f}",
+    }
+    caption = "Each sleep stage has its own model. Its scores are pooled over the folds."
+    section.add_table("stage_scores.csv", caption, tables.stage_scores, columns)
+    return section
+
+
+def tree_variables_section(tables: ReportTables) -> PageSection:
+    section = PageSection(f"Variables chosen by the trees{synthetic_suffix(tables)}")
+    columns = {
+        "Experiment": "{experiment}",
+        "Stage": "{stage}",
+        "Variable": "{feature}",
+        "Chosen in": "{chosen_in} of {fits} folds",
+        "Importance": "{importance:.3f}",
+    }
+    caption = (
+        "The variables on which the decision trees (CART) split. Importance is a variable's share of the "
+        "decrease in impurity, averaged over the folds."
+    )
+    section.add_table("tree_variables.csv", caption, tables.tree_variables, columns)
     return section
 
 

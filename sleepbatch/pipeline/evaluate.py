@@ -1,16 +1,22 @@
 """The evaluate step: cross-validate every experiment that is not up to date."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 
 from sleepbatch.experiments.evaluation import CrossValidation, submit_cross_validation
 from sleepbatch.pipeline.execution import Execution
-from sleepbatch.pipeline.learning_steps import check_primary_columns, explain_no_classifier, study_of
+from sleepbatch.pipeline.learning_steps import (
+    check_primary_columns,
+    explain_no_classifier,
+    study_of,
+    why_learned_again,
+)
 from sleepbatch.pipeline.step import Step, StepCheck
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.store import paths
 from sleepbatch.store.receipts import Outcome
 from sleepbatch.store.schemas import EXPERIMENT_TABLES
-from sleepbatch.store.staleness import Reason, why_stale
+from sleepbatch.store.staleness import Reason
 
 
 def _reasons(view: StoreView) -> dict[str, Reason | None]:
@@ -19,7 +25,7 @@ def _reasons(view: StoreView) -> dict[str, Reason | None]:
     if study is None or not study.job.has_classifier:
         return {}
     return {
-        name: why_stale(view.outcomes.get(name), study.outcome_keys(trial), view.sizes)
+        name: why_learned_again(view, view.outcomes.get(name), partial(study.outcome_keys, trial))
         for name, trial in study.trials.items()
     }
 
@@ -31,6 +37,18 @@ def stale_experiments(view: StoreView) -> dict[str, Reason]:
 def fresh_outcomes(view: StoreView) -> list[Outcome]:
     """The outcomes that are up to date, in the job's order."""
     return [view.outcomes[name] for name, reason in _reasons(view).items() if reason is None]
+
+
+def older_learner_warning(view: StoreView) -> list[str]:
+    study = view.recordings.study
+    if study is None or all(
+        own.keys == study.outcome_keys(study.trials[own.name]) for own in fresh_outcomes(view)
+    ):
+        return []
+    return [
+        "Warning: an earlier version of sleepbatch computed the classifier scores, and this one learns "
+        "differently. To bring them up to date, run sleepbatch evaluate and sleepbatch train."
+    ]
 
 
 def _remove_all_but(view: StoreView, kept: Sequence[Outcome]) -> None:

@@ -7,7 +7,7 @@ from sleepbatch.errors import SleepbatchError, UsageError, abbreviate, counted
 from sleepbatch.job.loading import full_key
 from sleepbatch.learning import metrics
 from sleepbatch.pipeline.convert import ConvertStep
-from sleepbatch.pipeline.evaluate import EvaluateStep
+from sleepbatch.pipeline.evaluate import EvaluateStep, older_learner_warning
 from sleepbatch.pipeline.execution import Execution, executing
 from sleepbatch.pipeline.features import FeaturesStep
 from sleepbatch.pipeline.predict import PredictStep, check_model
@@ -116,6 +116,7 @@ def _execute(request: Request, setup: Setup, steps: Collection[str], warnings: S
             execution.note(*_describe_source(setup))
         execution.note(*warnings, *setup.waiting_settings())
         view = _run_in_order(execution, view)
+        execution.note(*older_learner_warning(view))
     results = fresh_results(view)
     primary_first = sorted(results.outcomes, key=lambda outcome: outcome is not results.primary)
     return Result(
@@ -146,6 +147,7 @@ def run_steps(request: Request, steps: Collection[str], source: PathOrUrl | None
         )
     if REPORT.name in steps or any(full_key(key).startswith("report") for key in request.settings):
         setup.check_covariates()
+    setup = replace(setup, can_learn_again=bool(steps & {EVALUATE.name, TRAIN.name}))
     return _execute(request, setup, steps)
 
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 from sleepbatch.errors import UsageError, abbreviate
 from sleepbatch.experiments.dataset import Dataset
 from sleepbatch.experiments.prediction import HYPNOGRAMS, PREDICT, prediction_outcome, submit_prediction
-from sleepbatch.experiments.saved_model import SavedModel
+from sleepbatch.experiments.saved_model import load_model
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.setup import ModelInUse, Purpose, Setup
 from sleepbatch.pipeline.step import Step, StepCheck
@@ -20,6 +20,10 @@ from sleepbatch.version import KERNELS
 
 if TYPE_CHECKING:
     from distributed import Future
+
+    from sleepbatch.learning.stager import NightClassifier
+
+    Staging = tuple[NightClassifier, list[Future]]
 
 _OWN_FOLDERS = (f"{PREDICTIONS.name}/", f"{PREDICTED_STAGES.name}/", f"{HYPNOGRAMS}/")
 _CARD_FIELDS_IN_RESULTS = {"subjects", "identities", "synthetic", "usual_range", "usually_present", "job"}
@@ -83,7 +87,8 @@ def _dataset_and_model(view: StoreView) -> tuple[Dataset, ModelInUse]:
     assert model is not None, "Only the predict command runs this step, and it always has a model."
     if dataset is None:
         raise UsageError(f"{source} has no whole epoch of signal to stage. Give recordings, not scorings.")
-    if absent := [column for column in model.card.columns if column not in dataset.columns]:
+    available = {*dataset.columns, *model.card.optional_columns}
+    if absent := [column for column in model.card.columns if column not in available]:
         raise UsageError(f"The model needs columns that {source} does not give: {abbreviate(absent)}.")
     return dataset, model
 
@@ -97,7 +102,7 @@ def _remove_predictions(view: StoreView) -> None:
     view.setup.store.remove([paths.experiment_receipt(PREDICT), *own])
 
 
-class PredictStep(Step[list["Future"]]):
+class PredictStep(Step["Staging | None"]):
     name = "predict"
     item = "predictions"
 
@@ -107,21 +112,22 @@ class PredictStep(Step[list["Future"]]):
     def check(self, view: StoreView) -> StepCheck:
         return StepCheck.of_one(self.item, _why_stale(view))
 
-    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> list["Future"]:
+    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> "Staging | None":
         dataset, (folder, card) = _dataset_and_model(view)
         if not stale:
-            return []
+            return None
         execution.announce(self.name, stale[self.item])
+        model = load_model(folder, card, view.setup.plugins)
         _remove_predictions(view)
-        execution.runner.must_reach.append(folder / "model.json")
-        model = SavedModel(folder, card, view.setup.plugins)
-        return submit_prediction(execution.runner, dataset, view.recordings.receipts, model, card)
+        return model, submit_prediction(execution.runner, dataset, view.recordings.receipts, model, card)
 
-    def record(self, execution: Execution, view: StoreView, submitted: list["Future"]) -> StoreView:
+    def record(self, execution: Execution, view: StoreView, submitted: "Staging | None") -> StoreView:
         if submitted:
-            dataset, model = _dataset_and_model(view)
-            staged = execution.runner.gather(self.name, submitted, wanted=submitted)
-            outcome = prediction_outcome(dataset, view.recordings.receipts, model.card, _keys(view), staged)
+            (model, tasks), (dataset, (_, card)) = submitted, _dataset_and_model(view)
+            staged = [
+                night for batch in execution.runner.gather(self.name, tasks, wanted=tasks) for night in batch
+            ]
+            outcome = prediction_outcome(dataset, view.recordings.receipts, model, card, _keys(view), staged)
             view.setup.store.save(paths.experiment_receipt(PREDICT), outcome)
             execution.did_work = True
             view = view.with_only_outcomes([outcome])

@@ -9,7 +9,7 @@ import numpy as np
 from sleepbatch.analysis.inputs import RecordingInputs, ReportInputs
 from sleepbatch.errors import abbreviate
 from sleepbatch.nightly.spectra import SpectrumAnalysis
-from sleepbatch.pipeline.evaluate import fresh_outcomes, stale_experiments
+from sleepbatch.pipeline.evaluate import fresh_outcomes, older_learner_warning, stale_experiments
 from sleepbatch.pipeline.model_card import library_versions
 from sleepbatch.pipeline.predict import fresh_prediction
 from sleepbatch.pipeline.rank import fresh_ranking
@@ -42,7 +42,7 @@ class FreshResults:
 def _notes(view: StoreView) -> list[str]:
     setup, recordings = view.setup, view.recordings
     notes = [*setup.cohort.notes, *setup.cohort.warnings, *setup.waiting_settings()]
-    notes += [*recordings.older_readers_warning(), *recordings.planning.notes]
+    notes += [*recordings.older_readers_warning(), *older_learner_warning(view), *recordings.planning.notes]
     if setup.purpose is Purpose.PREDICTIONS:
         return notes
     if not setup.job.has_classifier:

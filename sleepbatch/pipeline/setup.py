@@ -55,6 +55,8 @@ class Setup:
     source_is_read: bool
     """False if the cohort is the one that the store remembers."""
     model: ModelInUse | None = None
+    can_learn_again: bool = False
+    """True if the command can replace results that an older version of the learner gave."""
 
     @property
     def is_synthetic(self) -> bool:

@@ -2,23 +2,24 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import TYPE_CHECKING
 
 from sleepbatch.experiments.targets import target_of
-from sleepbatch.experiments.training import NoModel, train_model
+from sleepbatch.experiments.training import Training, submit_training
 from sleepbatch.learning import metrics
 from sleepbatch.pipeline.evaluate import fresh_outcomes
 from sleepbatch.pipeline.execution import Execution
-from sleepbatch.pipeline.learning_steps import check_primary_columns, explain_no_classifier, study_of
+from sleepbatch.pipeline.learning_steps import (
+    check_primary_columns,
+    explain_no_classifier,
+    study_of,
+    why_learned_again,
+)
 from sleepbatch.pipeline.model_card import unfitted_card
 from sleepbatch.pipeline.step import Step, StepCheck
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.store import paths
 from sleepbatch.store.model import ModelCard, write_card
 from sleepbatch.store.staleness import Cause, Input, Reason, why_stale
-
-if TYPE_CHECKING:
-    from distributed import Future
 
 _ITEM = "model"
 
@@ -27,10 +28,9 @@ def _why_stale(view: StoreView) -> Reason | None:
     study = view.recordings.study
     if study is None:
         return Reason(Cause.INPUT_CHANGED, (Input.DATASET,))
-    keys = study.model_keys(study.primary.settings)
-    if not study.job.has_classifier:
-        keys = {Input.DATASET: keys[Input.DATASET]}  # The job no longer says which model is wanted.
-    return why_stale(view.model_card, keys, view.sizes)
+    if not study.job.has_classifier:  # The job no longer says which model is wanted.
+        return why_stale(view.model_card, {Input.DATASET: study.dataset.key}, view.sizes)
+    return why_learned_again(view, view.model_card, partial(study.model_keys, study.primary.settings))
 
 
 def _remove_model(view: StoreView) -> StoreView:
@@ -65,7 +65,7 @@ def update_model_card(execution: Execution, view: StoreView) -> None:
         write_card(view.setup.store, card.model_copy(update=changes))
 
 
-class TrainStep(Step["Future | None"]):
+class TrainStep(Step[Training]):
     name = "train"
 
     def applies(self, view: StoreView) -> bool:
@@ -75,25 +75,22 @@ class TrainStep(Step["Future | None"]):
     def check(self, view: StoreView) -> StepCheck:
         return StepCheck.of_one(_ITEM, _why_stale(view))
 
-    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> "Future | None":
+    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> Training:
         study = study_of(view)
         check_primary_columns(study)
         if not stale:
-            return None
+            return Training()
+        execution.did_work = True
         execution.announce(self.name, stale[_ITEM])
-        task = partial(
-            train_model, study.learner(study.primary.settings), unfitted_card(view.recordings, study)
-        )
-        return execution.runner.submit(self.name, task)
+        return submit_training(execution.runner, study, unfitted_card(view.recordings, study))
 
-    def record(self, execution: Execution, view: StoreView, submitted: "Future | None") -> StoreView:
-        card = view.model_card
-        if submitted is not None:
-            (card,) = execution.runner.gather(self.name, [submitted], wanted=[submitted])
-            execution.did_work = True
-        if isinstance(card, NoModel):
-            execution.note(f"There is no model, because {card.because}.")
+    def record(self, execution: Execution, view: StoreView, submitted: Training) -> StoreView:
+        if submitted.refusal:
+            execution.note(f"There is no model, because {submitted.refusal}.")
             return _remove_model(view)
+        card = view.model_card
+        if submitted.tasks:
+            (card,) = execution.runner.gather(self.name, submitted.tasks, wanted=submitted.saved)
         assert card is not None, "A missing model is stale, so it has just been trained."
         execution.note(*card.warnings)
         return view.with_model_card(card)

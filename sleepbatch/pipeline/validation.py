@@ -8,10 +8,13 @@ from sleepbatch.job.experiments import primary, trials
 from sleepbatch.job.loading import default_job
 from sleepbatch.job.plugins import Plugins, resolve
 from sleepbatch.job.settings import NO_MODEL, Experiment, Job, Wavelet
-from sleepbatch.learning.models import HYBRID, MODELS, OUT_OF_CORE, parameter_names
+from sleepbatch.learning.models import AVERAGED_NETWORK, HYBRID, MODELS, OUT_OF_CORE
+from sleepbatch.learning.parameters import parameter_names, why_refused
 from sleepbatch.nightly.plan import all_slots
 from sleepbatch.sources.channels import check_units
 from sleepbatch.sources.scoring.labels import StageCodes
+
+_MODEL_NAMES = [name for name in (*MODELS, HYBRID) if name != AVERAGED_NETWORK]
 
 
 def _check_feature_names(names: Sequence[str], plugins: Plugins) -> None:
@@ -49,7 +52,7 @@ def _check_wavelet(step: Wavelet) -> None:
             raise UsageError(f'A wavelet step cannot keep "{part}". {suggestion(part, parts)}')
 
 
-def _check_model(name: str, plugins: Plugins, parameters: list[str]) -> None:
+def _check_model(name: str, plugins: Plugins, parameters: list[tuple[str, object]]) -> None:
     if name == NO_MODEL:
         raise UsageError(
             f'model = "{NO_MODEL}" switches off the classifier of the whole job, so one experiment cannot '
@@ -57,14 +60,20 @@ def _check_model(name: str, plugins: Plugins, parameters: list[str]) -> None:
         )
     if ":" in name:
         resolve(plugins, name)
-    elif name not in (*MODELS, HYBRID):
-        raise UsageError(f'There is no model "{name}". {suggestion(name, [*MODELS, HYBRID, NO_MODEL])}')
+    elif name not in _MODEL_NAMES:
+        raise UsageError(f'There is no model "{name}". {suggestion(name, [*_MODEL_NAMES, NO_MODEL])}')
     elif parameters:
         known = parameter_names(name)
-        if unknown := [parameter for parameter in parameters if parameter not in known]:
-            raise UsageError(
-                f'The model {name} has no parameter "{unknown[0]}". {suggestion(unknown[0], known)}'
-            )
+        for parameter, value in parameters:
+            if parameter not in known:
+                raise UsageError(
+                    f'The model {name} has no parameter "{parameter}". {suggestion(parameter, known)}'
+                )
+            if because := why_refused(name, parameter, value):
+                raise UsageError(
+                    f"The model {name} cannot use {parameter} = {value}, because {because}. "
+                    "Remove that parameter."
+                )
 
 
 def _are_valid_layers(layers: object) -> bool:
@@ -114,7 +123,8 @@ def validate(job: Job, plugins: Plugins) -> None:
         return
     for trial in trials(job):
         settings = trial.settings
-        _check_model(settings.model, plugins, [*settings.params, *settings.tune])
+        tuned = [(name, value) for name, values in settings.tune.items() for value in values]
+        _check_model(settings.model, plugins, [*settings.params.items(), *tuned])
         if settings.companion != "none":
             _check_model(settings.companion, plugins, [])
         if conflict := _conflict(settings, job):

@@ -13,7 +13,7 @@ from sleepbatch.store.paths import MODEL_CARD
 from sleepbatch.store.staleness import Work, fingerprint
 from sleepbatch.store.store import Store
 
-MODEL_FORMAT = 1
+MODEL_FORMAT = 2
 
 
 class ModelCard(Work):
@@ -36,6 +36,8 @@ class ModelCard(Work):
     """The 1st and 99th percentile of each column in training."""
     usually_present: list[bool] = Field(default_factory=list)
     """Whether nearly every training row had each column."""
+    optional_columns: list[str] = Field(default_factory=list)
+    """The columns of the channels that the model can do without."""
     outdated: str | None = None
     """Why the model no longer fits the job or the recordings of its store."""
     stager: dict[str, JsonValue]
@@ -69,7 +71,9 @@ def save_model(store: Store, card: ModelCard, files: Mapping[str, bytes]) -> Non
         card.files |= store.write(f"model/{_stored_name(name, card.checksums[name])}", content)
     write_card(store, card)
     present = [
-        f"model/{name}" for name in (store.root / "model").listing() if name.startswith(("first", "final"))
+        f"model/{name}"
+        for name in (store.root / "model").listing()
+        if name.startswith(("first", "final", "general"))
     ]
     store.remove(path for path in present if path not in card.files)
 

@@ -133,6 +133,19 @@ class Receipt(Record):
         return next((own.channels for own in self.analyses.values() if own.channels), {})
 
 
+class TreeVariable(NamedTuple):
+    """How much the decision trees of an experiment used one feature."""
+
+    stage: str
+    """The sleep stage of the trees, or "all"."""
+    feature: str
+    fits: int
+    chosen_in: int
+    """The number of fits whose tree splits on the feature."""
+    importance: float
+    """Its mean share of the decrease in impurity."""
+
+
 class Outcome(Work):
     """The results of one experiment. If it could not run on this cohort, `error` says why."""
 
@@ -148,6 +161,9 @@ class Outcome(Work):
     members: dict[str, list[str]] = {}
     """The stages of each class."""
     method: str = ""
+    stage_confusions: dict[str, list[list[int]]] = {}
+    """If there is a model for each sleep stage, the confusion matrix of each."""
+    tree_variables: list[TreeVariable] = []
     unlike_training: list[str] = []
     """The predicted recordings whose features are unlike those of the training data."""
 

@@ -3,6 +3,7 @@ import logging
 import shutil
 from datetime import datetime
 
+import edfio
 import mne
 import numpy as np
 import pandas as pd
@@ -21,7 +22,7 @@ def model(cohort, client, tmp_path_factory):
         cohort, out, settings={"include": "demo0[123]", "params.num_iterations": 10}, client=client
     )
     sleepbatch.train(out, client=client)
-    assert json.loads((out / "model/model.json").read_text())["stager"]["first"]
+    assert json.loads((out / "model/model.json").read_text())["stager"]["blocks"][0]["first"]
     return out / "model"
 
 
@@ -100,9 +101,9 @@ def test_exports_are_read_back_and_strange_or_missing_channels_are_caught(model,
         notes=[tal(12.5, 30, "N2")],
         time="22.15.07",
     )
-    write_edf(tmp_path / "in/lacking.edf", [channel("C4-A1")])
+    write_edf(tmp_path / "in/lacking.edf", [channel("E1-M2")])
     result = sleepbatch.predict(tmp_path / "in", model, tmp_path / "out", client=client)
-    assert 'no channel matches "EOG E1-M2"' in result.failed["lacking"]
+    assert 'no channel matches "EEG C4-M1"' in result.failed["lacking"]
     assert "far from those of training" in (tmp_path / "out/report/index.html").read_text()
     rows, path = table(result.store, "predictions"), tmp_path / "out/hypnograms/n.edf"
     expected = {12.5 + 30 * row.epoch: f"Sleep stage {row.predicted}" for row in rows.itertuples()}
@@ -177,3 +178,23 @@ def test_a_model_cannot_name_code_to_run(cohort, model, client, tmp_path):
     with pytest.raises(sleepbatch.UsageError, match=r"needs the plugin planted\.py"):
         sleepbatch.predict(cohort, copy, tmp_path / "out", client=client)
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("stage", ["W", "N2"])
+def test_a_short_recording_of_one_stage_without_eog_and_emg_is_staged_as_that_stage(
+    model, client, tmp_path, stage
+):
+    from sleepbatch.commands.demo import write_cohort
+
+    write_cohort(tmp_path / "all", subjects=5, nights=1, cycles=1)
+    night = edfio.read_edf(tmp_path / "all/demo05_night1.edf")
+    bout = max(
+        (own for own in night.annotations if own.text.endswith(stage[-1])), key=lambda own: own.duration
+    )
+    eeg = night.signals[0]
+    samples = eeg.get_data_slice(bout.onset, bout.onset + bout.duration)
+    signal = edfio.EdfSignal(samples, eeg.sampling_frequency, label=eeg.label, physical_dimension="uV")
+    edfio.Edf([signal]).write(tmp_path / "short.edf")
+    result = sleepbatch.predict(tmp_path / "short.edf", model, tmp_path / "out", client=client)
+    assert (table(result.store, "predictions")["predicted"] == stage).mean() > 0.8
+    assert "no channel for the role eog" in " ".join(report(result.store, "warnings")["warning"])

@@ -2,6 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from builders import report, table
+from scipy import stats
+from sklearn.metrics import accuracy_score, balanced_accuracy_score
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -72,6 +74,21 @@ def test_the_hybrid_with_its_layers_and_paired_tests(run, cohort, tmp_path):
     assert "Chosen layers" in " ".join(report(tmp_path, "metrics")["notes"].dropna())
     assert set(report(tmp_path, "paired_tests")["against"]) == {"hybrid-holdout", "hybrid-subjects"}
 
+    rows = table(tmp_path, "predictions")
+
+    def by_subject(experiment, score, stage):
+        own = rows[rows["experiment"] == experiment].groupby("subject")
+        return [score(night["stage"] == stage, night["predicted"] == stage) for _, night in own]
+
+    aucs = (by_subject(name, balanced_accuracy_score, "N2") for name in ("tree-holdout-30", "hybrid-holdout"))
+    tests = report(tmp_path, "paired_auc_tests").set_index(["experiment", "class"])
+    assert tests["p"]["tree-holdout-30", "N2"] == pytest.approx(stats.ttest_rel(*aucs).pvalue)
+    accuracies = [
+        by_subject("hybrid-holdout", accuracy_score, stage) for stage in ("W", "N1", "N2", "N3", "R")
+    ]
+    published = report(tmp_path, "published").set_index("published")
+    assert published["paper_protocol"][0.694] == pytest.approx(np.mean(accuracies))
+
 
 def test_events_on_real_oximetry(data, run, tmp_path):
     import edfio
@@ -92,6 +109,11 @@ def test_events_on_real_oximetry(data, run, tmp_path):
         accuracy["oximeter-epochs"] > accuracy["oximeter-events"]
         and accuracy["knn-epochs-2"] == accuracy["oximeter-epochs"]
     )
+    by_stage = report(tmp_path, "stage_scores").query("experiment == 'oximeter-events'").set_index("stage")
+    is_right = (rows["type"] == rows["predicted"]).groupby(rows["stage"].replace("N4", "N3")).mean()
+    assert by_stage["accuracy"].to_dict() == pytest.approx(is_right.to_dict())
+    chosen = report(tmp_path, "tree_variables").query("experiment == 'cart-epochs' and stage == 'N2'")
+    assert set(chosen["feature"]) == {"pulse", "spo2"} and chosen["importance"].sum() == pytest.approx(1)
     assert set(report(tmp_path, "ranking")["feature"]) == {"pulse", "spo2"}
     # The database's own index is 24 and 55; these events were rebuilt from per-second labels.
     assert report(tmp_path, "nights")["ahi"].tolist() == pytest.approx([24, 55], rel=0.1)

@@ -3,104 +3,107 @@ import json
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.spatial.distance import cdist
 from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsClassifier
 from sklearn.neural_network import MLPClassifier
-from sklearn.preprocessing import robust_scale
-from sklearn.tree import DecisionTreeClassifier
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler, robust_scale
+from sklearn.svm import SVC
 
-from sleepbatch.learning import stager as module
 from sleepbatch.learning.classifier import Classifier
 from sleepbatch.learning.columns import by_window, column_names
-from sleepbatch.learning.context import CONTEXTS, Neighbourhood
-from sleepbatch.learning.estimators import KNearestNeighbours, NeuralNetwork
+from sleepbatch.learning.context import Neighbourhood, yasa_context
+from sleepbatch.learning.crops import training_crops, whole_recording
+from sleepbatch.learning.designs import Designs
+from sleepbatch.learning.estimators import NeuralNetwork
 from sleepbatch.learning.hybrid import Hybrid
 from sleepbatch.learning.models import MODELS
+from sleepbatch.learning.neighbours import KNearestNeighbours
 from sleepbatch.learning.saving import dump_stager, load_stager
-from sleepbatch.learning.stager import Recipe, Stager, TrainingNights
+from sleepbatch.learning.stager import BlockModels, Stager, TrainingProfile
 
 RANDOM = np.random.default_rng(0)
 LABELS = np.tile(np.repeat(np.arange(5), 20), 2)
 EPOCHS = np.arange(len(LABELS))
 X = [(4 * np.eye(5)[LABELS] + RANDOM.normal(0, 0.7, (200, 5))).astype("f4") for _ in range(7)]
-NIGHTS = TrainingNights([LABELS] * 6, np.arange(6), lambda index: (EPOCHS, X[index]))
-TWO_PASSES = {"context": "multiscale", "passes": 2, "companion": "mlp", "params": {"n_estimators": 10}}
 
 
-def fitted(**recipe):
-    return Stager(Recipe(list("abcde"), 5, **recipe)).fit(NIGHTS)
+def stager_of(member):
+    return Stager([BlockModels([member])], np.ones(5, "f4"), "none", False, TrainingProfile((1, 1), 0, []))
 
 
-@pytest.mark.parametrize(
-    "recipe",
-    [*({"model": name} for name in MODELS), TWO_PASSES, {"model": "tree", "top_features": 4}],
-    ids=str,
-)
-def test_every_model_learns_and_is_saved_without_loss(recipe):
-    stager = fitted(**recipe)
+def fitted(model, seed=0, **params):
+    return Classifier(model, params, classes=5, seed=seed).fit(np.vstack(X[:6]), np.tile(LABELS, 6))
+
+
+@pytest.mark.parametrize("model", MODELS)
+def test_every_model_learns_and_is_saved_without_loss(model):
+    stager = stager_of(fitted(model))
     x = X[6].copy()
     x[0, 1] = np.nan
-    probabilities = stager.predict_proba(EPOCHS, x)
+    probabilities = stager.night_probabilities(EPOCHS, x)
     assert (probabilities.argmax(axis=1) == LABELS).mean() > 0.9
     np.testing.assert_allclose(probabilities.sum(axis=1), 1, rtol=1e-5)
     spec, files = dump_stager(stager)
     loaded = load_stager(json.loads(json.dumps(spec)), files, lambda _: False)
-    np.testing.assert_array_equal(loaded.predict_proba(EPOCHS, x), probabilities)
+    np.testing.assert_array_equal(loaded.night_probabilities(EPOCHS, x), probabilities)
 
 
-def test_the_second_pass_learns_from_a_first_that_never_saw_the_subject(monkeypatch):
-    seen, used = {}, []
-    fit, design = Stager._fit_members, Stager._second_design
-
-    def recording_fit(self, params, seed, x, y, subjects):
-        members = fit(self, params, seed, x, y, subjects)
-        seen[id(members)] = set(subjects)
-        return members
-
-    def recording_design(self, epochs, x, folds):
-        used.append((next(i for i, own in enumerate(X) if own is x), [seen[id(fold)] for fold in folds]))
-        return design(self, epochs, x, folds)
-
-    monkeypatch.setattr(Stager, "_fit_members", recording_fit)
-    monkeypatch.setattr(Stager, "_second_design", recording_design)
-    fitted(**TWO_PASSES | {"companion": "none"})
-    assert len(used) == 6 and all(subject not in trained_on for subject, (trained_on,) in used)
+@pytest.mark.parametrize(
+    ("model", "name"),
+    [("lightgbm", "seed"), ("lightgbm", "random_state"), ("mlp", "random_state"), ("forest", "random_state")],
+)
+def test_a_seed_among_the_parameters_outranks_the_jobs(model, name):
+    given, same, other = fitted(model, **{name: 7}), fitted(model, seed=7), fitted(model)
+    np.testing.assert_array_equal(given.predict_proba(X[6]), same.predict_proba(X[6]))
+    assert (given.predict_proba(X[6]) != other.predict_proba(X[6])).any()
 
 
-def test_a_table_too_large_for_memory_is_sampled_and_says_so():
-    stager = Stager(Recipe(list("abcde"), 5, model="knn")).fit(NIGHTS, memory_bytes=300 * 5 * 4 * 3)
-    assert np.bincount(stager.final[0].estimator_.y_).tolist() == [60] * 5
-    assert "300 rows, stratified by subject and stage" in stager.notes[0]
+def test_an_svm_with_one_against_one_margins_predicts_as_scikit_learns():
+    ours = fitted("svm", decision_function_shape="ovo")
+    theirs = make_pipeline(StandardScaler(), SVC(decision_function_shape="ovo"))
+    np.testing.assert_array_equal(
+        ours.predict(X[6]), theirs.fit(np.vstack(X[:6]), np.tile(LABELS, 6)).predict(X[6])
+    )
 
 
-def test_out_of_core_training_never_builds_more_than_a_block(monkeypatch):
-    sizes, matrix = [], TrainingNights.matrix
-
-    def recording_matrix(*arguments):
-        result = matrix(*arguments)
-        sizes.append(len(result))
-        return result
-
-    monkeypatch.setattr(module, "_BLOCK_BYTES", 9000)
-    monkeypatch.setattr(TrainingNights, "matrix", recording_matrix)
-    stager = fitted(model="sgd")
-    assert max(sizes) == 400
-    np.testing.assert_allclose(stager.final[0].scaling_.spread, np.vstack(X[:6]).std(axis=0), rtol=1e-4)
-
-
-def test_tuning_prefers_the_tree_that_can_tell_five_classes_apart():
-    assert fitted(model="tree", tune={"max_depth": [1, 6]}).notes == ["Tuning chose max_depth=6."]
+@pytest.mark.parametrize("columns", [2, 20])
+@pytest.mark.parametrize(
+    ("metric", "name"), [("euclidean", "euclidean"), ("manhattan", "cityblock"), ("chebyshev", "chebyshev")]
+)
+def test_tied_neighbours_are_taken_in_the_order_of_their_rows(metric, name, columns):
+    random = np.random.default_rng(2)
+    x, y = random.integers(0, 3, (700, columns)).astype("f4"), random.integers(0, 3, 600)
+    order = np.argsort(cdist(x[600:], x[:600], name), axis=1, kind="stable")
+    expected = [np.eye(3)[y[order[:, :k]]].mean(axis=1) for k in (1, 4, 9)]
+    together = KNearestNeighbours([1, 4, 9], metric).fit(x[:600], y).predict_proba(x[600:])
+    np.testing.assert_allclose(together, np.hstack(expected))
+    np.testing.assert_allclose(
+        KNearestNeighbours(1, metric).fit(x[:600], y).predict_proba(x[600:]), expected[0]
+    )
 
 
-def test_tuning_keeps_the_order_of_the_grid_in_its_note_and_in_a_tie():
-    # Only the first combination is bad, so the winner shows which key varies fastest.
-    stager = fitted(model=tied_tree, tune={"z": [0, 1], "a": [0, 1]})
-    assert stager.notes == ["Tuning chose z=0, a=1."]
+def test_a_crop_has_the_design_of_a_recording_that_holds_only_its_rows():
+    probabilities = np.random.default_rng(3).dirichlet(np.ones(5), 200)
+    crops = training_crops(X[0], EPOCHS, [], [1], 50)[2]
+    together = Designs(EPOCHS, X[0], crops)
+    alone = [Designs(np.arange(len(rows)), X[0][rows], whole_recording(X[0][rows])) for rows in crops.rows]
+    assert len(alone) > 1
+    np.testing.assert_allclose(
+        together.first_pass("multiscale"), np.vstack([own.first_pass("multiscale") for own in alone])
+    )
+    apart = [own.second_pass(probabilities[rows]) for own, rows in zip(alone, crops.rows, strict=True)]
+    np.testing.assert_allclose(
+        together.second_pass(probabilities[crops.rows.ravel()]), np.vstack(apart), atol=1e-3
+    )
 
 
-def tied_tree(z, a):
-    return DecisionTreeClassifier(max_depth=6 if z or a else 1)
+def test_the_night_is_cropped_at_varied_distances_from_its_labels():
+    x = np.random.default_rng(4).normal(size=(2000, 3)).astype("f4")
+    starts = [training_crops(x, np.arange(500, 1500), [], [seed], 50)[1].rows[0, 0] for seed in range(40)]
+    assert min(starts) < 420 and max(starts) > 530 and len(set(starts)) > 25
 
 
 @pytest.mark.parametrize("scale", ["standard", "minmax"])
@@ -166,11 +169,8 @@ def test_the_hybrid_is_an_estimator_and_chooses_the_window_that_informs():
     assert cross_val_score(fixed, x, LABELS, cv=2).min() > 0.95
     chosen = clone(fixed).set_params(layers="chosen").fit(x, LABELS)
     assert chosen.notes_[0].count("at 15 s") == 3
-    stager = Stager(Recipe(columns, 5))
-    stager.final = [chosen]
-    assert (
-        load_stager(*dump_stager(stager), bool).predict_proba(EPOCHS, x).argmax(axis=1) == chosen.predict(x)
-    ).all()
+    loaded = load_stager(*dump_stager(stager_of(chosen)), bool)
+    assert (loaded.night_probabilities(EPOCHS, x).argmax(axis=1) == chosen.predict(x)).all()
 
 
 def test_yasas_context_is_what_pandas_gives():
@@ -180,7 +180,7 @@ def test_yasas_context_is_what_pandas_gives():
         frame.rolling(4, min_periods=1).mean(),
     )
     expected = np.hstack([X[0], *(robust_scale(mean, quantile_range=(5, 95)) for mean in means)])
-    np.testing.assert_allclose(CONTEXTS["yasa"](Neighbourhood(EPOCHS), X[0])[:, :15], expected, atol=1e-5)
+    np.testing.assert_allclose(yasa_context(Neighbourhood(EPOCHS), X[0])[:, :15], expected, atol=1e-5)
 
 
 def test_context_stops_at_a_gap():

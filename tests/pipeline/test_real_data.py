@@ -54,7 +54,7 @@ def test_ucddb_is_stored_without_loss_and_learned_from(data, run, tmp_path):
         np.testing.assert_allclose(
             samples * rows["gain"].iloc[0] + rows["offset"].iloc[0], expected.data, atol=1e-9
         )
-    assert result.scores[0]["kappa"] >= 0.821
+    assert result.scores[0]["kappa"] >= 0.83
     stored = sum(path.stat().st_size for path in (tmp_path / "store/epochs").rglob("*.parquet"))
     assert stored <= 0.7 * sum(path.stat().st_size for path in (data / "ucddb").glob("*.rec"))
 

@@ -42,8 +42,8 @@ def test_bulky_results_move_from_the_receipts_to_tables(old, client):
     outcome = json_at(old / "_state/experiments/default.json")
     results = {path: content for path, content in all_bytes(old).items() if "=" in str(path)}
 
-    assert not sleepbatch.evaluate(old, client=client).did_work
-    assert not sleepbatch.train(old, client=client).did_work
+    result = sleepbatch.rank(old, client=client)
+    assert result.scores and not result.did_work
     assert json_at(old / "sleepbatch.json")["format"] == 2
     assert results.items() <= all_bytes(old).items()
 
@@ -71,7 +71,14 @@ def test_an_interrupted_migration_is_finished_by_the_next_command(old, client, m
 
     with monkeypatch.context() as patch, pytest.raises(sleepbatch.SleepbatchError, match="disk is full"):
         patch.setattr(Store, "write", failing_write)
-        sleepbatch.evaluate(old, client=client)
-    result = sleepbatch.evaluate(old, client=client)
+        sleepbatch.rank(old, client=client)
+    result = sleepbatch.rank(old, client=client)
     assert result.scores and not result.did_work
     assert table(old, "spectra")["recording"].nunique() == 3
+
+
+def test_scores_of_the_older_learner_are_shown_with_a_warning_until_they_are_replaced(old, client):
+    warning = "an earlier version of sleepbatch computed the classifier scores"
+    assert sleepbatch.report(old).scores and warning in (old / "report/index.html").read_text()
+    assert sleepbatch.evaluate(old, client=client).did_work
+    assert sleepbatch.report(old).scores and warning not in (old / "report/index.html").read_text()

@@ -1,0 +1,58 @@
+"""Divide a cohort into blocks of subjects, inner folds, and batches of nights. This depends on no label."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from sleepbatch.experiments.learner import Learner
+from sleepbatch.learning.models import MODELS
+from sleepbatch.learning.splits import subject_folds
+
+_SUBJECTS_PER_BLOCK = 100
+# A prediction asks the models of every block. Beyond this number, the blocks grow instead.
+_MOST_BLOCKS = 6
+_INNER_FOLDS = 5
+_NIGHTS_PER_BATCH, _CROPPED_NIGHTS_PER_BATCH = 16, 8
+
+
+@dataclass(frozen=True)
+class CohortBlocks:
+    block: np.ndarray
+    """The block of each night."""
+    inner_fold: np.ndarray
+    """The inner fold of each night. With five folds by subject, these are the outer folds too."""
+    batches: list[list[int]]
+    """The nights of each batch. They are all in the same block."""
+
+
+def _block_count(learner: Learner, subjects: int) -> int:
+    settings = learner.settings
+    if settings.blocks != "auto":
+        return min(settings.blocks, subjects)
+    if settings.model not in MODELS or not MODELS[settings.model].is_ensemble:
+        return 1
+    return min(math.ceil(subjects / _SUBJECTS_PER_BLOCK), _MOST_BLOCKS)
+
+
+def divide_cohort(learner: Learner) -> CohortBlocks:
+    names, subject_of_night = learner.dataset.subjects, learner.dataset.subject_numbers
+    inner_folds = subject_folds(names, min(_INNER_FOLDS, len(names)))
+    # Dealing out each inner fold in turn gives every block a share of it, from all over the cohort.
+    turn = np.argsort(np.argsort(inner_folds, kind="stable"))
+    block, inner_fold = (
+        (turn % _block_count(learner, len(names)))[subject_of_night],
+        inner_folds[subject_of_night],
+    )
+
+    # Models of the first pass are shared between folds, so a batch of crops lies in one inner fold.
+    groups, size = block, _NIGHTS_PER_BATCH
+    if learner.uses_crops:
+        groups, size = block * _INNER_FOLDS + inner_fold, _CROPPED_NIGHTS_PER_BATCH
+    batches = []
+    for group in np.unique(groups):
+        nights = np.flatnonzero(groups == group).tolist()
+        count = math.ceil(len(nights) / size)
+        # Each batch mixes many subjects, so that no update of an incremental fit rests on a few.
+        batches += [nights[start::count] for start in range(count)]
+    return CohortBlocks(block, inner_fold, batches)
