@@ -9,6 +9,7 @@ import numpy as np
 
 from sleepbatch.experiments.learner import Learner, NightBatch
 from sleepbatch.experiments.selection import Fit, Selection
+from sleepbatch.learning.classifier import Classifier
 from sleepbatch.learning.crops import Crops, training_crops
 from sleepbatch.learning.designs import Designs
 from sleepbatch.learning.models import Params
@@ -135,7 +136,7 @@ def final_rows(
 def fit_member(learner: Learner, part: Part, tuned: Params, *parts: TrainingRows) -> Member:
     rows, recipe = stack_rows(parts), learner.recipe(tuned)
     member = recipe.new_model(rows.x.shape[1]) if part is Part.MODEL else recipe.new_companion()
-    return member.fit(*rows)
+    return member.fit(*rows, may_overwrite=True) if isinstance(member, Classifier) else member.fit(*rows)
 
 
 def fit_on_whole_nights(learner: Learner, part: Part, tuned: Params, *parts: FinalRows) -> Member:

@@ -108,14 +108,14 @@ class Classifier(ClassifierMixin, BaseEstimator):
     def _select_columns(self, x: np.ndarray) -> np.ndarray:
         return x if self.columns_ is None else x[:, self.columns_]
 
-    def prepared(self, x: np.ndarray) -> np.ndarray:
+    def prepared(self, x: np.ndarray, *, may_overwrite: bool = False) -> np.ndarray:
         """Select, impute, scale and clip the columns. The rows must already be split into windows."""
         x = self._select_columns(x)
         if self.scaling_ is None:
             return x
         # A saved model holds plain arrays and no scalers, so the scaling is applied here.
         mean, centre, spread = self.scaling_
-        x = np.subtract(x, centre, dtype="f4")
+        x = np.subtract(x, centre, dtype="f4", out=x if may_overwrite and x.dtype == "f4" else None)
         np.copyto(x, mean - centre, where=np.isnan(x))
         x /= spread
         limit = _DEFAULT_CLIP_LIMIT
@@ -123,7 +123,10 @@ class Classifier(ClassifierMixin, BaseEstimator):
             limit = _CLIP_LIMITS[self.model]
         return np.clip(x, -limit, limit, out=x)
 
-    def fit(self, x: np.ndarray, y: np.ndarray, subjects: np.ndarray | None = None) -> Self:
+    def fit(
+        self, x: np.ndarray, y: np.ndarray, subjects: np.ndarray | None = None, *, may_overwrite: bool = False
+    ) -> Self:
+        """With `may_overwrite`, `x` is scaled in place, which saves a copy of it."""
         if isinstance(self.model, str):
             entry = MODELS[self.model]
             name, max_rows, needs_scaling = self.model, self.max_rows or entry.max_rows, entry.needs_scaling
@@ -159,7 +162,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
                 warnings.simplefilter("ignore", ConvergenceWarning)
                 warnings.filterwarnings("ignore", "The number of unique classes")
                 self.estimator_ = build_estimator(self.model, self.params or {}, self.seed)
-                self.estimator_.fit(self.prepared(x), class_indices)
+                self.estimator_.fit(self.prepared(x, may_overwrite=may_overwrite), class_indices)
         return self
 
     def _estimator_probabilities(self, x: np.ndarray) -> np.ndarray:
