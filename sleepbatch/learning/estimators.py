@@ -27,7 +27,7 @@ _KMEANS_SAMPLE_ROWS = 20_000
 
 
 class GradientBoosting:
-    """Runs LightGBM on one thread, so that the same data always gives exactly the same model."""
+    """Runs LightGBM on one thread by default, so that the same data always gives exactly the same model."""
 
     def __init__(self, seed: int = 0, /, **params: object) -> None:
         self.seed, self.params = seed, params
@@ -44,6 +44,7 @@ class GradientBoosting:
             "bin_construct_sample_cnt": 20_000,
             "seed": self.seed,
             "verbosity": -1,
+            "num_threads": 1,
         }
         user_params = {lightgbm_main_name(name): value for name, value in self.params.items()}
         params = defaults | user_params | FIXED_LIGHTGBM | {"num_class": int(y.max()) + 1}

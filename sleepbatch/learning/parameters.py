@@ -4,10 +4,11 @@ from functools import cache
 
 from sleepbatch.learning.models import HYBRID, MODELS, OUT_OF_CORE, instantiate
 
-FIXED_LIGHTGBM = {"objective": "multiclass", "num_threads": 1, "deterministic": True, "force_col_wise": True}
-"""These make a fit repeatable, and keep it to one core."""
+FIXED_LIGHTGBM = {"objective": "multiclass", "deterministic": True, "force_col_wise": True}
+"""These make a fit repeatable."""
 # The others are for other objectives, validation sets, files, GPUs or LightGBM's own networking.
 _LIGHTGBM_PARAMETERS = """
+    num_threads
     boosting data_sample_strategy num_iterations learning_rate num_leaves seed verbosity histogram_pool_size
     max_depth min_data_in_leaf min_sum_hessian_in_leaf bagging_fraction bagging_freq bagging_seed
     feature_fraction feature_fraction_bynode feature_fraction_seed extra_trees extra_seed max_delta_step
@@ -48,7 +49,7 @@ def parameter_names(model: str) -> list[str]:
 def why_refused(model: str, name: str, value: object) -> str | None:
     """For one of `parameter_names`, say why this value cannot be honoured, in words that follow "because"."""
     if model == "lightgbm":
-        name = lightgbm_main_name(name)
+        name = _lightgbm_main_names().get(name, name)
         if name in FIXED_LIGHTGBM:
             fixed = FIXED_LIGHTGBM[name]
             return None if value == fixed else f"sleepbatch always fits with {name} = {fixed}"

@@ -19,6 +19,7 @@ from sleepbatch.pipeline.setup import Purpose, Setup, find_model, read_setup
 from sleepbatch.pipeline.step import Step, StepCheck
 from sleepbatch.pipeline.tidying import tidy_recordings
 from sleepbatch.pipeline.train import TrainStep, update_model_card
+from sleepbatch.pipeline.validation import check_parameter_values
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.results import Result, Score
 from sleepbatch.store import paths
@@ -147,7 +148,9 @@ def run_steps(request: Request, steps: Collection[str], source: PathOrUrl | None
         )
     if REPORT.name in steps or any(full_key(key).startswith("report") for key in request.settings):
         setup.check_covariates()
-    setup = replace(setup, can_learn_again=bool(steps & {EVALUATE.name, TRAIN.name}))
+    if steps & {EVALUATE.name, TRAIN.name}:
+        check_parameter_values(setup.job)
+        setup = replace(setup, can_learn_again=True)
     return _execute(request, setup, steps)
 
 

@@ -52,7 +52,7 @@ def _check_wavelet(step: Wavelet) -> None:
             raise UsageError(f'A wavelet step cannot keep "{part}". {suggestion(part, parts)}')
 
 
-def _check_model(name: str, plugins: Plugins, parameters: list[tuple[str, object]]) -> None:
+def _check_model(name: str, plugins: Plugins, parameters: list[str]) -> None:
     if name == NO_MODEL:
         raise UsageError(
             f'model = "{NO_MODEL}" switches off the classifier of the whole job, so one experiment cannot '
@@ -64,14 +64,23 @@ def _check_model(name: str, plugins: Plugins, parameters: list[tuple[str, object
         raise UsageError(f'There is no model "{name}". {suggestion(name, [*_MODEL_NAMES, NO_MODEL])}')
     elif parameters:
         known = parameter_names(name)
-        for parameter, value in parameters:
-            if parameter not in known:
+        if unknown := [parameter for parameter in parameters if parameter not in known]:
+            raise UsageError(
+                f'The model {name} has no parameter "{unknown[0]}". {suggestion(unknown[0], known)}'
+            )
+
+
+def check_parameter_values(job: Job) -> None:
+    """Refuse parameters that a fit cannot honour.
+
+    Only commands that fit ask this, so that an older store with such a parameter still opens.
+    """
+    for settings in (trial.settings for trial in trials(job) if job.has_classifier):
+        tuned = [(name, value) for name, values in settings.tune.items() for value in values]
+        for name, value in [*settings.params.items(), *tuned]:
+            if because := why_refused(settings.model, name, value):
                 raise UsageError(
-                    f'The model {name} has no parameter "{parameter}". {suggestion(parameter, known)}'
-                )
-            if because := why_refused(name, parameter, value):
-                raise UsageError(
-                    f"The model {name} cannot use {parameter} = {value}, because {because}. "
+                    f"The model {settings.model} cannot use {name} = {value}, because {because}. "
                     "Remove that parameter."
                 )
 
@@ -123,8 +132,7 @@ def validate(job: Job, plugins: Plugins) -> None:
         return
     for trial in trials(job):
         settings = trial.settings
-        tuned = [(name, value) for name, values in settings.tune.items() for value in values]
-        _check_model(settings.model, plugins, [*settings.params.items(), *tuned])
+        _check_model(settings.model, plugins, [*settings.params, *settings.tune])
         if settings.companion != "none":
             _check_model(settings.companion, plugins, [])
         if conflict := _conflict(settings, job):

@@ -159,7 +159,7 @@ def test_other_combinations_learn(learn, settings):
 
 @pytest.mark.parametrize(
     ("model", "name", "value"),
-    [("lightgbm", "n_jobs", 4), ("lightgbm", "is_unbalance", True), ("sgd", "tol", 0.1)],
+    [("lightgbm", "objective", "binary"), ("lightgbm", "is_unbalance", True), ("sgd", "tol", 0.1)],
 )
 def test_a_parameter_without_effect_is_refused(learn, model, name, value):
     with pytest.raises(sleepbatch.UsageError, match=f"cannot use {name} = {value}, because"):
