@@ -193,7 +193,7 @@ def prediction_outcome(
     trained_on = {*card.subjects, *card.identities}
     seen = sorted({own.subject for own in scored if trained_on & {own.subject, own.conversion.identity}})
     unlike_training = [name for name, night in by_recording.items() if night.is_unlike_training]
-    hours = {name: len(receipts[name].conversion.whole_epochs) * EPOCH_S / 3600 for name in by_recording}
+    hours = {name: receipts[name].conversion.whole[-1][1] * EPOCH_S / 3600 for name in by_recording}
     of_unusual_length, length_warnings = unusual_lengths(model, hours)
 
     settings = experiment_of(card)

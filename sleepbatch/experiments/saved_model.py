@@ -35,7 +35,7 @@ def load_model(folder: Location, card: ModelCard, plugins: Plugins) -> NightClas
 
 
 def unusual_lengths(model: NightClassifier, hours: Mapping[str, float]) -> tuple[list[str], list[str]]:
-    """Given each recording's hours of signal, return those of an unusual length, and the warnings."""
+    """Given each recording's length in hours, return those of an unusual length, and the warnings."""
     usual = model.usual_hours()
     if usual is None:
         return [], [

@@ -43,7 +43,7 @@ class Outline(NamedTuple):
     cells: np.ndarray
     """Counts of the labelled rows. The columns are scope, fold, night, class and count."""
     lengths: np.ndarray
-    """The number of rows of each night."""
+    """The length of each night in epochs, with its gaps."""
     has_values: np.ndarray
     """Whether most rows have a value, as nights × columns."""
 
@@ -70,8 +70,9 @@ class Selection:
     scope: np.ndarray
     """A model learns from, and is tested on, the rows of one scope: everything, a night, or a stage."""
     fold: np.ndarray
+    lengths: np.ndarray
     has_values: np.ndarray
-    """This has a row for each night instead. See `Outline`."""
+    """These two have a row for each night instead. See `Outline`."""
     notes: list[str] = field(default_factory=list)
     refusal: str | None = None
 
@@ -112,7 +113,7 @@ class Selection:
             refusal = refusal or "there are too few rows to split"
         elif untested := len(folds_in_scope) - len({fit.scope for fit in fits}):
             notes.append(f"Left out {untested} of the stages or nights, which have too few rows to split.")
-        return Outline(fits, notes, refusal, cells, np.diff(self.starts), self.has_values)
+        return Outline(fits, notes, refusal, cells, self.lengths, self.has_values)
 
 
 def selection_key(settings: Experiment) -> str:
@@ -145,6 +146,7 @@ def night_labels(dataset: Dataset, index: int, rows: NightRows, settings: Experi
 
 class LabelledNight(NamedTuple):
     labels: NightLabels
+    length: int
     events: np.ndarray
     has_values: np.ndarray
     transitions: np.ndarray
@@ -168,7 +170,15 @@ def label_nights(dataset: Dataset, settings: Experiment) -> list[LabelledNight]:
             np.isfinite(rows.x).mean(axis=0) > 0.5,
         )
         events = dataset.target.event_numbers(rows)
-        nights.append(LabelledNight(labels, events, has_values, _count_transitions(rows.epochs, labels)))
+        nights.append(
+            LabelledNight(
+                labels,
+                int(rows.epochs.max()) + 1,
+                events,
+                has_values,
+                _count_transitions(rows.epochs, labels),
+            )
+        )
     return nights
 
 
@@ -176,7 +186,8 @@ def _gaps_at_stage_changes(nights: Sequence[LabelledNight]) -> list[str]:
     """Warn if the source seems to have lost its epochs at changes of stage, which are the hardest ones."""
     adjacent, across_gaps = np.sum([night.transitions for night in nights], axis=0)
     gaps, changes = across_gaps.sum(), adjacent[1] + across_gaps[1]
-    if gaps < _FEWEST_GAPS or 2 * across_gaps[1] < gaps or 4 * across_gaps[1] < changes:
+    is_more_than_chance = across_gaps[1] * adjacent.sum() > 3 * adjacent[1] * gaps
+    if gaps < _FEWEST_GAPS or not is_more_than_chance or 4 * across_gaps[1] < changes:
         return []
     return [
         f"The stage changes at {across_gaps[1]:,} of the {gaps:,} gaps in the signal, and "
@@ -256,6 +267,7 @@ def select(dataset: Dataset, settings: Experiment, seed: int, *batches: list[Lab
         labels=np.concatenate([night.classes for night in nights]),
         scope=np.zeros(starts[-1], "i4"),
         fold=np.full(starts[-1], splits.NEVER_TESTED, "i4"),
+        lengths=np.array([night.length for night in labelled]),
         has_values=np.array([night.has_values for night in labelled]),
     )
     if dataset.target.can_stage_nights:

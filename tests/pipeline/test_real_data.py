@@ -55,6 +55,7 @@ def test_ucddb_is_stored_without_loss_and_learned_from(data, run, tmp_path):
             samples * rows["gain"].iloc[0] + rows["offset"].iloc[0], expected.data, atol=1e-9
         )
     assert result.scores[0]["kappa"] >= 0.83
+    assert "The stage changes at 158 of the" in report(result.store, "metrics")["notes"][0]
     stored = sum(path.stat().st_size for path in (tmp_path / "store/epochs").rglob("*.parquet"))
     assert stored <= 0.7 * sum(path.stat().st_size for path in (data / "ucddb").glob("*.rec"))
 
