@@ -9,7 +9,7 @@ import pandas as pd
 from sleepbatch.analysis.inputs import ReportInputs
 from sleepbatch.analysis.measures import BLAND_ALTMAN_MEASURES, Measure
 from sleepbatch.analysis.nights import CohortNights
-from sleepbatch.analysis.staging import starts_in_bed, undefined_in_predictions, undefined_in_scoring
+from sleepbatch.analysis.staging import undefined_in_predictions, undefined_in_scoring
 from sleepbatch.sleep.cohort import limits_of_agreement
 from sleepbatch.sleep.stages import UNSCORED, stages_at
 from sleepbatch.sleep.statistics import night_statistics
@@ -49,7 +49,7 @@ def _paired_statistics(inputs: ReportInputs, nights: CohortNights) -> pd.DataFra
         if has_both.mean() < MIN_COVERAGE:
             continue
         scored, predicted = (
-            night_statistics(np.where(has_both, stages, UNSCORED), starts_in_bed=starts_in_bed(window))
+            night_statistics(np.where(has_both, stages, UNSCORED), starts_in_bed=window.starts_in_bed)
             for stages in (scored_stages, predicted_stages)
         )
         undefined = {*undefined_if_predicted, *undefined_in_scoring(recording.inputs)}

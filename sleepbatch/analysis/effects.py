@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import stats
 
 from sleepbatch.analysis.inputs import ReportInputs
 from sleepbatch.analysis.measures import (
@@ -88,11 +87,8 @@ class CovariateEffects:
 
 
 def _fitted_line(x: np.ndarray, y: np.ndarray) -> FittedLine:
-    fit = stats.linregress(x, y)
     grid = np.linspace(x.min(), x.max(), _LINE_POINTS)
-    line = fit.intercept + fit.slope * grid
-    half_width = stats.t.ppf(0.975, len(x) - 2) * fit.stderr * np.sqrt(x.var() + (grid - x.mean()) ** 2)
-    return FittedLine(grid, line, line - half_width, line + half_width)
+    return FittedLine(grid, *cohort.slope_band(x, y, grid))
 
 
 def _slope(group: str, measure: Measure, covariate: str, nights: pd.DataFrame) -> list[Comparison]:

@@ -15,7 +15,6 @@ from sleepbatch.analysis.staging import (
     StagedRecording,
     epochs_of,
     stage_recording,
-    starts_in_bed,
 )
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.stages import EPOCH_S
@@ -75,7 +74,7 @@ def _period_rows(
             "window_start_from": str(window.start_from),
             "window_end_from": str(window.stop_from),
         }
-        row.update(night_statistics(recording.stages[epochs], starts_in_bed=starts_in_bed(window)))
+        row.update(night_statistics(recording.stages[epochs], starts_in_bed=window.starts_in_bed))
         row.update(dict.fromkeys(recording.undefined, np.nan))
         row["doubts"] = "; ".join(doubts) or None
         row["ahi_status"] = events.breathing.value

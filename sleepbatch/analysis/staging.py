@@ -63,11 +63,6 @@ def epochs_of(window: Window) -> slice:
     return slice(window.start, window.stop)
 
 
-def starts_in_bed(window: Window) -> bool:
-    """Say whether latencies can be measured from the start of this window."""
-    return window.start_from != "sleep onset"
-
-
 def undefined_statistics(classes: Iterable[Iterable[str]]) -> list[str]:
     """List the statistics that a hypnogram with these classes cannot give. A class is a group of stages.
 
