@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 from dask.task_spec import Task, TaskRef
 from threadpoolctl import threadpool_limits
 
+from sleepbatch.cluster.pending import Pending
 from sleepbatch.cluster.runner import Runner
 from sleepbatch.cluster.worker import return_freed_memory
 
@@ -101,8 +102,8 @@ class Graph:
         own = Task(key, partial(_value, function), TaskRef(node.key))  # type: ignore[arg-type]
         return Delayed(key, self._needed_for([node.key]) | {key: own})
 
-    def submit(self, results: list[Node]) -> tuple[list[Future], list[Future]]:
-        """Start the tasks. Return the futures of `results`, and all futures that show progress."""
+    def submit(self, step: str, results: list[Node]) -> Pending:
+        """Start the tasks. `Runner.gather` then gives the values of `results`."""
         keys = [self._add("result", partial(_value, None), node) for node in results] + self._milestones
         futures = self._runner.client.get(self._needed_for(keys), keys, sync=False)
-        return futures[: len(results)], futures
+        return self._runner.follow(step, futures, wanted=futures[: len(results)])

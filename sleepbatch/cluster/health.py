@@ -11,7 +11,6 @@ from typing import TYPE_CHECKING, Any
 
 from sleepbatch.cluster.worker import INSTALL_SAME_VERSION, check_version, code_version
 from sleepbatch.errors import SleepbatchError, abbreviate
-from sleepbatch.progress import Progress
 
 if TYPE_CHECKING:
     from distributed import Client
@@ -44,7 +43,7 @@ def _is_executing(worker: Mapping[str, Any]) -> bool:
 @dataclass
 class ClusterWatch:
     client: Client
-    progress: Progress
+    note: Callable[[str], None]
     wait_s: float
     worker_check: Callable[[], Callable[[], None]] | None
     """Gives the function to run on each new worker. It is None for our own local workers."""
@@ -53,13 +52,7 @@ class ClusterWatch:
     threads: int = 0
     """How many tasks the workers could run at once, when they were last seen."""
     _checked: set[str] = field(default_factory=set)
-    _notes: set[str] = field(default_factory=set)
     _last_poll: float = 0
-
-    def _note(self, text: str) -> None:
-        if text not in self._notes:
-            self._notes.add(text)
-            self.progress.note(text)
 
     def _workers(self) -> _Workers:
         if self.client.status != "running":
@@ -87,13 +80,13 @@ class ClusterWatch:
 
     def _stalled_because(self, workers: _Workers) -> str | None:
         if not workers:
-            self._note("Waiting for a worker.")
+            self.note("Waiting for a worker.")
             return f"The cluster has had no worker for {self.wait_s:g} s (cluster.wait_s). Start workers"
         paused = abbreviate(str(own["name"]) for own in workers.values() if own.get("status") == "paused")
         # A paused worker finishes its present task, but may then keep its next ones for ever.
         if not paused or any(map(_is_executing, workers.values())):
             return None
-        self._note(f"Waiting, because Dask has paused workers that are short of memory: {paused}.")
+        self.note(f"Waiting, because Dask has paused workers that are short of memory: {paused}.")
         return (
             f"No task has run for {self.wait_s:g} s (cluster.wait_s), because Dask has paused workers that "
             f"are short of memory: {paused}. Restart them with more memory"

@@ -18,6 +18,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from sleepbatch.cluster.forking import prepare_workers
 from sleepbatch.cluster.health import POLL_S, ClusterWatch, check_scheduler, scheduler_lost_error
+from sleepbatch.cluster.pending import Pending
 from sleepbatch.cluster.worker import check_worker, code_version, run_checked
 from sleepbatch.errors import SleepbatchError, UsageError
 from sleepbatch.files import Location, without_secrets
@@ -68,6 +69,9 @@ class Runner:
     """Closing this cancels the unfinished tasks, and stops a cluster that the runner has started."""
     _health: ClusterWatch | None = None
     _unfinished: set[Future] = field(default_factory=set)
+    _followed: dict[Future, Pending] = field(default_factory=dict)
+    _followed_and_finished: queue.Queue[Future] = field(default_factory=queue.Queue)
+    _notes: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         if sum(choice is not None for choice in (self.workers, self.scheduler, self.given)) > 1:
@@ -76,6 +80,12 @@ class Runner:
             )
         if self.workers is not None and self.workers < 1:
             raise UsageError(f"--workers must be 1 or more, not {self.workers}.")
+
+    def note(self, text: str) -> None:
+        """Tell the user something, unless it has been said already."""
+        if text not in self._notes:
+            self._notes.add(text)
+            self.progress.note(text)
 
     @property
     def client(self) -> Client:
@@ -107,7 +117,7 @@ class Runner:
                 )
             self._health = ClusterWatch(
                 client,
-                self.progress,
+                self.note,
                 self.settings.wait_s,
                 worker_check=None if self._is_local else self._worker_check,
                 replace_lost=jobs.replace_lost if jobs else None,
@@ -153,6 +163,8 @@ class Runner:
         last_progress = time.monotonic()
         while True:
             last_progress = self._connected().poll(last_progress)
+            while finished is not self._followed_and_finished and not self._followed_and_finished.empty():
+                self._collect_next()
             with suppress(queue.Empty):
                 future = finished.get(timeout=POLL_S)
                 self._unfinished.discard(future)
@@ -183,32 +195,48 @@ class Runner:
                     timeout *= 2  # A large result may just need more time.
                 last_progress = self._connected().poll(last_progress)
 
-    def gather(
+    def follow(
         self, step: str, futures: Sequence[Future], *, wanted: Sequence[Future] | None = None
-    ) -> list[Any]:
-        """Wait for all of `futures`, and return the results of those in `wanted`. The futures are used up.
+    ) -> Pending:
+        """From now on, collect these tasks as they end, whichever step is waited for. It uses the futures up.
 
-        Without `wanted`, all results are returned and no progress is shown, which suits quick preparations.
+        Without `wanted`, all results are kept and no progress is shown, which suits quick preparations.
         """
-        finished: queue.Queue[Future] = queue.Queue()
-        for future in futures:
-            self._watch(future, finished)
-        shows_progress = wanted is not None
-        if shows_progress:
-            self.progress.start(step, len(futures))
         results = dict.fromkeys(future.key for future in (futures if wanted is None else wanted))
-        with _explaining_failures(step):
-            for _ in futures:
-                future = self._next_finished(finished)
-                if future.key in results:
-                    results[future.key] = self._result(future)
-                elif future.status in ("error", "cancelled"):
-                    self._result(future)  # This raises the task's error.
-                # While we hold a future, Dask repeats all the work behind it if its worker ends.
-                future.release()
-                if shows_progress:
-                    self.progress.advance(step)
-        return list(results.values())
+        pending = Pending(step, len(futures), results, shows_progress=wanted is not None)
+        for future in futures:
+            self._followed[future] = pending
+            self._watch(future, self._followed_and_finished)
+        return pending
+
+    def _collect_next(self) -> None:
+        future = self._next_finished(self._followed_and_finished)
+        pending = self._followed.pop(future)
+        if future.status in ("error", "cancelled"):
+            # The error waits for its own step, so that an earlier step can still finish.
+            pending.failed.append(future)
+            return
+        if future.key in pending.results:
+            with _explaining_failures(pending.step):
+                pending.results[future.key] = self._result(future)
+        # While we hold a future, Dask repeats all the work behind it if its worker ends.
+        future.release()
+        pending.ended += 1
+
+    def gather(self, pending: Pending) -> list[Any]:
+        """Wait for all tasks of a step, and return the results that are wanted."""
+        shown = 0
+        if pending.shows_progress:
+            self.progress.start(pending.step, pending.total)
+        while True:
+            if pending.failed:
+                with _explaining_failures(pending.step):
+                    self._result(pending.failed[0])  # This raises the task's error.
+            for _ in range(shown, pending.ended if pending.shows_progress else 0):
+                self.progress.advance(pending.step)
+            if (shown := pending.ended) == pending.total:
+                return list(pending.results.values())
+            self._collect_next()
 
     def drive(self, step: str, drivers: Sequence[Callable[[], T]]) -> list[T]:
         """Call functions that compute Dask collections and wait for them, as dask-ml's do.

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING
 
+from sleepbatch.cluster.pending import Pending
 from sleepbatch.cluster.runner import Runner
 from sleepbatch.experiments.scoring import score_folds
 from sleepbatch.experiments.selection import Outline, Selection, label_nights, select, selection_key
@@ -27,9 +28,8 @@ _NIGHTS_PER_TASK = 25
 class CrossValidation:
     """The tasks that were submitted, and what the client knows already."""
 
-    tasks: list["Future"] = field(default_factory=list)
-    scored: list["Future"] = field(default_factory=list)
-    """Those of `tasks` that return a list of outcomes."""
+    tasks: Pending | None = None
+    """Each of their results is a list of outcomes."""
     refused: list[Outcome] = field(default_factory=list)
     """The outcomes of experiments that cannot run on this cohort."""
     notes: list[str] = field(default_factory=list)
@@ -106,7 +106,7 @@ def submit_cross_validation(runner: Runner, study: Study, trials: Sequence[Trial
     if runnable:
         run_driven_fits(runner, "evaluate", [fit_graph for fit_graph, _, _ in runnable])
         scored = [_add_scoring(fit_graph, study, first, outcomes) for fit_graph, first, outcomes in runnable]
-        submitted.scored, submitted.tasks = graph.submit(scored)
+        submitted.tasks = graph.submit("evaluate", scored)
     return submitted
 
 
@@ -123,4 +123,4 @@ def run_selections(
         labelled = [submit("label", partial(label_nights, part, settings)) for part in parts]
         selections.append(submit("select", partial(select, dataset, settings, study.job.seed), *labelled))
     outlines = [submit("outline", Selection.outline, selection) for selection in selections]
-    return list(zip(selections, runner.gather(step, outlines), strict=True))
+    return list(zip(selections, runner.gather(runner.follow(step, outlines)), strict=True))

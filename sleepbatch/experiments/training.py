@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 
+from sleepbatch.cluster.pending import Pending
 from sleepbatch.cluster.runner import Runner
 from sleepbatch.experiments.evaluation import run_selections
 from sleepbatch.experiments.learner import Learner
@@ -19,8 +20,6 @@ from sleepbatch.experiments.study import Study
 from sleepbatch.store.model import ModelCard, save_model
 
 if TYPE_CHECKING:
-    from distributed import Future
-
     from sleepbatch.learning.stager import Stager
 
 _NIGHTS_FOR_USUAL_RANGE = 200
@@ -28,9 +27,8 @@ _NIGHTS_FOR_USUAL_RANGE = 200
 
 @dataclass(frozen=True)
 class Training:
-    tasks: list[Future] = field(default_factory=list)
-    saved: list[Future] = field(default_factory=list)
-    """The one of `tasks` that returns the model's card."""
+    tasks: Pending | None = None
+    """Their only result is the model's card."""
     refusal: str | None = None
     """Why there can be no model, in words that follow "because"."""
 
@@ -75,5 +73,4 @@ def submit_training(runner: Runner, study: Study, unfitted: ModelCard) -> Traini
     some_nights = plan.nights[:: len(plan.nights) // _NIGHTS_FOR_USUAL_RANGE + 1]
     described = graph.add("describe", partial(_describe_features, learner.with_nights(some_nights), unfitted))
     save = partial(_save, learner.with_nights([]), [*outline.notes, *plan.notes])
-    saved, tasks = graph.submit([graph.add("train", save, described, stager)])
-    return Training(tasks, saved)
+    return Training(graph.submit("train", [graph.add("train", save, described, stager)]))

@@ -85,7 +85,7 @@ class EvaluateStep(Step[CrossValidation]):
         for outcome in submitted.refused:
             view.setup.store.save(paths.experiment_receipt(outcome.name), outcome)
         if submitted.tasks:
-            for batch in execution.runner.gather(self.name, submitted.tasks, wanted=submitted.scored):
+            for batch in execution.runner.gather(submitted.tasks):
                 outcomes += batch
         # With many experiments the warnings would flood the terminal. The report has them all.
         if len(view.setup.job.experiments) < 2:

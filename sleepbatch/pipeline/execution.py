@@ -32,14 +32,11 @@ class Execution:
     did_work: bool = False
     attempted: set[str] = field(default_factory=set)
     """The recordings that have had a task, so that one which failed is not tried twice."""
-    _notes: set[str] = field(default_factory=set)
 
     def note(self, *texts: str) -> None:
         """Tell the user each text, unless it has been said already."""
         for text in texts:
-            if text not in self._notes:
-                self._notes.add(text)
-                self.runner.progress.note(text)
+            self.runner.note(text)
 
     def announce(self, step: str, reason: Reason) -> None:
         """Say why a step with a single result starts."""

@@ -143,9 +143,8 @@ class PredictStep(Step["Started | None"]):
     def record(self, execution: Execution, view: StoreView, submitted: "Started | None") -> StoreView:
         if submitted:
             (classifier, tasks), (dataset, model) = submitted, _dataset_and_model(view)
-            staged = [
-                night for batch in execution.runner.gather(self.name, tasks, wanted=tasks) for night in batch
-            ]
+            batches = execution.runner.gather(execution.runner.follow(self.name, tasks, wanted=tasks))
+            staged = [night for batch in batches for night in batch]
             outcome = prediction_outcome(
                 dataset, view.recordings.receipts, model, classifier, _keys(view), staged
             )

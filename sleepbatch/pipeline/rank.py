@@ -44,7 +44,8 @@ class RankStep(Step[list["Future"]]):
     def record(self, execution: Execution, view: StoreView, submitted: list["Future"]) -> StoreView:
         if not submitted:
             return view
-        (ranking,) = execution.runner.gather(self.name, submitted, wanted=submitted[-1:])
+        runner = execution.runner
+        (ranking,) = runner.gather(runner.follow(self.name, submitted, wanted=submitted[-1:]))
         execution.did_work = True
         return view.with_ranking(ranking)
 

@@ -90,7 +90,7 @@ class TrainStep(Step[Training]):
             return _remove_model(view)
         card = view.model_card
         if submitted.tasks:
-            (card,) = execution.runner.gather(self.name, submitted.tasks, wanted=submitted.saved)
+            (card,) = execution.runner.gather(submitted.tasks)
         assert card is not None, "A missing model is stale, so it has just been trained."
         execution.note(*card.warnings)
         return view.with_model_card(card)

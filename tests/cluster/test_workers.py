@@ -111,15 +111,15 @@ def wait_for_file(path):
     return path.name
 
 
-def test_a_worker_that_ends_costs_no_task_whose_result_has_arrived(tmp_path):
+def test_a_worker_that_ends_costs_no_finished_task_even_of_a_step_that_is_gathered_later(tmp_path):
     with cluster_of(1) as (cluster, client):
         runner = Runner(Cluster(), Progress(), given=client)
         graph = Graph(runner)
         early = graph.add("early", partial(record_call, tmp_path / "calls"), counts=True)
         late = dask.delayed(wait_for_file)(tmp_path / "go")
-        wanted, futures = graph.submit([early])
+        second = graph.submit("second", [early])
         # This task can only run on the worker that comes next.
-        futures.append(client.compute(late, workers=["next"]))
+        first = runner.follow("first", [client.compute(late, workers=["next"])])
 
         def replace_the_worker():
             wait_until(lambda: (tmp_path / "calls").exists() and len(cluster.scheduler.tasks) == 1, 20)
@@ -130,9 +130,19 @@ def test_a_worker_that_ends_costs_no_task_whose_result_has_arrived(tmp_path):
 
         thread = threading.Thread(target=replace_the_worker)
         thread.start()
-        assert runner.gather("step", futures, wanted=[*wanted, futures[-1]]) == ["calls", "go"]
+        assert (runner.gather(first), runner.gather(second)) == (["go"], ["calls"])
         thread.join()
     assert (tmp_path / "calls").read_text() == "x"
+
+
+def test_a_later_steps_error_waits_until_the_earlier_step_has_ended(client):
+    runner = Runner(Cluster(), Progress(), given=client)
+    failing = runner.submit("train", partial(int, "many"))
+    failing.exception()
+    second = runner.follow("train", [failing])
+    assert runner.gather(runner.follow("evaluate", [runner.submit("evaluate", partial(int, "7"))])) == [7]
+    with pytest.raises(sleepbatch.SleepbatchError, match=r"The train step failed: .*many"):
+        runner.gather(second)
 
 
 def test_the_fargate_recipe_lets_its_workers_into_s3():
