@@ -40,6 +40,8 @@ _FAULT_TOLERANCE = {
     # A worker of one thread gains nothing by pausing, and may never resume. At its limit, it is restarted.
     "distributed.worker.memory.pause": False,
 }
+# Dask's sampling profiler and its 50 ticks a second would take a tenth of the time of a busy core.
+_LESS_MONITORING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
 _CONNECT_TIMEOUT = "10s"
 _MIN_BYTES_PER_WORKER = 3 * 2**30
 
@@ -73,7 +75,7 @@ def _start_local_cluster(
 ) -> LocalCluster:
     stack.enter_context(_without_main_script())
     stack.enter_context(_without_logs("distributed"))
-    stack.enter_context(dask.config.set(_FAULT_TOLERANCE | config))
+    stack.enter_context(dask.config.set(_FAULT_TOLERANCE | _LESS_MONITORING | config))
     # Dask sets its workers' environment variables in this process too. The user's program must not keep them.
     names = [*dask.config.get("distributed.nanny.pre-spawn-environ"), "PYTHONHASHSEED"]
     stack.enter_context(variables_restored(names))

@@ -1,6 +1,7 @@
 """The short-time spectrum of a signal, and what it says about each epoch. `quality.py` judges the result."""
 
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -34,11 +35,16 @@ class EpochShapes(NamedTuple):
     """The share of the pieces that hold one value throughout."""
 
 
+@cache
+def _hann(size: int) -> np.ndarray:
+    return signal.get_window("hann", size).astype("f4")
+
+
 def _shapes_of_batch(samples: np.ndarray, rate: float) -> EpochShapes:
     size = samples.shape[1] // _PIECES
     pieces = np.ascontiguousarray(samples[:, : size * _PIECES], "f4").reshape(-1, size)
     mean, variance, _, fourth = moments(Windows(pieces, rate))
-    taper = signal.get_window("hann", size).astype("f4")
+    taper = _hann(size)
     tapered = pieces - mean[:, None].astype("f4")
     tapered *= taper
     parts = fft.rfft(tapered).view("f4").reshape(len(samples), _PIECES, -1)
