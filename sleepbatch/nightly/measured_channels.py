@@ -29,6 +29,8 @@ class MeasuredChannels:
     """By the name in `measure.channels`, or else under `CENTRAL`."""
     oximeter: MeasuredChannel | None = None
     warnings: list[str] = field(default_factory=list)
+    absent: list[str] = field(default_factory=list)
+    """The names in `measure.channels` that the recording lacks."""
 
     @property
     def names(self) -> dict[str, str]:
@@ -52,19 +54,14 @@ def _central_eeg(montage: Montage, of_roles: Sequence[Pick]) -> Pick | None:
     return min(candidates, key=lambda pick: not _is_central(montage, pick), default=None)
 
 
-def _eeg_picks(
-    job: Job, montage: Montage, of_roles: Sequence[Pick], warnings: list[str]
-) -> Mapping[str, Pick]:
+def _eeg_picks(job: Job, montage: Montage, of_roles: Sequence[Pick], absent: list[str]) -> Mapping[str, Pick]:
     if not job.measure.channels:
         central = _central_eeg(montage, of_roles)
         return {CENTRAL: central} if central else {}
     picks: dict[str, Pick] = {}
     for name in job.measure.channels:
         if (pick := _pick(montage, Channel(kind="eeg", prefer=[name]))) is None:
-            warnings.append(
-                f"It has no channel {name} to measure. It has "
-                f"{abbreviate((own.label for own in montage), 20)}."
-            )
+            absent.append(name)
         elif pick.labels not in [own.labels for own in picks.values()]:
             picks[name] = pick
     return picks
@@ -84,14 +81,16 @@ def _oximeter(names: Sequence[str], montage: Montage, warnings: list[str]) -> Me
 
 def measured_channels(job: Job, montage: Montage) -> MeasuredChannels:
     settings, eeg = job.measure, {}
-    warnings: list[str] = []
+    absent: list[str] = []
     if set(settings.analyses) - {"oximetry"}:
         roles = [own for own in job.channels.values() if own.kind == "eeg"]
         of_roles = [(pick, own.unit) for own in roles if (pick := _pick(montage, own))]
-        for key, pick in _eeg_picks(job, montage, [pick for pick, _ in of_roles], warnings).items():
+        for key, pick in _eeg_picks(job, montage, [pick for pick, _ in of_roles], absent).items():
             units = (unit for own, unit in of_roles if own.labels == pick.labels and unit)
             eeg[key] = MeasuredChannel(Channel(kind="eeg", unit=settings.unit or next(units, None)), pick)
+    labels = abbreviate((own.label for own in montage), 20)
+    warnings = [f"It has no channel {name} to measure. It has {labels}." for name in absent]
     oximeter = (
         _oximeter(settings.oximetry.channel, montage, warnings) if "oximetry" in settings.analyses else None
     )
-    return MeasuredChannels(eeg, oximeter, warnings)
+    return MeasuredChannels(eeg, oximeter, warnings, absent)

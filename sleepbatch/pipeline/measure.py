@@ -8,7 +8,7 @@ from functools import cache, lru_cache, partial
 from sleepbatch.analysis.inputs import RecordingInputs
 from sleepbatch.analysis.recordings import lights_of
 from sleepbatch.analysis.staging import StagedRecording, stage_recording
-from sleepbatch.errors import SleepbatchError, UsageError, counted
+from sleepbatch.errors import SleepbatchError, UsageError, abbreviate, counted
 from sleepbatch.nightly.measure_task import MeasureTask
 from sleepbatch.nightly.measured_channels import MeasuredChannels, measured_channels
 from sleepbatch.nightly.plan import montage_of
@@ -28,6 +28,7 @@ from sleepbatch.store.staleness import Cause, Input, Keys, Reason, fingerprint, 
 from sleepbatch.version import MEASURING, QUALITY_RULES
 
 
+@lru_cache(maxsize=1)
 def _channels(view: StoreView) -> dict[str, MeasuredChannels]:
     """The channels of each recording that has something to measure, or that lacks what the job names."""
     of_montage = cache(partial(measured_channels, view.setup.job))
@@ -54,6 +55,7 @@ def _night_stages(staged: StagedRecording) -> NightStages:
     )
 
 
+@lru_cache(maxsize=1)
 def _stages(view: StoreView) -> dict[str, NightStages]:
     """The stages that the night statistics use. There are none while a prediction is out of date."""
     setup, usable = view.setup, view.recordings.usable
@@ -140,13 +142,12 @@ def _checked_roles(view: StoreView, receipt: Receipt) -> list[str]:
 
 def _refuse_absent_channels(view: StoreView, channels: Mapping[str, MeasuredChannels]) -> None:
     """A name that no recording has is a typing mistake."""
-    found = {key for own in channels.values() for key in own.names}
     for name in view.setup.job.measure.channels:
-        reasons = [text for own in channels.values() for text in own.warnings if f" channel {name} " in text]
-        if reasons and name not in found:
-            others = reasons[0].partition(" It has ")[2]
+        if channels and all(name in own.absent for own in channels.values()):
+            first = view.recordings.usable[next(iter(channels))].conversion.channels
             raise UsageError(
-                f'measure.channels: no recording has the channel "{name}". The first has {others}'
+                f'measure.channels: no recording has the channel "{name}". '
+                f"The first has {abbreviate((own.label for own in first), 20)}."
             )
 
 

@@ -30,6 +30,7 @@ class Request:
         """A new store always has work. So its workers' libraries can load while the client loads its own."""
         place = os.fspath(self.store)
         is_new = "://" not in place and not os.path.exists(os.path.expanduser(place))
+        # Reading the job would tell for sure, but its imports are the wait that this is meant to overlap.
         may_name_cluster = self.job or any(
             key.startswith(("cluster", "class", "options")) for key in self.settings
         )
