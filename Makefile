@@ -7,7 +7,7 @@ demo: .venv/installed
 	$(BIN)/sleepbatch demo
 
 test: .venv/installed-dev
-	$(BIN)/pytest -q -n 2 --dist worksteal
+	$(BIN)/pytest -q -n 2 --dist worksteal $(if $(ALL),,-m 'not slow')
 
 lint: .venv/installed-dev
 	$(BIN)/ruff check .

@@ -151,6 +151,7 @@ def against_release(work, options, scratch, *arguments, **settings):
     theirs = sleepbatch(
         *arguments, "--out", scratch / "theirs", "--workers=2", checkout=options.release, **settings
     )
+    print(f"  the release: {theirs}", flush=True)
     reports = [scratch / side / "report" for side in ("theirs", "ours")]
     statistics = ["recording", "tst_min", "waso_min", "n3_min", "rem_latency_min"]
     pd.testing.assert_frame_equal(*(pd.read_csv(own / "nights.csv")[statistics] for own in reports))

@@ -1,3 +1,4 @@
+import gc
 import inspect
 import os
 import shutil
@@ -23,6 +24,15 @@ os.environ.update(
     AWS_CONFIG_FILE=os.devnull,
     AWS_SHARED_CREDENTIALS_FILE=os.devnull,
 )
+# Each of these only saves time. Processes that the tests start inherit the variables.
+os.environ.update(
+    DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED="False",
+    DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL="500ms",
+    DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL="2s",
+    OMP_NUM_THREADS="1",
+    OPENBLAS_NUM_THREADS="1",
+)
+gc.set_threshold(50_000)
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -55,6 +65,23 @@ def _draw_only_where_needed(request, monkeypatch):
     """Their pages get no sections, unless the test reads one. Shared stores and commands draw in full."""
     if request.path.stem in WITHOUT_DRAWING and "index.html" not in inspect.getsource(request.function):
         monkeypatch.setattr("sleepbatch.page.assembly._sections", lambda tables: [])
+
+
+@pytest.fixture(autouse=True)
+def _use_the_shared_worker(request, monkeypatch):
+    """New workers take seconds to start. Only the tests of clusters, and calls with `workers`, get them."""
+    if request.path.parent.name == "cluster":
+        return
+    from sleepbatch.cluster import connect
+
+    real = connect.connect
+
+    def shared(stack, settings, workers, scheduler, local, progress):
+        if local and not workers:
+            return request.getfixturevalue("client"), None
+        return real(stack, settings, workers, scheduler, local, progress)
+
+    monkeypatch.setattr(connect, "connect", shared)
 
 
 @pytest.fixture(scope="session")

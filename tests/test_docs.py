@@ -11,7 +11,6 @@ from typer.testing import CliRunner
 
 import sleepbatch
 from sleepbatch.cli import app
-from sleepbatch.cluster import connect
 from sleepbatch.commands import demo
 from sleepbatch.job import measuring, settings
 from sleepbatch.job.loading import load_job
@@ -26,12 +25,12 @@ def blocks(page):
     )
 
 
-def test_the_examples_run(client, tmp_path, monkeypatch):
+@pytest.mark.slow
+def test_the_examples_run(tmp_path, monkeypatch):
     """`sh` and `python` blocks run; `console` blocks need a network or the user's data, and do not."""
     monkeypatch.chdir(tmp_path)
-    # A smaller cohort and one shared worker keep this quick. `--workers` still starts real processes.
+    # A smaller cohort keeps this quick.
     monkeypatch.setattr(demo.write_cohort, "__defaults__", (3, 1, 1))
-    monkeypatch.setattr(connect, "connect", lambda *_: (client, None))
     sleepbatch.demo(settings=QUICK)
     for page in PAGES:
         for language, name, text in blocks(page):
@@ -41,10 +40,7 @@ def test_the_examples_run(client, tmp_path, monkeypatch):
                 (tmp_path / "fragment.toml").write_text(text, "utf-8")
                 load_job("fragment.toml", {})
             elif language == "python":
-                done = subprocess.run(
-                    [sys.executable, "-c", text], capture_output=True, text=True, timeout=300, check=False
-                )
-                assert done.returncode == 0, f"{page.name}: {done.stderr}"
+                exec(compile(text, page.name, "exec"), {"__name__": "__main__"})
             for arguments in (
                 shlex.split(line, comments=True)[1:] for line in text.splitlines() if language == "sh"
             ):

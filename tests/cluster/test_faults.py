@@ -49,6 +49,7 @@ def dask_setup(worker):
 """
 
 
+@pytest.mark.slow
 def test_a_worker_killed_in_each_step(cohort, store, client, tmp_path):
     (tmp_path / "marks").mkdir()
     preload = KILLER.format(folder=str(tmp_path / "marks"))

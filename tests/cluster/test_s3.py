@@ -233,6 +233,7 @@ def test_only_one_run_gets_the_lock_when_a_write_is_slow(s3, proxy, bucket, cond
     assert conditional and not store.sizes()
 
 
+@pytest.mark.slow
 def test_the_readmes_command_reads_the_public_bucket_anonymously(data, tmp_path):
     """The server has every file of the layout, but all but two nights have only minutes of signal."""
     folder, port = tmp_path / "s3/physionet-open/sleep-edfx/1.0.0", free_port()
@@ -309,6 +310,7 @@ def write_certificate(folder):
     return {"ca-file": folder / "cert.pem", "cert": folder / "cert.pem", "key": folder / "key.pem"}
 
 
+@pytest.mark.slow
 def test_ucddb_from_s3_to_s3_on_separate_workers_over_tls_gives_the_local_predictions(
     data, s3, run, tmp_path
 ):

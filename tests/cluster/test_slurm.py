@@ -116,6 +116,7 @@ def write_job(path, extra=""):
     return path
 
 
+@pytest.mark.slow
 def test_ucddb_with_a_cancelled_job_gives_the_local_predictions(data, slurm, run, tmp_path):
     job, out = write_job(tmp_path / "slurm.toml"), tmp_path / "store"
     process = slurm(*command("run", data / "ucddb", "--out", out, "--job", job, *QUICK_FLAGS))

@@ -46,6 +46,7 @@ def task_names(stream):
 
 
 @pytest.mark.parametrize("settings", [{"folds": 5}, {"blocks": 2, "max_rows": 150}], ids=str)
+@pytest.mark.slow
 def test_scrambling_a_test_folds_labels_changes_none_of_its_probabilities(learn, settings):
     rows, settings = features(10), settings | FEW_TREES
     before = table(learn(rows, "a", **settings).store, "predictions")

@@ -39,6 +39,7 @@ def test_qureshi_and_its_shared_search_against_scikit_learn(run, cohort, tmp_pat
     assert "notch filter at 50 Hz is left out" in " ".join(report(tmp_path, "warnings")["warning"])
 
 
+@pytest.mark.slow
 def test_ijsred(run, cohort, tmp_path):
     rows = compared_with_paper(run, cohort, tmp_path, "ijsred2025", folds=2)
     assert set(rows.query("experiment == 'run-epochs-four-svm'")["stage"]) == {"W", "light", "deep", "R"}
@@ -90,6 +91,7 @@ def test_the_hybrid_with_its_layers_and_paired_tests(run, cohort, tmp_path):
     assert published["paper_protocol"][0.694] == pytest.approx(np.mean(accuracies))
 
 
+@pytest.mark.slow
 def test_events_on_real_oximetry(data, run, tmp_path):
     import edfio
 

@@ -36,8 +36,10 @@ def reference(data):
     return pd.read_csv(data / "reference/sleep-edf-nights.tsv", sep="\t").set_index("recording")
 
 
-def test_ucddb_is_stored_without_loss_and_learned_from(data, run, tmp_path):
-    result = run(data / "ucddb", tmp_path / "store", job="default")
+@pytest.mark.slow
+def test_ucddb_is_stored_without_loss_and_learned_from(data, tmp_path):
+    sleepbatch.run(data / "ucddb", tmp_path / "store", until="evaluate")
+    result = sleepbatch.report(tmp_path / "store")
     epochs = table(result.store, "epochs")
     assert (result.recordings, len(epochs)) == (25, 7991)
     assert epochs["stage"].replace("N4", "N3").value_counts().to_dict() == {
@@ -174,6 +176,7 @@ def test_the_files_and_columns_of_the_released_report_are_still_there(population
         )
 
 
+@pytest.mark.slow
 def test_the_real_feature_table_gives_its_known_rows_and_folds(data, run, tmp_path):
     source = data / "features/sleep-edf-cassette-60.parquet"
     result = run(source, tmp_path / "store", job="default", context="none", params={"num_iterations": 20})
