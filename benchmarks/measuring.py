@@ -84,6 +84,6 @@ def size_of(folder, pattern="*"):
 
 def row(work, baseline, ours, detail):
     print(
-        f"| {work} | {baseline:.3g} s | {ours:.3g} s | {baseline / ours:.1f} × | {detail} |",
+        f"| {work} | {baseline:.4g} s | {ours:.4g} s | {baseline / ours:.2f} × | {detail} |",
         flush=True,
     )

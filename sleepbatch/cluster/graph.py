@@ -8,6 +8,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
+import dask
 from dask.task_spec import Task, TaskRef
 from threadpoolctl import threadpool_limits
 
@@ -58,6 +59,11 @@ def _nothing(_: object) -> None:
     """Its future shows that a task has ended, without keeping that task's result in memory."""
 
 
+def _priority(key: object) -> int:
+    """Dask would leave the tasks that count progress until late, and so distort the time left."""
+    return int(str(key).startswith("done-"))
+
+
 class Graph:
     def __init__(self, runner: Runner) -> None:
         self._runner = runner
@@ -105,5 +111,6 @@ class Graph:
     def submit(self, step: str, results: list[Node]) -> Pending:
         """Start the tasks. `Runner.gather` then gives the values of `results`."""
         keys = [self._add("result", partial(_value, None), node) for node in results] + self._milestones
-        futures = self._runner.client.get(self._needed_for(keys), keys, sync=False)
+        with dask.annotate(priority=_priority):
+            futures = self._runner.client.get(self._needed_for(keys), keys, sync=False)
         return self._runner.follow(step, futures, wanted=futures[: len(results)])

@@ -1,5 +1,6 @@
 """Clusters whose workers come late, are unfit, pause or end."""
 
+import itertools
 import re
 import subprocess
 import sys
@@ -14,7 +15,7 @@ import dask
 import pandas as pd
 import pytest
 from builders import LOOPBACK, free_port, table, wait_for_port, wait_until
-from distributed import Client, LocalCluster
+from distributed import Client, LocalCluster, get_task_stream
 from distributed.core import Status
 
 import sleepbatch
@@ -133,6 +134,22 @@ def test_a_worker_that_ends_costs_no_finished_task_even_of_a_step_that_is_gather
         assert (runner.gather(first), runner.gather(second)) == (["go"], ["calls"])
         thread.join()
     assert (tmp_path / "calls").read_text() == "x"
+
+
+def test_progress_is_counted_as_tasks_end_and_not_after_all_of_them(client):
+    runner = Runner(Cluster(), Progress(), given=client)
+    graph, work = Graph(runner), lambda *_: time.sleep(0.1)
+    with get_task_stream(client) as stream:
+        shared = [graph.add("fit", work, counts=True) for _ in range(5)]
+        folds = [
+            graph.add("fit", work, *shared[:fold], *shared[fold + 1 :], counts=True) for fold in range(5)
+        ]
+        runner.gather(graph.submit("evaluate", [graph.add("score", work, *folds)]))
+    in_order = sorted(stream.data, key=lambda task: task["startstops"][-1]["start"])
+    names = [task["key"].split("-")[0] for task in in_order]
+    uncounted = itertools.accumulate((name == "fit") - (name == "done") for name in names)
+    # The worker may start further tasks before it hears of the one that counts.
+    assert max(uncounted) < 5
 
 
 def test_a_later_steps_error_waits_until_the_earlier_step_has_ended(client):
