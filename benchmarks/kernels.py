@@ -23,7 +23,7 @@ from sleepbatch.job.loading import load_job
 from sleepbatch.kernels.catalog import FEATURES, compute
 from sleepbatch.kernels.filters import butterworth
 from sleepbatch.learning.classifier import Classifier
-from sleepbatch.learning.context import CONTEXTS, Neighbourhood
+from sleepbatch.learning.context import Neighbourhood, yasa_context
 from sleepbatch.learning.splits import stratified_folds
 from sleepbatch.nightly.feature_values import block_features
 from sleepbatch.nightly.plan import all_slots
@@ -61,7 +61,7 @@ def ours(job, x, roles=("eeg",)):
         epochs=np.arange(len(x)),
         stretches=[slice(0, len(x))],
         flat=np.zeros(len(x), bool),
-        at=lambda _: x,
+        at=lambda *_: x,
     )
     return np.hstack(
         [block_features(block, [s for s in all_slots(job) if s.role == name], {}, []) for name in roles]
@@ -181,7 +181,7 @@ def against_yasa():
     )
     expected, _, theirs, own = race(
         lambda: yasa.SleepStaging(raw, "eeg", eog_name="eog", emg_name="emg").get_features(),
-        lambda: CONTEXTS["yasa"](Neighbourhood(np.arange(len(x))), ours(job, x, roles)),
+        lambda: yasa_context(Neighbourhood(np.arange(len(x))), ours(job, x, roles)),
         7,
     )
     # YASA filters with an FIR filter, so the values are compared on its filtered signal.
