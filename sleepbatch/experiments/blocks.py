@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sleepbatch.experiments.learner import Learner
-from sleepbatch.learning.models import MODELS
+from sleepbatch.learning.models import MODELS, OUT_OF_CORE
 from sleepbatch.learning.splits import subject_folds
 
 _SUBJECTS_PER_BLOCK = 100
@@ -14,6 +14,7 @@ _SUBJECTS_PER_BLOCK = 100
 _MOST_BLOCKS = 6
 _INNER_FOLDS = 5
 _NIGHTS_PER_BATCH, _CROPPED_NIGHTS_PER_BATCH = 16, 8
+_VALUES_PER_WHOLE_BATCH = 10_000_000
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,18 @@ def _block_count(learner: Learner, subjects: int) -> int:
     return min(math.ceil(subjects / _SUBJECTS_PER_BLOCK), _MOST_BLOCKS)
 
 
-def divide_cohort(learner: Learner) -> CohortBlocks:
+def _nights_per_batch(learner: Learner, lengths: np.ndarray) -> int:
+    if learner.uses_crops:
+        return _CROPPED_NIGHTS_PER_BATCH
+    if learner.settings.model != OUT_OF_CORE:
+        return _NIGHTS_PER_BATCH
+    # Other fits sample their rows. This one takes them all, so long or wide nights need smaller batches.
+    fitting = _VALUES_PER_WHOLE_BATCH // (lengths.mean() * learner.values_per_row)
+    return int(np.clip(fitting, 1, _NIGHTS_PER_BATCH))
+
+
+def divide_cohort(learner: Learner, lengths: np.ndarray) -> CohortBlocks:
+    """`lengths` holds the number of epochs of each night."""
     names, subject_of_night = learner.dataset.subjects, learner.dataset.subject_numbers
     inner_folds = subject_folds(names, min(_INNER_FOLDS, len(names)))
     # Dealing out each inner fold in turn gives every block a share of it, from all over the cohort.
@@ -46,10 +58,8 @@ def divide_cohort(learner: Learner) -> CohortBlocks:
     )
 
     # Models of the first pass are shared between folds, so a batch of crops lies in one inner fold.
-    groups, size = block, _NIGHTS_PER_BATCH
-    if learner.uses_crops:
-        groups, size = block * _INNER_FOLDS + inner_fold, _CROPPED_NIGHTS_PER_BATCH
-    batches = []
+    groups = block * _INNER_FOLDS + inner_fold if learner.uses_crops else block
+    size, batches = _nights_per_batch(learner, lengths), []
     for group in np.unique(groups):
         nights = np.flatnonzero(groups == group).tolist()
         count = math.ceil(len(nights) / size)

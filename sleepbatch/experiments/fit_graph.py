@@ -38,7 +38,6 @@ Nights = tuple[int, ...]
 # These limits keep a fit within about 500 MB. Raise LEARNING if they change.
 _VALUES_PER_FIT = 30_000_000
 _ROWS_PER_CROPPED_FIT, _VALUES_PER_CROPPED_FIT = 60_000, 4_000_000
-_YASA_COPIES = 3
 _SHORTEST_WHOLE_NIGHT = 0.75
 """A recording counts as a whole night from this share of a short training night's labelled rows."""
 
@@ -81,7 +80,10 @@ class FitGraph:
         self, graph: Graph, learner: Learner, selection: Future, outline: Outline, fits: Sequence[Fit]
     ) -> None:
         self.graph, self.learner, self.selection, self.outline = graph, learner, selection, outline
-        self._cohort, self._subjects = divide_cohort(learner), learner.dataset.subject_numbers
+        self._cohort, self._subjects = (
+            divide_cohort(learner, outline.lengths),
+            learner.dataset.subject_numbers,
+        )
         self._without_nights = learner.with_nights([])
         self._shared: dict[Hashable, Node] = {}
         self.fits = {fit: self._plan(fit) for fit in fits}
@@ -130,8 +132,7 @@ class FitGraph:
 
     @property
     def _rows_that_fit(self) -> int:
-        copies = _YASA_COPIES if self.learner.settings.context == "yasa" else 1
-        return _VALUES_PER_FIT // (copies * len(self.learner.columns))
+        return _VALUES_PER_FIT // self.learner.values_per_row
 
     def _share(self, plan: FitPlan, nights: Nights, limit: float) -> float:
         share = limit / plan.counts[list(nights)].sum()

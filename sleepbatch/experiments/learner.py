@@ -21,6 +21,7 @@ if TYPE_CHECKING:
 
 _RECIPE_SETTINGS = {"scale", "max_rows", "top_features"}
 _OPTIONAL_KINDS = ("eog", "emg")
+_YASA_COPIES = 3
 
 
 def optional_channels(job: Job, columns: Sequence[str]) -> list[list[int]]:
@@ -61,6 +62,11 @@ class Learner:
     def uses_crops(self) -> bool:
         """Whether it is trained on crops of every length. YASA's context is kept as YASA has it."""
         return self.settings.context == "multiscale" or self.settings.passes == 2
+
+    @property
+    def values_per_row(self) -> int:
+        """About how many values a training row holds, if there are no crops."""
+        return len(self.columns) * (_YASA_COPIES if self.settings.context == "yasa" else 1)
 
     def with_nights(self, indices: Sequence[int]) -> Learner:
         """A task carries only the nights that it needs."""

@@ -21,6 +21,7 @@ from sleepbatch.learning.models import Params, build_estimator
 
 _TUNING_FOLDS = 3
 _INCREMENTAL_PASSES = 4
+_CHUNKS_AT_A_TIME = 4
 _SCALER_ROWS = 2_000
 _NO_ROWS = np.zeros((0, 0), "f4")
 
@@ -111,9 +112,14 @@ def fit_incrementally(classifier: Classifier, x: da.Array, y: np.ndarray) -> Cla
         params = classifier.params or {}
         estimator = build_estimator(classifier.model, params, classifier.seed)
         learner = Incremental(estimator, shuffle_blocks=False, random_state=classifier.seed)
-        labels = da.from_array(class_indices, x.chunks[:1])
+        # Given all chunks at once, Dask would load them faster than the one chain of updates uses them.
+        starts = range(0, x.numblocks[0], _CHUNKS_AT_A_TIME)
+        parts = [prepared.blocks[start : start + _CHUNKS_AT_A_TIME] for start in starts]
+        labels = np.split(class_indices, np.cumsum([len(part) for part in parts])[:-1])
+        classes = np.arange(len(classifier.classes_))
         for _ in range(params.get("max_iter", _INCREMENTAL_PASSES)):
-            learner.partial_fit(prepared, labels, classes=np.arange(len(classifier.classes_)))
+            for part, own_labels in zip(parts, labels, strict=True):
+                learner.partial_fit(part, da.from_array(own_labels, part.chunks[:1]), classes=classes)
         classifier.estimator_ = learner.estimator_
     return classifier
 

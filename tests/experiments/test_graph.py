@@ -10,10 +10,11 @@ import pytest
 from builders import ROOT, report, table
 from distributed import get_task_stream
 from sklearn.cluster import KMeans
+from sklearn.linear_model import SGDClassifier
 from sklearn.metrics import adjusted_rand_score
 
 import sleepbatch
-from sleepbatch.experiments import fit_graph
+from sleepbatch.experiments import blocks, fit_graph
 
 STAGES = np.array(["W", "N1", "N2", "N3", "R"])
 FEW_TREES = {"params.num_iterations": 5}
@@ -106,6 +107,26 @@ def test_sgd_and_its_scaler_run_on_the_cluster(learn, client, tmp_path):
     assert result.scores[0]["kappa"] > 0.9 and any(name.startswith("moment") for name in task_names(stream))
     scaling = np.load(next((tmp_path / "store/model").glob("*.npz")))["scaling"]
     np.testing.assert_allclose(scaling[2], rows.iloc[:, :5].std(ddof=0), rtol=1e-4)
+
+
+def test_sgd_takes_large_nights_in_small_batches_and_learns_from_every_row(learn, monkeypatch):
+    sizes, real = [], SGDClassifier.partial_fit
+
+    def partial_fit(self, x, y, **options):
+        sizes.append(len(x))
+        # Each stage raises its own feature, so a label that has slipped to another row shows.
+        assert (x.argmax(axis=1) == y).all()
+        return real(self, x, y, **options)
+
+    monkeypatch.setattr(SGDClassifier, "partial_fit", partial_fit)
+    monkeypatch.setattr(blocks, "_VALUES_PER_WHOLE_BATCH", 2 * 120 * 5)
+    rows = features(11, noise=0.1)
+    shuffled = np.random.default_rng(0).permutation(len(rows))
+    moved = rows.columns.difference(["subject", "recording", "epoch"])
+    rows = rows.assign(**{name: rows[name].to_numpy()[shuffled] for name in moved})
+    learn(rows, until="train", model="sgd", context="none", **{"params.max_iter": 1})
+    # Two folds and the final fit: each row is learned from in one fold, and once more at the end.
+    assert max(sizes) == 2 * 120 and sum(sizes) == 2 * len(rows)
 
 
 @pytest.mark.parametrize("scale", ["standard", "minmax"])
