@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint schemas lock bench
+.PHONY: demo test lint schemas lock bench gssc
 
 demo: .venv/installed
 	$(BIN)/sleepbatch demo
@@ -15,11 +15,15 @@ lint: .venv/installed-dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
 
+# Without this extra, the tests of GSSC are skipped. docs/predict.md says how to get PyTorch's small build first.
+gssc: .venv/installed-dev
+	$(BIN)/pip install -q $(PIP_FLAGS) -c constraints.txt -e '.[gssc]'
+
 schemas: .venv/installed
 	$(BIN)/python schemas/generate.py
 
 lock: .venv/installed-dev
-	$(BIN)/pip freeze --exclude-editable > constraints.txt
+	$(BIN)/pip freeze --exclude-editable | sed 's/+.*//' > constraints.txt
 
 # Set TWIN to a folder that make_twin.py has filled, and LUNA to a Python with lunapi. Run it on an idle machine.
 bench: .venv/installed-dev

@@ -554,7 +554,7 @@ def predict(
     source : str or path-like
         A folder of recordings, one recording, a manifest or a feature table. It may be an s3:// URL.
     model : str or path-like
-        "yasa" for the pretrained models of the package yasa. Otherwise the folder STORE/model that `train`
+        "gssc" or "yasa" for the pretrained model of that name. Otherwise the folder STORE/model that `train`
         or `run` wrote, or that store itself; or "plugin:function" for a stager of your own.
     out : str or path-like
         The store for the predictions. It cannot be a store that `run` or `convert` wrote.
@@ -976,7 +976,7 @@ def load_model(
     Parameters
     ----------
     path : str or path-like
-        "yasa" for the pretrained models of the package yasa. Otherwise the folder STORE/model that `train`
+        "gssc" or "yasa" for the pretrained model of that name. Otherwise the folder STORE/model that `train`
         or `run` wrote, or that store itself; or "plugin:function" for a stager of your own.
     job : str or path-like, optional
         A job file that names the plugins which the model needs.

@@ -236,8 +236,8 @@ def predict(
         str,
         typer.Option(
             "--model",
-            metavar="yasa|STORE/model",
-            help="YASA's pretrained models, the model folder that train or run wrote, or plugin:function.",
+            metavar="gssc|yasa|STORE/model",
+            help="A pretrained stager, the model folder that train or run wrote, or plugin:function.",
         ),
     ],
     out: OutOption,

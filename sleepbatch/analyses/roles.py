@@ -134,7 +134,7 @@ class RoleAnalysis(Analysis):
         picks, wanted = self.roles.pick(recording, montage), self.roles.roles
         warnings = [
             Notice(
-                "role_without_channel", f"It has no channel for the role {role}, so those features are empty."
+                "role_without_channel", f"It has no channel for the role {role}, so it is analysed without."
             )
             for role in wanted
             if role not in picks

@@ -94,6 +94,7 @@ def prediction_outcome(
         mismatches=mismatches,
         staged=list(nights),
         credit=stager.credit,
+        combination=stager.combination,
         yasa_models={name: night.variant for name, night in nights.items() if night.variant},
         files=store.write_table(PREDICTED_STAGES.path(PREDICT), table),
         confusions=confusions,

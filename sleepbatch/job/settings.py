@@ -312,7 +312,7 @@ class Paper(Section):
 
 class Predict(Section):
     leads: list[str] = []
-    """EEG leads that each take the place of the model's main EEG. Their probabilities are averaged."""
+    """EEG leads that each take the place of the model's main EEG. Their results are combined."""
 
 
 class Measuring(Section, extra="allow"):

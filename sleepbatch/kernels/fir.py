@@ -1,6 +1,6 @@
-"""Filters of finite length: running means, windowed filters, and those that prepare YASA's input.
+"""Filters of finite length: running means, windowed filters, and those of the pretrained stagers.
 
-The tests compare the resulting probabilities with those of YASA.
+The tests compare the resulting probabilities with those of YASA and GSSC.
 """
 
 import math
@@ -13,9 +13,6 @@ from scipy import fft, signal
 from sleepbatch.kernels.compiled import compiled
 
 _FFT_SIZE, _FFTS_IN_BATCH = 2**13, 16
-_RATE = 100
-# Each edge of the 0.4–30 Hz band, as its −6 dB frequency and its number of taps at 100 Hz.
-_LOW_EDGE, _HIGH_EDGE = (0.2, 825), (33.75, 45)
 
 
 def extended(x: np.ndarray, before: int, after: int) -> np.ndarray:
@@ -65,16 +62,25 @@ def running_mean(x: np.ndarray, restarts: np.ndarray, decay: float, backward: bo
     return means
 
 
+def _lowpass_taps(rate: float, cutoff_hz: float, transition_hz: float) -> np.ndarray:
+    """A Hamming window of this length gives that width of transition."""
+    return signal.firwin(round(3.3 * rate / transition_hz) | 1, cutoff_hz, fs=rate)
+
+
 @cache
-def _bandpass_taps() -> np.ndarray:
-    """The difference between two Hamming-windowed low-pass filters."""
-    below_band, up_to_band_top = (signal.firwin(taps, hz, fs=_RATE) for hz, taps in (_LOW_EDGE, _HIGH_EDGE))
-    return np.pad(up_to_band_top, (len(below_band) - len(up_to_band_top)) // 2) - below_band
+def _bandpass_taps(rate: float, low: float, high: float) -> np.ndarray:
+    """The difference between two low-pass filters."""
+    below_band, up_to_top = _lowpass_taps(rate, low / 2, low), _lowpass_taps(rate, 1.125 * high, high / 4)
+    return np.pad(up_to_top, (len(below_band) - len(up_to_top)) // 2) - below_band
+
+
+def mne_bandpass(x: np.ndarray, rate: float, low: float, high: float) -> np.ndarray:
+    """Filter at least 30 s as `mne.filter.filter_data` does, from under 2 Hz to over 8 Hz."""
+    return fir_bandpass(x, _bandpass_taps(rate, low, high))
 
 
 def yasa_bandpass(x: np.ndarray) -> np.ndarray:
-    """Filter at least 30 s at 100 Hz, as `mne.filter.filter_data(x, 100, 0.4, 30)` does."""
-    return fir_bandpass(x, _bandpass_taps())
+    return mne_bandpass(x, 100, 0.4, 30)
 
 
 def fft_resample(x: np.ndarray, rate: Fraction, new_rate: Fraction, length: int) -> np.ndarray:

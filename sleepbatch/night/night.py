@@ -16,7 +16,7 @@ from sleepbatch.night.hypnograms import Hypnogram, NightHypnograms
 from sleepbatch.sleep.event_names import Vocabulary
 from sleepbatch.sleep.events import Event
 from sleepbatch.sleep.stages import Correction
-from sleepbatch.sources.channels import canonical
+from sleepbatch.sources.channels import Pick, canonical
 from sleepbatch.sources.entry import Entry
 from sleepbatch.store.epochs import SampleReader
 from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Receipt
@@ -198,6 +198,19 @@ class Night:
         memory = self._memory
         checks = memory.checks if memory.checks_signals else None
         return RoleSignal(name, chosen.wanted, chosen.pick, self.conversion, memory.samples, checks)
+
+    def signals_of(self, analysis: str) -> "dict[str, RoleSignal]":
+        """The channels that one of the analyses in `used` has read, with the units that their file states."""
+        result, rates = self.used[analysis], {channel.label: channel.rate for channel in self.montage}
+        return {
+            role: self.signal(
+                role,
+                ChosenChannel(
+                    Channel.model_validate({"kind": result.kinds[role]}), Pick(labels, rates[labels[0]], 0)
+                ),
+            )
+            for role, labels in result.channels.items()
+        }
 
     def checked(self, signal: "RoleSignal") -> "SignalCheck":
         self._require(Need.CLEAN_EPOCHS)

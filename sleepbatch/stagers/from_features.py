@@ -11,7 +11,7 @@ from sleepbatch.errors import Notice, UsageError, abbreviate
 from sleepbatch.learning.context import Neighbourhood
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.verdicts import BadSignal, Mismatch
-from sleepbatch.stagers.stager import NightStager, Staged, bad_signal_of, hours_of
+from sleepbatch.stagers.stager import NightStager, Staged, bad_signal_of, hours_of, marks_of_leads
 from sleepbatch.store.model import ModelCard
 from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.store.schemas import FEATURES
@@ -90,21 +90,15 @@ class ModelInputs:
         return is_odd & (near.weighted_mean(is_core.astype("f4"), weights)[:, 0] > 0)
 
     def prediction(self, probabilities: Sequence[np.ndarray]) -> NightPrediction:
-        """Average the leads. In each epoch, those with a bad signal count only if there is no better one."""
-        flags = [self._bad_signal.get(lead, BadSignal.none(len(self.epochs))) for lead in self._leads]
-        has_features = np.array([np.isfinite(x[:, self._needed_columns]).any(axis=1) for x in self.by_lead])
-        is_clean = has_features & ~np.array([marks.any for marks in flags])
-        is_used = np.where(is_clean.any(axis=0), is_clean, has_features)
+        """Average the leads."""
+        bad_signal, is_used = marks_of_leads(
+            [self._bad_signal.get(lead, BadSignal.none(len(self.epochs))) for lead in self._leads],
+            [np.isfinite(x[:, self._needed_columns]).any(axis=1) for x in self.by_lead],
+        )
         total = np.where(is_used[:, :, None], probabilities, 0).sum(axis=0)
         mean = total / np.where(is_used.any(axis=0), is_used.sum(axis=0), np.nan)[:, None]
-        flat, clipped, noisy = np.stack(flags, axis=1)
         unusual = np.array([self._unusual(x) for x in self.by_lead])
-        return NightPrediction(
-            self.epochs,
-            mean.astype("f4"),
-            BadSignal(flat.all(axis=0), (clipped & is_used).any(axis=0), (noisy & is_used).any(axis=0)),
-            (unusual & is_used).any(axis=0),
-        )
+        return NightPrediction(self.epochs, mean.astype("f4"), bad_signal, (unusual & is_used).any(axis=0))
 
     def mismatches(self) -> list[Mismatch]:
         """Say whether many features are missing, or are outside their usual range for most of the night."""

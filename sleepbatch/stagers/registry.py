@@ -6,13 +6,14 @@ from collections.abc import Callable
 from sleepbatch.files import Location
 from sleepbatch.job.plugins import Plugins
 from sleepbatch.stagers.function import FunctionStager
+from sleepbatch.stagers.gssc import GSSC, GsscStager
 from sleepbatch.stagers.stager import NightStager
 from sleepbatch.stagers.trained import TrainedStager
 from sleepbatch.stagers.yasa import YASA, YasaStager
 from sleepbatch.store import paths
 from sleepbatch.store.model import read_card
 
-PRETRAINED: dict[str, Callable[[], NightStager]] = {YASA: YasaStager.installed}
+PRETRAINED: dict[str, Callable[[], NightStager]] = {GSSC: GsscStager.installed, YASA: YasaStager.installed}
 """To add a pretrained stager, list it here."""
 _FUNCTION = re.compile(r"(?!\w+://).+:[^\W\d]\w*")
 

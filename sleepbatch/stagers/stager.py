@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, NamedTuple, Self
 
+import numpy as np
+
 from sleepbatch.errors import Notice
 from sleepbatch.job.settings import Experiment, Job
 from sleepbatch.night.night import Need, Night
@@ -21,6 +23,8 @@ from sleepbatch.store.store import Store
 from sleepbatch.version import KERNELS
 
 Covariates = Mapping[str, float | str]
+CENTRAL_EEG_FIRST = ["C4-M1", "C3-M2", "C4-M2", "C3-M1", "Cz-M1", "Cz-M2", "Fpz-Cz", "EEG"]
+"""For the pretrained models. No frontal lead is named, so the fallback takes it last."""
 
 
 class Staged(NamedTuple):
@@ -39,6 +43,8 @@ class NightStager(ABC):
     needs: ClassVar[Need] = Need.NOTHING
     credit: ClassVar[str | None] = None
     """The citation of a pretrained model."""
+    combination: ClassVar[str | None] = None
+    """A sentence on how it combines channels, unless it just averages the probabilities of the leads."""
 
     @property
     @abstractmethod
@@ -119,3 +125,16 @@ def bad_signal_of(night: Night) -> dict[str, BadSignal]:
     if result is None or not result.rows:
         return {}
     return bad_signal_by_role(night.table_of(QUALITY.name, QUALITY), result.channels)
+
+
+def marks_of_leads(
+    marks: Sequence[BadSignal], is_staged: Sequence[np.ndarray]
+) -> tuple[BadSignal, np.ndarray]:
+    """Return the marks of several leads together, and which leads count, as leads × epochs.
+
+    In each epoch, a lead with a bad signal counts only if there is no better one.
+    """
+    is_clean = np.array(is_staged) & ~np.array([flags.any for flags in marks])
+    counts = np.where(is_clean.any(axis=0), is_clean, is_staged)
+    flat, clipped, noisy = np.stack(marks, axis=1)
+    return BadSignal(flat.all(axis=0), (clipped & counts).any(axis=0), (noisy & counts).any(axis=0)), counts

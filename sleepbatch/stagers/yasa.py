@@ -1,11 +1,7 @@
-"""The pretrained models of the installed yasa package (Vallat and Walker 2021), on features of our kernels.
-
-They are pickles, which can run code. So only a file whose checksum is listed here is ever loaded.
-"""
+"""The pretrained models of the installed yasa package (Vallat and Walker 2021), on our kernels' features."""
 
 from __future__ import annotations
 
-import hashlib
 import io
 import math
 import warnings
@@ -13,20 +9,18 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
-from importlib import metadata, util
-from pathlib import Path
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from sleepbatch.errors import UsageError
 from sleepbatch.job.loading import load_job
 from sleepbatch.job.settings import AsInYasa
 from sleepbatch.learning.context import Neighbourhood
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.stagers.from_features import FeatureStager
-from sleepbatch.stagers.stager import Covariates, Staged, card_of
+from sleepbatch.stagers.packages import ModelPackage
+from sleepbatch.stagers.stager import CENTRAL_EEG_FIRST, Covariates, Staged, card_of
 
 if TYPE_CHECKING:
     from lightgbm import Booster
@@ -39,9 +33,7 @@ _CREDIT = (
 )
 _LOWEST_RATE = 80
 """YASA itself refuses a signal that is not sampled faster than this."""
-_INSTALL = "Run: pip install 'sleepbatch[yasa]'"
-# These versions ship the same models. The extra "yasa" in pyproject.toml has the same range.
-_KNOWN_VERSIONS = ("0.6.5", "0.7.0", "0.8.0", "0.8.1")
+_PACKAGE = ModelPackage(YASA, ["0.6.5", "0.7.0", "0.8.0", "0.8.1"])
 _CHECKSUMS = {
     "eeg": "330c1afdc86396e0b6d9f1294d4c4796beb5f7e7cd38be424c10feae98867e31",
     "eeg+demo": "686fd99ad834d657833d7d7c2b3256f9689c023cf13aee16381b2b2cd6f0e86b",
@@ -89,38 +81,10 @@ _YASA_NAMES = {
 # The models give N1, N2, N3, R, W. These are the places of W, N1, N2, N3, R among them.
 _CLASS_ORDER = [4, 0, 1, 2, 3]
 _OLDEST_AGE = 120
-# The models were trained on central leads. So no frontal one is named, and the fallback takes it last.
-_PREFERRED_EEG = ["C4-M1", "C3-M2", "C4-M2", "C3-M1", "Cz-M1", "Cz-M2", "Fpz-Cz", "EEG"]
 
 
-def _installed() -> tuple[Path, str]:
-    """Return the package's folder and version. It is not imported, which would take seconds."""
-    spec = util.find_spec(YASA)
-    try:
-        version = metadata.version(YASA)
-    except metadata.PackageNotFoundError:
-        spec = None
-    if spec is None or spec.origin is None:
-        raise UsageError(
-            f"The model yasa needs the package yasa, here and on every worker, and it is missing. {_INSTALL}"
-        )
-    if version not in _KNOWN_VERSIONS:
-        raise UsageError(
-            f"yasa {version} is installed, but sleepbatch knows only the models of yasa "
-            f"{', '.join(_KNOWN_VERSIONS)}. {_INSTALL}"
-        )
-    return Path(spec.origin).parent, version
-
-
-def _verified_content(folder: Path, name: str) -> bytes:
-    file = folder / "classifiers" / f"clf_{name}_lgb_0.5.0.joblib"
-    content = file.read_bytes() if file.is_file() else b""
-    if hashlib.sha256(content).hexdigest() != _CHECKSUMS[name]:
-        raise UsageError(
-            f"{file} is missing, or is not the file that YASA published, so it was not loaded. "
-            f"Uninstall yasa. {_INSTALL}"
-        )
-    return content
+def _verified_content(name: str) -> bytes:
+    return _PACKAGE.content(f"classifiers/clf_{name}_lgb_0.5.0.joblib", _CHECKSUMS[name])
 
 
 @cache
@@ -128,7 +92,7 @@ def load_booster(name: str) -> Booster:
     import joblib
     from sklearn.exceptions import InconsistentVersionWarning
 
-    content = _verified_content(_installed()[0], name)
+    content = _verified_content(name)
     with warnings.catch_warnings():
         # The warning is about the pickle's label encoder, which is not used.
         warnings.simplefilter("ignore", InconsistentVersionWarning)
@@ -170,9 +134,9 @@ class YasaStager(FeatureStager):
     @classmethod
     def installed(cls) -> Self:
         """Raise UsageError if the models cannot be used."""
-        folder, version = _installed()
+        _, version = _PACKAGE.installed()
         for name in _CHECKSUMS:
-            _verified_content(folder, name)
+            _verified_content(name)
         job = load_job(None, {"name": YASA, "features": YASA})
         ranges: dict[str, tuple[float, float]] = {}
         for group in job.features:
@@ -180,7 +144,7 @@ class YasaStager(FeatureStager):
             known = _USUAL_EMG_RANGES if role == "emg" else _USUAL_RANGES
             ranges |= {f"{role}_{name}": known.get(name, (-math.inf, math.inf)) for name in group.compute}
         job.channels = {role: job.channels[role] for role in job.roles}
-        job.channels["eeg"] = job.channels["eeg"].model_copy(update={"prefer": _PREFERRED_EEG})
+        job.channels["eeg"] = job.channels["eeg"].model_copy(update={"prefer": CENTRAL_EEG_FIRST})
         facts = {"columns": list(ranges), "usual_range": list(ranges.values()), "versions": {YASA: version}}
         return cls(card_of(job, {"pretrained": YASA}).model_copy(update=facts | {"checksums": _CHECKSUMS}))
 

@@ -276,6 +276,8 @@ class Outcome(Work):
     """The recordings that `predict` has staged."""
     credit: str | None = None
     """The citation of a pretrained model."""
+    combination: str | None = None
+    """See `NightStager.combination`."""
     yasa_models: dict[str, str] = {}
     """For each recording, the one of YASA's models that staged most of its epochs."""
 

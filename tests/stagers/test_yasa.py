@@ -69,12 +69,12 @@ def test_leads_are_averaged_and_a_flat_one_is_left_out(data, client, tmp_path):
 @pytest.mark.parametrize(
     ("patched", "value", "message"),
     [
-        ("util.find_spec", None, r"needs the package yasa.*pip install 'sleepbatch\[yasa\]'"),
+        ("util.find_spec", None, r"needs the package yasa.*sleepbatch\[yasa\].*pip install yasa==0.8.1"),
         ("metadata.version", "9.0", "yasa 9.0 is installed, but sleepbatch knows only"),
     ],
 )
 def test_a_missing_or_unknown_yasa_is_refused_at_once(cohort, tmp_path, monkeypatch, patched, value, message):
-    monkeypatch.setattr(f"sleepbatch.stagers.yasa.{patched}", lambda _: value)
+    monkeypatch.setattr(f"sleepbatch.stagers.packages.{patched}", lambda _: value)
     with pytest.raises(sleepbatch.UsageError, match=message):
         sleepbatch.predict(cohort, "yasa", tmp_path / "out")
     assert not (tmp_path / "out").exists()
@@ -83,7 +83,7 @@ def test_a_missing_or_unknown_yasa_is_refused_at_once(cohort, tmp_path, monkeypa
 def test_no_other_pickle_is_loaded(tmp_path, monkeypatch):
     (tmp_path / "classifiers").mkdir()
     (tmp_path / "classifiers/clf_eeg_lgb_0.5.0.joblib").write_bytes(pickle.dumps("another model"))
-    monkeypatch.setattr(yasa_models, "_installed", lambda: (tmp_path, "0.8.1"))
+    monkeypatch.setattr("sleepbatch.stagers.packages.ModelPackage.installed", lambda _: (tmp_path, "0.8.1"))
     for load in (lambda: sleepbatch.load_model("yasa"), lambda: yasa_models.load_booster.__wrapped__("eeg")):
         with pytest.raises(sleepbatch.UsageError, match="is not the file that YASA published"):
             load()

@@ -216,7 +216,9 @@ def _of_predictions(inputs: ReportInputs, outcome: Outcome) -> Iterator[str]:
         {" minus ".join(labels) for night in inputs.usable for labels in night.channels.values() if labels}
     ):
         yield f"The channels used, where present, were {listed(channels)}."
-    if len(leads := inputs.job.predict.leads) > 1:
+    if outcome.combination:
+        yield outcome.combination
+    elif len(leads := inputs.job.predict.leads) > 1:
         yield f"Probabilities were averaged over the leads {listed(leads)}, where present."
     yield "Epochs with a flat or missing EEG were left unscored."
     if outcome.confusions:
