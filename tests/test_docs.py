@@ -4,6 +4,7 @@ import re
 import shlex
 import subprocess
 import sys
+from importlib.util import find_spec
 
 import pytest
 from builders import QUICK, ROOT, cli, report, table
@@ -36,6 +37,8 @@ def test_the_examples_run(tmp_path, monkeypatch):
     monkeypatch.setattr(demo.write_cohort, "__defaults__", (3, 1, 1))
     sleepbatch.demo(settings=QUICK)
     for page in PAGES:
+        if page.name == "compare-models.md" and not find_spec("gssc"):
+            continue
         for language, name, text in blocks(page):
             if name:
                 (tmp_path / name).write_text(text, "utf-8")
@@ -53,6 +56,11 @@ def test_the_examples_run(tmp_path, monkeypatch):
                 else:
                     result = CliRunner().invoke(app, arguments, catch_exceptions=False)
                     assert result.exit_code == 0, f"{page.name}: {result.output}"
+    assert report("validation", "agreement")[["scorer", "classes"]].values.tolist() == [
+        ["watch", "W light deep R"]
+    ]
+    if find_spec("gssc"):
+        assert list(report("by-gssc", "agreement")["scorer"]) == ["by-yasa", "gssc"]
     assert table("own-store", "features")["eog_line_length"].notna().all()
     assert report("own-staged", "metrics")["kappa"][0] > 0.5
     assert "Tuning chose" in " ".join(report("compare-store", "metrics")["notes"].dropna())

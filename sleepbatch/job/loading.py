@@ -81,9 +81,12 @@ def _read(name: str, options: TomlTable, beside: Location | None = None, depth: 
     if depth > _MAX_EXTENDS_DEPTH:
         raise UsageError(f"{file} extends itself, directly or through other jobs. Remove one extends line.")
     raw = {"name": file.name.removesuffix(".toml"), **_parse(file)}
-    if isinstance(raw.get("plugins"), list):
-        paths = [str(path) for path in raw["plugins"]]
-        raw["plugins"] = [path if os.path.isabs(path) else (file.parent / path).url for path in paths]
+    for table, key in ((raw, "plugins"), (raw.get("source"), "predictions")):
+        if isinstance(table, dict) and isinstance(table.get(key), list):
+            table[key] = [
+                path if os.path.isabs(path) or "://" in path else (file.parent / path).url
+                for path in map(str, table[key])
+            ]
     if name == "default":
         return raw
     base = _read(str(raw.pop("extends", "default")), options, file.parent, depth + 1)
@@ -174,7 +177,7 @@ def _override(raw: TomlTable, key: str, value: Any) -> TomlTable:
     if section == "channels" and rest:
         role, dot, setting = rest.partition(".")
         key = f"channels.{_role_as_used(raw, role)}{dot}{setting}"
-    if key == "plugins":
+    if key in ("plugins", "source.predictions"):
         if not isinstance(value, list):
             value = [value] if os.path.exists(str(value)) else split_at_commas(str(value))
         value = [Location.of(path).url for path in value]

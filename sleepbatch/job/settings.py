@@ -44,7 +44,7 @@ class Reading(Section):
     codes: str | dict[str, str] | None = None
     """The meaning of numeric or unusual labels: a code table's name, or a table from label to stage."""
     scorer: str | None = None
-    """The scorer whose scoring is used, if a recording has several."""
+    """The scorer whose scoring is used, if a recording has several, or "consensus" for their majority."""
     label_seconds: PositiveFloat | None = None
     """The seconds that each label covers, in a scoring that is a plain list of labels."""
     label_offset_s: Annotated[float, Field(allow_inf_nan=False)] = 0
@@ -103,6 +103,10 @@ class Source(Storage, Reading):
     """What the folders stand for, if several hold the same file name: visits, sites or subjects."""
     subjects: str | None = None
     """The path of a table of covariates, relative to the source folder."""
+    scorers: list[str] = []
+    """Scorers or devices whose name is a folder, or a word in a file's name, as in p01_fitbit.csv."""
+    predictions: list[str] = []
+    """Stores that predict made from this source. Their hypnograms are compared as further scorings."""
     synthetic: bool = False
     """Mark every score as coming from synthetic signals."""
 

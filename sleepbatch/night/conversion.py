@@ -24,7 +24,7 @@ from sleepbatch.sources.signals import Signals
 from sleepbatch.store import paths
 from sleepbatch.store.epochs import EpochReader, epoch_writer, feature_table, stage_names
 from sleepbatch.store.forgotten import Forgotten
-from sleepbatch.store.receipts import AnalysisReceipt, Conversion, StoredChannel
+from sleepbatch.store.receipts import AnalysisReceipt, Conversion, ScorerKind, StoredChannel
 from sleepbatch.store.schemas import EPOCHS, EVENTS, FEATURES, STAGES
 from sleepbatch.store.staleness import Input, Keys, fingerprint
 from sleepbatch.store.store import Store
@@ -184,7 +184,13 @@ def convert_recording(
         if night.exported and night.exported.is_corrected
         else None,
         stages_are_withheld=night.stages_are_withheld,
-        other_scorers={name: to_text(hypnogram) for name, hypnogram in night.other_scorers.items()},
+        scorer=night.scorer,
+        voters=night.voters,
+        other_scorers={name: to_text(scoring.stages) for name, scoring in night.other_scorers.items()},
+        scorer_kinds={
+            name: ScorerKind(scoring.origin, list(map(list, scoring.merged)))
+            for name, scoring in night.other_scorers.items()
+        },
         lights=night.lights,
         light_marks=night.light_marks,
         event_families=night.event_families,

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
 
@@ -10,11 +10,12 @@ import numpy as np
 
 from sleepbatch.sleep.night_stages import NightStages
 from sleepbatch.sleep.periods import find_periods
+from sleepbatch.sleep.scorings import NamedScoring, stage_groups
 from sleepbatch.sleep.stages import EPOCH_S, STAGES, UNSCORED, Correction, Grouping, StagesFrom, from_text
 from sleepbatch.sleep.window import Window
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
-from sleepbatch.store.receipts import Conversion
+from sleepbatch.store.receipts import Conversion, ScorerKind
 from sleepbatch.store.staleness import fingerprint
 
 SCORING, MODEL, CORRECTED = "scoring", "model", "corrected"
@@ -38,15 +39,11 @@ class Hypnogram:
     changed_epochs: int | None = None
 
     @classmethod
-    def of_scoring(cls, text: str, conversion: Conversion) -> Self:
-        names, classes = list(STAGES), {}
-        for merged in conversion.merged_stages:
-            members = [STAGES[stage] for stage in merged]
-            classes["+".join(members)] = members
-            for stage in merged:
-                names[stage] = "+".join(members)
-        stages = from_text(text)
-        return cls(names, stages, stages, classes, conversion.stages_from, conversion.changed_epochs)
+    def of_scoring(cls, scoring: NamedScoring, changed_epochs: int | None = None) -> Self:
+        classes = {"+".join(members): members for members in scoring.merged}
+        class_of = {stage: name for name, members in classes.items() for stage in members}
+        names = [class_of.get(stage, stage) for stage in STAGES]
+        return cls(names, scoring.stages, scoring.stages, classes, scoring.origin, changed_epochs)
 
     @classmethod
     def of_classes(cls, indices: np.ndarray, classes: Grouping) -> Self:
@@ -70,6 +67,10 @@ class Hypnogram:
     def labels(self) -> np.ndarray:
         """A class of several stages keeps its name, so that "light" is not passed off as N1."""
         return np.array(self.names)[self.rows]
+
+    @property
+    def as_scoring(self) -> NamedScoring:
+        return NamedScoring(self.stages, list(self.classes.values()), self.origin)
 
     @property
     def is_empty(self) -> bool:
@@ -108,18 +109,25 @@ class NightHypnograms:
     """Why the night's edited hypnogram cannot be used."""
 
     @cached_property
+    def further(self) -> Mapping[str, Hypnogram]:
+        """The scorings of the source that are not in use."""
+        conversion, found = self.conversion, {}
+        unknown = ScorerKind(StagesFrom.SCORER, stage_groups(conversion.merged_stages))
+        for name, text in conversion.other_scorers.items():
+            origin, merged = conversion.scorer_kinds.get(name, unknown)
+            found[f"scorer {name}" if name in (SCORING, MODEL, CORRECTED) else name] = Hypnogram.of_scoring(
+                NamedScoring(from_text(text), merged, origin)
+            )
+        return {name: hypnogram for name, hypnogram in found.items() if not hypnogram.is_empty}
+
+    @cached_property
     def named(self) -> Mapping[str, Hypnogram]:
         """Every hypnogram that gives some epoch a stage."""
-        conversion = self.conversion
-        found = {
-            scorer: replace(Hypnogram.of_scoring(text, conversion), origin=StagesFrom.SCORER)
-            for scorer, text in conversion.other_scorers.items()
-        }
+        conversion, found = self.conversion, dict(self.further)
         if not (self.by_model and conversion.stages_are_withheld):
-            found = {SCORING: Hypnogram.of_scoring(conversion.stages, conversion)} | {
-                f"scorer {name}" if name in (SCORING, MODEL, CORRECTED) else name: hypnogram
-                for name, hypnogram in found.items()
-            }
+            merged = stage_groups(conversion.merged_stages)
+            scoring = NamedScoring(conversion.hypnogram, merged, conversion.stages_from)
+            found = {SCORING: Hypnogram.of_scoring(scoring, conversion.changed_epochs)} | found
         if self.predicted:
             found[MODEL] = self.predicted
         if self.correction:

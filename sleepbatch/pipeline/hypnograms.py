@@ -201,6 +201,8 @@ def _write_training_manifest(execution: Execution, view: StoreView) -> None:
             entry,
             scorings=[(setup.store.root / edits.corrected_files[entry.recording]).url],
             reading={**entry.reading, "scorer": "corrected"},
+            other_scorers={},
+            scorer_readings={},
         )
         for entry in setup.cohort.entries
         if entry.recording in edits.corrections and entry.signals

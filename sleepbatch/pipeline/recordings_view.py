@@ -45,6 +45,8 @@ def conversion_keys(setup: Setup, entry: Entry) -> Keys:
     reading = reading_for(entry, setup.job.source.reading()).model_dump(exclude_defaults=True)
     if entry.start_date or entry.start_clock_s is not None:
         reading["start"] = entry.start_date, entry.start_clock_s
+    if entry.scorer or entry.other_scorers:
+        reading["scorers"] = entry.scorer, list(entry.other_scorers), entry.scorer_readings
     return {
         Input.SOURCE_FILES: source_key(setup.cohort, entry),
         Input.READING_SETTINGS: fingerprint(reading),

@@ -46,8 +46,10 @@ def covered(starts: np.ndarray, stops: np.ndarray, edges: np.ndarray) -> np.ndar
     return np.diff(np.interp(edges, times, totals))
 
 
-def align(onsets: np.ndarray, durations: np.ndarray, stages: np.ndarray) -> Aligned:
-    """Give each epoch the stage that covers most of it.
+def align(
+    onsets: np.ndarray, durations: np.ndarray, stages: np.ndarray, offset: float | None = None
+) -> Aligned:
+    """Give each epoch the stage that covers most of it. Without an `offset`, the epochs follow the spans.
 
     An epoch is UNSCORED when stages cover less than half of it, or when they contradict each other.
     A tie goes to the stage that comes first in `STAGES`.
@@ -56,7 +58,8 @@ def align(onsets: np.ndarray, durations: np.ndarray, stages: np.ndarray) -> Alig
         return Aligned(np.zeros(0, "i1"), 0.0, 0, 0)
     stops = onsets + durations
     scored = stages != UNSCORED
-    offset = _grid_offset(onsets[scored]) if scored.any() else 0.0
+    if offset is None:
+        offset = _grid_offset(onsets[scored]) if scored.any() else 0.0
     count = max(int((stops.max() - offset) / EPOCH_S + 0.5), 0)
     edges = offset + EPOCH_S * np.arange(count + 1)
     seconds = np.zeros((len(STAGES), count))

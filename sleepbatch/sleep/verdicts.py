@@ -71,11 +71,15 @@ class Verdict:
     reasons: Sequence[str]
     confidence: float
     """The mean of the highest probability of each staged epoch in the night's window."""
+    kappa: float = np.nan
+    """The agreement with the night's scoring, if it has one. It does not enter the verdict."""
 
     def in_words(self) -> str:
         sentences = [f"Verdict: {self.trust}", *(reason[0].upper() + reason[1:] for reason in self.reasons)]
         if not np.isnan(self.confidence):
             sentences.append(f"Mean confidence: {self.confidence:.2f}")
+        if not np.isnan(self.kappa):
+            sentences.append(f"Kappa against its scoring: {self.kappa:.2f}")
         return f"{'. '.join(sentences)}."
 
 

@@ -14,13 +14,23 @@ from sleepbatch.sources.feature_table import discover_table
 from sleepbatch.sources.folder import read_folder, why_unread
 from sleepbatch.sources.manifest import MANIFEST_NAME, manifest_table, read_manifest
 from sleepbatch.sources.names import EDF_NAME, stem
+from sleepbatch.sources.scorers import add_predictions
 from sleepbatch.sources.subject_tables import apply_subject_tables
 from sleepbatch.sources.tables import Document
 
 SYNTHETIC_MARKER = "SYNTHETIC.txt"
 STORE_MARKER = "sleepbatch.json"
 _SOURCE_ADVICE = "Give a folder of recordings, a file or a manifest."
-_DISCOVERY_SETTINGS = {"folders", "include", "layout", "scorer", "subject_pattern", "subjects"}
+_DISCOVERY_SETTINGS = {
+    "folders",
+    "include",
+    "layout",
+    "predictions",
+    "scorer",
+    "scorers",
+    "subject_pattern",
+    "subjects",
+}
 
 
 def _visible(listing: Mapping[str, FileInfo]) -> dict[str, FileInfo]:
@@ -66,7 +76,7 @@ def _from_file(
         document = Document.read(file, settings.reading())
         is_table = re.search(r"\.(csv|tsv|txt|xlsx?)$", file.name, re.I)
         if is_table and ("manifest" in file.name.lower() or manifest_table(document)):
-            return read_manifest(file, document), {}
+            return read_manifest(file, document, settings, ask), {}
         cohort, _ = read_folder(file.parent, listing, settings, ask)
         if not cohort.entries:
             entry = Entry(stem(file.name), stem(file.name), scorings=[file.url])
@@ -135,7 +145,8 @@ def _from_folder(
         raise UsageError(f"{folder} is a store, not a source. {_SOURCE_ADVICE}")
     manifests = [folder / path for path in listing if MANIFEST_NAME.fullmatch(path)]
     if manifests and settings.layout == "auto":
-        return read_manifest(manifests[0], Document.read(manifests[0], settings.reading())), listing
+        document = Document.read(manifests[0], settings.reading())
+        return read_manifest(manifests[0], document, settings, ask), listing
     tables = [folder / path for path in listing if path.endswith(".parquet")]
     if tables and not any(EDF_NAME.search(path) for path in listing):
         return discover_table(folder, tables), listing
@@ -204,6 +215,7 @@ def discover(
         cohort.warnings.append(Notice("unclear_subjects", cohort.question))
     cohort.entries.sort(key=lambda entry: entry.recording)
     cohort.check_names()
+    add_predictions(cohort, settings.predictions)
     cohort.stamps = _stamps(root, listing, sorted({url for entry in cohort.entries for url in entry.files}))
     if SYNTHETIC_MARKER in listing or _lists_synthetic_signals(cohort):
         cohort.synthetic = True

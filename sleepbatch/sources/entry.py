@@ -36,6 +36,10 @@ class Entry:
     scorings: list[str] = field(default_factory=list)
     """Stages are taken from the first file that has any. Events are taken from all files."""
     other_scorers: dict[str, str] = field(default_factory=dict)
+    scorer: str = ""
+    """The name of the scorer of `scorings`, if its files are named after one."""
+    scorer_readings: dict[str, dict[str, object]] = field(default_factory=dict)
+    """The reading settings that apply only to the files of one scorer, by name."""
     table_parts: dict[str, list[int]] = field(default_factory=dict)
     """For features computed elsewhere: the row groups of each Parquet file."""
     reading: dict[str, object] = field(default_factory=dict)

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Mapping, Sequence
 
-from sleepbatch.errors import Notice, UsageError, abbreviate, counted, suggestion
+from sleepbatch.errors import Notice, abbreviate, counted
 from sleepbatch.files import FileInfo, Location
 from sleepbatch.job.settings import Reading, Source
 from sleepbatch.sources import bids
@@ -19,8 +19,15 @@ from sleepbatch.sources.names import (
     FileRole,
     FileRoles,
     names_a_scoring,
-    names_events,
     stem,
+)
+from sleepbatch.sources.pairing import pair_scorings
+from sleepbatch.sources.scorers import (
+    ScorerFile,
+    choose_scorers,
+    scorers_in_paths,
+    unnamed_suffix_warnings,
+    with_scorers_of_folders,
 )
 from sleepbatch.sources.scoring import visbrain
 from sleepbatch.sources.tables import Document
@@ -115,35 +122,6 @@ def _described_scorings(root: Location, scorings: Sequence[str]) -> dict[str, di
     return {path.removesuffix(_DESCRIPTION) + ".txt": reading for path, reading in found.items() if reading}
 
 
-def _choose_scorer(entry: Entry, scorer_of: Mapping[str, str], chosen: str | None, ask: bool) -> None:
-    """Set the entry's scorings to those of one scorer, and keep the other scorers for comparison.
-
-    `scorer_of` maps the URL of each scoring to its scorer.
-    """
-    scorers = sorted(set(scorer_of.values()) - {""})
-    matching = [name for name in scorers if chosen in (name, re.sub(r"^\D+", "", name))]
-    if len(scorers) > 1 and ask and not matching:
-        cause = f'has no scorer "{chosen}"' if chosen else "has several scorers"
-        raise UsageError(
-            f"{entry.original_recording} {cause}. Set source.scorer with --set. "
-            f"{suggestion(chosen or '', scorers)}"
-        )
-    if chosen and scorers and not matching and ask:
-        entry.covariates["scorer"] = scorers[0]
-    if matching:
-        picked = matching[0]
-    elif scorers:
-        picked = scorers[0]
-    else:
-        picked = ""
-    # Event files go last. Sorting by URL puts ISRUC's text file before its workbook.
-    order = sorted(scorer_of, key=lambda url: (not scorer_of[url], names_events(url), url))
-    entry.scorings = [url for url in order if scorer_of[url] in (picked, "")]
-    entry.other_scorers = {
-        scorer_of[url]: url for url in reversed(order) if scorer_of[url] not in (picked, "")
-    }
-
-
 def _plain_roles(
     cohort: Cohort, signals: Sequence[str], scorings: Sequence[str], settings: Source
 ) -> FileRoles:
@@ -151,8 +129,9 @@ def _plain_roles(
     signal_names = {path: bundled.get(path, path) for path in signals}
     domino = domino_files(cohort.source, scorings, list(signal_names.values()))
     scoring_names = {}
+    named = scorers_in_paths(scorings, settings)
     for path in scorings:
-        if name := domino.get(path, path):
+        if name := domino.get(path, named[path].path if path in named else path):
             scoring_names[path] = name
     measurements = [path for path, name in domino.items() if name is None]
     if measurements:
@@ -215,6 +194,20 @@ def _roles(cohort: Cohort, signals: Sequence[str], scorings: Sequence[str], sett
     return roles
 
 
+def _with_scorers(
+    roles: FileRoles, signals: Sequence[str], scorings: Sequence[str], settings: Source
+) -> FileRoles:
+    """Also pair the files of a named scorer that the layout does not know, such as those of a watch."""
+    named = scorers_in_paths(scorings, settings)
+    recordings = {path: roles[path].recording for path in signals if roles[path].recording}
+    paired = pair_scorings(recordings, [found.path for path, found in named.items() if path not in roles])
+    return with_scorers_of_folders(roles, scorings) | {
+        path: role._replace(scorer=found.scorer)
+        for path, found in named.items()
+        if (role := roles.get(path) or paired.get(found.path))
+    }
+
+
 def _looks_like_a_scoring(path: str, recordings: tuple[str, ...]) -> bool:
     is_scoring_format = not path.lower().endswith((".txt", ".csv", ".tsv", ".json", ".xls", ".xlsx"))
     return is_scoring_format or names_a_scoring(path) or stem(path).casefold().startswith(recordings)
@@ -243,7 +236,7 @@ def read_folder(
     scorings = [path for path in scorings if path.removesuffix(_DESCRIPTION) + ".txt" not in described]
     if settings.layout == "auto":
         cohort.layout = recognise(signals, scorings, root.name)
-    roles = _roles(cohort, signals, scorings, settings)
+    roles = _with_scorers(_roles(cohort, signals, scorings, settings), signals, scorings, settings)
     entries: dict[str, Entry] = {}
     if skipped := [path for path in signals if not roles[path].recording]:
         cohort.notes.append(f"These files hold no night, and are not read: {abbreviate(skipped, 3)}.")
@@ -255,20 +248,23 @@ def read_folder(
         role = roles.get(path)
         if role and role.subject and (not signals or cohort.layout == "folder"):
             entries.setdefault(role.recording, Entry(role.recording, role.subject))
-    scorings_of: dict[str, dict[str, str]] = {recording: {} for recording in entries}
+    scorings_of: dict[str, list[ScorerFile]] = {recording: [] for recording in entries}
     names = tuple(recording.casefold() for recording in entries)
     for path in scorings:
         role = roles.get(path, FileRole(""))
         for recording in {role.recording, *role.other_recordings} & scorings_of.keys():
-            scorings_of[recording][(root / path).url] = role.scorer
+            scorings_of[recording].append(ScorerFile((root / path).url, role.scorer))
         if path in roles:
             if role.recording and role.recording not in scorings_of:
                 cohort.unpaired.append(path)
         elif cohort.layout == "folder" or _looks_like_a_scoring(path, names):
             cohort.unpaired.append(path)
     layout = LAYOUTS.get(cohort.layout)
+    cohort.entries = list(entries.values())
+    choose_scorers(cohort, scorings_of, settings, ask)
+    if not signals:
+        cohort.warnings += unnamed_suffix_warnings(cohort)
     for recording, entry in entries.items():
-        _choose_scorer(entry, scorings_of[recording], settings.scorer, ask)
         if layout:
             entry.reading = {
                 key: value for key, value in layout.reading.items() if getattr(settings, key) is None
@@ -277,7 +273,6 @@ def read_folder(
             entry.reading |= reading if (root / path).url in entry.scorings else {}
         if cohort.layout == "sleep-edf" and recording[:3] in ("SC4", "ST7"):
             entry.covariates["cohort"] = "cassette" if recording.startswith("SC") else "telemetry"
-    cohort.entries = list(entries.values())
     cohort.grouping = layout.grouping if layout else PLAIN_GROUPING
     if cohort.layout == "bids":
         bids.apply_sidecars(root, listing, cohort, settings.codes)

@@ -39,7 +39,8 @@ _GENERIC_NAME = re.compile(
 )
 _FOLDERS_ADVICE = (
     "Add --set source.folders=visits if it is one person, source.folders=sites if each site numbers its own "
-    "people, or source.folders=subjects if each folder is a person."
+    "people, or source.folders=subjects if each folder is a person. If each folder is a scorer, name the "
+    "reference with source.scorer."
 )
 
 

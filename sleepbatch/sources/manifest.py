@@ -5,18 +5,20 @@ import io
 import os
 import posixpath
 import re
-from collections.abc import Iterable
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 
 from pydantic import ValidationError
 
 from sleepbatch.files import Location
 from sleepbatch.job.loading import explain
-from sleepbatch.job.settings import Reading
+from sleepbatch.job.settings import Reading, Source
 from sleepbatch.sources.clocks import clock_text
 from sleepbatch.sources.covariates import PERSON_KEY, RECORDING_KEYS, SUBJECT_KEYS, add_columns
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.names import stem
+from sleepbatch.sources.scorers import ScorerFile, choose_scorers
 from sleepbatch.sources.tables import MISSING, Document, Row, split_header
 from sleepbatch.text import column_key
 
@@ -60,8 +62,29 @@ def _setting(cell: str) -> str | dict[str, str]:
     return {key.strip(): value.strip() for key, value in pairs}
 
 
-def read_manifest(file: Location, document: Document) -> Cohort:
-    """Return the cohort that a manifest lists. Rows with the same recording name are parts of one night."""
+def _names_scorers(rows: Sequence[Row], columns: Mapping[str, int | None]) -> bool:
+    """Whether some night has rows of several scorers. Otherwise `scorer` chooses a column of each file."""
+    scorers = defaultdict(set)
+    for row in rows:
+        night = row.at(columns["recording"]) or row.at(columns["signal"])
+        if night and row.at(columns["scoring"]).casefold() not in MISSING:
+            scorers[night].add(row.at(columns.get("scorer")))
+    return any(len(names) > 1 for names in scorers.values())
+
+
+def _choose_columns(entry: Entry, files: Sequence[ScorerFile]) -> None:
+    """A file that is listed for several scorers has a column for each."""
+    counts = Counter(file.url for file in files)
+    for file in files:
+        if file.scorer and counts[file.url] > 1:
+            entry.scorer_readings.setdefault(file.scorer, {})["scorer"] = file.scorer
+
+
+def read_manifest(file: Location, document: Document, settings: Source, ask: bool) -> Cohort:
+    """Return the cohort that a manifest lists.
+
+    Rows with the same recording name are parts of one night, or its scorings by several scorers.
+    """
     table = manifest_table(document)
     if table is None:
         raise document.problem(
@@ -77,6 +100,7 @@ def read_manifest(file: Location, document: Document) -> Cohort:
     columns |= {name: keys.index(name) for name in Reading.model_fields if name in keys}
     entries: dict[str, Entry] = {}
     entries_by_row = []
+    names_scorers, scorings = _names_scorers(rows, columns), defaultdict[str, list[ScorerFile]](list)
     for row in rows:
         cells = {kind: row.at(column) for kind, column in columns.items() if row.at(column)}
         paths = {
@@ -93,7 +117,13 @@ def read_manifest(file: Location, document: Document) -> Cohort:
         if columns["subject"] is not None and "subject" not in cells:
             raise document.problem("the row has no subject. Fill it in.", row.line)
         name = cells.get("recording") or stem(next(iter(paths.values())))
-        if name in entries and ("recording" not in cells or ("scoring" in paths and "signal" not in paths)):
+        scorer = cells.pop("scorer", "") if names_scorers else ""
+        is_new_scorer = names_scorers and all(known.scorer != scorer for known in scorings[name])
+        is_part = "recording" in cells and ("signal" in paths or "scoring" not in paths)
+        is_same_night = name in entries and (
+            "recording" in cells or paths.get("signal") in entries[name].signals
+        )
+        if name in entries and not (is_part or (is_new_scorer and is_same_night)):
             raise document.problem(
                 f'another row is also named "{name}". Give each night its own name in a recording column.',
                 row.line,
@@ -105,16 +135,20 @@ def read_manifest(file: Location, document: Document) -> Cohort:
             )
         if "signal" in paths and paths["signal"] not in entry.signals:
             entry.signals.append(paths["signal"])
-        entry.scorings += [
-            url for kind, url in paths.items() if kind != "signal" and url not in entry.scorings
-        ]
+        listed = [ScorerFile(url, scorer) for kind, url in paths.items() if kind != "signal"]
+        scorings[name] += [found for found in listed if found not in scorings[name]]
+        entry.scorings = list(dict.fromkeys(found.url for found in scorings[name]))
         try:
             row_settings = Reading.model_validate(
                 {key: _setting(cell) for key, cell in cells.items() if key in Reading.model_fields}
             )
         except ValidationError as error:
             raise document.problem(f"the row is not valid:\n{explain(error)}", row.line) from None
-        entry.reading |= row_settings.model_dump(exclude_unset=True)
+        given = row_settings.model_dump(exclude_unset=True)
+        if "allow_truncated" in given:
+            entry.reading["allow_truncated"] = given.pop("allow_truncated")
+        if given:
+            (entry.scorer_readings.setdefault(scorer, {}) if names_scorers else entry.reading).update(given)
         entries_by_row.append([entry])
     # If there is also a subject column, pid identifies the person and is kept as a covariate too.
     columns["subject"] = _column(keys, (*SUBJECT_KEYS, PERSON_KEY))
@@ -125,7 +159,7 @@ def read_manifest(file: Location, document: Document) -> Cohort:
         grouping = "by the manifest"
     else:
         grouping = "one recording a subject, as the manifest has no subject column"
-    return Cohort(
+    cohort = Cohort(
         file,
         "manifest",
         list(entries.values()),
@@ -133,6 +167,11 @@ def read_manifest(file: Location, document: Document) -> Cohort:
         warnings=document.warnings,
         headings=document.headings,
     )
+    if names_scorers:
+        choose_scorers(cohort, scorings, settings, ask)
+        for name, entry in entries.items():
+            _choose_columns(entry, scorings[name])
+    return cohort
 
 
 def _path_in_manifest(url: str, folder: Location) -> str:
@@ -142,10 +181,10 @@ def _path_in_manifest(url: str, folder: Location) -> str:
     return url
 
 
-def _shared_cells(entry: Entry) -> dict[str, object]:
-    """Return the cells that are the same in all rows of a recording."""
+def _shared_cells(entry: Entry, scorer: str) -> dict[str, object]:
+    """Return the cells that are the same in all of a scorer's rows for a recording."""
     cells: dict[str, object] = {}
-    for setting, value in entry.reading.items():
+    for setting, value in (entry.reading | entry.scorer_readings.get(scorer, {})).items():
         if isinstance(value, dict):
             cells[setting] = ";".join(f"{label}={meaning}" for label, meaning in value.items())
         else:
@@ -156,14 +195,19 @@ def _shared_cells(entry: Entry) -> dict[str, object]:
         else:
             cells[f"lights_{state}_s"] = seconds
     # "pid" is left out, because the subject column already says who the person is.
-    return cells | {name: value for name, value in entry.covariates.items() if name != "pid"}
+    cells |= {name: value for name, value in entry.covariates.items() if name != "pid"}
+    return cells | {"scorer": scorer} if entry.other_scorers else cells
 
 
 def _manifest_rows(entry: Entry, folder: Location) -> list[dict[str, object]]:
-    """Return as many rows as the recording needs for its signal files and its files of events."""
+    """Return as many rows as the recording needs for its signal files, its events and its scorers."""
     stage_files, event_files = entry.scorings[:1], entry.scorings[1:]
+    files = [
+        (entry.scorer, *paths) for paths in zip_longest(entry.signals, stage_files, event_files, fillvalue="")
+    ]
+    files += [(scorer, "", url, "") for scorer, url in sorted(entry.other_scorers.items())]
     rows = []
-    for signal, scoring, events in zip_longest(entry.signals, stage_files, event_files, fillvalue=""):
+    for scorer, signal, scoring, events in files:
         row: dict[str, object] = {
             "recording": entry.original_recording,
             "subject": entry.original_subject,
@@ -173,7 +217,7 @@ def _manifest_rows(entry: Entry, folder: Location) -> list[dict[str, object]]:
             row["scoring"] = _path_in_manifest(scoring, folder)
         if events:
             row["events"] = _path_in_manifest(events, folder)
-        rows.append(row | _shared_cells(entry))
+        rows.append(row | _shared_cells(entry, scorer))
     return rows
 
 

@@ -10,6 +10,7 @@ _SCORING_WORD = (
     r"stg|allscore"
 )
 _EVENTS_WORD = r"(?:(?:resp(?:iratory)?|scored|flow|apno?ea|arousal)[-_ ]?)?events?|respevt|arousals|sco"
+SCORER = r"(?:scorer|rater|expert)[-_ ]?\w+"
 ROLE_SUFFIX = re.compile(rf"[-_. ]+({_SCORING_WORD}|{_EVENTS_WORD})(_30s)?(?=$|[-_. ])", re.IGNORECASE)
 # A part number has at most three digits, because HomePAP's "split-1600150" means a split-night study of
 # subject 1600150. Philips writes it as [001].

@@ -1,6 +1,7 @@
 """Open one recording: read its signals and its scorings, and align the scorings with the signals."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from itertools import pairwise
 from pathlib import Path
@@ -12,6 +13,7 @@ from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.event_names import IN_AHI
 from sleepbatch.sleep.events import Breathing, Event, breathing_status, without_repeats
+from sleepbatch.sleep.scorings import CONSENSUS, UNNAMED, NamedScoring, consensus, stage_groups, voters
 from sleepbatch.sleep.stages import EPOCH_S, STAGES, UNSCORED, StagesFrom
 from sleepbatch.sources.artifacts import channel_artifacts
 from sleepbatch.sources.clocks import NO_DATE, clock_text
@@ -20,6 +22,7 @@ from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
 from sleepbatch.sources.scoring.exported import in_order_of_trust
 from sleepbatch.sources.scoring.formats import ReadScoring, read_embedded, read_scoring
+from sleepbatch.sources.scoring.further import on_epochs, origin_of, read_named
 from sleepbatch.sources.scoring.model import ExportedHypnogram, Scoring, Timeline
 from sleepbatch.sources.scoring.placement import aligned, place, shift_of
 from sleepbatch.sources.signals import Signals
@@ -44,7 +47,10 @@ class SourceNight:
     channel_artifacts: list[tuple[float, float, list[str]]] = field(default_factory=list)
     breathing: Breathing = Breathing.NOT_SCORED
     light_marks: list[tuple[float, str]] = field(default_factory=list)
-    other_scorers: dict[str, np.ndarray] = field(default_factory=dict)
+    scorer: str = ""
+    other_scorers: dict[str, NamedScoring] = field(default_factory=dict)
+    voters: list[str] = field(default_factory=list)
+    """The scorers whose consensus the hypnogram is."""
     files_read: list[ReadScoring] = field(default_factory=list)
     """The scorings as they were read. They may hold free text, which only `inspect` may show."""
     warnings: list[Notice] = field(default_factory=list)
@@ -73,7 +79,7 @@ class SourceNight:
 def _add_stages(night: SourceNight, scoring: Scoring, shift: float) -> None:
     """Set the night's hypnogram from a scoring. If it already has one, only warn of differences."""
     if night.is_scored:
-        other = aligned(scoring.spans, shift - night.offset_s).hypnogram[: len(night.hypnogram)]
+        other = aligned(scoring.spans, shift, night.offset_s).hypnogram[: len(night.hypnogram)]
         if differing := np.count_nonzero(other != night.hypnogram[: len(other)]):
             night.warnings.append(
                 Notice(
@@ -86,8 +92,9 @@ def _add_stages(night: SourceNight, scoring: Scoring, shift: float) -> None:
     result = place(scoring, shift, night.timeline)
     night.hypnogram, night.offset_s = result.hypnogram, result.offset_s
     night.merged_stages, night.stages_from_model = scoring.merged_stages, scoring.from_model
-    night.exported = scoring.exported
-    night.other_scorers = {name: aligned(spans, shift).hypnogram for name, spans in scoring.others.items()}
+    night.exported, night.scorer = scoring.exported, scoring.scorer
+    for name, column in scoring.others.items():
+        night.other_scorers[name] = on_epochs(column, shift, night.timeline, night.offset_s)
     for stages in scoring.merged_stages:
         night.warnings.append(
             Notice(
@@ -98,6 +105,50 @@ def _add_stages(night: SourceNight, scoring: Scoring, shift: float) -> None:
                 "these stages.",
             )
         )
+
+
+@contextmanager
+def _losing_only(name: str, warnings: list[Notice], reading: Reading) -> Iterator[None]:
+    """A further scoring that cannot be used costs only its comparison, unless the consensus needs it."""
+    try:
+        yield
+    except InputError as error:
+        if reading.scorer == CONSENSUS:
+            raise
+        warnings.append(Notice("scorer_not_read", f"The scoring by {name} is not compared. {error}"))
+
+
+def _add_further_scoring(night: SourceNight, scoring: Scoring, shift: float) -> None:
+    further = on_epochs(scoring, shift, night.timeline, night.offset_s) if scoring.spans else None
+    if further is None or (further.stages == UNSCORED).all():
+        raise InputError(f"{scoring.name} holds no sleep stage within the night. Check the file.")
+    night.other_scorers[scoring.scorer] = further
+    night.warnings += scoring.warnings
+    if further.origin == StagesFrom.CORRECTED:
+        text = f"A person has corrected the stages of {scoring.scorer}, so they are not the model's alone."
+        night.warnings.append(Notice("corrected_scoring", text))
+
+
+def _take_consensus(night: SourceNight, first: Scoring | None) -> None:
+    """`first` is the scoring that has been in use so far."""
+    scorings = dict(night.other_scorers)
+    if first:
+        own = NamedScoring(night.hypnogram, stage_groups(night.merged_stages), origin_of(first))
+        scorings[night.scorer or UNNAMED] = own
+    if not scorings or CONSENSUS in scorings:
+        return
+    voting = voters(scorings)
+    if len(voting) > 1:
+        night.scorer, night.voters, chosen = CONSENSUS, list(voting), consensus(list(voting.values()))
+    else:
+        ((night.scorer, chosen),) = voting.items()
+    night.other_scorers = {name: scoring for name, scoring in scorings.items() if name != night.scorer}
+    if first is None or chosen is not own:
+        night.hypnogram, night.exported = chosen.stages, None
+        night.stages_from_model = chosen.origin != StagesFrom.SCORER
+        night.merged_stages = [tuple(map(STAGES.index, stages)) for stages in chosen.merged]
+        if not chosen.merged:
+            night.warnings = [notice for notice in night.warnings if notice.kind != "merged_stages"]
 
 
 def _settle_own_stages(night: SourceNight, reading: Reading) -> None:
@@ -266,19 +317,28 @@ def place_scorings(
     reading = reading_for(entry, shared)
     warnings = list(signals.warnings) if signals else []
     timeline = _with_stated_start(header, entry, warnings)
-    files = [read_scoring(source.at(url), reading, timeline, scratch) for url in entry.scorings]
-    other_scorers = {
-        name: read_scoring(source.at(url), reading, timeline, scratch)
-        for name, url in entry.other_scorers.items()
-    }
+    has_chosen_files = bool(entry.scorer and entry.other_scorers)
+
+    def read(scorer: str, url: str) -> ReadScoring:
+        # A name that has chosen among files does not also choose among the columns of one.
+        unchosen: dict[str, object] = {"scorer": None} if has_chosen_files or scorer != entry.scorer else {}
+        own = reading.model_copy(update=unchosen | entry.scorer_readings.get(scorer, {}))
+        if scorer:
+            return read_named(scorer, source.at(url), own, timeline, scratch)
+        return read_scoring(source.at(url), own, timeline, scratch)
+
+    files, further = [read(entry.scorer, url) for url in entry.scorings], []
+    for name, url in sorted(entry.other_scorers.items()):
+        with _losing_only(name, warnings, reading):
+            further.append(read(name, url))
     if signals:
         files.append(read_embedded(signals.files[0].name, signals.annotations, reading))
-    _use_one_utc_offset([file.scoring for file in files])
+    _use_one_utc_offset([file.scoring for file in (*files, *further)])
     if not entry.signals:
         header = _timeline_of_scorings([file.scoring for file in files])
         if timeline.clock_s is None:
             timeline = header
-    night = SourceNight(signals, timeline, files_read=[*files, *other_scorers.values()], warnings=warnings)
+    night = SourceNight(signals, timeline, files_read=[*files, *further], warnings=warnings)
 
     def shift_to_recording(scoring: Scoring) -> float:
         by_header = scoring.clock_from_header and header.clock_s is not None
@@ -287,6 +347,11 @@ def place_scorings(
     staged = in_order_of_trust([file.scoring for file in files if file.scoring.spans])
     for scoring in staged:
         _add_stages(night, scoring, shift_to_recording(scoring))
+    for file in further:
+        with _losing_only(file.scoring.scorer, night.warnings, reading):
+            _add_further_scoring(night, file.scoring, shift_to_recording(file.scoring))
+    if reading.scorer == CONSENSUS:
+        _take_consensus(night, staged[0] if night.is_scored else None)
     _settle_own_stages(night, reading)
     for file in files:
         shift = shift_to_recording(file.scoring)
@@ -303,9 +368,6 @@ def place_scorings(
                     f"{file.scoring.name} holds no stage and no event. Export it again, or remove it.",
                 )
             )
-    for name, file in other_scorers.items():
-        shift = shift_to_recording(file.scoring) - night.offset_s
-        night.other_scorers[name] = aligned(file.scoring.spans, shift).hypnogram
     night.light_marks.sort()
     night.breathing = breathing_status(
         night.event_families,
@@ -318,6 +380,10 @@ def place_scorings(
     _check_events_fit(night)
     if not any(file.scoring.counts_repeats and file.events.events for file in files):
         _check_overlaps(night)
+    people = [name for name, scoring in night.other_scorers.items() if scoring.origin == StagesFrom.SCORER]
+    if people and not (night.is_scored or reading.scorer):
+        text = f"It has scorings by {abbreviate(people)}, but none is in use. Name one in source.scorer."
+        night.warnings.append(Notice("no_reference", text))
     if entry.signals and entry.scorings and not night.is_scored:
         night.warnings.append(
             Notice("no_stages", f"{files[0].scoring.name} holds no sleep stage, so the night is unscored.")
@@ -328,6 +394,12 @@ def place_scorings(
 def open_night(source: Location, entry: Entry, shared: Reading, scratch: Path) -> SourceNight:
     """Open a recording's signal files and scorings. `scratch` is a folder for temporary copies."""
     allow_truncated = reading_for(entry, shared).allow_truncated
+    if not (entry.signals or entry.scorings):
+        raise InputError(
+            f"{entry.original_recording} has no scoring by {shared.scorer}, only by "
+            f"{abbreviate(entry.other_scorers)}. Add that scoring, or leave the night out with "
+            "source.include."
+        )
     try:
         files = [open_edf(source.at(url), scratch, allow_truncated=allow_truncated) for url in entry.signals]
         signals = None

@@ -9,6 +9,7 @@ from sleepbatch.sources.entry import safe_id
 from sleepbatch.sources.grouping import Place, is_visit
 from sleepbatch.sources.names import (
     ROLE_SUFFIX,
+    SCORER,
     SIGNAL_SUFFIX,
     FileRole,
     FileRoles,
@@ -17,8 +18,6 @@ from sleepbatch.sources.names import (
     names_events,
     stem,
 )
-
-_SCORER = r"(?:scorer|rater|expert)[-_ ]?\w+"
 
 
 def _folders(path: str) -> tuple[str, ...]:
@@ -53,7 +52,7 @@ def scoring_places(scorings: Sequence[str]) -> tuple[dict[str, Place], dict[str,
     for path in scorings:
         name = ROLE_SUFFIX.sub("", stem(path))
         folders = _folders(path)
-        scorer_in_name = re.search(rf"(?:^|[-_ ])({_SCORER})$", name, re.IGNORECASE)
+        scorer_in_name = re.search(rf"(?:^|[-_ ])({SCORER})$", name, re.IGNORECASE)
         scorer_folders = [
             folder for folder in folders if re.match("scorer|rater|expert", folder, re.IGNORECASE)
         ]
@@ -143,7 +142,7 @@ def pair_scorings(recordings: Mapping[str, str], scorings: Sequence[str]) -> Fil
             continue
         rest = name[cut:]
         # Only a role word or a scorer may follow: "p1_night2_hypnogram" is not a scoring of "p1".
-        if re.fullmatch(rf"([-_. ]+{_SCORER})?", ROLE_SUFFIX.sub("", rest), re.IGNORECASE):
+        if re.fullmatch(rf"([-_. ]+{SCORER})?", ROLE_SUFFIX.sub("", rest), re.IGNORECASE):
             nearest = _nearest(path, by_name[name[:cut].casefold()])
             if nearest:
                 paired[path] = nearest, rest

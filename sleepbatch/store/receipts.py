@@ -29,6 +29,12 @@ class StoredChannel(NamedTuple):
     digital_range: tuple[int, int]
 
 
+class ScorerKind(NamedTuple):
+    origin: StagesFrom
+    merged: list[list[str]]
+    """Groups of stages that the scorer does not tell apart."""
+
+
 class Conversion(Work):
     """What was read from one recording's files."""
 
@@ -70,7 +76,13 @@ class Conversion(Work):
     """In how many epochs that person changed the stage, if the file still says so."""
     stages_are_withheld: bool = False
     """True for our own untouched predictions. No classifier learns from them, or is scored against them."""
+    scorer: str = ""
+    """The name of the scorer of `stages`, if the source gives one."""
+    voters: list[str] = []
+    """The scorers whose consensus `stages` is."""
     other_scorers: dict[str, str] = {}
+    scorer_kinds: dict[str, ScorerKind] = {}
+    """For each of those, unless an earlier release converted the recording."""
     lights: dict[str, float] = {}
     """The times of the first "off" and the last "on"."""
     light_marks: list[tuple[float, str]] = []

@@ -22,6 +22,7 @@ from sleepbatch.reporting.page.scores import (
     ranking_section,
     scores_section,
 )
+from sleepbatch.reporting.page.scorings import scorings_section
 from sleepbatch.reporting.page.studies import (
     layers_section,
     paired_tests_section,
@@ -52,6 +53,7 @@ def _sections(tables: ReportTables) -> list[PageSection]:
         tree_variables_section(tables),
         layers_section(tables),
         agreement_section(tables),
+        scorings_section(tables),
         ranking_section(tables),
         distributions_section(tables),
         models_section(tables),

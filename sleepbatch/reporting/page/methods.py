@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 
 from sleepbatch.errors import counted
 from sleepbatch.reporting.page.blocks import MeasureDefinitions, PageSection, SettingsListing
+from sleepbatch.reporting.page.scorings import scorings_in_words
 from sleepbatch.reporting.tables.assembly import ReportTables
 from sleepbatch.reporting.tables.effects.comparisons import FALSE_DISCOVERY_RATE
 from sleepbatch.reporting.tables.effects.groups import WHOLE_COHORT
@@ -229,6 +230,8 @@ def methods_section(tables: ReportTables) -> PageSection:
         section.add_text(_windows_in_words(tables))
     for paragraph in methods.classifier:
         section.add_text(paragraph)
+    if tables.scorings and tables.scorings.has_further_scorings and tables.scorings.comparisons:
+        section.add_text(scorings_in_words(tables.scorings))
     if tables.ranking is not None:
         section.add_text(_ranking_in_words(tables.ranking))
     for measured in tables.measure_sections:

@@ -138,16 +138,4 @@ def problems_section(tables: ReportTables) -> PageSection:
         problems.not_read,
         {"File": "{file}", "Cause and remedy": "{remedy}"},
     )
-    section.add_table(
-        "scorers.csv",
-        "Agreement between each other scorer and the scorer whose stages are used, on the five AASM stages.",
-        problems.scorers,
-        {
-            "Recording": "{recording}",
-            "Other scorer": "{scorer}",
-            "Epochs": "{epochs:,}",
-            "Agreement": "{accuracy:.3f}",
-            "Kappa": "{kappa:.3f}",
-        },
-    )
     return section

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sleepbatch.errors import counted
-from sleepbatch.reporting.page.blocks import PageSection, synthetic_suffix, synthetic_title
+from sleepbatch.reporting.page.blocks import PageSection, relation, synthetic_suffix, synthetic_title
 from sleepbatch.reporting.page.plots import (
     FULL_WIDTH,
     GREY,
@@ -17,13 +17,17 @@ from sleepbatch.reporting.page.plots import (
 )
 from sleepbatch.reporting.tables.assembly import ReportTables
 from sleepbatch.reporting.tables.scores.agreement import (
-    MIN_COVERAGE,
-    BlandAltman,
     ExampleKind,
     ExampleNight,
     KappaByImbalance,
 )
-from sleepbatch.reporting.tables.scores.experiments import REVIEWED_SHARE, Calibration, ExperimentDetails
+from sleepbatch.reporting.tables.scores.bland_altman import MIN_COVERAGE, BlandAltman
+from sleepbatch.reporting.tables.scores.experiments import (
+    REVIEWED_SHARE,
+    Calibration,
+    ExperimentDetails,
+    ScoredExperiment,
+)
 from sleepbatch.reporting.tables.scores.ranking import ImbalanceTables
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS
 
@@ -38,7 +42,21 @@ SCORE_COLUMNS_WITH_INTERVALS = {
     "Macro-F1": "{macro_f1:.3f} ({macro_f1_low:.3f} to {macro_f1_high:.3f})",
     "Kappa": "{kappa:.3f} ({kappa_low:.3f} to {kappa_high:.3f})",
 }
-_CLASS_COLUMNS = {
+BLAND_ALTMAN_COLUMNS = {
+    "Measure": "{label}",
+    "Nights": "{nights}",
+    "Subjects": "{subjects}",
+    "Bias (95% CI)": "{bias:.1f} ({bias_low:.1f} to {bias_high:.1f})",
+    "Limits of agreement": "{low:.1f} to {high:.1f}",
+    "Proportional bias (95% CI)": "{slope:.2f} ({slope_low:.2f} to {slope_high:.2f})",
+    "p": "{slope_p:p}",
+}
+BLAND_ALTMAN_RULES = (
+    f"Both use the same window. A night is included if at least {MIN_COVERAGE:.0%} of its epochs have both "
+    "stages. The limits of agreement take account of subjects with several nights. Proportional bias is the "
+    "slope of the difference on the mean."
+)
+CLASS_COLUMNS = {
     "Class": "{class}",
     "Rows": "{support:,}",
     "Sensitivity": "{sensitivity:.3f}",
@@ -83,11 +101,14 @@ def _finding(tables: ReportTables, details: ExperimentDetails) -> str:
     )
 
 
-def _add_confusion_figure(section: PageSection, details: ExperimentDetails, title: str) -> None:
-    axes = new_axes("Predicted", "Scored", title=title)
-    texts = [[f"{count:,}" for count in row] for row in details.confusion]
-    heatmap(axes, details.confusion_shares, details.classes, texts)
-    section.add_figure(axes, "confusion", "Confusion matrix. The shading shows each cell's share of its row.")
+def add_confusion_figure(
+    section: PageSection, experiment: ScoredExperiment, name: str, labels: tuple[str, str], title: str
+) -> None:
+    """`labels` name the rows and the columns."""
+    axes, counts = new_axes(labels[1], labels[0], title=title), experiment.pooled
+    shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
+    heatmap(axes, shares, experiment.outcome.classes, [[f"{count:,}" for count in row] for row in counts])
+    section.add_figure(axes, name, "Confusion matrix. The shading shows each cell's share of its row.")
 
 
 def _add_calibration_figures(section: PageSection, calibration: Calibration, title: str) -> None:
@@ -122,14 +143,16 @@ def scores_section(tables: ReportTables) -> PageSection:
     section.findings.append(_finding(tables, details))
     _add_metrics_table(section, tables)
     section.add_text(f"The rest of this section is about the experiment {details.name}: {details.method}.")
-    _add_confusion_figure(section, details, synthetic_title(tables))
+    add_confusion_figure(
+        section, details.experiment, "confusion", ("Scored", "Predicted"), synthetic_title(tables)
+    )
     if details.calibration is not None:
         _add_calibration_figures(section, details.calibration, synthetic_title(tables))
     section.add_table(
         "primary_classes.csv",
         "Scores of each class against all other classes.",
         details.class_scores,
-        _CLASS_COLUMNS,
+        CLASS_COLUMNS,
     )
     section.add_table(
         "primary_subjects.csv",
@@ -176,9 +199,11 @@ def _add_kappa_by_imbalance(section: PageSection, points: KappaByImbalance, titl
     section.add_figure(axes, "kappa by imbalance", caption)
 
 
-def _add_bland_altman(section: PageSection, result: BlandAltman, title: str) -> None:
+def add_bland_altman(
+    section: PageSection, result: BlandAltman, name: str, difference: str, title: str
+) -> None:
     label = result.measure.label_with_unit
-    axes = new_axes(f"Mean of both: {label}", "Predicted minus scored", title=title)
+    axes = new_axes(f"Mean of both: {label}", difference, title=title)
     scatter(axes, result.means, result.differences)
     for level, style in ((result.bias, "-"), (result.low, "--"), (result.high, "--")):
         axes.axhline(level, color="black", linewidth=0.8, linestyle=style)
@@ -186,7 +211,11 @@ def _add_bland_altman(section: PageSection, result: BlandAltman, title: str) -> 
         f"Bland–Altman plot of {label}. Each point is one night. "
         "The lines show the bias and the 95% limits of agreement."
     )
-    section.add_figure(axes, f"bland altman {result.measure.name}", caption)
+    if result.has_proportional_bias:
+        ends = np.array([result.means.min(), result.means.max()])
+        axes.plot(ends, result.trend(ends), color=colour(1), linewidth=1.2)
+        caption += f" The orange line shows a proportional bias ({relation('p', result.slope.p)})."
+    section.add_figure(axes, f"{name} {result.measure.name}", caption)
 
 
 def agreement_section(tables: ReportTables) -> PageSection:
@@ -212,19 +241,11 @@ def agreement_section(tables: ReportTables) -> PageSection:
     if agreement.kappa_by_imbalance is not None:
         _add_kappa_by_imbalance(section, agreement.kappa_by_imbalance, title)
     for result in agreement.bland_altman:
-        _add_bland_altman(section, result, title)
-    columns = {
-        "Measure": "{label}",
-        "Nights": "{nights}",
-        "Subjects": "{subjects}",
-        "Bias (limits of agreement)": "{bias:.1f} ({low:.1f} to {high:.1f})",
-    }
+        add_bland_altman(section, result, "bland altman", "Predicted minus scored", title)
     caption = (
-        "Night statistics from the predicted stages minus those from the scored stages, on the same window. "
-        f"A night is included if at least {MIN_COVERAGE:.0%} of its epochs have both. "
-        "The limits of agreement take account of subjects with several nights."
+        f"Night statistics from the predicted stages minus those from the scored stages. {BLAND_ALTMAN_RULES}"
     )
-    section.add_table("bland_altman.csv", caption, agreement.bland_altman_table, columns)
+    section.add_table("bland_altman.csv", caption, agreement.bland_altman_table, BLAND_ALTMAN_COLUMNS)
     return section
 
 

@@ -56,6 +56,7 @@ from sleepbatch.reporting.tables.scores.ranking import (
     ranking_table,
     subject_imbalance,
 )
+from sleepbatch.reporting.tables.scores.scorings import ScoringTables, scoring_tables
 from sleepbatch.reporting.tables.scores.studies import (
     LayerTables,
     PaperComparison,
@@ -117,6 +118,7 @@ class ReportTables:
     # Classifiers.
     scores: ScoreTables
     agreement: AgreementTables | None
+    scorings: ScoringTables | None
     ranking: FeatureRanking | None
     review: pd.DataFrame
     paper: PaperComparison | None
@@ -138,6 +140,7 @@ class ReportTables:
                 )
                 warnings.append(Notice("no_comparison", text))
         warnings += [*model_warnings(self.models), *(self.norms.warnings if self.norms else [])]
+        warnings += self.scorings.warnings if self.scorings else []
         if self.choice.is_restricted:
             text = (
                 f"The cohort statistics use {self.cohort.analysed.nights:,} of "
@@ -188,6 +191,7 @@ def analyse(inputs: ReportInputs) -> ReportTables:
         imbalance=imbalance_tables(inputs, nights),
         scores=scores,
         agreement=agreement_tables(inputs, nights),
+        scorings=scoring_tables(inputs, nights),
         ranking=feature_ranking(inputs),
         review=review_table(inputs),
         paper=compare_with_paper(inputs, scores.metrics),
@@ -225,7 +229,6 @@ def _cohort_tables(tables: ReportTables) -> dict[str, pd.DataFrame]:
         "warnings.csv": tables.problems.warnings,
         "unpaired.csv": tables.problems.unpaired,
         "not_read.csv": tables.problems.not_read,
-        "scorers.csv": tables.problems.scorers,
         "nights.csv": tables.nights,
         "columns.csv": tables.columns,
         "periods.csv": tables.periods,
@@ -273,6 +276,17 @@ def _classifier_tables(tables: ReportTables) -> dict[str, pd.DataFrame]:
         files["group_scores.csv"] = tables.agreement.group_scores
         files["night_scores.csv"] = tables.agreement.night_scores
         files["bland_altman.csv"] = tables.agreement.bland_altman_table
+    if scorings := tables.scorings:
+        files |= {
+            "agreement.csv": scorings.agreement,
+            "agreement_classes.csv": scorings.classes,
+            "agreement_confusion.csv": scorings.confusion,
+            "agreement_bland_altman.csv": scorings.bland_altman,
+            "agreement_tests.csv": scorings.tests,
+            "agreement_pairs.csv": scorings.pairs,
+            "agreement_consensus.csv": scorings.against_others,
+            "scorers.csv": scorings.nights,
+        }
     if tables.ranking is not None:
         files["ranking.csv"] = tables.ranking.table
     if tables.paper is not None:

@@ -4,17 +4,14 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from importlib.metadata import version
 
-import numpy as np
 import pandas as pd
 
 from sleepbatch.errors import Notice, abbreviate, grouped
 from sleepbatch.job.loading import to_remember
 from sleepbatch.job.settings import Storage
-from sleepbatch.learning import metrics
 from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.reporting.tables.scores.description import classifier_paragraphs
-from sleepbatch.sleep.stages import GROUPINGS, NO_CLASS, from_text, stages_at, to_classes
 
 
 @dataclass(frozen=True)
@@ -27,8 +24,6 @@ class ProblemTables:
     """The files that belong to no recording."""
     not_read: pd.DataFrame
     """The files in a format that sleepbatch does not read."""
-    scorers: pd.DataFrame
-    """The agreement of each further scorer with the scorer whose stages are used."""
 
 
 def _warnings_table(warnings: Sequence[Notice]) -> pd.DataFrame:
@@ -42,28 +37,6 @@ def _warnings_table(warnings: Sequence[Notice]) -> pd.DataFrame:
         }
         for notice in sorted(grouped(warnings), key=lambda notice: (-len(notice.recordings), notice.text))
     ]
-    return pd.DataFrame(rows)
-
-
-def _scorer_agreement(inputs: ReportInputs) -> pd.DataFrame:
-    """Compare scorers on the AASM classes, over the epochs that both have scored."""
-    aasm = GROUPINGS["aasm"]
-    rows = []
-    for recording in inputs.usable:
-        used = to_classes(recording.conversion.hypnogram, aasm)
-        for scorer, stages in recording.conversion.other_scorers.items():
-            other = to_classes(stages_at(from_text(stages), np.arange(len(used))), aasm)
-            both = (used != NO_CLASS) & (other != NO_CLASS)
-            scores = metrics.scores(metrics.confusion(used[both], other[both], len(aasm)))
-            rows.append(
-                {
-                    "recording": recording.entry.recording,
-                    "scorer": scorer,
-                    "epochs": int(both.sum()),
-                    "accuracy": float(scores["accuracy"]),
-                    "kappa": float(scores["kappa"]),
-                }
-            )
     return pd.DataFrame(rows)
 
 
@@ -83,7 +56,6 @@ def problem_tables(inputs: ReportInputs) -> ProblemTables:
         warnings=_warnings_table(inputs.warnings),
         unpaired=pd.DataFrame({"file": inputs.cohort.unpaired}),
         not_read=pd.DataFrame(inputs.cohort.unread.items(), columns=["file", "remedy"]),
-        scorers=_scorer_agreement(inputs),
     )
 
 
@@ -108,7 +80,7 @@ class Methods:
 def _public_settings(inputs: ReportInputs) -> dict[str, object]:
     """Reports are shared with other people, so remove the settings that point to storage or local files."""
     settings = to_remember(inputs.job)
-    private = {*Storage.model_fields, "subjects"}
+    private = {*Storage.model_fields, "predictions", "subjects"}
     source = {key: value for key, value in settings["source"].items() if key not in private}
     return {**settings, "source": source, "plugins": list(inputs.plugin_names)}
 

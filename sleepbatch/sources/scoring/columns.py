@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from sleepbatch.errors import Notice, suggestion
+from sleepbatch.sleep.scorings import CONSENSUS
 from sleepbatch.sources.clocks import split_clock
 from sleepbatch.sources.scoring.labels import named_stage
 from sleepbatch.sources.scoring.model import ScoringFile
@@ -21,7 +22,7 @@ _STAGE = (
 )
 _MODEL = (
     r"ai|auto|automat(ic|ed|isch)|autoscored?|pred|predicted|predictions?|model|machine|computer|device|"
-    r"algo|algorithm|ml|dl|cnn|yasa|u_?sleep|pops|cast"
+    r"algo|algorithm|ml|dl|cnn|yasa|gssc|u_?sleep|pops|cast"
 )
 _HUMAN = r"hum|human|manual|expert|true|scored|user_defined|original|consensus"
 _HEADINGS = {
@@ -34,7 +35,7 @@ _HEADINGS = {
     rf"hora_(de_fin(alizacion)?|final)){_UNIT}",
     "epoch": r"(epoch|epoque|epoche|epoca)(_?(number|no|nr|index))?",
     "stage": rf"{_STAGE}|(stage|scorer|rater)_?\w+|sleep_stage_\w+|"
-    rf"({_MODEL}|{_HUMAN})(_defined)?_({_STAGE})|predict(ed|ions?)|y_(pred|true)|yasa|u_?sleep",
+    rf"({_MODEL}|{_HUMAN})(_defined)?_({_STAGE})|predict(ed|ions?)|y_(pred|true)|yasa|gssc|u_?sleep",
     "event": r"trial_?type|events?(_type|_name)?|(type_d_)?evenement|ereignis(typ)?|(tipo_de_)?evento|"
     r"description|annotations?|label|type|value",
     # An event's name may be split between these and the event column, as in "Respiratory, Hypopnea".
@@ -145,6 +146,8 @@ def _choose_stage_column(file: ScoringFile, keys: Sequence[str], candidates: Seq
         for index in candidates:
             if chosen in (keys[index], re.sub(r"^[a-z]+_?", "", keys[index]), keys[index].partition("_")[0]):
                 return index
+        if chosen == CONSENSUS and humans:
+            return humans[0]
         if len(candidates) > 1:
             raise file.problem(f'it has no scorer "{file.reading.scorer}". {suggestion(chosen, names)}')
     # "original_stage" is the same scoring in finer classes.
@@ -179,6 +182,7 @@ def _first_scorer_is_in_events(
         "1",
         "scorer1",
         "scorer_1",
+        CONSENSUS,
         columns.keys[columns.events[0]],
     )
     return is_chosen and any(file.codes.stage(row.at(columns.events[0])) is not None for row in rows)

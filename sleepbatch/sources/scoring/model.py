@@ -131,7 +131,9 @@ class Scoring:
     """True for the annotations inside a signal file."""
     merged_stages: list[tuple[int, ...]] = field(default_factory=list)
     """Groups of stages that the labels do not tell apart."""
-    others: dict[str, list[Span]] = field(default_factory=dict)
+    scorer: str = ""
+    """Its scorer's name, if the file is one of several or has several columns of stages."""
+    others: "dict[str, Scoring]" = field(default_factory=dict)
     """The stages of further scorers in the same file."""
     warnings: list[Notice] = field(default_factory=list)
 

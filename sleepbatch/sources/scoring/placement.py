@@ -78,7 +78,7 @@ def shift_of(scoring: Scoring, timeline: Timeline) -> float:
     return float(shifts[best])
 
 
-def _check_label_length(scoring: Scoring, timeline: Timeline) -> None:
+def check_label_length(scoring: Scoring, timeline: Timeline) -> None:
     """Refuse a list whose labels are probably not 30 s epochs."""
     offset = max(min(span.onset for span in scoring.spans), 0)
     count = round(np.ptp([span.onset for span in scoring.spans]) / EPOCH_S) + 1
@@ -132,9 +132,9 @@ def _count_unlabelled_epochs(scoring: Scoring, shift: float, result: Aligned) ->
     return int(np.ptp(labelled) + 1 - len(labelled)) if len(labelled) else 0
 
 
-def aligned(spans: Sequence[Span], shift: float) -> Aligned:
+def aligned(spans: Sequence[Span], shift: float, offset_s: float | None = None) -> Aligned:
     onsets, durations, stages = np.array(spans, float).reshape(-1, 3).T
-    return align(onsets + shift, durations, stages.astype(int))
+    return align(onsets + shift, durations, stages.astype(int), offset_s)
 
 
 def _alignment_notes(scoring: Scoring, shift: float, timeline: Timeline, result: Aligned) -> list[Notice]:
@@ -208,7 +208,7 @@ def _alignment_notes(scoring: Scoring, shift: float, timeline: Timeline, result:
 def place(scoring: Scoring, shift: float, timeline: Timeline) -> Aligned:
     """Return the hypnogram in 30 s epochs, and add a warning to the scoring for whatever does not fit."""
     if scoring.length_assumed:
-        _check_label_length(scoring, timeline)
+        check_label_length(scoring, timeline)
     _refuse_short_bouts(scoring)
     result = aligned(scoring.spans, shift)
     epoch_count = len(result.hypnogram)

@@ -148,10 +148,15 @@ def _add_stages(file: ScoringFile, columns: Columns, scoring: Scoring, rows: Seq
         refuse_clock_change(file, scoring, spans)
         scoring.spans = with_durations(spans + _unscored_at_broken_rows(file, stage_rows))
         scoring.from_model = is_model_output(columns.keys[columns.stage])
+        scoring.scorer = columns.keys[columns.stage] if columns.other_stages else ""
+    merged_in_use = file.codes.merged
     for column in columns.other_stages:
-        name = columns.keys[column]
+        name, file.codes.merged = columns.keys[column], set()
         try:
-            scoring.others[name] = with_durations(_spans(file, rows_with(column), column))
+            spans = with_durations(_spans(file, rows_with(column), column))
+            scoring.others[name] = Scoring(
+                file.name, spans, from_model=is_model_output(name), merged_stages=sorted(file.codes.merged)
+            )
         except InputError:
             file.warnings.append(
                 Notice(
@@ -160,6 +165,7 @@ def _add_stages(file: ScoringFile, columns: Columns, scoring: Scoring, rows: Seq
                     "so it is left out of the comparison of scorers.",
                 )
             )
+    file.codes.merged = merged_in_use
 
 
 def _event_names(columns: Columns, cell: str) -> list[str]:

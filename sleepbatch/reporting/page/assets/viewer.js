@@ -70,7 +70,7 @@ class NightDrawing {
   }
 
   hypnogram(track, colour, window) {
-    this.heading(track.name === "position" ? "Body position" : `Stages, ${track.name}`, colour);
+    this.heading(track.kind === "position" ? "Body position" : `Stages, ${track.name}`, colour);
     const height = track.order.length * LINE;
     const y = (name) => this.top + (track.order.indexOf(name) + 0.5) * LINE;
     if (window) {
@@ -116,7 +116,7 @@ function epochsInWords({ start, stop }) {
 
 // Each epoch to review, with the predicted stage and the model's second choice.
 function epochsToReview(night, classes) {
-  const predicted = decode(night.tracks.find((track) => track.name === "predicted").runs);
+  const predicted = decode(night.tracks.find((track) => track.kind === "predicted").runs);
   return decode(night.review).flatMap((run) => Array.from({ length: run.stop - run.start }, (_, at) => {
     const start = run.start + at;
     const first = classes[predicted.find((own) => own.stop > start).index];
@@ -130,7 +130,7 @@ function drawNight(svg, data, night, [from, to], review) {
     drawing.heading(`Spectrogram of ${night.marks[0][0]} (Hz)`);
     drawing.picture(night.spectrogram, 150, [5, 10, 15, 20].map((hz) => [hz, (hz - 0.25) / data.topHz]));
   }
-  for (const track of night.tracks) drawing.hypnogram(track, data.trackColours[track.name], night.window);
+  for (const track of night.tracks) drawing.hypnogram(track, data.trackColours[track.kind], night.window);
   if (night.probabilities) {
     drawing.heading("Probabilities", undefined, data.classColours);
     drawing.picture(night.probabilities, 70, [["0", 0.05], ["1", 0.95]]);

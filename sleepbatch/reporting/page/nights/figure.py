@@ -82,7 +82,7 @@ def _draw_hypnogram(axes: Axes, track: HypnogramTrack) -> None:
     order = top_to_bottom(track.classes)
     depths = np.array([*map(order.index, track.classes), np.nan])[track.indices]
     edges = np.arange(len(depths) + 1) / HOUR
-    axes.stairs(depths, edges, baseline=None, color=TRACK_COLOURS[track.name])
+    axes.stairs(depths, edges, baseline=None, color=TRACK_COLOURS[track.kind])
     axes.set_yticks(range(len(order)), order)
     axes.set(ylabel=track.name, ylim=(len(order) - 0.5, -0.5))
 

@@ -6,12 +6,17 @@ from sleepbatch.errors import abbreviate, counted
 from sleepbatch.reporting.page.blocks import NightViewer, PageSection, first_column
 from sleepbatch.reporting.tables.assembly import ReportTables
 from sleepbatch.reporting.tables.nights.columns import NIGHT_TABLE_MEASURES, PERIOD_TABLE_MEASURES
+from sleepbatch.reporting.tables.nights.verdicts import POOR_KAPPA
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sleep.verdicts import Trust
 
 _WINDOW = "{window_start_from} to {window_end_from}"
-_PREDICTION_COLUMNS = {"Verdict": "{verdict}", "Confidence": "{mean_confidence:.2f}"}
+_PREDICTION_COLUMNS = {
+    "Verdict": "{verdict}",
+    "Kappa": "{scoring_kappa:.2f}",
+    "Confidence": "{mean_confidence:.2f}",
+}
 _ORIGIN_COLUMNS = {"Stages from": "{stages_from}", "Epochs changed": "{changed_epochs:.0f}"}
 
 
@@ -23,6 +28,10 @@ def verdicts_section(tables: ReportTables) -> PageSection:
     counts = verdicts["verdict"].value_counts()
     parts = [f'"{trust}" for {counted(int(counts[trust]), "night")}' for trust in Trust if trust in counts]
     section.findings.append(f"The verdict on the predicted stages is {', '.join(parts)}.")
+    if poor := int((verdicts["kappa"] < POOR_KAPPA).sum()):
+        section.findings.append(
+            f"In {counted(poor, 'night')}, kappa against the scoring is under {POOR_KAPPA}."
+        )
     section.add_text(
         'Look at each night whose verdict is "review". Do not use an "unreliable" night until it has been '
         'corrected. "ok" means that no check failed, and not that every stage is right. '
@@ -31,6 +40,7 @@ def verdicts_section(tables: ReportTables) -> PageSection:
     columns = {
         "Recording": "{recording}",
         "Verdict": "{verdict}",
+        **({"Kappa": "{kappa:.2f}"} if verdicts["kappa"].notna().any() else {}),
         "Confidence": "{mean_confidence:.2f}",
         "Reasons": "{reasons}",
     }

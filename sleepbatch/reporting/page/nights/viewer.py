@@ -124,6 +124,7 @@ class ViewerData:
             "tracks": [
                 {
                     "name": track.name,
+                    "kind": track.kind,
                     "classes": list(track.classes),
                     "order": top_to_bottom(track.classes),
                     "runs": _run_length_code(track.indices),

@@ -84,6 +84,7 @@ _OTHER_COLUMNS = (
     Measure(
         "mean_confidence", "Confidence", "", "The mean over the window of each epoch's highest probability."
     ),
+    Measure("scoring_kappa", "Kappa", "", "The agreement of the predicted stages with the night's scoring."),
     Measure("yasa_model", "YASA's model", "", "The one of YASA's models that staged most of the epochs."),
     Measure("used", "Analysed", "", "Whether the night enters the cohort statistics."),
     Measure(

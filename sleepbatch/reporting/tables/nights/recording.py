@@ -8,11 +8,12 @@ import numpy as np
 
 from sleepbatch.job.settings import Job, Reading
 from sleepbatch.night.hypnograms import SCORING, Hypnogram
-from sleepbatch.reporting.tables.inputs import RecordingInputs, ReportInputs
+from sleepbatch.reporting.tables.inputs import RecordingInputs
 from sleepbatch.sleep.event_details import LIMB_FAMILIES
 from sleepbatch.sleep.event_names import IN_AHI, Vocabulary
 from sleepbatch.sleep.events import Breathing, Event, Mark, breathing_status, in_sleep, sort_events
-from sleepbatch.sleep.stages import EPOCH_S, STAGES, StagesFrom, is_sleep
+from sleepbatch.sleep.scorings import NamedScoring
+from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, is_sleep
 from sleepbatch.sleep.statistics import night_statistics
 from sleepbatch.sleep.window import Window
 from sleepbatch.sources.night import reading_for
@@ -115,8 +116,8 @@ class StagedRecording:
     """A usable recording with its hypnograms, periods and events. Hypnograms start at epoch 0."""
 
     inputs: RecordingInputs
-    predicted: np.ndarray | None
-    """The first stage of each class that the primary classifier has predicted, if it has."""
+    predicted: NamedScoring | None
+    """What the primary classifier has predicted, if it has."""
     events: NightEvents
 
     @property
@@ -192,27 +193,11 @@ def undefined_statistics(classes: Iterable[Iterable[str]]) -> list[str]:
     return [name for name in NIGHT_STATISTICS if name.partition("_")[0] in merged or name == "transitions"]
 
 
-def _merged_in_scoring(recording: RecordingInputs) -> list[Sequence[str]]:
-    return [[STAGES[stage] for stage in stages] for stages in recording.conversion.merged_stages]
-
-
-def undefined_in_scoring(recording: RecordingInputs) -> list[str]:
-    """List the statistics that the recording's own scoring cannot give."""
-    return undefined_statistics(_merged_in_scoring(recording))
-
-
-def undefined_in_predictions(inputs: ReportInputs) -> list[str]:
-    """List the statistics that the classes of the primary classifier cannot give."""
-    if inputs.primary is None:
-        return []
-    return undefined_statistics(inputs.primary.members.values())
-
-
 def stage_recording(recording: RecordingInputs, job: Job, primary: Outcome | None) -> StagedRecording:
     predicted = None
     if primary is not None and recording.predicted is not None:
         hypnogram = Hypnogram.of_classes(recording.predicted, primary.members)
-        predicted = None if hypnogram.is_empty else hypnogram.stages
+        predicted = None if hypnogram.is_empty else hypnogram.as_scoring
     return StagedRecording(
         recording, predicted, events_of(recording, reading_for(recording.entry, job.source.reading()))
     )

@@ -210,6 +210,7 @@ def _status_row(
         row["verdict"] = verdict.trust.value if verdict else None
         row["verdict_reasons"] = "; ".join(verdict.reasons if verdict else []) or None
         row["mean_confidence"] = verdict.confidence if verdict else np.nan
+        row["scoring_kappa"] = verdict.kappa if verdict else np.nan
         row["yasa_model"] = inputs.primary.yasa_models.get(recording.name) if inputs.primary else None
     return row
 

@@ -1,22 +1,40 @@
 """The verdict on each night that a model has staged."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 
 from sleepbatch.errors import Notice, abbreviate
 from sleepbatch.job.leads import lead_roles
+from sleepbatch.learning import metrics
 from sleepbatch.night.channels import channel_name
+from sleepbatch.night.hypnograms import SCORING
 from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.reporting.tables.nights.recording import StagedRecording
+from sleepbatch.sleep.scorings import common_classes, confusion_of
 from sleepbatch.sleep.stages import on_every_epoch
 from sleepbatch.sleep.verdicts import BadSignal, Evidence, Trust, Verdict, judge, judged_epochs
+
+POOR_KAPPA = 0.4
 
 
 def judged_span(recording: StagedRecording) -> range:
     window = recording.main_night if recording.periods else None
     return judged_epochs(window, recording.inputs.conversion.epoch_count)
+
+
+def _kappa(inputs: ReportInputs, recording: StagedRecording) -> float:
+    """As in night_scores.csv. A scoring with fewer classes than the model is compared in those."""
+    scoring, predicted = recording.inputs.hypnograms.named.get(SCORING), recording.predicted
+    if inputs.primary and recording.name in inputs.primary.confusions:
+        matrix = np.array(inputs.primary.confusions[recording.name])
+    elif scoring and predicted:
+        matrix = confusion_of(scoring.as_scoring, predicted, common_classes([scoring.as_scoring, predicted]))
+    else:
+        return np.nan
+    return metrics.headline(matrix)["kappa"]
 
 
 def night_verdict(
@@ -38,7 +56,7 @@ def night_verdict(
     if recording.periods:
         confidence = confidence[recording.main_night.start : recording.main_night.stop]
     confidence = confidence[~np.isnan(confidence)]
-    return judge(
+    verdict = judge(
         Evidence(
             eeg=BadSignal(
                 in_span(is_lost, in_gaps=True), in_span(clipped & ~is_lost), in_span(noisy & ~is_lost)
@@ -54,6 +72,7 @@ def night_verdict(
             statistics=statistics,
         )
     )
+    return replace(verdict, kappa=_kappa(inputs, recording))
 
 
 def verdicts_table(verdicts: Mapping[str, Verdict]) -> pd.DataFrame:
@@ -64,10 +83,10 @@ def verdicts_table(verdicts: Mapping[str, Verdict]) -> pd.DataFrame:
     )
     return pd.DataFrame(
         [
-            (name, verdict.trust.value, verdict.confidence, "; ".join(verdict.reasons) or None)
+            (name, verdict.trust.value, verdict.confidence, "; ".join(verdict.reasons) or None, verdict.kappa)
             for name, verdict in ordered
         ],
-        columns=["recording", "verdict", "mean_confidence", "reasons"],
+        columns=["recording", "verdict", "mean_confidence", "reasons", "kappa"],
     )
 
 
@@ -84,4 +103,11 @@ def verdict_warnings(table: pd.DataFrame) -> list[Notice]:
                     tuple(nights["recording"]),
                 )
             )
+    if len(poor := table[table["kappa"] < POOR_KAPPA].sort_values("kappa")):
+        named = abbreviate((f"{row.recording} (kappa {row.kappa:.2f})" for row in poor.itertuples()), 3)
+        text = (
+            f"The predicted stages agree poorly with the scoring: {named}. Check the EEG, and that the "
+            "scoring belongs to the recording."
+        )
+        warnings.append(Notice("poor_agreement", text, tuple(poor["recording"])))
     return warnings

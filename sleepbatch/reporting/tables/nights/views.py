@@ -9,15 +9,18 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.night.channels import channel_name
+from sleepbatch.night.hypnograms import SCORING, Hypnogram
 from sleepbatch.reporting.tables.inputs import RecordingInputs, ReportInputs
 from sleepbatch.reporting.tables.nights.recording import StagedRecording
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.reporting.tables.nights.verdicts import judged_span
 from sleepbatch.sleep.event_details import LIMB_FAMILIES, POSITIONS
 from sleepbatch.sleep.event_names import IN_AHI
-from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS, NO_CLASS, StagesFrom, on_every_epoch, to_classes
+from sleepbatch.sleep.scorings import common_classes
+from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, StagesFrom, on_every_epoch, to_classes
 from sleepbatch.sleep.verdicts import BadSignal, Verdict
 from sleepbatch.store.night_tables import Curve
+from sleepbatch.text import natural_key
 
 _COLUMNS = ["recording", "epoch", "onset_s", "predicted", "confidence", "runner_up"]
 SIGNAL_MARKS = (*BadSignal._fields, "unusual", "missing")
@@ -73,6 +76,8 @@ class HypnogramTrack(NamedTuple):
     classes: Sequence[str]
     indices: np.ndarray
     """The class of each epoch, or NO_CLASS."""
+    kind: str
+    """Its name, or for a named scorer the name that it would have without one. It decides the colour."""
 
 
 @dataclass(frozen=True)
@@ -101,18 +106,24 @@ class NightView:
     heart_rate: np.ndarray | None = None
 
 
+def _scoring_track(scorer: str, hypnogram: Hypnogram) -> HypnogramTrack:
+    classes, kind = common_classes([hypnogram.as_scoring]), _TRACK_NAMES[hypnogram.origin]
+    return HypnogramTrack(scorer or kind, list(classes), to_classes(hypnogram.stages, classes), kind)
+
+
 def _hypnograms(inputs: ReportInputs, recording: StagedRecording) -> list[HypnogramTrack]:
-    stored, aasm, tracks = recording.inputs, GROUPINGS["aasm"], []
-    if recording.scored is not None:
-        name = _TRACK_NAMES[stored.conversion.stages_from]
-        tracks.append(HypnogramTrack(name, list(aasm), to_classes(recording.scored, aasm)))
+    stored, tracks = recording.inputs, []
+    further = stored.hypnograms.further
+    if scoring := stored.hypnograms.named.get(SCORING):
+        tracks.append(_scoring_track(stored.conversion.scorer if further else "", scoring))
+    tracks += [_scoring_track(name, further[name]) for name in sorted(further, key=natural_key)]
     if inputs.primary is not None and stored.predicted is not None:
-        tracks.append(HypnogramTrack("predicted", inputs.primary.classes, stored.predicted))
+        tracks.append(HypnogramTrack("predicted", inputs.primary.classes, stored.predicted, "predicted"))
     if correction := stored.correction:
         model_classes = inputs.primary.classes if inputs.primary else []
         classes = list(dict.fromkeys([*model_classes, *correction.classes]))
         indices = [classes.index(label) if label in classes else NO_CLASS for label in correction.labels]
-        tracks.append(HypnogramTrack("corrected", classes, np.array(indices, "i1")))
+        tracks.append(HypnogramTrack("corrected", classes, np.array(indices, "i1"), "corrected"))
     return tracks
 
 
@@ -164,7 +175,8 @@ def _position(recording: RecordingInputs, epoch_count: int) -> list[HypnogramTra
     codes = _by_epoch(found[1], epoch_count) if found else np.zeros(0)
     present = np.unique(codes[~np.isnan(codes)]).astype(int)
     indices = np.where(np.isnan(codes), NO_CLASS, np.searchsorted(present, codes)).astype("i1")
-    return [HypnogramTrack(POSITION, [POSITIONS[code] for code in present], indices)] if len(present) else []
+    track = HypnogramTrack(POSITION, [POSITIONS[code] for code in present], indices, POSITION)
+    return [track] if len(present) else []
 
 
 def night_view(inputs: ReportInputs, recording: StagedRecording, verdict: Verdict | None) -> NightView:

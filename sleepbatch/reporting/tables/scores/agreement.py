@@ -8,11 +8,16 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from sleepbatch.night.hypnograms import SCORING
 from sleepbatch.reporting.tables.effects.groups import age_groups
 from sleepbatch.reporting.tables.inputs import ReportInputs
-from sleepbatch.reporting.tables.nights.columns import BLAND_ALTMAN_MEASURES
-from sleepbatch.reporting.tables.nights.recording import undefined_in_predictions, undefined_in_scoring
 from sleepbatch.reporting.tables.nights.table import CohortNights
+from sleepbatch.reporting.tables.scores.bland_altman import (
+    BlandAltman,
+    NightPair,
+    bland_altman,
+    bland_altman_table,
+)
 from sleepbatch.reporting.tables.scores.experiments import (
     ScoredExperiment,
     pooled_scores,
@@ -20,86 +25,10 @@ from sleepbatch.reporting.tables.scores.experiments import (
     scored_experiment,
 )
 from sleepbatch.reporting.tables.scores.ranking import subject_imbalance
-from sleepbatch.sleep.stages import NO_CLASS, UNSCORED, stages_at, to_classes
-from sleepbatch.sleep.statistics import Measure, night_statistics
-from sleepbatch.statistics.cohort import limits_of_agreement
+from sleepbatch.sleep.stages import NO_CLASS, stages_at, to_classes
 from sleepbatch.store.receipts import Outcome
 
-MIN_COVERAGE = 0.9
-"""A night is compared only if this share of its epochs has both a scored and a predicted stage."""
-_MIN_NIGHTS = 3
 _MAX_LEVELS = 12
-
-
-@dataclass(frozen=True)
-class BlandAltman:
-    """The agreement on one measure. `means` and `differences` have one value for each night."""
-
-    measure: Measure
-    subjects: int
-    means: np.ndarray
-    differences: np.ndarray
-    """Predicted minus scored."""
-    bias: float
-    low: float
-    high: float
-    """`low` and `high` are the 95% limits of agreement."""
-
-
-def _paired_statistics(inputs: ReportInputs, nights: CohortNights) -> pd.DataFrame:
-    """Compute each statistic from both hypnograms, on the same window and the epochs that both have."""
-    undefined_if_predicted = undefined_in_predictions(inputs)
-    rows = []
-    for recording in nights.recordings.values():
-        if recording.scored is None or recording.predicted is None or not recording.periods:
-            continue
-        window = recording.main_night
-        epochs = np.arange(window.start, window.stop)
-        scored_stages = stages_at(recording.scored, epochs)
-        predicted_stages = stages_at(recording.predicted, epochs)
-        has_both = (scored_stages != UNSCORED) & (predicted_stages != UNSCORED)
-        if has_both.mean() < MIN_COVERAGE:
-            continue
-        scored, predicted = (
-            night_statistics(np.where(has_both, stages, UNSCORED), starts_in_bed=window.starts_in_bed)
-            for stages in (scored_stages, predicted_stages)
-        )
-        undefined = {*undefined_if_predicted, *undefined_in_scoring(recording.inputs)}
-        for name in scored:
-            if name not in undefined:
-                rows.append((recording.subject, name, scored[name], predicted[name]))
-    return pd.DataFrame(rows, columns=["subject", "statistic", "scored", "predicted"]).dropna()
-
-
-def bland_altman(inputs: ReportInputs, nights: CohortNights) -> list[BlandAltman]:
-    all_pairs = _paired_statistics(inputs, nights)
-    results = []
-    for measure in BLAND_ALTMAN_MEASURES:
-        pairs = all_pairs[all_pairs["statistic"] == measure.name]
-        if len(pairs) < _MIN_NIGHTS:
-            continue
-        scored, predicted = pairs["scored"].to_numpy(), pairs["predicted"].to_numpy()
-        differences = predicted - scored
-        bias, low, high = limits_of_agreement(differences, pairs["subject"].to_numpy(str))
-        subjects = pairs["subject"].nunique()
-        results.append(BlandAltman(measure, subjects, (scored + predicted) / 2, differences, bias, low, high))
-    return results
-
-
-def bland_altman_table(results: Sequence[BlandAltman]) -> pd.DataFrame:
-    rows = [
-        {
-            "statistic": result.measure.name,
-            "label": result.measure.label_with_unit,
-            "nights": len(result.differences),
-            "subjects": result.subjects,
-            "bias": result.bias,
-            "low": result.low,
-            "high": result.high,
-        }
-        for result in results
-    ]
-    return pd.DataFrame(rows)
 
 
 class ExampleKind(StrEnum):
@@ -209,7 +138,12 @@ def agreement_tables(inputs: ReportInputs, nights: CohortNights) -> AgreementTab
         return None
     experiment = scored_experiment(inputs, outcome)
     night_scores = _night_scores(experiment)
-    limits = bland_altman(inputs, nights)
+    pairs = [
+        NightPair(recording, scoring.as_scoring, recording.predicted)
+        for recording in nights.recordings.values()
+        if recording.predicted and (scoring := recording.inputs.hypnograms.named.get(SCORING))
+    ]
+    limits = bland_altman(pairs, outcome.members)
     return AgreementTables(
         experiment=outcome.name,
         classes=outcome.classes,

@@ -1,6 +1,6 @@
 """The scores of each experiment, from its confusion matrices: pooled, by class and by subject."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -40,7 +40,10 @@ class ScoredExperiment:
 
 
 def scored_experiment(inputs: ReportInputs, outcome: Outcome) -> ScoredExperiment:
-    subject_of = subjects_by_recording(inputs)
+    return scored_nights(outcome, subjects_by_recording(inputs))
+
+
+def scored_nights(outcome: Outcome, subject_of: Mapping[str, str]) -> ScoredExperiment:
     subjects, indices = np.unique([subject_of[name] for name in outcome.confusions], return_inverse=True)
     matrices = np.zeros((len(subjects), len(outcome.classes), len(outcome.classes)), "i8")
     np.add.at(matrices, indices, np.array(list(outcome.confusions.values())))
@@ -94,11 +97,7 @@ class ExperimentDetails:
     macro_f1: float
     kappa: float
     kappa_interval: tuple[float, float] | None
-    classes: Sequence[str]
-    confusion: np.ndarray
-    """The pooled counts, with scored classes in rows."""
-    confusion_shares: np.ndarray
-    """The same, with each row divided by its sum."""
+    experiment: ScoredExperiment
     calibration: Calibration | None
     class_scores: pd.DataFrame
     subject_scores: pd.DataFrame
@@ -144,12 +143,12 @@ def _metrics_row(inputs: ReportInputs, experiment: ScoredExperiment) -> dict[str
     }
 
 
-def _class_scores(experiment: ScoredExperiment) -> pd.DataFrame:
+def class_scores(experiment: ScoredExperiment) -> pd.DataFrame:
     names = {"experiment": experiment.name, "class": experiment.outcome.classes}
     return pd.DataFrame({**names, **metrics.per_class(experiment.pooled)})
 
 
-def _confusion_cells(experiment: ScoredExperiment) -> pd.DataFrame:
+def confusion_cells(experiment: ScoredExperiment) -> pd.DataFrame:
     classes = experiment.outcome.classes
     return pd.DataFrame(
         {
@@ -185,7 +184,6 @@ def _calibration(confidence_counts: np.ndarray) -> Calibration | None:
 
 def _details(experiment: ScoredExperiment, metrics_table: pd.DataFrame) -> ExperimentDetails:
     row = metrics_table.set_index("experiment").loc[experiment.name]
-    confusion = experiment.pooled
     return ExperimentDetails(
         name=experiment.name,
         method=experiment.outcome.method,
@@ -193,11 +191,9 @@ def _details(experiment: ScoredExperiment, metrics_table: pd.DataFrame) -> Exper
         macro_f1=row["macro_f1"],
         kappa=row["kappa"],
         kappa_interval=None if pd.isna(row["kappa_low"]) else (row["kappa_low"], row["kappa_high"]),
-        classes=experiment.outcome.classes,
-        confusion=confusion,
-        confusion_shares=confusion / np.maximum(confusion.sum(axis=1, keepdims=True), 1),
+        experiment=experiment,
         calibration=_calibration(np.array(experiment.outcome.confidence)),
-        class_scores=_class_scores(experiment),
+        class_scores=class_scores(experiment),
         subject_scores=_subject_scores(experiment),
     )
 
@@ -214,8 +210,8 @@ def score_tables(inputs: ReportInputs, experiments: Sequence[ScoredExperiment]) 
     return ScoreTables(
         warnings=_warnings(inputs),
         metrics=table,
-        classes=pd.concat(map(_class_scores, experiments), ignore_index=True),
-        confusion=pd.concat(map(_confusion_cells, experiments), ignore_index=True),
+        classes=pd.concat(map(class_scores, experiments), ignore_index=True),
+        confusion=pd.concat(map(confusion_cells, experiments), ignore_index=True),
         subjects=pd.concat(map(_subject_scores, experiments), ignore_index=True),
         details=_details(detailed, table),
     )

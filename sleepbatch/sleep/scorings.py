@@ -1,0 +1,95 @@
+"""Several scorings of one night: the classes that they share, and their consensus."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from sleepbatch.sleep.stages import (
+    GROUPINGS,
+    NO_CLASS,
+    STAGES,
+    UNSCORED,
+    Grouping,
+    StagesFrom,
+    stages_at,
+    to_classes,
+)
+
+CONSENSUS = "consensus"
+UNNAMED = "scoring"
+"""The name of a scoring whose file names no scorer."""
+_USUAL_NAMES = {
+    tuple(stages): name
+    for grouping in ("two", "three", "four", "aasm")
+    for name, stages in GROUPINGS[grouping].items()
+}
+
+
+class NamedScoring(NamedTuple):
+    """The stages that one person, device or model gave."""
+
+    stages: np.ndarray
+    merged: Sequence[Sequence[str]]
+    """Groups of stages that it does not tell apart."""
+    origin: StagesFrom
+
+
+def stage_groups(merged: Iterable[Iterable[int]]) -> list[list[str]]:
+    return [[STAGES[stage] for stage in stages] for stages in merged]
+
+
+def common_classes(scorings: Iterable[NamedScoring]) -> Grouping:
+    """The finest classes that all of them tell apart, and at most the AASM's five."""
+    classes = [set(stages) for stages in GROUPINGS["aasm"].values()]
+    for group in {frozenset(stages) for scoring in scorings for stages in scoring.merged}:
+        joined = set[str]().union(*(stages for stages in classes if stages & group))
+        classes = [stages for stages in classes if not stages & group] + [joined]
+    members = sorted(sorted(map(STAGES.index, stages)) for stages in classes if stages)
+    named = {_USUAL_NAMES.get(tuple(stages), "+".join(stages)): stages for stages in stage_groups(members)}
+    if "light" in named:
+        return {"deep" if name == "N3" else name: stages for name, stages in named.items()}
+    return named
+
+
+def in_classes(scorings: Sequence[NamedScoring], classes: Grouping) -> np.ndarray:
+    """Scorings × epochs, with the index of a class or NO_CLASS."""
+    epochs = np.arange(max(len(scoring.stages) for scoring in scorings))
+    return np.array([to_classes(stages_at(scoring.stages, epochs), classes) for scoring in scorings])
+
+
+def confusion_of(reference: NamedScoring, other: NamedScoring, classes: Grouping) -> np.ndarray:
+    """Count the epochs that both have scored, with the classes of the reference in rows."""
+    labels, matrix = in_classes([reference, other], classes), np.zeros((len(classes), len(classes)), "i8")
+    np.add.at(matrix, tuple(labels[:, (labels != NO_CLASS).all(axis=0)]), 1)
+    return matrix
+
+
+def voters(scorings: Mapping[str, NamedScoring]) -> dict[str, NamedScoring]:
+    """People have the vote, and models only if there is no person. Of those, the ones with most classes."""
+    ranks = {
+        name: (scoring.origin == StagesFrom.SCORER, len(common_classes([scoring])))
+        for name, scoring in scorings.items()
+    }
+    return {name: scorings[name] for name in sorted(ranks) if ranks[name] == max(ranks.values())}
+
+
+def consensus(scorings: Sequence[NamedScoring]) -> NamedScoring:
+    """The stage with the most votes. In a tie, the scorer who agrees most with the rest of them decides.
+
+    An epoch that fewer than half of them have scored is UNSCORED.
+    """
+    classes = common_classes(scorings)
+    labels = in_classes(scorings, classes)
+    is_scored, epochs = labels != NO_CLASS, np.arange(labels.shape[1])
+    votes = (labels[:, :, None] == np.arange(len(classes))).sum(axis=0)
+    allies = np.where(is_scored, votes[epochs, labels] - 1, 0).sum(axis=1)
+    others = np.where(is_scored, is_scored.sum(axis=0) - 1, 0).sum(axis=1)
+    ranked = labels[np.argsort(-allies / np.maximum(others, 1), kind="stable")]
+    is_in_majority = (ranked != NO_CLASS) & (votes[epochs, ranked] == votes.max(axis=1))
+    chosen = ranked[is_in_majority.argmax(axis=0), epochs]
+    # As in the readers, N2 stands for a class that holds it.
+    stage_of = [STAGES.index("N2" if "N2" in stages else stages[0]) for stages in classes.values()]
+    stages = np.where(2 * is_scored.sum(axis=0) >= len(scorings), np.take(stage_of, chosen), UNSCORED)
+    merged = [stages for stages in classes.values() if stages not in GROUPINGS["aasm"].values()]
+    return NamedScoring(stages.astype("i1"), merged, scorings[0].origin)
