@@ -27,7 +27,7 @@ class Cost(NamedTuple):
         return f"{self.seconds:.1f} s, client {self.client_mb:.0f} MB, worker {self.worker_mb:.0f} MB"
 
 
-def _peak_mb(process):
+def peak_mb(process):
     """Read the peak memory that Linux itself records, so that a short peak between samples is not missed."""
     with suppress(OSError, IndexError):
         return int(Path(f"/proc/{process.pid}/status").read_text().split("VmHWM:")[1].split()[0]) / 1024
@@ -43,8 +43,8 @@ def measure(*arguments, python=sys.executable, folder=None):
         )
         while process.poll() is None:
             with suppress(psutil.Error):
-                client = max(client, _peak_mb(process))
-                worker = max([worker, *map(_peak_mb, process.children(recursive=True))])
+                client = max(client, peak_mb(process))
+                worker = max([worker, *map(peak_mb, process.children(recursive=True))])
                 process.wait(0.2)
         seconds = time.perf_counter() - started
         log.seek(0)

@@ -720,6 +720,47 @@ def status(
     return status(_request(store, job, settings))
 
 
+def review(
+    store: PathOrUrl, *, port: int = 0, browser: bool = True, settings: Settings | None = None
+) -> None:
+    """See the signal of each night in a browser, and correct its stages.
+
+    This prints the address of a local page, and serves it until you press Ctrl-C. Each change is saved at
+    once in the store's folder hypnograms/. Afterwards, `report` follows the changes.
+
+    Parameters
+    ----------
+    store : str or path-like
+        A store that `predict`, `run` or `convert` wrote: a folder or an s3:// URL.
+    port : int, optional
+        The port on 127.0.0.1. By default, a free one.
+    browser : bool, optional
+        Whether to open the page in your browser.
+    settings : dict, optional
+        The settings that are needed to reach the store, such as ``{"store.profile": "lab"}``.
+
+    Returns
+    -------
+    None
+        It returns when it is interrupted.
+
+    Raises
+    ------
+    UsageError
+        If `store` is not a store, or if the port is taken.
+    SleepbatchError
+        If the store cannot be read, or if its predictions are out of date.
+
+    Examples
+    --------
+    >>> import sleepbatch
+    >>> sleepbatch.review("demo-store")  # doctest: +SKIP
+    """
+    from sleepbatch.commands.review import review
+
+    review(_request(store, None, settings), port, opens_browser=browser)
+
+
 def forget(store: PathOrUrl, subjects: str | Iterable[str], *, settings: Settings | None = None) -> Result:
     """Remove people from a store, and keep them out of later runs.
 

@@ -262,6 +262,22 @@ def predict(
     _finish(result)
 
 
+@app.command(help=_summary(api.review))
+def review(
+    store: StoreArgument,
+    port: Annotated[
+        int,
+        typer.Option(
+            "--port", metavar="N", help="The port on 127.0.0.1. By default a free one.", show_default=False
+        ),
+    ] = 0,
+    no_browser: Annotated[bool, typer.Option("--no-browser", help="Only print the address.")] = False,
+    overrides: SetOption = None,
+) -> None:
+    with _progress_and_errors():
+        api.review(store, port=port, browser=not no_browser, settings=_settings(overrides))
+
+
 @app.command(help=_summary(api.status))
 def status(store: StoreArgument, job: JobOption = None, overrides: SetOption = None) -> None:
     with _progress_and_errors():

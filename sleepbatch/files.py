@@ -263,6 +263,32 @@ class Location:
             finally:
                 draft.unlink(missing_ok=True)
 
+    def replace(self, old: bytes | None, new: bytes) -> bool:
+        """Write the file only if it still has the old content, or is still absent. Say whether it did."""
+
+        def is_unchanged() -> bool:
+            return (self.read() if self.info() else None) == old
+
+        if not self.url.startswith(_S3):
+            if unchanged := is_unchanged():
+                self.write(new)
+            return unchanged
+        info = self.info()
+        if not is_unchanged():
+            return False
+        with self.failing_as_storage("write"):
+            fs, path = self._filesystem_and_path()
+            try:
+                fs.pipe_file(
+                    path, new, **({"IfMatch": info.stamp.partition(":")[2]} if info else {"mode": "create"})
+                )
+            except OSError:
+                # Either the file has changed, or the server does not understand the condition.
+                if not is_unchanged():
+                    return False
+                fs.pipe_file(path, new)
+        return True
+
     def create(self, content: bytes) -> None:
         """Write a new file. An S3 server that has conditional writes leaves an existing file as it is.
 

@@ -156,3 +156,30 @@ def s3(tmp_path_factory):
     refresh()
     yield SimpleNamespace(root=root, port=port, endpoint=f"http://127.0.0.1:{port}", refresh=refresh)
     stop()
+
+
+@pytest.fixture
+def browser_page():
+    """Afterwards there must have been no error, no dialog, and no request that `allowed` does not match."""
+    from playwright.sync_api import sync_playwright
+
+    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("Chromium is not on PATH")
+    quiet = [
+        "--disable-background-networking",
+        "--disable-component-update",
+        "--disable-sync",
+        "--disable-quic",
+    ]
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=path, args=quiet).new_context().new_page()
+        problems = page.problems = []
+        page.on("console", lambda message: problems.append(message.text))
+        page.on("pageerror", lambda error: problems.append(error))
+        page.on("dialog", lambda dialog: problems.append(dialog.message) or dialog.dismiss())
+        page.on(
+            "request",
+            lambda r: r.is_navigation_request() or page.allowed.match(r.url) or problems.append(r.url),
+        )
+        yield page
+    assert problems == []

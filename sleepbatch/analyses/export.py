@@ -44,7 +44,7 @@ class DetectionsExport(Analysis):
 
     def applies(self, night: Night, choice: ChannelChoice) -> bool:
         return bool(night.conversion.whole and night.conversion.channels) and not (
-            night.correction_error or night.receipt.staging_error
+            night.edits.error or night.receipt.staging_error
         )
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:

@@ -15,7 +15,7 @@ import numpy as np
 from sleepbatch.analyses.eeg import EegMeasurement, ScreenedEeg
 from sleepbatch.analyses.measurement import NightFindings, mean_of, minutes_of
 from sleepbatch.night.analysis import setting
-from sleepbatch.night.mask import LeftOut
+from sleepbatch.night.mask import LEFT_OUT_CURVE, LeftOut
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.store.schemas import CURVES, MEASURES
@@ -31,7 +31,7 @@ _SHARES = {
     LeftOut.ARTIFACT: (
         "eeg_artifact_pct",
         "Left out: scored artefacts",
-        "have a scored artefact or movement",
+        "have a scored or marked artefact, or a scored movement",
     ),
     LeftOut.AROUSAL: ("eeg_arousal_pct", "Left out: scored arousals", "were left out for a scored arousal"),
     LeftOut.MOVEMENT: (
@@ -157,7 +157,7 @@ class ScreeningAnalysis(EegMeasurement):
                 unit.replace("µ", "u"),
                 minutes,
             )
-        findings.add_epoch_curve(name, "left_out", eeg.reasons)
+        findings.add_epoch_curve(name, LEFT_OUT_CURVE, eeg.reasons)
         self._warn_of_little_eeg(findings, eeg)
         for fault in eeg.faults:
             withholds = self.withholds and any(map(fault.spoils, [(0.5, 4), (4, 8), (11, 16), (16, 30)]))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Mapping
+from contextlib import closing
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -13,18 +14,19 @@ from sleepbatch.errors import SleepbatchError, UsageError, abbreviate, suggestio
 from sleepbatch.files import Location
 from sleepbatch.job.loading import store_options
 from sleepbatch.night.data import NightData
-from sleepbatch.night.night import NightMemory
+from sleepbatch.night.night import Night, NightMemory
 from sleepbatch.night.samples import StoredSamples
 from sleepbatch.pipeline.execution import StepCheck
 from sleepbatch.pipeline.hypnograms import with_edits
 from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.night_steps import check_analyses
 from sleepbatch.pipeline.order import check_steps
-from sleepbatch.pipeline.report import inputs_of_one_night, older_version_warnings
+from sleepbatch.pipeline.report import older_version_warnings, view_of_one_night
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import read_setup
 from sleepbatch.pipeline.view import StoreView, read_view
 from sleepbatch.results import Status, StepStatus
+from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.store.lock import is_held
 from sleepbatch.store.schemas import EPOCHS
 from sleepbatch.store.store import Store
@@ -32,6 +34,8 @@ from sleepbatch.store.store import Store
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame
     from matplotlib.figure import Figure
+
+_MOST_STAGES_NAMED = 20
 
 
 def _in_words(check: StepCheck) -> StepStatus:
@@ -101,14 +105,31 @@ def open_table(place: str | os.PathLike[str], name: str, settings: Mapping[str, 
     return dd.from_pandas(read_csv((root / "report" / f"{stem}.csv").read()), npartitions=1)
 
 
-def _draw(view: StoreView, recording: str) -> Figure:
-    from sleepbatch.reporting.page.nights.figure import night_figure
-    from sleepbatch.reporting.tables.nights.table import night_statistics_of
-    from sleepbatch.reporting.tables.nights.views import night_view
+def _draw_span(night: Night, span: tuple[float, float], names: list[str] | None, filters: str) -> Figure:
+    from sleepbatch.night.display import NightDisplay
+    from sleepbatch.night.overlays import marked_overlays, stored_overlays, within
+    from sleepbatch.reporting.page.nights.traces import traces_figure
 
-    inputs = inputs_of_one_night(view, recording)
-    (staged,), _, _, verdicts = night_statistics_of(inputs)
-    return night_figure(night_view(inputs, staged, verdicts.get(recording)))
+    conversion, display = night.conversion, NightDisplay(night)
+    with closing(night.samples):
+        traces = [display.trace(channel, *span, filters) for channel in display.chosen(names)]
+    first, last = (int((edge - conversion.offset_s) // EPOCH_S) for edge in (span[0] + 1e-6, span[1] - 1e-6))
+    in_use = night.hypnograms.in_use
+    labels: list[str] = in_use.labels[max(first, 0) : last + 1].tolist() if in_use else []
+    title = f"{night.recording}, " + (f"epoch {first}" if first == last else f"epochs {first} to {last}")
+    title += " (counted from 0)" + (f": {' '.join(labels)}" if 0 < len(labels) <= _MOST_STAGES_NAMED else "")
+    overlays = within([*stored_overlays(night), *marked_overlays(night)], *span)
+    return traces_figure(title, traces, overlays, span, conversion.start_clock_s)
+
+
+def _draw(
+    view: StoreView, night: Night, span: tuple[float, float] | None, channels: list[str] | None, filters: str
+) -> Figure:
+    from sleepbatch.reporting.page.nights.figure import night_figure
+
+    if span is None:
+        return night_figure(view_of_one_night(view, night.recording))
+    return _draw_span(night, span, channels, filters)
 
 
 def open_stored_night(request: Request, recording: str) -> NightData:
@@ -133,4 +154,5 @@ def open_stored_night(request: Request, recording: str) -> NightData:
         raise SleepbatchError(view.edits.errors[name])
     night = view.recordings.current_night(name)
     memory = NightMemory(StoredSamples(setup.store.root / EPOCHS.path(night.subject, name)))
-    return replace(night_data(replace(night, memory=memory)), _draw=partial(_draw, view, name))
+    night = replace(night, memory=memory)
+    return replace(night_data(night), _draw=partial(_draw, view, night))

@@ -1,50 +1,65 @@
-"""Find the files in hypnograms/ that a person has saved, and read each as a correction of its prediction."""
+"""Find the files in hypnograms/ that a person has saved, and read each as a correction of its night."""
 
 import math
 import tempfile
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from sleepbatch.errors import InputError, Notice, abbreviate, counted
 from sleepbatch.files import Location
-from sleepbatch.hypnograms.export import Baseline, ExportedNight, Ledger, checksum
+from sleepbatch.hypnograms.export import (
+    BEFORE_COLUMN,
+    Baseline,
+    ExportedNight,
+    Ledger,
+    checksum,
+    scoring_baseline,
+)
 from sleepbatch.job.settings import Reading
+from sleepbatch.night.hypnograms import Hypnogram
+from sleepbatch.sleep.review import NightEdits, ReviewMarks
 from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT, STAGES, Correction, stages_at
 from sleepbatch.sources.scoring import exported
 from sleepbatch.sources.scoring.formats import read_scoring
 from sleepbatch.sources.scoring.labels import integer
 from sleepbatch.sources.scoring.model import Timeline
 from sleepbatch.sources.scoring.placement import aligned, shift_of
-from sleepbatch.sources.tables import Document, Row, split_header
+from sleepbatch.sources.tables import MISSING, Document, Row, split_header
 from sleepbatch.store import paths
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.store import Store
-from sleepbatch.text import column_key
+from sleepbatch.text import column_key, plain
 
 # A spreadsheet often saves a CSV file as a workbook of the same name.
 _SUFFIXES = ("csv", "xlsx", "xls", "ods", "edf")
 _FILES_AT_ONCE = 256
+ARTIFACT_COLUMN, CHECKED_COLUMN = "is_artifact", "is_checked"
+_YES, _NO = (
+    {"yes", "y", "x", "1", "true", "ja", "oui", "si", "wahr", "vrai"},
+    {"no", "n", "0", "false", "nein", "non", "falsch", "faux"},
+)
 
 
 class EditedTable:
     """A hypnogram's CSV file or workbook. Only its columns epoch and stage are needed, in any order."""
 
-    def __init__(self, file: Location) -> None:
-        self.document = Document.read(file, Reading())
+    def __init__(self, document: Document) -> None:
+        self.document = document
         table = split_header(self.document.rows, lambda keys: {"epoch", "stage"} <= set(keys))
         if table is None:
             raise self.document.problem('it has no columns "epoch" and "stage". Restore its header row.')
         self.header, rows = table
-        keys = [column_key(cell) for cell in self.header.cells]
+        keys = self._keys = [column_key(cell) for cell in self.header.cells]
         self.epoch_column, self.stage_column = keys.index("epoch"), keys.index("stage")
         self.rows = [row for row in rows if row.at(self.epoch_column) or row.at(self.stage_column)]
         if not self.rows:
             raise self.document.problem("it has no rows. Restore them.")
 
-    def _epoch(self, row: Row, epoch_count: int) -> int:
+    def epoch_of(self, row: Row, epoch_count: int) -> int:
         cell = row.at(self.epoch_column)
         # A spreadsheet may write 1234 as 1,234 or 1.234, and also 12 as 12.00.
         is_grouped = len(cell) > 4 and cell[-4] in ",. '" and cell[-3:].isdigit()
@@ -72,7 +87,7 @@ class EditedTable:
         predicted = baseline.every_epoch
         labels = np.full(len(predicted), None, object)
         for row in self.rows:
-            epoch, label = self._epoch(row, len(labels)), self._label(row, baseline)
+            epoch, label = self.epoch_of(row, len(labels)), self._label(row, baseline)
             if labels[epoch] not in (None, label):
                 raise self.document.problem(f"epoch {epoch} has two stages. Keep one row for it.", row.line)
             labels[epoch] = label
@@ -88,13 +103,31 @@ class EditedTable:
         labels[has_no_row] = exported.UNSCORED_LABEL
         return labels
 
+    def _marked(self, heading: str, epoch_count: int) -> tuple[int, ...]:
+        epochs = set()
+        for row in self.rows if heading in self._keys else []:
+            if (cell := plain(row.at(self._keys.index(heading)))) in _YES:
+                epochs.add(self.epoch_of(row, epoch_count))
+            elif cell not in _NO | MISSING:
+                raise self.document.problem(
+                    f'its column {heading} must be "yes" or empty. Correct it.', row.line
+                )
+        return tuple(sorted(epochs))
+
+    def marks(self, epoch_count: int) -> ReviewMarks:
+        checked = self._marked(CHECKED_COLUMN, epoch_count)
+        is_all = bool(checked) and len(checked) == len({self.epoch_of(row, epoch_count) for row in self.rows})
+        return ReviewMarks(self._marked(ARTIFACT_COLUMN, epoch_count), checked, is_all)
+
     def predicted(self, baseline: Baseline) -> np.ndarray:
-        """The prediction that the table's own probabilities show. It may have been copied from elsewhere."""
+        """The stages before any edit, as the table shows them. It may have been copied from elsewhere."""
         labels, choices = baseline.every_epoch, exported.most_probable(self.header, self.rows)
+        if BEFORE_COLUMN in self._keys:
+            choices = [[row.at(self._keys.index(BEFORE_COLUMN))] for row in self.rows]
         if choices is None or all(tied == [exported.UNSCORED_LABEL] for tied in choices):
             return labels
         for row, tied in zip(self.rows, choices, strict=True):
-            epoch = self._epoch(row, len(labels))
+            epoch = self.epoch_of(row, len(labels))
             known = [label for name in tied if (label := exported.standard_label(name, baseline.classes))]
             # A row whose probabilities were cleared says nothing of the prediction.
             if known and known != [exported.UNSCORED_LABEL] and labels[epoch] not in known:
@@ -123,33 +156,39 @@ def _edf_labels(file: Location, conversion: Conversion, baseline: Baseline) -> t
     return labels, scoring.exported is not None and not scoring.exported.is_corrected
 
 
-def read_correction(
-    file: Location, conversion: Conversion, baseline: Baseline
-) -> tuple[Correction, list[Notice]]:
-    """Return the file's stages and its warnings. Raise InputError if it cannot be used."""
+class ReadEdit(NamedTuple):
+    correction: Correction
+    marks: ReviewMarks
+    is_in_force: bool
+    """Whether its stages replace the store's own."""
+    warnings: list[Notice]
+
+
+def read_correction(file: Location, conversion: Conversion, baseline: Baseline) -> ReadEdit:
+    """Raise InputError if the file cannot be used."""
+    marks, warnings = ReviewMarks(), list[Notice]()
     if file.name.lower().endswith(".edf"):
-        (labels, is_untouched), warnings = _edf_labels(file, conversion, baseline), list[Notice]()
+        labels, is_untouched = _edf_labels(file, conversion, baseline)
         predicted = labels if is_untouched else baseline.every_epoch
     else:
-        table = EditedTable(file)
-        labels, predicted, warnings = (
-            table.labels(baseline),
-            table.predicted(baseline),
-            table.document.warnings,
-        )
+        table = EditedTable(Document.read(file, Reading()))
+        labels, predicted = table.labels(baseline), table.predicted(baseline)
+        marks, warnings = table.marks(len(labels)), table.document.warnings
     classes = {
         label: baseline.classes.get(label) or label.split("+")
         for label in sorted(set(labels) - set(STAGES[MOVEMENT:]))
     }
     correction = Correction(labels, classes, labels != predicted)
-    if not correction.changed_epochs and (labels != baseline.every_epoch).any():
+    # A person who has checked a whole prediction has made it their own.
+    is_in_force = bool(correction.changed_epochs) or (marks.is_night_checked and not baseline.is_scoring)
+    if not (is_in_force or any(marks) or baseline.is_scoring) and (labels != baseline.every_epoch).any():
         text = (
             f"{file.name} holds another prediction, and shows no correction. It is kept, but the report uses "
             "this store's own prediction. Delete it to get a new file."
         )
         warnings.append(Notice("other_prediction", text))
     is_same_recording = conversion.identity == baseline.identity
-    if correction.changed_epochs and not (
+    if (is_in_force or marks.artifacts) and not (
         is_same_recording and math.isclose(conversion.offset_s, baseline.offset_s)
     ):
         cause = (
@@ -159,7 +198,7 @@ def read_correction(
             f"{file.name} was corrected for another version of this recording: {cause}. "
             "Restore the recording and its scoring, or move the file out of hypnograms/."
         )
-    return correction, warnings
+    return ReadEdit(correction, marks, is_in_force, warnings)
 
 
 @dataclass
@@ -175,7 +214,15 @@ class Edits:
     """The path that each correction was read from."""
     errors: dict[str, str] = field(default_factory=dict)
     """Why the edited hypnogram of a recording cannot be used. Such a night has no stages."""
+    marks: dict[str, ReviewMarks] = field(default_factory=dict)
+    touched: set[str] = field(default_factory=set)
+    """The recordings that have a file of a person's, or had one until this command."""
     warnings: list[Notice] = field(default_factory=list)
+
+    def of(self, name: str) -> NightEdits:
+        return NightEdits(
+            self.corrections.get(name), self.errors.get(name), self.marks.get(name, ReviewMarks())
+        )
 
 
 def possible_paths(recording: str) -> list[str]:
@@ -190,20 +237,43 @@ def _checksums(store: Store, wanted: list[str]) -> dict[str, str]:
     return checksums
 
 
-def _read_night(store: Store, edits: Edits, name: str, night: ExportedNight, conversion: Conversion) -> None:
-    changed = {}
+def _checks_in_force(marks: ReviewMarks, seen: np.ndarray, in_use: np.ndarray) -> ReviewMarks:
+    """A check holds only for the stage that the person saw, and not for that of a later model."""
+    checked = tuple(epoch for epoch in marks.checked if epoch < len(in_use) and seen[epoch] == in_use[epoch])
+    return ReviewMarks(marks.artifacts, checked, marks.is_night_checked and checked == marks.checked)
+
+
+def _own_labels(receipt: Receipt) -> np.ndarray:
+    if staged := receipt.staged:
+        return Hypnogram.of_classes(staged.indices, staged.classes).labels
+    return scoring_baseline(receipt.conversion).every_epoch
+
+
+def _read_night(store: Store, edits: Edits, night: ExportedNight, receipt: Receipt) -> None:
+    name, changed, marked = receipt.recording, {}, {}
     for path in filter(edits.users_files.__contains__, possible_paths(name)):
-        correction, warnings = read_correction(store.root / path, conversion, night.baseline)
+        correction, marks, is_in_force, warnings = read_correction(
+            store.root / path, receipt.conversion, night.baseline
+        )
         edits.warnings += [
             Notice(warning.kind, f"{paths.HYPNOGRAMS}/{warning.text}", (name,)) for warning in warnings
         ]
-        if correction.changed_epochs:
+        if is_in_force:
             changed[path] = correction
+        if any(marks):
+            marked[path] = (
+                marks if is_in_force else _checks_in_force(marks, correction.labels, _own_labels(receipt))
+            )
+    if len({marks.artifacts for marks in marked.values()}) > 1:
+        files = " and ".join(path.rpartition("/")[2] for path in marked)
+        raise InputError(f"{files} were both edited, and their artefacts differ. Keep one of them there.")
     if len({tuple(correction.labels) for correction in changed.values()}) > 1:
         files = " and ".join(path.rpartition("/")[2] for path in changed)
         raise InputError(f"{files} were both edited, and their stages differ. Keep one of them there.")
     if changed:
         edits.corrected_files[name], edits.corrections[name] = next(iter(changed.items()))
+    if marked:
+        edits.marks[name] = next(iter(marked.values()))
 
 
 def find_edits(
@@ -216,11 +286,10 @@ def find_edits(
         night = ledger.nights.get(recording_of[path])
         if night is None or not night.has_written(file_checksum):
             edits.users_files.add(path)
-    for name in sorted(
-        {recording_of[path] for path in edits.users_files} & receipts.keys() & ledger.nights.keys()
-    ):
+            edits.touched.add(recording_of[path])
+    for name in sorted(edits.touched & receipts.keys() & ledger.nights.keys()):
         try:
-            _read_night(store, edits, name, ledger.nights[name], receipts[name].conversion)
+            _read_night(store, edits, ledger.nights[name], receipts[name])
         except InputError as error:
             edits.errors[name] = (
                 f"{paths.HYPNOGRAMS}/{error} The file is kept as it is. "
@@ -239,7 +308,7 @@ def unread_files_warning(present: Iterable[str], recordings: Iterable[str]) -> l
     return [
         Notice(
             "hypnograms_not_read",
-            f"These files in {paths.HYPNOGRAMS}/ are kept but not read, because no staged recording has "
+            f"These files in {paths.HYPNOGRAMS}/ are kept but not read, because no usable recording has "
             f"their name: {abbreviate(names)}. Save a correction as RECORDING.csv or RECORDING.xlsx.",
         )
     ]

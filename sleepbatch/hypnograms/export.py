@@ -2,12 +2,26 @@
 
 import hashlib
 import math
+from collections.abc import Mapping, Sequence
 from typing import Self
 
 import numpy as np
 from pydantic import Field
 
-from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS, Correction, Grouping, on_every_epoch, runs
+from sleepbatch.night.hypnograms import Hypnogram
+from sleepbatch.sleep.scorings import NamedScoring, stage_groups
+from sleepbatch.sleep.stages import (
+    EPOCH_S,
+    GROUPINGS,
+    N4,
+    STAGES,
+    Correction,
+    Grouping,
+    on_every_epoch,
+    runs,
+    stages_at,
+)
+from sleepbatch.sources.clocks import clock_times
 from sleepbatch.sources.edf import Annotation
 from sleepbatch.sources.edf_writing import annotations_edf, on_whole_second
 from sleepbatch.sources.scoring import exported
@@ -17,13 +31,17 @@ from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.staleness import Record
 
+EXPORT = 2
+"""Raise this when the files get another form, so that stores write them again."""
+BEFORE_COLUMN = "before_review"
+
 
 def checksum(content: bytes) -> str:
     return hashlib.sha256(content).hexdigest()[:20]
 
 
 class Baseline(Record):
-    """The prediction that a person was given to correct."""
+    """The prediction or the scoring that a person was given to correct."""
 
     classes: dict[str, list[str]]
     labels: list[tuple[str, int]]
@@ -31,6 +49,7 @@ class Baseline(Record):
     identity: str | None
     offset_s: float
     """With `identity`, this shows whether the epochs are still those of the recording."""
+    is_scoring: bool = False
 
     @classmethod
     def of(cls, conversion: Conversion, epochs: np.ndarray, labels: np.ndarray, classes: Grouping) -> Self:
@@ -49,6 +68,19 @@ class Baseline(Record):
     def every_epoch(self) -> np.ndarray:
         labels, lengths = zip(*self.labels, strict=True)
         return np.repeat(np.array(labels, object), lengths)
+
+
+def scoring_baseline(conversion: Conversion) -> Baseline:
+    """The scorer's stages, as finely as they tell them apart, on every epoch of the scoring or the signal."""
+    merged = stage_groups(conversion.merged_stages)
+    epochs = np.arange(max(conversion.epoch_count, len(conversion.stages), 1))
+    scoring = Hypnogram.of_scoring(
+        NamedScoring(stages_at(conversion.hypnogram, epochs), merged, conversion.stages_from)
+    )
+    used = [stage for stage in GROUPINGS["rk"] if stage != "N4" or N4 in scoring.stages]
+    names = dict.fromkeys(scoring.names[STAGES.index(stage)] for stage in used)
+    baseline = Baseline.of(conversion, epochs, scoring.labels, {name: name.split("+") for name in names})
+    return baseline.model_copy(update={"is_scoring": True})
 
 
 class ExportedNight(Record):
@@ -83,21 +115,38 @@ def _decimals(values: np.ndarray) -> list[str]:
     return ["" if math.isnan(value) else f"{value:.3f}" for value in values.tolist()]
 
 
-def hypnogram_csv(conversion: Conversion, prediction: NightPrediction, classes: Grouping) -> bytes:
-    epochs, names = prediction.epochs.tolist(), prediction.labels(list(classes)).tolist()
-    columns = {
+def _csv(columns: Mapping[str, Sequence[str]]) -> bytes:
+    return "\n".join([*map(",".join, [list(columns), *zip(*columns.values(), strict=True)]), ""]).encode()
+
+
+def _times_and_stages(
+    conversion: Conversion, epochs: Sequence[int], names: list[str]
+) -> dict[str, list[str]]:
+    return {
         "epoch": list(map(str, epochs)),
         "onset": [f"{conversion.offset_s + EPOCH_S * epoch:.10g}" for epoch in epochs],
         "duration": [str(EPOCH_S)] * len(epochs),
         "stage": names,
-        "confidence": _decimals(prediction.confidence),
     }
+
+
+def scoring_csv(conversion: Conversion, labels: list[str]) -> bytes:
+    """The file that a correction of a scorer's stages starts from."""
+    epochs = range(len(labels))
+    further = {"clock": clock_times(conversion.epoch_clock_s, epochs), BEFORE_COLUMN: labels}
+    return _csv(_times_and_stages(conversion, epochs, labels) | further)
+
+
+def hypnogram_csv(conversion: Conversion, prediction: NightPrediction, classes: Grouping) -> bytes:
+    epochs, names = prediction.epochs.tolist(), prediction.labels(list(classes)).tolist()
+    columns = _times_and_stages(conversion, epochs, names) | {"confidence": _decimals(prediction.confidence)}
     if legend := _legend(classes):
         columns["stands_for"] = [legend.get(name, name) for name in names]
     columns["quality"] = prediction.quality_in_words().tolist()
+    columns["clock"] = clock_times(conversion.epoch_clock_s, epochs)
     for name, probabilities in zip(classes, prediction.probabilities.T, strict=True):
         columns[f"p_{name}"] = _decimals(probabilities)
-    return "\n".join([*map(",".join, [list(columns), *zip(*columns.values(), strict=True)]), ""]).encode()
+    return _csv(columns)
 
 
 def _stage_annotations(first_onset: float, epochs: np.ndarray, names: np.ndarray) -> list[Annotation]:

@@ -104,13 +104,57 @@ class NightData:
     window: tuple[float, float]
     epochs: DataFrame = field(repr=False)
     _night: Night = field(repr=False)
-    _draw: Callable[[], Figure] | None = field(default=None, repr=False)
+    _draw: Callable[[tuple[float, float] | None, list[str] | None, str], Figure] | None = field(
+        default=None, repr=False
+    )
 
-    def plot(self) -> Figure:
-        """Draw the spectrogram, the stages, their probabilities and the bad signal, as far as they exist."""
+    def plot(
+        self,
+        epoch: int | None = None,
+        *,
+        span: tuple[float, float] | None = None,
+        channels: list[str] | None = None,
+        filters: bool = True,
+    ) -> Figure:
+        """Draw the whole night, or the signal of one epoch or span as `review` shows it.
+
+        The whole night has its spectrogram, stages, probabilities and bad signal, as far as they exist.
+
+        Parameters
+        ----------
+        epoch : int, optional
+            The number of an epoch, counted from 0.
+        span : (float, float), optional
+            A start and an end in seconds, in place of an epoch.
+        channels : list of str, optional
+            The channels of an epoch or a span. By default, the AASM's montage and those that were analysed.
+        filters : bool
+            Whether the usual display filters are applied.
+
+        Raises
+        ------
+        UsageError
+            If the night has no such epoch, span or channel.
+        """
         if self._draw is None:
             raise UsageError("A night cannot be drawn during a run. Open it with open_night.")
-        return self._draw()
+        conversion = self._night.conversion
+        if epoch is not None:
+            if span is not None or epoch not in range(conversion.epoch_count):
+                raise UsageError(
+                    f"Give either a span, or an epoch from 0 to {conversion.epoch_count - 1} of "
+                    f"{self.recording}."
+                )
+            span = conversion.offset_s + 30 * epoch, conversion.offset_s + 30 * (epoch + 1)
+        elif span is not None and not max(span[0], 0) < min(span[1], conversion.duration_s or 0):
+            raise UsageError(f"{self.recording} lasts {conversion.duration_s:g} s. Give a span within that.")
+        elif span is None and channels:
+            raise UsageError("channels apply only to an epoch or a span. Give one of those too.")
+        if span and epoch is None:
+            span = max(span[0], 0), min(span[1], conversion.duration_s or 0)
+        return self._draw(
+            span, [channels] if isinstance(channels, str) else channels, "usual" if filters else "none"
+        )
 
     def to_mne(self, channels: list[str] | None = None) -> RawArray:
         """Return these channels, or all, as an MNE Raw. Stages, events and gaps become its annotations.

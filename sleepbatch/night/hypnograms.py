@@ -10,6 +10,7 @@ import numpy as np
 
 from sleepbatch.sleep.night_stages import NightStages
 from sleepbatch.sleep.periods import find_periods
+from sleepbatch.sleep.review import ReviewMarks
 from sleepbatch.sleep.scorings import NamedScoring, stage_groups
 from sleepbatch.sleep.stages import EPOCH_S, STAGES, UNSCORED, Correction, Grouping, StagesFrom, from_text
 from sleepbatch.sleep.window import Window
@@ -107,6 +108,7 @@ class NightHypnograms:
     correction: Correction | None = None
     correction_error: str | None = None
     """Why the night's edited hypnogram cannot be used."""
+    marks: ReviewMarks = ReviewMarks()
 
     @cached_property
     def further(self) -> Mapping[str, Hypnogram]:

@@ -14,6 +14,7 @@ if TYPE_CHECKING:
     from sleepbatch.night.signals import RoleSignal
 
 MASKING_FAMILIES = frozenset({ARTIFACT, "movement", "arousal", "rera"})
+LEFT_OUT_CURVE = "left_out"
 _ELECTRODES = ("eeg", "eog", "emg")
 
 
@@ -29,7 +30,7 @@ class LeftOut(IntEnum):
 
 
 def scored_spans(night: Night, reason: LeftOut, labels: Sequence[str], kind: str) -> np.ndarray:
-    """The start and the end of each scored event that masks this channel, in seconds after epoch 0 starts."""
+    """The start and the end of each event or mark that masks this channel, in seconds from epoch 0."""
     conversion, events = night.conversion, night.scored_for_mask()
     if reason is LeftOut.AROUSAL:
         families = ["arousal", "rera"] if night.masking.arousals and kind in _ELECTRODES else []
@@ -41,6 +42,7 @@ def scored_spans(night: Night, reason: LeftOut, labels: Sequence[str], kind: str
             for onset, duration, meant in conversion.channel_artifacts
             if {*meant} & {*labels}
         ]
+        spans += [(conversion.offset_s + EPOCH_S * epoch, EPOCH_S) for epoch in night.edits.marks.artifacts]
         spans += [
             event[:2]
             for event, family in events

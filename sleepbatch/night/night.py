@@ -15,7 +15,7 @@ from sleepbatch.night.channels import ChosenChannel, Montage, best_channel, mont
 from sleepbatch.night.hypnograms import Hypnogram, NightHypnograms
 from sleepbatch.sleep.event_names import Vocabulary
 from sleepbatch.sleep.events import Event
-from sleepbatch.sleep.stages import Correction
+from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sources.channels import Pick, canonical
 from sleepbatch.sources.entry import Entry
 from sleepbatch.store.epochs import SampleReader
@@ -83,9 +83,8 @@ class Night:
     store: Store | None = None
     """None for a night of arrays."""
     by_model: bool = False
-    correction: Correction | None = None
-    correction_error: str | None = None
-    """With the two above, see `NightHypnograms`."""
+    """See `NightHypnograms`."""
+    edits: NightEdits = NightEdits()
     units: Mapping[str, str] = field(default_factory=dict)
     """The true unit of each channel whose file has a wrong one, by its label."""
     masking: Masking = Masking()
@@ -132,9 +131,7 @@ class Night:
         self._require(Need.STAGES)
         staged = self.receipt.staged
         predicted = Hypnogram.of_classes(staged.indices, staged.classes) if staged else None
-        return NightHypnograms(
-            self.entry, self.conversion, self.by_model, predicted, self.correction, self.correction_error
-        )
+        return NightHypnograms(self.entry, self.conversion, self.by_model, predicted, *self.edits)
 
     @property
     def scored_stages(self) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import closing
 from datetime import UTC, datetime, time, timedelta
 from fractions import Fraction
@@ -35,29 +35,48 @@ def _sample_at(seconds: float, rate: float) -> int:
     return int(seconds * rate + 0.5001)
 
 
+def _pieces(
+    night: Night, channel: ChannelData, epochs: range | None = None
+) -> Iterator[tuple[int, np.ndarray]]:
+    """Unbroken runs of values, each with the number of its first sample since the recording's start."""
+    stretches, rate = np.array(night.conversion.stretches), channel.rate
+    starts, ends = stretches[:, 0], stretches.sum(axis=1)
+    for start_s, unit, values in night.samples.physical_rows(channel.label, epochs):
+        values *= microvolts_per(night.units.get(channel.label, unit)) or 1
+        stretch = int(np.searchsorted(starts, start_s + 0.5 / rate)) - 1
+        # The pieces of an epoch with a gap inside it share one row.
+        while len(values):
+            room = len(values) if stretch == len(starts) - 1 else round((ends[stretch] - start_s) * rate)
+            yield _sample_at(start_s, rate), values[:room]
+            values, stretch = values[room:], min(stretch + 1, len(starts) - 1)
+            start_s = starts[stretch]
+
+
+def _place(result: np.ndarray, at: int, values: np.ndarray) -> int:
+    """Copy the part that fits, and return where it ends."""
+    start, stop = np.clip([at, at + len(values)], 0, len(result))
+    result[start:stop] = values[start - at : stop - at] if stop > start else np.nan
+    return stop
+
+
+def samples_between(night: Night, channel: ChannelData, first: int, stop: int) -> np.ndarray:
+    """These samples as the file has them, with NaN in gaps and beyond its ends. The file stays open."""
+    low, high = (
+        int((edge / channel.rate - night.conversion.offset_s) // EPOCH_S) for edge in (first - 1, stop)
+    )
+    result = np.full(stop - first, np.nan)
+    for at, values in _pieces(night, channel, range(low, high + 1)):
+        _place(result, at - first, values)
+    return result
+
+
 def channel_samples(night: Night, channel: ChannelData) -> np.ndarray:
     """The channel from the start of the recording to its end, with NaN in gaps."""
-    label, rate = channel.label, channel.rate
-    is_reversed = channel.kind == "eeg" and Need.MASK in night.needs and night.is_reversed([label])
-    stretches = np.array(night.conversion.stretches)
-    starts, ends = stretches[:, 0], stretches.sum(axis=1)
-    result = np.full(_sample_at(ends[-1], rate) + 1, np.nan)
-    filled = 0
-    with closing(night.samples) as reader:
-        for start_s, unit, values in reader.physical_rows(label):
-            values *= microvolts_per(night.units.get(label, unit)) or 1
-            stretch = int(np.searchsorted(starts, start_s + 0.5 / rate)) - 1
-            # The pieces of an epoch with a gap inside it share one row.
-            while len(values):
-                first, is_last = _sample_at(start_s, rate), stretch == len(starts) - 1
-                room = len(result) - first if is_last else round((ends[stretch] - start_s) * rate)
-                piece, values = values[:room], values[room:]
-                filled = first + len(piece)
-                result[first:filled] = piece
-                if is_last:
-                    break
-                stretch += 1
-                start_s = starts[stretch]
+    is_reversed = channel.kind == "eeg" and Need.MASK in night.needs and night.is_reversed([channel.label])
+    result, filled = np.full(_sample_at(sum(night.conversion.stretches[-1]), channel.rate) + 1, np.nan), 0
+    with closing(night.samples):
+        for at, values in _pieces(night, channel):
+            filled = _place(result, at, values)
     return -result[:filled] if is_reversed else result[:filled]
 
 
@@ -88,6 +107,12 @@ def _channel(night: Night, channel: StoredChannel, meaning: str) -> ChannelData:
     return ChannelData(channel.label, channel.rate, MICROVOLTS if microvolts_per(unit) else unit, kind, night)
 
 
+def channels_of(night: Night) -> dict[str, ChannelData]:
+    stored = night.conversion.channels
+    meanings = derivations([channel.label for channel in stored])
+    return {channel.label: _channel(night, channel, meanings[channel.label]) for channel in stored}
+
+
 def _epoch_table(night: Night, epochs: np.ndarray) -> pd.DataFrame:
     epochs = epochs.astype(int)
     return pd.DataFrame({"epoch": epochs, "onset_s": night.conversion.offset_s + EPOCH_S * epochs})
@@ -106,14 +131,10 @@ def night_data(night: Night, *, with_scoring: bool = True) -> NightData:
         window, events = (stages.first_epoch, stages.stop_epoch), night.events
     else:
         named, in_use, window, events = {}, None, (0, conversion.epoch_count), EVENTS.schema().empty_table()
-    meanings = derivations([channel.label for channel in conversion.channels])
     return NightData(
         recording=night.recording,
         subject=night.subject,
-        channels={
-            channel.label: _channel(night, channel, meanings[channel.label])
-            for channel in conversion.channels
-        },
+        channels=channels_of(night),
         gaps=[(start + duration, end) for (start, duration), (end, _) in pairwise(conversion.stretches)],
         hypnogram=_hypnogram_table(night, in_use),
         stages_from=in_use.origin.value if in_use else None,

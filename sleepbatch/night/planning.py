@@ -11,7 +11,7 @@ from sleepbatch.night.analysis import Analysis
 from sleepbatch.night.channels import ChannelChoice, Montage, best_channel, montage_of
 from sleepbatch.night.mask import MASKING_FAMILIES
 from sleepbatch.night.night import Masking, Need, Night
-from sleepbatch.sleep.stages import Correction
+from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sources.entry import Entry
 from sleepbatch.store.receipts import PREDICTION, AnalysisReceipt, Receipt
 from sleepbatch.store.staleness import (
@@ -88,14 +88,13 @@ class JobAnalyses:
         store: Store | None,
         entry: Entry,
         receipt: Receipt,
-        correction: Correction | None = None,
-        correction_error: str | None = None,
+        edits: NightEdits,
     ) -> Night:
         montage, units = montage_of(receipt.conversion.channels), dict[str, str]()
         for wanted in reversed(list(self.roles.values())):
             if wanted.unit and (pick := best_channel(montage, wanted)):
                 units |= dict.fromkeys(pick.labels, wanted.unit)
-        return Night(entry, receipt, store, self.by_model, correction, correction_error, units, self.masking)
+        return Night(entry, receipt, store, self.by_model, edits, units, self.masking)
 
     def choice(self, analysis: Analysis, montage: Montage) -> ChannelChoice:
         """Most nights of a cohort share a montage, so each is looked at once."""
@@ -108,7 +107,7 @@ class JobAnalyses:
         return self._choices[analysis.name, montage]
 
     def applies(self, analysis: Analysis, night: Night) -> bool:
-        if Need.STAGES in analysis.needs and (night.correction_error or night.receipt.staging_error):
+        if Need.STAGES in analysis.needs and (night.edits.error or night.receipt.staging_error):
             return False
         return analysis.applies(night, self.choice(analysis, night.montage))
 
@@ -135,6 +134,8 @@ class JobAnalyses:
             keys[Input.WHOLE_NIGHT] = _whole_night_key(night, needs)
         if Need.MASK in needs:
             keys[Input.MASK] = _mask_key(night)
+            artifacts = night.edits.marks.artifacts
+            keys[Input.ARTIFACTS] = fingerprint(artifacts) if artifacts else ""
         if analysis.uses:
             used = self.results_used(analysis, night)
             keys[Input.USED_RESULTS] = fingerprint({name: result.stamp for name, result in used.items()})

@@ -83,8 +83,10 @@ class StoredSamples:
             )
         return rows
 
-    def physical_rows(self, label: str) -> Iterator[tuple[float, str, np.ndarray]]:
-        return self._opened().physical_rows(label)
+    def physical_rows(
+        self, label: str, epochs: range | None = None
+    ) -> Iterator[tuple[float, str, np.ndarray]]:
+        return self._opened().physical_rows(label, epochs)
 
 
 def _checked(label: str, values: ArrayLike, rate: float | None) -> tuple[np.ndarray, float]:
@@ -150,7 +152,9 @@ class ArrayNight:
         ]
         return ChannelRows(np.concatenate(rows), np.cumsum([0, *map(len, rows)]))
 
-    def physical_rows(self, label: str) -> Iterator[tuple[float, str, np.ndarray]]:
+    def physical_rows(
+        self, label: str, epochs: range | None = None
+    ) -> Iterator[tuple[float, str, np.ndarray]]:
         yield 0, "uV", self._channels[label][0].astype("f8")
 
     def close(self) -> None:

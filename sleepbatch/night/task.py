@@ -25,7 +25,7 @@ from sleepbatch.night.conversion import (
 from sleepbatch.night.night import Need, Night, NightMemory
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.samples import StoredSamples
-from sleepbatch.sleep.stages import Correction
+from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sources.entry import Entry
 from sleepbatch.store import paths
 from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Receipt, StoredChannel
@@ -85,7 +85,7 @@ def _compute(analysis: Analysis, night: Night, analyses: JobAnalyses, result: An
 
 def _computed(analysis: Analysis, night: Night, analyses: JobAnalyses) -> Computed:
     assert night.memory is not None
-    keys = analyses.keys(analysis, night)
+    keys = {name: key for name, key in analyses.keys(analysis, night).items() if key}
     result = AnalysisReceipt(keys=keys, stamp=fingerprint(keys))
     with _isolating_failure(night.recording, result):
         output = _compute(analysis, night, analyses, result)
@@ -122,8 +122,7 @@ class NightTask:
     analyses: JobAnalyses
     wanted: Collection[str]
     """The analyses to bring up to date."""
-    correction: Correction | None = None
-    correction_error: str | None = None
+    edits: NightEdits
     source: Location | None = None
     """Given if an earlier release converted the night, and so did not keep the header's filters."""
     is_suspect: bool = False
@@ -160,7 +159,7 @@ class NightTask:
         )
 
     def _night(self, receipt: Receipt) -> Night:
-        return self.analyses.night(self.store, self.entry, receipt, self.correction, self.correction_error)
+        return self.analyses.night(self.store, self.entry, receipt, self.edits)
 
     def _labels_to_analyse(self, channels: Sequence[StoredChannel]) -> set[str]:
         choices = [

@@ -8,6 +8,7 @@ from sleepbatch.files import MISSING_STAMP
 from sleepbatch.night.channels import Montage, montage_of
 from sleepbatch.night.conversion import stored_channel
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
+from sleepbatch.pipeline.hypnograms import read_edits, update_hypnograms
 from sleepbatch.pipeline.night_steps import FeaturesStep, run_night_tasks
 from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.view import StoreView
@@ -79,7 +80,9 @@ def _describe_new_readings(
         execution.warn(Notice("read_differently", text))
     if unchanged := len(differences) - len(changed):
         execution.note(f"The stored tables of {counted(unchanged, 'recording')} needed no change.")
-    if any(now[name].conversion.event_families for name in differences):
+    if any(
+        now[name].conversion.event_families != before[name].conversion.event_families for name in differences
+    ):
         execution.note(
             "This version classifies event names differently, so an AHI may change. "
             "The report lists how each name was counted."
@@ -124,3 +127,14 @@ class ConvertStep(Step[Iterator[Receipt]]):
         updated = view.with_receipts(submitted)
         _describe_new_readings(execution, view.recordings.receipts, updated.recordings.receipts)
         return updated
+
+    def prepare(self, execution: Execution, view: StoreView) -> StoreView:
+        # A corrected scoring must be compared with its original before a conversion replaces that.
+        return view if view.recordings.analyses.by_model else read_edits(view)
+
+    def finish(self, execution: Execution, view: StoreView) -> StoreView:
+        if view.recordings.analyses.by_model:
+            return view
+        view = read_edits(view) if execution.attempted else view
+        update_hypnograms(execution, view)
+        return view

@@ -1,6 +1,7 @@
 """Keep hypnograms/ in step with the predictions, and read the corrections in it.
 
-Every command does this in a store that `predict` wrote. It never replaces a file that a person has saved.
+Every command does this. It never replaces a file that a person has saved. A store that `run` wrote has only
+such files: the corrections of its scorings.
 """
 
 import shlex
@@ -19,10 +20,22 @@ from sleepbatch.hypnograms.edits import (
     read_correction,
     unread_files_warning,
 )
-from sleepbatch.hypnograms.export import Baseline, ExportedNight, Ledger, checksum, night_files
+from sleepbatch.hypnograms.export import (
+    EXPORT,
+    Baseline,
+    ExportedNight,
+    Ledger,
+    checksum,
+    hypnogram_csv,
+    night_files,
+    scoring_baseline,
+    scoring_csv,
+)
+from sleepbatch.job.settings import Reading
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.sources.manifest import manifest_text
+from sleepbatch.sources.tables import Document
 from sleepbatch.store import paths
 from sleepbatch.store.predictions import PREDICT, NightPrediction, prediction_path, read_prediction
 from sleepbatch.store.receipts import PREDICTION, Outcome, Receipt
@@ -66,18 +79,51 @@ def _adopted(view: StoreView, receipt: Receipt, outcome: Outcome) -> ExportedNig
     for path in filter(view.sizes.__contains__, possible_paths(receipt.recording)):
         with suppress(InputError):  # `find_edits` reports it.
             if outcome.files.get(path) == view.sizes[path]:
-                correction, _ = read_correction(store.root / path, conversion, night.baseline)
-                if not correction.changed_epochs:
+                if not read_correction(store.root / path, conversion, night.baseline).is_in_force:
                     night.replaced.append(checksum((store.root / path).read()))
             elif not path.endswith(".edf"):
-                labels = EditedTable(store.root / path).predicted(night.baseline)
+                labels = EditedTable(Document.read(store.root / path, Reading())).predicted(night.baseline)
                 night.baseline = Baseline.of(conversion, np.arange(len(labels)), labels, outcome.members)
     return night
 
 
+def unedited_hypnogram(view: StoreView, receipt: Receipt) -> tuple[ExportedNight, bytes]:
+    """What a person is given to correct, and its CSV file."""
+    conversion = receipt.conversion
+    if outcome := view.prediction:
+        prediction = read_prediction(view.setup.store, receipt, outcome.classes)
+        baseline, content = (
+            _baseline(receipt, prediction, outcome),
+            hypnogram_csv(conversion, prediction, outcome.members),
+        )
+    else:
+        baseline = scoring_baseline(conversion)
+        content = scoring_csv(conversion, baseline.every_epoch.tolist())
+    return ExportedNight(baseline=baseline), content
+
+
+def _of_corrected_scorings(view: StoreView, ledger: Ledger) -> Ledger:
+    """Each night with a file has an entry, which says what the night was when the file was first seen."""
+    usable = view.recordings.usable
+    return Ledger(
+        nights={
+            name: ledger.nights.get(name) or ExportedNight(baseline=scoring_baseline(usable[name].conversion))
+            for name in sorted({*usable, *ledger.nights})
+            if any(path in view.sizes for path in possible_paths(name))
+        }
+    )
+
+
+def hypnogram_ledger(view: StoreView) -> Ledger:
+    return _with_unknown_files(view)[0]
+
+
 def _with_unknown_files(view: StoreView) -> tuple[Ledger, bool]:
-    """Add the nights that have files but no entry, as in a store of format 1. Say whether there are any."""
+    """Add the nights that have files but no entry, as in a store of format 1. Say if that is a change."""
     ledger, outcome = _ledger(view), view.outcomes.get(PREDICT)
+    if not view.recordings.analyses.by_model:
+        updated = _of_corrected_scorings(view, ledger)
+        return updated, updated != ledger
     if outcome is None:
         return ledger, False
     adopted = {
@@ -90,10 +136,15 @@ def _with_unknown_files(view: StoreView) -> tuple[Ledger, bool]:
 
 def read_edits(view: StoreView) -> StoreView:
     """Files without an entry must be compared with their predictions before a model replaces those."""
-    ledger, has_changed = _with_unknown_files(view)
+    if not (view.recordings.analyses.by_model or _present(view) or paths.HYPNOGRAM_LEDGER in view.sizes):
+        return view
+    (ledger, has_changed), touched = _with_unknown_files(view), set(view.edits.touched)
     if has_changed:
+        touched |= _ledger(view).nights.keys() - ledger.nights.keys()
         view.setup.store.save(paths.HYPNOGRAM_LEDGER, ledger)
-    return _with_edits(view, ledger, _present(view))
+    view = _with_edits(view, ledger, _present(view))
+    view.edits.touched |= touched
+    return view
 
 
 def with_edits(view: StoreView, only: str | None = None) -> StoreView:
@@ -101,8 +152,7 @@ def with_edits(view: StoreView, only: str | None = None) -> StoreView:
     present = [path for path in _present(view) if only is None or path in possible_paths(only)]
     if not present:
         return view
-    ledger, _ = _with_unknown_files(view)
-    return _with_edits(view, ledger, present)
+    return _with_edits(view, hypnogram_ledger(view), present)
 
 
 def _with_edits(view: StoreView, ledger: Ledger, present: Collection[str]) -> StoreView:
@@ -117,7 +167,7 @@ def _key(receipt: Receipt, edits: Edits) -> str:
     conversion, correction = receipt.conversion, edits.corrections.get(receipt.recording)
     labels = correction.labels.tolist() if correction else None
     return fingerprint(
-        receipt.analyses[PREDICTION].stamp, conversion.start_date, conversion.start_clock_s, labels
+        receipt.analyses[PREDICTION].stamp, conversion.start_date, conversion.start_clock_s, labels, EXPORT
     )
 
 
@@ -179,7 +229,7 @@ def _outdated_files_warning(view: StoreView, outcome: Outcome, ledger: Ledger) -
     edits, outdated = view.edits, []
     for name, receipt in _predicted(view, outcome).items():
         kept = sorted(edits.users_files.intersection(possible_paths(name)))
-        if kept and name not in edits.corrections and name not in edits.errors:
+        if kept and not any(name in found for found in (edits.corrections, edits.errors, edits.marks)):
             now = _baseline(receipt, read_prediction(view.setup.store, receipt, outcome.classes), outcome)
             outdated += kept if now.labels != ledger.nights[name].baseline.labels else []
     if not outdated:
@@ -192,6 +242,19 @@ def _outdated_files_warning(view: StoreView, outcome: Outcome, ledger: Ledger) -
             "files.",
         )
     ]
+
+
+def _changed_scoring_warning(view: StoreView) -> list[Notice]:
+    changed = []
+    for name, correction in view.edits.corrections.items():
+        now = scoring_baseline(view.recordings.usable[name].conversion).every_epoch
+        if len(now) != len(correction.labels) or (now != correction.labels)[~correction.is_changed].any():
+            changed.append(name)
+    text = (
+        "The source's scoring has changed since it was corrected here, and the corrected hypnogram is still "
+        "used. To use the source's, move the night's file out of hypnograms/."
+    )
+    return [Notice("scoring_changed_since", text, tuple(changed))] if changed else []
 
 
 def _write_training_manifest(execution: Execution, view: StoreView) -> None:
@@ -217,8 +280,11 @@ def _write_training_manifest(execution: Execution, view: StoreView) -> None:
 
 def update_hypnograms(execution: Execution, view: StoreView) -> None:
     """The view must have come through `read_edits`."""
-    ledger, edits = _ledger(view), view.edits
+    edits, by_model = view.edits, view.recordings.analyses.by_model
+    if not by_model:
+        edits.warnings += _changed_scoring_warning(view)
     if outcome := view.prediction:
+        ledger = _ledger(view)
         staged = _predicted(view, outcome)
         stale = [
             receipt
@@ -236,5 +302,7 @@ def update_hypnograms(execution: Execution, view: StoreView) -> None:
             for name, correction in edits.corrections.items()
         ]
         execution.note(f"Corrected hypnograms are used for {abbreviate(named)}.")
+        if not by_model and view.recordings.may_have_study and view.setup.job.has_classifier:
+            execution.note("The classifier of this store still learns from the source's stages.")
     _write_training_manifest(execution, view)
     execution.warn(*edits.warnings)

@@ -66,7 +66,6 @@ def _task(
         is_intact = earlier is not None and earlier.files_are_intact(recordings.sizes)
         reading, keys = setup.job.source.reading(), conversion_keys(setup, entry)
         order = ConversionOrder(setup.cohort.source, reading, keys, earlier, is_intact, setup.forgotten)
-    edits = recordings.edits
     lacks_filters = previous is not None and previous.conversion.filters is None
     is_at_hand = setup.source_is_read or setup.cohort.source.is_local
     return NightTask(
@@ -76,8 +75,7 @@ def _task(
         order,
         analyses,
         wanted,
-        edits.corrections.get(name),
-        edits.errors.get(name),
+        recordings.edits.of(name),
         source=setup.cohort.source if lacks_filters and is_at_hand else None,
     )
 
@@ -245,7 +243,8 @@ class MeasureStep(NightStep):
         return self.drop_unwanted(view)
 
     def finish(self, execution: Execution, view: StoreView) -> StoreView:
-        if "report" in execution.steps and self.name not in execution.steps and view.prediction:
+        has_stages = view.prediction or not view.recordings.analyses.by_model
+        if "report" in execution.steps and self.name not in execution.steps and has_stages:
             view = view.with_receipts(self._follow_corrections(execution, view.recordings))
         return tidy(execution, view)
 
@@ -257,13 +256,16 @@ class MeasureStep(NightStep):
             if analysis.step == self.name and analysis.code() == []
         ]
         is_measured = any(receipt.analyses.keys() & names for receipt in recordings.receipts.values())
+        edits, by_model = recordings.edits, recordings.analyses.by_model
         only = {
             recording: names
             for recording, reasons in recordings.reasons.items()
+            if by_model or recording in edits.touched
             for reason in map(reasons.get, names)
             if reason
             and (
-                Input.STAGES in reason.changed or (is_measured and recording in recordings.edits.corrections)
+                {Input.STAGES, Input.ARTIFACTS} & {*reason.changed}
+                or (is_measured and recording in edits.corrections)
             )
         }
         return run_night_tasks(execution, recordings, recordings.analyses, only=only) if only else iter(())

@@ -134,9 +134,8 @@ class RecordingsView:
         return {entry.recording: entry for entry in self.setup.cohort.entries}
 
     def night(self, name: str) -> Night:
-        correction, error = self.edits.corrections.get(name), self.edits.errors.get(name)
         return self.analyses.night(
-            self.setup.store, self.entries[name], self.receipts[name], correction, error
+            self.setup.store, self.entries[name], self.receipts[name], self.edits.of(name)
         )
 
     def current_night(self, name: str) -> Night:

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.registry import measurements
@@ -29,6 +29,9 @@ from sleepbatch.store.receipts import Outcome, Ranking
 from sleepbatch.store.schemas import PREDICTED_STAGES
 from sleepbatch.store.staleness import Input, Keys, Reason, Work, fingerprint, why_stale
 from sleepbatch.text import listed
+
+if TYPE_CHECKING:
+    from sleepbatch.reporting.tables.nights.views import NightView
 
 
 @dataclass(frozen=True)
@@ -151,13 +154,15 @@ def _recording_inputs(view: StoreView, name: str) -> RecordingInputs:
     )
 
 
-def _inputs_with(view: StoreView, results: FreshResults, usable: Sequence[RecordingInputs]) -> ReportInputs:
-    setup, study = view.setup, view.recordings.study
+def _inputs_with(
+    view: StoreView, results: FreshResults, usable: Sequence[RecordingInputs], *, of_cohort: bool = True
+) -> ReportInputs:
+    setup, study = view.setup, view.recordings.study if of_cohort else None
     return ReportInputs(
         job=setup.job,
         cohort=setup.cohort,
-        recording_rows=recording_rows(view.recordings),
-        warnings=recording_warnings(view.recordings),
+        recording_rows=recording_rows(view.recordings) if of_cohort else [],
+        warnings=recording_warnings(view.recordings) if of_cohort else [],
         usable=usable,
         synthetic=setup.is_synthetic,
         stages_are_predicted=view.recordings.analyses.by_model,
@@ -183,9 +188,15 @@ def report_inputs(view: StoreView) -> ReportInputs:
     return _inputs_with(view, results, usable)
 
 
-def inputs_of_one_night(view: StoreView, recording: str) -> ReportInputs:
-    """The inputs lack the cross-validated stages, which an unmigrated store does not have."""
-    return _inputs_with(view, fresh_results(view), [_recording_inputs(view, recording)])
+def view_of_one_night(view: StoreView, recording: str) -> "NightView":
+    """It lacks the cross-validated stages, which an unmigrated store does not have."""
+    from sleepbatch.reporting.tables.nights.table import night_statistics_of
+    from sleepbatch.reporting.tables.nights.views import night_view
+
+    results = FreshResults([], view.prediction, None, [], [])
+    inputs = _inputs_with(view, results, [_recording_inputs(view, recording)], of_cohort=False)
+    (staged,), _, _, verdicts = night_statistics_of(inputs)
+    return night_view(inputs, staged, verdicts.get(recording))
 
 
 def inputs_without_tables(view: StoreView) -> ReportInputs:
@@ -211,7 +222,14 @@ def _keys(view: StoreView) -> Keys:
         for name, receipt in recordings.usable.items()
     ]
     entries = [(entry.covariates, entry.lights) for entry in cohort.entries]
-    source = (cohort.layout, cohort.grouping, cohort.unpaired, cohort.unread, cohort.headings)
+    source = (
+        cohort.source.name,
+        cohort.layout,
+        cohort.grouping,
+        cohort.unpaired,
+        cohort.unread,
+        cohort.headings,
+    )
     works = [*results.outcomes, results.ranking]
     return {
         Input.COHORT: fingerprint(recording_rows(recordings), receipts, entries, source, results.notes),
@@ -222,6 +240,7 @@ def _keys(view: StoreView) -> Keys:
                 for name, correction in view.edits.corrections.items()
             },
             view.edits.errors,
+            view.edits.marks,
         ),
         Input.JOB: fingerprint(to_remember(view.setup.job)),
         Input.VERSION: code_version(),

@@ -1,10 +1,13 @@
 """Parse the dates and times of day that input files contain."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from datetime import date, datetime
 from typing import NamedTuple
+
+from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sources.limits import DAY_S
 
 NO_DATE = date(1985, 1, 1)
 """The date that EDF+ prescribes when the true date is unknown or anonymised."""
@@ -65,6 +68,11 @@ def clock_seconds(text: str) -> float | None:
 
 def clock_text(seconds: float) -> str:
     return f"{seconds // 3600:02.0f}:{seconds // 60 % 60:02.0f}:{seconds % 60 // 1:02.0f}"
+
+
+def clock_times(first_s: float | None, epochs: Iterable[int]) -> list[str]:
+    """The time of day at which each epoch starts, given that of epoch 0. Empty if that is unknown."""
+    return ["" if first_s is None else clock_text((first_s + EPOCH_S * epoch) % DAY_S) for epoch in epochs]
 
 
 def date_readings(texts: Sequence[str]) -> list[dict[str, date]]:

@@ -4,7 +4,7 @@ Each channel has its own row group for each block of time, so that one channel c
 """
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import IO, NamedTuple, Protocol
@@ -19,6 +19,8 @@ from sleepbatch.store.receipts import StoredChannel
 from sleepbatch.store.schemas import EPOCHS, FEATURES
 
 _BATCH_SAMPLES = 2**17
+_MOST_DECODED_BYTES = 2**27 + 2**23
+"""A little more than two blocks of all channels, because a span may lie in both."""
 
 
 def _rows_a_batch(samples: int, rows: int) -> int:
@@ -97,15 +99,27 @@ class ChannelRows(NamedTuple):
 class SampleReader(Protocol):
     def read(self, label: str, epochs: np.ndarray) -> ChannelRows: ...
 
-    def physical_rows(self, label: str) -> Iterator[tuple[float, str, np.ndarray]]: ...
+    def physical_rows(
+        self, label: str, epochs: range | None = None
+    ) -> Iterator[tuple[float, str, np.ndarray]]: ...
 
     def close(self) -> None: ...
+
+
+class StoredRow(NamedTuple):
+    epoch: int
+    start_s: float
+    unit: str
+    gain: float
+    offset: float
+    samples: np.ndarray
 
 
 class EpochReader:
     def __init__(self, file: Path | IO[bytes], place: Location) -> None:
         self._place = place
         self._groups: dict[str, list[tuple[int, int, int]]] = {}
+        self._decoded: dict[int, tuple[list[StoredRow], int]] = {}
         with place.failing_as_storage("read"):
             self._file = pq.ParquetFile(file)
         metadata = self._file.metadata
@@ -113,14 +127,44 @@ class EpochReader:
             epoch, channel = (metadata.row_group(index).column(column).statistics for column in (0, 1))
             self._groups.setdefault(channel.min, []).append((index, epoch.min, epoch.max))
 
-    def physical_rows(self, label: str) -> Iterator[tuple[float, str, np.ndarray]]:
-        """Every row of one channel, whole or not: its start in seconds, its unit, and its values."""
-        groups = [index for index, _, _ in self._groups[label]]
-        columns = ["start_s", "unit", "gain", "offset"]
+    def _rows(self, group: int) -> Iterator[StoredRow]:
         with self._place.failing_as_storage("read"):
-            for batch in self._file.iter_batches(64, groups, [*columns, "samples"]):
-                for row, samples in zip(batch.select(columns).to_pylist(), batch["samples"], strict=True):
-                    yield row["start_s"], row["unit"], samples.values.to_numpy() * row["gain"] + row["offset"]
+            for batch in self._file.iter_batches(32, [group], list(StoredRow._fields), use_threads=False):
+                samples, edges = batch["samples"].values.to_numpy(), batch["samples"].offsets.to_pylist()
+                if len(samples) and samples.min() >= -(2**15) and samples.max() < 2**15:
+                    samples = samples.astype("i2")
+                for row, start, stop in zip(
+                    batch.drop_columns("samples").to_pylist(), edges, edges[1:], strict=False
+                ):
+                    yield StoredRow(**row, samples=samples[start:stop])
+
+    def _remembered_rows(self, group: int) -> list[StoredRow]:
+        """Someone who pages through a night needs the same group many times. The oldest ones make room."""
+        if group in self._decoded:
+            rows, size = self._decoded.pop(group)
+        else:
+            rows = list(self._rows(group))
+            size = sum(row.samples.nbytes for row in rows)
+        self._decoded[group] = rows, size
+        while (
+            len(self._decoded) > 1 and sum(size for _, size in self._decoded.values()) > _MOST_DECODED_BYTES
+        ):
+            del self._decoded[next(iter(self._decoded))]
+        return rows
+
+    def physical_rows(
+        self, label: str, epochs: range | None = None
+    ) -> Iterator[tuple[float, str, np.ndarray]]:
+        """The rows of one channel, whole or not: each one's start in seconds, its unit, and its values."""
+        for group, first, last in self._groups[label]:
+            if epochs is None:
+                rows: Iterable[StoredRow] = self._rows(group)
+            elif first < epochs.stop and last >= epochs.start:
+                rows = [row for row in self._remembered_rows(group) if row.epoch in epochs]
+            else:
+                continue
+            for row in rows:
+                yield row.start_s, row.unit, row.samples * row.gain + row.offset
 
     def checksum(self) -> str:
         """A checksum of every channel's values and times, whichever way the file arranges them."""

@@ -81,17 +81,22 @@ class NightMeasures(NamedTuple):
         return self.channels.get(self.main_key)
 
 
-def read_measures(store: Store, receipt: AnalysisReceipt, main_key: str) -> NightMeasures:
-    def read(table: TableSchema) -> pa.Table:
-        path = receipt.path_of(table)
-        return store.read_table(path) if path else table.schema().empty_table()
+def _read(store: Store, receipt: AnalysisReceipt, table: TableSchema) -> pa.Table:
+    path = receipt.path_of(table)
+    return store.read_table(path) if path else table.schema().empty_table()
 
-    curves = read(CURVES)
-    by_name = {
+
+def read_curves(store: Store, receipt: AnalysisReceipt) -> dict[tuple[str, str], Curve]:
+    curves = _read(store, receipt, CURVES)
+    return {
         (row["channel"], row["curve"]): Curve(row["first"], row["step"], values.values.to_numpy())
         for row, values in zip(curves.drop_columns("values").to_pylist(), curves["values"], strict=True)
     }
-    return NightMeasures(receipt, read(MEASURES), by_name, lambda: read(SPECTRA), main_key)
+
+
+def read_measures(store: Store, receipt: AnalysisReceipt, main_key: str) -> NightMeasures:
+    values, curves = _read(store, receipt, MEASURES), read_curves(store, receipt)
+    return NightMeasures(receipt, values, curves, lambda: _read(store, receipt, SPECTRA), main_key)
 
 
 def spectra_table(hz: np.ndarray, spectra: Mapping[str, np.ndarray]) -> pa.Table:

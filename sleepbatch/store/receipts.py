@@ -126,6 +126,11 @@ class Conversion(Work):
         return StagesFrom.MODEL if self.stages_from_model else StagesFrom.SCORER
 
     @property
+    def epoch_clock_s(self) -> float | None:
+        """When epoch 0 starts, in seconds after the midnight before the recording."""
+        return None if self.start_clock_s is None else self.start_clock_s + self.offset_s
+
+    @property
     def epoch_count(self) -> int:
         """The number of epochs from epoch 0 to the last whole one, gaps included."""
         return self.whole[-1][1] if self.whole else 0

@@ -34,6 +34,7 @@ class Input(StrEnum):
     PLUGIN = "plugin"
     WHOLE_NIGHT = "whole_night"
     MASK = "mask"
+    ARTIFACTS = "artifacts"
     EVENTS = "events"
     USED_RESULTS = "used_results"
     DATASET = "dataset"
@@ -82,6 +83,7 @@ _INPUT_IN_WORDS = {
     Input.WHOLE_NIGHT: "the night",
     Input.EVENTS: "the meaning of the scored events",
     Input.MASK: "the mask, the filters or the polarity",
+    Input.ARTIFACTS: "the marked artefacts",
     Input.USED_RESULTS: "the results that it builds on",
     Input.DATASET: "the features or recordings",
     Input.EXPERIMENT: "the experiment's settings",
@@ -173,7 +175,8 @@ def fingerprint(*parts: object) -> str:
 
 
 def _changed(work: Work, keys: Keys) -> tuple[Input, ...]:
-    return tuple(name for name in keys if work.keys.get(name) != keys[name])
+    """An empty key stands for an input that is absent."""
+    return tuple(name for name in keys if work.keys.get(name, "") != keys[name])
 
 
 def has_older_version(work: Work, keys: Keys) -> bool:

@@ -1,11 +1,12 @@
 import csv
+import io
 import re
 import shutil
 from pathlib import Path
 
 import pytest
 from builders import read_signals, report, write_microvolts
-from playwright.sync_api import sync_playwright
+from pypdf import PdfReader
 
 import sleepbatch
 
@@ -14,33 +15,14 @@ OWN_PICTURE = re.compile("data:|file:.*/report/nights/")
 
 
 @pytest.fixture
-def visit():
-    """Opens a store's page. Afterwards there must have been no error, dialog or request."""
-    if not (path := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("Chromium is not on PATH")
-    quiet = [
-        "--disable-background-networking",
-        "--disable-component-update",
-        "--disable-sync",
-        "--disable-quic",
-    ]
-    problems = []
-    with sync_playwright() as playwright:
-        page = playwright.chromium.launch(executable_path=path, args=quiet).new_page()
-        page.on("console", lambda message: problems.append(message.text))
-        page.on("pageerror", problems.append)
-        page.on("dialog", lambda dialog: problems.append(dialog.message) or dialog.dismiss())
-        page.on(
-            "request",
-            lambda r: r.is_navigation_request() or OWN_PICTURE.match(r.url) or problems.append(r.url),
-        )
+def visit(browser_page):
+    browser_page.allowed = OWN_PICTURE
 
-        def open_page(store):
-            page.goto((Path(store) / "report/index.html").as_uri())
-            return page
+    def open_page(store, address=""):
+        browser_page.goto((Path(store) / "report/index.html").as_uri() + address)
+        return browser_page
 
-        yield open_page
-    assert problems == []
+    return open_page
 
 
 def test_the_page_sorts_shows_a_night_and_saves_a_figure(store, visit):
@@ -178,7 +160,7 @@ def test_a_predicted_night_is_shown_on_one_axis_with_its_verdict(
     )
     verdicts.locator("td").first.click()
     assert "Verdict: unreliable. Lost signal" in page.inner_text("#viewer .verdict")
-    page.check("#viewer input")
+    page.check("#whole")
     epochs = len(signals["EEG C4-M1"]) // 3000
     widths = page.evaluate(
         """Promise.all([...document.querySelectorAll("#viewer image")].map(async (own) => {
@@ -248,3 +230,114 @@ def test_further_channels_and_stages_have_their_own_family_and_stay_off_the_page
     assert main["q"].tolist() == pytest.approx(one.query("family == 'main'")["q"].tolist(), nan_ok=True)
     assert any(name.endswith("_n2") for name in further["statistic"])
     assert visit(tmp_path / "store").locator('[data-file="effects_age.csv"] tbody tr').count() == len(main)
+
+
+@pytest.fixture(scope="module")
+def trial(run, tmp_path_factory):
+    """Sixty people on two visits. Every seventh night has a long unscored stretch."""
+    folder, lines = tmp_path_factory.mktemp("my trial"), ["recording,scoring,subject,visit,age,start_time"]
+    for number in range(120):
+        stages = (
+            ["W"] * 9
+            + ["N2"] * (700 + (number * 37) % 120)
+            + ["UNSCORED"] * 400 * (number % 7 == 0)
+            + ["R"] * 20
+        )
+        (folder / f"{number}.txt").write_text("\n".join(stages))
+        person, visit = number // 2, ["before", "after"][number % 2]
+        lines.append(f"n{number:03},{number}.txt,p{person},{visit},{20 + person},22:50:00")
+    (folder / "manifest.csv").write_text("\n".join(lines))
+    return Path(run(folder, tmp_path_factory.mktemp("trial"), label_seconds=30).store)
+
+
+def shown(page):
+    """The night that the list names, which must be the one that is drawn."""
+    name = page.input_value("#viewer select")
+    assert page.locator("#viewer dd").first.inner_text() == name
+    return name
+
+
+def test_a_night_has_an_address_that_back_and_reload_follow(trial, visit):
+    page = visit(trial, "#night=n077")
+    assert shown(page) == "n077" and 0 <= page.locator("#viewer").bounding_box()["y"] + 1 < 100
+    assert "visit\nafter" in page.inner_text("#viewer dl")
+    assert page.locator("#viewer .time").all_text_contents()[:3] == ["23:00", "00:00", "01:00"]
+    page.select_option("#viewer select", "n003")
+    page.get_by_role("button", name="Next").click()
+    assert shown(page) == "n004" and page.url.endswith("#night=n004")
+    page.go_back()
+    assert shown(page) == "n003"
+    page.reload()
+    assert shown(page) == "n003"
+    page.goto("about:blank")
+    page.go_back()
+    assert shown(page) == "n003"
+    assert "no night named nobody" in visit(trial, "#night=nobody").inner_text("#viewer output")
+
+
+def test_nights_are_searched_flagged_and_opened_in_the_order_of_the_table(trial, visit):
+    page, nights = visit(trial), report(trial, "nights")
+    table = page.locator('[data-file="nights.csv"]')
+    table.get_by_role("button", name="Total sleep").press("Enter")
+    order = nights.sort_values("tst_min")["recording"].tolist()
+    table.get_by_role("link", name=order[1]).press("Enter")
+    page.get_by_role("button", name="Next").click()
+    assert shown(page) == order[2]
+    page.fill("#search", "AFTER n11")
+    assert set(table.locator("tbody tr:visible a").all_inner_texts()) == {f"n11{digit}" for digit in "13579"}
+    assert shown(page).startswith("n11") and page.inner_text("#viewer output") == "5 of 120 nights"
+    page.fill("#search", "")
+    page.check("#flagged")
+    flagged = set(nights.dropna(subset="doubts")["recording"])
+    assert len(flagged) > 10 and set(page.locator("#viewer option").all_inner_texts()) == flagged
+
+
+def test_selecting_text_in_a_table_moves_nothing(trial, visit):
+    page = visit(trial)
+    cells = page.locator('[data-file="nights.csv"] tbody tr td:nth-child(2)')
+    cells.nth(3).dblclick()
+    before = page.evaluate("scrollY")
+    first, second = (cells.nth(row).bounding_box() for row in (5, 7))
+    page.mouse.move(first["x"] + 5, first["y"] + 10)
+    page.mouse.down()
+    page.mouse.move(second["x"] + 20, second["y"] + 10)
+    page.mouse.up()
+    page.wait_for_timeout(600)
+    assert page.evaluate("scrollY") == before and shown(page) == "n000"
+    cells.nth(9).click()
+    page.wait_for_url("**#night=n009")
+
+
+def test_every_printed_page_of_a_table_has_its_headings(trial, visit):
+    pages = [page.extract_text() for page in PdfReader(io.BytesIO(visit(trial).pdf())).pages]
+    with_rows = [text for text in pages if len(re.findall(r"n\d{3} +p\d+", text)) > 3]
+    assert len(with_rows) > 1 and all("Recording" in text and "WASO" in text for text in with_rows)
+
+
+def test_a_long_and_wide_table_keeps_its_headings_and_names_in_sight(trial, visit):
+    page = visit(trial)
+    page.set_viewport_size({"width": 380, "height": 700})
+    page.locator("#each-night .unfold").first.click()
+    box = page.locator('.scroll:has([data-file="nights.csv"])')
+    assert "more" in box.get_attribute("class")
+    box.evaluate("box => box.scrollTo(300, 900)")
+    corner, frame = box.locator("th").first.bounding_box(), box.bounding_box()
+    assert [corner["x"], corner["y"]] == pytest.approx([frame["x"], frame["y"]], abs=2)
+    assert box.locator("tbody tr").nth(40).locator("td").first.bounding_box()["x"] == corner["x"]
+    assert page.locator(".scroll:has([data-whole])").first.evaluate(
+        "box => box.scrollWidth <= box.clientWidth"
+    )
+
+
+def test_the_page_names_its_data_and_its_date_and_links_only_to_what_exists(trial, visit):
+    page = visit(trial)
+    assert re.fullmatch(
+        r"Data: my trial\d. This report was made on \d{4}-\d\d-\d\d.", page.inner_text("#origin")
+    )
+    assert "sleepbatch review STORE" in page.inner_text("#each-night")
+    links = page.eval_on_selector_all("a", "links => links.map(link => link.getAttribute('href'))")
+    assert [
+        link
+        for link in links
+        if not link.startswith(("#", "data:")) and not (trial / "report" / link).exists()
+    ] == []

@@ -1,6 +1,7 @@
 """Put the sections together, and render the page and its figures as files."""
 
 from collections.abc import Sequence
+from datetime import date
 from pathlib import Path
 
 import matplotlib
@@ -35,7 +36,7 @@ from sleepbatch.reporting.tables.assembly import ReportTables
 from sleepbatch.reporting.tables.formats import WORKBOOK_FILE
 from sleepbatch.text import unused_name
 
-_ASSETS = Path(__file__).parent / "assets"
+ASSETS = Path(__file__).parent / "assets"
 _MAX_TABLE_ROWS = 2_500
 
 
@@ -98,7 +99,7 @@ def build_page(tables: ReportTables) -> dict[str, bytes]:
         _give_unique_names(sections)
         files = _figure_files(sections, with_pdf=tables.saves_pdf)
     environment = Environment(
-        loader=FileSystemLoader(_ASSETS),
+        loader=FileSystemLoader(ASSETS),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
@@ -107,6 +108,7 @@ def build_page(tables: ReportTables) -> dict[str, bytes]:
     viewer = ViewerData(tables.night_views)
     page = environment.get_template("page.html").render(
         tables=tables,
+        today=date.today().isoformat(),
         sections=sections,
         viewer=viewer.content,
         stages_caution=stages_caution(tables),

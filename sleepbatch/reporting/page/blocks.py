@@ -226,7 +226,8 @@ def stages_caution(tables: ReportTables) -> str:
         )
     if corrected:
         sentences.append(
-            f"The night statistics of {counted(corrected, 'recording')} come from predicted stages "
-            "that a person has corrected."
+            f"The night statistics of {counted(corrected, 'recording')} come from "
+            f"{'predicted ' if tables.stages_are_predicted else ''}stages that a person has corrected or "
+            "checked."
         )
     return " ".join(sentences)

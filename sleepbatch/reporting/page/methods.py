@@ -218,6 +218,24 @@ def _ranking_in_words(ranking: FeatureRanking) -> str:
     )
 
 
+def _review_in_words(tables: ReportTables) -> str:
+    nights, sentences = tables.nights, []
+    if len(changed := nights["changed_epochs"][nights["changed_epochs"] > 0]):
+        sentences.append(
+            f"A person changed the stage of {counted(int(changed.sum()), 'epoch')} in "
+            f"{counted(len(changed), 'night')}."
+        )
+    if "review_checked" in nights:
+        if checked := int((nights["review_checked"] == "yes").sum()):
+            sentences.append(f"A person checked the whole of {counted(checked, 'night')}.")
+        if marked := int(nights["review_artifacts"].sum()):
+            sentences.append(
+                f"The measures of the signals left out {counted(marked, 'epoch')} that a person marked as "
+                "artefact."
+            )
+    return " ".join(sentences)
+
+
 def methods_section(tables: ReportTables) -> PageSection:
     section = PageSection("Methods")
     methods = tables.methods
@@ -230,6 +248,8 @@ def methods_section(tables: ReportTables) -> PageSection:
         section.add_text(_windows_in_words(tables))
     for paragraph in methods.classifier:
         section.add_text(paragraph)
+    if review := _review_in_words(tables):
+        section.add_text(review)
     if tables.scorings and tables.scorings.has_further_scorings and tables.scorings.comparisons:
         section.add_text(scorings_in_words(tables.scorings))
     if tables.ranking is not None:

@@ -9,6 +9,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sleepbatch.sources.clocks import clock_text
+from sleepbatch.sources.limits import DAY_S
+
 # Okabe and Ito's colours, which people with any kind of colour blindness can tell apart.
 _COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#999999")
 _MARKERS = "os^Dv<>P"
@@ -37,6 +40,7 @@ STYLE: dict[str, object] = {
     "text.parse_math": False,
 }
 _MAX_VECTOR_POINTS = 400
+_TIME_STEPS_S = (1, 5, 10, 30, 60, 300, 900, 1800, 3600, 7200, 21_600, 43_200, 86_400, 604_800)
 _MISSING_GLYPH = r"Glyph \d+ .* missing from|Matplotlib currently does not support"
 
 
@@ -132,6 +136,20 @@ def draw_means(
         linewidth=1,
         capsize=2,
     )
+
+
+def use_time_axis(axes: Axes, start_clock_s: float | None, unit_s: float = 1, origin_s: float = 0) -> None:
+    """Label a horizontal axis of time by the clock. Its 0 lies `origin_s` after the recording's start."""
+    zero_s = (start_clock_s or 0) + origin_s
+    low, high = zero_s + unit_s * np.array(axes.get_xlim())
+    step = next((step for step in _TIME_STEPS_S if (high - low) / step <= 12), _TIME_STEPS_S[-1])
+    times = np.arange(np.ceil(low / step) * step, high + 1e-6, step)
+    labels = [clock_text(time if start_clock_s is None else time % DAY_S) for time in times]
+    labels = [label[:-3] for label in labels] if step >= 60 else labels
+    if start_clock_s is not None and high - low > DAY_S:
+        labels = [f"{label}\nday {time // DAY_S + 1:.0f}" for label, time in zip(labels, times, strict=True)]
+    axes.set_xticks((times - zero_s) / unit_s, labels)
+    axes.set_xlabel("Time since the start of the recording" if start_clock_s is None else "Clock time")
 
 
 def name_positions(axes: Axes, levels: Sequence[str]) -> None:

@@ -14,6 +14,7 @@ from sleepbatch.reporting.page.plots import (
     new_axes,
     scatter,
     use_ratio_scale,
+    use_time_axis,
 )
 from sleepbatch.reporting.tables.assembly import ReportTables
 from sleepbatch.reporting.tables.scores.agreement import (
@@ -165,7 +166,7 @@ def scores_section(tables: ReportTables) -> PageSection:
 
 def _add_example(section: PageSection, example: ExampleNight, classes: Sequence[str], title: str) -> None:
     title = f"{example.recording}: {title}" if title else example.recording
-    axes = new_axes("Hours from the start of the recording", "", size=(FULL_WIDTH, 2.7), title=title)
+    axes = new_axes("", "", size=(FULL_WIDTH, 2.7), title=title)
     top_down = sorted(classes, key=lambda name: _HYPNOGRAM_ORDER.get(name, len(_HYPNOGRAM_ORDER)))
     depth_of_class = np.array([top_down.index(name) for name in classes], float)
     edges = np.append(example.epochs, example.epochs[-1] + 1) * EPOCH_S / 3600
@@ -179,7 +180,8 @@ def _add_example(section: PageSection, example: ExampleNight, classes: Sequence[
         ticks += [top + depth for depth in range(len(classes))]
     axes.set_yticks(ticks, [*top_down, *top_down], fontsize=7)
     axes.invert_yaxis()
-    axes.margins(x=0.005)
+    axes.set_xlim(edges[0], edges[-1])
+    use_time_axis(axes, example.start_clock_s, 3600, example.offset_s)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
     caption = (
         f"{_EXAMPLE_CAPTIONS[example.kind]} ({example.kappa:.2f}). "

@@ -16,7 +16,7 @@ from sleepbatch.reporting.page.scores import (
     add_confusion_figure,
 )
 from sleepbatch.reporting.tables.assembly import ReportTables
-from sleepbatch.reporting.tables.scores.scorings import Comparison, ScoringTables
+from sleepbatch.reporting.tables.scores.scorings import ScorerComparison, ScoringTables
 from sleepbatch.text import listed, natural_key
 
 _MOST_DRAWN, _MOST_FINDINGS = 6, 3
@@ -65,7 +65,7 @@ def _add_pairs(section: PageSection, pairs: pd.DataFrame, title: str) -> None:
     section.add_table("agreement_pairs.csv", "The scores of each pair.", pairs, columns)
 
 
-def _add_figures(section: PageSection, comparison: Comparison, suffix: str) -> None:
+def _add_figures(section: PageSection, comparison: ScorerComparison, suffix: str) -> None:
     scorer, reference = comparison.scorer, comparison.reference
     section.add_heading(f"{scorer} against {reference}")
     name, title = f"{scorer} {reference}", suffix.strip(" ()")

@@ -25,7 +25,13 @@ from sleepbatch.reporting.tables.effects.recorders import recorder_warnings
 from sleepbatch.reporting.tables.effects.trial import TrialCourse, trial_course
 from sleepbatch.reporting.tables.formats import WORKBOOK_FILE, csv_bytes, workbook_bytes
 from sleepbatch.reporting.tables.inputs import ReportInputs
-from sleepbatch.reporting.tables.methods import Methods, ProblemTables, describe_methods, problem_tables
+from sleepbatch.reporting.tables.methods import (
+    Methods,
+    ProblemTables,
+    describe_methods,
+    problem_tables,
+    source_name,
+)
 from sleepbatch.reporting.tables.nights.choice import NightChoice, in_order_of_nights
 from sleepbatch.reporting.tables.nights.definitions import column_definitions
 from sleepbatch.reporting.tables.nights.measured import MeasureSection
@@ -80,6 +86,8 @@ class ReportTables:
     """Every number of the report. An analysis that does not apply to the cohort gives None, or is empty."""
 
     title: str
+    source_name: str
+    """The last part of the source's path."""
     synthetic: bool
     stages_are_predicted: bool
     saves_pdf: bool
@@ -91,6 +99,7 @@ class ReportTables:
     table1: Table1
     problems: ProblemTables
     nights: pd.DataFrame
+    conditions: Mapping[str, str]
     columns: pd.DataFrame
     periods: pd.DataFrame
     night_views: list[NightView]
@@ -159,6 +168,8 @@ def analyse(inputs: ReportInputs) -> ReportTables:
     scores = score_tables(inputs, experiments)
     return ReportTables(
         title=inputs.job.report.title,
+        source_name=source_name(inputs),
+        conditions=nights.conditions,
         synthetic=inputs.synthetic,
         stages_are_predicted=inputs.stages_are_predicted,
         saves_pdf=inputs.job.report.pdf,

@@ -12,6 +12,7 @@ from sleepbatch.job.settings import Storage
 from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.reporting.tables.scores.description import classifier_paragraphs
+from sleepbatch.sources.manifest import MANIFEST_NAME
 
 
 @dataclass(frozen=True)
@@ -75,6 +76,12 @@ class Methods:
     versions: Mapping[str, str]
     settings: Mapping[str, object]
     """The job's settings, without those that say where the data is stored."""
+
+
+def source_name(inputs: ReportInputs) -> str:
+    """A report is shared, so it names only the folder of the data, and not the path to it."""
+    source = inputs.cohort.source
+    return f"{source.parent.name}/{source.name}" if MANIFEST_NAME.fullmatch(source.name) else source.name
 
 
 def _public_settings(inputs: ReportInputs) -> dict[str, object]:

@@ -1,129 +1,4 @@
-// The view of one night. `data` comes from page/viewer.py. Every panel shares one axis of time.
-const EPOCHS_PER_HOUR = 120;
-const LINE = 16;
-
-// Read runs such as "a12c40": a letter for the class, then the number of epochs. "z" is no class.
-function decode(text) {
-  let start = 0;
-  return [...text.matchAll(/([a-z])(\d+)/g)]
-    .map(([, letter, length]) => ({ index: letter.charCodeAt(0) - 97, start, stop: (start += Number(length)) }))
-    .filter((run) => run.index < 25);
-}
-
-// Draws panels from the top down. `from` and `to` are the epochs at the two ends of the axis.
-class NightDrawing {
-  constructor(svg, from, to) {
-    Object.assign(this, { svg, from, to, top: 0, left: 68, width: Math.max(svg.clientWidth, 300) - 82 });
-    svg.replaceChildren();
-  }
-
-  x(epoch) {
-    const share = (Math.min(Math.max(epoch, this.from), this.to) - this.from) / (this.to - this.from);
-    return this.left + this.width * share;
-  }
-
-  add(tag, attributes, text = "", parent = this.svg) {
-    const element = parent.appendChild(document.createElementNS(this.svg.namespaceURI, tag));
-    for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
-    element.textContent = text;
-    return element;
-  }
-
-  visible(runs) {
-    return runs.filter((run) => run.stop > this.from && run.start < this.to);
-  }
-
-  // A panel's title, followed by a key of [name, colour] pairs that wraps on a narrow page.
-  heading(text, colour = "#1b1f24", key = []) {
-    this.top += LINE + 2;
-    const title = this.add("text", { x: this.left, y: this.top, fill: colour, "font-weight": 600 }, text);
-    let x = this.left + title.getComputedTextLength() + 12;
-    for (const [name, fill] of key) {
-      const label = this.add("text", {}, name);
-      const width = label.getComputedTextLength() + 22;
-      if (x + width > this.left + this.width + 10) [x, this.top] = [this.left, this.top + LINE];
-      this.add("rect", { x, y: this.top - 9, width: 10, height: 10, fill });
-      label.setAttribute("x", x + 13);
-      label.setAttribute("y", this.top);
-      x += width;
-    }
-    this.top += 5;
-  }
-
-  tick(text, y) {
-    this.add("text", { x: this.left - 6, y: y + 4, "text-anchor": "end" }, text);
-  }
-
-  // The picture has one column of pixels for each epoch. Each tick is [label, share of the height].
-  // Of a picture that holds several panels, one is shown.
-  picture({ url, epochs, panels }, height, ticks, panel = 0) {
-    const [x, y, viewBox] = [this.left, this.top, `${this.from} ${panel} ${this.to - this.from} 1`];
-    const frame = this.add("svg", { x, y, width: this.width, height, viewBox, preserveAspectRatio: "none" });
-    const image = this.add("image", { href: url, width: epochs, height: panels?.length ?? 1, preserveAspectRatio: "none" }, "", frame);
-    image.addEventListener("error", () => {
-      if (!frame.isConnected) return;
-      frame.remove();
-      this.add("text", { x, y: y + height / 2 }, "This picture needs the folder nights/ beside the page.");
-    });
-    for (const [label, share] of ticks) this.tick(label, y + height * (1 - share));
-    this.top += height;
-  }
-
-  hypnogram(track, colour, window) {
-    this.heading(track.kind === "position" ? "Body position" : `Stages, ${track.name}`, colour);
-    const height = track.order.length * LINE;
-    const y = (name) => this.top + (track.order.indexOf(name) + 0.5) * LINE;
-    if (window) {
-      const [x, end] = window.map((epoch) => this.x(epoch));
-      this.add("rect", { x, y: this.top, width: end - x, height, fill: "#f1f5f9" });
-    }
-    for (const name of track.order) this.tick(name, y(name));
-    const steps = this.visible(decode(track.runs)).map((run, at, runs) => (
-      `${runs[at - 1]?.stop === run.start ? "L" : "M"}${this.x(run.start)} ${y(track.classes[run.index])}H${this.x(run.stop)}`));
-    this.add("path", { class: "stages", d: steps.join(""), fill: "none", stroke: colour, "stroke-width": 1.3 });
-    this.top += height;
-  }
-
-  // A bar with a box for each run. `style` gives a run's colour and the text that pointing at it shows.
-  strip(runs, style) {
-    this.add("rect", { x: this.left, y: this.top, width: this.width, height: 10, fill: "#f1f5f9" });
-    for (const run of this.visible(runs)) {
-      const [fill, text] = style(run);
-      const width = Math.max(this.x(run.stop) - this.x(run.start), 1);
-      this.add("title", {}, text, this.add("rect", { class: "mark", x: this.x(run.start), y: this.top, width, height: 10, fill }));
-    }
-    this.top += 10;
-  }
-
-  timeAxis() {
-    const steps = [0.1, 0.25, 0.5, 1, 2, 3, 6, 12, 24, 48, 168];
-    const hours = (this.to - this.from) / EPOCHS_PER_HOUR;
-    const every = steps.find((step) => hours / step <= Math.min(this.width / 40, 14)) ?? steps.at(-1);
-    for (let n = Math.ceil(this.from / EPOCHS_PER_HOUR / every); n * every * EPOCHS_PER_HOUR <= this.to; n++) {
-      const x = this.x(n * every * EPOCHS_PER_HOUR);
-      this.add("line", { x1: x, x2: x, y1: this.top + 2, y2: this.top + 7, stroke: "#48515b" });
-      this.add("text", { x, y: this.top + 20, "text-anchor": "middle" }, String(Number((n * every).toFixed(2))));
-    }
-    const middle = { x: this.left + this.width / 2, y: this.top + 37, "text-anchor": "middle" };
-    this.add("text", middle, "Hours from the start of the recording");
-    this.svg.setAttribute("viewBox", `0 0 ${this.width + 82} ${this.top + 42}`);
-  }
-}
-
-function epochsInWords({ start, stop }) {
-  return stop - start > 1 ? `Epochs ${start} to ${stop - 1}` : `Epoch ${start}`;
-}
-
-// Each epoch to review, with the predicted stage and the model's second choice.
-function epochsToReview(night, classes) {
-  const predicted = decode(night.tracks.find((track) => track.kind === "predicted").runs);
-  return decode(night.review).flatMap((run) => Array.from({ length: run.stop - run.start }, (_, at) => {
-    const start = run.start + at;
-    const first = classes[predicted.find((own) => own.stop > start).index];
-    return { start, stop: start + 1, text: `Epoch ${start}: ${first}, or ${classes[run.index]}` };
-  }));
-}
-
+// The view of one night in the report, and the ways to choose that night.
 function drawNight(svg, data, night, [from, to], review) {
   const drawing = new NightDrawing(svg, from, to);
   if (night.spectrogram) {
@@ -149,54 +24,163 @@ function drawNight(svg, data, night, [from, to], review) {
     drawing.heading("Epochs to review");
     drawing.strip(review, (epoch) => ["#48515b", epoch.text]);
   }
-  drawing.timeAxis();
+  drawing.timeAxis(night);
 }
 
-function startViewer(viewer, data) {
-  const parts = ["select", "input", "svg", ".caption", ".verdict", "details"];
-  const [select, whole, svg, caption, verdict, details] = parts.map((part) => viewer.querySelector(part));
-  const nightsTable = document.querySelector('[data-file="nights.csv"]');
-  const nameOf = (row) => row.cells[0].textContent.trim();
-  const rows = new Map([...nightsTable.tBodies[0].rows].map((row) => [nameOf(row), row]));
+function element(tag, textContent, properties = {}) {
+  return Object.assign(document.createElement(tag), { textContent }, properties);
+}
 
-  function draw() {
-    const night = data.nights[select.selectedIndex];
-    const review = night.review ? epochsToReview(night, data.classes) : [];
-    drawNight(svg, data, night, whole.checked ? [0, night.epochs] : night.shown, review);
-    verdict.hidden = !night.verdict;
-    verdict.dataset.trust = night.verdict?.trust ?? "";
-    verdict.textContent = night.verdict?.text ?? "";
-    details.hidden = !review.length;
-    details.querySelector("summary").textContent = `Epochs to review (${review.length}), with the model's first and second choice`;
-    details.querySelector("ul").replaceChildren(
-      ...review.map((epoch) => Object.assign(document.createElement("li"), { textContent: epoch.text })));
-    const headings = nightsTable.tHead.rows[0].cells;
-    caption.textContent = [...(rows.get(night.name)?.cells ?? [])]
-      .filter((cell) => cell.textContent.trim())
-      .map((cell) => `${headings[cell.cellIndex].textContent}: ${cell.textContent.trim()}`).join(" · ");
+function nameOf(row) {
+  return row.cells[0].textContent.trim();
+}
+
+class NightViewer {
+  constructor(root, data) {
+    this.data = data;
+    this.part = (selector) => root.querySelector(selector);
+    this.root = root;
+    this.nights = new Map(data.nights.map((night) => [night.name, night]));
+    this.table = document.querySelector('[data-file="nights.csv"]');
+    this.rows = new Map([...this.table.tBodies[0].rows].map((row) => [nameOf(row), row]));
+    // Previous and Next follow the table from which a night was last opened.
+    this.leadingTable = this.table;
+    this.name = data.nights[0].name;
   }
 
-  const label = (night) => (night.verdict && night.verdict.trust !== "ok" ? `${night.name} (${night.verdict.trust})` : night.name);
-  select.append(...data.nights.map((night) => new Option(label(night), night.name)));
-  viewer.addEventListener("change", draw);
-  window.addEventListener("resize", draw);
-  for (const button of viewer.querySelectorAll("button")) {
-    button.addEventListener("click", () => {
-      select.selectedIndex = (select.selectedIndex + Number(button.dataset.step) + select.length) % select.length;
-      draw();
-    });
+  static address(name) {
+    return `#night=${encodeURIComponent(name)}`;
   }
-  for (const body of document.querySelectorAll('[data-file="nights.csv"] tbody, [data-file="verdicts.csv"] tbody')) {
-    body.addEventListener("click", (event) => {
-      const index = data.nights.findIndex((night) => night.name === nameOf(event.target.closest("tr")));
-      if (index < 0) return;
-      select.selectedIndex = index;
-      draw();
-      viewer.scrollIntoView({ block: "start" });
-    });
+
+  isFlagged(name) {
+    const headings = [...this.table.tHead.rows[0].cells];
+    const cells = headings.filter((heading) => ["Flagged because", "Signal faults"].includes(heading.textContent))
+      .map((heading) => this.rows.get(name)?.cells[heading.cellIndex].textContent.trim());
+    return cells.some(Boolean) || (this.nights.get(name)?.verdict?.trust ?? "ok") !== "ok";
   }
-  draw();
+
+  matches(name) {
+    const text = [...(this.rows.get(name)?.cells ?? [])].map((cell) => cell.textContent).join(" ") || name;
+    const words = this.part("#search").value.toLowerCase().split(/\s+/);
+    return words.every((word) => text.toLowerCase().includes(word)) && (!this.part("#flagged").checked || this.isFlagged(name));
+  }
+
+  // The nights that the search leaves, in the table's order. A very long table lacks the last ones.
+  order() {
+    const names = new Set([...[...this.leadingTable.tBodies[0].rows].map(nameOf), ...this.nights.keys()]);
+    return [...names].filter((name) => this.nights.has(name) && this.matches(name));
+  }
+
+  search() {
+    this.leadingTable = this.table;
+    for (const [name, row] of this.rows) row.hidden = !this.matches(name);
+    fold(this.table);
+    const found = this.order();
+    this.part("output").textContent = found.length < this.nights.size ? `${found.length} of ${this.nights.size} nights` : "";
+    if (found.length && !found.includes(this.name)) {
+      this.name = found[0];
+      history.replaceState(null, "", NightViewer.address(this.name));
+    }
+    this.draw();
+  }
+
+  open(name) {
+    if (location.hash !== NightViewer.address(name)) history.pushState(null, "", NightViewer.address(name));
+    this.name = name;
+    this.draw();
+  }
+
+  step(by) {
+    const names = this.order();
+    const at = names.indexOf(this.name);
+    if (names.length) this.open(names.at(at < 0 ? 0 : (at + by) % names.length));
+  }
+
+  // The address decides which night is shown, so Back, Forward, a reload and a link all agree.
+  followAddress() {
+    const name = new URLSearchParams(location.hash.slice(1)).get("night");
+    if (this.nights.has(name)) this.name = name;
+    else if (!location.hash) this.name = this.data.nights[0].name;
+    this.draw();
+    if (name === null) return;
+    this.root.scrollIntoView();
+    if (!this.nights.has(name)) this.part("output").textContent = `This report has no night named ${name}.`;
+  }
+
+  drawFacts() {
+    const headings = this.table.tHead.rows[0].cells;
+    const cells = [...(this.rows.get(this.name)?.cells ?? [])].filter((cell) => cell.textContent.trim());
+    this.part("dl").replaceChildren(...cells.map((cell) => {
+      const fact = element("div", "", { className: cell.textContent.length > 24 ? "long" : "" });
+      fact.append(element("dt", headings[cell.cellIndex].textContent.trim()), element("dd", cell.textContent.trim()));
+      return fact;
+    }));
+  }
+
+  draw() {
+    const night = this.nights.get(this.name);
+    const label = ({ name, verdict }) => (verdict && verdict.trust !== "ok" ? `${name} (${verdict.trust})` : name);
+    const names = [...new Set([...this.order(), this.name])];
+    this.part("select").replaceChildren(...names.map((name) => new Option(label(this.nights.get(name)), name, false, name === this.name)));
+    this.part("#address").href = NightViewer.address(this.name);
+    for (const [name, row] of this.rows) row.classList.toggle("current", name === this.name);
+
+    const review = night.review ? epochsToReview(night, this.data.classes) : [];
+    drawNight(this.part("svg"), this.data, night, this.part("#whole").checked ? [0, night.epochs] : night.shown, review);
+    Object.assign(this.part(".verdict"), { hidden: !night.verdict, textContent: night.verdict?.text ?? "" });
+    this.part(".verdict").dataset.trust = night.verdict?.trust ?? "";
+    this.part("details").hidden = !review.length;
+    this.part("summary").textContent = `Epochs to review (${review.length}), counted from 0, with the model's first and second choice`;
+    this.part("ul").replaceChildren(...review.map((epoch) => {
+      const item = element("li", epoch.text);
+      item.dataset.time = timeText(night, epochStart(night, epoch.start));
+      return item;
+    }));
+    this.drawFacts();
+  }
+
+  linkRowsOf(table) {
+    const open = (row) => {
+      // A click that selects text must not move the page.
+      if (!getSelection().isCollapsed && row.contains(getSelection().anchorNode)) return;
+      this.leadingTable = table;
+      this.open(nameOf(row));
+      this.root.scrollIntoView();
+      this.part("select").focus({ preventScroll: true });
+    };
+    for (const row of table.tBodies[0].rows) {
+      if (!this.nights.has(nameOf(row))) continue;
+      row.cells[0].replaceChildren(element("a", nameOf(row), { href: NightViewer.address(nameOf(row)), draggable: false }));
+      let waiting;
+      row.addEventListener("mousedown", () => clearTimeout(waiting));
+      row.addEventListener("click", (event) => {
+        if (event.ctrlKey || event.metaKey || event.shiftKey) return;
+        event.preventDefault();
+        if (row.cells[0].contains(event.target)) open(row);
+        // The first click of a double click, which selects a word, looks like any other.
+        else if (event.detail === 1) waiting = setTimeout(open, 400, row);
+      });
+    }
+  }
+
+  start() {
+    for (const table of document.querySelectorAll("table")) {
+      if (table.tHead.rows[0].cells[0].textContent === "Recording") this.linkRowsOf(table);
+    }
+    this.table.addEventListener("sorted", () => this.search());
+    for (const id of ["#search", "#flagged"]) this.part(id).addEventListener("input", () => this.search());
+    this.part("select").addEventListener("change", (event) => this.open(event.target.value));
+    this.part("#whole").addEventListener("change", () => this.draw());
+    for (const button of this.root.querySelectorAll("[data-step]")) {
+      button.addEventListener("click", () => this.step(Number(button.dataset.step)));
+    }
+    window.addEventListener("resize", () => this.draw());
+    window.addEventListener("popstate", () => this.followAddress());
+    // The figures above have their heights only once they are loaded.
+    window.addEventListener("load", () => location.hash.startsWith("#night=") && this.root.scrollIntoView());
+    this.followAddress();
+  }
 }
 
 const viewer = document.getElementById("viewer");
-if (viewer) startViewer(viewer, JSON.parse(document.getElementById("viewer-data").textContent));
+if (viewer) new NightViewer(viewer, JSON.parse(document.getElementById("viewer-data").textContent)).start();

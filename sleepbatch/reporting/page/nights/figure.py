@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from sleepbatch.reporting.page.plots import FULL_WIDTH, STAGE_COLOURS, STYLE, colour
+from sleepbatch.reporting.page.plots import FULL_WIDTH, STAGE_COLOURS, STYLE, colour, use_time_axis
 from sleepbatch.reporting.tables.nights.views import SIGNAL_MARKS, HypnogramTrack, NightView
 from sleepbatch.sleep.stages import NO_CLASS, runs
 from sleepbatch.sleep.window import HOUR
@@ -161,7 +161,8 @@ def night_figure(view: NightView) -> Figure:
         all_axes = figure.subplots(len(panels), sharex=True, squeeze=False, height_ratios=heights)[:, 0]
         for axes, (_, draw) in zip(all_axes, panels, strict=True):
             draw(axes)
-        all_axes[-1].set(xlabel="Hours from the start of the recording", xlim=(0, view.epoch_count / HOUR))
+        all_axes[-1].set_xlim(0, view.epoch_count / HOUR)
+        use_time_axis(all_axes[-1], view.start_clock_s, 3600, view.offset_s)
         title = f"{view.recording}. {view.verdict.in_words()}" if view.verdict else view.recording
         figure.suptitle(title, wrap=True)
     return figure

@@ -5,18 +5,24 @@ from collections.abc import Iterable
 from sleepbatch.errors import abbreviate, counted
 from sleepbatch.reporting.page.blocks import NightViewer, PageSection, first_column
 from sleepbatch.reporting.tables.assembly import ReportTables
-from sleepbatch.reporting.tables.nights.columns import NIGHT_TABLE_MEASURES, PERIOD_TABLE_MEASURES
+from sleepbatch.reporting.tables.nights.columns import FLAGS, NIGHT_TABLE_MEASURES, PERIOD_TABLE_MEASURES
+from sleepbatch.reporting.tables.nights.measured import NO_FLAG
 from sleepbatch.reporting.tables.nights.verdicts import POOR_KAPPA
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sleep.verdicts import Trust
 
+_HOW_TO_CORRECT = (
+    'To see the signal and correct a night, run "sleepbatch review STORE". Then "sleepbatch report STORE" '
+    "updates this page. STORE is the folder that holds the folder of this report."
+)
 _WINDOW = "{window_start_from} to {window_end_from}"
 _PREDICTION_COLUMNS = {
     "Verdict": "{verdict}",
     "Kappa": "{scoring_kappa:.2f}",
     "Confidence": "{mean_confidence:.2f}",
 }
+_REVIEW_COLUMNS = {"Checked": "{review_checked}", "Marked artefacts": "{review_artifacts:.0f}"}
 _ORIGIN_COLUMNS = {"Stages from": "{stages_from}", "Epochs changed": "{changed_epochs:.0f}"}
 
 
@@ -37,6 +43,7 @@ def verdicts_section(tables: ReportTables) -> PageSection:
         'corrected. "ok" means that no check failed, and not that every stage is right. '
         "A correction changes only the check of the stage shares."
     )
+    section.add_text(_HOW_TO_CORRECT)
     columns = {
         "Recording": "{recording}",
         "Verdict": "{verdict}",
@@ -55,18 +62,28 @@ def _measure_columns(measures: Iterable[Measure]) -> dict[str, str]:
 
 
 def _add_nights_table(section: PageSection, tables: ReportTables) -> None:
-    nights, origins = tables.nights, tables.cohort.stages_from
+    nights, origins, conditions = tables.nights, tables.cohort.stages_from, {}
+    for index, (column, heading) in enumerate(tables.conditions.items()):
+        # A user's column may have any name, so the template refers to a copy.
+        nights = nights.assign(**{f"#{index}": nights[column]})
+        conditions[f"{heading} "] = f"{{#{index}{':g' if nights[column].dtype.kind == 'f' else ''}}}"
+    if FLAGS in nights:
+        faults = nights[FLAGS].astype("string")
+        nights = nights.assign(**{"#faults": faults.where(faults != NO_FLAG).str.replace("_", " ")})
     columns = {
         "Recording": "{recording}",
         **(_PREDICTION_COLUMNS if tables.stages_are_predicted else {}),
         **(_ORIGIN_COLUMNS if len(origins) > 1 or StagesFrom.CORRECTED in origins else {}),
+        **(_REVIEW_COLUMNS if "review_checked" in nights else {}),
         "Subject": "{subject}",
+        **conditions,
         "Age": "{age:g}",
         "Sex": "{sex}",
         **_measure_columns(tables.measures[name] for name in NIGHT_TABLE_MEASURES if name in tables.measures),
         "Usable signal (%)": "{usable_pct:.1f}",
         "Window": _WINDOW,
         "Left out because": "{left_out_because}",
+        **({"Signal faults": "{#faults}"} if FLAGS in nights else {}),
         "Flagged because": "{doubts}",
     }
     with_values = {
@@ -112,6 +129,8 @@ def nights_section(tables: ReportTables) -> PageSection:
         finding = _flagged_in_words(tables.cohort.flagged, tables.cohort.flagged_and_analysed)
         section.findings.append(finding)
         section.add_text(f"{finding} The last column of the table gives the reason.")
+    if tables.verdicts.empty and tables.night_views:
+        section.add_text(_HOW_TO_CORRECT)
     if tables.night_views:
         section.blocks.append(NightViewer())
     _add_nights_table(section, tables)

@@ -119,6 +119,8 @@ class ViewerData:
         night: dict[str, object] = {
             "name": view.recording,
             "epochs": view.epoch_count,
+            "offset": view.offset_s,
+            "clock": view.start_clock_s,
             "window": view.main_night,
             "shown": view.first_shown,
             "tracks": [

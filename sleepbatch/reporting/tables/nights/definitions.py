@@ -79,6 +79,13 @@ _OTHER_COLUMNS = (
     Measure(
         "changed_epochs", "Corrected epochs", "", "The number of epochs whose stage a person has changed."
     ),
+    Measure("review_checked", "Checked", "", "Whether a person has marked the whole night as checked."),
+    Measure(
+        "review_artifacts",
+        "Marked artefacts",
+        "",
+        "The number of epochs that a person has marked as artefact.",
+    ),
     Measure("verdict", "Verdict", "", "How far the predicted stages can be trusted."),
     Measure("verdict_reasons", "Reasons for the verdict", "", "Why the predicted stages need a review."),
     Measure(

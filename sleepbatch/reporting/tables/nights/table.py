@@ -1,5 +1,6 @@
 """The tables of nights and periods: windows, sleep statistics, event rates and covariates."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
@@ -43,7 +44,8 @@ from sleepbatch.sources.entry import COVARIATE_PREFIX, covariates_of
 
 _CHOICE = ["used", "left_out_because"]
 _FIRST_COVARIATES = ["age", "sex"]
-_MOST_PLOTTED, _MOST_DESCRIBED = 24, 100
+_MOST_PLOTTED, _MOST_DESCRIBED, _MOST_CONDITIONS = 24, 100, 4
+_CONDITION = re.compile(r"(^|_)(visit|session|night|timepoint|condition|arm|group|treatment|drug|dose)(_|$)")
 
 
 class Family(StrEnum):
@@ -84,6 +86,15 @@ class CohortNights:
     """Every measure that some night has, by the name of its column."""
     verdicts: Mapping[str, Verdict]
     """For each recording that a model has staged."""
+
+    @property
+    def conditions(self) -> dict[str, str]:
+        """The headings of a few covariates that say under which condition each night was recorded."""
+        named = [*self.named.group_by, self.named.apart]
+        usual = [name for name in self.covariates if _CONDITION.search(name)]
+        chosen = [name for name in dict.fromkeys([*usual, *named]) if name in self.covariates]
+        chosen = [name for name in chosen if name not in _FIRST_COVARIATES and self.table[name].nunique() > 1]
+        return {name: self.heading(name) for name in chosen[:_MOST_CONDITIONS] if name}
 
     def heading(self, column: str) -> str:
         return self.headings.get(column, column)
@@ -206,6 +217,11 @@ def _status_row(
     }
     ahi, age = main_row.get("ahi"), recording.inputs.entry.covariates.get("age")
     row["ahi_class"] = severity_class(ahi, age) if isinstance(ahi, float) and not np.isnan(ahi) else None
+    if any(marks := recording.inputs.hypnograms.marks):
+        row |= {
+            "review_checked": "yes" if marks.is_night_checked else "in part",
+            "review_artifacts": len(marks.artifacts),
+        }
     if inputs.stages_are_predicted:
         row["verdict"] = verdict.trust.value if verdict else None
         row["verdict_reasons"] = "; ".join(verdict.reasons if verdict else []) or None

@@ -19,10 +19,12 @@ from sleepbatch.sleep.event_names import IN_AHI
 from sleepbatch.sleep.scorings import common_classes
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, StagesFrom, on_every_epoch, to_classes
 from sleepbatch.sleep.verdicts import BadSignal, Verdict
+from sleepbatch.sources.clocks import clock_times
 from sleepbatch.store.night_tables import Curve
+from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.text import natural_key
 
-_COLUMNS = ["recording", "epoch", "onset_s", "predicted", "confidence", "runner_up"]
+_COLUMNS = ["recording", "epoch", "onset_s", "predicted", "confidence", "runner_up", "clock"]
 SIGNAL_MARKS = (*BadSignal._fields, "unusual", "missing")
 POSITION = "position"
 _SHOWN_FAMILIES = {
@@ -37,15 +39,21 @@ _TRACK_NAMES = {
 }
 
 
+def least_confident(prediction: NightPrediction, share: float) -> np.ndarray:
+    """The rows of that share of the staged epochs, the least confident first."""
+    staged = np.flatnonzero(prediction.classes != NO_CLASS)
+    return staged[np.argsort(prediction.confidence[staged], kind="stable")][: math.ceil(share * len(staged))]
+
+
 def epochs_to_review(recording: RecordingInputs, share: float) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of the prediction, the least confident first, and the model's second choice in each.
 
-    An epoch whose stage a person has already changed is left out.
+    An epoch that a person has already changed or checked is left out.
     """
     prediction, correction = recording.prediction, recording.correction
     assert prediction is not None, "Only a predicted night has epochs to review."
-    staged = np.flatnonzero(prediction.classes != NO_CLASS)
-    rows = staged[np.argsort(prediction.confidence[staged], kind="stable")][: math.ceil(share * len(staged))]
+    rows = least_confident(prediction, share)
+    rows = rows[~np.isin(prediction.epochs[rows], recording.hypnograms.marks.checked)]
     if correction:
         rows = rows[~correction.is_changed[prediction.epochs[rows]]]
     return rows, np.argsort(-prediction.probabilities[rows], axis=1, kind="stable")[:, 1]
@@ -64,6 +72,7 @@ def review_table(inputs: ReportInputs) -> pd.DataFrame:
                 classes[prediction.classes[rows]],
                 prediction.confidence[rows].round(4),
                 classes[second_choices],
+                clock_times(recording.conversion.epoch_clock_s, prediction.epochs[rows].tolist()),
             ]
             tables.append(pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True))))
     if not tables:
@@ -84,6 +93,8 @@ class HypnogramTrack(NamedTuple):
 class NightView:
     recording: str
     epoch_count: int
+    offset_s: float
+    start_clock_s: float | None
     main_night: tuple[int, int] | None
     """The first epoch of the main night, and the epoch after its last."""
     first_shown: tuple[int, int]
@@ -120,8 +131,8 @@ def _hypnograms(inputs: ReportInputs, recording: StagedRecording) -> list[Hypnog
     if inputs.primary is not None and stored.predicted is not None:
         tracks.append(HypnogramTrack("predicted", inputs.primary.classes, stored.predicted, "predicted"))
     if correction := stored.correction:
-        model_classes = inputs.primary.classes if inputs.primary else []
-        classes = list(dict.fromkeys([*model_classes, *correction.classes]))
+        original = tracks[-1 if inputs.stages_are_predicted else 0].classes if tracks else []
+        classes = list(dict.fromkeys([*original, *correction.classes]))
         indices = [classes.index(label) if label in classes else NO_CLASS for label in correction.labels]
         tracks.append(HypnogramTrack("corrected", classes, np.array(indices, "i1"), "corrected"))
     return tracks
@@ -209,6 +220,8 @@ def night_view(inputs: ReportInputs, recording: StagedRecording, verdict: Verdic
     return NightView(
         recording=recording.name,
         epoch_count=epoch_count,
+        offset_s=stored.conversion.offset_s,
+        start_clock_s=stored.conversion.start_clock_s,
         main_night=main_night,
         first_shown=first_shown,
         hypnograms=[*hypnograms, *_position(stored, epoch_count)],

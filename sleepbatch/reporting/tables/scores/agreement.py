@@ -46,6 +46,8 @@ class ExampleNight:
     epochs: np.ndarray
     scored: np.ndarray
     predicted: np.ndarray
+    start_clock_s: float | None
+    offset_s: float
 
 
 @dataclass(frozen=True)
@@ -116,7 +118,9 @@ def _examples(nights: CohortNights, outcome: Outcome, night_scores: pd.DataFrame
         predicted = np.full(len(epochs), NO_CLASS)
         available = all_predicted[window.start : stop]
         predicted[: len(available)] = available
-        examples.append(ExampleNight(kind, row.recording, row.kappa, epochs, scored, predicted))
+        conversion = nights.recordings[row.recording].inputs.conversion
+        start = conversion.start_clock_s, conversion.offset_s
+        examples.append(ExampleNight(kind, row.recording, row.kappa, epochs, scored, predicted, *start))
     return examples
 
 

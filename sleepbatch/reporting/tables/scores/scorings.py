@@ -59,7 +59,7 @@ class NightScorings(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Comparison:
+class ScorerComparison:
     """One scorer against one reference, over the nights that have both."""
 
     scorer: str
@@ -79,7 +79,7 @@ class Comparison:
 
 @dataclass(frozen=True)
 class ScoringTables:
-    comparisons: Sequence[Comparison]
+    comparisons: Sequence[ScorerComparison]
     has_further_scorings: bool
     """False if only this store's model is compared, which the classifier's sections already show."""
     voters: Sequence[str]
@@ -146,7 +146,7 @@ def _pooled_row(experiment: ScoredExperiment) -> dict[str, object]:
     return row | {name: scores[name] for name in columns}
 
 
-def _comparison(scorer: str, reference: str, pairs: Sequence[NightPair]) -> Comparison | None:
+def _comparison(scorer: str, reference: str, pairs: Sequence[NightPair]) -> ScorerComparison | None:
     classes = _classes_of(pairs)
     if (experiment := _scored(pairs, classes)) is None:
         return None
@@ -154,7 +154,7 @@ def _comparison(scorer: str, reference: str, pairs: Sequence[NightPair]) -> Comp
     for recording, *both in pairs:
         first, second = in_classes(both, classes)
         shifted[recording.name] = shifts.shifted_confusions(first, second, len(classes))
-    return Comparison(
+    return ScorerComparison(
         scorer,
         reference,
         experiment,
@@ -169,7 +169,7 @@ def _in_order(names: Iterable[tuple[str, ...]]) -> list[tuple[str, ...]]:
     return sorted(names, key=lambda key: list(map(natural_key, key)))
 
 
-def _comparisons(nights: Sequence[NightScorings]) -> list[Comparison]:
+def _comparisons(nights: Sequence[NightScorings]) -> list[ScorerComparison]:
     pairs: dict[tuple[str, ...], list[NightPair]] = defaultdict(list)
     for night in nights:
         for name, other in night.others.items():
@@ -178,7 +178,7 @@ def _comparisons(nights: Sequence[NightScorings]) -> list[Comparison]:
     return list(filter(None, found))
 
 
-def _night_rows(comparison: Comparison) -> pd.DataFrame:
+def _night_rows(comparison: ScorerComparison) -> pd.DataFrame:
     experiment = comparison.experiment
     names = list(experiment.outcome.confusions)
     found = [comparison.night_shifts.get(name) for name in names]
@@ -202,7 +202,7 @@ def _shift_in_words(shift: shifts.Shift) -> str:
     )
 
 
-def _shift_warning(comparison: Comparison) -> list[Notice]:
+def _shift_warning(comparison: ScorerComparison) -> list[Notice]:
     places = [f"{name} ({_shift_in_words(shift)})" for name, shift in comparison.night_shifts.items()]
     if comparison.shift and len(comparison.experiment.outcome.confusions) > 1:
         places.insert(0, f"all nights together ({_shift_in_words(comparison.shift)})")
@@ -243,7 +243,7 @@ def _paired_test(nights: Sequence[NightScorings], first: str, second: str) -> di
     return names | means | asdict(effect)
 
 
-def _paired_tests(nights: Sequence[NightScorings], comparisons: Sequence[Comparison]) -> pd.DataFrame:
+def _paired_tests(nights: Sequence[NightScorings], comparisons: Sequence[ScorerComparison]) -> pd.DataFrame:
     rows = []
     for first, second in combinations(comparisons, 2):
         # A scorer who has a vote in the reference would have an unfair lead over one who has none.
@@ -295,7 +295,7 @@ def _against_others(nights: Sequence[NightScorings]) -> pd.DataFrame:
     return pd.DataFrame(rows).sort_values("kappa", ascending=False, kind="stable") if rows else pd.DataFrame()
 
 
-def _stacked(comparisons: Sequence[Comparison], tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+def _stacked(comparisons: Sequence[ScorerComparison], tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
     """Put the names of the two scorers before the rows of each comparison."""
     named = [
         pd.DataFrame(comparison.names, index=table.index).join(
@@ -307,7 +307,9 @@ def _stacked(comparisons: Sequence[Comparison], tables: Iterable[pd.DataFrame]) 
     return pd.concat(named, ignore_index=True) if named else pd.DataFrame()
 
 
-def _no_overlap_warning(nights: Sequence[NightScorings], comparisons: Sequence[Comparison]) -> list[Notice]:
+def _no_overlap_warning(
+    nights: Sequence[NightScorings], comparisons: Sequence[ScorerComparison]
+) -> list[Notice]:
     compared = {(name, own.scorer) for own in comparisons for name in own.experiment.outcome.confusions}
     lacking = [
         f"{name} in {night.recording.name}"

@@ -1,0 +1,216 @@
+"""What the page asks of a store: the list of nights, one night's overview, and a span of its signal."""
+
+import base64
+import math
+import shlex
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+from dataclasses import replace
+from functools import cached_property
+from threading import RLock
+
+import numpy as np
+
+from sleepbatch.errors import UsageError
+from sleepbatch.files import FileInfo, Location
+from sleepbatch.job.settings import Storage
+from sleepbatch.night.display import SLOW_WAVE_UV, NightDisplay, Trace
+from sleepbatch.night.night import NightMemory
+from sleepbatch.night.overlays import Overlay, stored_overlays, within
+from sleepbatch.night.samples import StoredSamples
+from sleepbatch.pipeline.hypnograms import hypnogram_ledger, unedited_hypnogram, with_edits
+from sleepbatch.pipeline.report import view_of_one_night
+from sleepbatch.pipeline.request import Request
+from sleepbatch.pipeline.setup import read_setup
+from sleepbatch.pipeline.view import StoreView, read_view
+from sleepbatch.reporting.page.nights.traces import OVERLAY_COLOURS, TRACE_COLOURS, scale_in_words
+from sleepbatch.reporting.page.nights.viewer import ViewerData
+from sleepbatch.reporting.tables.formats import read_csv
+from sleepbatch.reporting.tables.nights.views import least_confident
+from sleepbatch.reviewing.corrections import NightFile
+from sleepbatch.sleep.stages import NO_CLASS
+from sleepbatch.store import paths
+from sleepbatch.store.predictions import read_prediction
+from sleepbatch.store.schemas import EPOCHS
+
+Json = Mapping[str, object]
+_MOST_POINTS = 16_000
+_FROM_REPORT = {"verdict": "verdict", "scoring_kappa": "kappa", "doubts": "doubts"}
+
+
+def update_command(store: Location) -> str:
+    options = [
+        f" --set store.{name}={shlex.quote(str(value).lower() if value is True else value)}"
+        for name in Storage.model_fields
+        if (value := getattr(store, name))
+    ]
+    return f"sleepbatch report {shlex.quote(store.url)}{''.join(options)}"
+
+
+def _trace_json(trace: Trace) -> Json:
+    """A long span keeps the lowest and the highest value of each small step, which looks the same."""
+    values, step_s = trace.values.astype("<f4"), 1 / trace.channel.rate
+    if (size := math.ceil(2 * len(values) / _MOST_POINTS)) > 2:
+        steps = np.pad(values, (0, -len(values) % size), "edge").reshape(-1, size)
+        values, step_s = np.column_stack([steps.min(axis=1), steps.max(axis=1)]).ravel(), step_s * size / 2
+    return {
+        "name": trace.channel.name,
+        "start": trace.start_s,
+        "step": step_s,
+        "values": base64.b64encode(values.tobytes()).decode(),
+        "middle": trace.middle,
+        "span": trace.span,
+        "unit": trace.unit,
+        "scale": scale_in_words(trace),
+        "hasFixedScale": trace.channel.has_fixed_scale,
+        "band": trace.channel.band,
+        "slowWave": SLOW_WAVE_UV if trace.has_slow_wave_lines else None,
+        "colour": TRACE_COLOURS.get(trace.channel.kind, "#48515b"),
+    }
+
+
+class OpenNight:
+    """Its view has no edits, so the overview shows the model's or the scorer's own stages."""
+
+    def __init__(self, view: StoreView, name: str) -> None:
+        self._view, self.name, store = view, name, view.setup.store
+        # The detections stay in sight while corrections make them out of date.
+        night = view.recordings.night(name)
+        self._samples = StoredSamples(store.root / EPOCHS.path(night.subject, name))
+        self._display, self._reading = (
+            NightDisplay(replace(night, memory=NightMemory(self._samples))),
+            RLock(),
+        )
+        exported, fresh = unedited_hypnogram(view, night.receipt)
+        known = hypnogram_ledger(view).nights.get(name, exported)
+        self.file = NightFile(store, night.receipt, known, exported.baseline.every_epoch.tolist(), fresh)
+        self._classes = exported.baseline.classes
+
+    @cached_property
+    def _overlays(self) -> list[Overlay]:
+        return stored_overlays(self._display.night)
+
+    def overview(self) -> Json:
+        view = replace(view_of_one_night(self._view, self.name), event_counts={}, spo2=None, heart_rate=None)
+        return {
+            "viewer": ViewerData([view]).content,
+            "isSynthetic": self._view.setup.is_synthetic,
+            "original": self.file.labels,
+            "classes": self._classes,
+            "channels": [
+                {"name": name, "kind": channel.kind, "isUsual": channel.is_usual}
+                for name, channel in self._display.channels.items()
+            ],
+            "overlayColours": OVERLAY_COLOURS,
+            "command": update_command(self._view.setup.store.root),
+        }
+
+    def signals(self, start_s: float, end_s: float, names: Sequence[str], filters: str) -> Json:
+        with self._reading:
+            traces = [
+                self._display.trace(own, start_s, end_s, filters) for own in self._display.chosen(names)
+            ]
+            overlays = within(self._overlays, start_s, end_s)
+        return {"traces": list(map(_trace_json, traces)), "overlays": [own._asdict() for own in overlays]}
+
+    def close(self) -> None:
+        with self._reading:
+            self._samples.close()
+
+
+class ReviewedStore:
+    """It takes no lock, and writes only in hypnograms/. If a command changes the store, it reads it anew."""
+
+    def __init__(self, request: Request) -> None:
+        self._request, self._lock = request, RLock()
+        self._open: OpenNight | None = None
+        self._read()
+
+    def _read(self) -> None:
+        setup = read_setup(self._request)
+        self.root = setup.store.root
+        # The stamp comes first, so that a change during the reading is noticed later.
+        stamp, view = self._stamp(), read_view(setup)
+        view.require_predictions()
+        view.recordings.require_usable()
+        self._close_night()
+        self._view, self._read_at = view, stamp
+
+    def _stamp(self) -> list[FileInfo | None]:
+        """Every command that writes to a store writes the first of these at its start."""
+        files = [self.root / path for path in (paths.MARKER, paths.LOCK, paths.REPORT_RECEIPT)]
+        marker, lock, report = self.root.map(lambda file: file.info(), files)
+        return [marker, lock and FileInfo(0, ""), report]
+
+    def _close_night(self) -> None:
+        if self._open:
+            self._open.close()
+        self._open = None
+
+    def _current_view(self) -> StoreView:
+        if self._stamp() != self._read_at:
+            self._read()
+        return self._view
+
+    def night(self, name: str, *, checks_store: bool = True) -> OpenNight:
+        """Only one is kept open, so that memory does not grow with the number of nights."""
+        with self._lock:
+            view = self._current_view() if checks_store else self._view
+            if self._open is None or self._open.name != name:
+                if name not in self._names(view):
+                    raise UsageError("The store has no such night to review.")
+                self._close_night()
+                self._open = OpenNight(view, name)
+            return self._open
+
+    @staticmethod
+    def _names(view: StoreView) -> list[str]:
+        recordings = view.recordings
+        return [
+            name
+            for name, receipt in recordings.usable.items()
+            if name not in recordings.stale_conversions
+            and (
+                receipt.staged
+                if recordings.analyses.by_model
+                else receipt.conversion.whole or receipt.conversion.stages
+            )
+        ]
+
+    def _reported(self) -> dict[str, Json]:
+        with suppress(FileNotFoundError):
+            table = read_csv((self.root / "report/nights.csv").read()).set_index("recording")
+            table = table.reindex(columns=list(_FROM_REPORT)).rename(columns=_FROM_REPORT).astype(object)
+            return table.where(table.notna(), None).to_dict("index")
+        return {}
+
+    def _progress(self, view: StoreView, name: str) -> Json:
+        receipt, (correction, error, marks) = view.recordings.receipts[name], view.edits.of(name)
+        share, staged, done = view.setup.job.report.review_share, receipt.staged, 0
+        if staged and (correction or marks.checked):
+            prediction = read_prediction(view.setup.store, receipt, list(staged.classes))
+            seen = {*marks.checked, *(np.flatnonzero(correction.is_changed) if correction else ())}
+            done = len(seen.intersection(prediction.epochs[least_confident(prediction, share)]))
+        return {
+            "name": name,
+            "toReview": math.ceil(share * np.count_nonzero(staged.indices != NO_CLASS)) if staged else None,
+            "reviewed": done,
+            "changed": correction.changed_epochs if correction else 0,
+            "artifacts": len(marks.artifacts),
+            "isChecked": marks.is_night_checked,
+            "error": error,
+        }
+
+    def nights(self) -> Json:
+        with self._lock:
+            view = self._current_view()
+        listing = (self.root / paths.HYPNOGRAMS).listing()
+        sizes = {
+            path: size for path, size in view.sizes.items() if not path.startswith(f"{paths.HYPNOGRAMS}/")
+        }
+        sizes |= {f"{paths.HYPNOGRAMS}/{path}": info.size for path, info in listing.items()}
+        view, reported = with_edits(replace(view, sizes=sizes)), self._reported()
+        rows = self.root.map(
+            lambda name: {**reported.get(name, {}), **self._progress(view, name)}, self._names(view)
+        )
+        return {"store": self.root.name, "nights": rows, "command": update_command(self.root)}
