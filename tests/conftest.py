@@ -1,6 +1,7 @@
 import gc
 import os
 import shutil
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -33,6 +34,8 @@ os.environ.update(
     OPENBLAS_NUM_THREADS="1",
 )
 gc.set_threshold(50_000)
+# A shell makes its background jobs ignore Ctrl-C, and the commands that tests interrupt would inherit that.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
 settings.register_profile(
     "seeded", derandomize=True, deadline=None, database=None, suppress_health_check=list(HealthCheck)
@@ -73,11 +76,11 @@ def data():
 
 
 @pytest.fixture(scope="session")
-def cases():
-    """Small made-up inputs, each of one kind of fault. They lie beside the public data."""
-    if not (DATA.parent / "cases").is_dir():
-        pytest.skip(f"the cases are not in {DATA.parent / 'cases'}")
-    return DATA.parent / "cases"
+def cases(tmp_path_factory):
+    """Small made-up inputs, each of one kind of fault."""
+    folder = tmp_path_factory.mktemp("cases")
+    shutil.unpack_archive(Path(__file__).with_name("cases.tar.xz"), folder, filter="data")
+    return folder
 
 
 @pytest.fixture(scope="session")

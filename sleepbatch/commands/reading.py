@@ -28,7 +28,6 @@ from sleepbatch.pipeline.view import StoreView, read_view
 from sleepbatch.results import Status, StepStatus
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.store.lock import is_held
-from sleepbatch.store.schemas import EPOCHS
 from sleepbatch.store.store import Store
 
 if TYPE_CHECKING:
@@ -153,6 +152,6 @@ def open_stored_night(request: Request, recording: str) -> NightData:
     if name in view.edits.errors:
         raise SleepbatchError(view.edits.errors[name])
     night = view.recordings.current_night(name)
-    memory = NightMemory(StoredSamples(setup.store.root / EPOCHS.path(night.subject, name)))
+    memory = NightMemory(StoredSamples.of(setup.store, night.receipt))
     night = replace(night, memory=memory)
     return replace(night_data(night), _draw=partial(_draw, view, night))

@@ -15,7 +15,7 @@ from pydantic import (
 
 from sleepbatch.errors import suggestion
 from sleepbatch.job.reporting import Report
-from sleepbatch.job.section import Amount, Section, StageList
+from sleepbatch.job.section import Amount, Section, StageList, split_at_commas
 from sleepbatch.sleep.event_names import FAMILIES
 from sleepbatch.sleep.recorder import Filters, parse_filters
 from sleepbatch.sleep.stages import GROUPINGS, STAGES, Grouping
@@ -107,8 +107,16 @@ class Source(Storage, Reading):
     """Scorers or devices whose name is a folder, or a word in a file's name, as in p01_fitbit.csv."""
     predictions: list[str] = []
     """Stores that predict made from this source. Their hypnograms are compared as further scorings."""
+    keep_channels: Literal["all", "used"] | list[str] = "all"
+    """The channels to store: "all", "used" for those that the job analyses, or those and a list of others."""
     synthetic: bool = False
     """Mark every score as coming from synthetic signals."""
+
+    @field_validator("keep_channels", mode="before")
+    @classmethod
+    def _word_or_list(cls, value: object) -> object:
+        names = split_at_commas(value) if isinstance(value, str) else value
+        return names[0] if isinstance(names, list) and names in (["all"], ["used"]) else names
 
     def storage(self) -> dict[str, Any]:
         return self.model_dump(include=set(Storage.model_fields))

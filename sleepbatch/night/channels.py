@@ -30,6 +30,14 @@ def best_channel(montage: Montage, wanted: Channel) -> Pick | None:
     return pick_channels("", montage, {"": wanted.model_copy(update={"required": False})}).get("")
 
 
+def labels_named(montage: Montage, name: str) -> Sequence[str]:
+    """The label that a user's name means, or the two from which that derivation is computed."""
+    if any(channel.label == name for channel in montage):
+        return [name]
+    pick = best_channel(montage, Channel(prefer=[name]))
+    return pick.labels if pick else []
+
+
 class ChosenChannel(NamedTuple):
     wanted: Channel
     pick: Pick

@@ -2,7 +2,7 @@
 
 import hashlib
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sleepbatch.errors import InputError, StorageError
+from sleepbatch.errors import InputError, StorageError, abbreviate
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.night.samples import StoredSamples
@@ -19,17 +19,16 @@ from sleepbatch.sleep.stages import EPOCH_S, stages_at, to_text, unbroken
 from sleepbatch.sources.edf_header import Signal, read_header
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.feature_table import read_features
-from sleepbatch.sources.night import SourceNight, open_night
+from sleepbatch.sources.night import SourceNight, open_night, open_signals
 from sleepbatch.sources.signals import Signals
 from sleepbatch.store import paths
-from sleepbatch.store.epochs import EpochReader, epoch_writer, feature_table, stage_names
+from sleepbatch.store.epochs import epoch_writer, feature_table, samples_checksum, stage_names
 from sleepbatch.store.forgotten import Forgotten
-from sleepbatch.store.receipts import AnalysisReceipt, Conversion, ScorerKind, StoredChannel
+from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Receipt, ScorerKind, StoredChannel
 from sleepbatch.store.schemas import EPOCHS, EVENTS, FEATURES, STAGES
 from sleepbatch.store.staleness import Input, Keys, fingerprint
 from sleepbatch.store.store import Store
 
-EPOCHS_DRAFT = "epochs.parquet"
 _FIELDS_THAT_DECIDE_EPOCHS = ("stages", "offset_s", "stretches", "channels")
 
 
@@ -37,8 +36,6 @@ _FIELDS_THAT_DECIDE_EPOCHS = ("stages", "offset_s", "stretches", "channels")
 class ConversionOrder:
     """What a task needs to convert a recording."""
 
-    source: Location
-    reading: Reading
     keys: Keys
     earlier: Conversion | None
     """The last conversion, if it succeeded."""
@@ -47,11 +44,19 @@ class ConversionOrder:
     forgotten: Forgotten
 
 
+class Origin(NamedTuple):
+    """Where a recording's files are, and how they are read."""
+
+    source: Location
+    reading: Reading
+
+
 class Keeping(NamedTuple):
-    """Where a conversion leaves the samples that the same task will analyse."""
+    """Which channels a conversion stores, and where it leaves the samples that the same task will analyse."""
 
     samples: StoredSamples
-    labels_among: Callable[[Sequence[StoredChannel]], Collection[str]]
+    to_analyse: Callable[[Sequence[StoredChannel]], Collection[str]]
+    to_store: Callable[[Sequence[StoredChannel]], Collection[str]]
 
 
 def stored_channel(signal: Signal) -> StoredChannel:
@@ -96,25 +101,49 @@ def _write_events(store: Store, entry: Entry, night: SourceNight) -> dict[str, i
     return store.write_table(EVENTS.path(entry.subject, entry.recording), table)
 
 
-def _draft_epochs(signals: Signals, result: Conversion, draft: Path, kept: Keeping) -> None:
-    checksums = [file.checksums() for file in signals.files]
-    result.checksum, result.identity = (" ".join(column) for column in zip(*checksums, strict=True))
-    calibrations, hypnogram = {channel.label: channel for channel in result.channels}, result.hypnogram
-    kept.samples.expect(result.channels, kept.labels_among(result.channels), result.duration_s or 0)
+def _checksums(signals: Signals) -> tuple[str, str]:
+    """That of the files, and that of their samples alone."""
+    of_files, of_samples = zip(*(file.checksums() for file in signals.files), strict=True)
+    return " ".join(of_files), " ".join(of_samples)
+
+
+def _draft_epochs(
+    signals: Signals, conversion: Conversion, labels: Collection[str], draft: Path, kept: Keeping
+) -> list[tuple[int, StoredChannel]]:
+    """Write these channels, and return the recalibrations of all."""
+    calibrations, hypnogram = (
+        {channel.label: channel for channel in conversion.channels},
+        conversion.hypnogram,
+    )
+    analysed = {*kept.to_analyse(conversion.channels)} & {*labels}
+    kept.samples.expect(conversion.channels, analysed, conversion.duration_s or 0)
+    recalibrations = []
     with epoch_writer(draft) as writer:
-        for rows in signals.epoch_rows(result.offset_s):
+        for rows in signals.epoch_rows(conversion.offset_s, labels if len(signals.files) == 1 else None):
             channel = stored_channel(rows.signal)
             if calibrations.get(channel.label, channel) != channel:
                 calibrations[channel.label] = channel
-                result.recalibrations.append((int(rows.epochs[0]), channel))
-            writer.add(channel, rows.epochs, stages_at(hypnogram, rows.epochs), *rows[2:])
-            kept.samples.add(channel.label, rows.epochs, rows.bounds, rows.samples)
+                recalibrations.append((int(rows.epochs[0]), channel))
+            if channel.label in labels or len(labels) == len(conversion.channels):
+                writer.add(channel, rows.epochs, stages_at(hypnogram, rows.epochs), *rows[2:])
+                kept.samples.add(channel.label, rows.epochs, rows.bounds, rows.samples)
+    return recalibrations
 
 
-def _stored_checksum(store: Store, path: str) -> str | None:
-    with suppress(FileNotFoundError, StorageError), (store.root / path).open() as file:
-        return EpochReader(file, store.root / path).checksum()
-    return None
+def _new_revision(
+    store: Store, entry: Entry, earlier: Conversion, labels: Collection[str], scratch: Path
+) -> str | None:
+    """A checksum of the drafted samples, if newer readers have got other ones than the store holds."""
+    common = earlier.file_of_channel.keys() & {*labels}
+    stored = StoredSamples.of(
+        store, Receipt(recording=entry.recording, subject=entry.subject, conversion=earlier)
+    )
+    with closing(StoredSamples(Location.of(scratch), dict.fromkeys(common, paths.PART))) as drafted:
+        checksum = samples_checksum(drafted, common)
+    with suppress(FileNotFoundError, StorageError, KeyError), closing(stored):
+        if samples_checksum(stored, common) == checksum:
+            return None
+    return checksum
 
 
 def _store_epochs(
@@ -126,34 +155,70 @@ def _store_epochs(
     scratch: Path,
     kept: Keeping,
 ) -> None:
-    """Whatever is read as before keeps its file, and so its results."""
-    path, draft, earlier = EPOCHS.path(entry.subject, entry.recording), scratch / EPOCHS_DRAFT, order.earlier
-    unchanged = {name for name, key in order.keys.items() if earlier and earlier.keys.get(name) == key}
+    """Whatever is read as before keeps its files, and so its results."""
+    earlier, labels = order.earlier, kept.to_store(result.channels)
+    unchanged = {name for name, key in order.keys.items() if earlier and earlier.keys.get(name, "") == key}
     may_keep = (
-        order.is_intact
+        earlier is not None
+        and order.is_intact
         and Input.SOURCE_FILES in unchanged
         and all(getattr(earlier, name) == getattr(result, name) for name in _FIELDS_THAT_DECIDE_EPOCHS)
+        and (Input.KEPT_CHANNELS in unchanged or earlier.file_of_channel.keys() <= {*labels})
     )
     if earlier and may_keep and Input.READERS in unchanged:
         result.checksum, result.identity = earlier.checksum, earlier.identity
         result.recalibrations = earlier.recalibrations
     else:
-        _draft_epochs(signals, result, draft, kept)
+        labels = {*labels, *(earlier.file_of_channel if earlier and may_keep else ())}
+        result.checksum, result.identity = _checksums(signals)
+        result.recalibrations = _draft_epochs(signals, result, labels, scratch / paths.PART, kept)
     if order.forgotten.has_signal(result.identity):
         raise InputError(
             f"{entry.recording} has the signal of a person who has been forgotten. Remove it from the source."
         )
     if earlier and earlier.checksum == result.checksum:
         result.revision = earlier.revision
-        if Input.READERS not in unchanged:
-            checksum = EpochReader(draft, Location.of(draft)).checksum()
-            if checksum != _stored_checksum(store, path):
-                result.revision, may_keep = checksum, False
+        if Input.READERS not in unchanged and (
+            revision := _new_revision(store, entry, earlier, labels, scratch)
+        ):
+            result.revision, may_keep = revision, False
+    old_files = {
+        path: size
+        for path, size in (earlier.files if earlier else {}).items()
+        if path.startswith(f"{EPOCHS.name}/")
+    }
     if earlier and may_keep:
-        result.files = {path: earlier.files[path]}
-    else:
-        _withdraw_receipt(store, entry, order)
-        result.files = store.publish(path, draft)
+        result.files, result.epoch_files = old_files, earlier.epoch_files
+        return
+    _withdraw_receipt(store, entry, order)
+    result.files = store.publish(EPOCHS.path(entry.subject, entry.recording), scratch / paths.PART)
+    store.remove(old_files.keys() - result.files.keys())
+    if len(labels) < len(result.channels):
+        result.epoch_files = {paths.PART: sorted(labels)}
+
+
+def with_further_channels(
+    store: Store, entry: Entry, origin: Origin, conversion: Conversion, scratch: Path, kept: Keeping
+) -> Conversion:
+    """Store the channels that are wanted and missing in a file of their own. The other files stay."""
+    labels = sorted({*kept.to_store(conversion.channels)} - conversion.file_of_channel.keys())
+    if not labels or conversion.epoch_files is None:
+        return conversion
+    try:
+        signals = open_signals(origin.source, entry, origin.reading, scratch)
+        is_same = _checksums(signals)[0] == conversion.checksum
+    except (FileNotFoundError, InputError):
+        is_same = False
+    if not is_same:
+        raise StorageError(
+            f"The store lacks the channel {abbreviate(labels)} of {entry.recording}, and {entry.signals[0]} "
+            f"is missing or has changed. Restore it, or run: sleepbatch convert SOURCE --out {store.root}"
+        )
+    name = f"part-{len(conversion.epoch_files)}.parquet"
+    _draft_epochs(signals, conversion, labels, scratch / name, kept)
+    files = store.publish(EPOCHS.path(entry.subject, entry.recording, file=name), scratch / name)
+    changes = {"files": conversion.files | files, "epoch_files": conversion.epoch_files | {name: labels}}
+    return conversion.model_copy(update=changes)
 
 
 def _withdraw_receipt(store: Store, entry: Entry, order: ConversionOrder) -> None:
@@ -163,10 +228,10 @@ def _withdraw_receipt(store: Store, entry: Entry, order: ConversionOrder) -> Non
 
 
 def convert_recording(
-    store: Store, entry: Entry, order: ConversionOrder, scratch: Path, kept: Keeping
+    store: Store, entry: Entry, origin: Origin, order: ConversionOrder, scratch: Path, kept: Keeping
 ) -> Conversion:
     """For a remote store, a copy of the epochs stays in `scratch`, so that the analyses need no download."""
-    night = open_night(order.source, entry, order.reading, scratch)
+    night = open_night(origin.source, entry, origin.reading, scratch)
     result = Conversion(
         keys=order.keys,
         warnings=list(dict.fromkeys(night.warnings)),
@@ -218,10 +283,10 @@ def convert_recording(
 
 
 def import_features(
-    store: Store, entry: Entry, order: ConversionOrder, earlier: Mapping[str, AnalysisReceipt]
+    store: Store, entry: Entry, origin: Origin, order: ConversionOrder, earlier: Mapping[str, AnalysisReceipt]
 ) -> tuple[Conversion, dict[str, AnalysisReceipt]]:
     """Store one recording of a table of features that were computed elsewhere."""
-    epochs, hypnogram, columns, values, merged_stages = read_features(order.source, entry, order.reading)
+    epochs, hypnogram, columns, values, merged_stages = read_features(origin.source, entry, origin.reading)
     checksum = hashlib.sha256(values.tobytes()).hexdigest()
     conversion = Conversion(
         keys=order.keys,

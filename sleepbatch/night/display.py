@@ -11,7 +11,7 @@ import numpy as np
 
 from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.job.settings import Channel
-from sleepbatch.night.channels import best_channel, channel_name
+from sleepbatch.night.channels import best_channel, channel_name, montage_of
 from sleepbatch.night.data import ChannelData
 from sleepbatch.night.night import Night
 from sleepbatch.night.opening import MICROVOLTS, channels_of, samples_between
@@ -127,12 +127,14 @@ class NightDisplay:
     def channels(self) -> dict[str, ShownChannel]:
         """The AASM's montage and the channels that were analysed, and then the file's others."""
         night, stored = self.night, channels_of(self.night)
-        picks = [(best_channel(night.montage, wanted), wanted.kind) for wanted in _AASM_MONTAGE]
+        montage = montage_of(night.conversion.kept_channels)
+        picks = [(best_channel(montage, wanted), wanted.kind) for wanted in _AASM_MONTAGE]
         kinds: dict[tuple[str, ...], str] = {pick.labels: kind for pick, kind in picks if pick}
         for result in night.receipt.analyses.values():
             for role, labels in result.channels.items():
                 kind = result.kinds.get(role, "other")
-                kinds.setdefault(labels, _kind(stored[labels[0]]) if kind == "other" else kind)
+                if stored.keys() >= {*labels}:
+                    kinds.setdefault(labels, _kind(stored[labels[0]]) if kind == "other" else kind)
         shown = [
             ShownChannel([stored[label] for label in labels], kind, True) for labels, kind in kinds.items()
         ]

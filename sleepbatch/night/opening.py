@@ -108,9 +108,9 @@ def _channel(night: Night, channel: StoredChannel, meaning: str) -> ChannelData:
 
 
 def channels_of(night: Night) -> dict[str, ChannelData]:
-    stored = night.conversion.channels
-    meanings = derivations([channel.label for channel in stored])
-    return {channel.label: _channel(night, channel, meanings[channel.label]) for channel in stored}
+    conversion = night.conversion
+    meanings = derivations([channel.label for channel in conversion.channels])
+    return {own.label: _channel(night, own, meanings[own.label]) for own in conversion.kept_channels}
 
 
 def _epoch_table(night: Night, epochs: np.ndarray) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """A job's analyses together: their order, their keys, and which of them a night still needs."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from graphlib import TopologicalSorter
@@ -8,7 +8,7 @@ from graphlib import TopologicalSorter
 from sleepbatch.errors import InputError
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import Analysis
-from sleepbatch.night.channels import ChannelChoice, Montage, best_channel, montage_of
+from sleepbatch.night.channels import ChannelChoice, Montage, best_channel, labels_named, montage_of
 from sleepbatch.night.mask import MASKING_FAMILIES
 from sleepbatch.night.night import Masking, Need, Night
 from sleepbatch.sleep.review import NightEdits
@@ -105,6 +105,23 @@ class JobAnalyses:
                 choice = ChannelChoice(error=str(error))
             self._choices[analysis.name, montage] = choice
         return self._choices[analysis.name, montage]
+
+    def labels_read(self, names: Iterable[str], montage: Montage) -> set[str]:
+        """The labels of the channels that these analyses choose."""
+        choices = [self.choice(self.by_name[name], montage) for name in names]
+        return {label for choice in choices for labels in choice.labels.values() for label in labels}
+
+    def labels_to_store(
+        self, names: Collection[str], montage: Montage, kept: str | Sequence[str]
+    ) -> set[str]:
+        """`kept` is source.keep_channels. A user's function may read any channel."""
+        if kept == "all" or any(Need.WHOLE_NIGHT in self.by_name[name].needs for name in names):
+            return {channel.label for channel in montage}
+        if kept == "used":
+            return self.labels_read(names, montage)
+        return self.labels_read(names, montage) | {
+            label for name in kept for label in labels_named(montage, name)
+        }
 
     def applies(self, analysis: Analysis, night: Night) -> bool:
         if Need.STAGES in analysis.needs and (night.edits.error or night.receipt.staging_error):

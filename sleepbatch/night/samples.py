@@ -4,7 +4,7 @@ import math
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,7 +13,9 @@ from sleepbatch.errors import UsageError
 from sleepbatch.files import Location
 from sleepbatch.sleep.stages import EPOCH_S, unbroken
 from sleepbatch.store.epochs import ChannelRows, EpochReader
-from sleepbatch.store.receipts import Conversion, StoredChannel
+from sleepbatch.store.receipts import Conversion, Receipt, StoredChannel
+from sleepbatch.store.schemas import EPOCHS
+from sleepbatch.store.store import Store
 
 _MOST_SAMPLES = 2**25
 _NEVER_CLIPPED = (-(2**62), 2**62)
@@ -35,16 +37,21 @@ def _select(parts: Sequence[KeptRows], epochs: np.ndarray) -> ChannelRows:
 
 
 class StoredSamples:
-    """A `SampleReader`. It opens the night's file only if it must, and `close` closes that."""
+    """A `SampleReader`. It opens the night's files only if it must, and `close` closes those."""
 
-    def __init__(self, file: Location, local_copy: Path | None = None) -> None:
-        """`local_copy` is read in place of `file` if it exists by then."""
-        self._file, self._local_copy = file, local_copy
+    def __init__(self, folder: Location, files: Mapping[str, str], scratch: Path | None = None) -> None:
+        """`files` has the name of each channel's file. A file of that name in `scratch` is read instead."""
+        self._folder, self.files, self._scratch = folder, files, scratch
         self._room = float(_MOST_SAMPLES)
         self._converted: dict[str, list[KeptRows]] = {}
         self._read: dict[str, list[KeptRows]] = {}
         self._stack = ExitStack()
-        self._reader: EpochReader | None = None
+        self._readers: dict[str, EpochReader] = {}
+
+    @classmethod
+    def of(cls, store: Store, receipt: Receipt) -> Self:
+        folder = (store.root / EPOCHS.path(receipt.subject, receipt.recording)).parent
+        return cls(folder, receipt.conversion.file_of_channel)
 
     def expect(self, channels: Sequence[StoredChannel], labels: Collection[str], duration_s: float) -> None:
         """Before a conversion, reserve room for the channels of these labels."""
@@ -57,16 +64,18 @@ class StoredSamples:
         if label in self._converted:
             self._converted[label].append(KeptRows(epochs, np.diff(bounds), samples[bounds[0] : bounds[-1]]))
 
-    def _opened(self) -> EpochReader:
-        if self._reader is None:
-            local = Path(self._file.url) if self._file.is_local else self._local_copy
-            file = local if local and local.exists() else self._stack.enter_context(self._file.open())
-            self._reader = EpochReader(file, self._file)
-        return self._reader
+    def _opened(self, label: str) -> EpochReader:
+        name = self.files[label]
+        if name not in self._readers:
+            place = self._folder / name
+            local = Path(place.url) if place.is_local else self._scratch and self._scratch / name
+            file = local if local and local.exists() else self._stack.enter_context(place.open())
+            self._readers[name] = EpochReader(file, place)
+        return self._readers[name]
 
     def close(self) -> None:
         self._room += sum(len(part.samples) for parts in self._read.values() for part in parts)
-        self._reader, self._read = None, {}
+        self._readers, self._read = {}, {}
         self._stack.close()
 
     def read(self, label: str, epochs: np.ndarray) -> ChannelRows:
@@ -75,7 +84,7 @@ class StoredSamples:
         for part in self._read.get(label, []):
             if part.epochs[0] <= epochs[0] and epochs[-1] <= part.epochs[-1]:
                 return _select([part], epochs)
-        rows = self._opened().read(label, epochs)
+        rows = self._opened(label).read(label, epochs)
         if len(rows.samples) <= self._room:
             self._room -= len(rows.samples)
             self._read.setdefault(label, []).append(
@@ -86,7 +95,7 @@ class StoredSamples:
     def physical_rows(
         self, label: str, epochs: range | None = None
     ) -> Iterator[tuple[float, str, np.ndarray]]:
-        return self._opened().physical_rows(label, epochs)
+        return self._opened(label).physical_rows(label, epochs)
 
 
 def _checked(label: str, values: ArrayLike, rate: float | None) -> tuple[np.ndarray, float]:

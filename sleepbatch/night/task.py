@@ -10,17 +10,17 @@ from pathlib import Path
 from typing import NamedTuple
 
 from sleepbatch.errors import InputError, PassingFailure, SleepbatchError, StorageError
-from sleepbatch.files import Location
 from sleepbatch.job.plugins import describe_failure
 from sleepbatch.night.analysis import Analysis, Output
 from sleepbatch.night.channels import montage_of
 from sleepbatch.night.conversion import (
-    EPOCHS_DRAFT,
     ConversionOrder,
     Keeping,
+    Origin,
     convert_recording,
     import_features,
     with_filters,
+    with_further_channels,
 )
 from sleepbatch.night.night import Need, Night, NightMemory
 from sleepbatch.night.planning import JobAnalyses
@@ -28,10 +28,10 @@ from sleepbatch.night.samples import StoredSamples
 from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sources.entry import Entry
 from sleepbatch.store import paths
-from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Receipt, StoredChannel
+from sleepbatch.store.receipts import RECEIPT_FORMAT, AnalysisReceipt, Conversion, Receipt, StoredChannel
 from sleepbatch.store.schemas import EPOCHS
 from sleepbatch.store.staleness import Input, Reason, Sizes, Work, fingerprint
-from sleepbatch.store.store import FORMAT, Store, parquet_bytes
+from sleepbatch.store.store import Store, parquet_bytes
 
 
 @contextmanager
@@ -115,6 +115,8 @@ def _sizes(receipt: Receipt) -> Sizes:
 class NightTask:
     store: Store
     entry: Entry
+    origin: Origin
+    keep_channels: str | Sequence[str]
     previous: Receipt | None
     """The recording's last receipt, without the results whose files are missing or altered."""
     order: ConversionOrder | None
@@ -123,22 +125,35 @@ class NightTask:
     wanted: Collection[str]
     """The analyses to bring up to date."""
     edits: NightEdits
-    source: Location | None = None
-    """Given if an earlier release converted the night, and so did not keep the header's filters."""
+    reads_filters: bool = False
+    """True if an earlier release converted the night, and so did not keep the header's filters."""
     is_suspect: bool = False
     """True once a worker has died with the task. It then saves each result, which shows where it dies."""
 
     def __call__(self) -> Receipt:
-        file = self.store.root / EPOCHS.path(self.entry.subject, self.entry.recording)
-        with self.store.scratch() as scratch, closing(StoredSamples(file, scratch / EPOCHS_DRAFT)) as samples:
-            receipt = self._convert(self.order, scratch, samples) if self.order else self.previous
+        folder = (self.store.root / EPOCHS.path(self.entry.subject, self.entry.recording)).parent
+        with self.store.scratch() as scratch, closing(StoredSamples(folder, {}, scratch)) as samples:
+            keeping = Keeping(samples, self._labels_to_analyse, self._labels_to_store)
+            receipt = self._convert(self.order, scratch, keeping) if self.order else self.previous
             assert receipt is not None, "A recording without a receipt is always converted."
+            conversion = receipt.conversion
+            if (
+                not self.order
+                and self.reads_filters
+                and any(Need.MASK in self.analyses.by_name[name].needs for name in self.wanted)
+            ):
+                conversion = with_filters(conversion, self.origin.source, self.entry)
             if self.order:
                 self._save(receipt)
-            elif self.source and any(Need.MASK in self.analyses.by_name[name].needs for name in self.wanted):
-                conversion = with_filters(receipt.conversion, self.source, self.entry)
+            if conversion.error:
+                return receipt
+            conversion = with_further_channels(
+                self.store, self.entry, self.origin, conversion, scratch, keeping
+            )
+            if conversion is not receipt.conversion:
                 receipt = self._save(receipt.model_copy(update={"conversion": conversion}))
-            return receipt if receipt.conversion.error else self._analyse(receipt, samples)
+            samples.files = conversion.file_of_channel
+            return self._analyse(receipt, samples)
 
     @property
     def _receipt_path(self) -> str:
@@ -151,7 +166,7 @@ class NightTask:
     def _receipt(self, conversion: Conversion, results: Mapping[str, AnalysisReceipt]) -> Receipt:
         entry = self.entry
         return Receipt(
-            format=FORMAT,
+            format=RECEIPT_FORMAT,
             recording=entry.recording,
             subject=entry.subject,
             conversion=conversion,
@@ -162,27 +177,31 @@ class NightTask:
         return self.analyses.night(self.store, self.entry, receipt, self.edits)
 
     def _labels_to_analyse(self, channels: Sequence[StoredChannel]) -> set[str]:
-        choices = [
-            self.analyses.choice(self.analyses.by_name[name], montage_of(channels)) for name in self.wanted
-        ]
-        return {label for choice in choices for labels in choice.labels.values() for label in labels}
+        return self.analyses.labels_read(self.wanted, montage_of(channels))
 
-    def _convert(self, order: ConversionOrder, scratch: Path, samples: StoredSamples) -> Receipt:
+    def _labels_to_store(self, channels: Sequence[StoredChannel]) -> set[str]:
+        # A conversion also provides for the job's later steps, so that they do not need the source.
+        names = self.analyses.by_name if self.order and self.keep_channels == "used" else self.wanted
+        return self.analyses.labels_to_store(names, montage_of(channels), self.keep_channels)
+
+    def _convert(self, order: ConversionOrder, scratch: Path, keeping: Keeping) -> Receipt:
         earlier = self.previous.analyses if self.previous else {}
         failure = Conversion(keys=order.keys)
         with _isolating_failure(self.entry.recording, failure):
             if self.entry.table_parts:
-                conversion, imported = import_features(self.store, self.entry, order, earlier)
+                conversion, imported = import_features(self.store, self.entry, self.origin, order, earlier)
             else:
-                keeping = Keeping(samples, self._labels_to_analyse)
-                conversion, imported = convert_recording(self.store, self.entry, order, scratch, keeping), {}
+                conversion = convert_recording(self.store, self.entry, self.origin, order, scratch, keeping)
+                imported = {}
             # A result stays if the same was read again, as it is after a file was only touched.
             same = (conversion.signature, conversion.signal_key)
             kept = {
                 name: result for name, result in earlier.items() if result.keys.get(Input.RECORDING) in same
             }
             return self._receipt(conversion, kept | imported)
-        gone = [url for url in self.entry.files if order.earlier and order.source.at(url).info() is None]
+        gone = [
+            url for url in self.entry.files if order.earlier and self.origin.source.at(url).info() is None
+        ]
         if gone:
             raise StorageError(
                 f"{gone[0]} has disappeared during the run. Check its disk, then run the command again."

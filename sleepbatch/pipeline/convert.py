@@ -1,12 +1,14 @@
 """The convert step: read the source's recordings into the store."""
 
+from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
 from sleepbatch.analyses.roles import FeaturePlan
 from sleepbatch.errors import InputError, Notice, UsageError, abbreviate, counted
 from sleepbatch.files import MISSING_STAMP
-from sleepbatch.night.channels import Montage, montage_of
+from sleepbatch.night.channels import Montage, labels_named, montage_of
 from sleepbatch.night.conversion import stored_channel
+from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.hypnograms import read_edits, update_hypnograms
 from sleepbatch.pipeline.night_steps import FeaturesStep, run_night_tasks
@@ -17,6 +19,8 @@ from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.parts import promised_channels
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.staleness import Cause, Input, Reason, has_older_version
+
+_SMALL_SHARE = 0.4
 
 
 def _promised_montages(cohort: Cohort, entries: Sequence[Entry]) -> dict[str, Montage]:
@@ -44,6 +48,27 @@ def _promised_plan(
     execution.note(*planning.notes)
     execution.warn(*planning.warnings)
     return planning.plan
+
+
+def _describe_kept_channels(
+    execution: Execution, analyses: JobAnalyses, montages: Counter[Montage], kept: str | Sequence[str]
+) -> None:
+    samples = used_samples = 0.0
+    for montage, nights in montages.items():
+        used = analyses.labels_to_store(analyses.by_name, montage, "used")
+        samples += nights * sum(channel.rate for channel in montage)
+        used_samples += nights * sum(channel.rate for channel in montage if channel.label in used)
+    if kept == "all" and 0 < used_samples <= _SMALL_SHARE * samples:
+        execution.note(
+            f"The job analyses only {used_samples / samples:.0%} of the samples. To store only those "
+            "channels, which saves time and space, add --set source.keep_channels=used."
+        )
+    named = [] if isinstance(kept, str) or not samples else kept
+    if absent := [name for name in named if not any(labels_named(montage, name) for montage in montages)]:
+        text = (
+            f"source.keep_channels names {abbreviate(absent)}, but no converted recording has that channel."
+        )
+        execution.warn(Notice("absent_kept_channel", text))
 
 
 def _differences(before: Conversion, now: Conversion) -> list[str]:
@@ -114,10 +139,14 @@ class ConvertStep(Step[Iterator[Receipt]]):
         entries = [entry for entry in cohort.entries if entry.recording in stale]
         if not entries:
             return iter(())
-        analyses, montages = recordings.analyses, {}
+        montages = _promised_montages(cohort, entries)
         if FeaturesStep.name in execution.steps:
-            montages = _promised_montages(cohort, entries)
             analyses = recordings.analyses_with(_promised_plan(execution, recordings, montages))
+        else:
+            analyses = recordings.analyses_with(recordings.plan_with(montages).plan)
+        _describe_kept_channels(
+            execution, analyses, Counter(montages.values()), view.setup.job.source.keep_channels
+        )
         present = [url for entry in entries for url in entry.files if cohort.stamps[url] != MISSING_STAMP]
         execution.runner.must_reach += [cohort.source.at(url) for url in present[:1]]
         to_convert = {entry.recording: stale[entry.recording] for entry in entries}

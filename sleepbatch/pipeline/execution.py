@@ -19,7 +19,7 @@ from sleepbatch.store import paths
 from sleepbatch.store.lock import Lease, locked
 from sleepbatch.store.staleness import Cause, Reason
 from sleepbatch.store.state import StoredState
-from sleepbatch.store.store import FORMAT, Marker, Store
+from sleepbatch.store.store import FORMAT, Store
 
 _MOST_REASONS = 4
 Submitted = TypeVar("Submitted")
@@ -82,7 +82,7 @@ def remember(setup: Setup) -> None:
 def migrate(setup: Setup, state: StoredState) -> None:
     # The marker comes first, so that an older sleepbatch refuses a half-migrated store.
     if setup.marker and setup.marker.format < FORMAT:
-        setup.store.write_marker(Marker(job=setup.marker.job, for_model=setup.marker.for_model))
+        setup.store.write_marker(setup.marker.model_copy(update={"format": FORMAT}))
     for path, content in state.migrated_files.items():
         setup.store.write(path, content)
 

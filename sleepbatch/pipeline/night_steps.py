@@ -13,7 +13,7 @@ from sleepbatch.analyses.registry import ROLE_ANALYSES
 from sleepbatch.cluster.forking import KERNEL_MODULES
 from sleepbatch.errors import UsageError, counted
 from sleepbatch.night.channels import Montage
-from sleepbatch.night.conversion import ConversionOrder
+from sleepbatch.night.conversion import ConversionOrder, Origin
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.task import NightTask
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
@@ -51,7 +51,12 @@ def check_analyses(recordings: RecordingsView, names: Collection[str]) -> StepCh
 
 
 def _task(
-    recordings: RecordingsView, entry: Entry, analyses: JobAnalyses, wanted: Collection[str], converts: bool
+    recordings: RecordingsView,
+    entry: Entry,
+    origin: Origin,
+    analyses: JobAnalyses,
+    wanted: Collection[str],
+    converts: bool,
 ) -> NightTask:
     setup, name = recordings.setup, entry.recording
     previous, order = recordings.receipts.get(name), None
@@ -64,19 +69,20 @@ def _task(
     if converts:
         earlier = previous.conversion if previous and not previous.conversion.error else None
         is_intact = earlier is not None and earlier.files_are_intact(recordings.sizes)
-        reading, keys = setup.job.source.reading(), conversion_keys(setup, entry)
-        order = ConversionOrder(setup.cohort.source, reading, keys, earlier, is_intact, setup.forgotten)
+        order = ConversionOrder(conversion_keys(setup, entry), earlier, is_intact, setup.forgotten)
     lacks_filters = previous is not None and previous.conversion.filters is None
     is_at_hand = setup.source_is_read or setup.cohort.source.is_local
     return NightTask(
         setup.store,
         entry,
+        origin,
+        setup.job.source.keep_channels,
         previous,
         order,
         analyses,
         wanted,
         recordings.edits.of(name),
-        source=setup.cohort.source if lacks_filters and is_at_hand else None,
+        reads_filters=lacks_filters and is_at_hand,
     )
 
 
@@ -146,8 +152,16 @@ def run_night_tasks(
             for analysis in analyses.members
         ]
         sent = replace(analyses, members=members)
+        origin = Origin(recordings.setup.cohort.source, recordings.setup.job.source.reading())
         tasks = [
-            _task(recordings, entry, sent, wanted[entry.recording], converts=entry.recording in to_convert)
+            _task(
+                recordings,
+                entry,
+                origin,
+                sent,
+                wanted[entry.recording],
+                converts=entry.recording in to_convert,
+            )
             for entry in recordings.setup.cohort.entries
             if entry.recording in reasons
         ]

@@ -47,7 +47,9 @@ def conversion_keys(setup: Setup, entry: Entry) -> Keys:
         reading["start"] = entry.start_date, entry.start_clock_s
     if entry.scorer or entry.other_scorers:
         reading["scorers"] = entry.scorer, list(entry.other_scorers), entry.scorer_readings
+    kept = setup.job.source.keep_channels
     return {
+        Input.KEPT_CHANNELS: "" if kept == "all" or not entry.signals else fingerprint(kept),
         Input.SOURCE_FILES: source_key(setup.cohort, entry),
         Input.READING_SETTINGS: fingerprint(reading),
         Input.READERS: str(READERS),

@@ -28,11 +28,18 @@ from sleepbatch.pipeline.setup import Setup
 from sleepbatch.stagers.yasa import age_and_sex
 from sleepbatch.store import paths
 from sleepbatch.store.predictions import PREDICT, hypnograms_by_recording, prediction_path
-from sleepbatch.store.receipts import PREDICTION, AnalysisReceipt, Format2Measures, Outcome, StagedNight
+from sleepbatch.store.receipts import (
+    PREDICTION,
+    RECEIPT_FORMAT,
+    AnalysisReceipt,
+    Format2Measures,
+    Outcome,
+    StagedNight,
+)
 from sleepbatch.store.schemas import FEATURES, PREDICTED_STAGES, QUALITY, SPECTRA
 from sleepbatch.store.staleness import Input, Keys, Record, fingerprint
 from sleepbatch.store.state import StoredState
-from sleepbatch.store.store import FORMAT, Store
+from sleepbatch.store.store import Store
 
 _KERNELS, _QUALITY_RULES, _MEASURING = 1, 2, 1
 _BEFORE_VERSIONS = {Input.ANALYSIS: "0"}
@@ -205,7 +212,7 @@ def upgraded(setup: Setup, state: StoredState) -> StoredState:
     """Each receipt is judged alone, and the summary of a prediction comes last. So it can be interrupted."""
     old_outcome = state.outcomes.get(PREDICT)
     old_outcome = None if old_outcome is None or old_outcome.staged else old_outcome
-    older = [name for name, receipt in state.receipts.items() if receipt.format < FORMAT]
+    older = [name for name, receipt in state.receipts.items() if receipt.format < RECEIPT_FORMAT]
     if setup.marker is None or setup.earlier is None or not (older or old_outcome):
         return state
     job = with_analysis_settings(load_job(None, {}, setup.marker.job), {})
@@ -227,7 +234,7 @@ def upgraded(setup: Setup, state: StoredState) -> StoredState:
         night.add_measures(setup.marker.job.get("measure"))
         receipts[name] = night.night.receipt
     receipts = {
-        name: receipt.model_copy(update={"format": FORMAT, "measured": None})
+        name: receipt.model_copy(update={"format": RECEIPT_FORMAT, "measured": None})
         for name, receipt in receipts.items()
     }
     records: dict[str, Record] = {

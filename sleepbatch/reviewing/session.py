@@ -31,7 +31,6 @@ from sleepbatch.reviewing.corrections import NightFile
 from sleepbatch.sleep.stages import NO_CLASS
 from sleepbatch.store import paths
 from sleepbatch.store.predictions import read_prediction
-from sleepbatch.store.schemas import EPOCHS
 
 Json = Mapping[str, object]
 _MOST_POINTS = 16_000
@@ -76,7 +75,7 @@ class OpenNight:
         self._view, self.name, store = view, name, view.setup.store
         # The detections stay in sight while corrections make them out of date.
         night = view.recordings.night(name)
-        self._samples = StoredSamples(store.root / EPOCHS.path(night.subject, name))
+        self._samples = StoredSamples.of(store, night.receipt)
         self._display, self._reading = (
             NightDisplay(replace(night, memory=NightMemory(self._samples))),
             RLock(),

@@ -391,9 +391,15 @@ def place_scorings(
     return night
 
 
+def open_signals(source: Location, entry: Entry, shared: Reading, scratch: Path) -> Signals:
+    allow_truncated = reading_for(entry, shared).allow_truncated
+    return Signals(
+        [open_edf(source.at(url), scratch, allow_truncated=allow_truncated) for url in entry.signals]
+    )
+
+
 def open_night(source: Location, entry: Entry, shared: Reading, scratch: Path) -> SourceNight:
     """Open a recording's signal files and scorings. `scratch` is a folder for temporary copies."""
-    allow_truncated = reading_for(entry, shared).allow_truncated
     if not (entry.signals or entry.scorings):
         raise InputError(
             f"{entry.original_recording} has no scoring by {shared.scorer}, only by "
@@ -401,11 +407,9 @@ def open_night(source: Location, entry: Entry, shared: Reading, scratch: Path) -
             "source.include."
         )
     try:
-        files = [open_edf(source.at(url), scratch, allow_truncated=allow_truncated) for url in entry.signals]
-        signals = None
-        header = Timeline()
-        if files:
-            signals = Signals(files)
+        signals, header = None, Timeline()
+        if entry.signals:
+            signals = open_signals(source, entry, shared, scratch)
             header = Timeline(*signals.start, signals.duration_s, has_gaps=len(signals.stretches) > 1)
         night = place_scorings(source, entry, shared, scratch, header, signals)
     except FileNotFoundError as error:

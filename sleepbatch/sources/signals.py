@@ -1,6 +1,6 @@
 """Cut one night's signals, from one file or several, into 30 s epochs."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Container, Iterator, Sequence
 from datetime import date, timedelta
 from typing import NamedTuple
 
@@ -59,8 +59,8 @@ def _epoch_bounds(file: PlacedFile, signal: Signal, offset_s: float) -> _EpochBo
     )
 
 
-def _rows_of_file(file: PlacedFile, offset_s: float) -> Iterator[EpochRows]:
-    """Yield a file's epochs one block of time after another, with all channels for each block."""
+def _rows_of_file(file: PlacedFile, offset_s: float, labels: Container[str] | None) -> Iterator[EpochRows]:
+    """Yield a file's epochs one block of time after another, with all wanted channels for each block."""
     # Channels with the same number of samples per record have the same epoch bounds.
     by_length = {signal.per_record: signal for signal in file.signals}
     cuts = {per_record: _epoch_bounds(file, signal, offset_s) for per_record, signal in by_length.items()}
@@ -82,7 +82,7 @@ def _rows_of_file(file: PlacedFile, offset_s: float) -> Iterator[EpochRows]:
         first_record = min(first_records)
         records = file.edf.read(first_record, max(stop_records))
         for signal in file.signals:
-            if signal.per_record in row_ranges:
+            if signal.per_record in row_ranges and (labels is None or signal.label in labels):
                 cut = cuts[signal.per_record]
                 low, high = row_ranges[signal.per_record]
                 bounds = cut.bounds - first_record * signal.per_record
@@ -144,13 +144,13 @@ class Signals:
         stops = np.floor((self.stretches.sum(axis=1) - offset_s) / EPOCH_S + ROUNDING_S)
         return [(int(start), int(stop)) for start, stop in zip(starts, stops, strict=True) if stop > start]
 
-    def epoch_rows(self, offset_s: float) -> Iterator[EpochRows]:
-        """Yield every sample exactly once, with each channel's epochs in order."""
+    def epoch_rows(self, offset_s: float, labels: Container[str] | None = None) -> Iterator[EpochRows]:
+        """Yield every sample of these channels, or of all, once. Each channel has its epochs in order."""
         unfinished: dict[str, EpochRows] = {}
         for index, file in enumerate(self._placed):
             continued = {signal.label for later in self._placed[index + 1 :] for signal in later.signals}
             last_epoch = (file.end_s - offset_s) // EPOCH_S
-            for rows in _rows_of_file(file, offset_s):
+            for rows in _rows_of_file(file, offset_s, labels):
                 label, count = rows.signal.label, len(rows.epochs)
                 if (last := unfinished.pop(label, None)) is not None:
                     if last.epochs[0] == rows.epochs[0]:

@@ -106,6 +106,15 @@ class SampleReader(Protocol):
     def close(self) -> None: ...
 
 
+def samples_checksum(reader: SampleReader, labels: Iterable[str]) -> str:
+    """A checksum of these channels' values and times, whichever way the files arrange them."""
+    digest = hashlib.sha256()
+    for label in sorted(labels):
+        for start_s, unit, values in reader.physical_rows(label):
+            digest.update(f"{label} {start_s:.6f} {unit}".encode() + values.tobytes())
+    return digest.hexdigest()[:20]
+
+
 class StoredRow(NamedTuple):
     epoch: int
     start_s: float
@@ -165,14 +174,6 @@ class EpochReader:
                 continue
             for row in rows:
                 yield row.start_s, row.unit, row.samples * row.gain + row.offset
-
-    def checksum(self) -> str:
-        """A checksum of every channel's values and times, whichever way the file arranges them."""
-        digest = hashlib.sha256()
-        for label in sorted(self._groups):
-            for start_s, unit, values in self.physical_rows(label):
-                digest.update(f"{label} {start_s:.6f} {unit}".encode() + values.tobytes())
-        return digest.hexdigest()[:20]
 
     def read(self, label: str, epochs: np.ndarray) -> ChannelRows:
         """Read some epochs of one channel. An epoch is empty if a very slow channel has no sample in it."""

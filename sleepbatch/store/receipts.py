@@ -12,11 +12,16 @@ from sleepbatch.sleep.recorder import Filters
 from sleepbatch.sleep.stages import Grouping, StagesFrom, from_text, tells_apart
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sleep.verdicts import Mismatch
+from sleepbatch.store.paths import PART
 from sleepbatch.store.schemas import FEATURES, INSTANTS, QUALITY, TableSchema
 from sleepbatch.store.staleness import Record, Sizes, Work, fingerprint
 
 PREDICTION = "prediction"
 """The name of the analysis in which a model stages a night."""
+
+
+RECEIPT_FORMAT = 3
+"""The format of the store in which receipts got their present form."""
 
 
 class StoredChannel(NamedTuple):
@@ -57,6 +62,8 @@ class Conversion(Work):
     """The ranges of epochs that have signal, or imported features, throughout."""
     channels: list[StoredChannel] = []
     """The channels that run through the whole night."""
+    epoch_files: dict[str, list[str]] | None = None
+    """The labels in each file of its partition of the epochs, by file name. None if one file has them all."""
     recalibrations: list[tuple[int, StoredChannel]] = []
     """In a night of several parts: the first epoch from which a channel has another range or unit."""
     filters: dict[str, Filters] | None = None
@@ -109,6 +116,21 @@ class Conversion(Work):
     @property
     def _revisions(self) -> list[str]:
         return [self.revision] if self.revision else []
+
+    @property
+    def file_of_channel(self) -> dict[str, str]:
+        """For the label of each channel that the store holds, the name of its file."""
+        files = (
+            {PART: [channel.label for channel in self.channels]}
+            if self.epoch_files is None
+            else self.epoch_files
+        )
+        return {label: name for name, labels in files.items() for label in labels}
+
+    @property
+    def kept_channels(self) -> list[StoredChannel]:
+        kept = self.file_of_channel
+        return [channel for channel in self.channels if channel.label in kept]
 
     @property
     def has_signal(self) -> bool:

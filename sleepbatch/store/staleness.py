@@ -21,6 +21,7 @@ class Input(StrEnum):
 
     SOURCE_FILES = "source_files"
     READING_SETTINGS = "reading_settings"
+    KEPT_CHANNELS = "kept_channels"
     READERS = "readers"
     RECORDING = "recording"
     STAGES = "stages"
@@ -69,6 +70,7 @@ class Cause(Enum):
 _INPUT_IN_WORDS = {
     Input.SOURCE_FILES: "the source files",
     Input.READING_SETTINGS: "the reading settings",
+    Input.KEPT_CHANNELS: "the channels to keep",
     Input.READERS: "the readers",
     Input.RECORDING: "the recording",
     Input.STAGES: "the stages or the night's window",

@@ -15,12 +15,21 @@ def ours(name, x):
     return compute(np.atleast_2d(x), 100.0, [FEATURES[name]])[:, 0]
 
 
-@pytest.fixture(scope="module")
-def epochs(data):
-    """Real epochs, band-passed as in use: raw ones repeat values, and libraries break such ties
-    differently.
-    """
-    raw = np.load(data / "reference/sleep-edf-epochs.npz")["x"]
+def made_up_epochs():
+    """Noise that falls with frequency, under a rhythm that waxes and wanes."""
+    rng = np.random.default_rng(0)
+    noise = signal.lfilter([1], [1, -0.95], rng.normal(0, 5, (64, 3000)))
+    hz, amplitude = rng.uniform(0.7, 14, (64, 1)), rng.uniform(5, 60, (64, 1))
+    return noise + amplitude * np.sin(2 * np.pi * hz * TIME) * np.sin(0.4 * TIME) ** 2
+
+
+@pytest.fixture(scope="module", params=["made up", "real"])
+def epochs(request):
+    """They are band-passed as in use: raw ones repeat values, and libraries break such ties differently."""
+    if request.param == "real":
+        raw = np.load(request.getfixturevalue("data") / "reference/sleep-edf-epochs.npz")["x"]
+    else:
+        raw = made_up_epochs()
     return signal.sosfiltfilt(signal.butter(4, [0.4, 30], "bandpass", fs=100, output="sos"), raw).astype(
         "f4", order="C"
     )
@@ -32,7 +41,7 @@ def test_every_feature_has_a_reference_and_a_docstring():
 
 
 @pytest.mark.parametrize("name", REFERENCES)
-def test_agrees_with_its_reference_on_real_eeg(name, epochs):
+def test_agrees_with_its_reference(name, epochs):
     x = epochs[:: {"lyapunov": 32, "approximate_entropy": 8}.get(name, 1)]
     np.testing.assert_allclose(
         ours(name, x), [REFERENCES[name](row.astype("f8")) for row in x], rtol=1e-4, atol=1e-5

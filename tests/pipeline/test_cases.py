@@ -1,4 +1,4 @@
-"""The shared cases, each with the answer that its README gives."""
+"""The small inputs in tests/cases.tar.xz, each with its right answer."""
 
 import json
 
