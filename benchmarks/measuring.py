@@ -22,9 +22,12 @@ class Cost(NamedTuple):
     worker_mb: float
     """The peak resident memory of the largest child process."""
     log: str
+    cpu_seconds: float
+    """Of all processes together."""
 
     def __str__(self):
-        return f"{self.seconds:.1f} s, client {self.client_mb:.0f} MB, worker {self.worker_mb:.0f} MB"
+        memory = f"client {self.client_mb:.0f} MB, worker {self.worker_mb:.0f} MB"
+        return f"{self.seconds:.1f} s ({self.cpu_seconds:.1f} s of CPU), {memory}"
 
 
 def peak_mb(process):
@@ -37,6 +40,7 @@ def peak_mb(process):
 def measure(*arguments, python=sys.executable, folder=None):
     """Run Python with these arguments, and return its time and memory. Start-up is included."""
     started, client, worker = time.perf_counter(), 0.0, 0.0
+    cpu_by_process = {}
     with tempfile.TemporaryFile("w+") as log:
         process = psutil.Popen(
             [python, *map(str, arguments)], cwd=folder, stdout=log, stderr=log, env=os.environ | ONE_THREAD
@@ -44,13 +48,15 @@ def measure(*arguments, python=sys.executable, folder=None):
         while process.poll() is None:
             with suppress(psutil.Error):
                 client = max(client, peak_mb(process))
-                worker = max([worker, *map(peak_mb, process.children(recursive=True))])
+                children = process.children(recursive=True)
+                worker = max([worker, *map(peak_mb, children)])
+                cpu_by_process |= {own.pid: sum(own.cpu_times()[:2]) for own in (process, *children)}
                 process.wait(0.2)
         seconds = time.perf_counter() - started
         log.seek(0)
         if process.returncode:
             raise subprocess.SubprocessError(log.read()[-3000:])
-        return Cost(seconds, client, worker, log.read())
+        return Cost(seconds, client, worker, log.read(), sum(cpu_by_process.values()))
 
 
 def sleepbatch(*arguments, checkout=ROOT, **settings):

@@ -1,6 +1,7 @@
 """Read and write files in the same way on a local disk and in a bucket."""
 
 import errno
+import hashlib
 import inspect
 import os
 import re
@@ -9,7 +10,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
 
@@ -66,6 +67,11 @@ def _remote_info(details: dict[str, Any]) -> FileInfo:
     return FileInfo(details["size"], f"{details['size']}:{version}")
 
 
+def _in_one_piece(fetch: Callable[..., object]) -> dict[str, int]:
+    """To fetch a file in parts, s3fs first asks for its size, and it cannot resume a broken download."""
+    return {"max_concurrency": 1} if "max_concurrency" in inspect.signature(fetch).parameters else {}
+
+
 @dataclass(frozen=True)
 class Location:
     """A path or URL, with the options to reach it. It holds no credential, so tasks may be given it."""
@@ -97,11 +103,16 @@ class Location:
 
     def at(self, url: str) -> "Location":
         """Return another URL with the same storage options."""
-        return replace(self, url=url)
+        return Location(url, self.anonymous, self.profile, self.endpoint, self.region)
 
     @property
     def is_local(self) -> bool:
         return "://" not in self.url
+
+    @property
+    def is_bucket(self) -> bool:
+        """True for storage whose stamps are checksums, or in any case new with every write."""
+        return self.url.startswith((*_S3, "gs://", "gcs://", "az://", "abfs://"))
 
     @property
     def name(self) -> str:
@@ -182,7 +193,7 @@ class Location:
         """Return every file below this folder, by relative path. A missing folder counts as empty."""
         with suppress(FileNotFoundError), self.failing_as_storage("list"):
             if self.is_local:
-                return dict(sorted(_walk(self.url, "", recursive, set())))
+                return dict(sorted(_walk(self.url, "", recursive, (os.path.realpath(self.url),))))
             fs, path = self._filesystem_and_path()
             found = fs.find(path, detail=True).values() if recursive else fs.ls(path, detail=True)
             files = {}
@@ -201,12 +212,29 @@ class Location:
                     return file.read(length)
             fs, path = self._filesystem_and_path()
             try:
-                return fs.cat_file(path, start=0, end=length) if length else fs.cat_file(path)
+                return (
+                    fs.cat_file(path, start=0, end=length)
+                    if length
+                    else fs.cat_file(path, **_in_one_piece(fs.cat_file))
+                )
             except OSError as error:
                 # S3 refuses every range of an empty object.
                 if length and error.errno == errno.EINVAL and fs.info(path)["size"] == 0:
                     return b""
                 raise
+
+    def read_if_there(self) -> bytes | None:
+        with suppress(FileNotFoundError):
+            return self.read()
+        return None
+
+    def has_content(self, content: bytes, info: FileInfo) -> bool:
+        """Whether the file with this `info` is known to hold these bytes. A bucket is not asked."""
+        if info.size != len(content):
+            return False
+        if self.is_local:
+            return self.read_if_there() == content
+        return hashlib.md5(content, usedforsecurity=False).hexdigest() in info.stamp
 
     def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
         """Call a function that reads or writes here. For a bucket, many calls run at the same time."""
@@ -217,18 +245,7 @@ class Location:
 
     def read_many(self, relatives: Sequence[str]) -> list[bytes]:
         """Read many small files below this folder. From a bucket, they are fetched concurrently."""
-        if self.is_local or not relatives:
-            return [(self / relative).read() for relative in relatives]
-        with self.failing_as_storage("read"):
-            fs, path = self._filesystem_and_path()
-            paths = [f"{path}/{relative}" for relative in relatives]
-            no_limits = [None] * len(paths)
-            contents = fs.cat_ranges(paths, no_limits, no_limits)
-            # fsspec returns an exception in place of the content of a file that it could not read.
-            for content in contents:
-                if isinstance(content, Exception):
-                    raise content
-            return contents
+        return self.map(lambda relative: (self / relative).read(), relatives)
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -241,9 +258,7 @@ class Location:
     def download(self, target: Path) -> None:
         with self.failing_as_storage("read"):
             fs, path = self._filesystem_and_path()
-            # s3fs resumes a broken download only if it does not fetch the file in several parts at once.
-            in_parts = "max_concurrency" in inspect.signature(fs.get_file).parameters
-            fs.get_file(path, str(target), **({"max_concurrency": 1} if in_parts else {}))
+            fs.get_file(path, str(target), **_in_one_piece(fs.get_file))
 
     def write(self, content: bytes, scratch: "Location | None" = None) -> None:
         """Replace the file atomically.
@@ -267,7 +282,7 @@ class Location:
         """Write the file only if it still has the old content, or is still absent. Say whether it did."""
 
         def is_unchanged() -> bool:
-            return (self.read() if self.info() else None) == old
+            return self.read_if_there() == old
 
         if not self.url.startswith(_S3):
             if unchanged := is_unchanged():
@@ -334,15 +349,21 @@ class Location:
             shutil.rmtree(self.url, ignore_errors=True)
 
 
-def _walk(folder: str, prefix: str, recursive: bool, ancestors: set[str]) -> Iterator[tuple[str, FileInfo]]:
-    """List a local folder. Symbolic links are followed, since cohorts often use them, unless they loop."""
-    ancestors = ancestors | {os.path.realpath(folder)}
+def _walk(
+    folder: str, prefix: str, recursive: bool, real_paths: tuple[str, ...]
+) -> Iterator[tuple[str, FileInfo]]:
+    """List a local folder. Symbolic links are followed, since cohorts often use them, unless they loop.
+
+    `real_paths` has those of the folder's ancestors, and at the end its own.
+    """
     for entry in list(os.scandir(folder)):
         if not entry.is_dir():
             try:
                 yield prefix + entry.name, _local_info(entry.path)
             except FileNotFoundError:
                 yield prefix + entry.name, FileInfo(0, MISSING_STAMP)
-        elif recursive and entry.name != ".git" and os.path.realpath(entry.path) not in ancestors:
-            with suppress(FileNotFoundError):
-                yield from _walk(entry.path, f"{prefix}{entry.name}/", True, ancestors)
+        elif recursive and entry.name != ".git":
+            real = os.path.realpath(entry.path) if entry.is_symlink() else f"{real_paths[-1]}/{entry.name}"
+            if real not in real_paths:
+                with suppress(FileNotFoundError):
+                    yield from _walk(entry.path, f"{prefix}{entry.name}/", True, (*real_paths, real))

@@ -8,9 +8,10 @@ from sleepbatch.analyses.registry import all_tables
 from sleepbatch.errors import Notice, SleepbatchError, UsageError, abbreviate, counted, suggestion
 from sleepbatch.hypnograms.export import Ledger
 from sleepbatch.pipeline.execution import migrate, remember
+from sleepbatch.pipeline.listing import recordings_table
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import Setup, read_setup
-from sleepbatch.pipeline.tidying import files_of_departed, recordings_table, remove_leftovers
+from sleepbatch.pipeline.tidying import files_of_departed, remove_leftovers
 from sleepbatch.pipeline.view import StoreView, read_stored_state
 from sleepbatch.results import Result
 from sleepbatch.sources.entry import safe_id
@@ -69,6 +70,11 @@ def _files_to_remove(view: StoreView) -> list[str]:
     others = {name for entry in setup.cohort.entries for name in (entry.subject, entry.recording)}
     of_cohort = [paths.CORRECTED_NIGHTS, *_RANK_FILES, *(view.report.files if view.report else ())]
     of_cohort += [paths.REPORT_RECEIPT, *files_of_departed(view)]
+    of_cohort += [
+        path
+        for path in view.sizes
+        if path.startswith(f"{paths.CACHE}/") or paths.NIGHT_PICTURE.fullmatch(path)
+    ]
     theirs = [path for path in view.sizes if _is_theirs(path, setup.forgotten, others)]
     return [path for path in dict.fromkeys([*theirs, *of_cohort]) if path in view.sizes]
 

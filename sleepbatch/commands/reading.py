@@ -19,9 +19,10 @@ from sleepbatch.night.samples import StoredSamples
 from sleepbatch.pipeline.execution import StepCheck
 from sleepbatch.pipeline.hypnograms import with_edits
 from sleepbatch.pipeline.needs import LEARNING_STEPS
+from sleepbatch.pipeline.night_digests import view_of_one_night
 from sleepbatch.pipeline.night_steps import check_analyses
 from sleepbatch.pipeline.order import check_steps
-from sleepbatch.pipeline.report import older_version_warnings, view_of_one_night
+from sleepbatch.pipeline.report import older_version_warnings
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import read_setup
 from sleepbatch.pipeline.view import StoreView, read_view

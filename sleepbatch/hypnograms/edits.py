@@ -30,13 +30,14 @@ from sleepbatch.sources.scoring.model import Timeline
 from sleepbatch.sources.scoring.placement import aligned, shift_of
 from sleepbatch.sources.tables import MISSING, Document, Row, split_header
 from sleepbatch.store import paths
+from sleepbatch.store.cache import SmallFiles
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.store import Store
 from sleepbatch.text import column_key, plain
 
 # A spreadsheet often saves a CSV file as a workbook of the same name.
 _SUFFIXES = ("csv", "xlsx", "xls", "ods", "edf")
-_FILES_AT_ONCE = 256
+HYPNOGRAM_CHECKSUMS = SmallFiles(paths.HYPNOGRAMS, lambda content: checksum(content).encode())
 ARTIFACT_COLUMN, CHECKED_COLUMN = "is_artifact", "is_checked"
 _YES, _NO = (
     {"yes", "y", "x", "1", "true", "ja", "oui", "si", "wahr", "vrai"},
@@ -226,15 +227,8 @@ class Edits:
 
 
 def possible_paths(recording: str) -> list[str]:
-    return [paths.hypnogram(recording, suffix) for suffix in _SUFFIXES]
-
-
-def _checksums(store: Store, wanted: list[str]) -> dict[str, str]:
-    checksums: dict[str, str] = {}
-    for start in range(0, len(wanted), _FILES_AT_ONCE):
-        batch = wanted[start : start + _FILES_AT_ONCE]
-        checksums |= dict(zip(batch, map(checksum, store.root.read_many(batch)), strict=True))
-    return checksums
+    stem = paths.hypnogram(recording, "")
+    return [stem + suffix for suffix in _SUFFIXES]
 
 
 def _checks_in_force(marks: ReviewMarks, seen: np.ndarray, in_use: np.ndarray) -> ReviewMarks:
@@ -281,7 +275,8 @@ def find_edits(
 ) -> Edits:
     """`present` has the paths to look at, and `receipts` the recordings whose corrections are wanted."""
     recording_of = {path: name for name in (*ledger.nights, *receipts) for path in possible_paths(name)}
-    edits = Edits(_checksums(store, [path for path in present if path in recording_of]))
+    checksums = HYPNOGRAM_CHECKSUMS.read(store, [path for path in present if path in recording_of])
+    edits = Edits({path: value.decode() for path, value in checksums.items()})
     for path, file_checksum in edits.checksums.items():
         night = ledger.nights.get(recording_of[path])
         if night is None or not night.has_written(file_checksum):

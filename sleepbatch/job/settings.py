@@ -122,7 +122,8 @@ class Source(Storage, Reading):
         return self.model_dump(include=set(Storage.model_fields))
 
     def reading(self) -> Reading:
-        return Reading(**self.model_dump(include=set(Reading.model_fields)))
+        # These values are checked already, and this is called for every night.
+        return Reading.model_construct(**{name: getattr(self, name) for name in Reading.model_fields})
 
 
 class Channel(Section):

@@ -23,13 +23,13 @@ class Shift(NamedTuple):
 
 def shifted_confusions(reference: np.ndarray, other: np.ndarray, classes: int) -> np.ndarray:
     """The confusion matrix at each shift that is tried. Both hypnograms have the same length."""
-    margin, matrices = np.abs(_SHIFTS).max(), []
-    padded = np.pad(other, margin, constant_values=NO_CLASS)
-    for shift in _SHIFTS:
-        moved = padded[margin + shift : margin + shift + len(reference)]
-        both = (reference != NO_CLASS) & (moved != NO_CLASS)
-        matrices.append(metrics.confusion(reference[both], moved[both], classes))
-    return np.array(matrices)
+    margin = np.abs(_SHIFTS).max()
+    padded = np.full(len(other) + 2 * margin, NO_CLASS, int)
+    padded[margin:-margin] = other
+    moved = padded[margin + _SHIFTS[:, None] + np.arange(len(reference))]
+    cells = (np.arange(len(_SHIFTS))[:, None] * classes + reference) * classes + moved
+    both = (reference != NO_CLASS) & (moved != NO_CLASS)
+    return np.bincount(cells[both], minlength=len(_SHIFTS) * classes**2).reshape(-1, classes, classes)
 
 
 def better_shift(matrices: np.ndarray) -> Shift | None:

@@ -133,6 +133,11 @@ class Night:
         predicted = Hypnogram.of_classes(staged.indices, staged.classes) if staged else None
         return NightHypnograms(self.entry, self.conversion, self.by_model, predicted, *self.edits)
 
+    @cached_property
+    def recording_keys(self) -> dict[bool, str]:
+        """The fingerprint of the recording, by whether it includes the scoring."""
+        return {True: self.conversion.signature, False: self.conversion.signal_key}
+
     @property
     def scored_stages(self) -> np.ndarray:
         self._require(Need.SCORING)

@@ -140,7 +140,7 @@ class JobAnalyses:
     def keys(self, analysis: Analysis, night: Night) -> Keys:
         conversion, needs = night.conversion, analysis.needs
         keys = {
-            Input.RECORDING: conversion.signature if Need.SCORING in needs else conversion.signal_key,
+            Input.RECORDING: night.recording_keys[Need.SCORING in needs],
             Input.CHANNELS: self.choice(analysis, night.montage).key,
         }
         if Need.STAGES in needs:

@@ -10,6 +10,7 @@ from typing import ClassVar, Generic, Self, TypeVar
 from sleepbatch.cluster.forking import PIPELINE_MODULES
 from sleepbatch.cluster.runner import Runner
 from sleepbatch.errors import Notice, UsageError, counted, grouped
+from sleepbatch.hypnograms.edits import HYPNOGRAM_CHECKSUMS
 from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import SavedCohort, Setup
@@ -18,7 +19,7 @@ from sleepbatch.pipeline.view import StoreView, read_stored_state
 from sleepbatch.store import paths
 from sleepbatch.store.lock import Lease, locked
 from sleepbatch.store.staleness import Cause, Reason
-from sleepbatch.store.state import StoredState
+from sleepbatch.store.state import RECORDING_RECEIPTS, StoredState
 from sleepbatch.store.store import FORMAT, Store
 
 _MOST_REASONS = 4
@@ -89,8 +90,7 @@ def migrate(setup: Setup, state: StoredState) -> None:
 
 def _contents(setup: Setup, wanted: Collection[str]) -> dict[str, bytes | None]:
     """None stands for a file that did not exist before the command."""
-    files = {path: setup.store.root / path for path in wanted}
-    return {path: file.read() if setup.marker and file.info() else None for path, file in files.items()}
+    return {path: (setup.store.root / path).read_if_there() if setup.marker else None for path in wanted}
 
 
 def _restore(store: Store, contents: Mapping[str, bytes | None]) -> None:
@@ -138,6 +138,8 @@ def executing(request: Request, setup: Setup) -> Iterator[tuple[Execution, Store
             if not execution.did_work and not runner.has_started:
                 _restore(store, before)
             raise
+        RECORDING_RECEIPTS.update_cache(store)
+        HYPNOGRAM_CHECKSUMS.update_cache(store)
 
 
 @dataclass(frozen=True)

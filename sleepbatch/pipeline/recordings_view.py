@@ -3,10 +3,11 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import NamedTuple
 
 from sleepbatch.analyses.registry import measuring_analyses, role_analyses
 from sleepbatch.analyses.roles import FeaturePlan
-from sleepbatch.errors import SleepbatchError, counted
+from sleepbatch.errors import Notice, SleepbatchError, about, counted
 from sleepbatch.experiments.dataset import Dataset, dataset_nights
 from sleepbatch.experiments.study import Study
 from sleepbatch.experiments.targets import Target, target_of
@@ -15,6 +16,7 @@ from sleepbatch.night.analysis import Analysis
 from sleepbatch.night.channels import Montage, montage_of
 from sleepbatch.night.night import Masking, Night
 from sleepbatch.night.planning import JobAnalyses
+from sleepbatch.pipeline import listing
 from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.planning import Planning, plan_features
 from sleepbatch.pipeline.setup import Purpose, Setup
@@ -56,6 +58,21 @@ def conversion_keys(setup: Setup, entry: Entry) -> Keys:
     }
 
 
+class _CheckedNight(NamedTuple):
+    night: Night
+    analyses: JobAnalyses
+    reasons: dict[str, Reason | None]
+
+
+@dataclass
+class _Answers:
+    """What the views of one command share, so that a new receipt costs the other nights nothing."""
+
+    analyses: list[tuple[FeaturePlan | None, JobAnalyses]] = field(default_factory=list)
+    nights: dict[str, _CheckedNight] = field(default_factory=dict)
+    conversion_keys: dict[str, Keys] = field(default_factory=dict)
+
+
 @dataclass(frozen=True)
 class RecordingsView:
     """This never changes, so each answer is worked out only once. New receipts give a new view."""
@@ -66,7 +83,8 @@ class RecordingsView:
     sizes: Sizes
     edits: Edits = field(default_factory=Edits)
     """What a person has done in hypnograms/. `pipeline.hypnograms` reads it."""
-    _reasons: dict[str, dict[str, Reason | None]] = field(default_factory=dict, init=False)
+    _answers: _Answers = field(default_factory=_Answers)
+    _results: dict[str, dict[str, AnalysisReceipt]] = field(default_factory=dict, init=False)
 
     @cached_property
     def receipts(self) -> dict[str, Receipt]:
@@ -88,7 +106,9 @@ class RecordingsView:
         # What older readers converted stays usable, so a store outlives both its source and upgrades.
         reasons, keeps_older = {}, not self.setup.source_is_read
         for entry in self.setup.cohort.entries:
-            receipt, keys = self.receipts.get(entry.recording), conversion_keys(self.setup, entry)
+            if entry.recording not in (known := self._answers.conversion_keys):
+                known[entry.recording] = conversion_keys(self.setup, entry)
+            receipt, keys = self.receipts.get(entry.recording), known[entry.recording]
             if entry.recording in self.setup.cohort.unreachable:
                 keys = {}
             if receipt is None and entry.recording in self.stored:
@@ -112,6 +132,13 @@ class RecordingsView:
         return self.plan_with({})
 
     def analyses_with(self, plan: FeaturePlan | None) -> JobAnalyses:
+        for known_plan, analyses in self._answers.analyses:
+            if known_plan == plan:
+                return analyses
+        self._answers.analyses.append((plan, self._new_analyses(plan)))
+        return self._answers.analyses[-1][1]
+
+    def _new_analyses(self, plan: FeaturePlan | None) -> JobAnalyses:
         setup, job = self.setup, self.setup.job
         members = role_analyses(job, plan, setup.plugins) if plan else []
         if setup.purpose is Purpose.PREDICTIONS:
@@ -135,30 +162,43 @@ class RecordingsView:
     def entries(self) -> dict[str, Entry]:
         return {entry.recording: entry for entry in self.setup.cohort.entries}
 
+    def _checked(self, name: str, analyses: JobAnalyses) -> _CheckedNight:
+        receipt, edits, known = self.receipts[name], self.edits.of(name), self._answers.nights.get(name)
+        is_same = known and known.night.receipt is receipt and known.analyses is analyses
+        # A correction holds arrays, which == cannot compare.
+        if (
+            known
+            and is_same
+            and known.night.edits.correction is edits.correction
+            and known.night.edits == edits
+        ):
+            return known
+        night = analyses.night(self.setup.store, self.entries[name], receipt, edits)
+        reasons = {} if receipt.conversion.error else analyses.reasons(night, self.sizes)
+        self._answers.nights[name] = _CheckedNight(night, analyses, reasons)
+        return self._answers.nights[name]
+
     def night(self, name: str) -> Night:
-        return self.analyses.night(
-            self.setup.store, self.entries[name], self.receipts[name], self.edits.of(name)
-        )
+        return self._checked(name, self.analyses).night
 
     def current_night(self, name: str) -> Night:
         """The night without the results that are out of date."""
-        return self.night(name).with_results(self.results(name))
+        night, results = self.night(name), self.results(name)
+        return night if results.keys() == night.receipt.analyses.keys() else night.with_results(results)
 
     def may_have(self, name: str, analysis: Analysis) -> bool:
         """A copy of another recording is left out of every result, so it is not staged or measured."""
         return analysis.step == "features" or name not in self.duplicates
 
     def _reasons_of(self, name: str, analyses: JobAnalyses) -> dict[str, Reason | None]:
-        if self.receipts[name].conversion.error:
-            return {}
-        reasons = analyses.reasons(self.night(name), self.sizes)
+        reasons = self._checked(name, analyses).reasons
+        if name not in self.duplicates:
+            return reasons
         return {key: reason for key, reason in reasons.items() if self.may_have(name, analyses.by_name[key])}
 
     def reasons_of(self, name: str) -> dict[str, Reason | None]:
         """For each analysis that applies to the recording, why it must run, or None if it is up to date."""
-        if name not in self._reasons:
-            self._reasons[name] = self._reasons_of(name, self.analyses)
-        return self._reasons[name]
+        return self._reasons_of(name, self.analyses)
 
     @cached_property
     def reasons(self) -> dict[str, dict[str, Reason | None]]:
@@ -171,16 +211,38 @@ class RecordingsView:
 
     def results(self, name: str) -> dict[str, AnalysisReceipt]:
         """The recording's results that are up to date, failures included."""
-        usable = {
-            *self.analyses.imported,
-            *(key for key, why in self.reasons_of(name).items() if is_usable(why)),
-        }
-        stored = self.receipts[name].analyses
-        return {
-            key: stored[key]
-            for key in (*self.analyses.imported, *self.analyses.by_name)
-            if key in usable and key in stored
-        }
+        if name not in self._results:
+            imported, stored = self.analyses.imported, self.receipts[name].analyses
+            usable = {*imported, *(key for key, why in self.reasons_of(name).items() if is_usable(why))}
+            self._results[name] = {
+                key: stored[key]
+                for key in (*imported, *self.analyses.by_name)
+                if key in usable and key in stored
+            }
+        return self._results[name]
+
+    @cached_property
+    def warnings_by_recording(self) -> dict[str, list[Notice]]:
+        return {name: listing.warnings_of(self, entry) for name, entry in self.entries.items()}
+
+    @cached_property
+    def warnings(self) -> list[Notice]:
+        return [notice for name, own in self.warnings_by_recording.items() for notice in about(name, own)]
+
+    @cached_property
+    def rows(self) -> list[dict[str, object]]:
+        """The rows of the recordings table, without the covariates."""
+        return [listing.row_of(self, entry) for entry in self.entries.values()]
+
+    @cached_property
+    def results_key(self) -> str:
+        """A fingerprint of all that the report says of the single recordings."""
+        receipts = [
+            (receipt.conversion.keys, [(result.keys, result.error) for result in self.results(name).values()])
+            for name, receipt in self.usable.items()
+        ]
+        entries = [(entry.covariates, entry.lights) for entry in self.entries.values()]
+        return fingerprint(self.rows, receipts, entries)
 
     def stale_in(self, *analyses: str) -> dict[str, Reason]:
         """The recordings in which one of these analyses is missing or out of date, each with a reason."""
@@ -198,7 +260,9 @@ class RecordingsView:
             return [
                 name for name, receipt in self.receipts.items() if has_older_version(receipt.conversion, keys)
             ]
-        names = self.analyses.names_in(step)
+        # A command brings the results of its own steps up to date, so only the others can be older.
+        if not (names := set(self.analyses.names_in(step)).intersection(self.analyses.keeps_older)):
+            return []
         return [
             name
             for name in self.usable

@@ -2,10 +2,8 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.registry import measurements
 from sleepbatch.cluster.workers import code_version
 from sleepbatch.errors import Notice, abbreviate, counted, grouped
@@ -17,21 +15,21 @@ from sleepbatch.pipeline.learning_steps import (
     has_older_scores,
     stale_experiments,
 )
-from sleepbatch.pipeline.tidying import recording_rows, recording_warnings
+from sleepbatch.pipeline.night_digests import night_digests, recording_inputs
 from sleepbatch.pipeline.train import library_versions
 from sleepbatch.pipeline.view import StoreView
-from sleepbatch.reporting.tables.inputs import RecordingInputs, ReportInputs
-from sleepbatch.sleep.events import Event
+from sleepbatch.reporting.tables.digests import NightDigests
+from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.store import paths
-from sleepbatch.store.night_tables import read_bad_signal, read_measures, read_spectrogram
-from sleepbatch.store.predictions import hypnograms_by_recording, read_prediction
+from sleepbatch.store.cache import read_values, write_values
+from sleepbatch.store.predictions import hypnograms_by_recording
 from sleepbatch.store.receipts import Outcome, Ranking
 from sleepbatch.store.schemas import PREDICTED_STAGES
 from sleepbatch.store.staleness import Input, Keys, Reason, Work, fingerprint, why_stale
+from sleepbatch.store.store import Store
 from sleepbatch.text import listed
 
-if TYPE_CHECKING:
-    from sleepbatch.reporting.tables.nights.views import NightView
+_FIGURE_CACHE = "figures"
 
 
 @dataclass(frozen=True)
@@ -130,42 +128,21 @@ def fresh_results(view: StoreView) -> FreshResults:
     return FreshResults(outcomes, primary, fresh_ranking(view), notes, missing_steps)
 
 
-def _recording_inputs(view: StoreView, name: str) -> RecordingInputs:
-    """Read the tables of one recording."""
-    store, analyses = view.setup.store, view.recordings.analyses
-    night = view.recordings.current_night(name)
-    receipt, events = night.receipt, night.events.to_pydict()
-    return RecordingInputs(
-        hypnograms=night.hypnograms,
-        events=list(map(Event, events["onset_s"], events["duration_s"], events["type"])),
-        channels=receipt.channels_used,
-        predicted=receipt.staged.indices if receipt.staged else None,
-        bad_signal=read_bad_signal(store, receipt),
-        read_spectrogram=lambda: read_spectrogram(store, receipt),
-        prediction=read_prediction(store, receipt, list(receipt.staged.classes)) if receipt.staged else None,
-        measured={
-            analysis.name: read_measures(store, result, analysis.channel_names[0])
-            for analysis in analyses.members
-            if isinstance(analysis, Measurement) and (result := receipt.analyses.get(analysis.name))
-        },
-        not_applicable=[
-            analysis.name for analysis in analyses.members if not analyses.applies(analysis, night)
-        ],
-    )
-
-
-def _inputs_with(
-    view: StoreView, results: FreshResults, usable: Sequence[RecordingInputs], *, of_cohort: bool = True
-) -> ReportInputs:
-    setup, study = view.setup, view.recordings.study if of_cohort else None
+def _inputs_with(view: StoreView, digests: NightDigests) -> ReportInputs:
+    setup, recordings, results = view.setup, view.recordings, fresh_results(view)
+    study, events, usable = recordings.study, digests.events(), []
+    for name in recordings.usable:
+        inputs = recording_inputs(recordings.current_night(name), events.get(name, ()))
+        not_applicable = recordings.analyses.by_name.keys() - recordings.reasons_of(name).keys()
+        usable.append(replace(inputs, not_applicable=not_applicable))
     return ReportInputs(
         job=setup.job,
         cohort=setup.cohort,
-        recording_rows=recording_rows(view.recordings) if of_cohort else [],
-        warnings=recording_warnings(view.recordings) if of_cohort else [],
+        recording_rows=recordings.rows,
+        warnings=recordings.warnings,
         usable=usable,
         synthetic=setup.is_synthetic,
-        stages_are_predicted=view.recordings.analyses.by_model,
+        stages_are_predicted=recordings.analyses.by_model,
         notes=results.notes,
         measurements=measurements(setup.job, setup.plugins),
         outcomes=results.outcomes,
@@ -175,53 +152,34 @@ def _inputs_with(
         versions=library_versions(),
         plugin_names=list(setup.plugins),
         primary_columns=study.dataset.chosen_columns(study.primary.settings) if study else (),
+        digests=digests,
     )
 
 
-def report_inputs(view: StoreView) -> ReportInputs:
-    store, results = view.setup.store, fresh_results(view)
-    usable = store.root.map(partial(_recording_inputs, view), view.recordings.usable)
-    primary = results.primary
-    if primary and not primary.staged and (path := PREDICTED_STAGES.path(primary.name)) in primary.files:
-        tested = hypnograms_by_recording(store.read_table(path), primary.classes)
-        usable = [replace(night, predicted=tested.get(night.entry.recording)) for night in usable]
-    return _inputs_with(view, results, usable)
-
-
-def view_of_one_night(view: StoreView, recording: str) -> "NightView":
-    """It lacks the cross-validated stages, which an unmigrated store does not have."""
-    from sleepbatch.reporting.tables.nights.table import night_statistics_of
-    from sleepbatch.reporting.tables.nights.views import night_view
-
-    results = FreshResults([], view.prediction, None, [], [])
-    inputs = _inputs_with(view, results, [_recording_inputs(view, recording)], of_cohort=False)
-    (staged,), _, _, verdicts = night_statistics_of(inputs)
-    return night_view(inputs, staged, verdicts.get(recording))
+def _with_cross_validated_stages(store: Store, inputs: ReportInputs) -> ReportInputs:
+    primary = inputs.primary
+    if not primary or primary.staged or (path := PREDICTED_STAGES.path(primary.name)) not in primary.files:
+        return inputs
+    tested = hypnograms_by_recording(store.read_table(path), primary.classes)
+    usable = [replace(night, predicted=tested.get(night.entry.recording)) for night in inputs.usable]
+    return replace(inputs, usable=usable)
 
 
 def inputs_without_tables(view: StoreView) -> ReportInputs:
     """The inputs have only what the receipts hold."""
-    nights = map(view.recordings.current_night, view.recordings.usable)
-    usable = [RecordingInputs(night.hypnograms, [], night.receipt.channels_used) for night in nights]
-    return _inputs_with(view, fresh_results(view), usable)
+    return _inputs_with(view, NightDigests())
 
 
 class NewReport(NamedTuple):
     files: dict[str, bytes]
-    """The content of each file, by its path in the store."""
+    """The content of each file, by its path inside report/."""
+    pictures: dict[str, int]
+    """The size of each picture of a night. These are written already."""
     warnings: list[Notice]
 
 
 def _keys(view: StoreView) -> Keys:
     recordings, cohort, results = view.recordings, view.setup.cohort, fresh_results(view)
-    receipts = [
-        (
-            receipt.conversion.keys,
-            [(result.keys, result.error) for result in recordings.results(name).values()],
-        )
-        for name, receipt in recordings.usable.items()
-    ]
-    entries = [(entry.covariates, entry.lights) for entry in cohort.entries]
     source = (
         cohort.source.name,
         cohort.layout,
@@ -232,7 +190,7 @@ def _keys(view: StoreView) -> Keys:
     )
     works = [*results.outcomes, results.ranking]
     return {
-        Input.COHORT: fingerprint(recording_rows(recordings), receipts, entries, source, results.notes),
+        Input.COHORT: fingerprint(recordings.results_key, source, results.notes),
         Input.RESULTS: fingerprint([work.keys for work in works if work]),
         Input.CORRECTIONS: fingerprint(
             {
@@ -257,11 +215,12 @@ def _write_rank_files(view: StoreView) -> None:
 
 def _write(view: StoreView, report: NewReport) -> Work:
     store, old_files = view.setup.store, view.report.files if view.report else {}
+    sizes = {path: len(content) for path, content in report.files.items()} | report.pictures
+    sizes = {f"{paths.REPORT}/{path}": size for path, size in sizes.items()}
     # Until all is written, the receipt lists both old and new files, so that a crash orphans none.
-    store.save(paths.REPORT_RECEIPT, Work(keys={}, files=old_files | dict.fromkeys(report.files, 0)))
-    store.root.map(lambda path: store.write(path, report.files[path]), report.files)
-    store.remove(path for path in old_files if path not in report.files)
-    sizes = {path: len(content) for path, content in report.files.items()}
+    store.save(paths.REPORT_RECEIPT, Work(keys={}, files=old_files | sizes))
+    store.write_changed(paths.REPORT, report.files)
+    store.remove({*old_files, *filter(paths.NIGHT_PICTURE.fullmatch, view.sizes)} - sizes.keys())
     receipt = Work(keys=_keys(view), files=sizes, warnings=report.warnings)
     store.save(paths.REPORT_RECEIPT, receipt)
     return receipt
@@ -283,14 +242,19 @@ class ReportStep(Step[NewReport | None]):
         if not stale:
             return None
         # These import pandas, SciPy and matplotlib, which a command with nothing to do should not wait for.
-        from sleepbatch.reporting.page.assembly import build_page
+        from sleepbatch.reporting.page.assembly import Drawings, build_page
         from sleepbatch.reporting.tables.assembly import analyse, table_files
 
+        store, digests = view.setup.store, night_digests(execution, view)
         execution.runner.progress.start(self.name, 1)
-        tables = analyse(report_inputs(view))
-        files = table_files(tables) | build_page(tables)
+        tables = analyse(_with_cross_validated_stages(store, _inputs_with(view, digests)))
+        drawings = Drawings(earlier := read_values(store, _FIGURE_CACHE), code_version())
+        files = table_files(tables) | build_page(tables, drawings)
+        if drawings.used.keys() != earlier.keys():
+            write_values(store, _FIGURE_CACHE, drawings.used)
         execution.runner.progress.advance(self.name)
-        return NewReport({f"report/{name}": content for name, content in files.items()}, tables.warnings)
+        pictures = {path: size for own in digests.pictures().values() for path, size in own.items()}
+        return NewReport(files, pictures, tables.warnings)
 
     def record(self, execution: Execution, view: StoreView, submitted: NewReport | None) -> StoreView:
         if submitted:

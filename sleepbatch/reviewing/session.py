@@ -19,12 +19,12 @@ from sleepbatch.night.night import NightMemory
 from sleepbatch.night.overlays import Overlay, stored_overlays, within
 from sleepbatch.night.samples import StoredSamples
 from sleepbatch.pipeline.hypnograms import hypnogram_ledger, unedited_hypnogram, with_edits
-from sleepbatch.pipeline.report import view_of_one_night
+from sleepbatch.pipeline.night_digests import view_of_one_night
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import read_setup
 from sleepbatch.pipeline.view import StoreView, read_view
 from sleepbatch.reporting.page.nights.traces import OVERLAY_COLOURS, TRACE_COLOURS, scale_in_words
-from sleepbatch.reporting.page.nights.viewer import ViewerData
+from sleepbatch.reporting.page.nights.viewer import NightPictures, viewer_content
 from sleepbatch.reporting.tables.formats import read_csv
 from sleepbatch.reporting.tables.nights.views import least_confident
 from sleepbatch.reviewing.corrections import NightFile
@@ -92,7 +92,9 @@ class OpenNight:
     def overview(self) -> Json:
         view = replace(view_of_one_night(self._view, self.name), event_counts={}, spo2=None, heart_rate=None)
         return {
-            "viewer": ViewerData([view]).content,
+            "viewer": viewer_content(
+                [(view.hypnograms, NightPictures(embeds=True).night(view))], view.classes
+            ),
             "isSynthetic": self._view.setup.is_synthetic,
             "original": self.file.labels,
             "classes": self._classes,

@@ -6,6 +6,7 @@ A hypnogram is an int8 array of indices into `STAGES`, one for each epoch from e
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
+from functools import lru_cache
 
 import numpy as np
 
@@ -63,12 +64,17 @@ def on_every_epoch(values: np.ndarray, epochs: np.ndarray, elsewhere: object) ->
     return result
 
 
+@lru_cache
+def _class_of_each_stage(groups: tuple[tuple[str, ...], ...]) -> np.ndarray:
+    lookup = np.full(len(STAGES), NO_CLASS, "i1")
+    for index, members in enumerate(groups):
+        lookup[[STAGES.index(member) for member in members]] = index
+    return lookup
+
+
 def to_classes(stages: np.ndarray, grouping: Grouping) -> np.ndarray:
     """Convert stages to class indices. A stage that is not in the grouping becomes NO_CLASS."""
-    lookup = np.full(len(STAGES), NO_CLASS, "i1")
-    for index, members in enumerate(grouping.values()):
-        lookup[[STAGES.index(member) for member in members]] = index
-    return lookup[stages]
+    return _class_of_each_stage(tuple(map(tuple, grouping.values())))[stages]
 
 
 def trimmed(hypnogram: np.ndarray, margin: int | None) -> np.ndarray:
@@ -88,8 +94,10 @@ def runs(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the start and stop indices of each run of equal values. A stop is one past the run's end."""
     if not len(values):
         return np.zeros(0, int), np.zeros(0, int)
-    edges = np.flatnonzero(values[1:] != values[:-1]) + 1
-    return np.r_[0, edges], np.r_[edges, len(values)]
+    is_edge = np.ones(len(values) + 1, bool)
+    is_edge[1:-1] = values[1:] != values[:-1]
+    (edges,) = is_edge.nonzero()
+    return edges[:-1].copy(), edges[1:]
 
 
 def unbroken(epochs: np.ndarray) -> list[slice]:

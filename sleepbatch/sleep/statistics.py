@@ -84,8 +84,8 @@ def _first_index(flags: np.ndarray) -> float:
     return float(flags.argmax()) if flags.any() else np.nan
 
 
-def _mean(values: np.ndarray) -> float:
-    return float(values.mean()) if len(values) else np.nan
+def _mean_bout_min(epochs: int, bouts: int) -> float:
+    return epochs / bouts * MINUTES if bouts else np.nan
 
 
 def _persistent_sleep_onset(asleep: np.ndarray) -> float:
@@ -95,10 +95,8 @@ def _persistent_sleep_onset(asleep: np.ndarray) -> float:
     return float(persistent[0]) if len(persistent) else np.nan
 
 
-def _bout_lengths(values: np.ndarray, value: int) -> np.ndarray:
-    """Return the length in epochs of each run of `value`."""
-    starts, stops = runs(values)
-    return (stops - starts)[values[starts] == value]
+def _count_by_class(classes: np.ndarray) -> list[int]:
+    return np.bincount(classes - NO_CLASS, minlength=len(AASM) + 1).tolist()[1:]
 
 
 def night_statistics(hypnogram: np.ndarray, *, starts_in_bed: bool = True) -> dict[str, float]:
@@ -116,7 +114,8 @@ def night_statistics(hypnogram: np.ndarray, *, starts_in_bed: bool = True) -> di
     sleep_epochs = int(asleep.sum())
     onset = _first_index(asleep)
     sleep_period = classes[int(onset) : np.flatnonzero(asleep)[-1] + 1] if sleep_epochs else classes[:0]
-    stage_epochs = {name: np.count_nonzero(classes == index) for index, name in enumerate(AASM)}
+    stage_epochs = dict(zip(AASM, _count_by_class(classes), strict=True))
+    period_epochs, bouts = _count_by_class(sleep_period), _count_by_class(sleep_period[runs(sleep_period)[0]])
     transitions = transition_counts(hypnogram)
 
     night = {
@@ -127,18 +126,18 @@ def night_statistics(hypnogram: np.ndarray, *, starts_in_bed: bool = True) -> di
         "sol_min": onset * MINUTES,
         "lps_min": _persistent_sleep_onset(asleep) * MINUTES,
         "rem_latency_min": (_first_index(classes == _REM) - onset) * MINUTES,
-        "waso_min": np.count_nonzero(sleep_period == _WAKE) * MINUTES,
+        "waso_min": period_epochs[_WAKE] * MINUTES,
     }
     for name in AASM:
         night[f"{name}_min"] = stage_epochs[name] * MINUTES
     night["unscored_min"] = np.count_nonzero(hypnogram >= MOVEMENT) * MINUTES
     for name in AASM[1:]:
         night[f"{name}_pct"] = 100 * stage_epochs[name] / sleep_epochs if sleep_epochs else np.nan
-    night["awakenings"] = len(_bout_lengths(sleep_period, _WAKE))
+    night["awakenings"] = bouts[_WAKE]
     night["transitions"] = transitions.sum() - np.trace(transitions)
-    night["sleep_bout_min"] = _mean(_bout_lengths(asleep, True)) * MINUTES
+    night["sleep_bout_min"] = _mean_bout_min(sleep_epochs, int(np.count_nonzero(asleep[runs(asleep)[0]])))
     for index, name in enumerate(AASM):
-        night[f"{name}_bout_min"] = _mean(_bout_lengths(sleep_period, index)) * MINUTES
+        night[f"{name}_bout_min"] = _mean_bout_min(period_epochs[index], bouts[index])
 
     if not sleep_epochs:
         night.update(spt_min=np.nan, waso_min=np.nan, awakenings=np.nan)

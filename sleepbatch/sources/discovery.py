@@ -115,9 +115,10 @@ def _regroup(cohort: Cohort, pattern: re.Pattern[str]) -> None:
 
 def _stamps(root: Location, listing: Mapping[str, FileInfo], urls: Sequence[str]) -> dict[str, str]:
     known = {(root / path).url: info for path, info in listing.items()}
+    others = [url for url in urls if url not in known]
     with ThreadPoolExecutor(16) as pool:
-        infos = pool.map(lambda url: known.get(url) or root.at(url).info(), urls)
-        return {url: info.stamp if info else MISSING_STAMP for url, info in zip(urls, infos, strict=True)}
+        infos = known | dict(zip(others, pool.map(lambda url: root.at(url).info(), others), strict=True))
+    return {url: info.stamp if (info := infos[url]) else MISSING_STAMP for url in urls}
 
 
 def _behind_broken_links(
@@ -134,11 +135,12 @@ def _behind_broken_links(
 
 
 def _from_folder(
-    folder: Location, settings: Source, ask: bool, earlier: Mapping[str, str]
+    folder: Location, settings: Source, ask: bool, earlier: Cohort | None
 ) -> tuple[Cohort, dict[str, FileInfo]]:
     """Discover a source that is a folder. Returns the cohort and the listing of the files that it may use."""
     listing = _visible(folder.listing())
-    listing = dict(sorted((listing | _behind_broken_links(folder, listing, earlier)).items()))
+    listing |= _behind_broken_links(folder, listing, earlier.stamps if earlier else {})
+    listing = dict(sorted(listing.items()))
     if not listing:
         raise UsageError(f"{folder} is not there, or is empty. {_SOURCE_ADVICE}")
     if STORE_MARKER in listing:
@@ -150,7 +152,7 @@ def _from_folder(
     tables = [folder / path for path in listing if path.endswith(".parquet")]
     if tables and not any(EDF_NAME.search(path) for path in listing):
         return discover_table(folder, tables), listing
-    return read_folder(folder, listing, settings, ask)
+    return read_folder(folder, listing, settings, ask, earlier)
 
 
 def _no_recording_error(cohort: Cohort, settings: Source) -> UsageError:
@@ -194,7 +196,7 @@ def discover(
         cohort, listing = _from_file(source, info, settings, ask)
     else:
         root = source
-        cohort, listing = _from_folder(source, settings, ask, earlier.stamps if earlier else {})
+        cohort, listing = _from_folder(source, settings, ask, earlier)
     cohort.source = source
     cohort.found_with = settings.model_dump(mode="json", include=_DISCOVERY_SETTINGS)
     if settings.include:

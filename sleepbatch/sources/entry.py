@@ -4,6 +4,7 @@ import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from datetime import date
+from functools import lru_cache
 
 from sleepbatch.errors import InputError, Notice, abbreviate
 from sleepbatch.files import Location
@@ -18,6 +19,7 @@ _LOOKS_LIKE_TYPED_VALUE = re.compile(
 COVARIATE_PREFIX = "covariate_"
 
 
+@lru_cache(maxsize=2**16)
 def safe_id(name: str, prefix: str) -> str:
     """Add the prefix to a name that looks like a number, a date, a boolean or a null.
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable, Mapping, Sequence
 
 from sleepbatch.errors import Notice, abbreviate, counted
-from sleepbatch.files import FileInfo, Location
+from sleepbatch.files import MISSING_STAMP, FileInfo, Location
 from sleepbatch.job.settings import Reading, Source
 from sleepbatch.sources import bids
 from sleepbatch.sources.bundles import channel_files, domino_files, each_file, opening_text
@@ -90,7 +90,22 @@ def unread_files(paths: Iterable[str]) -> dict[str, str]:
     return {path: message for path, message in messages.items() if message}
 
 
-def _classify(root: Location, listing: Mapping[str, FileInfo]) -> tuple[list[str], list[str]]:
+def _known_roles(root: Location, listing: Mapping[str, FileInfo], earlier: Cohort | None) -> dict[str, bool]:
+    """For each file that the earlier cohort used and that is unchanged, whether it has no signals."""
+    if earlier is None or earlier.layout == "manifest":
+        return {}
+    lacks_signals = {url: url not in entry.signals for entry in earlier.entries for url in entry.files}
+    urls = {path: (root / path).url for path in listing}
+    return {
+        path: lacks_signals[url]
+        for path, url in urls.items()
+        if url in lacks_signals and earlier.stamps.get(url) == listing[path].stamp != MISSING_STAMP
+    }
+
+
+def _classify(
+    root: Location, listing: Mapping[str, FileInfo], known: Mapping[str, bool]
+) -> tuple[list[str], list[str]]:
     """Return the paths of the signal files, and the paths of the files that may be scorings."""
     edfs = [path for path in listing if EDF_NAME.search(path)]
     hypnograms = {path for path in edfs if re.search(r"hypnogram\.edf$", path, re.IGNORECASE)}
@@ -99,7 +114,9 @@ def _classify(root: Location, listing: Mapping[str, FileInfo]) -> tuple[list[str
         for path in edfs
         if path not in hypnograms and (listing[path].size < _SMALL_EDF or names_a_scoring(path))
     ]
-    without_signals = each_file(root, unsure, lambda file: not read_header(file).signals)
+    without_signals = {path: known[path] for path in unsure if path in known}
+    unread = [path for path in unsure if path not in known]
+    without_signals |= each_file(root, unread, lambda file: not read_header(file).signals)
     annotation_files = hypnograms | {
         path for path in edfs if without_signals.get(path, names_a_scoring(path))
     }
@@ -226,12 +243,16 @@ def _set_aside(cohort: Cohort, listing: Mapping[str, FileInfo]) -> dict[str, Fil
 
 
 def read_folder(
-    root: Location, listing: Mapping[str, FileInfo], settings: Source, ask: bool
+    root: Location,
+    listing: Mapping[str, FileInfo],
+    settings: Source,
+    ask: bool,
+    earlier: Cohort | None = None,
 ) -> tuple[Cohort, dict[str, FileInfo]]:
     """Return the cohort in a folder, and the listing of the files that it may use."""
     cohort = Cohort(root, settings.layout, [], PLAIN_GROUPING)
     listing = _set_aside(cohort, listing)
-    signals, scorings = _classify(root, listing)
+    signals, scorings = _classify(root, listing, _known_roles(root, listing, earlier))
     described = _described_scorings(root, scorings)
     scorings = [path for path in scorings if path.removesuffix(_DESCRIPTION) + ".txt" not in described]
     if settings.layout == "auto":

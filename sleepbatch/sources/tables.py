@@ -9,6 +9,7 @@ import unicodedata
 import zipfile
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from datetime import timedelta
 from functools import cached_property
@@ -62,11 +63,15 @@ class Document:
 
     @classmethod
     def read(cls, file: Location, reading: Reading) -> Self:
-        info = file.info()
-        if info is None:
-            raise MissingFile(f"{file} is not there. Restore it, or correct its path.")
-        limits.check(limits.DOCUMENT_BYTES, info.size, file.name)
-        return cls(file.name, file.read(), reading)
+        # Asking a bucket for the size first would double the requests.
+        is_absent = file.is_local and file.info() is None
+        with suppress(FileNotFoundError):
+            if not is_absent:
+                content = file.read(limits.DOCUMENT_BYTES.maximum + 1)
+                if len(content) > limits.DOCUMENT_BYTES.maximum and (info := file.info()):
+                    limits.check(limits.DOCUMENT_BYTES, info.size, file.name)
+                return cls(file.name, content, reading)
+        raise MissingFile(f"{file} is not there. Restore it, or correct its path.")
 
     def problem(self, cause: str, line: int | None = None) -> InputError:
         """Return an error that names this file and the line. `cause` should end with the remedy."""

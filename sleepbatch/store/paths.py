@@ -1,5 +1,6 @@
 """The paths of a store's files, relative to its root. `TableSchema.path` gives those of tables."""
 
+import re
 from urllib.parse import quote
 
 MARKER = "sleepbatch.json"
@@ -8,6 +9,7 @@ STATE = "_state"
 SCRATCH = "_tmp"
 RECORDING_RECEIPTS = f"{STATE}/recordings"
 EXPERIMENT_RECEIPTS = f"{STATE}/experiments"
+CACHE = f"{STATE}/cache"
 COHORT = f"{STATE}/cohort.json"
 RANKING = f"{STATE}/ranking.json"
 REPORT_RECEIPT = f"{STATE}/report.json"
@@ -18,7 +20,9 @@ HYPNOGRAMS = "hypnograms"
 ANNOTATIONS = "annotations"
 CORRECTED_NIGHTS = "corrected-nights.csv"
 MODEL_CARD = "model/model.json"
-REPORT_PAGE = "report/index.html"
+REPORT = "report"
+REPORT_PAGE = f"{REPORT}/index.html"
+NIGHT_PICTURE = re.compile(rf"{REPORT}/nights/[^/]+-(spectrogram|probabilities|measures)-[0-9a-f]{{8}}\.png")
 
 
 def file_name(name: str) -> str:

@@ -7,6 +7,7 @@ from typing import TypeVar
 from pydantic import BaseModel
 
 from sleepbatch.store import migration, paths
+from sleepbatch.store.cache import SmallFiles
 from sleepbatch.store.migration import Format1Outcome, Format1Receipt, Format1Work, NewFiles
 from sleepbatch.store.model import ModelCard
 from sleepbatch.store.receipts import Outcome, Ranking, Receipt
@@ -15,7 +16,7 @@ from sleepbatch.store.store import Store
 
 R = TypeVar("R", bound=BaseModel)
 _SINGLE_RECEIPTS = (paths.RANKING, paths.REPORT_RECEIPT, paths.MODEL_CARD)
-_RECEIPT_FOLDERS = (f"{paths.RECORDING_RECEIPTS}/", f"{paths.EXPERIMENT_RECEIPTS}/")
+RECORDING_RECEIPTS = SmallFiles(paths.RECORDING_RECEIPTS)
 
 
 @dataclass(frozen=True)
@@ -69,12 +70,15 @@ class _ReceiptParser:
 def read_state(store: Store, *, is_events_job: bool) -> StoredState:
     """`is_events_job` describes the job that the store remembers. Only a migration needs it."""
     sizes = store.sizes()
-    wanted = [
-        path
-        for path in sizes
-        if path in _SINGLE_RECEIPTS or (path.startswith(_RECEIPT_FOLDERS) and path.endswith(".json"))
-    ]
-    parser = _ReceiptParser(dict(zip(wanted, store.root.read_many(wanted), strict=True)))
+
+    def receipts_in(folder: str) -> list[str]:
+        return [path for path in sizes if path.startswith(f"{folder}/") and path.endswith(".json")]
+
+    others = [*filter(sizes.__contains__, _SINGLE_RECEIPTS), *receipts_in(paths.EXPERIMENT_RECEIPTS)]
+    parser = _ReceiptParser(
+        RECORDING_RECEIPTS.read(store, receipts_in(paths.RECORDING_RECEIPTS))
+        | dict(zip(others, store.root.read_many(others), strict=True))
+    )
 
     def upgrade_receipt(content: bytes) -> tuple[Receipt, NewFiles]:
         old = Format1Receipt.model_validate_json(content)

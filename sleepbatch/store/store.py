@@ -4,7 +4,7 @@ import json
 import os
 import re
 import tempfile
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from dataclasses import dataclass
@@ -95,6 +95,17 @@ class Store:
         BEFORE_WRITING.get()()
         (self.root / path).write(content, self.root / SCRATCH)
         return {path: len(content)}
+
+    def write_changed(self, folder: str, files: Mapping[str, bytes]) -> None:
+        """Write those of the files that the folder does not hold already. Paths are relative to it."""
+        present = (self.root / folder).listing()
+
+        def write(path: str) -> None:
+            file = self.root / folder / path
+            if path not in present or not file.has_content(files[path], present[path]):
+                self.write(f"{folder}/{path}", files[path])
+
+        self.root.map(write, files)
 
     def publish(self, path: str, draft: Path) -> dict[str, int]:
         """Like `write`, for a finished file in a `scratch` folder."""

@@ -86,10 +86,7 @@ def test_an_interrupted_run_holds_the_store_listens_on_loopback_and_is_finished_
 ):
     out = tmp_path / "store"
     arguments = command("run", cohort, "--out", out, "--workers", 1, *QUICK_FLAGS)
-    default_sigint = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    with subprocess.Popen(
-        arguments, stderr=subprocess.PIPE, text=True, start_new_session=True, preexec_fn=default_sigint
-    ) as process:
+    with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
         wait_until(lambda: list(out.glob("epochs/*/*/*")))
         family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
         listening = [

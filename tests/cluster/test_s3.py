@@ -19,6 +19,7 @@ from types import SimpleNamespace
 import pandas as pd
 import psutil
 import pytest
+import tiny
 from builders import (
     KEY_ID,
     QUICK,
@@ -154,6 +155,30 @@ def test_s3_gives_the_local_store_with_few_requests_despite_passing_faults(
         )
         == 3
     )
+
+
+@pytest.mark.page(drawn=False)
+def test_a_rerun_needs_no_request_for_each_night_and_still_sees_an_edit(s3, proxy, bucket, client):
+    folder, nights = s3.root / bucket, 48
+    tiny.write_cohort(folder / "many", [f"p{number}" for number in range(nights)])
+
+    def requests_of_predict():
+        s3.refresh()
+        proxy.requests.clear()
+        settings = at(proxy.endpoint) | tiny.LOW_LIMITS
+        sleepbatch.predict(
+            f"s3://{bucket}/many", "yasa", f"s3://{bucket}/out", settings=settings, client=client
+        )
+        return list(proxy.requests)
+
+    requests_of_predict()
+    assert len(rerun := requests_of_predict()) < nights, rerun
+    tiny.write_night(folder / "many", "new", 99)
+    added = requests_of_predict()
+    assert len(added) < 200 and not [path for _, path in added if "p23" in path], added
+    tiny.correct(folder / "out/hypnograms/p23.csv", [3, 4])
+    requests_of_predict()
+    assert report(folder / "out", "nights").set_index("recording").loc["p23", "changed_epochs"] == 2
 
 
 @pytest.mark.parametrize(

@@ -143,7 +143,7 @@ def test_one_subject_with_signals_gets_a_model_and_a_reason_for_no_score(run, co
 def test_a_predicted_night_is_shown_on_one_axis_with_its_verdict(
     cohort, store, client, visit, tmp_path, monkeypatch, most_embedded
 ):
-    monkeypatch.setattr("sleepbatch.reporting.page.nights.viewer._MOST_NIGHTS_EMBEDDED", most_embedded)
+    monkeypatch.setattr("sleepbatch.pipeline.night_digests._MOST_NIGHTS_EMBEDDED", most_embedded)
     signals = read_signals(cohort / "demo01_night1.edf")
     write_microvolts(tmp_path / "in/good.edf", signals)
     signals["EEG C4-M1"][3000 * 40 : 3000 * 120] = 0

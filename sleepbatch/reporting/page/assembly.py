@@ -1,11 +1,13 @@
 """Put the sections together, and render the page and its figures as files."""
 
-from collections.abc import Sequence
+import json
+from collections.abc import Mapping, Sequence
 from datetime import date
 from pathlib import Path
 
 import matplotlib
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
+from matplotlib.figure import Figure
 
 from sleepbatch.reporting.page.blocks import PageSection, slug, stages_caution
 from sleepbatch.reporting.page.effects import covariate_section, night_to_night_section, no_finding
@@ -14,9 +16,9 @@ from sleepbatch.reporting.page.models import models_section, norms_section
 from sleepbatch.reporting.page.nights.measures import measure_sections
 from sleepbatch.reporting.page.nights.sections import events_section, nights_section, verdicts_section
 from sleepbatch.reporting.page.nights.sleep import architecture_section, distributions_section
-from sleepbatch.reporting.page.nights.viewer import ViewerData
+from sleepbatch.reporting.page.nights.viewer import viewer_content
 from sleepbatch.reporting.page.overview import cohort_section, problems_section
-from sleepbatch.reporting.page.plots import STYLE, to_pdf
+from sleepbatch.reporting.page.plots import STYLE, figure_key, to_pdf, to_svg
 from sleepbatch.reporting.page.scores import (
     agreement_section,
     imbalance_section,
@@ -33,11 +35,12 @@ from sleepbatch.reporting.page.studies import (
     tree_variables_section,
 )
 from sleepbatch.reporting.tables.assembly import ReportTables
-from sleepbatch.reporting.tables.formats import WORKBOOK_FILE
+from sleepbatch.reporting.tables.workbook import WORKBOOK_FILE
 from sleepbatch.text import unused_name
 
 ASSETS = Path(__file__).parent / "assets"
 _MAX_TABLE_ROWS = 2_500
+_WRITERS = {"svg": to_svg, "pdf": to_pdf}
 
 
 def _sections(tables: ReportTables) -> list[PageSection]:
@@ -83,21 +86,34 @@ def _give_unique_names(sections: Sequence[PageSection]) -> None:
             figure_names.append(figure.name)
 
 
-def _figure_files(sections: Sequence[PageSection], *, with_pdf: bool) -> dict[str, bytes]:
-    files = {}
-    for figure in (figure for section in sections for figure in section.figures):
-        files[f"figures/{figure.name}.svg"] = figure.svg
-        if with_pdf and (pdf := to_pdf(figure.figure)):
-            files[f"figures/{figure.name}.pdf"] = pdf
-    return files
+class Drawings:
+    """Figures as files. One that an earlier report has drawn is not drawn again."""
+
+    def __init__(self, earlier: Mapping[str, bytes], version: str) -> None:
+        self._earlier, self._version = earlier, version
+        self.used: dict[str, bytes] = {}
+        """What to keep for the next report."""
+
+    def of(self, figure: Figure, suffixes: Sequence[str]) -> dict[str, bytes]:
+        """By suffix. A form that cannot be drawn is left out."""
+        key, files = f"{figure_key(figure)} {self._version}", {}
+        for suffix in suffixes:
+            name = f"{key} {suffix}"
+            content = self._earlier[name] if name in self._earlier else _WRITERS[suffix](figure) or b""
+            self.used[name] = files[suffix] = content
+        return {suffix: content for suffix, content in files.items() if content}
 
 
-def build_page(tables: ReportTables) -> dict[str, bytes]:
-    """Return the figures, the pictures of nights and index.html, by their paths inside report/."""
+def build_page(tables: ReportTables, drawings: Drawings) -> dict[str, bytes]:
+    """Return the figures and index.html, by their paths inside report/."""
+    files: dict[str, bytes] = {}
     with matplotlib.rc_context(STYLE):
         sections = _sections(tables)
         _give_unique_names(sections)
-        files = _figure_files(sections, with_pdf=tables.saves_pdf)
+        for figure in (figure for section in sections for figure in section.figures):
+            drawn = drawings.of(figure.figure, ["svg", "pdf"] if tables.saves_pdf else ["svg"])
+            figure.svg = drawn["svg"]
+            files |= {f"figures/{figure.name}.{suffix}": content for suffix, content in drawn.items()}
     environment = Environment(
         loader=FileSystemLoader(ASSETS),
         autoescape=True,
@@ -105,16 +121,16 @@ def build_page(tables: ReportTables) -> dict[str, bytes]:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    viewer = ViewerData(tables.night_views)
+    nights = ((night.hypnograms, json.loads(night.content)) for night in tables.shown_nights)
     page = environment.get_template("page.html").render(
         tables=tables,
         today=date.today().isoformat(),
         sections=sections,
-        viewer=viewer.content,
+        viewer=viewer_content(nights, tables.model_classes),
         stages_caution=stages_caution(tables),
         no_finding=no_finding(tables),
         figure_files=files,
         workbook=WORKBOOK_FILE,
         max_rows=_MAX_TABLE_ROWS,
     )
-    return files | viewer.files | {"index.html": page.encode()}
+    return files | {"index.html": page.encode()}

@@ -12,7 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sleepbatch.errors import counted
-from sleepbatch.reporting.page.plots import FULL_WIDTH, PAPER_WIDTH, to_svg
+from sleepbatch.reporting.page.plots import FULL_WIDTH, PAPER_WIDTH
 from sleepbatch.reporting.tables.assembly import ReportTables
 from sleepbatch.reporting.tables.effects.groups import WHOLE_COHORT
 from sleepbatch.sleep.stages import StagesFrom
@@ -97,8 +97,9 @@ class PageFigure:
     name: str
     """The name of its file in figures/, without the suffix."""
     caption: str
-    svg: bytes
     figure: Figure
+    svg: bytes = b""
+    """It is drawn when the page is put together."""
 
     @property
     def size_class(self) -> str:
@@ -185,7 +186,7 @@ class PageSection:
 
     def add_figure(self, axes: Axes, name: str, caption: str) -> None:
         """Add a figure. It stands beside the previous block if that is a figure too."""
-        figure = PageFigure(slug(name), caption, to_svg(axes.figure), axes.figure)
+        figure = PageFigure(slug(name), caption, axes.figure)
         if self.blocks and isinstance(self.blocks[-1], Gallery):
             self.blocks[-1].figures.append(figure)
         else:

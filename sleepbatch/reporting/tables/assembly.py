@@ -23,7 +23,7 @@ from sleepbatch.reporting.tables.effects.own_models import (
 )
 from sleepbatch.reporting.tables.effects.recorders import recorder_warnings
 from sleepbatch.reporting.tables.effects.trial import TrialCourse, trial_course
-from sleepbatch.reporting.tables.formats import WORKBOOK_FILE, csv_bytes, workbook_bytes
+from sleepbatch.reporting.tables.formats import csv_bytes
 from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.reporting.tables.methods import (
     Methods,
@@ -51,7 +51,7 @@ from sleepbatch.reporting.tables.nights.sleep import (
 )
 from sleepbatch.reporting.tables.nights.table import cohort_nights
 from sleepbatch.reporting.tables.nights.verdicts import verdict_warnings, verdicts_table
-from sleepbatch.reporting.tables.nights.views import NightView, night_views, review_table
+from sleepbatch.reporting.tables.nights.views import ShownNight, review_table, shown_nights
 from sleepbatch.reporting.tables.scores.agreement import AgreementTables, agreement_tables
 from sleepbatch.reporting.tables.scores.experiments import ScoreTables, score_tables, scored_experiments
 from sleepbatch.reporting.tables.scores.ranking import (
@@ -75,6 +75,7 @@ from sleepbatch.reporting.tables.scores.studies import (
     sweep_curves,
     tree_variables,
 )
+from sleepbatch.reporting.tables.workbook import WORKBOOK_FILE, workbook_bytes
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.text import unused_name
 
@@ -102,7 +103,8 @@ class ReportTables:
     conditions: Mapping[str, str]
     columns: pd.DataFrame
     periods: pd.DataFrame
-    night_views: list[NightView]
+    shown_nights: list[ShownNight]
+    model_classes: Sequence[str]
     verdicts: pd.DataFrame
     events: EventSummary
     measures: Mapping[str, Measure]
@@ -181,12 +183,13 @@ def analyse(inputs: ReportInputs) -> ReportTables:
         nights=nights.as_written.join(norms.percentiles) if norms else nights.as_written,
         columns=column_definitions(inputs, nights, norms.columns if norms else []),
         periods=nights.periods,
-        night_views=night_views(inputs, nights),
+        shown_nights=shown_nights(inputs, nights),
+        model_classes=inputs.primary.classes if inputs.primary else (),
         verdicts=verdicts_table(nights.verdicts),
         events=summarise_events(nights),
         measures=nights.measures,
         measure_sections=nights.sections,
-        eeg_curves=eeg_curves(nights),
+        eeg_curves=eeg_curves(inputs, nights),
         breathing=breathing_tables(nights),
         histograms=histograms(nights),
         outcomes=nights.outcomes,

@@ -10,13 +10,14 @@ from sleepbatch.errors import Notice
 from sleepbatch.job.experiments import Trial
 from sleepbatch.job.settings import Job
 from sleepbatch.night.hypnograms import NightHypnograms
+from sleepbatch.reporting.tables.digests import NightDigests
 from sleepbatch.sleep.events import Event
 from sleepbatch.sleep.stages import Correction
 from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.store.night_tables import Curve, NightMeasures
 from sleepbatch.store.predictions import NightPrediction
-from sleepbatch.store.receipts import Conversion, Outcome, Ranking
+from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Outcome, Ranking
 
 
 @dataclass(frozen=True)
@@ -30,16 +31,10 @@ class RecordingInputs:
     """For each role, the label of its channel, or the two labels that were subtracted."""
     predicted: np.ndarray | None = None
     """From epoch 0, the index of the primary outcome's predicted class, or NO_CLASS."""
-    bad_signal: Mapping[str, BadSignal] = field(default_factory=dict)
-    """For each role, the flags of the whole epochs."""
-    read_spectrogram: Callable[[], np.ndarray | None] = lambda: None
-    """Gives the decibels of whole epochs × frequencies, if the recording has a spectrogram."""
-    measured: Mapping[str, NightMeasures] = field(default_factory=dict)
-    """By the name of the analysis."""
+    results: Mapping[str, AnalysisReceipt] = field(default_factory=dict)
+    """Those that are up to date, by the name of the analysis."""
     not_applicable: Collection[str] = ()
     """The analyses for which it lacks the channels or the events."""
-    prediction: NightPrediction | None = None
-    """Only in a store that `predict` wrote."""
 
     @property
     def entry(self) -> Entry:
@@ -57,6 +52,20 @@ class RecordingInputs:
     def correction_error(self) -> str | None:
         return self.hypnograms.correction_error
 
+
+@dataclass(frozen=True)
+class NightTables:
+    """The bulky results of one recording. The cohort's tables see only their digest."""
+
+    bad_signal: Mapping[str, BadSignal]
+    """For each role, the flags of the whole epochs."""
+    read_spectrogram: Callable[[], np.ndarray | None]
+    """Gives the decibels of whole epochs × frequencies, if the recording has a spectrogram."""
+    measured: Mapping[str, NightMeasures]
+    """By the name of the analysis."""
+    prediction: NightPrediction | None
+    """Only in a store that `predict` wrote."""
+
     def curve(self, name: str) -> tuple[str, Curve] | None:
         """The curve of this name from an analysis's main channel, with that channel's name."""
         for measured in self.measured.values():
@@ -67,8 +76,19 @@ class RecordingInputs:
 
 
 @dataclass(frozen=True)
-class ReportInputs:
+class JobInputs:
+    """What the report of a single night needs to know besides that night."""
+
     job: Job
+    stages_are_predicted: bool
+    """True in a store that `predict` wrote. Night statistics then come from the model's stages."""
+    measurements: Sequence[Measurement]
+    """Every built-in analysis, whether it has run or not, and the job's functions."""
+    primary: Outcome | None
+
+
+@dataclass(frozen=True)
+class ReportInputs(JobInputs):
     cohort: Cohort
     recording_rows: Sequence[Mapping[str, object]]
     """The rows of the recordings table, without covariates. Failed recordings are among them."""
@@ -76,16 +96,16 @@ class ReportInputs:
     """Each concerns one recording."""
     usable: Sequence[RecordingInputs]
     synthetic: bool
-    stages_are_predicted: bool
-    """True in a store that `predict` wrote. Night statistics then come from the model's stages."""
     notes: Sequence[str]
-    measurements: Sequence[Measurement]
-    """Every built-in analysis, whether it has run or not, and the job's functions."""
     outcomes: Sequence[Outcome]
     trials: Mapping[str, Trial]
-    primary: Outcome | None
     ranking: Ranking | None
     versions: Mapping[str, str]
     plugin_names: Sequence[str]
     primary_columns: Sequence[str] = ()
     """The features of the primary experiment."""
+    digests: NightDigests = field(default_factory=NightDigests)
+
+    @property
+    def names(self) -> list[str]:
+        return [recording.entry.recording for recording in self.usable]

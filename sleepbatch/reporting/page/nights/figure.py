@@ -142,7 +142,7 @@ def night_figure(view: NightView) -> Figure:
     panels: list[tuple[float, Callable[[Axes], None]]] = []
     if (decibels := view.read_spectrogram()) is not None:
         panels.append((1.8, partial(_draw_spectrogram, view=view, decibels=decibels)))
-    panels += [(1.1, partial(_draw_hypnogram, track=track)) for track in view.hypnograms]
+    panels += [(1.1, partial(_draw_hypnogram, track=track)) for track in (*view.hypnograms, *view.position)]
     if view.probabilities is not None:
         panels.append((1.0, partial(_draw_probabilities, view=view, probabilities=view.probabilities)))
     panels += [

@@ -129,9 +129,9 @@ def nights_section(tables: ReportTables) -> PageSection:
         finding = _flagged_in_words(tables.cohort.flagged, tables.cohort.flagged_and_analysed)
         section.findings.append(finding)
         section.add_text(f"{finding} The last column of the table gives the reason.")
-    if tables.verdicts.empty and tables.night_views:
+    if tables.verdicts.empty and tables.shown_nights:
         section.add_text(_HOW_TO_CORRECT)
-    if tables.night_views:
+    if tables.shown_nights:
         section.blocks.append(NightViewer())
     _add_nights_table(section, tables)
     if tables.cohort.with_several_periods:

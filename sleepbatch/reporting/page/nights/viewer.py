@@ -1,8 +1,10 @@
 """The data and the pictures from which assets/viewer.js draws one night."""
 
 import base64
+import hashlib
 import io
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
 from urllib.parse import quote
 
 import matplotlib
@@ -22,11 +24,9 @@ from sleepbatch.reporting.page.nights.figure import (
     spo2_floor,
     top_to_bottom,
 )
-from sleepbatch.reporting.tables.nights.views import SIGNAL_MARKS, NightView
+from sleepbatch.reporting.tables.nights.views import SIGNAL_MARKS, HypnogramTrack, NightView
 from sleepbatch.sleep.stages import NO_CLASS, runs
 
-# The pictures of a larger cohort would make the page slow to open, so they become files beside it.
-_MOST_NIGHTS_EMBEDDED = 20
 _SHADES = 32
 _PROBABILITY_STEPS = 50
 _PANEL_STEPS = 60
@@ -91,31 +91,50 @@ def _measure_panels(view: NightView) -> tuple[list[dict[str, object]], bytes]:
     return panels, _png(np.hstack(bands[::-1]), np.array([to_rgb("#f1f5f9"), to_rgb(DETECTION_COLOUR)]))
 
 
-class ViewerData:
-    """`content` goes into the page, and `files` beside it."""
+def _track(track: HypnogramTrack) -> dict[str, object]:
+    return {
+        "name": track.name,
+        "kind": track.kind,
+        "classes": list(track.classes),
+        "order": top_to_bottom(track.classes),
+        "runs": _run_length_code(track.indices),
+    }
 
-    def __init__(self, views: Sequence[NightView]) -> None:
+
+def viewer_content(
+    nights: Iterable[tuple[Sequence[HypnogramTrack], Mapping[str, Any]]], classes: Sequence[str]
+) -> dict[str, object]:
+    """`nights` has the hypnograms of each, and what `NightPictures.night` has given."""
+    colours = class_colours(classes)
+    return {
+        "nights": [
+            {**night, "tracks": [*map(_track, hypnograms), *night["tracks"]]} for hypnograms, night in nights
+        ],
+        "classes": list(classes),
+        "classColours": [(name, colours[name]) for name in top_to_bottom(classes)],
+        "markColours": [(name, MARK_COLOURS[name]) for name in SIGNAL_MARKS],
+        "trackColours": TRACK_COLOURS,
+        "topHz": SPECTROGRAM_TOP_HZ,
+    }
+
+
+class NightPictures:
+    """Draws a night's pictures. Unless it embeds them, they become `files` beside the page."""
+
+    def __init__(self, *, embeds: bool) -> None:
         self.files: dict[str, bytes] = {}
-        self._embeds_pictures = len(views) <= _MOST_NIGHTS_EMBEDDED
-        classes = views[0].classes if views else []
-        colours = class_colours(classes)
-        self.content = {
-            "nights": [self._night(view) for view in views],
-            "classes": list(classes),
-            "classColours": [(name, colours[name]) for name in top_to_bottom(classes)],
-            "markColours": [(name, MARK_COLOURS[name]) for name in SIGNAL_MARKS],
-            "trackColours": TRACK_COLOURS,
-            "topHz": SPECTROGRAM_TOP_HZ,
-        }
+        self._embeds = embeds
 
     def _picture(self, view: NightView, kind: str, png: bytes, epochs: int) -> dict[str, object]:
-        if self._embeds_pictures:
+        if self._embeds:
             return {"url": f"data:image/png;base64,{base64.b64encode(png).decode()}", "epochs": epochs}
-        path = f"nights/{quote(view.recording, safe='')}-{kind}.png"
+        # A new picture gets a new name, so that an earlier page never shows it.
+        path = f"nights/{quote(view.recording, safe='')}-{kind}-{hashlib.sha256(png).hexdigest()[:8]}.png"
         self.files[path] = png
         return {"url": quote(path), "epochs": epochs}
 
-    def _night(self, view: NightView) -> dict[str, object]:
+    def night(self, view: NightView) -> dict[str, object]:
+        """All that the viewer needs but the hypnograms."""
         night: dict[str, object] = {
             "name": view.recording,
             "epochs": view.epoch_count,
@@ -123,16 +142,7 @@ class ViewerData:
             "clock": view.start_clock_s,
             "window": view.main_night,
             "shown": view.first_shown,
-            "tracks": [
-                {
-                    "name": track.name,
-                    "kind": track.kind,
-                    "classes": list(track.classes),
-                    "order": top_to_bottom(track.classes),
-                    "runs": _run_length_code(track.indices),
-                }
-                for track in view.hypnograms
-            ],
+            "tracks": list(map(_track, view.position)),
             "marks": [(channel, _run_length_code(marks)) for channel, marks in view.signal_marks.items()],
         }
         if (decibels := view.read_spectrogram()) is not None:

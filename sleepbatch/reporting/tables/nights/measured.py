@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import pandas as pd
-import pyarrow as pa
+import pyarrow.compute as pc
 
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.user import EVENT_COUNT
@@ -14,7 +14,6 @@ from sleepbatch.reporting.tables.inputs import RecordingInputs, ReportInputs
 from sleepbatch.reporting.tables.nights.columns import FLAGS
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
 from sleepbatch.sleep.statistics import Measure
-from sleepbatch.store import schemas
 from sleepbatch.text import column_key, unused_name
 
 NO_FLAG = "none"
@@ -54,17 +53,13 @@ class MeasuredColumns:
     sections: Sequence[MeasureSection]
 
 
-def _rows_of(analysis: Measurement, recordings: Sequence[RecordingInputs]) -> pd.DataFrame:
+def _rows_by_analysis(inputs: ReportInputs) -> dict[str, pd.DataFrame]:
     """All nights' rows, with the position of the night, and the channel as the job asks for it."""
-    tables = [schemas.MEASURES.schema([("night", pa.int64()), ("asked", pa.string())]).empty_table()]
-    for position, recording in enumerate(recordings):
-        if measured := recording.measured.get(analysis.name):
-            asked_for = {name: key for key, name in measured.channels.items()}
-            asked_for |= {"": analysis.channel_names[0]} if analysis.measures() else {}
-            asked = pa.array(map(asked_for.get, measured.values["channel"].to_pylist()), pa.string())
-            night = pa.array([position] * len(asked), pa.int64())
-            tables.append(measured.values.append_column("night", night).append_column("asked", asked))
-    return pa.concat_tables(tables).to_pandas()
+    rows = inputs.digests.rows("measures", inputs.names)
+    return {
+        analysis.name: rows.filter(pc.equal(rows["analysis"], analysis.name)).to_pandas()
+        for analysis in inputs.measurements
+    }
 
 
 def _variant(measure: Measure, extras: Sequence[str]) -> Measure:
@@ -113,9 +108,7 @@ def _returned_columns(
 ) -> Iterator[MeasuredColumn]:
     """The columns of a user's function: one for each measure, stage and channel that it has returned."""
     receipts = [
-        recording.measured[analysis.name].receipt
-        for recording in inputs.usable
-        if analysis.name in recording.measured
+        recording.results[analysis.name] for recording in inputs.usable if analysis.name in recording.results
     ]
     described = {measure.name: measure for receipt in receipts for measure in receipt.measures}
     about = " ".join(filter(None, [*{receipt.description for receipt in receipts}, f"From {analysis.name}."]))
@@ -196,22 +189,25 @@ def _section(
 
 
 def _flags(recording: RecordingInputs, analyses: Sequence[Measurement]) -> str | None:
-    if not recording.measured:
+    results = [
+        recording.results[analysis.name] for analysis in analyses if analysis.name in recording.results
+    ]
+    if not results:
         return None
     flags = {kind for analysis in analyses for kind in analysis.flags}
-    kinds = {notice.kind for measured in recording.measured.values() for notice in measured.receipt.warnings}
+    kinds = {notice.kind for result in results for notice in result.warnings}
     return "; ".join(sorted(kinds & flags)) or NO_FLAG
 
 
 def _remarks(recording: RecordingInputs, analysis: Measurement) -> str | None:
-    if measured := recording.measured.get(analysis.name):
-        return "; ".join(measured.receipt.remarks) or None
+    if result := recording.results.get(analysis.name):
+        return "; ".join(result.remarks) or None
     return analysis.without_input if analysis.name in recording.not_applicable else "not measured"
 
 
 def measured_columns(inputs: ReportInputs, reserved: Collection[str]) -> MeasuredColumns:
     """`reserved` has the names of the table's other columns. A user's measure does not replace one."""
-    rows = {analysis.name: _rows_of(analysis, inputs.usable) for analysis in inputs.measurements}
+    rows = _rows_by_analysis(inputs)
     covariates = {name for recording in inputs.usable for name in recording.entry.covariates}
     numbers: dict[str, pd.Series] = {}
     texts, sections = {}, []
@@ -247,6 +243,6 @@ def measured_columns(inputs: ReportInputs, reserved: Collection[str]) -> Measure
             ):
                 numbers[measure.name] = values.astype(float)
         sections += [_section(present, channels, remarks)] if present else []
-    if any(recording.measured for recording in inputs.usable):
-        texts[FLAGS] = pd.Series([_flags(recording, inputs.measurements) for recording in inputs.usable])
+    if any(flags := [_flags(recording, inputs.measurements) for recording in inputs.usable]):
+        texts[FLAGS] = pd.Series(flags)
     return MeasuredColumns(pd.DataFrame(numbers | texts, index=pd.RangeIndex(len(inputs.usable))), sections)

@@ -172,6 +172,11 @@ class StagedRecording:
             raise ValueError(f"{self.name} has no stages, so it has no main night.")
         return self.stages[epochs_of(self.main_night)]
 
+    def statistics_in(self, window: Window) -> dict[str, float]:
+        assert self.stages is not None, "Only a recording with stages has a window."
+        statistics = night_statistics(self.stages[epochs_of(window)], starts_in_bed=window.starts_in_bed)
+        return statistics | dict.fromkeys(undefined_statistics(self.classes), np.nan)
+
 
 def epochs_of(window: Window) -> slice:
     return slice(window.start, window.stop)

@@ -6,9 +6,11 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 from scipy import stats
 
 from sleepbatch.analyses.spectra import CYCLES_IN_REPORT
+from sleepbatch.reporting.tables.digests import AVERAGE_CURVES
 from sleepbatch.reporting.tables.effects.groups import WHOLE_COHORT, age_groups, subject_means
 from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.reporting.tables.nights.table import CohortNights
@@ -16,22 +18,23 @@ from sleepbatch.sleep.night_stages import WHOLE_WINDOW
 from sleepbatch.sleep.severity import CLASSES, class_in_words, limits_for, severity_class
 from sleepbatch.sleep.stages import GROUPINGS
 from sleepbatch.statistics.cohort import mean_interval
+from sleepbatch.store.night_tables import Curve
 
-_CURVE_NAMES = ("average_spindle", "average_slow_wave", "coupling_phases")
 _COLUMNS = ["group", "curve", "x", "mean", "low", "high", "subjects"]
 _MAX_LEVELS = 6
 _MOSTLY = 0.8
 _INDICES = ("ahi", "odi3", "odi4")
 
 
-def _averages(nights: CohortNights, table: pd.DataFrame, name: str) -> Iterator[tuple[float, ...]]:
+def _averages(inputs: ReportInputs, table: pd.DataFrame, name: str) -> Iterator[tuple[float, ...]]:
+    rows, subjects = inputs.digests.rows("curves", list(table["recording"])), list(table["subject"])
+    rows = rows.filter(pc.equal(rows["curve"], name))
     by_subject: dict[str, list[np.ndarray]] = {}
     positions = np.zeros(0)
-    for recording in map(nights.recordings.__getitem__, table["recording"]):
-        if found := recording.inputs.curve(name):
-            _, curve = found
-            by_subject.setdefault(recording.subject, []).append(curve.values)
-            positions = curve.positions
+    for night, values in zip(rows["night"].to_pylist(), rows["values"].to_numpy(), strict=True):
+        by_subject.setdefault(subjects[night], []).append(values)
+    if by_subject:
+        positions = Curve(rows["first"][-1].as_py(), rows["step"][-1].as_py(), values).positions
     means = np.array([np.mean(curves, axis=0, dtype="f8") for curves in by_subject.values()])
     for x, values in zip(positions.round(6), means.T, strict=True):
         yield x, values.mean(), *mean_interval(values), len(values)
@@ -45,32 +48,26 @@ def _by_cycle(table: pd.DataFrame) -> Iterator[tuple[float, ...]]:
             yield cycle, values.mean(), *mean_interval(values), len(values)
 
 
-def eeg_curves(nights: CohortNights) -> pd.DataFrame:
+def eeg_curves(inputs: ReportInputs, nights: CohortNights) -> pd.DataFrame:
     """The mean over subjects of each curve of the main channel, with its 95% interval."""
     rows = []
     for group, table in nights.groups.items():
-        rows += [(group, name, *row) for name in _CURVE_NAMES for row in _averages(nights, table, name)]
+        rows += [(group, name, *row) for name in AVERAGE_CURVES for row in _averages(inputs, table, name)]
         rows += [(group, "slow_wave_activity", *row) for row in _by_cycle(table)]
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _night_spectra(inputs: ReportInputs) -> dict[str, pd.DataFrame]:
-    """The rows of the spectra table, by recording, with their channel and subject."""
-    found = {}
-    for recording in inputs.usable:
-        for measured in recording.measured.values():
-            if len(rows := measured.read_spectra()):
-                entry = recording.entry
-                found[entry.recording] = rows.to_pandas().assign(
-                    channel=measured.main_channel, subject=entry.subject
-                )
-    return found
-
-
-def _mean_spectra(label: str, nights: list[pd.DataFrame]) -> pd.DataFrame:
+def _mean_spectra(inputs: ReportInputs, label: str, table: pd.DataFrame) -> pd.DataFrame:
     """Average decibels, first over each subject's nights and then over subjects."""
-    by_subject = pd.concat(nights).astype({"db": float}).groupby(["stage", "hz", "subject"])["db"].mean()
-    means = by_subject.groupby(["stage", "hz"]).agg(subjects="count", db="mean").reset_index()
+    rows = inputs.digests.rows("spectra", list(table["recording"]))
+    subjects, parts = pd.factorize(table["subject"], sort=True)[0], []
+    for stage in sorted(rows["stage"].unique().to_pylist()):
+        own = rows.filter(pc.equal(rows["stage"], stage))
+        of_point = np.repeat(subjects[own["night"].to_numpy()], pc.list_value_length(own["hz"]).to_numpy())
+        hz, decibels = (pc.list_flatten(own[name]).to_numpy() for name in ("hz", "db"))
+        by_subject = pd.Series(decibels, dtype=float).groupby([hz, of_point]).mean()
+        parts.append(by_subject.groupby(level=0).agg(subjects="count", db="mean").assign(stage=stage))
+    means = pd.concat(parts).reset_index(names="hz")
     places = means["stage"].map(lambda name: list(GROUPINGS["aasm"]).index(name.partition("+")[0]))
     return means.iloc[places.argsort(kind="stable")].assign(group=label)[
         ["group", "stage", "subjects", "hz", "db"]
@@ -83,20 +80,21 @@ def cohort_spectra(inputs: ReportInputs, nights: CohortNights) -> pd.DataFrame:
     Nights are divided by group, by a covariate of `report.group_by` or else by age, and by channel.
     Channels are never averaged together, because derivations and units differ in power.
     """
-    recordings = _night_spectra(inputs)
-    channels = {name: rows["channel"].iloc[0] for name, rows in recordings.items()}
-    with_spectra = nights.analysed[nights.analysed["recording"].isin(list(recordings))]
+    names = inputs.names
+    found = inputs.digests.rows("spectra", names).select(["night", "channel"]).to_pydict()
+    channels = dict(zip(map(names.__getitem__, found["night"]), found["channel"], strict=True))
+    with_spectra = nights.analysed[nights.analysed["recording"].isin(list(channels))]
     factors = nights.trial or nights.compared_factors(with_spectra, _MAX_LEVELS)[:1]
     rows = []
     for group, all_nights in nights.staged_groups.items():
-        table = all_nights[all_nights["recording"].isin(list(recordings))]
+        table = all_nights[all_nights["recording"].isin(list(channels))]
         if table.empty:
             continue
         dividers = [table[name] for name in factors] or [age_groups(table)]
         keys = [table["recording"].map(channels), *(column.fillna(WHOLE_COHORT) for column in dividers)]
         for (channel, *levels), part in table.groupby(keys):
             label = ", ".join(str(name) for name in (channel, group, *levels) if name != WHOLE_COHORT)
-            rows.append(_mean_spectra(label, [recordings[name] for name in part["recording"]]))
+            rows.append(_mean_spectra(inputs, label, part))
     return pd.concat(rows, ignore_index=True) if rows else pd.DataFrame()
 
 

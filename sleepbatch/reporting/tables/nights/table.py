@@ -4,7 +4,6 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from enum import StrEnum
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -32,13 +31,11 @@ from sleepbatch.reporting.tables.nights.recording import (
     StagedRecording,
     epochs_of,
     stage_recording,
-    undefined_statistics,
 )
-from sleepbatch.reporting.tables.nights.verdicts import night_verdict
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.severity import severity_class
 from sleepbatch.sleep.stages import EPOCH_S
-from sleepbatch.sleep.statistics import SCORED_MEASURES, Measure, night_statistics
+from sleepbatch.sleep.statistics import SCORED_MEASURES, Measure
 from sleepbatch.sleep.verdicts import MISMATCH_IN_WORDS, Verdict
 from sleepbatch.sources.entry import COVARIATE_PREFIX, covariates_of
 
@@ -175,8 +172,7 @@ def _period_rows(
             "window_start_from": str(window.start_from),
             "window_end_from": str(window.stop_from),
         }
-        row.update(night_statistics(recording.stages[epochs], starts_in_bed=window.starts_in_bed))
-        row.update(dict.fromkeys(undefined_statistics(recording.classes), np.nan))
+        row.update(recording.statistics_in(window))
         row["doubts"] = "; ".join(doubts) or None
         row["ahi_status"] = events.breathing.value
         row["ahi"] = np.nan
@@ -300,34 +296,20 @@ def _check_types(named: NamedColumns, table: pd.DataFrame, measures: Mapping[str
                 )
 
 
-class NightRowsOfCohort(NamedTuple):
-    recordings: list[StagedRecording]
-    periods: list[dict[str, object]]
-    main_nights: list[dict[str, object]]
-    verdicts: dict[str, Verdict]
-
-
-def night_statistics_of(inputs: ReportInputs) -> NightRowsOfCohort:
-    """Compute the statistics of every night and nap of the usable recordings."""
+def cohort_nights(inputs: ReportInputs) -> CohortNights:
     recordings = [stage_recording(recording, inputs.job, inputs.primary) for recording in inputs.usable]
     event_families: dict[str, str] = {}
     for recording in recordings:
         event_families.update(recording.events.families)
-    period_rows, main_rows, verdicts = [], [], {}
+    period_rows, main_rows, verdicts, judged = [], [], {}, inputs.digests.verdicts()
     for recording in recordings:
         rows = _period_rows(inputs, recording, event_families)
         period_rows += rows
         main_row = rows[recording.main_period] if rows else {}
-        statistics = {name: value for name, value in main_row.items() if isinstance(value, float)}
-        if verdict := night_verdict(inputs, recording, statistics):
+        if verdict := judged.get(recording.name):
             verdicts[recording.name] = verdict
             main_row["doubts"] = _doubts_of_predicted_night(recording, verdict)
         main_rows.append(main_row)
-    return NightRowsOfCohort(recordings, period_rows, main_rows, verdicts)
-
-
-def cohort_nights(inputs: ReportInputs) -> CohortNights:
-    recordings, period_rows, main_rows, verdicts = night_statistics_of(inputs)
     measured = measured_columns(
         inputs, reserved={*FIXED_COLUMNS, *(name for row in main_rows for name in row)}
     )

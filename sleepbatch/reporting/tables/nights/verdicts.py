@@ -11,7 +11,7 @@ from sleepbatch.job.leads import lead_roles
 from sleepbatch.learning import metrics
 from sleepbatch.night.channels import channel_name
 from sleepbatch.night.hypnograms import SCORING
-from sleepbatch.reporting.tables.inputs import ReportInputs
+from sleepbatch.reporting.tables.inputs import JobInputs, NightTables
 from sleepbatch.reporting.tables.nights.recording import StagedRecording
 from sleepbatch.sleep.scorings import common_classes, confusion_of
 from sleepbatch.sleep.stages import on_every_epoch
@@ -25,7 +25,7 @@ def judged_span(recording: StagedRecording) -> range:
     return judged_epochs(window, recording.inputs.conversion.epoch_count)
 
 
-def _kappa(inputs: ReportInputs, recording: StagedRecording) -> float:
+def _kappa(inputs: JobInputs, recording: StagedRecording) -> float:
     """As in night_scores.csv. A scoring with fewer classes than the model is compared in those."""
     scoring, predicted = recording.inputs.hypnograms.named.get(SCORING), recording.predicted
     if inputs.primary and recording.name in inputs.primary.confusions:
@@ -37,21 +37,18 @@ def _kappa(inputs: ReportInputs, recording: StagedRecording) -> float:
     return metrics.headline(matrix)["kappa"]
 
 
-def night_verdict(
-    inputs: ReportInputs, recording: StagedRecording, statistics: Mapping[str, float]
-) -> Verdict | None:
-    """`statistics` are those of the main night. Return None for a recording that no model has staged."""
-    stored = recording.inputs
-    if stored.prediction is None:
+def night_verdict(inputs: JobInputs, recording: StagedRecording, tables: NightTables) -> Verdict | None:
+    """Return None for a recording that no model has staged."""
+    if tables.prediction is None:
         return None
-    prediction, span = stored.prediction, judged_span(recording)
+    prediction, span = tables.prediction, judged_span(recording)
 
     def in_span(flags: np.ndarray, in_gaps: bool = False) -> np.ndarray:
         return on_every_epoch(flags, prediction.epochs, in_gaps)[span.start : span.stop]
 
     _, clipped, noisy = prediction.bad_signal
     is_lost = prediction.bad_signal.flat | np.isnan(prediction.confidence)
-    others = stored.bad_signal.keys() - set(lead_roles(inputs.job))
+    others = tables.bad_signal.keys() - set(lead_roles(inputs.job))
     confidence = on_every_epoch(prediction.confidence, prediction.epochs, np.nan)
     if recording.periods:
         confidence = confidence[recording.main_night.start : recording.main_night.stop]
@@ -62,14 +59,14 @@ def night_verdict(
                 in_span(is_lost, in_gaps=True), in_span(clipped & ~is_lost), in_span(noisy & ~is_lost)
             ),
             other_channels={
-                channel_name(stored.channels[role]): BadSignal(*map(in_span, flags))
-                for role, flags in stored.bad_signal.items()
+                channel_name(recording.inputs.channels[role]): BadSignal(*map(in_span, flags))
+                for role, flags in tables.bad_signal.items()
                 if role in others
             },
             unusual=in_span(prediction.unusual),
             mismatches=inputs.primary.mismatches_of(recording.name) if inputs.primary else [],
             confidence=float(confidence.mean(dtype="f8")) if len(confidence) else np.nan,
-            statistics=statistics,
+            statistics=recording.statistics_in(recording.main_night) if recording.periods else {},
         )
     )
     return replace(verdict, kappa=_kappa(inputs, recording))

@@ -10,7 +10,7 @@ import pandas as pd
 
 from sleepbatch.night.channels import channel_name
 from sleepbatch.night.hypnograms import SCORING, Hypnogram
-from sleepbatch.reporting.tables.inputs import RecordingInputs, ReportInputs
+from sleepbatch.reporting.tables.inputs import JobInputs, NightTables, RecordingInputs, ReportInputs
 from sleepbatch.reporting.tables.nights.recording import StagedRecording
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.reporting.tables.nights.verdicts import judged_span
@@ -45,39 +45,44 @@ def least_confident(prediction: NightPrediction, share: float) -> np.ndarray:
     return staged[np.argsort(prediction.confidence[staged], kind="stable")][: math.ceil(share * len(staged))]
 
 
-def epochs_to_review(recording: RecordingInputs, share: float) -> tuple[np.ndarray, np.ndarray]:
+def epochs_to_review(
+    recording: RecordingInputs, prediction: NightPrediction, share: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of the prediction, the least confident first, and the model's second choice in each.
 
     An epoch that a person has already changed or checked is left out.
     """
-    prediction, correction = recording.prediction, recording.correction
-    assert prediction is not None, "Only a predicted night has epochs to review."
     rows = least_confident(prediction, share)
     rows = rows[~np.isin(prediction.epochs[rows], recording.hypnograms.marks.checked)]
-    if correction:
+    if correction := recording.correction:
         rows = rows[~correction.is_changed[prediction.epochs[rows]]]
     return rows, np.argsort(-prediction.probabilities[rows], axis=1, kind="stable")[:, 1]
 
 
+def review_rows(
+    inputs: JobInputs, recording: RecordingInputs, tables: NightTables
+) -> list[tuple[object, ...]]:
+    """The night's rows of the review table, without its name."""
+    if not (prediction := tables.prediction):
+        return []
+    classes = np.array(inputs.primary.classes if inputs.primary else [])
+    rows, second_choices = epochs_to_review(recording, prediction, inputs.job.report.review_share)
+    epochs = prediction.epochs[rows]
+    columns = [
+        epochs.tolist(),
+        (recording.conversion.offset_s + EPOCH_S * epochs).tolist(),
+        classes[prediction.classes[rows]].tolist(),
+        prediction.confidence[rows].round(4).tolist(),
+        classes[second_choices].tolist(),
+        clock_times(recording.conversion.epoch_clock_s, epochs.tolist()),
+    ]
+    return list(zip(*columns, strict=True))
+
+
 def review_table(inputs: ReportInputs) -> pd.DataFrame:
     """List the least confident epochs of each night. Only a store that `predict` wrote has such a list."""
-    classes, tables = np.array(inputs.primary.classes if inputs.primary else []), []
-    for recording in inputs.usable:
-        if prediction := recording.prediction:
-            rows, second_choices = epochs_to_review(recording, inputs.job.report.review_share)
-            columns = [
-                recording.entry.recording,
-                prediction.epochs[rows],
-                recording.conversion.offset_s + EPOCH_S * prediction.epochs[rows],
-                classes[prediction.classes[rows]],
-                prediction.confidence[rows].round(4),
-                classes[second_choices],
-                clock_times(recording.conversion.epoch_clock_s, prediction.epochs[rows].tolist()),
-            ]
-            tables.append(pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True))))
-    if not tables:
-        return pd.DataFrame(columns=_COLUMNS)
-    return pd.concat(tables, ignore_index=True)
+    rows = inputs.digests.rows("review", inputs.names).to_pandas()
+    return rows.assign(recording=np.array(inputs.names, object)[rows["night"]])[_COLUMNS]
 
 
 class HypnogramTrack(NamedTuple):
@@ -100,6 +105,8 @@ class NightView:
     first_shown: tuple[int, int]
     """The main night, with the margins that the verdict also judges."""
     hypnograms: Sequence[HypnogramTrack]
+    position: Sequence[HypnogramTrack]
+    """The body's position, if the night has one."""
     signal_marks: Mapping[str, np.ndarray]
     """For each channel, an index into `SIGNAL_MARKS`, or NO_CLASS for good signal."""
     read_spectrogram: Callable[[], np.ndarray | None]
@@ -122,7 +129,7 @@ def _scoring_track(scorer: str, hypnogram: Hypnogram) -> HypnogramTrack:
     return HypnogramTrack(scorer or kind, list(classes), to_classes(hypnogram.stages, classes), kind)
 
 
-def _hypnograms(inputs: ReportInputs, recording: StagedRecording) -> list[HypnogramTrack]:
+def hypnogram_tracks(inputs: JobInputs, recording: StagedRecording) -> list[HypnogramTrack]:
     stored, tracks = recording.inputs, []
     further = stored.hypnograms.further
     if scoring := stored.hypnograms.named.get(SCORING):
@@ -138,13 +145,12 @@ def _hypnograms(inputs: ReportInputs, recording: StagedRecording) -> list[Hypnog
     return tracks
 
 
-def _signal_marks(recording: StagedRecording) -> dict[str, np.ndarray]:
-    stored = recording.inputs
+def _signal_marks(stored: RecordingInputs, tables: NightTables) -> dict[str, np.ndarray]:
     marks: dict[str, np.ndarray] = {}
-    for role, flags in stored.bad_signal.items():
+    for role, flags in tables.bad_signal.items():
         conditions = list(flags)
-        if stored.prediction is not None and not marks:
-            conditions.append(stored.prediction.unusual)
+        if tables.prediction is not None and not marks:
+            conditions.append(tables.prediction.unusual)
         indices = np.select(conditions, range(len(conditions)), NO_CLASS).astype("i1")
         missing = SIGNAL_MARKS.index("missing")
         marks[channel_name(stored.channels[role])] = on_every_epoch(
@@ -159,12 +165,10 @@ def _by_epoch(curve: Curve, epoch_count: int) -> np.ndarray:
     return values
 
 
-def _event_counts(
-    inputs: ReportInputs, recording: RecordingInputs, epoch_count: int
-) -> dict[str, np.ndarray]:
+def _event_counts(inputs: JobInputs, tables: NightTables, epoch_count: int) -> dict[str, np.ndarray]:
     counts = {}
     for name in (name for analysis in inputs.measurements for name in analysis.counted):
-        if found := recording.curve(name):
+        if found := tables.curve(name):
             channel, curve = found
             counts[f"{name.replace('_', ' ').capitalize()} in {channel}"] = np.nan_to_num(
                 _by_epoch(curve, epoch_count)
@@ -181,8 +185,8 @@ def _scored_counts(recording: StagedRecording, epoch_count: int) -> dict[str, np
     return counts
 
 
-def _position(recording: RecordingInputs, epoch_count: int) -> list[HypnogramTrack]:
-    found = recording.curve(POSITION)
+def _position(tables: NightTables, epoch_count: int) -> list[HypnogramTrack]:
+    found = tables.curve(POSITION)
     codes = _by_epoch(found[1], epoch_count) if found else np.zeros(0)
     present = np.unique(codes[~np.isnan(codes)]).astype(int)
     indices = np.where(np.isnan(codes), NO_CLASS, np.searchsorted(present, codes)).astype("i1")
@@ -190,29 +194,31 @@ def _position(recording: RecordingInputs, epoch_count: int) -> list[HypnogramTra
     return [track] if len(present) else []
 
 
-def night_view(inputs: ReportInputs, recording: StagedRecording, verdict: Verdict | None) -> NightView:
-    stored, hypnograms = recording.inputs, _hypnograms(inputs, recording)
+def night_view(
+    inputs: JobInputs, recording: StagedRecording, tables: NightTables, verdict: Verdict | None
+) -> NightView:
+    stored, hypnograms = recording.inputs, hypnogram_tracks(inputs, recording)
     epoch_count = max([stored.conversion.epoch_count, *(len(track.indices) for track in hypnograms)])
     main_night = (recording.main_night.start, recording.main_night.stop) if recording.periods else None
     first_shown = main_night or (0, epoch_count)
     probabilities = to_review = None
-    if prediction := stored.prediction:
+    if prediction := tables.prediction:
         span = judged_span(recording)
         first_shown = span.start, span.stop
         probabilities = on_every_epoch(prediction.probabilities, prediction.epochs, np.nan)
-        rows, second_choices = epochs_to_review(stored, inputs.job.report.review_share)
+        rows, second_choices = epochs_to_review(stored, prediction, inputs.job.report.review_share)
         to_review = np.full(epoch_count, NO_CLASS, "i1")
         to_review[prediction.epochs[rows]] = second_choices
 
     spo2 = [
         _by_epoch(curve, epoch_count)
-        for _, curve in filter(None, map(stored.curve, ("spo2_lowest", "spo2_highest")))
+        for _, curve in filter(None, map(tables.curve, ("spo2_lowest", "spo2_highest")))
     ]
 
-    heart_rate = _by_epoch(found[1], epoch_count) if (found := stored.curve("heart_rate")) else None
+    heart_rate = _by_epoch(found[1], epoch_count) if (found := tables.curve("heart_rate")) else None
 
     def read_spectrogram() -> np.ndarray | None:
-        decibels = stored.read_spectrogram()
+        decibels = tables.read_spectrogram()
         if decibels is None:
             return None
         return on_every_epoch(decibels.astype("f4"), stored.conversion.whole_epochs, np.nan)
@@ -224,25 +230,32 @@ def night_view(inputs: ReportInputs, recording: StagedRecording, verdict: Verdic
         start_clock_s=stored.conversion.start_clock_s,
         main_night=main_night,
         first_shown=first_shown,
-        hypnograms=[*hypnograms, *_position(stored, epoch_count)],
-        signal_marks=_signal_marks(recording),
+        hypnograms=hypnograms,
+        position=_position(tables, epoch_count),
+        signal_marks=_signal_marks(stored, tables),
         read_spectrogram=read_spectrogram,
         classes=inputs.primary.classes if inputs.primary else (),
         probabilities=probabilities,
         to_review=to_review,
         verdict=verdict,
-        event_counts=_scored_counts(recording, epoch_count) | _event_counts(inputs, stored, epoch_count),
+        event_counts=_scored_counts(recording, epoch_count) | _event_counts(inputs, tables, epoch_count),
         heart_rate=heart_rate if heart_rate is not None and not np.isnan(heart_rate).all() else None,
         spo2=np.column_stack(spo2) if spo2 else None,
     )
 
 
-def night_views(inputs: ReportInputs, nights: CohortNights) -> list[NightView]:
-    """A view of each recording that has stages or a checked signal."""
+class ShownNight(NamedTuple):
+    """A night of the report's viewer."""
+
+    hypnograms: Sequence[HypnogramTrack]
+    content: str
+    """All else, from the night's digest."""
+
+
+def shown_nights(inputs: ReportInputs, nights: CohortNights) -> list[ShownNight]:
+    contents = inputs.digests.by_recording("viewer")
     return [
-        night_view(inputs, recording, nights.verdicts.get(name))
+        ShownNight(hypnogram_tracks(inputs, recording), contents[name])
         for name, recording in nights.recordings.items()
-        if recording.periods
-        or recording.inputs.bad_signal
-        or any(measured.curves for measured in recording.inputs.measured.values())
+        if name in contents
     ]

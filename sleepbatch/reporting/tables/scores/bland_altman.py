@@ -22,6 +22,7 @@ _OF_MERGED_CLASSES = {
     Measure("light_min", "Light sleep", "min", "The time in N1 and N2."): GROUPINGS["four"]["light"],
     Measure("nrem_min", "NREM sleep", "min", "The time in N1, N2 and N3."): GROUPINGS["three"]["NREM"],
 }
+_NAMES = {measure.name for measure in (*BLAND_ALTMAN_MEASURES, *_OF_MERGED_CLASSES)}
 _NO_SLOPE = Coefficient(np.nan, np.nan, np.nan, np.nan)
 
 
@@ -81,7 +82,8 @@ def _paired_statistics(pairs: Iterable[NightPair], classes: Grouping) -> pd.Data
         )
         undefined = undefined_statistics(group for scoring in scorings for group in scoring.merged)
         rows += [
-            (recording.subject, name, reference[name], other[name]) for name in reference.keys() - undefined
+            (recording.subject, name, reference[name], other[name])
+            for name in (reference.keys() & _NAMES).difference(undefined)
         ]
     return pd.DataFrame(rows, columns=["subject", "statistic", "reference", "other"]).dropna()
 

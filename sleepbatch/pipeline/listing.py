@@ -1,0 +1,105 @@
+"""The recordings table: the row and the warnings of each recording."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import TYPE_CHECKING
+
+import pyarrow as pa
+
+from sleepbatch.analyses.quality import USABLE_SHARE, QualityAnalysis
+from sleepbatch.errors import Notice
+from sleepbatch.night.channels import channel_name, montage_of
+from sleepbatch.night.hypnograms import lights_of
+from sleepbatch.sources.entry import Entry, covariates_of
+from sleepbatch.store.receipts import Conversion, Receipt
+from sleepbatch.store.schemas import RECORDINGS
+
+if TYPE_CHECKING:
+    from sleepbatch.pipeline.recordings_view import RecordingsView
+
+
+def _receipt_of(recordings: RecordingsView, entry: Entry) -> Receipt:
+    """A recording that is not converted yet gets an empty receipt."""
+    return recordings.receipts.get(entry.recording) or Receipt(
+        recording=entry.recording, subject=entry.subject, conversion=Conversion(keys={})
+    )
+
+
+def _lights_warnings(entry: Entry, conversion: Conversion, lights: Mapping[str, float]) -> list[Notice]:
+    warnings = [
+        Notice("lights_without_start", f"Its lights-{state} is a clock time, but it has no start time.")
+        for state in entry.lights
+        if state not in lights
+    ]
+    if lights.get("off", 0) > (conversion.duration_s or math.inf):
+        warnings.append(
+            Notice(
+                "lights_after_end",
+                "Its lights-off is after its end, and is not used. Give times on a 24-hour clock.",
+            )
+        )
+    return warnings
+
+
+def warnings_of(recordings: RecordingsView, entry: Entry) -> list[Notice]:
+    receipt = _receipt_of(recordings, entry)
+    conversion, analyses = receipt.conversion, recordings.analyses
+    if conversion.error or entry.recording not in recordings.receipts:
+        return conversion.warnings
+    montage, warnings = montage_of(conversion.channels), list(conversion.warnings)
+    results = recordings.results(entry.recording)
+    for analysis in analyses.members if montage else []:
+        # An analysis without any channel has no result, and its warning says why.
+        if analysis.name in results or analysis.name not in recordings.reasons_of(entry.recording):
+            warnings += analyses.choice(analysis, montage).warnings
+    warnings += [notice for result in results.values() for notice in result.warnings]
+    return list(
+        dict.fromkeys([*warnings, *_lights_warnings(entry, conversion, lights_of(entry, conversion))])
+    )
+
+
+def _status(recordings: RecordingsView, name: str) -> str:
+    if name in recordings.failures:
+        return "failed"
+    if name in recordings.failed_analyses:
+        return "partial"
+    return "ok" if name in recordings.receipts else "pending"
+
+
+def row_of(recordings: RecordingsView, entry: Entry) -> dict[str, object]:
+    receipt = _receipt_of(recordings, entry)
+    conversion, quality = receipt.conversion, receipt.analyses.get(QualityAnalysis.name)
+    lights = lights_of(entry, conversion)
+    channels = [f"{role} = {channel_name(labels)}" for role, labels in receipt.channels_used.items()]
+    usable_share = quality.figures.get(USABLE_SHARE) if quality else None
+    return {
+        "recording": entry.recording,
+        "subject": entry.subject,
+        "original_recording": entry.original_recording,
+        "original_subject": entry.original_subject,
+        "checksum": conversion.checksum,
+        "start_date": conversion.start_date,
+        "start_clock_s": conversion.start_clock_s,
+        "duration_s": conversion.duration_s,
+        "stretches": conversion.stretches,
+        "status": _status(recordings, entry.recording),
+        "error": recordings.errors.get(entry.recording),
+        "warnings": [warning.text for warning in recordings.warnings_by_recording[entry.recording]],
+        "files": [url.rpartition("/")[2] for url in entry.files],
+        "epoch_offset_s": conversion.offset_s,
+        "epochs": sum(stop - start for start, stop in conversion.whole),
+        "lights_off_s": lights.get("off"),
+        "lights_on_s": lights.get("on"),
+        "channels_used": "; ".join(channels) or None,
+        "usable_pct": None if usable_share is None else 100 * usable_share,
+        "synthetic": recordings.setup.is_synthetic,
+    }
+
+
+def recordings_table(recordings: RecordingsView) -> pa.Table:
+    table = pa.Table.from_pylist(recordings.rows, RECORDINGS.schema())
+    for name, values in covariates_of(recordings.setup.cohort.entries, RECORDINGS.columns).items():
+        table = table.append_column(name, pa.array(values))
+    return table

@@ -1,0 +1,166 @@
+"""Bring the report's digest of each night up to date. Workers do that if many nights are new."""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sleepbatch.analyses.registry import measurements
+from sleepbatch.cluster.workers import code_version
+from sleepbatch.job.leads import lead_roles
+from sleepbatch.job.loading import to_remember
+from sleepbatch.night.night import Night
+from sleepbatch.pipeline.execution import Execution
+from sleepbatch.pipeline.view import StoreView
+from sleepbatch.reporting.tables.digests import DIGEST, NightDigests
+from sleepbatch.reporting.tables.inputs import JobInputs, NightTables, RecordingInputs
+from sleepbatch.sleep.events import Event
+from sleepbatch.store.cache import read_cache, write_cache
+from sleepbatch.store.night_tables import read_bad_signal, read_measures, read_spectrogram
+from sleepbatch.store.paths import REPORT
+from sleepbatch.store.predictions import read_prediction
+from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.staleness import fingerprint
+from sleepbatch.store.store import Store
+
+if TYPE_CHECKING:
+    from sleepbatch.reporting.tables.nights.views import NightView
+
+_CACHE = "nights"
+# The pictures of a larger cohort would make the page slow to open, so they become files beside it.
+_MOST_NIGHTS_EMBEDDED = 20
+# For fewer nights, workers would take longer to load the report's libraries than the client takes in all.
+_FEWEST_FOR_WORKERS = 150
+_NIGHTS_PER_TASK = 20
+
+
+def recording_inputs(night: Night, events: Sequence[Event] = ()) -> RecordingInputs:
+    staged = night.receipt.staged
+    return RecordingInputs(
+        night.hypnograms,
+        events,
+        night.receipt.channels_used,
+        predicted=staged.indices if staged else None,
+        results=night.receipt.analyses,
+    )
+
+
+def _read(inputs: JobInputs, store: Store, night: Night) -> tuple[RecordingInputs, NightTables]:
+    receipt, events = night.receipt, night.events.to_pydict()
+    tables = NightTables(
+        bad_signal=read_bad_signal(store, receipt),
+        read_spectrogram=lambda: read_spectrogram(store, receipt),
+        prediction=read_prediction(store, receipt, list(receipt.staged.classes)) if receipt.staged else None,
+        measured={
+            analysis.name: read_measures(store, result, analysis.channel_names[0])
+            for analysis in inputs.measurements
+            if (result := receipt.analyses.get(analysis.name))
+        },
+    )
+    scored = list(map(Event, events["onset_s"], events["duration_s"], events["type"]))
+    return recording_inputs(night, scored), tables
+
+
+def _job_inputs(view: StoreView, names: Collection[str]) -> JobInputs:
+    """They say nothing of other nights, nor of cross-validated stages, which change with every new night."""
+    primary, setup = None, view.setup
+    if whole := view.prediction:
+        primary = Outcome(
+            keys={},
+            name=whole.name,
+            split="",
+            classes=whole.classes,
+            members=whole.members,
+            confusions={name: whole.confusions[name] for name in names if name in whole.confusions},
+            mismatches={name: whole.mismatches_of(name) for name in names},
+        )
+    return JobInputs(
+        setup.job, view.recordings.analyses.by_model, measurements(setup.job, setup.plugins), primary
+    )
+
+
+def view_of_one_night(view: StoreView, recording: str) -> "NightView":
+    from sleepbatch.reporting.digesting import view_of
+
+    inputs = _job_inputs(view, [recording])
+    return view_of(inputs, *_read(inputs, view.setup.store, view.recordings.current_night(recording)))
+
+
+class _StaleNight(NamedTuple):
+    night: Night
+    key: str
+    pictures: Collection[str]
+    """The pictures that the store has already. Their names follow from their content."""
+
+
+@dataclass(frozen=True)
+class DigestTask:
+    store: Store
+    inputs: JobInputs
+    nights: Sequence[_StaleNight]
+    embeds_pictures: bool
+
+    def __call__(self) -> pa.Table:
+        from sleepbatch.reporting.digesting import digest_of
+
+        def digest(stale: _StaleNight) -> dict[str, object]:
+            recording, tables = _read(self.inputs, self.store, stale.night)
+            row, pictures = digest_of(self.inputs, recording, tables, embeds_pictures=self.embeds_pictures)
+            for path in pictures.keys() - stale.pictures:
+                self.store.write(f"{REPORT}/{path}", pictures[path])
+            return row | {"key": stale.key}
+
+        return pa.Table.from_pylist(self.store.root.map(digest, self.nights), DIGEST)
+
+
+def _keys(view: StoreView, nights: Mapping[str, Night], embeds_pictures: bool) -> dict[str, str]:
+    job, prediction = view.setup.job, view.prediction
+    settings = {key: value for key, value in to_remember(job).items() if key not in ("report", "experiment")}
+    classes = prediction.members if prediction else None
+    shared = fingerprint(
+        code_version(), settings, job.report.review_share, lead_roles(job), classes, embeds_pictures
+    )
+    keys = {}
+    for name, night in nights.items():
+        correction, error, marks = night.edits
+        corrected = correction and (correction.labels.tolist(), correction.is_changed.tolist())
+        compared = prediction and (prediction.confusions.get(name), prediction.mismatches_of(name))
+        entry, receipt = repr(night.entry), night.receipt.model_dump_json()
+        keys[name] = fingerprint(shared, entry, receipt, corrected, error, marks, compared)
+    return keys
+
+
+def _made(execution: Execution, tasks: Sequence[DigestTask]) -> Iterable[pa.Table]:
+    if sum(len(task.nights) for task in tasks) < _FEWEST_FOR_WORKERS:
+        return [task() for task in tasks]
+    return execution.runner.each("nights of the report", tasks, after_death=DigestTask.__call__)
+
+
+def night_digests(execution: Execution, view: StoreView) -> NightDigests:
+    """The digests of the usable recordings. Their pictures are in the store afterwards."""
+    store, recordings = view.setup.store, view.recordings
+    nights = {name: recordings.current_night(name) for name in recordings.usable}
+    embeds_pictures = len(nights) <= _MOST_NIGHTS_EMBEDDED
+    keys, cached = _keys(view, nights, embeds_pictures), NightDigests(read_cache(store, _CACHE, DIGEST))
+    cached_keys, cached_pictures, stale = cached.by_recording("key"), cached.pictures(), {}
+    for name, night in nights.items():
+        pictures = cached_pictures.get(name, {})
+        intact = [path for path, size in pictures.items() if view.sizes.get(f"{REPORT}/{path}") == size]
+        if cached_keys.get(name) != keys[name] or len(intact) < len(pictures):
+            stale[name] = _StaleNight(night, keys[name], intact)
+    if not stale and len(cached_keys) == len(nights):
+        return cached
+
+    names, tasks = list(stale), []
+    for start in range(0, len(names), _NIGHTS_PER_TASK):
+        batch = names[start : start + _NIGHTS_PER_TASK]
+        # A copy of a night leaves behind what the client has worked out for it, so the task stays small.
+        sent = [stale[name]._replace(night=replace(stale[name].night)) for name in batch]
+        tasks.append(DigestTask(store, _job_inputs(view, batch), sent, embeds_pictures))
+    current = pa.array(nights.keys() - stale.keys(), pa.string())
+    kept = cached.table.filter(pc.is_in(cached.table["recording"], current))
+    table = pa.concat_tables([kept, *_made(execution, tasks)])
+    write_cache(store, _CACHE, table)
+    return NightDigests(table)

@@ -1,0 +1,91 @@
+"""What the report needs of each night's tables. It is kept in the store, so a night is read only once."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from sleepbatch.sleep.events import Event
+from sleepbatch.sleep.verdicts import Trust, Verdict
+
+AVERAGE_CURVES = ("average_spindle", "average_slow_wave", "coupling_phases")
+_TEXT, _NUMBER = pa.string(), pa.float64()
+
+
+def _list_of(kind: pa.DataType) -> pa.DataType:
+    return pa.list_(pa.field("element", kind))  # The name that Parquet gives back.
+
+
+def _rows(**columns: pa.DataType) -> pa.DataType:
+    return _list_of(pa.struct(columns))
+
+
+DIGEST = pa.schema(
+    {
+        "recording": _TEXT,
+        "key": _TEXT,
+        "events": _rows(onset_s=_NUMBER, duration_s=_NUMBER, type=_TEXT),
+        # `asked` is the channel as the job asks for it.
+        "measures": _rows(
+            analysis=_TEXT, asked=_TEXT, channel=_TEXT, stage=_TEXT, measure=_TEXT, value=_NUMBER
+        ),
+        "spectra": _rows(channel=_TEXT, stage=_TEXT, hz=_list_of(_NUMBER), db=_list_of(pa.float32())),
+        "curves": _rows(curve=_TEXT, first=_NUMBER, step=_NUMBER, values=_list_of(pa.float32())),
+        "review": _rows(
+            epoch=pa.int32(),
+            onset_s=_NUMBER,
+            predicted=_TEXT,
+            confidence=pa.float32(),
+            runner_up=_TEXT,
+            clock=_TEXT,
+        ),
+        "verdict": _TEXT,
+        "viewer": _TEXT,
+        "pictures": _rows(path=_TEXT, size=pa.int64()),
+    }
+)
+"""The verdict and the viewer's data are JSON."""
+
+
+def verdict_text(verdict: Verdict) -> str:
+    return json.dumps([verdict.trust.value, verdict.reasons, verdict.confidence, verdict.kappa])
+
+
+@dataclass(frozen=True)
+class NightDigests:
+    table: pa.Table = field(default_factory=DIGEST.empty_table)
+
+    def rows(self, column: str, recordings: Sequence[str]) -> pa.Table:
+        """The rows of these recordings, in their order. The column `night` has the place in that order."""
+        places = pc.index_in(pa.array(recordings, _TEXT), self.table["recording"].combine_chunks())
+        lists = self.table[column].take(places).combine_chunks()
+        nights = np.repeat(np.arange(len(lists)), pc.list_value_length(lists).fill_null(0).to_numpy())
+        return pa.Table.from_struct_array(lists.flatten()).append_column("night", pa.array(nights))
+
+    def by_recording(self, column: str) -> dict[str, Any]:
+        pairs = zip(self.table["recording"].to_pylist(), self.table[column].to_pylist(), strict=True)
+        return {name: value for name, value in pairs if value is not None}
+
+    def events(self) -> dict[str, list[Event]]:
+        names = self.table["recording"].to_pylist()
+        events: dict[str, list[Event]] = {name: [] for name in names}
+        for onset, duration, kind, night in zip(
+            *(column.to_numpy().tolist() for column in self.rows("events", names).columns), strict=True
+        ):
+            events[names[night]].append(Event(onset, duration, kind))
+        return events
+
+    def verdicts(self) -> dict[str, Verdict]:
+        fields = {name: json.loads(text) for name, text in self.by_recording("verdict").items()}
+        return {name: Verdict(Trust(trust), *others) for name, (trust, *others) in fields.items()}
+
+    def pictures(self) -> dict[str, dict[str, int]]:
+        """For each recording, the size of each of its files, by the path inside report/."""
+        return {
+            name: {picture["path"]: picture["size"] for picture in pictures}
+            for name, pictures in self.by_recording("pictures").items()
+        }

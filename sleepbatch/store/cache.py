@@ -1,0 +1,91 @@
+"""What a command could work out again, but keeps to save time. A missing or damaged cache costs only time."""
+
+import hashlib
+from collections.abc import Callable, Collection, Mapping
+from contextlib import suppress
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from sleepbatch.store.paths import CACHE
+from sleepbatch.store.store import Store
+
+_FEWEST_FILES, _FILES_AT_ONCE = 10, 256
+_CHECKSUM_BYTES = hashlib.sha256().digest_size
+_BY_KEY = pa.schema([("key", pa.string()), ("value", pa.large_binary())])
+
+
+def read_cache(store: Store, name: str, schema: pa.Schema) -> pa.Table:
+    with suppress(FileNotFoundError):
+        content = memoryview((store.root / f"{CACHE}/{name}").read())
+        if hashlib.sha256(body := content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
+            table = pq.ParquetFile(pa.BufferReader(body)).read(use_threads=False)
+            if table.schema.equals(schema):
+                return table
+    return schema.empty_table()
+
+
+def write_cache(store: Store, name: str, table: pa.Table) -> None:
+    if not len(table):
+        store.remove([f"{CACHE}/{name}"])
+        return
+    sink = pa.BufferOutputStream()
+    pq.write_table(table, sink, write_statistics=False, row_group_size=1000)
+    body = sink.getvalue().to_pybytes()
+    store.write(f"{CACHE}/{name}", hashlib.sha256(body).digest() + body)
+
+
+def read_values(store: Store, name: str) -> dict[str, bytes]:
+    """A cache that holds bytes by key."""
+    return dict(zip(*read_cache(store, name, _BY_KEY).to_pydict().values(), strict=True))
+
+
+def write_values(store: Store, name: str, values: Mapping[str, bytes]) -> None:
+    write_cache(store, name, pa.table([list(values), list(values.values())], schema=_BY_KEY))
+
+
+@dataclass(frozen=True)
+class SmallFiles:
+    """A folder with a small file for each night. In a bucket, a cache spares a request for each."""
+
+    folder: str
+    extract: Callable[[bytes], bytes] = bytes
+    """Gives what is wanted of a file's content."""
+
+    @property
+    def _name(self) -> str:
+        return self.folder.rpartition("/")[2]
+
+    def _keys(self, store: Store) -> dict[str, str]:
+        """By path. A key changes with the file's content."""
+        listing = (store.root / self.folder).listing()
+        return {f"{self.folder}/{name}": f"{name} {info.stamp}" for name, info in listing.items()}
+
+    def _fetch(self, store: Store, paths: list[str]) -> dict[str, bytes]:
+        found: dict[str, bytes] = {}
+        for start in range(0, len(paths), _FILES_AT_ONCE):
+            batch = paths[start : start + _FILES_AT_ONCE]
+            found |= dict(zip(batch, map(self.extract, store.root.read_many(batch)), strict=True))
+        return found
+
+    def read(self, store: Store, paths: Collection[str]) -> dict[str, bytes]:
+        found = {}
+        if store.root.is_bucket and len(paths) >= _FEWEST_FILES:
+            cached = read_values(store, self._name)
+            found = {path: cached[key] for path, key in self._keys(store).items() if key in cached}
+        found |= self._fetch(store, [path for path in paths if path not in found])
+        return {path: found[path] for path in paths}
+
+    def update_cache(self, store: Store) -> None:
+        cached, keys = read_values(store, self._name), self._keys(store) if store.root.is_bucket else {}
+        if len(keys) < _FEWEST_FILES:
+            keys = {}
+        values = {key: cached[key] for key in keys.values() if key in cached}
+        # A person may save or remove a file while it is fetched. The next command reads that one.
+        with suppress(FileNotFoundError):
+            if new := self._fetch(store, [path for path, key in keys.items() if key not in cached]):
+                now = self._keys(store)
+                values |= {keys[path]: value for path, value in new.items() if now.get(path) == keys[path]}
+        if values.keys() != cached.keys():
+            write_values(store, self._name, values)

@@ -1,0 +1,66 @@
+"""A cohort that grows: what belongs to one night is made once, and only what changed is written again."""
+
+import pytest
+import tiny
+
+import sleepbatch
+from sleepbatch.reporting.page import assembly
+
+NAMES = ["anna", "bert", "cleo", "dirk"]
+QUIET = tiny.LOW_LIMITS | {"model": "none"}
+
+
+@pytest.fixture
+def source(tmp_path, monkeypatch):
+    monkeypatch.setattr("sleepbatch.pipeline.night_digests._MOST_NIGHTS_EMBEDDED", 0)
+    return tiny.write_cohort(tmp_path / "in", NAMES)
+
+
+def written_since(before, store):
+    return {name for name, _ in tiny.written_at(store, "report").items() - before.items()}
+
+
+@pytest.mark.page(drawn=False)
+def test_workers_and_a_later_night_give_the_report_of_a_fresh_run(source, run, tmp_path, monkeypatch):
+    store = tmp_path / "grown"
+    run(source, store, **QUIET)
+    before = tiny.written_at(store, "report")
+    tiny.write_night(source, "emil", 9)
+    run(source, store, **QUIET)
+    pictures = {name for name in written_since(before, store) if name.startswith("report/nights/")}
+    assert pictures and all("/emil-" in name for name in pictures)
+
+    monkeypatch.setattr("sleepbatch.pipeline.night_digests._FEWEST_FOR_WORKERS", 1)
+    run(source, tmp_path / "fresh", **QUIET)
+    assert not tiny.differences(store, tmp_path / "fresh")
+
+
+@pytest.mark.page(drawn=False)
+def test_a_damaged_cache_and_altered_files_are_mended(source, run, client, tmp_path):
+    store = tmp_path / "out"
+    run(source, store, **QUIET)
+    before, table = tiny.every_file(store), store / "report/nights.csv"
+    for damage_cache in (False, True):
+        next((store / "report/nights").glob("anna-*")).unlink()
+        table.write_bytes(table.read_bytes().replace(b"anna", b"nana"))
+        if damage_cache:
+            cache = store / "_state/cache/nights"
+            cache.write_bytes(cache.read_bytes().replace(b"bert", b"cleo"))
+        sleepbatch.report(store, client=client)
+        assert tiny.every_file(store) == before
+
+
+def test_only_the_figures_whose_tables_changed_are_drawn(source, run, client, tmp_path, monkeypatch):
+    store, drawn = tmp_path / "out", []
+    run(source, store, **QUIET)
+    draw, figures = assembly._WRITERS["svg"], list(store.glob("report/figures/*.svg"))
+    monkeypatch.setitem(assembly._WRITERS, "svg", lambda figure: drawn.append(figure) or draw(figure))
+    before = tiny.written_at(store, "report")
+    sleepbatch.report(store, settings={"title": "Another"}, client=client)
+    assert not drawn and written_since(before, store) == {"report/index.html"}
+
+    (source / "subjects.csv").write_text((source / "subjects.csv").read_text().replace("30", "75"))
+    run(source, store, **QUIET)
+    assert 0 < len(drawn) < len(figures) / 2
+    run(source, tmp_path / "fresh", **QUIET)
+    assert not tiny.differences(store, tmp_path / "fresh")
