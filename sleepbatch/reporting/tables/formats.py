@@ -2,6 +2,7 @@
 
 import csv
 import io
+import math
 import re
 
 import pandas as pd
@@ -24,6 +25,8 @@ def _restore_formula(value: object) -> object:
 
 
 def _cells(column: pd.Series) -> list[object]:
+    if column.dtype == float:
+        return ["" if math.isnan(value) else f"{value:.10g}" for value in column.tolist()]
     if column.dtype.kind not in "fiub":
         # A column of objects may hold only numbers.
         column = column.astype(object).map(_escape_formula)

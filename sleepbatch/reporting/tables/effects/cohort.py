@@ -4,16 +4,17 @@ import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import pandas as pd
 
 from sleepbatch.reporting.tables.effects.groups import (
     MAX_LEVELS,
     WHOLE_COHORT,
+    SubjectMeans,
     is_category,
     is_continuous,
     level_names,
     ordered_levels,
-    subject_means,
     summary,
 )
 from sleepbatch.reporting.tables.inputs import ReportInputs
@@ -63,9 +64,9 @@ def _sample_size(nights: pd.DataFrame) -> SampleSize:
     return SampleSize(nights=len(nights), subjects=nights["subject"].nunique())
 
 
-def _numeric_summary(nights: pd.DataFrame, column: str, measure: Measure | None) -> dict[str, object]:
+def _numeric_summary(means: SubjectMeans, column: str, measure: Measure | None) -> dict[str, object]:
     is_circular = bool(measure and measure.is_circular)
-    values = subject_means(nights, column, is_circular=is_circular)
+    values = means.of(column, is_circular=is_circular)
     label = measure.label_with_unit if measure else column
     return {"characteristic": label, **summary(values, is_circular=is_circular)}
 
@@ -85,11 +86,12 @@ def _described_columns(nights: CohortNights) -> list[str]:
 def _characteristics(nights: CohortNights, skipped: Sequence[str | None]) -> pd.DataFrame:
     rows = []
     for group, table in nights.groups.items():
+        means = SubjectMeans(table)
         for column in _described_columns(nights):
-            if column in skipped or column not in table or table[column].isna().all():
+            if column in skipped or column not in table or not means.subjects_with(column):
                 continue
             if is_continuous(table[column]):
-                summaries = [_numeric_summary(table, column, nights.measures.get(column))]
+                summaries = [_numeric_summary(means, column, nights.measures.get(column))]
             else:
                 summaries = _level_counts(table, column)
             rows += [{"group": group, **numbers} for numbers in summaries]
@@ -172,8 +174,8 @@ def _columns(nights: CohortNights, dividers: Sequence[str]) -> dict[str, pd.Data
     return columns | {_ALL: nights.analysed}
 
 
-def _numeric_cell(values: pd.Series, decimals: int, *, is_skewed: bool, is_circular: bool) -> str:
-    if values.empty:
+def _numeric_cell(values: np.ndarray, decimals: int, *, is_skewed: bool, is_circular: bool) -> str:
+    if not len(values):
         return ""
     numbers = summary(values, is_circular=is_circular)
     # A spreadsheet would read a hyphen at the start as a formula.
@@ -185,10 +187,11 @@ def _numeric_cell(values: pd.Series, decimals: int, *, is_skewed: bool, is_circu
     )
 
 
-def _numeric_row(columns: _Columns, name: str, label: str, *, is_circular: bool) -> _Row:
-    values = [subject_means(table, name, is_circular=is_circular) for table in columns.values()]
-    is_skewed = not is_circular and bool(abs(values[-1].skew()) > _MAX_SKEW_FOR_MEAN)
-    typical = values[-1].abs().median() or values[-1].abs().max() or 10
+def _numeric_row(means: Sequence[SubjectMeans], name: str, label: str, *, is_circular: bool) -> _Row:
+    values = [own.of(name, is_circular=is_circular) for own in means]
+    overall = values[-1]
+    is_skewed = not is_circular and len(overall) > 2 and abs(pd.Series(overall).skew()) > _MAX_SKEW_FOR_MEAN
+    typical = np.median(np.abs(overall)) or np.abs(overall).max() or 10
     decimals = max(2 - math.floor(math.log10(typical)), 1)
     kind = "median (IQR)" if is_skewed else "circular mean (SD)" if is_circular else "mean (SD)"
     cells = [
@@ -208,15 +211,17 @@ def _level_rows(columns: _Columns, name: str, label: str) -> Iterator[_Row]:
         yield [f"{label}: {level}", "n (%)", *cells]
 
 
-def _rows(nights: CohortNights, columns: _Columns, name: str, sizes: list[int]) -> Iterator[_Row]:
+def _rows(
+    nights: CohortNights, columns: _Columns, means: Sequence[SubjectMeans], name: str, sizes: list[int]
+) -> Iterator[_Row]:
     measure, label = nights.measures.get(name), _LABELS.get(name, nights.heading(name))
     if measure or is_continuous(nights.analysed[name]):
-        yield _numeric_row(columns, name, label, is_circular=bool(measure and measure.is_circular))
+        yield _numeric_row(means, name, label, is_circular=bool(measure and measure.is_circular))
     elif is_category(nights.analysed, name):
         yield from _level_rows(columns, name, label)
     else:
         return
-    known = [table["subject"][table[name].notna()].nunique() for table in columns.values()]
+    known = [own.subjects_with(name) for own in means]
     if known != sizes:
         yield [
             f"{label}: missing",
@@ -229,13 +234,13 @@ def table1(nights: CohortNights) -> Table1:
     dividers = _dividing_covariates(nights)
     columns = _columns(nights, dividers)
     sizes = [table["subject"].nunique() for table in columns.values()]
-    rows = []
+    rows, means = [], list(map(SubjectMeans, columns.values()))
     if len(nights.analysed):
         rows.append(("subject", ["Subjects", "n", *map(str, sizes)]))
         rows.append(("recording", ["Nights", "n", *(str(len(table)) for table in columns.values())]))
     for name in _described_columns(nights):
-        if name not in (nights.named.apart, *dividers, "night") and nights.analysed[name].notna().any():
-            rows += [(name, row) for row in _rows(nights, columns, name, sizes)]
+        if name not in (nights.named.apart, *dividers, "night") and means[-1].subjects_with(name):
+            rows += [(name, row) for row in _rows(nights, columns, means, name, sizes)]
     table = pd.DataFrame(
         [row for _, row in rows], index=[name for name, _ in rows], columns=[*_FIRST_COLUMNS, *columns]
     )

@@ -95,9 +95,31 @@ def subject_means(nights: pd.DataFrame, column: str, *, is_circular: bool = Fals
     return np.degrees(np.arctan2(sines, cosines)).dropna()
 
 
-def summary(values: pd.Series, *, is_circular: bool = False) -> dict[str, float]:
+class SubjectMeans:
+    """`subject_means` of many columns. One pass over the table costs less than one for each column."""
+
+    def __init__(self, nights: pd.DataFrame) -> None:
+        self.nights = nights
+        means = nights.select_dtypes(float).groupby(nights["subject"]).mean()
+        self._by_column = dict(zip(means.columns, means.to_numpy().T, strict=True))
+
+    def of(self, column: str, *, is_circular: bool) -> np.ndarray:
+        if is_circular or column not in self._by_column:
+            return subject_means(self.nights, column, is_circular=is_circular).to_numpy(float)
+        return self._by_column[column][~np.isnan(self._by_column[column])]
+
+    def subjects_with(self, column: str) -> int:
+        if column in self._by_column:
+            return len(self.of(column, is_circular=False))
+        return self.nights["subject"][self.nights[column].notna()].nunique()
+
+
+def summary(values: np.ndarray | pd.Series, *, is_circular: bool = False) -> dict[str, float]:
     """The quartiles of angles are counted from the point opposite their circular mean."""
-    mean, sd, quartiles = values.mean(), values.std(), values.quantile([0.25, 0.5, 0.75]).to_numpy()
+    values = np.asarray(values, float)
+    values = values[~np.isnan(values)]
+    mean, sd = values.mean() if len(values) else np.nan, values.std(ddof=1) if len(values) > 1 else np.nan
+    quartiles = np.quantile(values, [0.25, 0.5, 0.75]) if len(values) else np.full(3, np.nan)
     if is_circular and len(values):
         mean, sd = circular_mean(values), circular_sd(values) if len(values) > 1 else np.nan
         quartiles = wrapped(mean + np.quantile(wrapped(values - mean), [0.25, 0.5, 0.75]))

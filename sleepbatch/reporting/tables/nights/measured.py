@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
@@ -82,11 +83,12 @@ def _declared_columns(
     analyses: Sequence[Measurement], rows: Mapping[str, pd.DataFrame], more_stages: Sequence[str]
 ) -> Iterator[MeasuredColumn]:
     """Each measure for each channel and stage. Any but the first of each is named in the column."""
-    values = {
-        (analysis.name, *key): part.set_index("night")["value"]
-        for analysis in analyses
-        for key, part in rows[analysis.name].groupby(["asked", "stage", "measure"])
-    }
+    values, no_values = {}, pd.Series(dtype=float)
+    for analysis in analyses:
+        part = rows[analysis.name]
+        nights, numbers = part["night"].to_numpy(), part["value"].to_numpy()
+        for key, own in part.groupby(["asked", "stage", "measure"]).indices.items():
+            values[analysis.name, *key] = pd.Series(numbers[own], nights[own])
     place = {analysis.name: index for index, analysis in enumerate(analyses)}
     declared = [(analysis, measure) for analysis in analyses for measure in analysis.measures()]
     # A measure that rests on two analyses follows the measures of both.
@@ -98,7 +100,7 @@ def _declared_columns(
             for analysis, measure in declared:
                 if channel in analysis.channel_names and stage in (analysis.main_stage, *more_stages):
                     pairs = ((stage, analysis.main_stage), (channel, analysis.channel_names[0]))
-                    column = values.get((analysis.name, channel, stage, measure.name), pd.Series(dtype=float))
+                    column = values.get((analysis.name, channel, stage, measure.name), no_values)
                     extras = [name for name, main in pairs if name != main]
                     yield MeasuredColumn(_variant(measure, extras), column, analysis, measure.name)
 
@@ -209,7 +211,7 @@ def measured_columns(inputs: ReportInputs, reserved: Collection[str]) -> Measure
     """`reserved` has the names of the table's other columns. A user's measure does not replace one."""
     rows = _rows_by_analysis(inputs)
     covariates = {name for recording in inputs.usable for name in recording.entry.covariates}
-    numbers: dict[str, pd.Series] = {}
+    numbers: dict[str, np.ndarray] = {}
     texts, sections = {}, []
     for title in dict.fromkeys(analysis.section for analysis in inputs.measurements):
         analyses = [analysis for analysis in inputs.measurements if analysis.section == title]
@@ -232,16 +234,17 @@ def measured_columns(inputs: ReportInputs, reserved: Collection[str]) -> Measure
             columns += _returned_columns(analysis, rows[analysis.name], inputs)
         present = []
         for measure, values, analysis, of_measure in columns:
-            if measure.name in (taken := {*reserved, *_ALSO_RESERVED, *numbers, *texts}):
+            if any(measure.name in names for names in (reserved, _ALSO_RESERVED, numbers, texts)):
+                taken = {*reserved, *_ALSO_RESERVED, *numbers, *texts}
                 function = column_key(analysis.name.rpartition(":")[2])
                 name = unused_name(f"{function}_{measure.name}", taken, "_")
                 measure = replace(measure, name=name, label=f"{measure.label} ({function})")
-            if values.notna().any():
+            column = np.full(len(inputs.usable), np.nan)
+            column[values.index.to_numpy(int)] = values.to_numpy(float)
+            if has_values := not np.isnan(column).all():
                 present.append(MeasuredColumn(measure, values, analysis, of_measure))
-            if values.notna().any() or (
-                measure.name in analysis.always_listed and measure.name not in covariates
-            ):
-                numbers[measure.name] = values.astype(float)
+            if has_values or (measure.name in analysis.always_listed and measure.name not in covariates):
+                numbers[measure.name] = column
         sections += [_section(present, channels, remarks)] if present else []
     if any(flags := [_flags(recording, inputs.measurements) for recording in inputs.usable]):
         texts[FLAGS] = pd.Series(flags)
