@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint schemas lock bench gssc
+.PHONY: demo test lint schemas lock bench gssc oldest
 
 demo: .venv/installed
 	$(BIN)/sleepbatch demo
@@ -25,9 +25,13 @@ schemas: .venv/installed
 lock: .venv/installed-dev
 	$(BIN)/pip freeze --exclude-editable | sed 's/+.*//' > constraints.txt
 
-# Set TWIN to a folder that make_twin.py has filled, and LUNA to a Python with lunapi. Run it on an idle machine.
+# Set TWINS to a folder with room for 12 GB, and LUNA to a Python with lunapi. Run it on an idle machine.
 bench: .venv/installed-dev
-	$(BIN)/python benchmarks/speed.py --twin $(TWIN) $(if $(LUNA),--luna $(LUNA))
+	$(BIN)/python benchmarks/speed.py --twins $(TWINS) $(if $(LUNA),--luna $(LUNA))
+
+# A small run from the wheel, with the oldest version that pyproject.toml allows of each dependency.
+oldest: .venv/installed-dev
+	$(BIN)/python tests/oldest_versions.py
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

@@ -1,37 +1,87 @@
 """Measure every row of the speed table in docs/performance.md, each in the same run as its baseline.
 
-    python benchmarks/speed.py --twin FOLDER [--luna PYTHON] [kernels] [features] [whole] [luna] [demo] [full]
+    python benchmarks/speed.py --twins FOLDER [--luna PYTHON] [--release COMMIT] [ROW ...]
 
-FOLDER is a twin of Sleep-EDF: its real names, sizes and hypnograms, with synthetic signals. Scores on it
-show only that two programs agree. PYTHON is a Python that has lunapi, which is under the GPL.
+The rows are laboratory, features, whole, luna, full, kernels and gssc. The synthetic cohorts of twin.py are
+written to FOLDER if they are not there yet, which takes 12 GB. Scores on them show only that two programs
+agree. PYTHON is a Python that has lunapi, which is under the GPL. With COMMIT, the row `full` also times that
+version of sleepbatch.
 """
 
 import argparse
 import compileall
 import re
+import shutil
 import subprocess
 import tempfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import twin
 from measuring import DATA, ROOT, measure, row, size_of, sleepbatch
 from threadpoolctl import threadpool_limits
 
 SCRIPT = Path(__file__).with_name("mne_yasa_script.py")
-RELEASE = "5e9f803"
+PRETRAINED_SCRIPT = SCRIPT.with_name("pretrained_script.py")
 # The two sides filter differently, so their results are close but not equal.
 MIN_CORRELATION = 0.98
 MIN_EQUAL_PREDICTIONS = 0.95
 MAX_POWER_DIFFERENCE = 0.1
 MAX_KAPPA_DIFFERENCE = 0.02
-PUBLISHED_COUNTS = {
-    "cassette": [65951, 21522, 69132, 13039, 25835],
-    "telemetry": [4203, 3653, 19851, 6415, 8349],
-}
+MIN_EQUAL_STAGES = 0.98
+
+
+def read_into_cache(files):
+    """Otherwise, whichever side comes first would wait for the disk."""
+    for path in files:
+        with path.open("rb") as file:
+            while file.read(2**22):
+                pass
+
+
+def staging(model, folder, files, channels, scratch, variants):
+    """`variants` has our settings for each row. Our measures are off, because the baseline has none."""
+    read_into_cache(files)
+    theirs = measure(PRETRAINED_SCRIPT, model, scratch, ",".join(channels), *files)
+    for number, (work, settings) in enumerate(variants.items()):
+        store, settings = scratch / f"store{number}", settings | {"measure.analyses": ""}
+        read_into_cache(files)
+        ours = sleepbatch("predict", folder, f"--model={model}", "--out", store, "--workers=2", **settings)
+        same = pd.concat(
+            (stages := pd.read_csv(file)["stage"])
+            == pd.read_csv(store / "hypnograms" / file.name)["stage"][: len(stages)]
+            for file in scratch.glob("*.csv")
+        ).mean()
+        if not same >= MIN_EQUAL_STAGES:
+            raise SystemExit(f"Only {same:.1%} of the stages are equal.")
+        row(
+            work,
+            theirs.seconds,
+            ours.seconds,
+            f"{same:.2%} of stages are equal; baseline {theirs}; ours {ours}",
+        )
+        print_steps(ours)
+
+
+def laboratory(options, scratch):
+    variants = {
+        f"Staging 8 nights of 24 channels, {kept}": {"keep_channels": kept} for kept in ("used", "all")
+    }
+    files = sorted(options.laboratory.glob("*.edf"))
+    staging("yasa", options.laboratory, files, ["C4-M1", "E1-M2", "Chin"], scratch, variants)
+
+
+def gssc(options, scratch):
+    variants = {"Staging 20 nights with GSSC": {"include": "ST70"}}
+    files = sorted(options.twin.glob("ST70*PSG.edf"))
+    staging("gssc", options.twin, files, ["EEG Fpz-Cz", "EOG horizontal"], scratch, variants)
 
 
 def kernels(options, scratch):
+    if not DATA.exists():
+        print("The rows of the kernels need the public data that CONTRIBUTING.md lists.")
+        return
     import kernels
 
     with threadpool_limits(1):
@@ -64,6 +114,7 @@ def print_steps(cost):
 
 def features(options, scratch):
     store = scratch / "store"
+    read_into_cache(options.twin.glob("SC40*"))
     theirs = measure(SCRIPT, options.twin, "SC40", scratch / "theirs.parquet", "features")
     ours = sleepbatch("run", options.twin, "--out", store, "--until=features", "--workers=2", include="SC40")
     both = joined(scratch / "theirs.parquet", store / "features")
@@ -80,6 +131,7 @@ def features(options, scratch):
 
 
 def whole(options, scratch):
+    read_into_cache(options.twin.glob("SC4[01]*"))
     theirs = measure(SCRIPT, options.twin, "SC4[01]", scratch / "theirs.parquet", "learn")
     ours = sleepbatch(
         "run",
@@ -98,7 +150,7 @@ def whole(options, scratch):
     if not same >= MIN_EQUAL_PREDICTIONS:
         raise SystemExit(f"Only {same:.1%} of the predictions agree.")
     row(
-        "The whole run, 39 nights",
+        "The whole run, 40 nights",
         theirs.seconds,
         ours.seconds,
         f"{same:.1%} of {len(both):,} predictions agree; baseline {theirs}; ours {ours}",
@@ -113,8 +165,9 @@ def luna(options, scratch):
         return
     store, spectra_only = (
         scratch / "store",
-        {"model": "none", "features": "[]", "measure.analyses": "spectra"},
+        {"model": "none", "features": "[]", "measure.analyses": "spectra", "keep_channels": "used"},
     )
+    read_into_cache(options.twin.glob("SC40*"))
     ours = sleepbatch(
         "run", options.twin, "--out", store, "--until=measure", "--workers=2", include="SC40", **spectra_only
     )
@@ -143,65 +196,64 @@ def luna(options, scratch):
     print_steps(ours)
 
 
-def against_release(work, options, scratch, *arguments, **settings):
-    """Run one command with both versions. Their night statistics must be equal, and their kappas close."""
-    ours = sleepbatch(*arguments, "--out", scratch / "ours", "--workers=2", **settings)
-    print(f"  ours: {ours}")
+def full(options, scratch):
+    """With an earlier version, the night statistics of both must be equal, and their kappas close."""
+    arguments = "run", options.twin, "--workers=2", "--out"
+    ours = sleepbatch(*arguments, scratch / "ours")
+    print(f"The default run on the full twin: {ours}")
     print_steps(ours)
-    theirs = sleepbatch(
-        *arguments, "--out", scratch / "theirs", "--workers=2", checkout=options.release, **settings
-    )
-    print(f"  the release: {theirs}", flush=True)
+    print(f"A rerun: {sleepbatch(*arguments, scratch / 'ours')}")
+    print({name: f"{size_of(scratch / 'ours' / name) / 1e6:,.0f} MB" for name in ("epochs", "features", "")})
+    if not options.release:
+        return
+    shutil.rmtree(scratch / "ours/epochs")
+    theirs = sleepbatch(*arguments, scratch / "theirs", checkout=options.checkout)
+    print(f"The same at {options.release}: {theirs}", flush=True)
+    print_steps(theirs)
     reports = [scratch / side / "report" for side in ("theirs", "ours")]
     statistics = ["recording", "tst_min", "waso_min", "n3_min", "rem_latency_min"]
     pd.testing.assert_frame_equal(*(pd.read_csv(own / "nights.csv")[statistics] for own in reports))
     before, now = (pd.read_csv(own / "metrics.csv")["kappa"][0] for own in reports)
     if not abs(now - before) <= MAX_KAPPA_DIFFERENCE:
-        raise SystemExit(f"Kappa is {now:.3f}, and {before:.3f} in the release.")
-    detail = f"equal night statistics; kappa {before:.3f} and {now:.3f}; baseline {theirs}; ours {ours}"
-    row(work, theirs.seconds, ours.seconds, detail)
+        raise SystemExit(f"Kappa is {now:.3f}, and {before:.3f} in the earlier version.")
+    detail = f"equal night statistics; kappa {before:.3f} and {now:.3f}"
+    row("The default run on the full twin", theirs.seconds, ours.seconds, detail)
 
 
-def demo(options, scratch):
-    against_release("The demo", options, scratch, "demo")
-
-
-def full(options, scratch):
-    against_release(
-        "The default run on the full twin", options, scratch, "run", options.twin, synthetic="true"
-    )
-    store = scratch / "ours"
-    counts = pd.read_csv(store / "report/imbalance_pooled.csv").set_index("group")
-    if counts.loc[list(PUBLISHED_COUNTS), "W":"R"].T.to_dict("list") != PUBLISHED_COUNTS:
-        raise SystemExit(f"The trimmed counts are not the published ones:\n{counts}")
-    print(f"A rerun: {sleepbatch('run', options.twin, '--out', store, '--workers=2')}")
-    print(
-        {name: f"{size_of(store / name) / 1e6:,.0f} MB" for name in ("epochs", "features", "detections", "")}
-    )
+def cohort(kind, folder, *arguments):
+    return folder if (folder / "SYNTHETIC.txt").exists() else twin.write(kind, folder, *arguments)
 
 
 def warm_up(options, scratch):
     """Every side compiles and caches its code on first use. That must not be in the measured time."""
-    options.release.mkdir()
-    archive = subprocess.run(["git", "archive", RELEASE], cwd=ROOT, capture_output=True, check=True).stdout
-    subprocess.run(["tar", "-x"], cwd=options.release, input=archive, check=True)
+    checkouts = [ROOT]
+    if options.release:
+        checkouts.append(options.checkout)
+        options.checkout.mkdir()
+        archive = subprocess.run(
+            ["git", "archive", options.release], cwd=ROOT, capture_output=True, check=True
+        )
+        subprocess.run(["tar", "-x"], cwd=options.checkout, input=archive.stdout, check=True)
     few = {"include": "ST70[12]1", "params.num_iterations": 2, "max_rows": 500}
-    for name, checkout in {"ours": ROOT, "theirs": options.release}.items():
+    for number, checkout in enumerate(checkouts):
         compileall.compile_dir(checkout / "sleepbatch", quiet=1)
-        if name == "ours" or {"demo", "full"} & set(options.rows):
-            sleepbatch("run", options.twin, "--out", scratch / name, checkout=checkout, **few)
+        sleepbatch("run", options.twin, "--out", scratch / f"store{number}", checkout=checkout, **few)
+    sleepbatch("predict", options.twin, "--model=yasa", "--out", scratch / "staged", include="ST7011")
     measure(SCRIPT, options.twin, "ST7011", scratch / "warm", "features")
 
 
 if __name__ == "__main__":
-    rows = {function.__name__: function for function in (kernels, features, whole, luna, demo, full)}
+    rows = {own.__name__: own for own in (laboratory, features, whole, luna, full, kernels, gssc)}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("--twin", type=Path, required=True)
+    parser.add_argument("--twins", type=Path, required=True)
     parser.add_argument("--luna", type=Path)
-    parser.add_argument("rows", nargs="*", default=list(rows))
+    parser.add_argument("--release")
+    parser.add_argument("rows", nargs="*", default=[name for name in rows if name != "gssc"])
     options = parser.parse_args()
+    options.twin = cohort("sleep-edf", options.twins.resolve() / "sleep-edf")
+    options.laboratory = cohort("laboratory", options.twins.resolve() / "laboratory", 8)
     with tempfile.TemporaryDirectory() as folder:
-        options.release = Path(folder, "release")
+        options.checkout = Path(folder, "release")
         warm_up(options, Path(folder))
         print("| Work | Baseline | Ours | Ratio | Check |\n|---|---|---|---|---|")
         for name in options.rows:
