@@ -108,6 +108,17 @@ def test_every_setting_feature_and_function_is_in_the_manual():
         assert [name for name in names if not re.search(rf"`{name}[`(]", text)] == []
 
 
+def test_the_citation_has_the_packages_version():
+    assert f"\nversion: {sleepbatch.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+
+
+def test_no_install_command_asks_a_registry_for_sleepbatch():
+    texts = [path.read_text("utf-8") for path in (*PAGES, *(ROOT / "sleepbatch").rglob("*.py"))]
+    assert not [
+        found for text in texts for found in re.findall(r"pip install ['\"]?sleepbatch\b(?!-\d)", text)
+    ]
+
+
 def test_help_imports_nothing_heavy():
     script = "import sys, sleepbatch.cli; print({'numpy', 'pandas', 'dask', 'pydantic'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", script], text=True) == "set()\n"

@@ -43,7 +43,7 @@ def unpack(name, folder):
     return folder
 
 
-@pytest.fixture(params=["format-2.zip", "format-3.zip"])
+@pytest.fixture(params=["format-2.zip", "format-3.zip", "format-4.zip"])
 def released(request, tmp_path):
     return unpack(request.param, tmp_path)
 
