@@ -163,10 +163,10 @@ def luna(options, scratch):
     if not options.luna:
         print("The row for Luna needs --luna.")
         return
-    store, spectra_only = (
-        scratch / "store",
-        {"model": "none", "features": "[]", "measure.analyses": "spectra", "keep_channels": "used"},
-    )
+    store = scratch / "store"
+    spectra_only = {"model": "none", "features": "[]", "measure.analyses": "spectra", "keep_channels": "used"}
+    # Luna masks no movements, so with our mask the two would average different epochs.
+    spectra_only["measure.mask_movements"] = "false"
     read_into_cache(options.twin.glob("SC40*"))
     ours = sleepbatch(
         "run", options.twin, "--out", store, "--until=measure", "--workers=2", include="SC40", **spectra_only

@@ -10,6 +10,7 @@ import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
+from contextvars import copy_context
 from dataclasses import dataclass
 from pathlib import Path
 from typing import IO, Any, NamedTuple, TypeVar
@@ -241,7 +242,9 @@ class Location:
         if self.is_local:
             return [function(item) for item in items]
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as pool:
-            return list(pool.map(function, items))
+            # A task's check that its run still holds the store is a context variable.
+            context = copy_context()
+            return list(pool.map(lambda item: context.copy().run(function, item), items))
 
     def read_many(self, relatives: Sequence[str]) -> list[bytes]:
         """Read many small files below this folder. From a bucket, they are fetched concurrently."""

@@ -88,15 +88,19 @@ def test_an_interrupted_run_holds_the_store_listens_on_loopback_and_is_finished_
     arguments = command("run", cohort, "--out", out, "--workers", 1, *QUICK_FLAGS)
     with subprocess.Popen(arguments, stderr=subprocess.PIPE, text=True, start_new_session=True) as process:
         wait_until(lambda: list(out.glob("epochs/*/*/*")))
-        family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
-        listening = [
-            c.laddr.ip for member in family for c in member.net_connections() if c.status == "LISTEN"
-        ]
-        assert len(listening) >= 4 and set(listening) == {"127.0.0.1"}
-        with pytest.raises(sleepbatch.SleepbatchError, match="Another run is using"):
-            run(cohort, out)
-        # A terminal sends Ctrl-C to the whole group. A kill hits the client alone.
-        (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
+        # On a busy machine, the run could otherwise end before it is interrupted.
+        process.send_signal(signal.SIGSTOP)
+        try:
+            family = [psutil.Process(process.pid), *psutil.Process(process.pid).children(recursive=True)]
+            connections = [own for member in family for own in member.net_connections()]
+            listening = [own.laddr.ip for own in connections if own.status == "LISTEN"]
+            assert len(listening) >= 4 and set(listening) == {"127.0.0.1"}
+            with pytest.raises(sleepbatch.SleepbatchError, match="Another run is using"):
+                run(cohort, out)
+        finally:
+            # A terminal sends Ctrl-C to the whole group. A kill hits the client alone.
+            (os.killpg if stop == signal.SIGINT else os.kill)(process.pid, stop)
+            process.send_signal(signal.SIGCONT)
         errors = process.stderr.read()
     wait_until(lambda: not any(member.is_running() and member.status() != "zombie" for member in family))
     if stop == signal.SIGINT:

@@ -15,7 +15,7 @@ import dask
 import pandas as pd
 import pytest
 from builders import LOOPBACK, free_port, table, wait_for_port, wait_until
-from distributed import Client, LocalCluster, get_task_stream
+from distributed import Client, LocalCluster, get_task_stream, get_worker
 from distributed.core import Status
 
 import sleepbatch
@@ -123,7 +123,7 @@ def test_a_worker_that_ends_costs_no_finished_task_even_of_a_step_that_is_gather
         first = runner.follow("first", [client.compute(late, workers=["next"])])
 
         def replace_the_worker():
-            wait_until(lambda: (tmp_path / "calls").exists() and len(cluster.scheduler.tasks) == 1, 20)
+            wait_until(lambda: (tmp_path / "calls").exists() and len(cluster.scheduler.tasks) == 1)
             cluster.sync(cluster.workers[0].close)
             cluster.worker_spec["next"] = cluster.new_spec
             cluster.scale(2)
@@ -136,10 +136,23 @@ def test_a_worker_that_ends_costs_no_finished_task_even_of_a_step_that_is_gather
     assert (tmp_path / "calls").read_text() == "x"
 
 
-def test_progress_is_counted_as_tasks_end_and_not_after_all_of_them(client):
-    runner = Runner(Cluster(), Progress(), given=client)
-    graph, work = Graph(runner), lambda *_: time.sleep(0.1)
-    with get_task_stream(client) as stream:
+def wait_for_the_scheduler(*_):
+    """Last until the worker has heard of the task that counts each earlier fit, however slow the machine."""
+
+    def logged(name, event):
+        entries = list(get_worker().state.log)
+        return {key for key, what, *_ in entries if str(key).startswith(name) and what == event}
+
+    deadline = time.monotonic() + 60
+    while len(logged("done", "compute-task")) < len(logged("fit", "put-in-memory")):
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
+
+
+def test_progress_is_counted_as_tasks_end_and_not_after_all_of_them():
+    with cluster_of(1) as (_, client), get_task_stream(client) as stream:
+        runner = Runner(Cluster(), Progress(), given=client)
+        graph, work = Graph(runner), wait_for_the_scheduler
         shared = [graph.add("fit", work, counts=True) for _ in range(5)]
         folds = [
             graph.add("fit", work, *shared[:fold], *shared[fold + 1 :], counts=True) for fold in range(5)
@@ -148,8 +161,8 @@ def test_progress_is_counted_as_tasks_end_and_not_after_all_of_them(client):
     in_order = sorted(stream.data, key=lambda task: task["startstops"][-1]["start"])
     names = [task["key"].split("-")[0] for task in in_order]
     uncounted = itertools.accumulate((name == "fit") - (name == "done") for name in names)
-    # The worker may start further tasks before it hears of the one that counts.
-    assert max(uncounted) < 5
+    # The worker may start one further task before it hears of the one that counts.
+    assert names.count("fit") == 10 and max(uncounted) <= 2
 
 
 def test_a_later_steps_error_waits_until_the_earlier_step_has_ended(client):
