@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
+from itertools import product
 from xml.sax.saxutils import escape, quoteattr
 
 import pandas as pd
@@ -14,7 +15,7 @@ from sleepbatch.text import unused_name
 
 WORKBOOK_FILE = "tables.xlsx"
 # Excel's own limits. A sheet's name may have 31 characters, of which a number may need three.
-_MAX_ROWS, _MAX_TEXT, _MAX_NAME = 1_048_575, 32_767, 28
+_MAX_ROWS, _MAX_COLUMNS, _MAX_TEXT, _MAX_NAME = 1_048_575, 16_384, 32_767, 28
 _MAX_WIDTH, _ROWS_AT_ONCE = 50, 1000
 _SCHEMAS = "http://schemas.openxmlformats.org"
 _MAIN = f'xmlns="{_SCHEMAS}/spreadsheetml/2006/main"'
@@ -117,12 +118,12 @@ def _frame(sheets: Sequence[str]) -> dict[str, str]:
 
 
 def workbook_bytes(tables: Mapping[str, pd.DataFrame]) -> bytes:
-    """Give each table a sheet that is named like its CSV file. A very long table gets several."""
+    """Give each table a sheet that is named like its CSV file. A very long or wide table gets several."""
     sheets: dict[str, pd.DataFrame] = {}
     for file, table in tables.items():
-        for start in range(0, len(table), _MAX_ROWS):
+        for top, left in product(range(0, len(table), _MAX_ROWS), range(0, table.shape[1], _MAX_COLUMNS)):
             name = unused_name(file.removesuffix(".csv")[:_MAX_NAME], sheets, "_")
-            sheets[name] = table.iloc[start : start + _MAX_ROWS]
+            sheets[name] = table.iloc[top : top + _MAX_ROWS, left : left + _MAX_COLUMNS]
     content = io.BytesIO()
     # `open` gives each part a fixed date, which keeps the file the same for the same results.
     with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
