@@ -193,13 +193,13 @@ def report(store, name):
 def contents(store):
     """The bytes of every result. Receipts and the report hold timings, and are compared by name alone.
 
-    Figures are left out, because many tests do not draw them.
+    Figures and their cache are left out, because many tests do not draw them.
     """
     files = {path.relative_to(store).as_posix(): path for path in Path(store).rglob("*") if path.is_file()}
     return {
         name: path.read_bytes() if name.endswith((".parquet", ".txt")) else None
         for name, path in files.items()
-        if not name.startswith("report/figures/")
+        if not name.startswith(("report/figures/", "_state/cache/figures"))
     }
 
 

@@ -12,6 +12,8 @@ _SHIFTS = np.array([0, *(sign * epochs for epochs in (*range(1, 21), 120) for si
 # Two people who score the same epochs often differ by one epoch at a change of stage. That gains less.
 _LEAST_GAIN, _LEAST_SHARE_OF_GAP = 0.03, 0.12
 _FEWEST_EPOCHS, _FEWEST_GAINED_EPOCHS = 30, 10
+# By chance alone, some shift helps a quarter of unrelated hypnograms. It rarely takes them this far.
+_LEAST_KAPPA = 0.3
 
 
 class Shift(NamedTuple):
@@ -40,6 +42,6 @@ def better_shift(matrices: np.ndarray) -> Shift | None:
     if np.isinf(kappas[0]):
         return None
     least = max(_LEAST_GAIN, _LEAST_SHARE_OF_GAP * (1 - kappas[0]), _FEWEST_GAINED_EPOCHS / epochs[0])
-    if kappas[best] - kappas[0] < least:
+    if kappas[best] - kappas[0] < least or kappas[best] < _LEAST_KAPPA:
         return None
     return Shift(int(_SHIFTS[best]), float(kappas[best]), float(kappas[0]))

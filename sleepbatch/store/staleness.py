@@ -128,7 +128,9 @@ class Reason:
 
     def __str__(self) -> str:
         if self.cause is Cause.INPUT_CHANGED:
-            return " and ".join(_INPUT_IN_WORDS[name] for name in self.changed) + " changed"
+            # The plugins' key lists every feature, so other settings change it even in a job without any.
+            hidden = Input.PLUGIN if Input.SETTINGS in self.changed else None
+            return " and ".join(_INPUT_IN_WORDS[name] for name in self.changed if name != hidden) + " changed"
         return _CAUSE_IN_WORDS[self.cause]
 
     @property

@@ -175,6 +175,13 @@ def test_a_wrong_clock_is_noticed_and_not_mended(run, tmp_path, late_s):
     assert nights["shift_s"].dropna().to_dict() == {"p1": late_s} and nights.loc["p1", "kappa"] < 0.6
 
 
+def test_a_scoring_of_another_night_is_not_blamed_on_the_clock(run, tmp_path):
+    files = {f"p{seed}_scorer1.csv": csv(night(seed)) for seed in range(6)}
+    files |= {f"p{seed}_scorer2.csv": csv(night(seed + 10)) for seed in range(6)}
+    write_files(tmp_path / "in", files)
+    assert "shifted_scoring" not in kinds(run(tmp_path / "in", tmp_path / "out", scorer="1"))
+
+
 def test_the_paired_test_and_the_proportional_bias_equal_those_of_other_libraries(run, tmp_path):
     files, kappas, minutes = {}, [], []
     for seed in range(12):
