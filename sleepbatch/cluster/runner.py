@@ -15,6 +15,7 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
 from functools import partial
+from importlib import import_module
 from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 from sleepbatch.cluster.forking import prepare_workers
@@ -92,6 +93,8 @@ class Runner:
     """Files that the workers of a cluster that is not our own must be able to see."""
     will_import: list[str] = field(default_factory=list)
     """Modules that the first tasks need, which local workers can load while the cluster starts."""
+    client_will_import: list[str] = field(default_factory=list)
+    """Modules that a later step needs here. They load while the client would only wait for local workers."""
     around_tasks: Callable[..., Any] = operator.call
     """Is called on the worker with each task and its inputs."""
     stack: ExitStack = field(default_factory=ExitStack)
@@ -150,6 +153,8 @@ class Runner:
             # Dask is imported only now, so that it loads while the fork server loads the workers' libraries.
             from sleepbatch.cluster.connect import connect
 
+            for module in self.client_will_import if self._is_local else ():
+                import_module(module)
             client, jobs = self.given, None
             if client is None:
                 client, jobs = connect(

@@ -233,6 +233,13 @@ class ReportStep(Step[NewReport | None]):
     def applies(self, view: StoreView) -> bool:
         return True
 
+    def prepare(self, execution: Execution, view: StoreView) -> StoreView:
+        if self.name in execution.steps:
+            execution.runner.client_will_import.append("sleepbatch.reporting.page.assembly")
+        elif "rank" in execution.steps:
+            execution.runner.client_will_import.append("sleepbatch.reporting.tables.assembly")
+        return view
+
     def check(self, view: StoreView) -> StepCheck:
         return StepCheck.of_one(self.item, why_stale(view.report, _keys(view), view.sizes))
 
