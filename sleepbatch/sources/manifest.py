@@ -11,6 +11,7 @@ from itertools import zip_longest
 
 from pydantic import ValidationError
 
+from sleepbatch.errors import Notice
 from sleepbatch.files import Location
 from sleepbatch.job.loading import explain
 from sleepbatch.job.settings import Reading, Source
@@ -70,6 +71,23 @@ def _names_scorers(rows: Sequence[Row], columns: Mapping[str, int | None]) -> bo
         if night and row.at(columns["scoring"]).casefold() not in MISSING:
             scorers[night].add(row.at(columns.get("scorer")))
     return any(len(names) > 1 for names in scorers.values())
+
+
+def _unjoined_scorers_warning(
+    file: Location, rows: Sequence[Row], columns: Mapping[str, int | None]
+) -> list[Notice]:
+    """Rows without a recording or a signal are separate nights, which their writer may not expect."""
+    scorers = defaultdict(set)
+    for row in rows:
+        if not row.at(columns["recording"]) and not row.at(columns["signal"]):
+            scorers[row.at(columns["subject"])].add(row.at(columns.get("scorer")))
+    if all(len(names) == 1 for names in scorers.values()):
+        return []
+    text = (
+        f"{file.name} names several scorers but no recordings, so each row counts as a night of its own. To "
+        'compare the scorings of one night, give their rows the same name in a column "recording".'
+    )
+    return [Notice("scorers_not_joined", text)]
 
 
 def _choose_columns(entry: Entry, files: Sequence[ScorerFile]) -> None:
@@ -150,6 +168,7 @@ def read_manifest(file: Location, document: Document, settings: Source, ask: boo
         if given:
             (entry.scorer_readings.setdefault(scorer, {}) if names_scorers else entry.reading).update(given)
         entries_by_row.append([entry])
+    document.warnings += _unjoined_scorers_warning(file, rows, columns)
     # If there is also a subject column, pid identifies the person and is kept as a covariate too.
     columns["subject"] = _column(keys, (*SUBJECT_KEYS, PERSON_KEY))
     add_columns(
