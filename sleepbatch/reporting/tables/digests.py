@@ -59,12 +59,20 @@ def verdict_text(verdict: Verdict) -> str:
 class NightDigests:
     table: pa.Table = field(default_factory=DIGEST.empty_table)
 
-    def rows(self, column: str, recordings: Sequence[str]) -> pa.Table:
-        """The rows of these recordings, in their order. The column `night` has the place in that order."""
-        places = pc.index_in(pa.array(recordings, _TEXT), self.table["recording"].combine_chunks())
-        lists = self.table[column].take(places).combine_chunks()
-        nights = np.repeat(np.arange(len(lists)), pc.list_value_length(lists).fill_null(0).to_numpy())
-        return pa.Table.from_struct_array(lists.flatten()).append_column("night", pa.array(nights))
+    def rows(self, column: str, recordings: Sequence[str], **equal: str) -> pa.Table:
+        """The rows of these recordings, in their order. The column `night` has the place in that order.
+
+        `equal` keeps only the rows with these values, and then leaves out those columns.
+        """
+        places = pc.index_in(self.table["recording"], pa.array(recordings, _TEXT)).fill_null(-1).to_numpy()
+        lists = self.table[column]
+        nights = np.repeat(places, pc.list_value_length(lists).fill_null(0).to_numpy()).astype(int)
+        rows = pa.Table.from_struct_array(pc.list_flatten(lists)).append_column("night", pa.array(nights))
+        # A large cohort has millions of rows, so the unwanted ones go before any are copied.
+        is_wanted = nights >= 0
+        for name, value in equal.items():
+            is_wanted &= pc.equal(rows[name], value).to_numpy()
+        return rows.drop_columns(list(equal)).filter(is_wanted).sort_by("night")
 
     def by_recording(self, column: str) -> dict[str, Any]:
         pairs = zip(self.table["recording"].to_pylist(), self.table[column].to_pylist(), strict=True)

@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.user import EVENT_COUNT
@@ -56,9 +55,8 @@ class MeasuredColumns:
 
 def _rows_by_analysis(inputs: ReportInputs) -> dict[str, pd.DataFrame]:
     """All nights' rows, with the position of the night, and the channel as the job asks for it."""
-    rows = inputs.digests.rows("measures", inputs.names)
     return {
-        analysis.name: rows.filter(pc.equal(rows["analysis"], analysis.name)).to_pandas()
+        analysis.name: inputs.digests.rows("measures", inputs.names, analysis=analysis.name).to_pandas()
         for analysis in inputs.measurements
     }
 

@@ -27,8 +27,10 @@ _INDICES = ("ahi", "odi3", "odi4")
 
 
 def _averages(inputs: ReportInputs, table: pd.DataFrame, name: str) -> Iterator[tuple[float, ...]]:
-    rows, subjects = inputs.digests.rows("curves", list(table["recording"])), list(table["subject"])
-    rows = rows.filter(pc.equal(rows["curve"], name))
+    rows, subjects = (
+        inputs.digests.rows("curves", list(table["recording"]), curve=name),
+        list(table["subject"]),
+    )
     by_subject: dict[str, list[np.ndarray]] = {}
     positions = np.zeros(0)
     for night, values in zip(rows["night"].to_pylist(), rows["values"].to_numpy(), strict=True):

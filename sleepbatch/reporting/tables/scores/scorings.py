@@ -150,17 +150,20 @@ def _comparison(scorer: str, reference: str, pairs: Sequence[NightPair]) -> Scor
     classes = _classes_of(pairs)
     if (experiment := _scored(pairs, classes)) is None:
         return None
-    shifted = {}
+    night_shifts, pooled = {}, np.zeros((), int)
     for recording, *both in pairs:
         first, second = in_classes(both, classes)
-        shifted[recording.name] = shifts.shifted_confusions(first, second, len(classes))
+        matrices = shifts.shifted_confusions(first, second, len(classes))
+        pooled = pooled + matrices
+        if shift := shifts.better_shift(matrices):
+            night_shifts[recording.name] = shift
     return ScorerComparison(
         scorer,
         reference,
         experiment,
         bland_altman(pairs, classes),
-        {name: shift for name, matrices in shifted.items() if (shift := shifts.better_shift(matrices))},
-        shifts.better_shift(np.sum(list(shifted.values()), axis=0)),
+        night_shifts,
+        shifts.better_shift(pooled),
         any(scorer in pair.recording.inputs.conversion.voters for pair in pairs),
     )
 
