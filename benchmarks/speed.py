@@ -5,7 +5,7 @@
 The rows are laboratory, features, whole, luna, full, kernels and gssc. The synthetic cohorts of twin.py are
 written to FOLDER if they are not there yet, which takes 12 GB. Scores on them show only that two programs
 agree. PYTHON is a Python that has lunapi, which is under the GPL. With COMMIT, the row `full` also times that
-version of sleepbatch.
+version of sleepbatch, whose dependencies must be installed too.
 """
 
 import argparse

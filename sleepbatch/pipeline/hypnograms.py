@@ -5,9 +5,12 @@ such files: the corrections of its scorings.
 """
 
 import shlex
-from collections.abc import Collection
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
+from itertools import chain, islice
+from typing import NamedTuple
 
 import numpy as np
 
@@ -32,16 +35,19 @@ from sleepbatch.hypnograms.export import (
     scoring_csv,
 )
 from sleepbatch.job.settings import Reading
+from sleepbatch.pipeline.batches import in_batches
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
+from sleepbatch.sleep.stages import Correction
 from sleepbatch.sources.manifest import manifest_text
 from sleepbatch.sources.tables import Document
 from sleepbatch.store import paths
 from sleepbatch.store.predictions import PREDICT, NightPrediction, prediction_path, read_prediction
 from sleepbatch.store.receipts import PREDICTION, Outcome, Receipt
 from sleepbatch.store.staleness import fingerprint
+from sleepbatch.store.store import Store
 
-_NIGHTS_AT_ONCE = 256
+_NIGHTS_AT_ONCE = 1000
 
 
 def _present(view: StoreView) -> list[str]:
@@ -181,18 +187,48 @@ def _is_stale(receipt: Receipt, ledger: Ledger, edits: Edits) -> bool:
     )
 
 
-def _export(view: StoreView, outcome: Outcome, ledger: Ledger, receipts: Collection[Receipt]) -> None:
-    store, edits = view.setup.store, view.edits
+class _NewFiles(NamedTuple):
+    recording: str
+    baseline: Baseline
+    files: dict[str, bytes]
+
+
+def _make_files(
+    store: Store, outcome: Outcome, nights: Sequence[tuple[Receipt, Correction | None]]
+) -> list[_NewFiles]:
+    """A task that writes nothing, because the ledger must name each file before it appears."""
+    made = []
+    for receipt, correction in nights:
+        prediction = read_prediction(store, receipt, outcome.classes)
+        files = night_files(receipt, prediction, outcome.members, correction)
+        made.append(_NewFiles(receipt.recording, _baseline(receipt, prediction, outcome), files))
+    return made
+
+
+def _new_files(
+    execution: Execution, view: StoreView, outcome: Outcome, receipts: Sequence[Receipt]
+) -> Iterator[_NewFiles]:
+    # The tasks need none of the cohort's scores.
+    classes = Outcome(keys={}, name=outcome.name, split="", classes=outcome.classes, members=outcome.members)
+    nights = [(receipt, view.edits.corrections.get(receipt.recording)) for receipt in receipts]
+    return chain.from_iterable(
+        in_batches(
+            execution,
+            "hypnograms",
+            nights,
+            lambda batch: partial(_make_files, view.setup.store, classes, batch),
+        )
+    )
+
+
+def _export(view: StoreView, ledger: Ledger, nights: Collection[_NewFiles]) -> None:
+    store, edits, receipts = view.setup.store, view.edits, view.recordings.usable
     files: dict[str, bytes] = {}
-    for receipt in receipts:
-        name, prediction = receipt.recording, read_prediction(store, receipt, outcome.classes)
-        of_night = night_files(receipt, prediction, outcome.members, edits.corrections.get(name))
+    for name, baseline, of_night in nights:
         is_with_user = name in ledger.nights and edits.users_files.intersection(possible_paths(name))
         ledger.nights[name] = ExportedNight(
-            baseline=ledger.nights[name].baseline
-            if is_with_user
-            else _baseline(receipt, prediction, outcome),
-            key=_key(receipt, edits),
+            baseline=ledger.nights[name].baseline if is_with_user else baseline,
+            key=_key(receipts[name], edits),
             written={path: checksum(content) for path, content in of_night.items()},
             replaced=[
                 edits.checksums[path] for path in of_night.keys() & edits.checksums.keys() - edits.users_files
@@ -291,9 +327,10 @@ def update_hypnograms(execution: Execution, view: StoreView) -> None:
             for name, receipt in staged.items()
             if name not in edits.errors and _is_stale(receipt, ledger, edits)
         ]
-        for start in range(0, len(stale), _NIGHTS_AT_ONCE):
+        new_files = _new_files(execution, view, outcome, stale)
+        while nights := list(islice(new_files, _NIGHTS_AT_ONCE)):
             execution.did_work = True
-            _export(view, outcome, ledger, stale[start : start + _NIGHTS_AT_ONCE])
+            _export(view, ledger, nights)
         _remove_others(view, ledger, staged)
         edits.warnings += _outdated_files_warning(view, outcome, ledger)
     if edits.corrections:

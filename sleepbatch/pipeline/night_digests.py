@@ -1,6 +1,6 @@
 """Bring the report's digest of each night up to date. Workers do that if many nights are new."""
 
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,6 +12,7 @@ from sleepbatch.cluster.workers import code_version
 from sleepbatch.job.leads import lead_roles
 from sleepbatch.job.loading import to_remember
 from sleepbatch.night.night import Night
+from sleepbatch.pipeline.batches import in_batches
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.tables.digests import DIGEST, NightDigests
@@ -31,9 +32,6 @@ if TYPE_CHECKING:
 _CACHE = "nights"
 # The pictures of a larger cohort would make the page slow to open, so they become files beside it.
 _MOST_NIGHTS_EMBEDDED = 20
-# For fewer nights, workers would take longer to load the report's libraries than the client takes in all.
-_FEWEST_FOR_WORKERS = 150
-_NIGHTS_PER_TASK = 20
 
 
 def recording_inputs(night: Night, events: Sequence[Event] = ()) -> RecordingInputs:
@@ -132,12 +130,6 @@ def _keys(view: StoreView, nights: Mapping[str, Night], embeds_pictures: bool) -
     return keys
 
 
-def _made(execution: Execution, tasks: Sequence[DigestTask]) -> Iterable[pa.Table]:
-    if sum(len(task.nights) for task in tasks) < _FEWEST_FOR_WORKERS:
-        return [task() for task in tasks]
-    return execution.runner.each("nights of the report", tasks, after_death=DigestTask.__call__)
-
-
 def night_digests(execution: Execution, view: StoreView) -> NightDigests:
     """The digests of the usable recordings. Their pictures are in the store afterwards."""
     store, recordings = view.setup.store, view.recordings
@@ -153,14 +145,13 @@ def night_digests(execution: Execution, view: StoreView) -> NightDigests:
     if not stale and len(cached_keys) == len(nights):
         return cached
 
-    names, tasks = list(stale), []
-    for start in range(0, len(names), _NIGHTS_PER_TASK):
-        batch = names[start : start + _NIGHTS_PER_TASK]
+    def task_for(batch: Sequence[str]) -> DigestTask:
         # A copy of a night leaves behind what the client has worked out for it, so the task stays small.
         sent = [stale[name]._replace(night=replace(stale[name].night)) for name in batch]
-        tasks.append(DigestTask(store, _job_inputs(view, batch), sent, embeds_pictures))
+        return DigestTask(store, _job_inputs(view, batch), sent, embeds_pictures)
+
     current = pa.array(nights.keys() - stale.keys(), pa.string())
     kept = cached.table.filter(pc.is_in(cached.table["recording"], current))
-    table = pa.concat_tables([kept, *_made(execution, tasks)])
+    table = pa.concat_tables([kept, *in_batches(execution, "nights of the report", list(stale), task_for)])
     write_cache(store, _CACHE, table)
     return NightDigests(table)

@@ -30,9 +30,24 @@ def test_workers_and_a_later_night_give_the_report_of_a_fresh_run(source, run, t
     pictures = {name for name in written_since(before, store) if name.startswith("report/nights/")}
     assert pictures and all("/emil-" in name for name in pictures)
 
-    monkeypatch.setattr("sleepbatch.pipeline.night_digests._FEWEST_FOR_WORKERS", 1)
+    monkeypatch.setattr("sleepbatch.pipeline.batches._FEWEST_FOR_WORKERS", 1)
     run(source, tmp_path / "fresh", **QUIET)
     assert not tiny.differences(store, tmp_path / "fresh")
+
+
+@pytest.mark.page(drawn=False)
+def test_workers_make_the_hypnograms_that_the_client_makes(source, client, tmp_path, monkeypatch):
+    def staged(name):
+        sleepbatch.predict(source, "yasa", tmp_path / name, client=client)
+        files = tmp_path / name / "hypnograms"
+        (files / "anna.csv").write_text("epoch,stage\n0,N3\n1,N3\n")
+        sleepbatch.report(tmp_path / name, client=client)
+        return {file.name: file.read_bytes() for file in files.iterdir()}
+
+    by_client = staged("client")
+    monkeypatch.setattr("sleepbatch.pipeline.batches._FEWEST_FOR_WORKERS", 1)
+    monkeypatch.setattr("sleepbatch.pipeline.hypnograms._NIGHTS_AT_ONCE", 2)
+    assert staged("workers") == by_client and {"anna.edf", "bert.csv"} <= by_client.keys()
 
 
 @pytest.mark.page(drawn=False)
