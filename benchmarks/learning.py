@@ -1,15 +1,10 @@
-"""Measure evaluate with train: against an older version, at scale, and on clusters of different sizes.
+"""Measure evaluate with train: at scale, and on clusters of different sizes.
 
-python benchmarks/learning.py speed OLDER_CHECKOUT STORE...
 python benchmarks/learning.py scale 200 2000
 python benchmarks/learning.py clusters
-
-For `speed`, each STORE must hold features that the older version has computed.
 """
 
 import json
-import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -23,13 +18,10 @@ TABLE = DATA / "features/sleep-edf-cassette-60.parquet"
 NIGHT_EPOCHS = 1000
 
 
-def learn(store, workers=2, memory="4GB", kill_after=0, checkout=None):
+def learn(store, workers=2, memory="4GB", kill_after=0):
     script = Path(__file__).with_name("learning_run.py")
-    environment = os.environ | ({"PYTHONPATH": str(checkout)} if checkout else {})
     command = [sys.executable, script, store, workers, memory, kill_after]
-    output = subprocess.run(
-        list(map(str, command)), env=environment, stdout=subprocess.PIPE, check=True
-    ).stdout
+    output = subprocess.run(list(map(str, command)), stdout=subprocess.PIPE, check=True).stdout
     return json.loads(output.splitlines()[-1])
 
 
@@ -46,17 +38,6 @@ def describe(run):
         f"work over the longest chain {run['work'] / run['chain']:.0f}, "
         f"peak {run['worker_mb']:.0f} MB a worker, kappa {run['kappa']:.4f}"
     )
-
-
-def speed(scratch, checkout, *stores):
-    for number, store in enumerate(stores):
-        runs = {}
-        for name, code in (("now", None), ("older", checkout)):
-            # Files are replaced and never changed in place, so links are as good as copies.
-            copy = shutil.copytree(store, scratch / f"{name}{number}", copy_function=os.link)
-            runs[name] = learn(copy, memory="10GB", checkout=code)
-            print(f"{store}, {name}: {describe(runs[name])}", flush=True)
-        print(f"{store}: {runs['older']['seconds'] / runs['now']['seconds']:.1f} times as fast", flush=True)
 
 
 def write_cohort(path, count):
@@ -94,4 +75,4 @@ def clusters(scratch):
 
 if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as folder:
-        {"speed": speed, "scale": scale, "clusters": clusters}[sys.argv[1]](Path(folder), *sys.argv[2:])
+        {"scale": scale, "clusters": clusters}[sys.argv[1]](Path(folder), *sys.argv[2:])

@@ -23,6 +23,8 @@ def take_over() -> None:
     # A file name that the terminal cannot display must not raise an error.
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # Arrow's own allocator keeps what it frees, which adds hundreds of MB to the report of a large cohort.
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
     # Garbage collection over the imported modules would cost half a second at the start, and again at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -32,7 +32,7 @@ def write_cache(store: Store, name: str, table: pa.Table) -> None:
         return
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink, write_statistics=False, row_group_size=1000)
-    body = sink.getvalue().to_pybytes()
+    body = memoryview(sink.getvalue())
     store.write(f"{CACHE}/{name}", hashlib.sha256(body).digest() + body)
 
 
