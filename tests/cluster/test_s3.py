@@ -158,6 +158,7 @@ def test_s3_gives_the_local_store_with_few_requests_despite_passing_faults(
 
 
 @pytest.mark.page(drawn=False)
+@pytest.mark.slow
 def test_a_rerun_needs_no_request_for_each_night_and_still_sees_an_edit(s3, proxy, bucket, client):
     folder, nights = s3.root / bucket, 48
     tiny.write_cohort(folder / "many", [f"p{number}" for number in range(nights)])

@@ -67,7 +67,8 @@ class NightDigests:
         places = pc.index_in(self.table["recording"], pa.array(recordings, _TEXT)).fill_null(-1).to_numpy()
         lists = self.table[column]
         nights = np.repeat(places, pc.list_value_length(lists).fill_null(0).to_numpy()).astype(int)
-        rows = pa.Table.from_struct_array(pc.list_flatten(lists)).append_column("night", pa.array(nights))
+        names = [part.name for part in lists.type.value_type]
+        rows = pa.table([*pc.list_flatten(lists).flatten(), nights], [*names, "night"])
         # A large cohort has millions of rows, so the unwanted ones go before any are copied.
         is_wanted = nights >= 0
         for name, value in equal.items():

@@ -27,10 +27,8 @@ _INDICES = ("ahi", "odi3", "odi4")
 
 
 def _averages(inputs: ReportInputs, table: pd.DataFrame, name: str) -> Iterator[tuple[float, ...]]:
-    rows, subjects = (
-        inputs.digests.rows("curves", list(table["recording"]), curve=name),
-        list(table["subject"]),
-    )
+    rows = inputs.digests.rows("curves", list(table["recording"]), curve=name)
+    subjects = list(table["subject"])
     by_subject: dict[str, list[np.ndarray]] = {}
     positions = np.zeros(0)
     for night, values in zip(rows["night"].to_pylist(), rows["values"].to_numpy(), strict=True):
