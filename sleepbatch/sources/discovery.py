@@ -110,7 +110,7 @@ def _regroup(cohort: Cohort, pattern: re.Pattern[str]) -> None:
             )
         entry.original_subject = match[subject_group]
     cohort.grouping = f"by the pattern {pattern.pattern}"
-    cohort.question = ""
+    cohort.question, cohort.guesses = "", {}
 
 
 def _stamps(root: Location, listing: Mapping[str, FileInfo], urls: Sequence[str]) -> dict[str, str]:
@@ -211,6 +211,7 @@ def discover(
         apply_subject_tables(cohort, root, listing if cohort.layout != "manifest" else {}, settings)
     except MissingFile as error:
         _keep_earlier_covariates(cohort, earlier, error)
+    cohort.guesses = {}
     if cohort.question and ask:
         raise UsageError(f"{source}: {cohort.question}")
     if cohort.question:

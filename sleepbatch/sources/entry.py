@@ -90,6 +90,8 @@ class Cohort:
     """Messages about the files that were skipped on purpose."""
     question: str = ""
     """Why the recordings cannot be grouped into subjects without the user's help."""
+    guesses: dict[str, str] = field(default_factory=dict)
+    """For each recording that the question is about, its subject if the answer is "one person"."""
     synthetic: bool = False
     found_with: dict[str, object] = field(default_factory=dict)
     """The settings that decided which recordings were found and which subject each belongs to."""

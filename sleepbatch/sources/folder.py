@@ -158,7 +158,7 @@ def _plain_roles(
         list(dict.fromkeys(scoring_names.values())),
         settings.folders,
     )
-    cohort.question = grouping.question
+    cohort.question, cohort.guesses = grouping.question, grouping.guesses
     cohort.warnings += grouping.warnings
     roles_by_path = {
         path: roles[name] for path, name in (signal_names | scoring_names).items() if name in roles

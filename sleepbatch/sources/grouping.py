@@ -1,13 +1,22 @@
 """Decide which recordings of a plain folder belong to the same person."""
 
 import re
-from collections import Counter, defaultdict
-from collections.abc import Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from sleepbatch.errors import Notice, abbreviate
 from sleepbatch.sources.names import is_role_word
+from sleepbatch.sources.shared_names import (
+    DATE,
+    MOST_NIGHTS,
+    PERSON,
+    Kinship,
+    Relatives,
+    is_group_name,
+    relatives,
+)
 
 _VISIT_WORDS = (
     r"night|nuit|nacht|noche|visit[ea]?|besuch|ses(?:sion)?|sitzung|day|jour|tag|week|month|wave|exam"
@@ -16,22 +25,14 @@ _VISIT = (
     rf"(?:{_VISIT_WORDS})[-_ ]?\d{{1,2}}|(?:first|second|third|1st|2nd|3rd)[-_ ](?:night|visit)|"
     r"baseline|follow[-_ ]?up[-_ ]?\d*|screening|adaptation|habituation|recovery|pre|post|placebo"
 )
-_DATE = r"(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d|[0-3]\d[-_.][0-3]\d[-_.](?:19|20)\d\d"
 _VISIT_FOLDER = re.compile(rf"(?:\w+[-_ ])?(?:{_VISIT}|ses-\w+)", re.IGNORECASE)
 # Names such as "v1" or a date count as a visit only if another part of the path identifies the person.
-_MAYBE_VISIT = re.compile(rf"[nvt][-_ ]?\d{{1,2}}|{_DATE}", re.IGNORECASE)
+_MAYBE_VISIT = re.compile(rf"[nvt][-_ ]?\d{{1,2}}|{DATE}", re.IGNORECASE)
 _ENDS_WITH_VISIT = re.compile(rf"(.+?)[-_. ]+(?:{_VISIT}|n[-_ ]?\d{{1,2}}|ses-\w+)", re.IGNORECASE)
 _PERSON_THEN_VISIT = re.compile(
-    rf"(.*?\d)(?:[-_. ]+(?:v\d|{_DATE})|(?:{_VISIT_WORDS})\d{{1,2}})", re.IGNORECASE
+    rf"(.*?\d)(?:[-_. ]+(?:v\d|{DATE})|(?:{_VISIT_WORDS})\d{{1,2}})", re.IGNORECASE
 )
 _STARTS_WITH_VISIT = re.compile(rf"(?:{_VISIT})[-_. ]+(.*\d.*)", re.IGNORECASE)
-_PERSON = re.compile(
-    r"(?:sub|subj|subject|sujet|pat|patient|paciente|participant|proband|pt|pp|vp|id)[-_ ]?\d+|sub-\w+|"
-    r"[ps][-_ ]?\d{2,}",
-    re.IGNORECASE,
-)
-_SHARED_START = re.compile(r"(?P<start>[a-z][a-z_ -]*\d+)(?:[-_. ].+|[nv]\d|[ab]|)", re.IGNORECASE)
-_MOST_NIGHTS = 6
 _SITE = re.compile(r"(?:site|cent(?:er|re)|clinic|hospital|lab)(?:[-_ ]\w+|\d+|[a-z])", re.IGNORECASE)
 _GENERIC_NAME = re.compile(
     r"(?:psg|eeg|edf|signals?|record(?:ing)?|rec|data|raw|export|sleep|night|nap|study|traces)[-_ ]?\d?|",
@@ -42,6 +43,8 @@ _FOLDERS_ADVICE = (
     "people, or source.folders=subjects if each folder is a person. If each folder is a scorer, name the "
     "reference with source.scorer."
 )
+_HOW_TO_SEPARATE = "If each recording is a person, add --set 'source.subject_pattern=.+'."
+_PATTERNS_TO_SUGGEST = (r"^([^-_]+)", r"^(.+?)[-_][^-_]+$", r"^(\D+)", r"^(\D*\d+)", r"([^-_]+)$", r"(\d+)$")
 
 
 class Place(NamedTuple):
@@ -56,7 +59,9 @@ class SubjectGrouping:
     subjects: dict[str, str] = field(default_factory=dict)
     """The subject of each recording."""
     question: str = ""
-    """Why the user must say what the folders are."""
+    """Why the user must say who is who."""
+    guesses: dict[str, str] = field(default_factory=dict)
+    """For each recording that the question is about, its subject if the answer is "one person"."""
     warnings: list[Notice] = field(default_factory=list)
     has_warned_of_sites: bool = False
 
@@ -69,7 +74,7 @@ def person_in(name: str) -> str:
     """Return a recording's name without the part that says which night it is."""
     for pattern in (_ENDS_WITH_VISIT, _PERSON_THEN_VISIT, _STARTS_WITH_VISIT):
         match = pattern.fullmatch(name)
-        if match and (pattern != _PERSON_THEN_VISIT or _PERSON.fullmatch(match[1])):
+        if match and (pattern != _PERSON_THEN_VISIT or PERSON.fullmatch(match[1])):
             return match[1]
     return name
 
@@ -86,10 +91,10 @@ def _without_visits(place: Place) -> Place:
     if not name and folders and not is_visit(folders[-1]):
         folders, name = folders[:-1], folders[-1]
     person = person_in(name)
-    is_known = any(_PERSON.fullmatch(text) for text in (*folders, person))
+    is_known = any(PERSON.fullmatch(text) for text in (*folders, person))
     kept = []
     for folder in folders:
-        if is_visit(folder) and _PERSON.fullmatch(person_in(folder)):
+        if is_visit(folder) and PERSON.fullmatch(person_in(folder)):
             kept.append(person_in(folder))
         elif not is_visit(folder) and not (is_known and _MAYBE_VISIT.fullmatch(folder)):
             kept.append(folder)
@@ -102,7 +107,7 @@ def _joined(*names: str) -> str:
 
 def _person_folder(place: Place) -> tuple[str, ...]:
     """Return the folders down to the first one that is named like a person, or () if none is."""
-    depth = next((n for n, folder in enumerate(place.folders, 1) if _PERSON.fullmatch(folder)), 0)
+    depth = next((n for n, folder in enumerate(place.folders, 1) if PERSON.fullmatch(folder)), 0)
     return place.folders[:depth]
 
 
@@ -113,57 +118,78 @@ def _by_person_folders(places: Mapping[str, Place], result: SubjectGrouping) -> 
         members[_person_folder(place)].append(recording)
     last_names = [folders[-1] for folders in members if folders]
     for folders, recordings in members.items():
-        people = {places[member].name for member in recordings if _PERSON.fullmatch(places[member].name)}
+        people = {places[member].name for member in recordings if PERSON.fullmatch(places[member].name)}
         if folders and len(people) < 2 and len({result.subjects[member] for member in recordings}) > 1:
             subject = folders[-1] if last_names.count(folders[-1]) == 1 else _joined(*folders)
             result.subjects |= dict.fromkeys(recordings, subject)
 
 
-def _by_shared_start(places: Mapping[str, Place], by_folder: bool, result: SubjectGrouping) -> None:
-    """Give one subject to names with the same prefix, such as `p01_sham` and `p01_stim`.
+def _relatives(places: Mapping[str, Place], by_folder: bool) -> list[tuple[tuple[str, ...], Relatives]]:
+    """The recordings whose names or dated folders have a part in common, with their folders."""
+    names: dict[tuple[str, ...], dict[str, str]] = defaultdict(dict)
+    dated: dict[tuple[str, ...], list[str]] = defaultdict(list)
+    for recording, (folders, name) in places.items():
+        if folders and re.match(DATE, name):
+            dated[folders].append(recording)
+        elif len(folders) > 1 and re.match(DATE, folders[-1]) and _is_impersonal(name):
+            dated[folders[:-1]].append(recording)
+        else:
+            names[folders if by_folder else ()][recording] = name
+    found = [(folders, own) for folders, of_folder in names.items() for own in relatives(of_folder)]
+    for folders, recordings in dated.items():
+        if len(dated) > 1 and not is_group_name(folders[-1]):
+            found.append((folders[:-1], Relatives(folders[-1], Kinship.UNCLEAR, recordings)))
+    return found
 
-    If the prefix may not identify a person, the subjects stay separate and a warning is added.
-    """
-    members: dict[Place, list[str]] = defaultdict(list)
-    for recording, place in places.items():
-        if match := _SHARED_START.fullmatch(place.name):
-            members[Place(place.folders if by_folder else (), match["start"])].append(recording)
-        elif place.folders and re.match(_DATE, place.name):
-            members[Place(place.folders, "")].append(recording)
-        elif len(place.folders) > 1 and re.match(_DATE, place.folders[-1]):
-            members[Place(place.folders[:-1], "")].append(recording)
-    joined = []
-    unsure = []
-    for start, recordings in members.items():
-        subjects = sorted({result.subjects[member] for member in recordings})
-        rests = [places[member].name.removeprefix(start.name) for member in recordings]
-        # "S01_001" is more likely person 001 at site S01 than a night of person S01.
-        ends_in_number = any(re.fullmatch(r"\W?_?\d{2,6}", rest) for rest in rests)
-        is_person = _PERSON.fullmatch(start.name) and not ends_in_number
-        if len(subjects) > 1 and is_person:
-            joined.append(subjects)
-            is_unique = sum(other.name == start.name for other in members) == 1
-            result.subjects |= dict.fromkeys(
-                recordings, start.name if is_unique else _joined(*start.folders, start.name)
+
+def _join(found: Sequence[tuple[tuple[str, ...], Relatives]], result: SubjectGrouping) -> None:
+    folders_of: dict[str, set[tuple[str, ...]]] = defaultdict(set)
+    for folders, own in found:
+        folders_of[own.person].add(folders)
+    for folders, own in found:
+        if own.kinship is Kinship.ONE_PERSON:
+            subject = own.person if len(folders_of[own.person]) == 1 else _joined(*folders, own.person)
+            result.subjects |= dict.fromkeys(own.recordings, subject)
+
+
+def _ask_about(found: Iterable[Relatives], result: SubjectGrouping) -> None:
+    unclear = [
+        own
+        for own in found
+        if own.kinship is Kinship.UNCLEAR and len({result.subjects[name] for name in own.recordings}) > 1
+    ]
+    if not unclear or result.question:
+        return
+    result.guesses = {recording: own.person for own in unclear for recording in own.recordings}
+    result.question = (
+        f"{abbreviate(unclear[0].recordings, 3)} may be nights of one person, or different people. "
+        f"If they are one person, {_how_to_join(result.guesses)}. {_HOW_TO_SEPARATE} If they are scorings of "
+        "one night, name their scorers in source.scorers."
+    )
+
+
+def _how_to_join(people: Mapping[str, str]) -> str:
+    for pattern in _PATTERNS_TO_SUGGEST:
+        matches = {recording: re.search(pattern, recording) for recording in people}
+        if all(match and match[1] == people[recording] for recording, match in matches.items()):
+            return f"add --set 'source.subject_pattern={pattern}'"
+    return "set source.subject_pattern, or add a subjects.csv with the columns recording and subject"
+
+
+def _ask_about_groups(result: SubjectGrouping) -> None:
+    """In "control_n1", the ending may number the people."""
+    nights: dict[str, list[str]] = defaultdict(list)
+    for recording, subject in result.subjects.items():
+        if re.fullmatch(rf"{re.escape(subject)}[-_. ]+n[-_ ]?\d+", recording, re.IGNORECASE):
+            nights[subject].append(recording)
+    for subject, recordings in nights.items():
+        most = 1 if is_group_name(subject) else MOST_NIGHTS
+        if subject.isalpha() and len(recordings) > most and not result.question:
+            result.guesses = {recording: name for name, own in nights.items() for recording in own}
+            result.question = (
+                f"{abbreviate(recordings, 3)} may be nights of one person, or different people. "
+                f"If they are one person, {_how_to_join(result.guesses)}. {_HOW_TO_SEPARATE}"
             )
-        elif 1 < len(subjects) <= _MOST_NIGHTS and len(members) > 1:
-            unsure.append(subjects)
-    if joined:
-        result.warnings.append(
-            Notice(
-                "names_joined",
-                f"Names such as {abbreviate(joined[0], 3)} count as one person. If they are different "
-                "people, set source.subject_pattern.",
-            )
-        )
-    if unsure:
-        result.warnings.append(
-            Notice(
-                "names_kept_apart",
-                f"Names such as {abbreviate(unsure[0], 3)} count as different people. If they are nights of "
-                "one person, set source.subject_pattern, or source.folders=subjects.",
-            )
-        )
 
 
 def _report_recurring_name(
@@ -180,7 +206,7 @@ def _report_recurring_name(
     folder_sets = [set(folders) for folders in folder_paths]
     differing = set.union(*folder_sets) - set.intersection(*folder_sets)
     in_person_folders = [_person_folder(Place(folders, "")) for folders in folder_paths]
-    if all(in_person_folders) and not _PERSON.fullmatch(name):
+    if all(in_person_folders) and not PERSON.fullmatch(name):
         people = [folders[-1] for folders in set(in_person_folders)]
         if len(people) == len(set(people)):
             return
@@ -220,7 +246,7 @@ def group(recordings: Mapping[str, Place], folders_are: str | None) -> SubjectGr
     for recording, place in places.items():
         is_impersonal = bool(place.folders) and _is_impersonal(place.name)
         if folders_are == "subjects" and place.folders:
-            subject = _joined(*place.folders)
+            subject = _joined(*(name for name in place.folders if not re.match(DATE, name))) or place.name
         elif folders_are == "visits":
             subject = place.folders[0] if is_impersonal else place.name
         elif is_impersonal and (folders_are_people or not place.name):
@@ -231,21 +257,16 @@ def group(recordings: Mapping[str, Place], folders_are: str | None) -> SubjectGr
         else:
             subject = _joined(*place.folders, place.name) if recurring or folders_are else place.name
         result.subjects[recording] = subject or "subject"
+    if folders_are == "subjects":
+        return result
+    found = _relatives(places, bool(recurring) and folders_are != "visits")
+    _join(found, result)
     if folders_are is None:
-        _by_shared_start(places, bool(recurring), result)
         _by_person_folders(places, result)
         for name, folder_paths in recurring.items():
             _report_recurring_name(
                 name, folder_paths, sorted(written[name]), len(folders_by_name) == 1, result
             )
-        for subject, nights in Counter(result.subjects.values()).items():
-            if nights > _MOST_NIGHTS and subject.isalpha():
-                result.warnings.append(
-                    Notice(
-                        "many_nights",
-                        f'{nights} recordings count as nights of one person, "{subject}". '
-                        "If they are different "
-                        "people, add --set 'source.subject_pattern=.+'.",
-                    )
-                )
+    _ask_about((own for _, own in found), result)
+    _ask_about_groups(result)
     return result

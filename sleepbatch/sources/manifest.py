@@ -11,13 +11,13 @@ from itertools import zip_longest
 
 from pydantic import ValidationError
 
-from sleepbatch.errors import Notice
 from sleepbatch.files import Location
 from sleepbatch.job.loading import explain
 from sleepbatch.job.settings import Reading, Source
 from sleepbatch.sources.clocks import clock_text
 from sleepbatch.sources.covariates import PERSON_KEY, RECORDING_KEYS, SUBJECT_KEYS, add_columns
 from sleepbatch.sources.entry import Cohort, Entry
+from sleepbatch.sources.grouping import Place, group
 from sleepbatch.sources.names import stem
 from sleepbatch.sources.scorers import ScorerFile, choose_scorers
 from sleepbatch.sources.tables import MISSING, Document, Row, split_header
@@ -73,21 +73,32 @@ def _names_scorers(rows: Sequence[Row], columns: Mapping[str, int | None]) -> bo
     return any(len(names) > 1 for names in scorers.values())
 
 
-def _unjoined_scorers_warning(
-    file: Location, rows: Sequence[Row], columns: Mapping[str, int | None]
-) -> list[Notice]:
-    """Rows without a recording or a signal are separate nights, which their writer may not expect."""
+def _refuse_unjoined_scorers(
+    document: Document, rows: Sequence[Row], columns: Mapping[str, int | None]
+) -> None:
+    """Rows without a recording or a signal may be scorings of one night, or separate nights."""
     scorers = defaultdict(set)
     for row in rows:
         if not row.at(columns["recording"]) and not row.at(columns["signal"]):
             scorers[row.at(columns["subject"])].add(row.at(columns.get("scorer")))
-    if all(len(names) == 1 for names in scorers.values()):
-        return []
-    text = (
-        f"{file.name} names several scorers but no recordings, so each row counts as a night of its own. To "
-        'compare the scorings of one night, give their rows the same name in a column "recording".'
+    if any(len(names) > 1 for names in scorers.values()):
+        raise document.problem(
+            'it names several scorers but no recordings. Add a column "recording", with one name for the '
+            "scorings of one night, and different names for different nights."
+        )
+
+
+def _group_by_names(cohort: Cohort) -> None:
+    """Without a column of subjects, the names are read as in a folder."""
+    grouping = group(
+        {entry.original_recording: Place((), entry.original_recording) for entry in cohort.entries}, None
     )
-    return [Notice("scorers_not_joined", text)]
+    nights = Counter(grouping.subjects.values())
+    for entry in cohort.entries:
+        if nights[subject := grouping.subjects[entry.original_recording]] > 1:
+            entry.original_subject = subject
+    cohort.grouping = "by the names, as the manifest has no subject column"
+    cohort.question, cohort.guesses = grouping.question, grouping.guesses
 
 
 def _choose_columns(entry: Entry, files: Sequence[ScorerFile]) -> None:
@@ -168,24 +179,22 @@ def read_manifest(file: Location, document: Document, settings: Source, ask: boo
         if given:
             (entry.scorer_readings.setdefault(scorer, {}) if names_scorers else entry.reading).update(given)
         entries_by_row.append([entry])
-    document.warnings += _unjoined_scorers_warning(file, rows, columns)
+    _refuse_unjoined_scorers(document, rows, columns)
     # If there is also a subject column, pid identifies the person and is kept as a covariate too.
     columns["subject"] = _column(keys, (*SUBJECT_KEYS, PERSON_KEY))
     add_columns(
         document, header, rows, entries_by_row, [column for column in columns.values() if column is not None]
     )
-    if columns["subject"] is not None:
-        grouping = "by the manifest"
-    else:
-        grouping = "one recording a subject, as the manifest has no subject column"
     cohort = Cohort(
         file,
         "manifest",
         list(entries.values()),
-        grouping,
+        "by the manifest",
         warnings=document.warnings,
         headings=document.headings,
     )
+    if columns["subject"] is None:
+        _group_by_names(cohort)
     if names_scorers:
         choose_scorers(cohort, scorings, settings, ask)
         for name, entry in entries.items():

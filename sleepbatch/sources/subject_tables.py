@@ -302,11 +302,41 @@ def _apply_all_sessions(cohort: Cohort, root: Location, paths: Collection[str], 
             cohort.headings |= document.headings
 
 
+def _answer_question(cohort: Cohort, document: Document) -> None:
+    """A table of subjects shows whether "anna_1" is a person or one of Anna's nights, by whom it lists."""
+    header, rows = _header_and_rows(document, _NAME_KEYS)
+    keys = [column_key(cell) for cell in header.cells]
+    if not cohort.guesses or not {*keys}.isdisjoint(RECORDING_KEYS):
+        return
+    column = next(keys.index(key) for key in _NAME_KEYS if key in keys)
+    listed = {_normalised_id(row.at(column)) for row in rows}
+    for people in (cohort.guesses, {recording: recording for recording in cohort.guesses}):
+        if listed.issuperset(map(_normalised_id, people.values())):
+            for entry in cohort.entries:
+                entry.original_subject = people.get(entry.original_recording, entry.original_subject)
+            cohort.question, cohort.guesses = "", {}
+            return
+
+
+def _question_of_sexes(cohort: Cohort) -> None:
+    """Names such as 101a and 101b may also be a couple, or twins."""
+    first: dict[str, Entry] = {}
+    for entry in (entry for entry in cohort.entries if entry.covariates.get("sex") in ("female", "male")):
+        other = first.setdefault(entry.subject, entry)
+        if other.covariates["sex"] != entry.covariates["sex"]:
+            cohort.question = (
+                f"{other.original_recording} and {entry.original_recording} are named like nights of one "
+                "person, but differ in sex. Correct the subject table, or give it the columns recording and "
+                "subject."
+            )
+
+
 def apply_subject_tables(cohort: Cohort, root: Location, paths: Collection[str], settings: Source) -> None:
     """Add the covariates from all subject tables to the cohort, and regroup subjects where they say so."""
     subjects: dict[str, str] = {}
     for table in _find_tables(cohort, root, paths, settings):
         document = Document.read(table.file, settings.reading())
+        _answer_question(cohort, document)
         named = _apply_table(document, table)
         subjects |= {recording: subject for recording, subject in named.items() if subject}
         cohort.warnings += dict.fromkeys(document.warnings)
@@ -337,3 +367,5 @@ def apply_subject_tables(cohort: Cohort, root: Location, paths: Collection[str],
     if subjects:
         cohort.grouping = "by the subject table"
         cohort.question = ""
+    elif cohort.layout == "folder" and not settings.subject_pattern:
+        _question_of_sexes(cohort)

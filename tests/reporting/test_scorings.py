@@ -156,14 +156,14 @@ def test_a_watch_never_stands_in_and_a_broken_scoring_costs_only_itself(run, tmp
     assert report(tmp_path / "out", "agreement")["nights"].item() == 1
 
 
-def test_a_manifest_that_does_not_say_which_scorings_belong_together_is_pointed_out(run, tmp_path):
+def test_a_manifest_must_say_which_scorings_belong_together(run, tmp_path):
     files = {"a.csv": csv(night(0)), "b.csv": csv(with_errors(night(0), 0.2, 0))}
-    for key, is_joined in (("subject", False), ("recording", True)):
+    for key in ("subject", "recording"):
         manifest = f"{key},scorer,scoring\np1,psg,a.csv\np1,watch,b.csv\n"
         write_files(tmp_path / key, files | {"manifest.csv": manifest})
-        result = run(tmp_path / key, tmp_path / f"{key}-store", scorer="psg")
-        assert result.recordings == (1 if is_joined else 2)
-        assert ("scorers_not_joined" in kinds(result)) != is_joined
+    assert run(tmp_path / "recording", tmp_path / "store", scorer="psg").recordings == 1
+    with pytest.raises(sleepbatch.InputError, match='Add a column "recording"'):
+        run(tmp_path / "subject", tmp_path / "other", scorer="psg")
 
 
 def test_a_suffix_that_the_job_does_not_name_is_pointed_out(run, tmp_path):

@@ -1,6 +1,7 @@
 """Grouping files into recordings, and recordings into subjects."""
 
 import json
+import re
 
 import pytest
 from builders import channel, find_cohort, read_night, stages_of, write_files
@@ -46,6 +47,33 @@ def people(cohort):
         "p01_baseline.edf p01_followup.edf night3_p01.edf p01_2020-03-01.edf | p02_baseline.edf",
         "p01_sham.edf p01_stim.edf | P03N1.edf P03N2.edf | p04_1.edf p04_2.edf | S01_001.edf | S01_002.edf",
         "p01.edf p01b.edf | p02.edf",
+        "101_1.edf 101_2.edf | 102_1.edf 102_2.edf | 103_1.edf",
+        "101a.edf 101b.edf | 102a.edf 102b.edf",
+        "101-A.txt 101-B.txt | 102-A.txt 102-B.txt",
+        "101.edf 101_2.edf | 102.edf | 103.edf",
+        "AB12n1.edf AB12n2.edf | CD34n1.edf CD34n2.edf",
+        "memo_101_1.edf memo_101_2.edf | memo_102_1.edf memo_102_2.edf",
+        "101_2020-03-01.edf 101_2020-03-08.edf | 102_2020-03-02.edf",
+        "anna_sham.edf anna_stim.edf | bert_sham.edf Bert_Stim.edf | carl_sham.edf",
+        "anna_placebo.edf anna_drug.edf | bert_control.edf bert_drug.edf",
+        "nap_anna.edf night_anna.edf | nap_bert.edf night_bert.edf",
+        "sham/AB12_sham.edf stim/AB12_stim.edf | sham/CD34_sham.edf",
+        "101_sham_1.edf 101_sham_2.edf 101_stim_1.edf | 102_sham_1.edf 102_stim_1.edf",
+        " ".join(f"p01_{night}.edf" for night in range(1, 12)) + " | p02_1.edf",
+        " ".join(f"anna_night{night}.edf" for night in range(1, 9)),
+        "control_01.edf | control_02.edf | patient_01.edf | patient_02.edf",
+        "control1.edf | control2.edf | narco1.edf | narco2.edf",
+        "01_control.edf | 01_patient.edf | 02_control.edf | 02_patient.edf",
+        "site1_1.edf | site1_2.edf | site2_1.edf | site2_2.edf",
+        "twin01a.edf | twin01b.edf | twin02a.edf | twin02b.edf",
+        "2020_1.edf | 2020_2.edf | 2021_1.edf | 2021_2.edf",
+        "01-001.edf | 01-002.edf | 02-001.edf | 02-002.edf",
+        "excerpt1.edf | excerpt2.edf | excerpt3.edf | other.edf",
+        "anna.edf | anna-maria.edf | anna_schmidt.edf | bert.edf",
+        "sham_01.edf | sham_02.edf | stim_03.edf | stim_04.edf",
+        "a1.edf | a2.edf | b1.edf | b2.edf",
+        "2020-03-01.edf | 2020-03-02.edf | 2020-04-01.edf",
+        " | ".join(f"{group}_{number}.edf" for group in ("lark", "owl") for number in range(1, 9)),
         "healthy/n1.edf | healthy/n2.edf | insomnia/ins1.edf",
         "site1/night1/p01.edf site1/night2/p01.edf | site2/night1/p01.edf",
         "shhs1/shhs1-200001.edf shhs2/shhs2-200001.edf | shhs1/shhs1-200002.edf",
@@ -88,17 +116,57 @@ def test_folders_that_may_be_sites_or_visits_are_asked_about(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "names",
+    "groups",
     [
-        "AB12_sham.edf AB12_stim.edf CD34_sham.edf",
-        "sham/AB12_sham.edf stim/AB12_stim.edf sham/CD34_sham.edf",
-        "anna/2020-03-01/psg.edf anna/2020-03-02/psg.edf bob/2020-04-01/psg.edf",
-        "anna/2020-03-01.edf anna/2020-03-02.edf bob/2020-04-01.edf",
-        " ".join(f"control_n{number}.edf" for number in range(1, 9)),
+        "anna_1.edf anna_2.edf | bert_1.edf bert_2.edf",
+        "anna1.edf anna2.edf | bert1.edf bert2.edf",
+        "anna_red.edf anna_blue.edf | bert_red.edf bert_blue.edf",
+        "anna_2020-03-01.edf anna_2020-03-02.edf | bert_2020-04-01.edf",
+        "101_01.edf 101_02.edf | 102_01.edf 102_02.edf",
+        "1_Dublin.edf 1_Lyon.edf | 2_Dublin.edf 2_Lyon.edf",
+        "1_1.edf 1_2.edf 1_3.edf | 2_1.edf 2_2.edf 2_3.edf",
+        "sham_01.edf stim_01.edf | sham_02.edf stim_02.edf",
+        "placebo_01.edf drug_01.edf | placebo_02.edf drug_02.edf",
+        "anna/2020-03-01/psg.edf anna/2020-03-02/psg.edf | bob/2020-04-01/psg.edf",
+        " ".join(f"control_n{number}.edf" for number in range(1, 4)),
     ],
 )
-def test_an_uncertain_grouping_gives_a_warning(tmp_path, names):
-    assert "subject_pattern" in cohort_of(tmp_path, names).warnings[0].text
+def test_an_unclear_grouping_stops_and_both_answers_work(tmp_path, groups):
+    with pytest.raises(UsageError, match="nights of one person, or different people") as question:
+        cohort_of(tmp_path, groups.replace("|", ""))
+    as_one, apart = re.findall(r"subject_pattern=(.+?)'", str(question.value))
+    expected = sorted(sorted(group.split()) for group in groups.split("|"))
+    assert people(find_cohort(tmp_path, subject_pattern=as_one)) == expected
+    assert len(people(find_cohort(tmp_path, subject_pattern=apart))) == sum(map(len, expected))
+
+
+def test_dated_nights_in_the_folder_of_each_person(tmp_path):
+    with pytest.raises(UsageError, match="recording and subject"):
+        cohort_of(tmp_path, "anna/2020-03-01.edf anna/2020-03-02.edf bob/2020-04-01.edf")
+    assert list(map(len, people(find_cohort(tmp_path, folders="subjects")))) == [2, 1]
+
+
+@pytest.mark.parametrize(("listed", "count"), [("anna bert", 2), ("anna_1 anna_2 bert_1 bert_2", 4)])
+def test_the_subject_table_settles_an_unclear_grouping(tmp_path, listed, count):
+    table = "subject,age\n" + "".join(f"{name},40\n" for name in listed.split())
+    cohort = cohort_of(tmp_path, "anna_1.edf anna_2.edf bert_1.edf bert_2.edf", {"subjects.csv": table})
+    assert len(people(cohort)) == count and all(entry.covariates == {"age": 40} for entry in cohort.entries)
+
+
+def test_a_man_and_a_woman_are_never_joined(tmp_path):
+    table = "subject,sex\n101a,F\n101b,M\n102a,F\n102b,F\n"
+    with pytest.raises(UsageError, match=r"101a and 101b .* differ in sex"):
+        cohort_of(tmp_path, "101a.edf 101b.edf 102a.edf 102b.edf", {"subjects.csv": table})
+
+
+def test_a_manifest_without_subjects_is_grouped_by_its_names(tmp_path):
+    names = "101_1.edf 101_2.edf 102_1.edf 102_2.edf"
+    cohort = cohort_of(tmp_path, names, {"manifest.csv": "\n".join(["signal", *names.split()])})
+    assert [entry.subject for entry in cohort.entries] == ["sub-101"] * 2 + ["sub-102"] * 2
+
+
+def test_the_case_of_numbered_nights(cases):
+    assert list(map(len, people(find_cohort(cases / "people-numbered-nights")))) == [2] * 4
 
 
 def test_a_scoring_is_never_taken_for_another_visits_signal(tmp_path):
