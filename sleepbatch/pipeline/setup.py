@@ -19,6 +19,7 @@ from sleepbatch.pipeline.request import PathOrUrl, Request
 from sleepbatch.pipeline.source_changes import job_without_names, without_forgotten
 from sleepbatch.pipeline.validation import load_plugins, validate
 from sleepbatch.reporting.tables.nights.columns import check_night_columns, grouping_names
+from sleepbatch.sources.covariate_values import with_clean_covariates
 from sleepbatch.sources.discovery import discover
 from sleepbatch.sources.entry import COVARIATE_PREFIX, Cohort
 from sleepbatch.stagers.registry import find_stager
@@ -238,7 +239,8 @@ def read_setup(
         load_plugins(job, plugins)
 
     saved = store.load(SavedCohort, paths.COHORT)
-    earlier = saved.cohort if saved else None
+    # An earlier release kept missing-value codes and spellings as they were.
+    earlier = with_clean_covariates(saved.cohort) if saved else None
     if source is not None:
         cohort = discover(Location.of(source, **job.source.storage()), job.source, earlier=earlier)
     elif earlier is not None:

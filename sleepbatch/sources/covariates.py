@@ -12,6 +12,7 @@ from zoneinfo import ZoneInfo
 
 from sleepbatch.errors import InputError, Notice, abbreviate
 from sleepbatch.sources.clocks import NO_DATE, Clock, date_readings, split_clock
+from sleepbatch.sources.covariate_values import missing_codes, spelling_key
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
 from sleepbatch.sources.scoring import times
@@ -86,7 +87,6 @@ _UNITS_PER_YEAR = {
 }
 # Earlier releases read only this many columns. So a fault in a later one must not stop a run.
 _STRICT_COLUMNS = 100
-_MISSING_CODES = (-9999, -999, -99, -9, -1, 99, 999, 9999)
 
 
 def sex_named(text: str) -> str:
@@ -99,7 +99,7 @@ def _read_sex(document: Document, heading: str, cells: Sequence[str]) -> list[fl
     sex_of_code = {
         code: _SEXES[letter.lower()] for letter, code in re.findall(r"\b([FM])\w*\s*=\s*(\d)", heading, re.I)
     }
-    unexplained = {cell for cell in cells if cell.isdigit()} - set(sex_of_code)
+    unexplained = {cell for cell in cells if cell.isdigit() and cell.strip("9")} - set(sex_of_code)
     if len(sex_of_code) == 1 and len(unexplained) == 1:
         sex_of_code[unexplained.pop()] = "male" if "female" in sex_of_code.values() else "female"
     if unexplained:
@@ -187,7 +187,9 @@ def _in_years(document: Document, ages: Sequence[float | None], unit: str) -> li
                 "weeks or days.",
             )
         )
-    return [math.nan if age is None or per_year is None else age / per_year for age in ages]
+    # In years, a code could no longer be recognised.
+    codes = missing_codes("age", Counter(age for age in ages if age is not None and not math.isnan(age)))
+    return [math.nan if age is None or per_year is None or age in codes else age / per_year for age in ages]
 
 
 def _add_lights(
@@ -219,41 +221,8 @@ def _is_nan(value: float | str) -> bool:
     return isinstance(value, float) and math.isnan(value)
 
 
-def _warn_of_likely_mistakes(document: Document, key: str, values: Sequence[float | str]) -> None:
-    """Warn of values that differ only in case, or of numbers that look like codes for a missing value.
-
-    They are not corrected, because Aa and AA may be two genotypes, and 999 may be a true count.
-    """
-    spellings: dict[str, set[str]] = {}
-    for value in values:
-        if isinstance(value, str) and value.casefold() not in MISSING:
-            spellings.setdefault(value.casefold(), set()).add(value)
-    similar = [" and ".join(sorted(variants)) for variants in spellings.values() if len(variants) > 1]
-    if similar:
-        document.warnings.append(
-            Notice(
-                "similar_levels",
-                f"{document.name}: {key} has {abbreviate(similar, 3)}, which count as different groups. "
-                "If they are the same group, use one spelling.",
-            )
-        )
-        return
-    numbers = [value for value in values if not isinstance(value, str) and not math.isnan(value)]
-    ordinary = [number for number in numbers if number not in _MISSING_CODES]
-    # A code is suspect only if it lies far outside the range of the other numbers.
-    lower_bound = min(2 * min(ordinary, default=-math.inf), 0)
-    upper_bound = max(2 * max(ordinary, default=math.inf), 0)
-    codes = [
-        f"{code:g}" for code in _MISSING_CODES if code in numbers and not lower_bound <= code <= upper_bound
-    ]
-    if codes:
-        document.warnings.append(
-            Notice(
-                "missing_value_code",
-                f"{document.name}: {key} has {abbreviate(codes)}, which counts as a value. "
-                "If it means that the value is missing, leave the cell empty.",
-            )
-        )
+def _is_same(first: float | str, second: float | str) -> bool:
+    return spelling_key(str(first)) == spelling_key(str(second))
 
 
 def _add_covariate(
@@ -268,7 +237,7 @@ def _add_covariate(
         if cell.casefold() in MISSING - {"none"} or _is_nan(value):
             continue
         for entry in entries:
-            if entry.covariates.setdefault(key, value) != value:
+            if (known := entry.covariates.setdefault(key, value)) != value and not _is_same(known, value):
                 raise document.problem(
                     f"{entry.original_recording} has two values of {key}. "
                     "Keep one, or add a recording column."
@@ -370,7 +339,5 @@ def _add_column(
         values = [math.nan if number is None else number for number in numbers]
         if key == "age" and age_unit:
             values = _in_years(document, numbers, age_unit)
-    if key != "sex":
-        _warn_of_likely_mistakes(document, key, values)
     _add_covariate(document, key, cells, values, entries_by_row)
     document.headings[key] = " ".join(header.cells[column].split())

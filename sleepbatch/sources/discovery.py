@@ -8,6 +8,7 @@ from dataclasses import replace
 from sleepbatch.errors import InputError, MissingFile, Notice, UsageError
 from sleepbatch.files import MISSING_STAMP, FileInfo, Location, size_in_stamp
 from sleepbatch.job.settings import Source
+from sleepbatch.sources.covariate_values import with_clean_covariates
 from sleepbatch.sources.covariates import TABLE_NAME
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.feature_table import discover_table
@@ -222,4 +223,4 @@ def discover(
     cohort.stamps = _stamps(root, listing, sorted({url for entry in cohort.entries for url in entry.files}))
     if SYNTHETIC_MARKER in listing or _lists_synthetic_signals(cohort):
         cohort.synthetic = True
-    return cohort
+    return with_clean_covariates(cohort)

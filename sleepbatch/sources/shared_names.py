@@ -195,11 +195,13 @@ def relatives(names: Mapping[str, str]) -> list[Relatives]:
         for recording in own.recordings
     }
     # Somebody who has had only one of the conditions is named like the others.
-    forms = {names[recording].replace(person, "{}", 1) for recording, person in joined.items()} - {"{}"}
-    for recording in sorted(names.keys() - joined.keys()):
-        person = _without(names[recording], _CONDITION, _CONTROL)
-        is_alone = not any(recording in own.recordings for own in found if own.kinship is Kinship.UNCLEAR)
-        if forms and is_alone and person and names[recording].replace(person, "{}", 1) in forms:
+    conditions = {
+        word for name, person in joined.items() for word in {*_words(names[name])} - {*_words(person)}
+    }
+    unclear = {recording for own in found if own.kinship is Kinship.UNCLEAR for recording in own.recordings}
+    for recording in sorted(names.keys() - joined.keys() - unclear):
+        name, person = names[recording], _without(names[recording], _CONDITION, _CONTROL)
+        if person and not _numbers_a_condition(name) and conditions & {*_words(name)} - {*_words(person)}:
             found.append(Relatives(person, Kinship.ONE_PERSON, [recording]))
             joined[recording] = person
     return [*found, *_by_endings({**names, **joined})]

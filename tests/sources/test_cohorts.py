@@ -128,18 +128,6 @@ def test_a_subject_table_from_a_spreadsheet(tmp_path):
     assert second.covariates == {"sex": "male"}
 
 
-def test_likely_mistakes_in_a_subject_table_are_kept_with_a_warning(tmp_path):
-    for name in "abc":
-        (tmp_path / f"{name}.txt").write_text("W\n")
-    (tmp_path / "subjects.csv").write_text(
-        "subject,arm,bmi,weight,sex\na,control,-999,99,F\nb,Control,24,80,f\nc,patient,31,70,M\n"
-    )
-    cohort = discover(Location.of(tmp_path), Source())
-    arm, bmi = map(str, cohort.warnings)
-    assert "arm has Control and control" in arm and "bmi has -999" in bmi
-    assert cohort.entries[0].covariates == {"arm": "control", "bmi": -999, "weight": 99, "sex": "female"}
-
-
 def test_numbers_for_sex_are_never_guessed(tmp_path):
     (tmp_path / "subjects.csv").write_text("subject,sex\na,1\n")
     cohort = discover_files(tmp_path, "a.edf")
