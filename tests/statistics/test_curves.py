@@ -30,12 +30,14 @@ def test_the_curves_hold_their_shares_in_other_people(shape, people):
     for _ in range(6000 // people):
         age, other_age = random.uniform(18, 90, people), random.uniform(20, 88, 5000)
         curves = percentile_curves(age, SHAPES[shape](random, age), np.arange(people))
-        below = SHAPES[shape](random, other_age)[:, None] < curves.at(other_age)
+        limits = curves.at(other_age)
+        below = np.ma.array(SHAPES[shape](random, other_age)[:, None] < limits, mask=np.isnan(limits))
         thirds = [below[(other_age - 20) // 23 == third].mean(axis=0) for third in range(3)]
-        errors.append(100 * np.array([below.mean(axis=0), *thirds]) - PERCENTILES)
+        errors.append(100 * np.ma.array([below.mean(axis=0), *thirds]) - PERCENTILES)
+    errors = np.ma.array(errors)
     print(
         f"{shape}, {people}: bias {np.abs(np.mean(errors, axis=0)).max():.1f}, one cohort "
-        f"{np.median(np.abs(errors)[:, 0].max(axis=1)):.1f}"
+        f"{np.ma.median(np.abs(errors)[:, 0].max(axis=1)):.1f}"
     )
     assert np.abs(np.mean(errors, axis=0)).max() <= 3
     assert people < 1500 or np.abs(errors)[:, 0].max() <= 3
@@ -55,3 +57,15 @@ def test_nights_without_any_deep_sleep_share_the_middle_of_their_ranks():
         random.uniform(20, 80, 2000), np.maximum(random.normal(20, 30, 2000), 0), np.arange(2000)
     )
     assert curves.percentile_of(np.array([50.0]), np.zeros(1)) == pytest.approx([12.6], abs=8)
+
+
+def test_no_single_person_decides_a_percentile_that_is_given():
+    random, ages = np.random.default_rng(4), np.linspace(25, 90, 14)
+    age, minutes = np.r_[25, 90, random.uniform(25, 90, 76)], random.normal(430, 40, 78)
+    usual, with_outlier = (
+        percentile_curves(age, np.r_[first, minutes[1:]], np.arange(78)).at(ages) for first in (500, 900)
+    )
+    assert np.isnan(usual[:, [0, -1]]).all() and np.isfinite(usual[1:-1, 3:6]).all()
+    np.testing.assert_allclose(usual, with_outlier, atol=20)
+    large = percentile_curves(random.uniform(25, 90, 2000), random.normal(430, 40, 2000), np.arange(2000))
+    assert np.isfinite(large.at(ages)).all()

@@ -195,8 +195,8 @@ def _statistics_in_words(tables: ReportTables) -> str:
         sentences.append(
             f"Percentiles by {norms.along}{' and sex' * by_sex} were estimated by quantile regression, with "
             "equal weight for each subject. The curves were natural cubic splines whose flexibility grew "
-            "with the "
-            "number of subjects, from a straight line to five degrees of freedom."
+            "with the number of subjects, from a straight line to five degrees of freedom. A percentile was "
+            "given only where the curve was as precise as a sample with two subjects beyond it."
         )
     if len(tables.night_to_night.table):
         conditions = tables.night_to_night.conditions

@@ -18,7 +18,6 @@ from sleepbatch.reporting.tables.effects.own_models import (
 from sleepbatch.statistics.curves import PERCENTILES
 
 _MAX_FIGURES, _MAX_FINDINGS = 4, 3
-_ENOUGH_FOR_OUTER_CURVES = 200
 
 
 def _add_fitted_effect(section: PageSection, result: ModelResult, effect: FittedEffect) -> None:
@@ -91,9 +90,9 @@ def _add_norm(section: PageSection, norm: Norm, along: str) -> None:
     axes = new_axes(along, norm.measure.label_with_unit, title=", ".join(who))
     scatter(axes, *norm.observed, index=-1)
     curves = dict(zip(PERCENTILES, np.transpose(norm.curves), strict=True))
-    for low, high in ((5, 95), (25, 75)):
+    for low, high in ((5, 95), (10, 90), (25, 75)):
         axes.fill_between(
-            norm.grid, curves[low], curves[high], color=colour(0), alpha=0.18, linewidth=0, zorder=3
+            norm.grid, curves[low], curves[high], color=colour(0), alpha=0.15, linewidth=0, zorder=3
         )
     axes.plot(norm.grid, curves[50], color=colour(0), zorder=4)
     caption = (
@@ -113,15 +112,13 @@ def norms_section(tables: ReportTables) -> PageSection:
     if not norms.norms:
         return section
     section.add_text(
-        "Each point is one night. The line is the median, and the bands run from the 25th to the 75th and "
-        "from the 5th to the 95th percentile. norms.csv has the curves of every outcome, and nights.csv "
-        "has each "
-        "night's percentile. They describe this cohort, and are norms only if it stands for a population."
+        "Each point is one night. The line is the median, and the bands run from the 25th to the 75th, the "
+        "10th to the 90th and the 5th to the 95th percentile. norms.csv has the curves of every outcome, and "
+        "nights.csv has each night's percentile. "
+        "They describe this cohort, and are norms only if it stands for a population."
     )
-    if (fewest := min(norm.subjects for norm in norms.norms)) < _ENOUGH_FOR_OUTER_CURVES:
-        section.add_caution(
-            f"Some curves rest on only {fewest} subjects, so their outer percentiles are uncertain."
-        )
+    if any(np.isnan(norm.curves).any() for norm in norms.norms):
+        section.add_text("A percentile is left out wherever too few subjects lie beyond it.")
     by_sex = {(norm.group, norm.measure) for norm in norms.norms if norm.sex != WHOLE_COHORT}
     for norm in norms.norms:
         if norm.measure in tables.plotted and (
