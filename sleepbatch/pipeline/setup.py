@@ -18,9 +18,8 @@ from sleepbatch.job.settings import Job
 from sleepbatch.pipeline.request import PathOrUrl, Request
 from sleepbatch.pipeline.source_changes import job_without_names, without_forgotten
 from sleepbatch.pipeline.validation import load_plugins, validate
-from sleepbatch.reporting.tables.nights.columns import check_night_columns, grouping_names
-from sleepbatch.sources.covariate_values import with_clean_covariates
-from sleepbatch.sources.discovery import discover
+from sleepbatch.reporting.tables.nights.columns import check_night_columns, grouping_names, refuse_wildcard
+from sleepbatch.sources.discovery import discover, settled
 from sleepbatch.sources.entry import COVARIATE_PREFIX, Cohort
 from sleepbatch.stagers.registry import find_stager
 from sleepbatch.stagers.stager import NightStager
@@ -118,6 +117,7 @@ class Setup:
         if self.job.report.apart != "cohort":
             wanted.append(self.job.report.apart)
         for name in wanted:
+            refuse_wildcard("group_by", name, self.cohort)
             if self.cohort.covariate_named(name.removeprefix(COVARIATE_PREFIX)):
                 continue
             hints = [suggestion(name, known) if known else "Add a subjects.csv to the source."]
@@ -239,8 +239,7 @@ def read_setup(
         load_plugins(job, plugins)
 
     saved = store.load(SavedCohort, paths.COHORT)
-    # An earlier release kept missing-value codes and spellings as they were.
-    earlier = with_clean_covariates(saved.cohort) if saved else None
+    earlier = settled(saved.cohort) if saved else None
     if source is not None:
         cohort = discover(Location.of(source, **job.source.storage()), job.source, earlier=earlier)
     elif earlier is not None:

@@ -113,7 +113,7 @@ def _read_sex(document: Document, heading: str, cells: Sequence[str]) -> list[fl
     return [sex_of_code.get(cell) or sex_named(cell) for cell in cells]
 
 
-def _unambiguous_date(text: str) -> date | None:
+def unambiguous_date(text: str) -> date | None:
     """Parse a date. Return None if it is missing, anonymised, or could be day-month or month-day."""
     readings = {days[text] for days in date_readings([text])} if text else set()
     return readings.pop() if len(readings) == 1 and readings != {NO_DATE} else None
@@ -121,7 +121,7 @@ def _unambiguous_date(text: str) -> date | None:
 
 def _local_time(document: Document, row: Row, clock: Clock) -> tuple[date | None, float]:
     """Convert a time from the table to the date and the seconds after midnight on the recorder's clock."""
-    day, zone = _unambiguous_date(clock.date), times.zone_named(clock.zone)
+    day, zone = unambiguous_date(clock.date), times.zone_named(clock.zone)
     if zone and day and document.reading.timezone:
         utc_s = clock.seconds - times.utc_offsets(day, [clock.seconds], [zone])[0]
         days, seconds = divmod(
@@ -154,7 +154,7 @@ def _add_start_times(
                 )
             )
         elif _START_DATE.fullmatch(key):
-            entries[0].start_date = _unambiguous_date(clock.date if clock else cell)
+            entries[0].start_date = unambiguous_date(clock.date if clock else cell)
             if entries[0].start_date is None:
                 document.warnings.append(
                     Notice(

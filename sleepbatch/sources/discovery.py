@@ -18,6 +18,7 @@ from sleepbatch.sources.names import EDF_NAME, stem
 from sleepbatch.sources.scorers import add_predictions
 from sleepbatch.sources.subject_tables import apply_subject_tables
 from sleepbatch.sources.tables import Document
+from sleepbatch.sources.visits import with_visits_from_names
 
 SYNTHETIC_MARKER = "SYNTHETIC.txt"
 STORE_MARKER = "sleepbatch.json"
@@ -184,6 +185,11 @@ def _keep_earlier_covariates(cohort: Cohort, earlier: Cohort | None, error: Miss
     cohort.warnings.append(Notice("unreachable_table", f"{error} Until then, its earlier values are used."))
 
 
+def settled(cohort: Cohort) -> Cohort:
+    """What follows from all covariates and names together. It also mends the cohort of an older store."""
+    return with_visits_from_names(with_clean_covariates(cohort))
+
+
 def discover(
     source: Location, settings: Source, *, ask: bool = True, earlier: Cohort | None = None
 ) -> Cohort:
@@ -223,4 +229,4 @@ def discover(
     cohort.stamps = _stamps(root, listing, sorted({url for entry in cohort.entries for url in entry.files}))
     if SYNTHETIC_MARKER in listing or _lists_synthetic_signals(cohort):
         cohort.synthetic = True
-    return with_clean_covariates(cohort)
+    return settled(cohort)

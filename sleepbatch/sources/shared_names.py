@@ -53,13 +53,17 @@ class Relatives:
     recordings: list[str] = field(default_factory=list)
 
 
-def _words(name: str) -> list[str]:
+def words_of(name: str) -> list[str]:
     return _WORD.findall(plain(name))
+
+
+def is_condition(word: str) -> bool:
+    return bool(_CONDITION.fullmatch(word))
 
 
 def is_group_name(name: str) -> bool:
     """Whether a name, such as "control", "site2" or "2021", stands for many people."""
-    words = _words(name)
+    words = words_of(name)
     if not words or _YEAR_OR_DATE.fullmatch(words[-1]):
         return True
     is_numbered = len(words) > 1 and (words[-1].isdigit() or len(words[-1]) == 1)
@@ -106,7 +110,7 @@ def _cuts(name: str) -> Iterator[tuple[str, str]]:
 
 
 def _shape(start: str) -> tuple[bool, ...]:
-    return tuple(word[0].isdigit() for word in _words(start))
+    return tuple(word[0].isdigit() for word in words_of(start))
 
 
 def _are_first_few(endings: Collection[str]) -> bool:
@@ -196,12 +200,12 @@ def relatives(names: Mapping[str, str]) -> list[Relatives]:
     }
     # Somebody who has had only one of the conditions is named like the others.
     conditions = {
-        word for name, person in joined.items() for word in {*_words(names[name])} - {*_words(person)}
+        word for name, person in joined.items() for word in {*words_of(names[name])} - {*words_of(person)}
     }
     unclear = {recording for own in found if own.kinship is Kinship.UNCLEAR for recording in own.recordings}
     for recording in sorted(names.keys() - joined.keys() - unclear):
         name, person = names[recording], _without(names[recording], _CONDITION, _CONTROL)
-        if person and not _numbers_a_condition(name) and conditions & {*_words(name)} - {*_words(person)}:
+        if person and not _numbers_a_condition(name) and conditions & {*words_of(name)} - {*words_of(person)}:
             found.append(Relatives(person, Kinship.ONE_PERSON, [recording]))
             joined[recording] = person
     return [*found, *_by_endings({**names, **joined})]

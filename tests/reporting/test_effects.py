@@ -283,23 +283,44 @@ def test_the_job_can_name_the_references():
         report_of(table, factors="visit=Eingng", **settings)
 
 
-def test_averaging_over_a_baseline_gets_a_warning():
-    tables = report_of(trial(), group_by="arm")
-    (warning,) = tables.covariate_warnings
-    assert "group_by=arm,visit" in warning.text and tables.night_to_night.table.empty
-
-
-def test_numbered_sites_are_a_factor_or_get_a_warning(cases, run, tmp_path):
+def test_numbered_sites_are_a_factor(cases, run, tmp_path):
     source, store = cases / "statistics-numbered-sites", tmp_path / "store"
-    (warning,) = run(source, store, group_by="group", adjust="site").warnings
-    assert warning.kind == "numbers_as_quantity" and "report.factors=site" in warning.text
-    assert not run(source, store, factors="site", group_by="group,site").warnings
+    assert not run(source, store, group_by="group,site", adjust="site").warnings
     row = report(store, "effects_group").set_index("statistic").loc["tst_min"]
     assert row["estimate"] == pytest.approx(0, abs=1e-9) and row["p"] > 0.9
     assert set(report(store, "effects_site")["comparison"]) == {"2 minus 1", "3 minus 1"}
     for name in ("table1", "characteristics"):
         assert "site: 2" in set(report(store, name)["characteristic"])
     assert report(store, "nights")["site"].dtype.kind == "i"
+
+
+@pytest.mark.parametrize(
+    ("heading", "settings", "is_factor"),
+    [
+        ("ort", {"adjust": "ort"}, True),
+        ("ort", {"models": "tst_min ~ sex + ort"}, True),
+        ("study_centre", {"group_by": "study_centre"}, True),
+        ("scanner_id", {}, True),
+        ("coffees", {"group_by": "coffees"}, False),
+        ("coffees", {"models": "tst_min ~ coffees + sex"}, False),
+        ("drug_dose", {"group_by": "drug_dose"}, False),
+        ("site", {"models": "tst_min ~ log(site)"}, False),
+    ],
+)
+def test_which_whole_numbers_are_a_factor(heading, settings, is_factor):
+    nights = nights_of(range(400, 424), range(24), sex=list("FM") * 12, **{heading: [1.0, 2.0, 3.0] * 8})
+    definitions = tables_of(*nights, **settings).columns.set_index("column")["definition"]
+    assert ("as a factor" in definitions[heading]) == is_factor
+
+
+def test_a_star_chooses_several_outcomes_and_is_never_dropped():
+    nights = [night(f"p{n}", f"p{n}", stages="W123R" * (n + 4), age=20.0 + n) for n in range(6)]
+    outcomes = tables_of(*nights, outcomes="n?_pct*,rem_*").outcomes
+    expected = {"n1_pct", "n2_pct", "n3_pct", "rem_latency_min", "rem_min", "rem_pct", "rem_bout_min"}
+    assert {measure.name for measure in outcomes} == expected
+    for setting in ({"outcomes": "tst_min_*"}, {"adjust": "age*"}, {"norms": "age*"}):
+        with pytest.raises(UsageError, match=r"\*"):
+            tables_of(*nights, **setting)
 
 
 def test_the_chosen_outcomes_are_the_family():

@@ -145,10 +145,9 @@ class ReportTables:
         warnings = [*verdict_warnings(self.verdicts), *self.choice.warnings, *self.covariate_warnings]
         for effects in self.effects:
             if not effects.fitted and (effects.was_requested or effects.comparisons):
-                text = (
-                    f"The report has no comparison by {effects.heading}, because no model could be fitted. "
-                    "The page gives the reason."
-                )
+                reasons = dict.fromkeys(filter(None, (own.fit.note for own in effects.comparisons)))
+                because = "; ".join(reasons) or "it has too few or too many levels"
+                text = f"The report has no comparison by {effects.heading}: {because}"
                 warnings.append(Notice("no_comparison", text))
         warnings += [*model_warnings(self.models), *(self.norms.warnings if self.norms else [])]
         warnings += self.scorings.warnings if self.scorings else []

@@ -98,7 +98,7 @@ def add_breathing(section: PageSection, tables: ReportTables) -> None:
 
 
 def _draw_curves(axes: Axes, name: str, curves: pd.DataFrame) -> None:
-    for index, (group, curve) in enumerate(list(curves.groupby("group"))[:_MAX_GROUPS]):
+    for index, (group, curve) in enumerate(list(curves.groupby("group", sort=False))[:_MAX_GROUPS]):
         marker = "" if name.startswith("average") else "o"
         axes.plot(
             curve["x"],
@@ -128,9 +128,10 @@ def _add_eeg_figures(section: PageSection, tables: ReportTables) -> None:
             x_label, y_label, title=synthetic_title(tables) if len(tables.cohort.groups) == 1 else ""
         )
         _draw_curves(axes, name, curves)
-        section.add_figure(
-            axes, name, f"{caption} Each line is the mean over subjects, with its 95% confidence band."
-        )
+        caption += " Each line is the mean over subjects, with its 95% confidence band."
+        if curves["group"].nunique() > _MAX_GROUPS:
+            caption += f" Only the first {_MAX_GROUPS} groups are drawn, and eeg_curves.csv has them all."
+        section.add_figure(axes, name, caption)
 
 
 _FURTHER_BLOCKS = {"Sleep EEG": _add_eeg_figures, "Breathing": add_breathing}

@@ -57,7 +57,7 @@ def _add_all_hypnograms(section: PageSection, hypnograms: StackedHypnograms) -> 
     axes.legend(handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0)
     sentences = [f"Each row is the hypnogram of one night, for up to {MAX_HOURS} hours."]
     if len(hypnograms.group_sizes) > 1:
-        sentences.append(f"From the top, the groups are {', '.join(hypnograms.group_sizes)}.")
+        sentences.append(f"From the top, the groups are {'; '.join(hypnograms.group_sizes)}.")
     if hypnograms.has_ages:
         sentences.append("Rows are sorted by age, with the youngest at the top.")
     sentences.append("White epochs are unscored, or lie after the end of the night.")
@@ -91,7 +91,7 @@ def architecture_section(tables: ReportTables) -> PageSection:
     architecture = tables.architecture
     if architecture is None:
         return section
-    if len(tables.cohort.groups) > MAX_GROUPS:
+    if len(architecture.hypnograms.group_sizes) > MAX_GROUPS:
         section.add_text(
             f"Stage probabilities and transitions are given for the first {MAX_GROUPS} groups only."
         )

@@ -136,27 +136,10 @@ class Table1:
 
 def _dividing_covariates(nights: CohortNights) -> Sequence[str]:
     if nights.trial:
-        return nights.trial
+        return [name for name in nights.trial if name in nights.design.conditions]
     return [
         name for name in nights.compared_factors(nights.analysed, MAX_LEVELS) if name != nights.named.apart
     ][:1]
-
-
-def _divided(
-    nights: CohortNights, table: pd.DataFrame, dividers: Sequence[str]
-) -> Iterator[tuple[list[str], pd.DataFrame]]:
-    if not dividers:
-        yield [], table
-        return
-    column = table[dividers[0]]
-    if column.isna().all():
-        yield from _divided(nights, table, dividers[1:])
-        return
-    levels = [(level, table[column == level]) for level in nights.levels(column)]
-    for level, of_level in [*levels, ("unknown", table[column.isna()])]:
-        yield from (
-            ([level, *names], part) for names, part in _divided(nights, of_level, dividers[1:]) if len(part)
-        )
 
 
 def _columns(nights: CohortNights, dividers: Sequence[str]) -> dict[str, pd.DataFrame]:
@@ -165,7 +148,7 @@ def _columns(nights: CohortNights, dividers: Sequence[str]) -> dict[str, pd.Data
         prefix = [group] if len(nights.groups) > 1 and group != WHOLE_COHORT else []
         parts += [
             (", ".join(prefix + names), part)
-            for names, part in _divided(nights, table, dividers)
+            for names, part in nights.divided(table, dividers)
             if prefix or names
         ]
     columns: dict[str, pd.DataFrame] = {}

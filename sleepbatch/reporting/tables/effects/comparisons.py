@@ -120,7 +120,7 @@ class CovariateEffects:
     covariate: str
     heading: str
     was_requested: bool
-    """True if `report.group_by` names the covariate."""
+    """True if `report.group_by` names the covariate, or if it is the treatment of a trial."""
     comparisons: Sequence[Comparison]
     """Those that could not be fitted are among them."""
 
@@ -171,10 +171,14 @@ class _GroupComparisons:
     """Compares the measures by one covariate, in the nights of one group that have that covariate."""
 
     def __init__(
-        self, nights: CohortNights, group: str, covariate: str, change: Change | None = None
+        self, nights: CohortNights, group: str, covariate: str, change: Change | None = None, visit: str = ""
     ) -> None:
+        """With `visit`, only the nights of that visit of the trial are compared."""
         self.nights, self.group, self.covariate, self.change = nights, group, covariate, change
         self.table = (change.at_first_visit if change else nights.groups[group]).dropna(subset=covariate)
+        self.visit = visit
+        if visit and nights.trial:
+            self.table = self.table[self.table[nights.trial.visit] == visit]
         self.outcomes = change.differences.loc[self.table.index] if change else self.table
         self.subjects = pd.factorize(self.table["subject"], sort=True)[0]
         self.x_unit = _YEARS_PER_DECADE if covariate == "age" else 1
@@ -219,6 +223,8 @@ class _GroupComparisons:
             what = f"per unit of {self.nights.heading(self.covariate)}"
         if self.change:
             return f"{what}, in the change from {self.change.first} to {self.change.later}"
+        if self.visit:
+            return f"{what}, at {self.visit}"
         part = EffectPart.WITHIN if fit.method is EffectMethod.PAIRED else fit.part
         return f"{what}, {part}" if part else what
 
@@ -231,12 +237,18 @@ class _GroupComparisons:
             return slope_values(nights, fit.method, self.x_unit)
         return two_levels(nights, level, (self.levels[0], self.levels[level]))
 
+    def _refusal(self) -> str | None:
+        if self.nights.trial and (self.change or self.visit) and not self.nights.design.knows_first_visit:
+            visit = self.nights.trial.visit
+            return f"nothing shows which {visit} is the first. Add --set report.factors={visit}=NAME"
+        return None
+
     def compare(self, measure: Measure, family: Family) -> Iterator[Comparison]:
         if self.outcomes[measure.name].isna().all() or measure.name == self.covariate:
             return
         nights, is_plotted = self._model_nights(measure), measure in self.nights.plotted_measures
         for level in [None] if self.is_slope else range(1, len(self.levels)):
-            for fit in fit_effect(nights, level, is_circular=measure.is_circular):
+            for fit in fit_effect(nights, level, is_circular=measure.is_circular, refusal=self._refusal()):
                 yield Comparison(
                     group=self.group,
                     measure=measure,
@@ -260,9 +272,10 @@ class _GroupComparisons:
 
 def _groups_to_compare(nights: CohortNights, covariate: str) -> Iterator[_GroupComparisons]:
     for group in nights.groups:
-        is_arm = nights.trial is not None and covariate == nights.trial.arm
-        of_group = changes(nights, group) if is_arm else []
+        of_group = changes(nights, group, covariate) if covariate in nights.design.treatments else []
         yield from (_GroupComparisons(nights, group, covariate, change) for change in of_group)
+        if of_group and covariate in nights.design.doubtful_treatments:
+            yield _GroupComparisons(nights, group, covariate, visit=of_group[0].first)
         # The mean over a baseline and a follow-up hides half of a treatment's effect. Sex is no treatment.
         if not of_group or covariate == "sex":
             yield _GroupComparisons(nights, group, covariate)
@@ -276,9 +289,8 @@ def _effects_of(nights: CohortNights, covariate: str) -> CovariateEffects:
         for group in groups
         for comparison in group.compare(measure, family)
     ]
-    effects = CovariateEffects(
-        covariate, nights.heading(covariate), covariate in nights.named.group_by, comparisons
-    )
+    is_requested = covariate in (*nights.named.group_by, *nights.design.treatments)
+    effects = CovariateEffects(covariate, nights.heading(covariate), is_requested, comparisons)
     # A very small cohort needs no table of refusals that nobody has asked for.
     has_line = any(
         comparison.is_slope and comparison.fit.effect.n >= MIN_SUBJECTS for comparison in comparisons
@@ -316,8 +328,8 @@ def _with_q_values(all_effects: Sequence[CovariateEffects]) -> Iterator[Covariat
 
 
 def covariate_effects(nights: CohortNights) -> list[CovariateEffects]:
-    """Compare by age, sex, drug and each covariate of `report.group_by`, where the cohort has them."""
-    covariates = dict.fromkeys([*_ALWAYS_COMPARED, *nights.named.group_by])
+    """Compare by age, sex, drug, each covariate of `report.group_by`, and the treatment of a trial."""
+    covariates = dict.fromkeys([*_ALWAYS_COMPARED, *nights.named.group_by, *nights.design.treatments])
     return list(
         _with_q_values([_effects_of(nights, name) for name in covariates if name in nights.covariates])
     )

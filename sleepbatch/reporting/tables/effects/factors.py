@@ -1,136 +1,69 @@
-"""Decide once which covariates are factors and which are quantities, and whether the study is a trial."""
+"""Decide once which covariates are factors, and which are quantities."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+import re
+from collections.abc import Collection, Mapping, Sequence
 
 import pandas as pd
 
 from sleepbatch.errors import Notice, abbreviate
-from sleepbatch.reporting.tables.effects.groups import (
-    MAX_LEVELS,
-    is_continuous,
-    is_first_visit,
-    level_names,
-    share_that_varies,
-)
+from sleepbatch.reporting.tables.effects.groups import MAX_LEVELS, is_continuous, level_names
 from sleepbatch.reporting.tables.nights.columns import NamedColumns
 
-_MOSTLY = 0.5
+_CATEGORY = re.compile(
+    r"(^|_)(site|cent(er|re|ro)|zentrum|standort|clinic|klinik|hospital|lab|laboratory|ward|room|location|"
+    r"group|gruppe|groupe|grupo|arm|cohort|study|batch|scanner|device|recorder|montage|scorer|rater|"
+    r"technician|race|ethnicity|ethnic|diagnosis|diagnose|dx|genotype|phenotype|(sub)?type|category|cat|"
+    r"class|cluster|condition|treatment|drug|region|country|season|status|occupation|code|id)"
+    r"(_?(no|nr|num|number|\d+))?$"
+)
+_MEASUREMENT = re.compile(r"(^|_)(age|bmi|weight|height|years|kg|cm)(_|$)")
 
 
-class TrialDesign(NamedTuple):
-    arm: str
-    """A factor that differs between people."""
-    visit: str
-    """A factor that differs between the nights of a person."""
+def _is_whole(column: pd.Series) -> bool:
+    return bool((column.dropna() % 1 == 0).all())
 
 
-@dataclass(frozen=True)
-class CovariateTypes:
-    factors: Sequence[str]
-    """The numeric columns that count as factors."""
-    trial: TrialDesign | None
-    warnings: Sequence[Notice]
-
-    def applied_to(self, table: pd.DataFrame) -> pd.DataFrame:
-        """Write the factors' numbers as text, so that nothing can take them for quantities."""
-        as_text = {name: level_names(table[name]) for name in self.factors}
-        return pd.DataFrame({name: as_text.get(name, table[name]) for name in table})
+def has_few_whole_numbers(column: pd.Series) -> bool:
+    """They must repeat, because in a small cohort any column has few values."""
+    is_few = column.nunique() <= min(MAX_LEVELS, column.count() / 2)
+    return is_few and _is_whole(column) and not _MEASUREMENT.search(str(column.name))
 
 
-def _looks_like_codes(column: pd.Series, *, is_used: bool) -> bool:
-    """A few whole numbers that repeat. In a small cohort, a column of weights has few values too."""
-    values = column.dropna()
-    most = min(MAX_LEVELS, len(values) - 1 if is_used else len(values) / 2)
-    return column.name != "age" and values.nunique() <= most and bool((values % 1 == 0).all())
+def _is_factor(column: pd.Series, named: NamedColumns) -> bool:
+    if column.name in (*named.factors, named.apart):
+        return True
+    if column.name in ("age", named.norms):
+        return False
+    if column.nunique() <= 2:
+        return True
+    if column.name in named.quantities:
+        return False
+    if _CATEGORY.search(str(column.name)):
+        return _is_whole(column)
+    return column.name in named.adjusted_for and has_few_whole_numbers(column)
 
 
-def _trial_design(nights: pd.DataFrame, factors: Sequence[str], codes: Sequence[str]) -> TrialDesign | None:
-    """Visits are often numbered, so a few whole numbers can be the factor within people."""
-    varies = {
-        name: share_that_varies(nights, name) > _MOSTLY
-        for name in [*factors, *codes]
-        if 1 < nights[name].nunique() <= MAX_LEVELS
-    }
-    arms = [name for name in varies if not varies[name] and name in factors]
-    visits = [name for name in varies if varies[name]]
-    if not (arms and visits):
-        return None
-    return TrialDesign(min(arms, key=lambda name: name == "sex"), visits[0])
+def numeric_factors(nights: pd.DataFrame, shown: Sequence[str], named: NamedColumns) -> list[str]:
+    """`nights` are the analysed ones, and `shown` the covariates that the report describes or uses."""
+    numeric = [name for name in shown if is_continuous(nights[name]) and nights[name].notna().any()]
+    return [name for name in numeric if _is_factor(nights[name], named)]
 
 
-def _codes_warning(codes: Sequence[str], headings: Mapping[str, str]) -> list[Notice]:
+def with_factors(table: pd.DataFrame, factors: Collection[str]) -> pd.DataFrame:
+    """Write the factors' numbers as text, so that nothing can take them for quantities."""
+    return pd.DataFrame(
+        {name: level_names(table[name]) if name in factors else table[name] for name in table}
+    )
+
+
+def quantity_warnings(nights: pd.DataFrame, used: Sequence[str], headings: Mapping[str, str]) -> list[Notice]:
+    """Nothing shows whether 0, 1 and 2 under another heading are doses or groups."""
+    codes = [name for name in used if is_continuous(nights[name]) and has_few_whole_numbers(nights[name])]
     if not codes:
         return []
     names = abbreviate(headings.get(name, name) for name in codes)
     text = (
-        f"{names} {'has' if len(codes) == 1 else 'have'} only a few whole numbers, which are taken as a "
-        "quantity: they are averaged, and fitted as a line. If they are codes of groups, say so with "
-        f"--set report.factors={codes[0]}"
+        f"{names} {'has' if len(codes) == 1 else 'have'} only a few whole numbers, and the effect is given "
+        f"per unit. To compare them as groups, add --set report.factors={codes[0]}"
     )
     return [Notice("numbers_as_quantity", text)]
-
-
-def first_visit_columns(nights: pd.DataFrame, covariates: Sequence[str]) -> list[str]:
-    """The covariates whose levels, such as pre and post, show that something happened between the nights."""
-    if not nights["subject"].duplicated().any():
-        return []
-    return [
-        name
-        for name in covariates
-        if not is_continuous(nights[name])
-        and any(map(is_first_visit, nights[name].dropna().unique()))
-        and share_that_varies(nights, name) > _MOSTLY
-    ]
-
-
-def covariate_types(
-    nights: pd.DataFrame, shown: Sequence[str], named: NamedColumns, headings: Mapping[str, str]
-) -> CovariateTypes:
-    """`nights` are the analysed ones, and `shown` the covariates that the report describes or uses."""
-    numeric = [name for name in shown if is_continuous(nights[name]) and nights[name].notna().any()]
-    factors = [
-        name
-        for name in numeric
-        if name in (*named.factors, named.apart)
-        or (name not in ("age", named.norms) and nights[name].nunique() <= 2)
-    ]
-    codes = [
-        name
-        for name in sorted(numeric, key=lambda name: name not in named.used)
-        if name not in factors
-        and (name in named.used or name != "night")
-        and _looks_like_codes(nights[name], is_used=name in named.used)
-    ]
-    compared = [name for name in named.group_by if name != named.apart]
-    trial = _trial_design(
-        nights,
-        [name for name in compared if name in factors or not is_continuous(nights[name])],
-        [name for name in compared if name in codes],
-    )
-    if trial and trial.visit in codes:
-        factors.append(trial.visit)
-        codes.remove(trial.visit)
-    warnings = _codes_warning(codes, headings)
-    if compared and not trial:
-        warnings += _averaged_visits_warning(nights, shown, compared)
-    return CovariateTypes(factors, trial, warnings)
-
-
-def _averaged_visits_warning(
-    nights: pd.DataFrame, shown: Sequence[str], compared: Sequence[str]
-) -> list[Notice]:
-    visits = first_visit_columns(nights, shown)
-    between = [name for name in compared if share_that_varies(nights, name) <= _MOSTLY]
-    if not (visits and between):
-        return []
-    arm, visit = between[0], visits[0]
-    setting = (
-        f"'models=tst_min ~ {arm} * {visit}'" if is_continuous(nights[arm]) else f"group_by={arm},{visit}"
-    )
-    text = (
-        f"The comparison by {arm} averages each person's nights over all levels of {visit}, the baseline "
-        f"included. For the difference in change, use --set {setting}"
-    )
-    return [Notice("visits_averaged", text)]

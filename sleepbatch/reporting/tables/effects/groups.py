@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.reporting.tables.inputs import ReportInputs
+from sleepbatch.sources.visits import is_baseline
 from sleepbatch.statistics.circular import circular_mean, circular_sd, wrapped
 from sleepbatch.text import column_key, natural_key
 
@@ -16,9 +17,6 @@ WHOLE_COHORT = "all"
 """The name of the only group in a cohort that is not divided."""
 
 MAX_LEVELS = 12
-_FIRST_VISIT = re.compile(
-    r"(base_?line|bl|pre|prae|before|vor|vorher|avant|antes|prima)(_.*)?|pre_?(test|treatment|op|intervention)"
-)
 _UNTREATED = re.compile(
     r"(placebo|controls?|ctrl|sham|healthy|usual_care|wait_?list|untreated|kontrolle|controle|temoin)(_.*)?|"
     r"none|no|non|nein|false"
@@ -46,8 +44,8 @@ def level_names(covariate: pd.Series) -> pd.Series:
     return pd.Series(names, covariate.index, dtype=object).where(covariate.notna())
 
 
-def is_first_visit(level: str) -> bool:
-    return bool(_FIRST_VISIT.fullmatch(column_key(level)))
+def is_untreated(level: str) -> bool:
+    return bool(_UNTREATED.fullmatch(column_key(level)))
 
 
 def ordered_levels(covariate: pd.Series, reference: str | None = None) -> list[str]:
@@ -56,7 +54,7 @@ def ordered_levels(covariate: pd.Series, reference: str | None = None) -> list[s
     if pd.to_numeric(pd.Series(names, dtype=object), errors="coerce").notna().all():
         names.sort(key=float)
     if reference not in names:
-        usual = (name for name in names if is_first_visit(name) or _UNTREATED.fullmatch(column_key(name)))
+        usual = (name for name in names if is_baseline(name) or is_untreated(name))
         reference = next(usual, None)
     return sorted(names, key=lambda name: name != reference)
 

@@ -171,16 +171,20 @@ def _within_half_a_turn(effect: cohort.Effect) -> cohort.Effect:
     return replace(effect, estimate=effect.estimate + turns, low=effect.low + turns, high=effect.high + turns)
 
 
-def fit_effect(nights: ModelNights, level: int | None, *, is_circular: bool = False) -> list[EffectFit]:
+def fit_effect(
+    nights: ModelNights, level: int | None, *, is_circular: bool = False, refusal: str | None = None
+) -> list[EffectFit]:
     """Estimate a level's difference from the reference, or the slope if `level` is None.
 
-    The result has one fit, or one for each `EffectPart`.
+    The result has one fit, or one for each `EffectPart`. With `refusal`, it has only that reason.
     """
     method = _method(nights, level)
     uses_two_levels = method in (EffectMethod.WELCH, EffectMethod.PAIRED)
     used = nights.subjects[(nights.x == 0) | (nights.x == level)] if uses_two_levels else nights.subjects
     subjects = len(np.unique(used))
     try:
+        if refusal:
+            raise NotFittedError(refusal)
         _check(nights, level)
         if is_circular:
             nights = replace(nights, y=linearised_angles(nights.design, nights.y, nights.subjects))

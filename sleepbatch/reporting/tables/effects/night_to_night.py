@@ -6,8 +6,8 @@ from dataclasses import asdict, dataclass
 import numpy as np
 import pandas as pd
 
-from sleepbatch.reporting.tables.effects.factors import first_visit_columns
 from sleepbatch.reporting.tables.effects.groups import MAX_LEVELS, is_continuous, share_that_varies
+from sleepbatch.reporting.tables.effects.study import first_visit_columns
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.statistics import cohort
@@ -41,7 +41,12 @@ def _conditions(nights: CohortNights) -> list[str]:
     of_factors = [
         name for name in compared if not is_continuous(table[name]) or table[name].nunique() <= MAX_LEVELS
     ]
-    candidates = ["drug", *of_factors, *(nights.trial or []), *first_visit_columns(table, nights.described)]
+    candidates = [
+        "drug",
+        *of_factors,
+        *(name for name in nights.design.conditions if name != "night"),
+        *first_visit_columns(table, nights.described),
+    ]
     return [
         name
         for name in dict.fromkeys(candidates)

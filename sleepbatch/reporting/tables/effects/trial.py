@@ -5,14 +5,17 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from sleepbatch.reporting.tables.effects.groups import subject_means
+from sleepbatch.reporting.tables.effects.groups import level_names, share_that_varies, subject_means
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.statistics.cohort import mean_interval
+
+_MOSTLY = 0.5
+_PERSON = "#person"
 
 
 @dataclass(frozen=True)
 class Change:
-    """From the first visit to a later one. Each table has a row for each subject who came to both."""
+    """From the first visit to a later one. Each table has a row for each subject and arm with both."""
 
     first: str
     later: str
@@ -23,17 +26,27 @@ class Change:
     """The number of nights behind each difference."""
 
 
-def _with_one_arm(table: pd.DataFrame, arm: str) -> pd.DataFrame:
-    """Leave out anybody who is in two arms. A night without an arm takes that of its subject."""
+def _with_known_arm(table: pd.DataFrame, arm: str) -> pd.DataFrame:
+    """Unless the trial is a crossover, leave out anybody who is in two arms.
+
+    A night without an arm then takes that of its subject.
+    """
+    if share_that_varies(table, arm) > _MOSTLY:
+        return table.dropna(subset=arm)
     arms = table.groupby("subject")[arm]
     return table.assign(**{arm: arms.transform("first")})[arms.transform("nunique") == 1]
 
 
-def changes(nights: CohortNights, group: str) -> list[Change]:
+def changes(nights: CohortNights, group: str, arm: str) -> list[Change]:
     assert nights.trial is not None
-    arm, visit = nights.trial
-    table, measures = _with_one_arm(nights.groups[group], arm), list(nights.tested_measures)
+    visit, table, measures = (
+        nights.trial.visit,
+        _with_known_arm(nights.groups[group], arm),
+        nights.tested_measures,
+    )
     names, levels = [measure.name for measure in measures], nights.levels(table[visit])
+    # In a crossover, a person has one change in each arm.
+    table = table.assign(**{_PERSON: table["subject"]}, subject=table.groupby(["subject", arm]).ngroup())
 
     def means(part: pd.DataFrame) -> pd.DataFrame:
         return pd.DataFrame(
@@ -46,11 +59,11 @@ def changes(nights: CohortNights, group: str) -> list[Change]:
     found = []
     for level in levels[1:]:
         first, later = (table[table[visit] == name] for name in (levels[0], level))
-        known = first.groupby("subject")[list(dict.fromkeys([arm, *nights.named.adjust]))].first()
+        known = first.groupby("subject")[list(dict.fromkeys([_PERSON, arm, *nights.named.adjust]))].first()
         known = known[known.index.isin(later["subject"])]
         counts = pd.concat([first, later]).groupby("subject")[names].count()
         differences = (means(later) - means(first)).reindex(known.index)
-        at_first_visit = known.assign(subject=known.index).rename_axis(None)
+        at_first_visit = known.rename(columns={_PERSON: "subject"}).rename_axis(None)
         found.append(Change(levels[0], level, at_first_visit, differences, counts))
     return found
 
@@ -68,18 +81,18 @@ class TrialCourse:
 
 
 def _course_rows(nights: CohortNights, group: str, arm: str, visit: str) -> Iterator[tuple[object, ...]]:
-    table = _with_one_arm(nights.groups[group], arm)
+    table = _with_known_arm(nights.groups[group], arm)
     for measure in nights.plotted_measures:
         for arm_level in nights.levels(table[arm]):
             for level in nights.levels(table[visit]):
-                part = table[(table[arm] == arm_level) & (table[visit] == level)]
+                part = table[(level_names(table[arm]) == arm_level) & (table[visit] == level)]
                 if len(values := subject_means(part, measure.name).to_numpy()):
                     names = (group, measure.name, measure.label_with_unit, arm_level, level)
                     yield *names, len(values), values.mean(), *mean_interval(values)
 
 
 def trial_course(nights: CohortNights) -> TrialCourse | None:
-    if nights.trial is None:
+    if nights.trial is None or nights.trial.arm not in nights.design.conditions:
         return None
     arm, visit = nights.trial
     rows = [row for group in nights.groups for row in _course_rows(nights, group, arm, visit)]

@@ -1,5 +1,6 @@
 """Put the nights in order, choose those that enter the cohort statistics, and say why the others do not."""
 
+import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
@@ -10,7 +11,8 @@ from sleepbatch.job.reporting import KeepRange
 from sleepbatch.reporting.tables.effects.groups import level_names, ordered_levels
 from sleepbatch.reporting.tables.inputs import RecordingInputs, ReportInputs
 from sleepbatch.reporting.tables.nights.columns import night_column
-from sleepbatch.sources.covariates import sex_named
+from sleepbatch.sources.covariates import sex_named, unambiguous_date
+from sleepbatch.sources.shared_names import DATE
 from sleepbatch.sources.subject_tables import VISIT_KEYS
 from sleepbatch.text import natural_key
 
@@ -18,13 +20,24 @@ _Reason = tuple[str, pd.Series]
 """A reason in words, and for each night whether it applies."""
 
 
+def day_of(recording: RecordingInputs) -> float | None:
+    """The night's date as a number, from its files, or else from a table's column or from its name."""
+    entry = recording.entry
+    if day := recording.conversion.start_date:
+        return float(day.toordinal())
+    cells = [value for key, value in entry.covariates.items() if "date" in key.split("_")]
+    for text in (*cells, entry.original_recording):
+        if (found := re.search(DATE, str(text))) and (day := unambiguous_date(found[0])):
+            return float(day.toordinal())
+    return None
+
+
 def _of_one_subject(recordings: Sequence[RecordingInputs]) -> list[RecordingInputs]:
     """Use the first of these that tells all nights apart: a night's or visit's number, then the date."""
     clues: list[list[object]] = [
         [recording.entry.covariates.get(key) for recording in recordings] for key in reversed(VISIT_KEYS)
     ]
-    dates = [recording.conversion.start_date for recording in recordings]
-    clues.append([float(day.toordinal()) if day else None for day in dates])
+    clues.append(list(map(day_of, recordings)))
     for values in clues:
         times = [value for value in values if isinstance(value, float)]
         if len(set(times)) == len(recordings):

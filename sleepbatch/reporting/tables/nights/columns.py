@@ -5,6 +5,7 @@ The settings are checked before any work starts, so this module must not import 
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from fnmatch import fnmatchcase
 
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.errors import UsageError, suggestion
@@ -105,8 +106,35 @@ def _unknown(setting: str, name: str, choices: Collection[str]) -> UsageError:
     )
 
 
+def _is_pattern(name: str, cohort: Cohort) -> bool:
+    """A heading may have a star of its own."""
+    return "*" in name and name.casefold() not in map(str.casefold, cohort.headings.values())
+
+
+def refuse_wildcard(setting: str, name: str, cohort: Cohort) -> None:
+    if _is_pattern(name, cohort):
+        raise UsageError(
+            f'report.{setting}: "{name}" is a pattern, which only report.outcomes takes. Name each column.'
+        )
+
+
+def _outcome_columns(
+    names: Sequence[str], cohort: Cohort, columns: Sequence[str], numeric: Sequence[str]
+) -> list[str]:
+    found = []
+    for name in names:
+        if not _is_pattern(name, cohort):
+            found.append(night_column("outcomes", name, cohort, columns))
+        elif matches := [column for column in numeric if fnmatchcase(column, name.lower())]:
+            found += matches
+        else:
+            raise _unknown("outcomes", name, numeric)
+    return list(dict.fromkeys(found))
+
+
 def night_column(setting: str, name: str, cohort: Cohort, columns: Collection[str]) -> str:
     """Return the column of this name, or else that of a covariate with this heading."""
+    refuse_wildcard(setting, name, cohort)
     for candidate in (name, covariate_column(name, cohort, columns), column_key(name)):
         if candidate is not None and candidate in columns:
             return candidate
@@ -142,10 +170,30 @@ class NamedColumns:
         """The columns that enter a model."""
         return {*self.group_by, *self.adjust, *self.in_formulas.values()}
 
+    @property
+    def adjusted_for(self) -> set[str]:
+        """In a formula, those are the plain terms after the first that are in no interaction."""
+        names = {*self.adjust}
+        for formula in self.formulas:
+            crossed = {variable for term in formula.terms if len(term) > 1 for variable in term}
+            names |= {self.in_formulas[term.column] for term in formula.predictors[1:] if term not in crossed}
+        return names
+
+    @property
+    def quantities(self) -> set[str]:
+        """The columns that the job uses as only numbers can be used."""
+        variables = [formula.outcome for formula in self.formulas]
+        variables += [
+            variable for formula in self.formulas for variable in formula.predictors if variable.function
+        ]
+        return {*self.outcomes, *(self.in_formulas[variable.column] for variable in variables)}
+
 
 def named_columns(
-    job: Job, cohort: Cohort, columns: Sequence[str], covariates: Collection[str]
+    job: Job, cohort: Cohort, columns: Sequence[str], covariates: Collection[str], numeric: Sequence[str]
 ) -> NamedColumns:
+    """`numeric` are the columns that hold some numbers."""
+
     def resolved(setting: str, names: Sequence[str]) -> list[str]:
         return list(dict.fromkeys(night_column(setting, name, cohort, columns) for name in names))
 
@@ -170,7 +218,7 @@ def named_columns(
             for column in of_covariates([name])
             if level
         },
-        outcomes=resolved("outcomes", settings.outcomes),
+        outcomes=_outcome_columns(settings.outcomes, cohort, columns, numeric),
         norms=night_column("norms", settings.norms, cohort, columns) if settings.norms else None,
         formulas=formulas,
         in_formulas={
@@ -196,11 +244,12 @@ def check_night_columns(job: Job, cohort: Cohort, measurements: Sequence[Measure
     for setting, names in (
         ("keep", list(report.keep)),
         ("adjust", report.adjust),
-        ("outcomes", report.outcomes),
+        ("outcomes", [name for name in report.outcomes if "*" not in name]),
         ("norms", [report.norms] if report.norms else []),
         ("models", [name for formula in report.formulas for name in formula.columns]),
     ):
         for name in names:
+            refuse_wildcard(setting, name, cohort)
             key = column_key(name)
             # A measure's name gets a suffix for each further stage or channel.
             is_variant = key.startswith(tuple(f"{measure}_" for measure in of_signals))

@@ -11,7 +11,7 @@ from scipy import stats
 
 from sleepbatch.analyses.spectra import CYCLES_IN_REPORT
 from sleepbatch.reporting.tables.digests import AVERAGE_CURVES
-from sleepbatch.reporting.tables.effects.groups import WHOLE_COHORT, age_groups, subject_means
+from sleepbatch.reporting.tables.effects.groups import WHOLE_COHORT, age_groups, level_names, subject_means
 from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.sleep.night_stages import WHOLE_WINDOW
@@ -51,7 +51,7 @@ def _by_cycle(table: pd.DataFrame) -> Iterator[tuple[float, ...]]:
 def eeg_curves(inputs: ReportInputs, nights: CohortNights) -> pd.DataFrame:
     """The mean over subjects of each curve of the main channel, with its 95% interval."""
     rows = []
-    for group, table in nights.groups.items():
+    for group, table in nights.by_condition.items():
         rows += [(group, name, *row) for name in AVERAGE_CURVES for row in _averages(inputs, table, name)]
         rows += [(group, "slow_wave_activity", *row) for row in _by_cycle(table)]
     return pd.DataFrame(rows, columns=_COLUMNS)
@@ -77,20 +77,22 @@ def _mean_spectra(inputs: ReportInputs, label: str, table: pd.DataFrame) -> pd.D
 def cohort_spectra(inputs: ReportInputs, nights: CohortNights) -> pd.DataFrame:
     """Return one row for each set of nights, stage and frequency.
 
-    Nights are divided by group, by a covariate of `report.group_by` or else by age, and by channel.
+    Nights are divided by group, by condition or a covariate of `report.group_by` or else by age, and by
+    channel.
     Channels are never averaged together, because derivations and units differ in power.
     """
     names = inputs.names
     found = inputs.digests.rows("spectra", names).select(["night", "channel"]).to_pydict()
     channels = dict(zip(map(names.__getitem__, found["night"]), found["channel"], strict=True))
     with_spectra = nights.analysed[nights.analysed["recording"].isin(list(channels))]
-    factors = nights.trial or nights.compared_factors(with_spectra, _MAX_LEVELS)[:1]
+    compared = [] if nights.trial else nights.compared_factors(with_spectra, _MAX_LEVELS)[:1]
+    factors = list(dict.fromkeys([*compared, *nights.design.conditions]))
     rows = []
-    for group, all_nights in nights.staged_groups.items():
+    for group, all_nights in nights.groups.items():
         table = all_nights[all_nights["recording"].isin(list(channels))]
         if table.empty:
             continue
-        dividers = [table[name] for name in factors] or [age_groups(table)]
+        dividers = [level_names(table[name]) for name in factors] or [age_groups(table)]
         keys = [table["recording"].map(channels), *(column.fillna(WHOLE_COHORT) for column in dividers)]
         for (channel, *levels), part in table.groupby(keys):
             label = ", ".join(str(name) for name in (channel, group, *levels) if name != WHOLE_COHORT)

@@ -18,7 +18,7 @@ from sleepbatch.sleep.statistics import Measure, transition_counts
 AASM_STAGES = list(GROUPINGS["aasm"])
 MAX_HOURS = 13
 """The stacked hypnograms and the stage probabilities end this long after the start of the night."""
-MAX_GROUPS = 6
+MAX_GROUPS = 12
 """Stage probabilities and transitions are computed for this many groups at most."""
 STEP_MINUTES = 10
 MIN_SHARE_IN_BED = 0.2
@@ -135,7 +135,7 @@ def histograms(nights: CohortNights) -> list[Histogram]:
         edges = np.histogram_bin_edges(values, bins)
         counts = {
             group: np.histogram(table[measure.name].dropna(), edges)[0]
-            for group, table in nights.groups.items()
+            for group, table in nights.by_condition.items()
         }
         results.append(Histogram(measure, len(values), edges, counts))
     return results

@@ -1,18 +1,26 @@
 """The tables of nights and periods: windows, sleep statistics, event rates and covariates."""
 
 import re
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from enum import StrEnum
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
 from sleepbatch.errors import Notice, UsageError, suggestion
-from sleepbatch.reporting.tables.effects.factors import TrialDesign, covariate_types
-from sleepbatch.reporting.tables.effects.groups import is_continuous, ordered_levels, separate_groups
+from sleepbatch.reporting.tables.effects.factors import numeric_factors, quantity_warnings, with_factors
+from sleepbatch.reporting.tables.effects.groups import (
+    WHOLE_COHORT,
+    is_continuous,
+    level_names,
+    ordered_levels,
+    separate_groups,
+)
+from sleepbatch.reporting.tables.effects.study import StudyDesign, TrialDesign, study_design
 from sleepbatch.reporting.tables.inputs import ReportInputs
-from sleepbatch.reporting.tables.nights.choice import NightChoice, choose_nights
+from sleepbatch.reporting.tables.nights.choice import NightChoice, choose_nights, day_of, matching
 from sleepbatch.reporting.tables.nights.columns import (
     FIXED_COLUMNS,
     FROM_RECORDINGS_TABLE,
@@ -71,7 +79,7 @@ class CohortNights:
     headings: Mapping[str, str]
     """How the page names a column: a covariate as the user's table does, and a measure by its label."""
     named: NamedColumns
-    trial: TrialDesign | None
+    design: StudyDesign
     warnings: Sequence[Notice]
     choice: NightChoice
     analysed: pd.DataFrame
@@ -83,6 +91,10 @@ class CohortNights:
     """Every measure that some night has, by the name of its column."""
     verdicts: Mapping[str, Verdict]
     """For each recording that a model has staged."""
+
+    @property
+    def trial(self) -> TrialDesign | None:
+        return self.design.trial
 
     @property
     def conditions(self) -> dict[str, str]:
@@ -98,7 +110,36 @@ class CohortNights:
 
     def levels(self, factor: pd.Series) -> list[str]:
         """The levels that occur in a part of a column, with the reference first."""
-        return ordered_levels(factor, self.named.references.get(str(factor.name)))
+        reference = self.named.references.get(str(factor.name))
+        levels, in_time = ordered_levels(factor, reference), self.design.visits.get(str(factor.name), [])
+        levels.sort(key=lambda level: in_time.index(level) if level in in_time else len(in_time))
+        return sorted(levels, key=lambda level: level != reference)
+
+    def divided(
+        self, table: pd.DataFrame, factors: Sequence[str]
+    ) -> Iterator[tuple[list[str], pd.DataFrame]]:
+        """Each combination of levels that occurs, with its nights."""
+        if not factors:
+            yield [], table
+            return
+        column = level_names(table[factors[0]])
+        if column.isna().all():
+            yield from self.divided(table, factors[1:])
+            return
+        parts = [(level, table[column == level]) for level in self.levels(table[factors[0]])]
+        for level, of_level in [*parts, ("unknown", table[column.isna()])]:
+            yield from (
+                ([level, *names], part) for names, part in self.divided(of_level, factors[1:]) if len(part)
+            )
+
+    @cached_property
+    def by_condition(self) -> dict[str, pd.DataFrame]:
+        """The groups, divided further by the conditions that a figure must not pool."""
+        return {
+            ", ".join([group, *levels]).removeprefix(f"{WHOLE_COHORT}, "): part
+            for group, table in self.groups.items()
+            for levels, part in self.divided(table, self.design.conditions)
+        }
 
     def compared_factors(self, table: pd.DataFrame, most_levels: int) -> list[str]:
         """The factors of `report.group_by` that divide these nights, and into few enough levels."""
@@ -107,8 +148,8 @@ class CohortNights:
 
     @property
     def staged_groups(self) -> dict[str, pd.DataFrame]:
-        """The groups without their nights that have only oximetry."""
-        staged = {name: table[table["tib_min"].notna()] for name, table in self.groups.items()}
+        """`by_condition` without the nights that have only oximetry."""
+        staged = {name: table[table["tib_min"].notna()] for name, table in self.by_condition.items()}
         return {name: table for name, table in staged.items() if len(table)}
 
     @property
@@ -284,9 +325,6 @@ def _check_types(named: NamedColumns, table: pd.DataFrame, measures: Mapping[str
                 raise UsageError(
                     f"report.{setting}: {column} is an angle, which cannot be used there. Remove it."
                 )
-    for column, level in named.references.items():
-        if level not in (levels := ordered_levels(table[column])):
-            raise UsageError(f'report.factors: {column} has no level "{level}". {suggestion(level, levels)}')
     for setting, columns in (("outcomes", named.outcomes), ("norms", along)):
         for column in columns:
             if table[column].notna().any() and not is_continuous(table[column]):
@@ -294,6 +332,17 @@ def _check_types(named: NamedColumns, table: pd.DataFrame, measures: Mapping[str
                     f"report.{setting}: {column} is a factor, and not a quantity. Remove it. "
                     "An outcome with two values can have a logistic model, in report.models."
                 )
+
+
+def _references(named: NamedColumns, table: pd.DataFrame, design: StudyDesign) -> dict[str, str]:
+    """The job's choice, as the table spells it. Otherwise the reference of visits is the first."""
+    references = {column: levels[0] for column, levels in design.visits.items()}
+    for column, level in named.references.items():
+        if not len(found := level_names(table[column])[matching(table[column], level)]):
+            choices = suggestion(level, ordered_levels(table[column]))
+            raise UsageError(f'report.factors: {column} has no level "{level}". {choices}')
+        references[column] = found.iloc[0]
+    return references
 
 
 def cohort_nights(inputs: ReportInputs) -> CohortNights:
@@ -324,7 +373,8 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
         if measure.name not in covariates and table[measure.name].notna().any()
     }
     headings = _headings(inputs, covariates, measures)
-    named = named_columns(inputs.job, inputs.cohort, list(table), covariates)
+    numeric = [name for name in table if is_continuous(table[name]) and table[name].notna().any()]
+    named = named_columns(inputs.job, inputs.cohort, list(table), covariates, numeric)
     choice = choose_nights(inputs, table, table[list(measures)].notna().any(axis=1), headings)
     as_written = table.copy().assign(
         used=choice.left_out_because.isna(), left_out_because=choice.left_out_because
@@ -332,8 +382,12 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
     always = {*covariates[:_MOST_DESCRIBED], *_FIRST_COVARIATES, "drug", named.apart, named.norms}
     always |= {*named.used, *named.factors, *named.outcomes}
     described = [name for name in covariates if name in always]
-    types = covariate_types(as_written[as_written["used"]], described, named, headings)
-    table = types.applied_to(as_written)
+    table = with_factors(as_written, numeric_factors(as_written[as_written["used"]], described, named))
+    days = pd.Series([day_of(recording) for recording in inputs.usable], dtype=float)
+    design = study_design(table[table["used"]], described, named, days[table["used"]])
+    if design.trial:
+        table = with_factors(table, [design.trial.visit])
+    named = replace(named, references=_references(named, table, design))
     _check_types(named, table, measures)
     analysed = table[table["used"]]
     return CohortNights(
@@ -345,8 +399,10 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
         described=described,
         headings=headings,
         named=named,
-        trial=types.trial,
-        warnings=types.warnings,
+        design=design,
+        warnings=quantity_warnings(
+            analysed, [name for name in described if name in named.used - named.quantities], headings
+        ),
         choice=choice,
         analysed=analysed,
         groups=separate_groups(analysed, named.apart),
