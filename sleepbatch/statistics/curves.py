@@ -17,6 +17,8 @@ _SKEW_FOR_LOGARITHM = 1
 _TAILS = np.minimum(PERCENTILES, 100 - np.array(PERCENTILES)) / 100
 _FEWEST_BEYOND = 2
 """With fewer subjects beyond it, a percentile is one person's value."""
+_FEWEST_FOR_A_TERM = 3
+"""With fewer beyond it for each of its terms, one person at an end bends the whole curve."""
 
 
 def spline_knots(x: np.ndarray, freedom: int) -> np.ndarray:
@@ -71,7 +73,9 @@ class PercentileCurves:
         values = self._design(x) @ self.coefficients
         if self.log_offset is not None:
             values = np.exp(values) - self.log_offset
-        is_supported = (self.subjects_near(x)[:, None] * _TAILS >= _FEWEST_BEYOND) | (_TAILS == 0.5)
+        for_each_term = self.information[0, 0] / len(self.information)
+        is_supported = self.subjects_near(x)[:, None] * _TAILS >= _FEWEST_BEYOND
+        is_supported = (is_supported & (for_each_term * _TAILS >= _FEWEST_FOR_A_TERM)) | (_TAILS == 0.5)
         result = np.full(values.shape, np.nan)
         for row, columns in enumerate(is_supported):
             result[row, columns] = np.sort(values[row, columns])

@@ -196,7 +196,8 @@ def _statistics_in_words(tables: ReportTables) -> str:
             f"Percentiles by {norms.along}{' and sex' * by_sex} were estimated by quantile regression, with "
             "equal weight for each subject. The curves were natural cubic splines whose flexibility grew "
             "with the number of subjects, from a straight line to five degrees of freedom. A percentile was "
-            "given only where the curve was as precise as a sample with two subjects beyond it."
+            "given only if three subjects were expected beyond it for each term of its curve, and only where "
+            "the curve was as precise as a sample with two subjects beyond it."
         )
     if len(tables.night_to_night.table):
         conditions = tables.night_to_night.conditions
