@@ -21,7 +21,12 @@ from sleepbatch.sleep.stages import STAGES
 TOLERANCE, PHASE_TOLERANCE = 0.15, 27
 # A mean over fewer events changes by over 15% when a single epoch is left out.
 FEWEST_EVENTS = 30
-FLAG_OF = {"heartbeat": "heartbeat", "high-pass": "high_pass_filter"}
+KINDS = ("", "slow_", "fast_")
+FLAG_OF = {
+    "heartbeat": "heartbeat",
+    "high-pass": "high_pass_filter",
+    "high-pass not stated": "high_pass_filter",
+}
 
 
 def filtered(x, rate, hz, kind, order):
@@ -68,6 +73,15 @@ EEG_FAULTS = {
     "low-pass, Hz": (
         (30, 20, 15),
         lambda x, rate, hz, _: {"x": filtered(x, rate, hz, "low", 4), "header": f"LP:{hz}Hz"},
+    ),
+    # Without the factor, these would be left out as copies of the nights above.
+    "high-pass not stated, Hz": (
+        (0.5, 1, 1.6),
+        lambda x, rate, hz, _: {"x": 1.001 * filtered(x, rate, hz, "high", 1)},
+    ),
+    "low-pass not stated, Hz": (
+        (30, 20, 15),
+        lambda x, rate, hz, _: {"x": 1.001 * filtered(x, rate, hz, "low", 4)},
     ),
     "heartbeat, µV": ((10, 25, 60), lambda x, rate, size, _: {"x": heartbeat(x, rate, size)}),
     "steps, µV": ((3, 10, 30), lambda x, _, step, __: {"x": step * (x / step).round()}),
@@ -121,12 +135,13 @@ def oximetry_nights():
 def errors(clean, faulty, events):
     """The relative error of each measure that the clean night has. NaN where it is withheld."""
     events = events.copy()
-    events["coupled_pct"] = events.get("coupling_phase", 0)
+    for kind in KINDS:
+        events[f"{kind}coupled_pct"] = events.get(f"{kind}coupling_phase", 0)
     names = [name for name in events.index if pd.notna(clean.get(name)) and not events[name] < FEWEST_EVENTS]
     result = (faulty[names].astype(float) / clean[names].astype(float) - 1).abs()
-    if "coupling_phase" in names:
-        turn = abs((faulty["coupling_phase"] - clean["coupling_phase"] + 180) % 360 - 180)
-        result["coupling_phase"] = turn / PHASE_TOLERANCE * TOLERANCE
+    for name in (name for name in names if name.endswith("coupling_phase")):
+        turn = abs((faulty[name] - clean[name] + 180) % 360 - 180)
+        result[name] = turn / PHASE_TOLERANCE * TOLERANCE
     return result
 
 
@@ -186,7 +201,7 @@ def main(*wanted):
         columns=["fault", "strength", "night", "outcome", "worst"],
     )
     print(pd.crosstab([results["fault"], results["strength"]], results["outcome"]).to_string())
-    print(results[results["outcome"] == "missed"].to_string())
+    print(results[results["outcome"].isin(["flagged", "missed"])].to_string())
 
 
 if __name__ == "__main__":

@@ -4,13 +4,21 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
 
-from sleepbatch.analyses.faults import FAULT_KINDS, HEARTBEAT_FROM, Band, ChannelFacts, Fault, faults_of
+from sleepbatch.analyses.faults import (
+    FAULT_KINDS,
+    HEARTBEAT_FROM,
+    NOISE_FLOOR,
+    Band,
+    ChannelFacts,
+    Fault,
+    faults_of,
+)
 from sleepbatch.analyses.measurement import Measurement, NightFindings, mean_of, minutes_of
 from sleepbatch.errors import Notice, UsageError, abbreviate
 from sleepbatch.job.settings import Channel
@@ -40,6 +48,8 @@ _WORTH_SUBTRACTING = 0.8
 _HUM_AT_RATE = RATE - 60
 # With a weaker heartbeat, the spindles agreed better with the experts' marks when it was left in.
 _HEARTBEAT_FOR_DETECTORS = 0.4
+# N3 has several times the slow waves of N2, so this already changes their pooled measures by a fifth.
+_LARGEST_CHANGE_OF_MIX = 0.1
 _TIMES = ("start", "stop", "peak", "trough")
 Detected = TypeVar("Detected", "Spindles", "SlowWaves")
 
@@ -53,10 +63,18 @@ class WindowEeg(NamedTuple):
     has_unit: bool
     is_clean: np.ndarray
     rows: np.ndarray
-    is_spoiled: Callable[[Band], bool]
-    """Whether a measure of this band is withheld."""
-    flags: Collection[str]
-    """The kinds of the faults that it has."""
+    faults: Sequence[Fault]
+    """Those whose spoiled measures are withheld."""
+
+    def is_spoiled(self, band: Band) -> bool:
+        return any(fault.spoils(band) for fault in self.faults)
+
+    def shows_slow_waves(self, band: Band) -> bool:
+        has_doubtful_sign = any(fault.spoils_sign for fault in self.faults)
+        return self.has_unit and not (self.is_spoiled(band) or has_doubtful_sign)
+
+    def ignoring_noise(self) -> WindowEeg:
+        return self._replace(faults=[fault for fault in self.faults if fault.notice.kind != NOISE_FLOOR])
 
 
 @dataclass(frozen=True)
@@ -70,6 +88,8 @@ class ScreenedEeg:
     """The epochs of `measure.stages`, or of all sleep if the hypnogram does not tell those apart."""
     unit_problem: str | None
     sign: int
+    is_typical: bool
+    """Whether the clean ones among the measured epochs have about the same mix of stages as all."""
     beats: tuple[np.ndarray, np.ndarray] | None
     """The times and the sizes of the heartbeats to subtract."""
 
@@ -94,6 +114,11 @@ def _central_eeg(montage: Montage, of_roles: Sequence[Pick]) -> Pick | None:
     return min(candidates, key=lambda pick: region(meanings[pick.labels[0]]) != "c", default=None)
 
 
+def _has_same_mix(stages: NightStages, whole: np.ndarray, part: np.ndarray) -> bool:
+    by_stage = stages.by_stage().values()
+    return not any(abs(mean_of(own[whole]) - mean_of(own[part])) > _LARGEST_CHANGE_OF_MIX for own in by_stage)
+
+
 def _named_eeg(montage: Montage, name: str) -> Pick | None:
     return best_channel(montage, Channel(kind="eeg", prefer=[name]))
 
@@ -101,7 +126,7 @@ def _named_eeg(montage: Montage, name: str) -> Pick | None:
 @dataclass(frozen=True)
 class EegMeasurement(Measurement):
     section = "Sleep EEG"
-    version = 2
+    version = 3
     needs = Need.STAGES | Need.CLEAN_EPOCHS | Need.MASK
     channel_column = "measured_eeg"
     flags = (*FAULT_KINDS, "little_clean_eeg")
@@ -194,14 +219,19 @@ class EegMeasurement(Measurement):
             name=signal.pick.name,
             rate=signal.pick.rate,
             filters=parse_filters(self.filters) if self.filters else narrowest(stated),
+            has_true_filters=bool(self.filters),
+            has_true_sign=bool(night.reversed_names) and not night.unknown_reversed_names(),
             step=signal.step(stages.first_epoch + for_step) if len(for_step) else math.nan,
             has_unit=not problem,
         )
         beats = None
         if len(sample) >= _FEWEST_TO_JUDGE and facts.rate >= _SLOWEST_TO_JUDGE:
             facts, beats = self._with_signal_facts(facts, rows, is_clean, sample)
-            facts = replace(facts, polarity=sign * facts.polarity if is_nrem is not None else math.nan)
-        return ScreenedEeg(facts, faults_of(facts), reasons, is_measured, problem, sign, beats)
+            if is_nrem is None:
+                facts = replace(facts, polarity=(math.nan, math.nan), slow_end=None)
+            facts = replace(facts, polarity=(sign * facts.polarity[0], sign * facts.polarity[1]))
+        is_typical = _has_same_mix(stages, is_measured, is_measured & is_clean)
+        return ScreenedEeg(facts, faults_of(facts), reasons, is_measured, problem, sign, is_typical, beats)
 
     def _with_signal_facts(
         self, facts: ChannelFacts, rows: np.ndarray, is_clean: np.ndarray, sample: np.ndarray
@@ -228,9 +258,16 @@ class EegMeasurement(Measurement):
             heartbeat=share,
             heartbeat_left=left,
             is_heartbeat_subtracted=beats is not None,
-            polarity=screening.polarity_score(epochs),
+            polarity=screening.polarity(epochs),
+            slow_end=screening.slow_end(epochs),
         )
         return facts, beats
+
+    def pooled(self, night: Night, signal: RoleSignal, epochs: np.ndarray) -> dict[str, np.ndarray]:
+        """The stages together, unless what is left of them would misrepresent the night."""
+        return (
+            {self.main_stage: epochs} if self.screened(night, signal).is_typical or not self.withholds else {}
+        )
 
     def window_eeg(
         self, night: Night, signal: RoleSignal, findings: NightFindings, rows: np.ndarray
@@ -242,19 +279,8 @@ class EegMeasurement(Measurement):
                 f"{eeg.unit_problem}. So it has no slow waves, coupling, spindle amplitude or absolute "
                 "power. If you know its unit, set measure.unit.",
             )
-
-        def is_spoiled(band: Band) -> bool:
-            return self.withholds and any(fault.spoils(band) for fault in eeg.faults)
-
-        return WindowEeg(
-            signal.pick.name,
-            signal.pick.rate,
-            not eeg.unit_problem,
-            eeg.is_clean,
-            rows,
-            is_spoiled,
-            {fault.notice.kind for fault in eeg.faults},
-        )
+        faults = eeg.faults if self.withholds else ()
+        return WindowEeg(signal.pick.name, signal.pick.rate, not eeg.unit_problem, eeg.is_clean, rows, faults)
 
 
 def window_rows(
@@ -370,9 +396,8 @@ class EegDetector(EegMeasurement):
         )
         eeg = self.window_eeg(night, signal, findings, samples)
         groups = {name: epochs for name, epochs in stages.by_stage().items() if (epochs & in_stages).any()}
-        groups = {
-            name: epochs & eeg.is_clean for name, epochs in (groups | {self.main_stage: in_stages}).items()
-        }
+        groups |= self.pooled(night, signal, in_stages)
+        groups = {name: epochs & eeg.is_clean for name, epochs in groups.items()}
         self.detect(night, EventSearch(findings, eeg, in_stages & eeg.is_clean, groups, self.min_minutes))
 
     @abstractmethod

@@ -56,6 +56,8 @@ class NightFindings:
     """When epoch 0 starts."""
     warnings: list[Notice] = field(default_factory=list)
     remarks: list[str] = field(default_factory=list)
+    figures: dict[str, float] = field(default_factory=dict)
+    """What the report needs to judge the night beside the others."""
     further_tables: dict[str, pa.Table] = field(default_factory=dict)
     _values: list[tuple[object, ...]] = field(default_factory=list)
     _detections: list[pa.Table] = field(default_factory=list)
@@ -125,7 +127,7 @@ class NightFindings:
                 tables[table.name] = pa.Table.from_pylist(named, table.schema())
         if self._detections:
             tables[DETECTIONS.name] = pa.concat_tables(self._detections).sort_by("onset_s")
-        return Output(tables, self.warnings, {"remarks": self.remarks})
+        return Output(tables, self.warnings, {"remarks": self.remarks, "figures": self.figures})
 
 
 class Measurement(Analysis):

@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sleepbatch.analyses.eeg import EegMeasurement, ScreenedEeg
+from sleepbatch.analyses.faults import has_mild_high_pass
 from sleepbatch.analyses.measurement import NightFindings, mean_of, minutes_of
 from sleepbatch.night.analysis import setting
 from sleepbatch.night.mask import LEFT_OUT_CURVE, LeftOut
@@ -64,6 +65,9 @@ _OF_CHANNEL = (
     ),
 )
 _LEAST_OF_ALL, _LEAST_OF_A_PART = 0.75, 0.5
+_CLEARLY_UPRIGHT = 3
+MILD_HIGH_PASS, UNCONFIRMED_SIGN = "mild_high_pass", "unconfirmed_sign"
+"""Two figures of its receipt. Whether they spoil a measure depends on the other nights."""
 
 
 def _parts(findings: NightFindings, is_measured: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
@@ -108,8 +112,8 @@ class ScreeningAnalysis(EegMeasurement):
             ]
             * self.subtracts_heartbeat,
             *[
-                "A measure was left empty where filters, coarse steps, hum or the heartbeat had spoiled "
-                "its band."
+                "A measure was left empty where filters, noise, coarse steps, hum or the heartbeat had "
+                "spoiled its band. So were slow waves and coupling where the polarity was in doubt."
             ]
             * self.withholds,
         ]
@@ -121,18 +125,23 @@ class ScreeningAnalysis(EegMeasurement):
         kept, parts = mean_of(reasons == LeftOut.CLEAN), dict(_parts(findings, eeg.is_measured))
         shares = {name: mean_of(eeg.is_clean[part]) for name, part in parts.items() if minutes_of(part) >= 5}
         thin = [f"{share:.0%} of {name}" for name, share in shares.items() if share < _LEAST_OF_A_PART]
-        if kept >= _LEAST_OF_ALL and not thin:
+        if kept >= _LEAST_OF_ALL and not thin and eeg.is_typical:
             return
         causes = [
             f"{label.removeprefix('Left out: ')} {mean_of(reasons == reason):.0%}"
             for reason, (_, label, _) in _SHARES.items()
             if reason and reason in reasons
         ]
+        effect = ""
+        if self.withholds and not eeg.is_typical:
+            effect = (
+                f" What remains has another mix of stages, so {self.main_stage} has no measures together."
+            )
         findings.warn(
             "little_clean_eeg",
             f"The measures of {eeg.facts.name} rest on {kept:.0%} of {self.main_stage}"
             f"{f', and on only {thin[0]}' if thin and kept >= _LEAST_OF_A_PART else ''}. Left out: "
-            f"{', '.join(causes)}. What remains may not be typical. Try another channel in measure.channels.",
+            f"{', '.join(causes)}.{effect} Try another channel in measure.channels.",
         )
 
     def measure_eeg(self, night: Night, signal: RoleSignal, findings: NightFindings) -> None:
@@ -146,7 +155,7 @@ class ScreeningAnalysis(EegMeasurement):
                 share = 100 * mean_of(eeg.reasons[epochs] == reason)
                 findings.add_value(name, stage, measure, share, "%", minutes_of(epochs))
         step = facts.step if facts.has_unit else None
-        values = [facts.rate, *facts.filters, step, 100 * facts.heartbeat, facts.polarity]
+        values = [facts.rate, *facts.filters, step, 100 * facts.heartbeat, facts.polarity[0]]
         for (measure, _, unit, _), value in zip(_OF_CHANNEL, values, strict=True):
             minutes = minutes_of(eeg.is_measured & eeg.is_clean)
             findings.add_value(
@@ -159,11 +168,13 @@ class ScreeningAnalysis(EegMeasurement):
             )
         findings.add_epoch_curve(name, LEFT_OUT_CURVE, eeg.reasons)
         self._warn_of_little_eeg(findings, eeg)
+        if has_mild_high_pass(facts):
+            findings.figures[MILD_HIGH_PASS] = 1
+        if not (facts.has_true_sign or facts.polarity[0] > _CLEARLY_UPRIGHT):
+            findings.figures[UNCONFIRMED_SIGN] = 1
         for fault in eeg.faults:
-            withholds = self.withholds and any(map(fault.spoils, [(0.5, 4), (4, 8), (11, 16), (16, 30)]))
-            note = (
-                " The measures that it spoils are empty, unless you set measure.withhold=false." * withholds
-            )
+            spoils = fault.spoils_sign or any(map(fault.spoils, [(0.5, 4), (4, 8), (11, 16), (16, 30)]))
+            note = " The measures that it spoils are empty." if spoils and self.withholds else ""
             findings.warn(fault.notice.kind, fault.notice.text + note)
         if unknown := night.unknown_reversed_names():
             text = (

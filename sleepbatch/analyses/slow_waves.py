@@ -11,7 +11,7 @@ from sleepbatch.analyses.measurement import span_in_words
 from sleepbatch.job.section import Limits, Section, ascending
 from sleepbatch.night.analysis import setting
 from sleepbatch.night.night import Night
-from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sleep.statistics import Basis, Measure, resting_on
 
 _SlowHz = Annotated[float, Field(ge=0.2, le=4.5)]
 # The samples before and after the trough that the average wave shows.
@@ -42,7 +42,7 @@ class SlowWaveAnalysis(EegDetector):
     rules: SlowWaveRules = setting("measure.slow_waves", SlowWaveRules)
 
     def measures(self) -> list[Measure]:
-        return [
+        measures = [
             Measure("slow_wave_density", "Slow-wave density", "/min", "Slow waves per minute of clean EEG."),
             Measure(
                 "slow_wave_duration", "Slow-wave duration", "s", "The mean time of both half-waves together."
@@ -57,6 +57,7 @@ class SlowWaveAnalysis(EegDetector):
                 "slow_wave_slope", "Slow-wave slope", "µV/s", "The mean slope from the trough up to zero."
             ),
         ]
+        return resting_on(measures, Basis.SLOW_EEG, Basis.POLARITY, Basis.LEAD)
 
     def methods(self, channels: Sequence[str]) -> list[str]:
         rules = self.rules
@@ -70,7 +71,7 @@ class SlowWaveAnalysis(EegDetector):
     def detect(self, night: Night, search: EventSearch) -> None:
         from sleepbatch.kernels.slow_waves import SlowWaves, find_slow_waves, slow_activity
 
-        if not search.eeg.has_unit or search.eeg.is_spoiled(self.rules.band_hz):
+        if not search.eeg.shows_slow_waves(self.rules.band_hz):
             return
         limits = self.rules.model_dump(exclude={"band_hz"})
         parts = [find_slow_waves(slow_activity(x, self.rules.band_hz), **limits) for _, x in search.stretches]

@@ -17,7 +17,7 @@ from sleepbatch.night.analysis import setting
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.night_stages import nrem_periods
 from sleepbatch.sleep.stages import EPOCH_S
-from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sleep.statistics import Basis, Measure, resting_on
 from sleepbatch.store.night_tables import spectra_table
 from sleepbatch.store.schemas import MEASURES, SPECTRA
 
@@ -55,6 +55,10 @@ class SpectrumRules(Section):
         if self.slope_hz[0] == 0 or (self.slope_hz[0] > 5 and self.slope_hz[1] < 19):
             raise ValueError("slope_hz must start above 0 Hz, and reach outside 6–18 Hz")
         return self
+
+
+def _bases(band: tuple[float, float]) -> tuple[Basis, ...]:
+    return (Basis.SLOW_EEG,) if band[0] < 1 else ()
 
 
 def _power(eeg: WindowEeg, density: np.ndarray, band: tuple[float, float]) -> float:
@@ -96,12 +100,15 @@ class SpectrumAnalysis(EegMeasurement):
         for name, band in rules.all_bands.items():
             words, power = name.replace("_", " "), f"The power at {span_in_words(band)} Hz"
             measures += [
-                Measure(f"{name}_power", f"{words.capitalize()} power", "µV²", f"{power}."),
+                Measure(
+                    f"{name}_power", f"{words.capitalize()} power", "µV²", f"{power}.", rests_on=_bases(band)
+                ),
                 Measure(
                     f"{name}_relative_power",
                     f"Relative {words} power",
                     "",
                     f"{power}, as a fraction of that at {total} Hz.",
+                    rests_on=_bases(rules.total_hz),
                 ),
             ]
         measures += [
@@ -122,9 +129,15 @@ class SpectrumAnalysis(EegMeasurement):
         for cycle in range(1, CYCLES_IN_REPORT + 1):
             definition = f"The power at {swa} Hz in the NREM period of sleep cycle {cycle}."
             measures.append(
-                Measure(f"swa_cycle{cycle}", f"Slow-wave activity, cycle {cycle}", "µV²", definition)
+                Measure(
+                    f"swa_cycle{cycle}",
+                    f"Slow-wave activity, cycle {cycle}",
+                    "µV²",
+                    definition,
+                    rests_on=_bases(rules.swa_hz),
+                )
             )
-        return measures
+        return resting_on(measures, Basis.LEAD)
 
     def methods(self, channels: Sequence[str]) -> list[str]:
         return [
@@ -148,7 +161,7 @@ class SpectrumAnalysis(EegMeasurement):
         if signal.name == self.channel_names[0]:
             self._add_spectra(findings, eeg)
         if in_stages is not None:
-            groups[self.main_stage] = in_stages
+            groups |= self.pooled(night, signal, in_stages)
         for stage, in_stage in groups.items():
             epochs = in_stage & eeg.is_clean
             for measure, value, unit in _values(eeg, self._mean_density(eeg, epochs), rules):
@@ -194,7 +207,8 @@ class SpectrumAnalysis(EegMeasurement):
 
         hz = frequencies(eeg.rows)
         is_stored, spectra = (hz >= _STORED_HZ[0]) & (hz <= _STORED_HZ[1]) & (hz < eeg.rate / 2), {}
-        is_stored &= [not eeg.is_spoiled((centre, centre)) for centre in hz]
+        # A spectrum shows a noise floor as what it is.
+        is_stored &= [not eeg.ignoring_noise().is_spoiled((centre, centre)) for centre in hz]
         for stage, in_stage in findings.stages.by_stage().items():
             density = self._mean_density(eeg, in_stage & eeg.is_clean)[is_stored]
             if len(density) and not np.isnan(density).any():

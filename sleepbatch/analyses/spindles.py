@@ -13,13 +13,12 @@ import pyarrow as pa
 from pydantic import AfterValidator, Field, PositiveFloat
 
 from sleepbatch.analyses.eeg import EPOCH_SAMPLES, RATE, EegDetector, EventSearch
-from sleepbatch.analyses.faults import REVERSAL_REMEDY
 from sleepbatch.analyses.measurement import mean_of, span_in_words
 from sleepbatch.analyses.slow_waves import SlowWaveRules
 from sleepbatch.job.section import Section, ascending
 from sleepbatch.night.analysis import setting
 from sleepbatch.night.night import Night
-from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sleep.statistics import Basis, Measure, resting_on
 from sleepbatch.statistics.circular import mean_vector
 from sleepbatch.store.schemas import DETECTIONS
 
@@ -30,33 +29,9 @@ _SpindleHz = Annotated[float, Field(ge=6, le=20)]
 _SpindleSeconds = Annotated[float, Field(ge=0.2, le=10)]
 _SLOWEST_RATE = 50
 _PHASE_BINS = 18
+_CLEAR_MARGIN, _NEARLY_ALL = 1.3, 0.85
 # The samples before and after the trough that the average spindle shows.
 _AVERAGE_SPAN = (100, 100)
-_COUPLING_MEASURES = (
-    Measure("coupled_pct", "Coupled spindles", "%", "The share of spindles whose peak lies in a slow wave."),
-    Measure(
-        "coupling_phase",
-        "Coupling phase",
-        "°",
-        "The circular mean of the slow wave's phase at the peaks of coupled spindles. "
-        "It is 0° at the wave's positive peak, and ±180° at its trough.",
-        is_circular=True,
-    ),
-    Measure(
-        "coupling_strength",
-        "Coupling strength",
-        "",
-        "The mean vector length of those phases, from 0 to 1. It is too high where there are few.",
-        is_tested=False,
-    ),
-    Measure(
-        "coupling_ppc",
-        "Coupling consistency",
-        "",
-        "The pairwise phase consistency: the mean cosine between the phases of two coupled spindles. It "
-        "estimates the square of the coupling strength, without bias.",
-    ),
-)
 
 
 class SpindleRules(Section):
@@ -91,6 +66,45 @@ def _spindle_measures(fast_from_hz: float) -> Iterator[Measure]:
         yield Measure(f"{name}_frequency", f"{label} frequency", "Hz", f"The mean frequency of {which}.")
 
 
+def _coupling_measures(kind: str) -> Iterator[Measure]:
+    """The two kinds couple at different phases, so a change in their mix would move the pooled measures."""
+    prefix, spindles, of_kind = (
+        (f"{kind}_", f"{kind} spindles", f", {kind} spindles") if kind else ("", "spindles", "")
+    )
+    yield Measure(
+        f"{prefix}coupled_pct",
+        f"Coupled {spindles}",
+        "%",
+        f"The share of {spindles} whose peak lies in a slow wave.",
+        is_tested=bool(kind),
+    )
+    yield Measure(
+        f"{prefix}coupling_phase",
+        f"Coupling phase{of_kind}",
+        "°",
+        f"The circular mean of the slow wave's phase at the peaks of coupled {spindles}. "
+        "It is 0° at the wave's positive peak, and ±180° at its trough.",
+        is_circular=True,
+        is_tested=bool(kind),
+    )
+    yield Measure(
+        f"{prefix}coupling_strength",
+        f"Coupling strength{of_kind}",
+        "",
+        f"The mean vector length of the phases of coupled {spindles}, from 0 to 1. It is too high where "
+        "there are few.",
+        is_tested=False,
+    )
+    yield Measure(
+        f"{prefix}coupling_ppc",
+        f"Coupling consistency{of_kind}",
+        "",
+        f"The pairwise phase consistency: the mean cosine between the phases of two coupled {spindles}. It "
+        "estimates the square of the coupling strength, without bias.",
+        is_tested=bool(kind),
+    )
+
+
 def _find_spindles(search: EventSearch, rules: SpindleRules) -> Spindles:
     from sleepbatch.kernels.spindles import Spindles, find_spindles, sigma_activity
 
@@ -114,6 +128,12 @@ def _find_spindles(search: EventSearch, rules: SpindleRules) -> Spindles:
     return search.joined(Spindles, list(map(find, activity)))
 
 
+def _stand_clear(search: EventSearch, rules: SpindleRules, spindles: Spindles) -> bool:
+    """Noise raises the threshold, and hides the weak spindles. If hardly any is weak, it has hidden none."""
+    stricter = _find_spindles(search, rules.model_copy(update={"threshold": _CLEAR_MARGIN * rules.threshold}))
+    return len(stricter.start) > _NEARLY_ALL * len(spindles.start)
+
+
 def _coupling_phases(
     search: EventSearch, peaks: np.ndarray, waves: pa.Table, band: tuple[float, float]
 ) -> np.ndarray:
@@ -132,35 +152,33 @@ def _coupling_phases(
     return phases
 
 
-def _warn_of_reversal(search: EventSearch, phases: np.ndarray) -> None:
-    """Spindles come near a slow wave's peak. Rayleigh's n·R² exceeds 6 by chance once in 400 times."""
-    vector = mean_vector(phases) if len(phases) else 0j
-    if len(phases) * abs(vector) ** 2 > 6 and abs(np.angle(vector, deg=True)) > 135:
-        search.findings.warn(
-            "reversed_polarity",
-            f"{search.eeg.name} looks reversed, because its spindles lie in the troughs of its slow waves. "
-            f"{REVERSAL_REMEDY}",
-        )
-
-
-def _add_coupling(search: EventSearch, starts: np.ndarray, phases: np.ndarray, min_events: int) -> None:
+def _add_coupling(
+    search: EventSearch, kind: str, starts: np.ndarray, phases: np.ndarray, min_events: int
+) -> None:
+    """`kind` is "slow_" or "fast_", or empty for all spindles."""
     for stage, epochs in search.groups.items():
         in_stage = phases[epochs[starts // EPOCH_SAMPLES]]
         coupled = in_stage[~np.isnan(in_stage)]
-        search.add_value(stage, "coupled_pct", 100 * mean_of(~np.isnan(in_stage)), "%", len(in_stage))
+        search.add_value(stage, f"{kind}coupled_pct", 100 * mean_of(~np.isnan(in_stage)), "%", len(in_stage))
         vector = mean_vector(coupled) if len(coupled) >= min_events else complex(math.nan, math.nan)
-        search.add_value(stage, "coupling_phase", float(np.angle(vector, deg=True)), "deg", len(coupled))
-        search.add_value(stage, "coupling_strength", float(abs(vector)), "", len(coupled))
         consistency = (len(coupled) * abs(vector) ** 2 - 1) / (len(coupled) - 1 or math.nan)
-        search.add_value(stage, "coupling_ppc", consistency, "", len(coupled))
-    if "reversed_polarity" not in search.eeg.flags:
-        _warn_of_reversal(search, phases[~np.isnan(phases)])
+        search.add_value(
+            stage, f"{kind}coupling_phase", float(np.angle(vector, deg=True)), "deg", len(coupled)
+        )
+        search.add_value(stage, f"{kind}coupling_strength", float(abs(vector)), "", len(coupled))
+        search.add_value(stage, f"{kind}coupling_ppc", consistency, "", len(coupled))
     counts = np.histogram(phases[~np.isnan(phases)], _PHASE_BINS, (-180, 180))[0]
-    if counts.sum() >= min_events:
+    if kind and counts.sum() >= min_events:
         width = 360 / _PHASE_BINS
         search.findings.add_curve(
-            search.eeg.name, "coupling_phases", width / 2 - 180, width, 100 * counts / counts.sum()
+            search.eeg.name, f"{kind}coupling_phases", width / 2 - 180, width, 100 * counts / counts.sum()
         )
+
+
+def _kinds(spindles: Spindles, fast_from_hz: float) -> dict[str, np.ndarray]:
+    """For the prefix of each kind's measures, which spindles are of that kind."""
+    is_fast = spindles.frequency >= fast_from_hz
+    return {"": np.ones(len(is_fast), bool), "slow_": ~is_fast, "fast_": is_fast}
 
 
 def _add_spindles(search: EventSearch, spindles: Spindles, phases: np.ndarray, fast_from_hz: float) -> None:
@@ -168,10 +186,11 @@ def _add_spindles(search: EventSearch, spindles: Spindles, phases: np.ndarray, f
     amplitude = spindles.amplitude * (1 if search.eeg.has_unit else np.nan)
     columns = {"amplitude_uv": amplitude, "frequency_hz": spindles.frequency, "phase_deg": phases}
     search.findings.add_detections("spindle", search.eeg.name, start, peak, stop, **columns)
-    is_fast = spindles.frequency >= fast_from_hz
-    for prefix, rows in (("spindle", slice(None)), ("slow_spindle", ~is_fast), ("fast_spindle", is_fast)):
+    for kind, rows in _kinds(spindles, fast_from_hz).items():
+        if kind and any(fault.blurs_spindles for fault in search.eeg.faults):
+            continue
         search.add_events(
-            prefix,
+            f"{kind}spindle",
             spindles.start[rows],
             duration=((stop - start)[rows], "s"),
             amplitude=(amplitude[rows], "uV"),
@@ -196,8 +215,12 @@ class SpindleAnalysis(EegDetector):
         return ["slow_waves"]
 
     def measures(self) -> list[Measure]:
-        coupling = [replace(measure, also_needs="slow_waves") for measure in _COUPLING_MEASURES]
-        return [*_spindle_measures(self.rules.fast_from_hz), *coupling]
+        coupling = [
+            replace(measure, also_needs="slow_waves", rests_on=(Basis.SLOW_EEG, Basis.POLARITY))
+            for kind in ("", "slow", "fast")
+            for measure in _coupling_measures(kind)
+        ]
+        return resting_on([*_spindle_measures(self.rules.fast_from_hz), *coupling], Basis.LEAD)
 
     def methods(self, channels: Sequence[str]) -> list[str]:
         rules = self.rules
@@ -205,7 +228,8 @@ class SpindleAnalysis(EegDetector):
             *super().methods(channels),
             f"A spindle was an event of {span_in_words(rules.duration_s)} s in which the envelope at "
             f"{span_in_words(rules.band_hz)} Hz exceeded {rules.threshold:g} times its median, and the "
-            f"band held at least {rules.min_share:.0%} of the power at 4–22 Hz.",
+            f"band held at least {rules.min_share:.0%} of the power at 4–22 Hz. Spindles of "
+            f"{rules.fast_from_hz:g} Hz or more were fast, and the others slow.",
         ]
 
     def detect(self, night: Night, search: EventSearch) -> None:
@@ -217,12 +241,17 @@ class SpindleAnalysis(EegDetector):
                 f"They need {_SLOWEST_RATE} Hz.",
             )
             return
-        if eeg.is_spoiled(self.rules.band_hz):
+        if eeg.ignoring_noise().is_spoiled(self.rules.band_hz):
             return
         spindles = _find_spindles(search, self.rules)
+        if len(eeg.faults) > len(eeg.ignoring_noise().faults) and _stand_clear(search, self.rules, spindles):
+            search = replace(search, eeg=eeg.ignoring_noise())
+        elif eeg.is_spoiled(self.rules.band_hz):
+            return
         phases = np.full(len(spindles.start), np.nan)
-        if "slow_waves" in night.used and eeg.has_unit and not eeg.is_spoiled(self.slow_waves.band_hz):
+        if "slow_waves" in night.used and eeg.shows_slow_waves(self.slow_waves.band_hz):
             waves = night.table_of("slow_waves", DETECTIONS)
             phases = _coupling_phases(search, spindles.peak, waves, self.slow_waves.band_hz)
-            _add_coupling(search, spindles.start, phases, self.min_events)
+            for kind, rows in _kinds(spindles, self.rules.fast_from_hz).items():
+                _add_coupling(search, kind, spindles.start[rows], phases[rows], self.min_events)
         _add_spindles(search, spindles, phases, self.rules.fast_from_hz)

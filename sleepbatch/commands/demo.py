@@ -54,8 +54,8 @@ def write_night(path: Path, hypnogram: np.ndarray, seed: int) -> None:
     )
     background = 10 / (1 + _FREQUENCIES)
     spectra = {
-        # Above the EEG's bands, the fast rhythm would be flagged as noise.
-        "EEG C4-M1": amplitudes[:, :5] @ (_RHYTHMS * (_FREQUENCIES < 34)) + background,
+        # Without the recorder's usual filter, the power above the EEG's bands would be taken for noise.
+        "EEG C4-M1": (amplitudes[:, :5] @ _RHYTHMS + background) * np.where(_FREQUENCIES < 34, 1, 0.1),
         "EOG E1-M2": amplitudes[:, 5:6] * _RHYTHMS[0] + background,
         "EMG chin": amplitudes[:, 6:] * _RHYTHMS[4],
     }

@@ -348,7 +348,7 @@ class Measuring(Section, extra="allow"):
     mask_arousals: bool = False
     """Also leave out the epochs with a scored arousal."""
     reversed_eeg: list[str] = []
-    """The EEG channels that have the wrong sign, or "all". They are flipped for the measures."""
+    """The EEG channels that have the wrong sign, or "all" or "none". They are flipped for the measures."""
     filters: str = ""
     """The true filters of the EEG, such as "HP:0.3Hz LP:35Hz", if the headers lack them or are wrong."""
     subtract_heartbeat: bool = True
@@ -361,7 +361,7 @@ class Measuring(Section, extra="allow"):
     @field_validator("reversed_eeg", mode="before")
     @classmethod
     def _true_is_all(cls, value: object) -> object:
-        return ["all"] if value == [True] else [] if value == [False] else value
+        return ["all"] if value == [True] else ["none"] if value == [False] else value
 
     @field_validator("filters")
     @classmethod

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import fft, signal
@@ -18,6 +19,7 @@ _SWING_WITH_BURST, _SWING_ALONE = 1.5, 2
 _LARGEST_WAVE_UV = 450
 _SWING_WITHOUT_UNIT = 5
 _FLOOR_BANDS_HZ = ((19, 22), (26, 30), (35, 39))
+_SLOW_SEGMENT_S, _SLOW_BANDS_HZ = 15, ((0.12, 0.21), (0.25, 0.45), (0.45, 0.75), (2, 3))
 
 
 def movements(burst: np.ndarray, swing: np.ndarray, *, in_microvolts: bool) -> np.ndarray:
@@ -94,19 +96,45 @@ def _skewness(rows: np.ndarray) -> np.ndarray:
     return (squares * rows).mean(axis=1) / np.maximum(squares.mean(axis=1), 1e-20) ** 1.5
 
 
-def polarity_score(epochs: np.ndarray) -> float:
-    """A z-score from NREM epochs at `RATE`. It is positive if they look upright, and negative if reversed.
+class SlowEnd(NamedTuple):
+    """The density of NREM sleep around 0.17, 0.35 and 0.6 Hz, as multiples of that at 2–3 Hz."""
 
-    Upright slow waves have deep, sharp troughs, and spindles ride on their peaks.
+    lowest: float
+    middle: float
+    highest: float
+
+
+def slow_end(epochs: np.ndarray) -> SlowEnd:
+    hz, densities = signal.welch(epochs, RATE, nperseg=_SLOW_SEGMENT_S * RATE, detrend="linear")
+    density = np.median(densities, axis=0)
+    *levels, reference = (float(density[(hz >= low) & (hz <= high)].mean()) for low, high in _SLOW_BANDS_HZ)
+    return SlowEnd(*(level / max(reference, 1e-30) for level in levels))
+
+
+class Polarity(NamedTuple):
+    """Two z-scores. They are positive if the EEG looks upright, and negative if it looks reversed."""
+
+    of_all_signs: float = math.nan
+    of_spindles: float = math.nan
+
+
+def _z_score(values: np.ndarray) -> float:
+    return float(values.mean() / max(values.std(ddof=1), 1e-6) * math.sqrt(len(values)))
+
+
+def polarity(epochs: np.ndarray) -> Polarity:
+    """Upright slow waves have deep, sharp troughs, and fast spindles ride on their peaks.
+
+    Slow spindles say nothing, because they come on the way down. The epochs are NREM sleep at `RATE`.
     """
     if len(epochs) < 2 * _FEWEST_EPOCHS:
-        return math.nan
+        return Polarity()
     seconds, size = epochs.shape[1] // RATE, 600
     centred = (epochs - epochs.mean(axis=1, keepdims=True)).astype("f8")
     spectrum = fft.rfft(centred / (centred.std() or 1) * signal.windows.tukey(epochs.shape[1], 0.1))
     hz = np.arange(size // 2 + 1) / seconds
     delta, slow = (spectrum[:, : len(hz)] * ((hz >= 0.3) & (hz <= top)) for top in (4, 1.5))
-    sigma = np.abs(fft.ifft(spectrum[:, 12 * seconds : round(15.5 * seconds)], size))
+    sigma = np.abs(fft.ifft(spectrum[:, 13 * seconds : 16 * seconds], size))
     sigma, waves = sigma - sigma.mean(axis=1, keepdims=True), fft.irfft(slow)
     signs = np.array(
         [
@@ -116,4 +144,4 @@ def polarity_score(epochs: np.ndarray) -> float:
         ]
     )
     combined = (signs / np.maximum(signs.std(axis=1, keepdims=True), 1e-6)).sum(axis=0)
-    return float(combined.mean() / max(combined.std(ddof=1), 1e-6) * math.sqrt(len(combined)))
+    return Polarity(_z_score(combined), _z_score(signs[-1]))

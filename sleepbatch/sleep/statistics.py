@@ -1,6 +1,8 @@
 """The statistics of a night's hypnogram, each with its label, unit and definition."""
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+from enum import StrEnum
 
 import numpy as np
 
@@ -10,6 +12,18 @@ MINUTES = EPOCH_S / 60
 PERSISTENT_EPOCHS = 20
 AASM = ("wake", "n1", "n2", "n3", "rem")
 _WAKE, _REM = 0, 4
+
+
+class Basis(StrEnum):
+    """Something that a measure rests on, and that only the whole cohort can show to be in doubt."""
+
+    BREATHING = "breathing"
+    AROUSALS = "arousals"
+    LIMBS = "limbs"
+    DESATURATIONS = "desaturations"
+    SLOW_EEG = "slow EEG"
+    POLARITY = "polarity"
+    LEAD = "lead"
 
 
 @dataclass(frozen=True)
@@ -28,12 +42,17 @@ class Measure:
     """Another analysis that must run too."""
     is_tested: bool = True
     """False for a figure that describes the recording, or has a bias. `report.outcomes` can still name it."""
+    rests_on: tuple[Basis, ...] = ()
 
     @property
     def label_with_unit(self) -> str:
         if self.unit:
             return f"{self.label} ({self.unit})"
         return self.label
+
+
+def resting_on(measures: Iterable[Measure], *bases: Basis) -> list[Measure]:
+    return [replace(measure, rests_on=(*measure.rests_on, *bases)) for measure in measures]
 
 
 _REGISTER = (
@@ -67,6 +86,7 @@ _REGISTER = (
         "/h",
         "The apnea-hypopnea index (AHI): scored apneas and hypopneas that start or end in sleep, "
         "per hour of sleep.",
+        rests_on=(Basis.BREATHING,),
     ),
 )
 SCORED_MEASURES = {measure.name: measure for measure in _REGISTER}

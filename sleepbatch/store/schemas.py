@@ -263,7 +263,8 @@ CURVES = TableSchema(
         **_MEASURED_CHANNEL,
         "curve": (
             _TEXT,
-            "average_spindle and average_slow_wave, in µV by seconds; coupling_phases, in % by degrees; "
+            "average_spindle and average_slow_wave, in µV by seconds; slow_coupling_phases and "
+            "fast_coupling_phases, in % by degrees; "
             "spindles, slow_waves, desaturations, spo2_lowest, spo2_highest, heart_rate and position, by "
             "epoch",
         ),

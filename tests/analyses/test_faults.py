@@ -1,4 +1,4 @@
-"""Faults of the recorder: each value is right, withheld or flagged."""
+"""Faults of the recorder: each value is right or withheld."""
 
 import edfio
 import numpy as np
@@ -8,6 +8,9 @@ from builders import report, table, write_files
 from scipy import signal
 
 import sleepbatch
+from sleepbatch.analyses.registry import measurements, with_analysis_settings
+from sleepbatch.commands.demo import write_cohort
+from sleepbatch.job.loading import load_job
 from sleepbatch.sleep.recorder import parse_filters
 
 pytestmark = pytest.mark.page(drawn=False)
@@ -28,7 +31,25 @@ def nights(run, tmp_path):
     [
         ("measures-mains-hum", "night", {"slow_wave_density": 8.6, "eeg_clean_pct": 100}, "none"),
         ("measures-polarity", "upright", {"slow_wave_density": 4}, "none"),
-        ("measures-polarity", "other", {"coupling_phase": 172}, "reversed_polarity"),
+        (
+            "measures-polarity",
+            "other",
+            {"coupling_phase": np.nan, "slow_wave_density": np.nan},
+            "reversed_polarity",
+        ),
+        (
+            "measures-reversed",
+            "other",
+            {"fast_coupling_phase": np.nan, "spindle_density": 4},
+            "reversed_polarity",
+        ),
+        (
+            "measures-unstated-high-pass",
+            "other",
+            {"slow_wave_density": np.nan, "delta_power": np.nan, "spindle_density": 4},
+            "high_pass_filter",
+        ),
+        ("measures-unstated-high-pass", "clean0", {"slow_wave_density": 4}, "none"),
         (
             "measures-header-filter",
             "wide",
@@ -102,7 +123,14 @@ def test_real_eeg_is_flagged_only_when_it_is_reversed_and_is_flipped_only_on_req
     found = nights(tmp_path / "in")
     assert found["signal_flags"].to_dict() == {"up": "none", "down": "reversed_polarity", "told": "none"}
     phases = found["coupling_phase"]
-    assert abs(phases["down"]) > 135 and phases["told"] == pytest.approx(phases["up"], abs=3)
+    assert found.loc["down", ["coupling_phase", "slow_wave_density", "slow_wave_trough"]].isna().all()
+    assert "slow_wave" not in set(
+        table(tmp_path / "store", "detections").query("recording == 'down'")["type"]
+    )
+    kept = ["spindle_density", "delta_power", "sigma_power"]
+    assert found.loc["down", kept].tolist() == pytest.approx(found.loc["up", kept].tolist(), rel=1e-3)
+    assert abs(nights(tmp_path / "in", **{"measure.reversed_eeg": False}).loc["down", "coupling_phase"]) > 135
+    assert phases["told"] == pytest.approx(phases["up"], abs=3)
     found = nights(tmp_path / "in", **{"measure.reversed_eeg": True})
     assert found["coupling_phase"].tolist() == pytest.approx([phases["up"]] * 3, abs=3)
     np.testing.assert_allclose(
@@ -186,6 +214,11 @@ def test_a_night_that_rests_on_a_small_or_selected_part_is_flagged(data, eeg, ni
         write_night(data, tmp_path / "in" / name, {"C3-M2": np.roll(eeg, index)}, events)
     found = nights(tmp_path / "in", **{"measure.mask_movements": False})
     assert set(found["signal_flags"]) == {"little_clean_eeg"} and found.loc["selected", "eeg_clean_pct"] > 75
+    assert np.isnan(found.loc["selected", "delta_power"]), "It would stand for N2 more than for N3."
+    by_stage = table(tmp_path / "store", "measures").query(
+        "recording == 'selected' and measure == 'delta_power'"
+    )
+    assert by_stage.set_index("stage").loc["N2", "value"] > 0
     assert "scored artefacts" in " ".join(warning.text for warning in nights.result.warnings)
 
 
@@ -205,6 +238,7 @@ def test_filters_withhold_what_they_spoil_and_differences_between_groups_are_nam
     assert found.loc["p1", ["aperiodic_slope", "beta_power", "spindle_density"]].isna().all()
     assert found.loc["p1", "delta_power"] == pytest.approx(found.loc["p0", "delta_power"], rel=0.05)
     assert found.loc["unstated", "signal_flags"] == "low_pass_filter"
+    assert found.loc["unstated", ["beta_power", "sigma_power", "spindle_density"]].isna().all()
     (warning,) = [warning for warning in nights.result.warnings if warning.kind == "recorders_differ"]
     assert "by site in the low-pass filter (15 Hz in 100% of b and 0% of a)" in warning.text
     assert not {"coupling_strength", "eeg_clean_pct"} & set(
@@ -240,3 +274,105 @@ def test_the_real_oximeter_is_read_in_whole_points(data, nights):
 )
 def test_filters_are_read_as_recorders_write_them(text, expected):
     assert parse_filters(text) == pytest.approx(expected, abs=1e-3)
+
+
+def high_passed(eeg, hz, order=1):
+    return signal.sosfilt(signal.butter(order, hz, "high", fs=100, output="sos"), eeg)
+
+
+@pytest.mark.parametrize(
+    ("hz", "order", "is_kept"),
+    [(1.6, 1, False), (1, 1, False), (2, 4, False), (0.3, 1, True), (0.3, 2, True)],
+)
+def test_a_filter_that_no_header_states(data, eeg, nights, tmp_path, hz, order, is_kept):
+    write_night(data, tmp_path / "in/a", {"C3-M2": high_passed(eeg, hz, order)})
+    night = nights(tmp_path / "in").iloc[0]
+    assert (
+        night.reindex(["slow_wave_density", "delta_power", "coupling_phase"]).notna().tolist()
+        == [is_kept] * 3
+    )
+    assert night["spindle_density"] > 0 and (night["signal_flags"] == "none") == is_kept
+
+
+@pytest.mark.page(drawn=True)
+def test_a_mild_filter_keeps_its_values_only_among_its_like(data, eeg, nights, tmp_path):
+    for index in range(2):
+        write_night(
+            data,
+            tmp_path / f"in/p{index}",
+            {"C3-M2": np.roll(high_passed(eeg, 0.5), index)},
+            header="HP:0.5Hz",
+        )
+    shared = nights(tmp_path / "in")
+    assert shared["slow_wave_density"].notna().all() and set(shared["signal_flags"]) == {"none"}
+    assert "a high-pass filter at 0.5 Hz" in (tmp_path / "store/report/index.html").read_text("utf-8")
+    write_night(data, tmp_path / "in/p2", {"C3-M2": eeg})
+    write_files(tmp_path / "in", {"subjects.csv": "subject,site\np0,a\np1,a\np2,b\n"})
+    mixed = nights(tmp_path / "in")
+    assert (
+        mixed["delta_power"].notna().tolist() == [False, False, True]
+        and mixed["spindle_density"].notna().all()
+    )
+    assert mixed.loc["p0", "signal_flags"] == "high_pass_filter"
+    assert set(
+        report(tmp_path / "store", "eeg_curves").query("curve == 'average_slow_wave'")["subjects"]
+    ) == {1}
+    assert nights(tmp_path / "in", apart="site")["delta_power"][:2].tolist() == shared["delta_power"].tolist()
+
+
+def test_a_night_of_unclear_polarity_follows_a_reversed_cohort(data, eeg, nights, tmp_path):
+    for index in range(3):
+        write_night(data, tmp_path / f"in/p{index}", {"C3-M2": -np.roll(eeg, index)})
+    # Every other epoch is flipped, so the signs cancel.
+    write_night(
+        data,
+        tmp_path / "in/unclear",
+        {"C3-M2": eeg * (-1) ** (np.arange(-1000, len(eeg) - 1000) // 3000 % 2)},
+    )
+    write_night(data, tmp_path / "in/upright", {"C3-M2": eeg})
+    assert nights(tmp_path / "in")["slow_wave_density"].dropna().index.tolist() == ["upright"]
+
+
+def test_noise_empties_the_bands_that_it_fills(data, eeg, nights, tmp_path):
+    noise = np.random.default_rng(0).normal(size=len(eeg))
+    for size in (0, 2, 8):
+        write_night(data, tmp_path / f"in/noise{size}", {"C3-M2": eeg + size * noise})
+    found = nights(tmp_path / "in")[["delta_power", "spindle_density", "sigma_power", "beta_power"]]
+    assert found.notna().sum(axis=1).tolist() == [4, 3, 1]
+    assert ((found / found.iloc[0] - 1).abs().max() < 0.15).all()
+
+
+def test_clean_real_eeg_keeps_its_measures(data, nights, run, tmp_path):
+    dreams = report(run(data / "dreams/recordings", tmp_path / "dreams", model="none").store, "nights")
+    assert dreams[["spindle_density", "fast_spindle_density", "sigma_power"]].notna().all(axis=None)
+    kept, everything = (
+        nights(data / "five-stages"),
+        nights(data / "five-stages", **{"measure.withhold": False}),
+    )
+    pd.testing.assert_frame_equal(kept, everything)
+
+
+def test_each_kind_of_spindle_has_its_own_coupling(cases, nights):
+    night = nights(cases / "measures-two-kinds-of-spindle").iloc[0]
+    assert min(night["fast_coupling_strength"], night["slow_coupling_strength"]) > 0.8
+    assert abs(night["fast_coupling_phase"]) < 45 and abs(night["slow_coupling_phase"]) > 135
+    assert night["signal_flags"] == "none"
+
+
+def test_only_the_coupling_of_each_kind_is_tested():
+    measures = [
+        measure
+        for kind in measurements(with_analysis_settings(load_job(None, {}), {}), {})
+        for measure in kind.measures()
+    ]
+    tested = {measure.name for measure in measures if measure.is_tested and "coupl" in measure.name}
+    assert tested == {
+        f"{kind}_{name}"
+        for kind in ("slow", "fast")
+        for name in ("coupled_pct", "coupling_phase", "coupling_ppc")
+    }
+
+
+def test_the_demo_has_no_fault(run, tmp_path):
+    write_cohort(tmp_path / "in")
+    assert not run(tmp_path / "in", tmp_path / "store", model="none", features=[]).warnings

@@ -59,7 +59,8 @@ def test_events_of_known_time_size_and_phase_are_recovered(measured, tmp_path, r
     eeg, peaks = eeg_with_events(rate, phase if phase < 90 else phase - 360)
     write_microvolts(tmp_path / "in/a.edf", {"F4-M1": eeg[::-1], "Cz-M1": eeg}, rate)
     write_files(tmp_path, {"in/a.txt": "N2\n" * 2 * MINUTES})
-    detections, measures = measured()
+    # The signal ends at 20 Hz, and its spindles may lie in the troughs. Both look like faults.
+    detections, measures = measured(**{"measure.withhold": False})
     spindles, waves = (detections[detections["type"] == kind] for kind in ("spindle", "slow_wave"))
     assert set(detections["channel"]) == {"Cz-M1"}
     np.testing.assert_allclose(spindles["peak_s"], peaks, atol=0.1)

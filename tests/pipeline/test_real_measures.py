@@ -19,9 +19,9 @@ def scoring_tool(data):
     return runpy.run_path(data.parent / "tools/score_spindles.py")
 
 
-def measure(source, store, client):
+def measure(source, store, client, settings=None):
     sleepbatch.convert(source, store, client=client)
-    assert not sleepbatch.measure(store, client=client).failed
+    assert not sleepbatch.measure(store, settings=settings, client=client).failed
     return table(store, "detections").rename(columns={"onset_s": "onset", "duration_s": "duration"})
 
 
@@ -47,7 +47,8 @@ def test_slow_waves_match_yasas_and_band_powers_scipys(data, scoring_tool, clien
     (source / "ucd.txt").write_text(
         "\n".join(np.array(["W", "R", "N1", "N2", "N3", "N3", "?", "?", "?"])[codes])
     )
-    detections = measure(source, tmp_path / "store", client)
+    # This compares the arithmetic, so the UCD night's heartbeat and polarity must not empty its values.
+    detections = measure(source, tmp_path / "store", client, {"measure.withhold": False})
     sleepbatch.features(tmp_path / "store", client=client)
     for name in ("segment", "ucd"):
         night = sleepbatch.open_night(tmp_path / "store", name)

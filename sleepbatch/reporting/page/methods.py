@@ -257,6 +257,8 @@ def methods_section(tables: ReportTables) -> PageSection:
         section.add_text(_ranking_in_words(tables.ranking))
     for measured in tables.measure_sections:
         section.add_text(" ".join(measured.methods))
+    if methods.filters:
+        section.add_text(methods.filters)
     section.add_text(_statistics_in_words(tables))
     if tables.cohort.layout in _CREDITS_BY_LAYOUT:
         section.add_text(_CREDITS_BY_LAYOUT[tables.cohort.layout])

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from sleepbatch.sleep.events import Event
 from sleepbatch.sleep.verdicts import Trust, Verdict
 
-AVERAGE_CURVES = ("average_spindle", "average_slow_wave", "coupling_phases")
+AVERAGE_CURVES = ("average_spindle", "average_slow_wave", "slow_coupling_phases", "fast_coupling_phases")
 _TEXT, _NUMBER = pa.string(), pa.float64()
 
 

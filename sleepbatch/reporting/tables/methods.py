@@ -41,7 +41,7 @@ def _warnings_table(warnings: Sequence[Notice]) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def problem_tables(inputs: ReportInputs) -> ProblemTables:
+def problem_tables(inputs: ReportInputs, of_cohort: Sequence[Notice]) -> ProblemTables:
     failures = [
         (row["recording"], "not measured" if row["status"] == "partial" else row["status"], row["error"])
         for row in inputs.recording_rows
@@ -54,7 +54,7 @@ def problem_tables(inputs: ReportInputs) -> ProblemTables:
     ]
     return ProblemTables(
         failures=pd.DataFrame(failures, columns=["recording", "status", "error"]),
-        warnings=_warnings_table(inputs.warnings),
+        warnings=_warnings_table([*inputs.warnings, *of_cohort]),
         unpaired=pd.DataFrame({"file": inputs.cohort.unpaired}),
         not_read=pd.DataFrame(inputs.cohort.unread.items(), columns=["file", "remedy"]),
     )
@@ -73,6 +73,8 @@ class Methods:
     """The heading of the covariate whose groups are analysed separately, if it has several."""
     window_rules: Collection[tuple[str, str]]
     """What decided the start and the end of the analysed nights."""
+    filters: str
+    """A sentence on the filters that the measured EEG was recorded with."""
     versions: Mapping[str, str]
     settings: Mapping[str, object]
     """The job's settings, without those that say where the data is stored."""
@@ -105,6 +107,7 @@ def describe_methods(inputs: ReportInputs, nights: CohortNights) -> Methods:
             .dropna()
             .itertuples(index=False, name=None)
         ),
+        filters=nights.recorders.filters_in_words,
         versions={**inputs.versions, "statsmodels": version("statsmodels")},
         settings=_public_settings(inputs),
     )

@@ -19,12 +19,15 @@ _MAX_GROUPS = 6
 _FIGURES = {
     "average_spindle": ("Time from the deepest trough (s)", "EEG (µV)", "The average spindle, unfiltered."),
     "average_slow_wave": ("Time from the trough (s)", "EEG (µV)", "The average slow wave, unfiltered."),
-    "coupling_phases": (
-        "Phase of the slow wave (°)",
-        "Coupled spindles (%)",
-        "The phase of the slow wave at the peaks of coupled spindles, in bins of 20°. "
-        "The grey line shows the wave, with its peak at 0°.",
-    ),
+    **{
+        f"{kind}_coupling_phases": (
+            "Phase of the slow wave (°)",
+            f"Coupled {kind} spindles (%)",
+            f"The phase of the slow wave at the peaks of coupled {kind} spindles, in bins of 20°. "
+            "The grey line shows the wave, with its peak at 0°.",
+        )
+        for kind in ("slow", "fast")
+    },
     "slow_wave_activity": ("Sleep cycle", "Slow-wave activity (µV²)", "Slow-wave activity by sleep cycle."),
 }
 
@@ -113,7 +116,7 @@ def _draw_curves(axes: Axes, name: str, curves: pd.DataFrame) -> None:
             curve["x"], curve["low"], curve["high"], color=colour(index), alpha=0.15, linewidth=0
         )
     add_legend(axes)
-    if name == "coupling_phases":
+    if name.endswith("coupling_phases"):
         degrees, top = np.linspace(-180, 180, 73), axes.get_ylim()[1]
         axes.plot(degrees, top * (1.1 + 0.08 * np.cos(np.radians(degrees))), color=GREY)
         axes.set(xticks=range(-180, 181, 90), ylim=(0, None))

@@ -209,6 +209,10 @@ def measured_columns(inputs: ReportInputs, reserved: Collection[str]) -> Measure
     """`reserved` has the names of the table's other columns. A user's measure does not replace one."""
     rows = _rows_by_analysis(inputs)
     covariates = {name for recording in inputs.usable for name in recording.entry.covariates}
+    results = {
+        name for recording in inputs.usable for name, result in recording.results.items() if not result.error
+    }
+    done = {analysis.name for analysis in inputs.measurements if analysis.measures()} & results
     numbers: dict[str, np.ndarray] = {}
     texts, sections = {}, []
     for title in dict.fromkeys(analysis.section for analysis in inputs.measurements):
@@ -241,7 +245,10 @@ def measured_columns(inputs: ReportInputs, reserved: Collection[str]) -> Measure
             column[values.index.to_numpy(int)] = values.to_numpy(float)
             if has_values := not np.isnan(column).all():
                 present.append(MeasuredColumn(measure, values, analysis, of_measure))
-            if has_values or (measure.name in analysis.always_listed and measure.name not in covariates):
+            # A measure that is withheld in every night still has its column.
+            has_run = measure.name == of_measure and {analysis.name, measure.also_needs} - {""} <= done
+            is_listed = has_run or measure.name in analysis.always_listed
+            if has_values or (is_listed and measure.name not in covariates):
                 numbers[measure.name] = column
         sections += [_section(present, channels, remarks)] if present else []
     if any(flags := [_flags(recording, inputs.measurements) for recording in inputs.usable]):

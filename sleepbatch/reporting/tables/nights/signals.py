@@ -26,7 +26,12 @@ _MOSTLY = 0.8
 _INDICES = ("ahi", "odi3", "odi4")
 
 
-def _averages(inputs: ReportInputs, table: pd.DataFrame, name: str) -> Iterator[tuple[float, ...]]:
+def _averages(
+    inputs: ReportInputs, table: pd.DataFrame, name: str, withheld: pd.Index
+) -> Iterator[tuple[float, ...]]:
+    """The nights in `withheld` have no slow waves in the report."""
+    if name != "average_spindle":
+        table = table[~table.index.isin(withheld)]
     rows = inputs.digests.rows("curves", list(table["recording"]), curve=name)
     subjects = list(table["subject"])
     by_subject: dict[str, list[np.ndarray]] = {}
@@ -52,7 +57,11 @@ def eeg_curves(inputs: ReportInputs, nights: CohortNights) -> pd.DataFrame:
     """The mean over subjects of each curve of the main channel, with its 95% interval."""
     rows = []
     for group, table in nights.by_condition.items():
-        rows += [(group, name, *row) for name in AVERAGE_CURVES for row in _averages(inputs, table, name)]
+        rows += [
+            (group, name, *row)
+            for name in AVERAGE_CURVES
+            for row in _averages(inputs, table, name, nights.recorders.without_slow_waves)
+        ]
         rows += [(group, "slow_wave_activity", *row) for row in _by_cycle(table)]
     return pd.DataFrame(rows, columns=_COLUMNS)
 

@@ -40,6 +40,7 @@ from sleepbatch.reporting.tables.nights.recording import (
     epochs_of,
     stage_recording,
 )
+from sleepbatch.reporting.tables.nights.shared_faults import RecorderVerdict, judge_recorders
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.severity import severity_class
 from sleepbatch.sleep.stages import EPOCH_S
@@ -80,6 +81,7 @@ class CohortNights:
     """How the page names a column: a covariate as the user's table does, and a measure by its label."""
     named: NamedColumns
     design: StudyDesign
+    recorders: RecorderVerdict
     warnings: Sequence[Notice]
     choice: NightChoice
     analysed: pd.DataFrame
@@ -379,6 +381,8 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
     as_written = table.copy().assign(
         used=choice.left_out_because.isna(), left_out_because=choice.left_out_because
     )
+    recorders = judge_recorders(inputs, as_written, measures.values(), named.apart)
+    as_written = recorders.table
     always = {*covariates[:_MOST_DESCRIBED], *_FIRST_COVARIATES, "drug", named.apart, named.norms}
     always |= {*named.used, *named.factors, *named.outcomes}
     described = [name for name in covariates if name in always]
@@ -400,6 +404,7 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
         headings=headings,
         named=named,
         design=design,
+        recorders=recorders,
         warnings=quantity_warnings(
             analysed, [name for name in described if name in named.used - named.quantities], headings
         ),
