@@ -19,6 +19,7 @@ def night(name, subject, sleep_epochs=0, events=(), stages="", **covariates):
     stages = stages or "W" * 10 + "2" * sleep_epochs + "W" * 10
     conversion = Conversion(
         keys={},
+        with_arousal=[],
         stages=stages,
         duration_s=30 * len(stages),
         event_families={event.type: "hypopnea" for event in events},

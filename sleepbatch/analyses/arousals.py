@@ -11,15 +11,15 @@ from sleepbatch.night.analysis import ChosenSignals
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.event_details import (
     LIMB,
-    LIMB_FAMILIES,
     RESPIRATORY,
     SPONTANEOUS,
     cause_named,
     names_an_arousal,
 )
-from sleepbatch.sleep.event_names import IN_AHI
+from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES
 from sleepbatch.sleep.event_rules import AROUSAL_DELAY_S, NEAR_S, is_first_mark, overlapping
-from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sleep.events import are_listed_by_epoch
+from sleepbatch.sleep.statistics import Basis, Measure, resting_on
 
 _PER_HOUR = "per hour of sleep"
 _MEASURES = (
@@ -30,14 +30,22 @@ _MEASURES = (
         "/h",
         "Arousals that are so named, or come during a breathing event or within 5 s of its end, "
         f"{_PER_HOUR}.",
+        rests_on=(Basis.BREATHING,),
     ),
     Measure(
         "limb_arousal_index",
         "Limb arousals",
         "/h",
         f"Arousals that are so named, or else lie within 0.5 s of a limb movement, {_PER_HOUR}.",
+        rests_on=(Basis.LIMBS,),
     ),
-    Measure("spontaneous_arousal_index", "Spontaneous arousals", "/h", f"All other arousals, {_PER_HOUR}."),
+    Measure(
+        "spontaneous_arousal_index",
+        "Spontaneous arousals",
+        "/h",
+        f"All other arousals, {_PER_HOUR}.",
+        rests_on=(Basis.BREATHING,),
+    ),
 )
 
 
@@ -51,11 +59,12 @@ def is_arousal(scored: Scored) -> np.ndarray:
 class ArousalAnalysis(ScoredMeasurement):
     name = "arousals"
     families = ("arousal",)
+    basis = Basis.AROUSALS
     always_listed = ("arousal_index",)
     without_input = "arousals were not scored"
 
     def measures(self) -> Sequence[Measure]:
-        return _MEASURES
+        return resting_on(_MEASURES, Basis.AROUSALS)
 
     def methods(self, channels: Sequence[str]) -> list[str]:
         return [
@@ -67,13 +76,16 @@ class ArousalAnalysis(ScoredMeasurement):
 
     def count(self, night: Night, signals: ChosenSignals, scored: Scored, findings: NightFindings) -> None:
         rows = np.flatnonzero(is_arousal(scored))
-        if not len(rows):
+        said = night.conversion.said_scored
+        if not len(rows) and not said.get(Basis.AROUSALS):
             findings.explain(self.without_input)
             return
-        rows = rows[is_first_mark(scored.spans[rows])]
+        # Two entries in one epoch are two arousals, and nothing shows what each of them followed.
+        is_timed = not are_listed_by_epoch(scored.spans[rows])
+        rows = rows[is_first_mark(scored.spans[rows])] if is_timed else rows
         arousals, named = (
             scored.spans[rows],
-            np.array([cause_named(name) or "" for name in scored.names[rows]]),
+            np.array([cause_named(name) or "" for name in scored.names[rows]], str),
         )
         add_index(findings, "arousal_index", scored, arousals)
         breathing, limbs = (scored.spans[scored.among(kind)] for kind in ((*IN_AHI, "rera"), LIMB_FAMILIES))
@@ -88,12 +100,14 @@ class ArousalAnalysis(ScoredMeasurement):
         )
         is_known = {
             RESPIRATORY: scored.has_breathing,
-            LIMB: len(limbs) > 0,
+            LIMB: said.get(Basis.LIMBS, len(limbs) > 0),
             SPONTANEOUS: scored.has_breathing,
         }
         for cause, was_scored in is_known.items():
-            if was_scored or cause in named or "" not in named:
+            if "" not in named or (is_timed and (was_scored or cause in named)):
                 add_index(findings, f"{cause}_arousal_index", scored, arousals[causes == cause])
+            elif not is_timed:
+                findings.explain("arousals that are listed by epoch have no cause")
             else:
                 findings.explain(
                     f"{'limb movements' if cause == LIMB else 'breathing events'} were not scored"

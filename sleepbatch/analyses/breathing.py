@@ -10,20 +10,24 @@ from sleepbatch.analyses.arousals import is_arousal
 from sleepbatch.analyses.measurement import NightFindings, mean_of, minutes_of
 from sleepbatch.analyses.oximetry import OximetryAnalysis, OximetryRules, clean_spo2, spo2_choice
 from sleepbatch.analyses.position import PositionAnalysis
-from sleepbatch.analyses.scored import Scored, ScoredMeasurement, add_index
+from sleepbatch.analyses.scored import FROM_MARKS, Scored, ScoredMeasurement, add_index
 from sleepbatch.night.analysis import ChosenSignals, setting
 from sleepbatch.night.channels import ChannelChoice, Montage
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.event_details import POSITIONS, SUPINE, names_an_arousal
-from sleepbatch.sleep.event_names import APNEAS, IN_AHI
-from sleepbatch.sleep.event_rules import AROUSAL_DELAY_S, linked_drops, overlapping
-from sleepbatch.sleep.events import Breathing, sleep_epochs
+from sleepbatch.sleep.event_names import APNEAS, HYPOPNEAS, IN_AHI
+from sleepbatch.sleep.event_rules import AROUSAL_DELAY_S, linked_drops, nadir_windows, overlapping
+from sleepbatch.sleep.events import Breathing, are_listed_by_epoch, sleep_epochs
 from sleepbatch.sleep.night_stages import SLEEP
 from sleepbatch.sleep.stages import EPOCH_S
-from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sleep.statistics import Basis, Measure, resting_on
 from sleepbatch.store.schemas import CURVES, DETECTIONS
 
-_LEAST_VALID_SHARE = 0.75
+_LEAST_VALID_SHARE, _LEAST_JUDGED_SHARE = 0.75, 0.5
+_SHORTEST_PART_MIN = 10
+# An export that gives each event a token duration gives none.
+_SHORTEST_REAL_S = 3
+_MANY_HYPOPNEAS, _STRAY_MARKS = 10, 2
 # Scorers' oximeters also store 4 points as 3.9.
 _ROUNDING = 0.15
 _PARTS = {"rem": "REM sleep", "nrem": "NREM sleep", "supine": "supine sleep", "nonsupine": "non-supine sleep"}
@@ -33,9 +37,14 @@ _MEASURES = (
         "AHI, 3% or arousal",
         "/h",
         "Apneas, and hypopneas with a desaturation of 3 points or an arousal, per hour of sleep.",
+        rests_on=(Basis.DESATURATIONS,),
     ),
     Measure(
-        "ahi4", "AHI, 4%", "/h", "Apneas, and hypopneas with a desaturation of 4 points, per hour of sleep."
+        "ahi4",
+        "AHI, 4%",
+        "/h",
+        "Apneas, and hypopneas with a desaturation of 4 points, per hour of sleep.",
+        rests_on=(Basis.DESATURATIONS,),
     ),
     *(
         measure
@@ -105,10 +114,11 @@ def _add_parts(night: Night, scored: Scored, events: np.ndarray, findings: Night
     for key, epochs in parts.items():
         if epochs is not None:
             minutes = minutes_of(epochs & scored.is_asleep)
-            add_index(findings, f"ahi_{key}", scored, events, epochs & scored.is_asleep)
             findings.add_value("", SLEEP, f"ahi_{key}_min", minutes, "min", minutes)
-            if not minutes:
-                findings.explain(f"no {_PARTS[key]}")
+            if minutes >= _SHORTEST_PART_MIN:
+                add_index(findings, f"ahi_{key}", scored, events, epochs & scored.is_asleep)
+            else:
+                findings.explain(f"{f'under {_SHORTEST_PART_MIN} min of' if minutes else 'no'} {_PARTS[key]}")
 
 
 def _add_types(scored: Scored, events: np.ndarray, findings: NightFindings) -> None:
@@ -119,6 +129,10 @@ def _add_types(scored: Scored, events: np.ndarray, findings: NightFindings) -> N
             add_index(findings, f"{kind}_index", scored, scored.spans[scored.among([kind])])
     durations = np.diff(events[sleep_epochs(events, scored.is_asleep) >= 0])[:, 0]
     durations, minutes = durations[durations > 0], minutes_of(scored.is_asleep)
+    if are_listed_by_epoch(events) or durations.max(initial=0) < _SHORTEST_REAL_S:
+        if len(events):
+            findings.explain("the scoring does not give the events' durations")
+        return
     for name, value in (("mean", mean_of(durations)), ("longest", max(durations, default=math.nan))):
         findings.add_value("", SLEEP, f"breathing_event_{name}_s", value, "s", minutes, len(durations))
 
@@ -136,28 +150,78 @@ def _scored_drops(night: Night, scored: Scored, events: np.ndarray, origin_s: fl
         ]
     )
     own, separate = drops[scored.among(IN_AHI)], scored.among(["desaturation"]) & ~np.isnan(drops)
-    if np.isnan(own).all() and not separate.any():
+    # One or two marks among many hypopneas do not show that the scorer has marked them all.
+    marks, hypopneas = np.sum(~np.isnan(own)) + separate.sum(), scored.among(HYPOPNEAS).sum()
+    if not marks or (marks <= _STRAY_MARKS and hypopneas > _MANY_HYPOPNEAS * marks):
         return None
     return np.where(np.isnan(own), linked_drops(events, scored.spans[separate, 1], drops[separate]), own)
 
 
-def _detected_drops(night: Night, events: np.ndarray, origin_s: float) -> np.ndarray | None:
-    result = night.used.get(OximetryAnalysis.name)
-    if result is None or result.path_of(DETECTIONS) is None:
+def _detected_drops(night: Night, scored: Scored, spo2: np.ndarray, origin_s: float) -> np.ndarray | None:
+    """NaN for an event whose SpO2 is not valid throughout. None if that is so for most hypopneas."""
+    result, rows = night.used.get(OximetryAnalysis.name), scored.among(IN_AHI)
+    if result is None or result.path_of(DETECTIONS) is None or np.isnan(spo2).all():
         return None
-    found = night.table_of(OximetryAnalysis.name, DETECTIONS)
-    return linked_drops(events, found["peak_s"].to_numpy() - origin_s, found["depth_pct"].to_numpy())
+    found, events = night.table_of(OximetryAnalysis.name, DETECTIONS), scored.spans[rows]
+    drops = linked_drops(events, found["peak_s"].to_numpy() - origin_s, found["depth_pct"].to_numpy())
+    lost_before = np.r_[0, np.cumsum(np.isnan(spo2))]
+    starts, stops = np.c_[events[:, 0], nadir_windows(events)[:, 1]].clip(0, len(spo2)).astype(int).T
+    drops[lost_before[stops] > lost_before[starts]] = np.nan
+    judged = ~np.isnan(drops[scored.among(HYPOPNEAS)[rows] & (sleep_epochs(events, scored.is_asleep) >= 0)])
+    return drops if judged.sum() >= _LEAST_JUDGED_SHARE * len(judged) else None
 
 
-def _add_criteria(scored: Scored, drops: np.ndarray, findings: NightFindings) -> None:
+def _has_arousal(night: Night, scored: Scored, findings: NightFindings) -> np.ndarray:
+    """For each apnea and hypopnea."""
     rows, arousals = scored.among(IN_AHI), scored.spans[is_arousal(scored)]
-    events, is_apnea = scored.spans[rows], scored.among(APNEAS)[rows]
+    events, onsets = scored.spans[rows], np.array(night.conversion.with_arousal or []) - findings.origin_s
     has_arousal = overlapping(events, arousals[:, [0, 0]], AROUSAL_DELAY_S)
     has_arousal |= np.array([names_an_arousal(name) for name in scored.names[rows]], bool)
-    if not len(arousals) and not has_arousal.any():
+    has_arousal |= np.isin(events[:, 0].round(2), onsets.round(2))
+    if not (len(arousals) or has_arousal.any() or night.conversion.said_scored.get(Basis.AROUSALS)):
         findings.explain("arousals were not scored, so ahi3 counts only desaturations")
-    add_index(findings, "ahi3", scored, events[is_apnea | has_arousal | (drops >= 3 - _ROUNDING)])
-    add_index(findings, "ahi4", scored, events[is_apnea | (drops >= 4 - _ROUNDING)])
+    return has_arousal
+
+
+def _add_criteria(night: Night, scored: Scored, drops: np.ndarray, findings: NightFindings) -> None:
+    """A hypopnea whose drop is unknown counts by the share of its like that meet the criterion."""
+    rows, minutes = scored.among(IN_AHI), minutes_of(scored.is_asleep)
+    is_asleep, is_apnea = sleep_epochs(scored.spans[rows], scored.is_asleep) >= 0, scored.among(APNEAS)[rows]
+    has_arousal, is_known = _has_arousal(night, scored, findings), ~np.isnan(drops)
+    is_hypopnea = is_asleep & ~is_apnea
+    if (is_hypopnea & ~is_known).any():
+        findings.explain("some hypopneas have no valid SpO2, and count in proportion")
+
+    def with_drop(points: int, among: np.ndarray) -> float:
+        judged = among & is_known if (among & is_known).any() else is_hypopnea & is_known
+        return among.sum() * mean_of(drops[judged] >= points - _ROUNDING) if among.any() else 0
+
+    apneas, aroused, quiet = (
+        np.sum(is_asleep & is_apnea),
+        is_hypopnea & has_arousal,
+        is_hypopnea & ~has_arousal,
+    )
+    counts = {
+        "ahi3": apneas + aroused.sum() + with_drop(3, quiet),
+        "ahi4": apneas + with_drop(4, aroused) + with_drop(4, quiet),
+    }
+    if night.conversion.has_older_events and any("_respevt" in url for url in night.entry.scorings):
+        findings.explain("an earlier version did not read the arousals for ahi3, so run sleepbatch convert")
+        del counts["ahi3"]
+    for name, count in counts.items():
+        findings.add_value("", SLEEP, name, 60 * count / minutes, "/h", minutes, round(count))
+
+
+def _add_burden(scored: Scored, events: np.ndarray, spo2: np.ndarray, findings: NightFindings) -> None:
+    from sleepbatch.kernels.event_burden import event_area
+
+    is_valid = ~np.isnan(spo2[np.repeat(scored.is_asleep, EPOCH_S)])
+    if is_valid.mean() < _LEAST_VALID_SHARE:
+        findings.explain(f"a valid SpO2 in under {_LEAST_VALID_SHARE:.0%} of sleep")
+    elif not are_listed_by_epoch(events):
+        ends, minutes = events[sleep_epochs(events, scored.is_asleep) >= 0, 1], is_valid.sum() / 60
+        burden = event_area(spo2, ends) / minutes
+        findings.add_value("", SLEEP, "event_hypoxic_burden", burden, "%min/h", minutes, len(ends))
 
 
 @dataclass(frozen=True)
@@ -182,14 +246,15 @@ class BreathingAnalysis(ScoredMeasurement):
         return OximetryAnalysis.name, PositionAnalysis.name
 
     def measures(self) -> Sequence[Measure]:
-        return _MEASURES
+        return resting_on(_MEASURES, Basis.BREATHING)
 
     def methods(self, channels: Sequence[str]) -> list[str]:
         return [
             "Where desaturations were known, two stricter indices counted all apneas, and a hypopnea only "
-            "with a desaturation of 4 points, or with one of 3 points or an arousal. They used the "
-            "scorer's "
-            "desaturations if those had a depth, and otherwise the detected ones. Each served one event.",
+            "with a desaturation of 4 points, or with one of 3 points or an arousal. Each desaturation "
+            "served one event. They were detected in the SpO2 where a night had one, and were otherwise the "
+            "scorer's. Hypopneas during a loss of the SpO2 counted in the same proportion as the others.",
+            f"An index in REM sleep or in one position needed {_SHORTEST_PART_MIN} minutes of it.",
             "Where a night had an SpO2 signal, the event-locked hypoxic burden followed Azarbarzin et al. "
             "(2019).",
         ]
@@ -201,36 +266,23 @@ class BreathingAnalysis(ScoredMeasurement):
         return night.conversion.breathing == Breathing.SCORED
 
     def count(self, night: Night, signals: ChosenSignals, scored: Scored, findings: NightFindings) -> None:
-        from sleepbatch.kernels.event_burden import event_area
-
         if not scored.has_breathing:
             findings.explain(self.without_input)
             return
         events = scored.spans[scored.among(IN_AHI)]
         _add_parts(night, scored, events, findings)
         _add_types(scored, events, findings)
-        drops = _scored_drops(night, scored, events, findings.origin_s)
-        spo2 = np.full(EPOCH_S * len(scored.is_asleep), np.nan)
+        drops = None
         for signal in signals.values():
             spo2 = clean_spo2(night, signal, findings.stages, self.oximetry)
-        is_valid = ~np.isnan(spo2[np.repeat(scored.is_asleep, EPOCH_S)])
-        if is_valid.mean() >= _LEAST_VALID_SHARE:
-            drops = _detected_drops(night, events, findings.origin_s) if drops is None else drops
-            ends, minutes = events[sleep_epochs(events, scored.is_asleep) >= 0, 1], is_valid.sum() / 60
-            findings.add_value(
-                "",
-                SLEEP,
-                "event_hypoxic_burden",
-                event_area(spo2, ends) / minutes,
-                "%min/h",
-                minutes,
-                len(ends),
-            )
-        else:
-            findings.explain(
-                f"a valid SpO2 in under {_LEAST_VALID_SHARE:.0%} of sleep" if signals else "no SpO2 channel"
-            )
+            _add_burden(scored, events, spo2, findings)
+            drops = _detected_drops(night, scored, spo2, findings.origin_s)
+        if not signals:
+            findings.explain("no SpO2 channel")
+        if drops is None:
+            drops = _scored_drops(night, scored, events, findings.origin_s)
+            findings.figures[FROM_MARKS] = float(drops is not None)
         if drops is None:
             findings.explain("no desaturations with a depth")
         else:
-            _add_criteria(scored, drops, findings)
+            _add_criteria(night, scored, drops, findings)

@@ -43,7 +43,7 @@ _LOST_SHARE_TO_WARN_OF = 0.2
 _MOST_IRREGULAR_SHARE = 0.5
 _IN_WINDOWS = "The mean over clean windows of five minutes."
 _VARIABILITY = (
-    Measure("sdnn", "SDNN", "ms", f"The SD of the intervals between normal beats. {_IN_WINDOWS}"),
+    Measure("sdnn", "SDNN index", "ms", f"The SD of the intervals between normal beats. {_IN_WINDOWS}"),
     Measure("rmssd", "RMSSD", "ms", f"The root mean square of their successive changes. {_IN_WINDOWS}"),
     Measure("pnn50", "pNN50", "%", f"The share of those changes that exceed 50 ms. {_IN_WINDOWS}"),
     Measure("lf_power", "LF power", "ms²", f"The intervals' power at 0.04–0.15 Hz. {_IN_WINDOWS}"),

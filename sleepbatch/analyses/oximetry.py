@@ -36,13 +36,17 @@ _COARSEST_STEP = 1.02
 _HIGHEST_VALID = 100.5
 _LARGEST_FRACTION = 1.01
 _LOST_SHARE_TO_WARN_OF = 0.1
+_LEAST_FOR_A_TOTAL = 0.85
+"""A number of minutes, unlike a rate, falls with the time that is lost."""
 _MEASURES = (
     Measure("spo2_mean", "Mean SpO2", "%", "The mean of the valid SpO2."),
     Measure("spo2_min", "Lowest SpO2", "%", "The lowest valid SpO2."),
     Measure(
         "t90_pct", "T90", "%", "The time with an SpO2 under 90%, as a share of the time with a valid SpO2."
     ),
-    Measure("t90_min", "T90", "min", "The time with an SpO2 under 90%."),
+    Measure(
+        "t90_min", "T90", "min", "The time with an SpO2 under 90%. It needs a valid SpO2 for 85% of the time."
+    ),
     Measure("odi3", "ODI 3%", "/h", "Desaturations of 3 points or more, per hour with a valid SpO2."),
     Measure("odi4", "ODI 4%", "/h", "Desaturations of 4 points or more, per hour with a valid SpO2."),
     Measure(
@@ -167,7 +171,7 @@ def spo2_choice(rules: OximetryRules, montage: Montage) -> ChannelChoice:
 @dataclass(frozen=True)
 class OximetryAnalysis(Measurement):
     name = "oximetry"
-    version = 2
+    version = 3
     needs = Need.STAGES | Need.MASK
     section = "Breathing"
     always_listed = ("spo2_mean", "t90_pct", "odi3", "odi4", "hypoxic_burden")
@@ -198,11 +202,11 @@ class OximetryAnalysis(Measurement):
         spo2, events = clean_spo2(night, signal, stages, rules), None
         if abs(signal.channels[0].gain) > _COARSEST_STEP:
             text = (
-                f"{name} is stored in steps of over one point, so its desaturations are uncertain. Export "
-                "it with a narrower range."
+                f"{name} is stored in steps of over one point, so it has no desaturations. Export it with a "
+                "narrower range."
             )
             findings.warn("coarse_oximeter", text)
-        if signal.pick.rate >= _SLOWEST_RATE:
+        elif signal.pick.rate >= _SLOWEST_RATE:
             events = _add_desaturations(findings, name, spo2, rules)
         else:
             findings.warn(
@@ -214,9 +218,11 @@ class OximetryAnalysis(Measurement):
             is_used = np.repeat(epochs, EPOCH_S) & ~np.isnan(spo2)
             minutes = float(is_used.sum() / 60)
             has_enough = minutes > 0 and minutes >= rules.min_minutes
+            is_whole = is_used.sum() >= _LEAST_FOR_A_TOTAL * EPOCH_S * epochs.sum()
             for measure, value, unit, count in _values(spo2, is_used, events):
+                is_given = has_enough and (is_whole or unit != "min")
                 findings.add_value(
-                    name, stage, measure, value if has_enough else math.nan, unit, minutes, count
+                    name, stage, measure, value if is_given else math.nan, unit, minutes, count
                 )
         by_epoch = spo2.reshape(-1, EPOCH_S)
         findings.add_epoch_curve(name, "spo2_lowest", np.fmin.reduce(by_epoch, axis=1))
@@ -225,5 +231,5 @@ class OximetryAnalysis(Measurement):
             findings.warn(
                 "oximeter_dropouts",
                 f"{name} has no valid value for over {_LOST_SHARE_TO_WARN_OF:.0%} of the night. "
-                "Its measures rest on the remaining time. Check the probe's signal before you rely on them.",
+                "Its measures rest on the remaining time. Check the probe's signal.",
             )

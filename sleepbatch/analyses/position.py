@@ -18,6 +18,7 @@ from sleepbatch.night.analysis import ChosenSignals, setting
 from sleepbatch.night.channels import ChannelChoice, ChosenChannel, Montage, best_channel
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.event_details import POSITIONS, SUPINE, Position, position_named
+from sleepbatch.sleep.event_names import terms
 from sleepbatch.sleep.night_stages import SLEEP, NightStages
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Measure
@@ -31,7 +32,7 @@ _LABEL = re.compile(r"posi[tc]ion|^(body ?)?pos$|lage$|^body$")
 _UNKNOWN = len(POSITIONS)
 # A code is stored with the rounding error of its channel's range.
 _CODE_TOLERANCE = 0.25
-_LEAST_KNOWN_SHARE = 0.8
+_LEAST_KNOWN_SHARE, _LEAST_SHARE_TO_GIVE = 0.8, 0.5
 _MEASURES = (
     Measure(
         "supine_pct", "Supine sleep", "%", "Sleep on the back, as a share of the sleep with a known position."
@@ -109,15 +110,23 @@ class PositionAnalysis(ScoredMeasurement):
         return bool(choice.channels and night.conversion.whole) or super().applies(night, choice)
 
     def count(self, night: Night, signals: ChosenSignals, scored: Scored, findings: NightFindings) -> None:
+        conversion = night.conversion
+        may_lack_some = conversion.rows_left_out or any(
+            family == "artifact" and "position" in terms(name).kinds
+            for name, family in conversion.event_families.items()
+        )
         positions = _from_events(scored)
+        if conversion.has_older_events and may_lack_some:
+            findings.explain("an earlier version may have dropped positions, so run sleepbatch convert")
+            positions[:] = np.nan
         for signal in signals.values():
             positions = np.where(
                 np.isnan(positions), _from_channel(signal, findings.stages, self.rules), positions
             )
-        findings.add_epoch_curve("", "position", positions)
         known = scored.is_asleep & ~np.isnan(positions)
         if known.sum() < _LEAST_KNOWN_SHARE * scored.is_asleep.sum():
             findings.explain(f"the position is unknown in over {1 - _LEAST_KNOWN_SHARE:.0%} of sleep")
-        if known.any():
+        if known.sum() >= _LEAST_SHARE_TO_GIVE * scored.is_asleep.sum():
+            findings.add_epoch_curve("", "position", positions)
             share = np.mean(positions[known] == POSITIONS.index(SUPINE))
             findings.add_value("", SLEEP, "supine_pct", 100 * share, "%", minutes_of(known))

@@ -12,11 +12,16 @@ from sleepbatch.analyses.measurement import Measurement, NightFindings, minutes_
 from sleepbatch.night.analysis import ChosenSignals, Output
 from sleepbatch.night.channels import ChannelChoice
 from sleepbatch.night.night import Need, Night
+from sleepbatch.sleep.event_names import IN_AHI
 from sleepbatch.sleep.events import Breathing, Event, breathing_status, sleep_epochs
 from sleepbatch.sleep.night_stages import SLEEP
 from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sleep.statistics import Basis
 from sleepbatch.store.schemas import MEASURES, TableSchema
 from sleepbatch.store.staleness import Input, Keys, fingerprint
+
+FROM_MARKS = "from_marks"
+"""A figure of a night without a usable SpO2: 1 if its scorer has marked desaturations, and 0 if not."""
 
 
 @dataclass(frozen=True)
@@ -45,8 +50,10 @@ class Scored:
             inside = (spans[:, 1] >= 0) & (spans[:, 0] < EPOCH_S * len(is_asleep))
             inside |= families == "position"
             spans, names, families = spans[inside], names[inside], families[inside]
-            has_breathing &= (
-                breathing_status(dict(zip(names, families, strict=True)), doubtful=False) == Breathing.SCORED
+            has_breathing &= breathing_status(
+                dict(zip(names, families, strict=True)), doubtful=False
+            ) == Breathing.SCORED or not any(
+                family in IN_AHI for family in conversion.event_families.values()
             )
         return cls(spans, names, families, is_asleep, has_breathing)
 
@@ -62,21 +69,29 @@ class Scored:
 class ScoredMeasurement(Measurement):
     """It needs no signal. Its rows have no channel, and the stage "sleep"."""
 
+    version = 2
     needs = Need.STAGES | Need.SCORING
     tables: ClassVar[Sequence[TableSchema]] = (MEASURES,)
     families: ClassVar[Collection[str]] = ()
     """It applies to a night that has an event of one of these."""
+    basis: ClassVar[Basis | None] = None
+    """The job or the manifest may say whether this was scored. That then decides whether it applies."""
 
     @property
     def introduction(self) -> str:
         return "These count the scored events that start or end in sleep, in each night's window."
 
     def applies(self, night: Night, choice: ChannelChoice) -> bool:
-        return any(family in self.families for family in night.conversion.event_families.values())
+        conversion = night.conversion
+        has_events = any(family in self.families for family in conversion.event_families.values())
+        return conversion.said_scored.get(self.basis or "", has_events)
 
     def further_keys(self, night: Night) -> Keys:
         conversion = night.conversion
-        return {Input.EVENTS: fingerprint(conversion.event_families, conversion.breathing, conversion.drops)}
+        meanings: list[object] = [conversion.event_families, conversion.breathing, conversion.drops]
+        if not conversion.has_older_events:
+            meanings += [conversion.with_arousal, conversion.said_scored]
+        return {Input.EVENTS: fingerprint(*meanings)}
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
         findings = NightFindings(night.hypnograms.window, night.conversion.offset_s)

@@ -57,6 +57,10 @@ class Reading(Section):
     """The family, such as apnea, of each of your own event names. In a name, * matches any text."""
     breathing_scored: bool | None = None
     """Whether apneas and hypopneas were scored. If true, a night without any has an AHI of 0."""
+    arousals_scored: bool | None = None
+    """The same for arousals, and the arousal index."""
+    limbs_scored: bool | None = None
+    """The same for limb movements, and their indices."""
     encoding: str | None = None
     """The encoding of text files that are not Unicode, such as cp1252."""
     decimal: Literal[".", ","] | None = None

@@ -260,6 +260,8 @@ def convert_recording(
         light_marks=night.light_marks,
         event_families=night.event_families,
         drops=night.drops,
+        with_arousal=night.with_arousal,
+        said_scored=night.said_scored,
         channel_artifacts=night.channel_artifacts,
         filters=_filters_of(signal for file in night.signals.files for signal in file.header.signals)
         if night.signals

@@ -42,7 +42,10 @@ def scored_spans(night: Night, reason: LeftOut, labels: Sequence[str], kind: str
             for onset, duration, meant in conversion.channel_artifacts
             if {*meant} & {*labels}
         ]
-        spans += [(conversion.offset_s + EPOCH_S * epoch, EPOCH_S) for epoch in night.edits.marks.artifacts]
+        if kind in (*_ELECTRODES, "ecg"):
+            spans += [
+                (conversion.offset_s + EPOCH_S * epoch, EPOCH_S) for epoch in night.edits.marks.artifacts
+            ]
         spans += [
             event[:2]
             for event, family in events

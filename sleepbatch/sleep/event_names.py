@@ -22,6 +22,7 @@ _TYPES = {
 APNEAS = ("apnea", *(f"{kind}_apnea" for kind in _TYPES))
 HYPOPNEAS = ("hypopnea", *(f"{kind}_hypopnea" for kind in _TYPES))
 IN_AHI = (*APNEAS, *HYPOPNEAS)
+LIMB_FAMILIES = ("limb_movement", "periodic_limb_movement")
 IGNORE = "ignore"
 """The family of names that are understood but are not sleep events, such as calibrations. None is stored."""
 AMBIGUOUS = "ambiguous"
@@ -57,8 +58,11 @@ _SUBJECTS = {
     r"herzfrequenz(anstieg|abfall)|(ekg|ecg|cardiac) events?|(long|short) rr",
     "bruxism": r"bruxism\w{0,2}",
     "position": r"(body )?posi[tc]ion|supine|prone|upright|(rucken|bauch|seiten|korper)?lage|aufrecht|"
-    r"non supine|decubitus|(sur le )?(dos|ventre)|dorsale?|ventrale?|debout|supino|prono|^(left|right|"
-    r"gauche|droite?|links|rechts|izquierda|derecha)$",
+    r"non supine|decubitus|(sur le )?(dos|ventre)|dorsale?|ventrale?|debout|supino|prono|"
+    r"(lying )?(on )?(the )?((left|right) )?(side|lateral(is|e)?)|(lying )?on (the )?(back|stomach|front)|"
+    r"sitting( up)?|seated|standing( up)?|sitzend|stehend|assise?|sentad[ao]|de pie|(linke|rechte) seite|"
+    r"cote (gauche|droit)|lado (izquierdo|derecho)|boca (arriba|abajo)|"
+    r"^(left|right|gauche|droite?|links|rechts|izquierda|derecha|back|front|stomach|rucken|bauch)$",
     "movement": r"movements?|mouvements?|(korper)?bewegung(en)?|movimientos?|activity|activite|aktivitat|"
     r"actividad",
     "uncertain": r"^possible$",
@@ -79,7 +83,8 @@ _DETAILS = (
     r"resp|res|respirat(ory|oire|ori[ao]|orisch\w{0,2}|ion)|respiracion|breathing|atmung|effort|flow|airflow|"
     r"nasal|pressure|blood|body|temperature|pulse|signal|data|donnees|daten|datos|epoch|distal|proximal|"
     r"spontan(eous|ee?|e[rs])?|espontane[ao]|spont?|apon|cortical|autonom(ic|e|es)?|external|standard|"
-    r"asda|adsa|aasm|cheshire|arousal|periodi(c|que|sche?|c[ao])|isolated|isole|single|simple|train|"
+    r"asda|adsa|aasm|cheshire|arousal|(non ?|a)?periodi(c|que|sche?|c[ao])|"
+    r"isolated|isolee?|isoliert\w?|aislad[ao]|einzeln\w?|single|simple|train|"
     r"series?|serien|episodes?|periods?|relative|absolute|narrow|wide|complex|sinus|change|unknown|unspecified|"
     r"unclassified|manual|events?|evenements?|ereignis(se)?|eventos?|finding|sdo|sro|sleep|sommeil|sueno|"
     r"undefined|indetermin\w{0,4}|unklassifiziert\w?|unbestimmt\w?|non classee?|(sin|no) "
@@ -167,7 +172,8 @@ def terms(name: str) -> Terms:
 
 def _family_of_terms(kinds: tuple[str, ...]) -> str | None:
     if "artifact" in kinds:
-        return "artifact"
+        # A position sensor that is off ends the last position.
+        return "position" if {*kinds} & {*_SUBJECTS} == {"artifact", "position"} else "artifact"
     before_link = list(takewhile(lambda kind: kind not in ("link", "denial"), kinds))
     affirmed = list(takewhile(lambda kind: kind != "denial", kinds))
     subjects = [kind for kind in before_link if kind in _SUBJECTS]
@@ -186,6 +192,14 @@ def _family_of_terms(kinds: tuple[str, ...]) -> str | None:
     return f"{types[0]}_{family}" if types and family in ("apnea", "hypopnea") else family
 
 
+def says_periodic(name: str) -> bool | None:
+    """Natus calls every leg movement a PLM, and then adds "Periodic" or "Isolated"."""
+    words = _words(name)
+    if re.search(r"\b(isol\w+|aisl\w+|single|einzel\w*|(non ?|a)periodi\w+)", words):
+        return False
+    return True if re.search(r"\bperiodi", words) else None
+
+
 @lru_cache(maxsize=4096)
 def _usual_family(name: str) -> str | None:
     words = _words(name)
@@ -198,6 +212,8 @@ def _usual_family(name: str) -> str | None:
     if name_terms.unknown or len(name) > _LONGEST_NAME or may_hold_birth_date:
         return None
     family = _family_of_terms(name_terms.kinds)
+    if family in LIMB_FAMILIES and (is_periodic := says_periodic(name)) is not None:
+        return LIMB_FAMILIES[is_periodic]
     return AMBIGUOUS if family and _IN_DOUBT.search(plain(name)) else family
 
 

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from sleepbatch.sleep.events import are_listed_by_epoch
+
 _MOVEMENT_S = (0.5, 10)
 _SAME_MOVEMENT_S, _LONGEST_INTERVAL_S, _FEWEST_IN_SERIES = 5, 90, 4
 NEAR_S = 0.5
@@ -41,17 +43,33 @@ def limb_movements(spans: np.ndarray) -> np.ndarray:
     return np.array(merged).reshape(-1, 2)
 
 
+def _series(movements: np.ndarray) -> np.ndarray:
+    return np.cumsum(np.diff(movements[:, 0], prepend=-np.inf).round(3) > _LONGEST_INTERVAL_S)
+
+
 def in_series(movements: np.ndarray) -> np.ndarray:
-    series = np.cumsum(np.diff(movements[:, 0], prepend=-np.inf).round(3) > _LONGEST_INTERVAL_S)
+    series = _series(movements)
     return np.bincount(series)[series] >= _FEWEST_IN_SERIES
+
+
+def still_periodic(marked: np.ndarray, is_kept: np.ndarray) -> np.ndarray:
+    """The scorer's series hold, but for those that lose a movement. What is left of them must be a series."""
+    series = _series(marked)
+    is_whole = ~np.isin(series, series[~is_kept])
+    return marked[is_kept][is_whole[is_kept] | in_series(marked[is_kept])]
+
+
+def nadir_windows(events: np.ndarray) -> np.ndarray:
+    """When the desaturation of each event may reach its nadir. One listed by epoch may end early."""
+    earliest_ends = events[:, 0 if are_listed_by_epoch(events) else 1]
+    return np.c_[earliest_ends, events[:, 1]] + _NADIR_AFTER_END_S
 
 
 def linked_drops(events: np.ndarray, nadirs: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """The depth of each event's desaturation, or 0. Each serves only the last free event before it."""
-    drops = np.zeros(len(events))
+    drops, (earliest, latest) = np.zeros(len(events)), nadir_windows(events).T
     for nadir, depth in sorted(zip(nadirs.tolist(), depths.tolist(), strict=True)):
-        delays = nadir - events[:, 1]
-        fitting = np.flatnonzero((delays >= _NADIR_AFTER_END_S[0]) & (delays <= _NADIR_AFTER_END_S[1]))
+        fitting = np.flatnonzero((earliest <= nadir) & (nadir <= latest))
         if len(free := fitting[drops[fitting] == 0]):
             drops[free[-1]] = depth
         elif len(fitting):

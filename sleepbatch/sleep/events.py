@@ -19,6 +19,11 @@ _RECURRING = 3
 _CLEARLY_OTHER = set(FAMILIES) - {*IN_AHI, "other", "movement", IGNORE}
 # Events in two files are the same event if their onsets differ by no more than this.
 _SAME_ONSET_S = 1.0
+_SOME_POSITION = re.compile(
+    r"(body )?(pos|posi[tc]ion|(korper)?lage) ?[-:=_(].*|"
+    r"unknown|undefined|unbekannt|inconnue?|desconocid[ao]|up"
+)
+_UNKNOWN_POSITION = "Position unknown"
 
 
 class Event(NamedTuple):
@@ -51,6 +56,8 @@ class Mark(NamedTuple):
     """What the file gives as its channel. Like the label, it may be free text."""
     drop: float | None = None
     """The fall in SpO2 that the scorer gives for it, in points."""
+    has_arousal: bool = False
+    """True if its row says that an arousal followed."""
 
 
 class Breathing(StrEnum):
@@ -101,6 +108,13 @@ def _may_be_breathing(label: str, marks: Sequence[Mark], file_has_durations: boo
     return plausible_rows > 0
 
 
+def _end_positions(by_label: dict[str, list[Mark]], vocabulary: Vocabulary) -> None:
+    """A position that is not understood still ends the one before it. Its own words are not kept."""
+    for label in [label for label in by_label if vocabulary.family(label) is None]:
+        if _SOME_POSITION.fullmatch(plain(label).strip()):
+            by_label.setdefault(_UNKNOWN_POSITION, []).extend(by_label.pop(label))
+
+
 def sort_events(marks: Iterable[Mark], vocabulary: Vocabulary) -> SortedEvents:
     """Keep the marks of one file whose names are understood."""
     by_label: dict[str, list[Mark]] = {}
@@ -108,6 +122,8 @@ def sort_events(marks: Iterable[Mark], vocabulary: Vocabulary) -> SortedEvents:
         if mark.label:
             by_label.setdefault(mark.label, []).append(mark)
     has_durations = any(mark.duration > 0 for same_label in by_label.values() for mark in same_label)
+    if any(vocabulary.family(label) == "position" for label in by_label):
+        _end_positions(by_label, vocabulary)
     result = SortedEvents()
     for label, same_label in by_label.items():
         family = vocabulary.family(label)
@@ -159,6 +175,14 @@ def breathing_status(
     if job_says or file_says or any(family in IN_AHI for family in families.values()):
         return Breathing.SCORED
     return Breathing.NOT_SCORED
+
+
+def are_listed_by_epoch(spans: np.ndarray) -> bool:
+    """Whether these events only name their epoch, as ISRUC's do. Time 0 is the start of an epoch."""
+    return len(spans) > 0 and bool(
+        np.allclose(spans[:, 1] - spans[:, 0], EPOCH_S)
+        and np.allclose(spans, EPOCH_S * (spans / EPOCH_S).round())
+    )
 
 
 def sleep_epochs(spans: np.ndarray, is_asleep: np.ndarray) -> np.ndarray:

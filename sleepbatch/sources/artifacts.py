@@ -42,10 +42,10 @@ def _labels_meant(channel: str, labels: Sequence[str]) -> list[str] | None:
         first = name.partition("-")[0]
         exact = [label for label in labels if canonical(label) == name]
         meant |= {*(exact or (label for label in labels if first in canonical(label).split("-")))}
-    if not meant and (named := _kinds_named(channel)) and kind_of(channel) == "other":
-        return [label for label in labels if named & _kinds_named(label)]
     if meant or (kind_of(channel) == "eeg" and not re.fullmatch(r"eeg\d?", canonical(channel))):
         return sorted(meant)
+    if named := _kinds_named(channel) | {kind_of(channel)} - {"other"}:
+        return [label for label in labels if named & (_kinds_named(label) | {kind_of(label)} - {"other"})]
     return None
 
 

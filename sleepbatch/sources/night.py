@@ -15,6 +15,7 @@ from sleepbatch.sleep.event_names import IN_AHI
 from sleepbatch.sleep.events import Breathing, Event, breathing_status, without_repeats
 from sleepbatch.sleep.scorings import CONSENSUS, UNNAMED, NamedScoring, consensus, stage_groups, voters
 from sleepbatch.sleep.stages import EPOCH_S, STAGES, UNSCORED, StagesFrom
+from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources.artifacts import channel_artifacts
 from sleepbatch.sources.clocks import NO_DATE, clock_text
 from sleepbatch.sources.edf import open_edf
@@ -44,6 +45,8 @@ class SourceNight:
     events: list[Event] = field(default_factory=list)
     event_families: dict[str, str] = field(default_factory=dict)
     drops: list[tuple[float, float, float]] = field(default_factory=list)
+    with_arousal: list[float] = field(default_factory=list)
+    said_scored: dict[str, bool] = field(default_factory=dict)
     channel_artifacts: list[tuple[float, float, list[str]]] = field(default_factory=list)
     breathing: Breathing = Breathing.NOT_SCORED
     light_marks: list[tuple[float, str]] = field(default_factory=list)
@@ -192,6 +195,7 @@ def _add_events(night: SourceNight, read: ReadScoring, shift: float) -> None:
         for mark in read.scoring.marks
         if mark.drop is not None and mark.label in found.families
     ]
+    night.with_arousal += [mark.onset + shift for mark in read.scoring.marks if mark.has_arousal]
     labels = [signal.label for signal in night.signals.channels] if night.signals else []
     tied = list(channel_artifacts(found, read.scoring.marks, labels))
     night.channel_artifacts += [(mark.onset + shift, mark.duration, meant) for mark, meant in tied]
@@ -237,17 +241,18 @@ def _check_events_fit(night: SourceNight) -> None:
 
 
 def _check_overlaps(night: SourceNight) -> None:
-    """Warn if many apneas and hypopneas overlap, because two scorers may have marked the same events."""
+    """Withhold the AHI if many apneas and hypopneas overlap, as when two scorers have marked them."""
     breathing = [event for event in night.events if night.event_families[event.type] in IN_AHI]
     overlapping = sum(
         later.onset < earlier.onset + earlier.duration / 2 for earlier, later in pairwise(breathing)
     )
-    if overlapping > len(breathing) / 10:
+    if overlapping > max(len(breathing) / 10, 1) and night.breathing == Breathing.SCORED:
+        night.breathing = Breathing.NOT_UNDERSTOOD
         night.warnings.append(
             Notice(
                 "overlapping_events",
-                f"{overlapping:,} of its {len(breathing):,} apneas and hypopneas overlap another, and each "
-                "counts in the AHI. If the files hold several scorers' events, keep only one scorer's.",
+                f"{overlapping:,} of its {len(breathing):,} apneas and hypopneas overlap another, so it has "
+                "no AHI. If the files hold several scorers' events, keep only one scorer's.",
             )
         )
 
@@ -377,6 +382,8 @@ def place_scorings(
         if any(file.scoring.from_machine for file in files)
         else reading.breathing_scored,
     )
+    said = {Basis.AROUSALS: reading.arousals_scored, Basis.LIMBS: reading.limbs_scored}
+    night.said_scored = {basis: is_scored for basis, is_scored in said.items() if is_scored is not None}
     _check_events_fit(night)
     if not any(file.scoring.counts_repeats and file.events.events for file in files):
         _check_overlaps(night)

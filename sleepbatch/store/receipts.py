@@ -72,6 +72,10 @@ class Conversion(Work):
     """The onset, the duration and the labels of each scored artefact that concerns only some channels."""
     drops: list[tuple[float, float, float]] = []
     """The onset, the duration and the fall in SpO2 of each event for which the scorer gives one."""
+    with_arousal: list[float] | None = None
+    """The onset of each event whose row gives it an arousal. None if an earlier release did not keep them."""
+    said_scored: dict[str, bool] = {}
+    """Whether "arousals" and "limbs" were scored, where the job or the manifest says so."""
     stages: str = ""
     """The scorer's hypnogram, with one character for each epoch."""
     merged_stages: list[tuple[int, ...]] = []
@@ -131,6 +135,11 @@ class Conversion(Work):
     def kept_channels(self) -> list[StoredChannel]:
         kept = self.file_of_channel
         return [channel for channel in self.channels if channel.label in kept]
+
+    @property
+    def has_older_events(self) -> bool:
+        """Earlier releases left out UCD's arousals, and any position that they had no word for."""
+        return self.with_arousal is None
 
     @property
     def has_signal(self) -> bool:

@@ -96,8 +96,24 @@ def test_our_ahi4_is_near_the_count_from_the_scorer_s_drops(data, nights, tmp_pa
         (rows("LM", [100, 120, 140, 160], 2) + rows("Hypopnea", [145], 14.4), 4, 4),
         (rows("LM", [100, 120, 140, 160], 2) + rows("PLM (Left)", [900, 1900], 2), 6, 2),
         (rows("LM", [100, 120, 140, 160, 900], 2) + rows("PLM", [100], 42), 5, 3),
+        (rows("PLM (Left)", range(100, 300, 40), 2) + rows("Apnea", [90], 10), 4, 4),
+        (rows("PLM (Left)", range(100, 300, 40), 2) + rows("Apnea", [90, 130], 10), 3, 0),
+        (rows("PLM - Isolated", range(100, 300, 40), 2), 5, 0),
+        (rows("Isolated PLM", [900], 2) + rows("PLM (periodic)", range(100, 300, 40), 2), 6, 5),
     ],
-    ids=["series", "too far", "both legs", "lengths", "at a hypopnea", "after it", "marked", "marked series"],
+    ids=[
+        *(
+            "series",
+            "too far",
+            "both legs",
+            "lengths",
+            "at a hypopnea",
+            "after it",
+            "marked",
+            "marked series",
+        ),
+        *("marked at an apnea", "marked and broken", "all isolated", "some isolated"),
+    ],
 )
 def test_the_rules_of_limb_movements(nights, events, movements, periodic):
     night = nights({"night.csv": HOUR_OF_N2 + events}).iloc[0]
@@ -185,3 +201,168 @@ def test_the_burden_is_the_area_of_the_dips_at_events_alone(period_s):
     spo2 = 96 - sum(np.clip(6 * (1 - np.abs(seconds - nadir) / 20), 0, None) for nadir in nadirs)
     assert event_area(spo2, ends) == pytest.approx(len(ends) * 6 * 20, rel=0.02)
     assert event_area(spo2, ends[:0]) == 0
+
+
+@pytest.mark.parametrize(
+    ("case", "expected"),
+    [
+        ("breathing-few-marked-desaturations", {"ahi4": 30}),
+        ("breathing-probe-off", {"ahi4": 30, "t90_min": np.nan}),
+        ("clinical-thin-evidence", {"ahi_rem": np.nan, "ahi_rem_min": 0.5, "plm_index": 0}),
+        ("clinical-isolated-legs", {"lm_index": 16, "plm_index": 6}),
+        ("clinical-drop-in-name", {"ahi3": 8, "ahi4": 5}),
+        ("clinical-position-words", {"supine_pct": 50, "ahi_nonsupine": 0}),
+    ],
+)
+def test_what_was_wrong_by_default(cases, nights, case, expected):
+    for _, night in nights(cases / case).iterrows():
+        assert night[list(expected)].to_dict() == pytest.approx(expected, nan_ok=True)
+
+
+def oximetry_night(folder, scoring="", lost=slice(0)):
+    """An hour with 30 hypopneas. Every second one has a fall of 5 points."""
+    onsets, spo2 = np.arange(30) * 115 + 40, np.full(3600, 96.0)
+    for onset in onsets[::2]:
+        spo2 -= np.interp(np.arange(3600), onset + np.array([15, 35, 50]), [0, 5, 0])
+    spo2[lost] = 0
+    write_edf(
+        folder / "a.edf",
+        [channel("SpO2", 1, "%", ("0", "100"), (0, 100), spo2.round()), channel("C3-M2")],
+        3600,
+    )
+    events = "".join(f"{onset},20,Hypopnea,\n" for onset in onsets)
+    return write_files(folder, {"a.csv": f"onset,duration,event,channel\n0,3600,N2,\n{events}{scoring}"})
+
+
+@pytest.mark.parametrize(
+    ("scoring", "lost", "ahi4"),
+    [
+        ("", slice(1180, 2100), 15),
+        ("1180,920,SpO2 artifact,\n", slice(0), 15),
+        ("1180,920,Artifact,\n", slice(0), 15),
+        ("0,3000,Artifact,EEG\n", slice(0), 15),
+        ("", slice(600, 3000), np.nan),
+    ],
+)
+def test_lost_oximetry_takes_no_event_from_the_index(nights, tmp_path, scoring, lost, ahi4):
+    night = nights(oximetry_night(tmp_path / "in", scoring, lost)).iloc[0]
+    assert night[["ahi", "ahi4"]].tolist() == pytest.approx([30, ahi4], abs=0.8, nan_ok=True)
+
+
+def test_a_mark_for_bad_eeg_does_not_touch_breathing(nights, client, tmp_path):
+    before = nights(oximetry_night(tmp_path / "in")).iloc[0]
+    marked = "".join(f"{epoch},N2,{'yes' * (epoch < 100)}\n" for epoch in range(120))
+    write_files(tmp_path, {"store/hypnograms/a.csv": f"epoch,stage,is_artifact\n{marked}"})
+    after = nights(tmp_path / "in").iloc[0]
+    breathing = ["ahi3", "ahi4", "odi4", "t90_min", "event_hypoxic_burden"]
+    assert after["review_artifacts"] == 100 and after[breathing].tolist() == before[breathing].tolist()
+
+
+def test_one_marked_desaturation_does_not_override_a_real_spo2(data, nights, tmp_path):
+    source = tmp_path / "in"
+    source.mkdir()
+    for name in ("ucddb024.rec", "ucddb024_stage.txt", "ucddb024_events.tsv"):
+        shutil.copyfile(data / "oximetry" / name, source / name)
+    alone = nights(source)["ahi4"].item()
+    marked = "<ScoredEvent><Name>SpO2 desaturation</Name><Start>1960</Start><Duration>20</Duration>"
+    marked += "<Desaturation>5</Desaturation></ScoredEvent>"
+    manifest = "recording,signal,scoring,events,codes\n"
+    manifest += "a,ucddb024.rec,ucddb024_stage.txt,ucddb024_events.tsv,ucd\na,,,one.xml,\n"
+    write_files(
+        source,
+        {
+            "one.xml": f"<CMPStudyConfig><ScoredEvents>{marked}</ScoredEvents></CMPStudyConfig>",
+            "manifest.csv": manifest,
+        },
+    )
+    shutil.rmtree(tmp_path / "store")
+    assert nights(source)["ahi4"].item() == alone == pytest.approx(14.1, abs=0.3)
+
+
+def test_ucd_s_arousals_count_in_ahi3_which_gives_the_class(data, nights):
+    found, lines = (
+        nights(data / "ucd-events"),
+        (data / "ucd-events/ucddb002_respevt.txt").read_text().split("\n")[3:],
+    )
+    # The columns have fixed places: the type, the drop and the arousal.
+    events = [
+        (line[10:18].strip(), float(line[42:50].strip() or 0), line[57:62].strip())
+        for line in lines
+        if line.strip()
+    ]
+    events = [event for event in events if event[0].startswith(("APNEA", "HYP"))]
+    meeting = sum(
+        kind.startswith("APNEA") or drop >= 2.85 or arousal == "+" for kind, drop, arousal in events
+    )
+    assert found.loc["ucddb002", "ahi3"] / found.loc["ucddb002", "ahi"] == pytest.approx(
+        meeting / len(events), abs=0.02
+    )
+    assert set(found["ahi_class_from"]) == {"ahi3"}
+
+
+def test_hypopneas_that_meet_no_criterion_do_not_raise_the_class(nights, tmp_path):
+    hypopneas = rows("Hypopnea", range(100, 3500, 100), 15)
+    falls = rows("Desaturation - Min 91.0 % - Drop 4.2 %", range(115, 700, 100), 20)
+    found = nights({"a.csv": HOUR_OF_N2 + hypopneas + falls, "b.csv": HOUR_OF_N2 + hypopneas})
+    assert found[["ahi_class", "ahi_class_from"]].to_numpy().tolist() == [["mild", "ahi3"], ["severe", "ahi"]]
+
+
+def test_events_that_are_listed_by_epoch_have_no_duration(data, nights):
+    night = nights(data / "scoring/isruc").iloc[0]
+    assert night["ahi"] > 0 and night[["breathing_event_mean_s", "breathing_event_longest_s"]].isna().all()
+
+
+@pytest.mark.parametrize(
+    "name", ["Position - Fowler", "Unknown", "Position: sensor off", "Body position artifact"]
+)
+def test_a_position_that_is_not_understood_ends_the_last_one(nights, name):
+    night = nights({"a.csv": f"{HOUR_OF_N2}0,0,Left\n1200,0,Supine\n2400,0,{name}\n"}).iloc[0]
+    assert night["supine_pct"] == 50
+
+
+def test_two_scorers_events_give_no_doubled_index(nights):
+    both = rows("Apnea", range(100, 3000, 100), 20) + rows("Obstructive apnea", range(103, 3000, 100), 20)
+    assert nights({"a.csv": HOUR_OF_N2 + both})["ahi"].isna().all()
+
+
+def test_nights_without_an_apnea_do_not_vanish_from_a_trial(cases, client, tmp_path):
+    def run(**settings):
+        result = sleepbatch.run(cases / "breathing-none-found", tmp_path, settings=settings, client=client)
+        return report(tmp_path, "effects_arm").set_index("statistic"), " ".join(map(str, result.warnings))
+
+    effects, warnings = run(group_by="arm")
+    assert "ahi" not in effects.index and "source.breathing_scored=true" in warnings
+    assert "Apneas" not in " ".join(report(tmp_path, "table1")["characteristic"])
+    assert report(tmp_path, "nights")["ahi"].count() == 13 and "arousal_index" in effects.index
+    effects, warnings = run(breathing_scored=True)
+    assert effects.loc["ahi", "estimate"] == pytest.approx(-14, abs=0.5) and not warnings
+
+
+@pytest.mark.parametrize(
+    ("event", "setting", "index"),
+    [("LM", "limbs_scored", "PLM index (/h)"), ("Arousal", "arousals_scored", "Arousal index (/h)")],
+)
+def test_the_mean_index_is_withheld_until_the_user_says_what_was_scored(
+    nights, tmp_path, event, setting, index
+):
+    def mean(with_events, **settings):
+        nights(
+            {
+                f"p{n:02}.csv": HOUR_OF_N2 + rows(event, range(100, 900, 40), 2) * (n < with_events)
+                for n in range(12)
+            },
+            **settings,
+        )
+        return report(tmp_path / "store", "characteristics").set_index("characteristic")["mean"].get(index)
+
+    assert (mean(6), mean(11), mean(6, **{setting: True})) == (None, 20, 10)
+
+
+def test_oximetry_that_covers_wake_is_not_pooled_with_that_of_sleep(nights, tmp_path):
+    source = oximetry_night(tmp_path / "in")
+    write_edf(source / "b.edf", [channel("SpO2", 1, "%", ("0", "100"), (0, 100), np.full(3600, 97))], 3600)
+    assert nights(source)["odi4"].tolist() == [15, 0]
+    assert (
+        report(tmp_path / "store", "characteristics").set_index("characteristic").loc["ODI 4% (/h)", "mean"]
+        == 15
+    )

@@ -79,6 +79,9 @@ _EDGES = {
 }
 
 
+_CLASSED_BY = {"ahi": "that index", "ahi3": "the AHI with a desaturation of 3 points or an arousal"}
+
+
 def _windows_in_words(tables: ReportTables) -> str:
     spans = [
         f"from {_EDGES.get(start, start)} to {_EDGES.get(end, end)}"
@@ -98,6 +101,10 @@ def _windows_in_words(tables: ReportTables) -> str:
             "ended in sleep, per hour of sleep. No further criterion of desaturation or arousal was "
             "applied."
         )
+        if rules := [_CLASSED_BY[name] for name in sorted(tables.nights["ahi_class_from"].dropna().unique())]:
+            sentences.append(
+                f"Severity was classed by {', or where a night gave none by '.join(rules[::-1])}."
+            )
     return " ".join(sentences)
 
 

@@ -28,7 +28,9 @@ _EPOCH_LENGTHS = (EPOCH_S, 20)
 _MANY_MARKERS = 10
 _MAX_STAGE_NAMES = 10
 _STATED_DURATION = re.compile(r" - dur: (\d{1,5}(?:\.\d+)?) sec\.?", re.IGNORECASE)
-_MEASUREMENT = re.compile(r" - (min|drop|desat) ([-\d.]+ ?%|<n/a>( ?%)?)", re.IGNORECASE)
+_MEASUREMENT = re.compile(
+    r"(?: -|,|;) *(min|drop|desat):? *(?:(-?\d+(?:[.,]\d*)?) *%|<n/a>(?: ?%)?)", re.IGNORECASE
+)
 _EVENT_ADVICE = " If it is not a stage, give its family in source.event_names."
 
 
@@ -216,7 +218,7 @@ def _looks_like_stage_name(label: str) -> bool:
 def _without_extras(mark: Mark) -> Mark:
     """Remove the channel that EDF+ adds to a label, and the measurements that Natus adds.
 
-    If the mark has no duration and its label states one, that duration is used.
+    If the mark has no duration or drop and its label states one, that is used.
     """
     label, _, channel = mark.label.partition("@@")
     label = _MEASUREMENT.sub("", _STATED_DURATION.sub("", label)).strip()
@@ -224,7 +226,11 @@ def _without_extras(mark: Mark) -> Mark:
     stated = _STATED_DURATION.search(mark.label)
     if stated and not duration:
         duration = float(stated[1])
-    return mark._replace(label=label, duration=duration, channel=channel or mark.channel)
+    measured = {name.lower(): number for name, number in _MEASUREMENT.findall(mark.label) if number}
+    drop = abs(float(measured["drop"].replace(",", "."))) if "drop" in measured else None
+    return mark._replace(
+        label=label, duration=duration, channel=channel or mark.channel, drop=mark.drop or drop
+    )
 
 
 def add_marks(file: ScoringFile, scoring: Scoring, marks: Iterable[Mark]) -> None:

@@ -13,6 +13,8 @@ _ROW = re.compile(
     r"(?:\s+\d+(?:\.\d+)?\s+(?P<drop>\d+(?:\.\d+)?)\s+[-+])?",
     re.IGNORECASE,
 )
+# Two columns of signs follow: a snore, and an arousal.
+_AROUSAL = re.compile(r"\s[-+]\s+\+(\s|$)")
 
 
 def recognises(file: ScoringFile) -> bool:
@@ -41,6 +43,7 @@ def read(file: ScoringFile) -> Scoring:
             number,
             Declared.BREATHING,
             drop=float(match["drop"]) if match["drop"] else None,
+            has_arousal=bool(_AROUSAL.search(match.string)),
         )
         for onset, (number, match) in zip(starts.seconds.tolist(), rows, strict=True)
     ]

@@ -80,22 +80,24 @@ def add_breathing(section: PageSection, tables: ReportTables) -> None:
         section.add_caution(
             f"There are no sleep stages for {counted(breathing.nights_without_stages, 'night')}. "
             "Their oximetry "
-            "covers wake too, which usually lowers the ODI. In nights.csv, oximetry_during marks them."
+            "covers wake too, which usually lowers the ODI, so it is not pooled with that of staged nights. "
+            "In nights.csv, oximetry_during marks them."
         )
     if breathing.nights_with_loose_hypopneas:
         section.add_caution(
             f"In {counted(breathing.nights_with_loose_hypopneas, 'night')}, over a fifth of the AHI is "
             "hypopneas without a desaturation of 3 points or a scored arousal. Some cohorts, such as SHHS, "
-            "mark hypopneas without any criterion. Their ahi and its classes are then too high: use ahi3 "
-            "or ahi4."
+            "mark hypopneas without any criterion. So ahi counts all that was marked, and the classes of "
+            "severity use ahi3."
         )
     if len(breathing.against_ahi):
         _add_odi_figure(section, tables)
     columns = {"Group": "{group}"} if len(tables.cohort.groups) > 1 else {}
     columns |= {"Index": "{label}", "Class": "{severity}", "Subjects (%)": "{subjects} ({percent:.0f})"}
     caption = (
-        "The usual severity classes, by the mean of each subject's nights. The classes of the AHI use the "
-        "column ahi, which counts every scored hypopnea. Subjects under 18 have the children's limits."
+        "The usual severity classes, by the mean of each subject's nights. The AHI is classed by the rule "
+        "of 3% or an arousal, and only without desaturations by all scored events. Subjects under 18 have "
+        "the children's limits."
     )
     section.add_table("severity.csv", caption, breathing.severity, columns)
 

@@ -27,8 +27,8 @@ FROM_RECORDINGS_TABLE = [
     "original_subject",
 ]
 FLAGS = "signal_flags"
-_STATUS = [FLAGS, "doubts", "stages_from", "periods", "ahi_status", "ahi_class", "changed_epochs"]
-_STATUS += ["review_checked", "review_artifacts"]
+_STATUS = [FLAGS, "doubts", "stages_from", "periods", "ahi_status", "ahi_class", "ahi_class_from"]
+_STATUS += ["changed_epochs", "review_checked", "review_artifacts"]
 _OF_PREDICTIONS = ["verdict", "verdict_reasons", "mean_confidence", "scoring_kappa", "yasa_model"]
 FIXED_COLUMNS = {
     *NAMES,

@@ -73,8 +73,11 @@ _OTHER_COLUMNS = (
         "ahi_class",
         "Severity",
         "",
-        "none, mild, moderate or severe, by the column ahi. The limits are 5, 15 and 30, or 1, 5 and 10 "
-        "under the age of 18.",
+        "none, mild, moderate or severe, by the index that ahi_class_from names. The limits are 5, 15 and "
+        "30, or 1, 5 and 10 under the age of 18.",
+    ),
+    Measure(
+        "ahi_class_from", "Index of the severity", "", "ahi3 wherever the night gives it, and otherwise ahi."
     ),
     Measure(
         "changed_epochs", "Corrected epochs", "", "The number of epochs whose stage a person has changed."

@@ -51,6 +51,8 @@ class MeasuredColumns:
     table: pd.DataFrame
     """A row for each usable recording."""
     sections: Sequence[MeasureSection]
+    stand_ins: Mapping[str, Sequence[str]]
+    """For each column that says whether a night's measures cover its wake too, the columns of those."""
 
 
 def _rows_by_analysis(inputs: ReportInputs) -> dict[str, pd.DataFrame]:
@@ -214,7 +216,7 @@ def measured_columns(inputs: ReportInputs, reserved: Collection[str]) -> Measure
     }
     done = {analysis.name for analysis in inputs.measurements if analysis.measures()} & results
     numbers: dict[str, np.ndarray] = {}
-    texts, sections = {}, []
+    texts, sections, stand_ins = {}, [], dict[str, list[str]]()
     for title in dict.fromkeys(analysis.section for analysis in inputs.measurements):
         analyses = [analysis for analysis in inputs.measurements if analysis.section == title]
         channels = _main_channels(analyses, rows)
@@ -245,6 +247,8 @@ def measured_columns(inputs: ReportInputs, reserved: Collection[str]) -> Measure
             column[values.index.to_numpy(int)] = values.to_numpy(float)
             if has_values := not np.isnan(column).all():
                 present.append(MeasuredColumn(measure, values, analysis, of_measure))
+                if analysis.stand_in_column and analysis.stand_in_column in texts:
+                    stand_ins.setdefault(analysis.stand_in_column, []).append(measure.name)
             # A measure that is withheld in every night still has its column.
             has_run = measure.name == of_measure and {analysis.name, measure.also_needs} - {""} <= done
             is_listed = has_run or measure.name in analysis.always_listed
@@ -253,4 +257,6 @@ def measured_columns(inputs: ReportInputs, reserved: Collection[str]) -> Measure
         sections += [_section(present, channels, remarks)] if present else []
     if any(flags := [_flags(recording, inputs.measurements) for recording in inputs.usable]):
         texts[FLAGS] = pd.Series(flags)
-    return MeasuredColumns(pd.DataFrame(numbers | texts, index=pd.RangeIndex(len(inputs.usable))), sections)
+    return MeasuredColumns(
+        pd.DataFrame(numbers | texts, index=pd.RangeIndex(len(inputs.usable))), sections, stand_ins
+    )

@@ -9,18 +9,18 @@ import numpy as np
 from sleepbatch.job.settings import Job, Reading
 from sleepbatch.night.hypnograms import SCORING, Hypnogram
 from sleepbatch.reporting.tables.inputs import RecordingInputs
-from sleepbatch.sleep.event_details import LIMB_FAMILIES
-from sleepbatch.sleep.event_names import IN_AHI, Vocabulary
+from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES, Vocabulary
 from sleepbatch.sleep.events import Breathing, Event, Mark, breathing_status, in_sleep, sort_events
 from sleepbatch.sleep.scorings import NamedScoring
 from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, is_sleep
-from sleepbatch.sleep.statistics import night_statistics
+from sleepbatch.sleep.statistics import Basis, night_statistics
 from sleepbatch.sleep.window import Window
 from sleepbatch.sources.night import reading_for
 from sleepbatch.store.receipts import Outcome
 from sleepbatch.text import column_key
 
 RATE_SUFFIX = "_per_h"
+FAMILIES_OF = {Basis.BREATHING: IN_AHI, Basis.AROUSALS: ("arousal",), Basis.LIMBS: LIMB_FAMILIES}
 NIGHT_STATISTICS = tuple(night_statistics(np.zeros(1, "i1")))
 """The names of the statistics that a hypnogram gives, in the order of their columns."""
 
@@ -40,6 +40,8 @@ class NightEvents:
     """The time at which epoch 0 starts."""
     breathing_scored_setting: bool | None
     """The job's source.breathing_scored."""
+    said_scored: Mapping[str, bool]
+    """The same for arousals and limb movements."""
 
     def counts_in_sleep(self, hypnogram: np.ndarray, window: slice) -> Counter[str]:
         """Count, by name, the events that start or end in an epoch of sleep within the window."""
@@ -70,8 +72,14 @@ class NightEvents:
             return self.breathing == Breathing.SCORED
         present = set(self.families.values())
         if family in LIMB_FAMILIES:
-            return bool(present.intersection(LIMB_FAMILIES))
-        return family in present
+            return self.said_scored.get(Basis.LIMBS, bool(present.intersection(LIMB_FAMILIES)))
+        return self.said_scored.get(Basis.AROUSALS if family == "arousal" else "", family in present)
+
+    def may_have_none(self, basis: Basis) -> bool:
+        """True if nothing shows whether the scorer found no such event, or did not look."""
+        if basis is Basis.BREATHING:
+            return self.breathing == Breathing.NOT_SCORED and self.breathing_scored_setting is None
+        return basis not in self.said_scored and not self.was_scored(FAMILIES_OF[basis][0])
 
     def rates(
         self, hypnogram: np.ndarray, window: slice, cohort_families: Mapping[str, str]
@@ -108,7 +116,9 @@ def events_of(recording: RecordingInputs, reading: Reading) -> NightEvents:
         breathing = breathing_status(
             families, doubtful=bool(understood.doubtful), job_says=reading.breathing_scored
         )
-    return NightEvents(events, families, breathing, conversion.offset_s, reading.breathing_scored)
+    return NightEvents(
+        events, families, breathing, conversion.offset_s, reading.breathing_scored, conversion.said_scored
+    )
 
 
 @dataclass(frozen=True)

@@ -127,8 +127,13 @@ def _severity(nights: CohortNights) -> pd.DataFrame:
     rows = []
     for group, table in nights.groups.items():
         ages = pd.to_numeric(table["age"], errors="coerce").groupby(table["subject"]).mean()
-        for name in filter(nights.measures.__contains__, _INDICES):
-            values, label = subject_means(table, name), nights.measures[name].label_with_unit
+        has_ahi3 = table["ahi3"].notna() if "ahi3" in nights.measures else pd.Series(False, table.index)
+        for name in filter(nights.measures.__contains__, ("ahi3", *_INDICES)):
+            # Each subject has one class of the AHI, by ahi3 if some night gives it.
+            rows_of_index = (
+                table[~has_ahi3.groupby(table["subject"]).transform("any")] if name == "ahi" else table
+            )
+            values, label = subject_means(rows_of_index, name), nights.measures[name].label_with_unit
             counts = Counter(
                 (limits_for(ages[subject]), severity_class(value, ages[subject]))
                 for subject, value in values.items()

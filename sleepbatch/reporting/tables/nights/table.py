@@ -32,6 +32,7 @@ from sleepbatch.reporting.tables.nights.columns import (
     NamedColumns,
     named_columns,
 )
+from sleepbatch.reporting.tables.nights.indices import for_cohort_statistics, with_severity
 from sleepbatch.reporting.tables.nights.measured import MeasureSection, measured_columns
 from sleepbatch.reporting.tables.nights.recording import (
     NIGHT_STATISTICS,
@@ -42,7 +43,6 @@ from sleepbatch.reporting.tables.nights.recording import (
 )
 from sleepbatch.reporting.tables.nights.shared_faults import RecorderVerdict, judge_recorders
 from sleepbatch.sleep.events import Breathing
-from sleepbatch.sleep.severity import severity_class
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import SCORED_MEASURES, Measure
 from sleepbatch.sleep.verdicts import MISMATCH_IN_WORDS, Verdict
@@ -254,8 +254,7 @@ def _status_row(
         "ahi_status": main_row.get("ahi_status", recording.events.breathing.value),
         "changed_epochs": np.nan if recording.changed_epochs is None else recording.changed_epochs,
     }
-    ahi, age = main_row.get("ahi"), recording.inputs.entry.covariates.get("age")
-    row["ahi_class"] = severity_class(ahi, age) if isinstance(ahi, float) and not np.isnan(ahi) else None
+    row |= {"ahi_class": None, "ahi_class_from": None}
     if any(marks := recording.inputs.hypnograms.marks):
         row |= {
             "review_checked": "yes" if marks.is_night_checked else "in part",
@@ -365,6 +364,7 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
         inputs, reserved={*FIXED_COLUMNS, *(name for row in main_rows for name in row)}
     )
     table, covariates = _nights_table(inputs, recordings, main_rows, verdicts, measured.table)
+    table = with_severity(table, covariates)
     known = [
         *SCORED_MEASURES.values(),
         *(measure for section in measured.sections for measure in section.measures),
@@ -393,7 +393,9 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
         table = with_factors(table, [design.trial.visit])
     named = replace(named, references=_references(named, table, design))
     _check_types(named, table, measures)
-    analysed = table[table["used"]]
+    analysed, withheld = for_cohort_statistics(
+        table[table["used"]], recordings, measured.stand_ins, measures.values(), named, design
+    )
     return CohortNights(
         recordings={recording.name: recording for recording in recordings},
         table=table,
@@ -405,9 +407,12 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
         named=named,
         design=design,
         recorders=recorders,
-        warnings=quantity_warnings(
-            analysed, [name for name in described if name in named.used - named.quantities], headings
-        ),
+        warnings=[
+            *withheld,
+            *quantity_warnings(
+                analysed, [name for name in described if name in named.used - named.quantities], headings
+            ),
+        ],
         choice=choice,
         analysed=analysed,
         groups=separate_groups(analysed, named.apart),
