@@ -33,7 +33,7 @@ def is_untouched(content: bytes) -> bool:
 class DetectionsExport(Analysis):
     name = "export"
     step = "measure"
-    version = 2
+    version = 3
     needs = Need.START_TIME
 
     detectors: Sequence[str]

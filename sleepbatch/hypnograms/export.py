@@ -23,7 +23,7 @@ from sleepbatch.sleep.stages import (
 )
 from sleepbatch.sources.clocks import clock_times
 from sleepbatch.sources.edf import Annotation
-from sleepbatch.sources.edf_writing import annotations_edf, on_whole_second
+from sleepbatch.sources.edf_writing import annotations_edf
 from sleepbatch.sources.scoring import exported
 from sleepbatch.sources.scoring.exported import UNSCORED_LABEL
 from sleepbatch.store import paths
@@ -31,7 +31,7 @@ from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.staleness import Record
 
-EXPORT = 2
+EXPORT = 3
 """Raise this when the files get another form, so that stores write them again."""
 BEFORE_COLUMN = "before_review"
 
@@ -168,7 +168,7 @@ def hypnogram_edf(
     """One annotation for each run of a stage."""
     stages = _stage_annotations(conversion.offset_s, epochs, names)
     legend = [Annotation(0, -1, f"Class {name} = {members}") for name, members in _legend(classes).items()]
-    checksum = exported.stages_checksum(on_whole_second(stages, conversion.start_clock_s))
+    checksum = exported.stages_checksum(stages)
     mark = f"changed={changed_epochs},{checksum}"
     return annotations_edf(conversion.start_date, conversion.start_clock_s, [*legend, *stages], mark)
 

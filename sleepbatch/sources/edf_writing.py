@@ -8,18 +8,13 @@ from sleepbatch.sources.clocks import NO_DATE
 from sleepbatch.sources.edf import Annotation
 from sleepbatch.sources.edf_header import MONTHS
 
-_TIME_KEEPING = b"+%d\x14\x14\x00"
 _LARGEST_RECORD = 30_000
 
 
-def on_whole_second(annotations: Iterable[Annotation], start_clock_s: float | None) -> list[Annotation]:
-    """A header gives the start to the second. A fraction goes into the onsets, where readers find it."""
-    fraction = (start_clock_s or 0.0) % 1
-    return [note._replace(onset=note.onset + fraction) for note in annotations]
-
-
-def _encoded(note: Annotation) -> bytes:
-    onset, duration = (f"{seconds:+.4f}".rstrip("0").rstrip(".") for seconds in (note.onset, note.duration))
+def _encoded(note: Annotation, fraction: float) -> bytes:
+    onset, duration = (
+        f"{seconds:+.4f}".rstrip("0").rstrip(".") for seconds in (note.onset + fraction, note.duration)
+    )
     text = re.sub("[\x00\x14\x15]", " ", note.text)
     timing = f"{onset}\x15{duration[1:]}" if note.duration >= 0 else onset
     return f"{timing}\x14{text}\x14\x00".encode()
@@ -33,10 +28,11 @@ def annotations_edf(
     pyEDFlib would cut each text at 40 characters, and cannot leave the date unknown. A record lasts 1 s,
     because edfio cannot edit a file whose records last 0 s.
     """
-    records = [bytearray(_TIME_KEEPING % 0)]
-    for encoded in map(_encoded, on_whole_second(annotations, start_clock_s)):
-        if len(records[-1]) + len(encoded) > _LARGEST_RECORD:
-            records.append(bytearray(_TIME_KEEPING % len(records)))
+    # A header gives the start to the second. As in the recording, the first record starts a fraction later.
+    fraction, records = round((start_clock_s or 0.0) % 1, 4), list[bytearray]()
+    for encoded in [b"", *(_encoded(note, fraction) for note in annotations)]:
+        if not records or len(records[-1]) + len(encoded) > _LARGEST_RECORD:
+            records.append(bytearray(_encoded(Annotation(len(records), -1, ""), fraction)))
         records[-1] += encoded
     samples = max(map(len, records)) // 2 + 1
     day = day if day and 1985 <= day.year <= 2084 else None

@@ -99,8 +99,8 @@ def test_exports_are_read_back_and_strange_or_missing_channels_are_caught(model,
     write_edf(
         tmp_path / "in/n.edf",
         channels,
-        400,
-        starts=[0.5 + s for s in (*range(200), *range(300, 500))],
+        280,
+        starts=[0.5 + s for s in (*range(140), *range(240, 380))],
         notes=[tal(12.5, 30, "N2")],
         time="22.15.07",
     )
@@ -109,10 +109,12 @@ def test_exports_are_read_back_and_strange_or_missing_channels_are_caught(model,
     assert 'no channel matches "EEG C4-M1"' in result.failed["lacking"]
     assert "far from those of training" in (tmp_path / "out/report/index.html").read_text()
     rows, path = table(result.store, "predictions"), tmp_path / "out/hypnograms/n.edf"
-    expected = {12.5 + 30 * row.epoch: f"Sleep stage {row.predicted}" for row in rows.itertuples()}
+    expected = {12 + 30 * row.epoch: f"Sleep stage {row.predicted}" for row in rows.itertuples()}
     with pyedflib.EdfReader(str(path)) as reader:
-        assert reader.getStartdatetime() == datetime(2021, 3, 2, 22, 15, 7)
+        assert reader.getStartdatetime().replace(microsecond=0) == datetime(2021, 3, 2, 22, 15, 7)
+        assert reader.starttime_subsecond == 5_000_000
         strict = reader.readAnnotations()
+    # The scoring's first epoch is 12 s after the first sample, and both readers count from that sample.
     notes = mne.read_annotations(path)
     for annotations in (strict, (notes.onset, notes.duration, notes.description)):
         assert {
