@@ -106,10 +106,15 @@ def region(name: str) -> str:
 
 
 def fallback_order(name: str) -> int:
-    """Return a sort key for fallback channels. Lower is better, and "chin" comes before a bare "EMG"."""
+    """Return a sort key for fallback channels. Lower is better.
+
+    "chin" comes before a bare "EMG". A vertical EOG comes last, because stagers expect a horizontal one.
+    """
     places = [name.partition("-")[0], region(name)]
     if re.search(_KINDS["emg"], name):
         return 0
+    if re.search(r"\bv-?eog|eog-?v\b|vert|^v$|\bup(per)?\b|\blow(er)?\b|\b[si]o\d?\b", name):
+        return len(_EEG_ORDER) + 1
     return next((_EEG_ORDER.index(place) for place in places if place in _EEG_ORDER), len(_EEG_ORDER))
 
 
