@@ -376,3 +376,23 @@ def test_only_the_coupling_of_each_kind_is_tested():
 def test_the_demo_has_no_fault(run, tmp_path):
     write_cohort(tmp_path / "in")
     assert not run(tmp_path / "in", tmp_path / "store", model="none", features=[]).warnings
+
+
+def test_groups_with_different_leads_are_compared_only_if_that_is_adjusted_for(data, eeg, nights, tmp_path):
+    leads = ["C3-M2"] * 5 + ["Fpz-Cz"] * 7 + ["C3-M2"] * 2
+    for index, lead in enumerate(leads):
+        write_night(
+            data,
+            tmp_path / f"in/p{index}",
+            {lead: np.roll(eeg, 500 * index) * (1.5 if lead == "Fpz-Cz" else 1)},
+        )
+    table = "".join(f"p{index},{'ab'[index > 6]}\n" for index in range(14))
+    write_files(tmp_path / "in", {"subjects.csv": f"subject,group\n{table}"})
+
+    def effect(**settings):
+        found = nights(tmp_path / "in", group_by="group", **settings)
+        return report(tmp_path / "store", "effects_group").set_index("statistic").loc["sigma_power"], found
+
+    assert "different leads" in effect()[0]["note"]
+    row, found = effect(adjust="measured_eeg")
+    assert abs(row["estimate"]) < 0.1 * found["sigma_power"].min()

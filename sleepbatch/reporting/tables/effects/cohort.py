@@ -19,6 +19,7 @@ from sleepbatch.reporting.tables.effects.groups import (
 )
 from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.reporting.tables.nights.table import CohortNights
+from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.text import unused_name
 
@@ -55,6 +56,8 @@ class CohortSummary:
     flagged_and_analysed: int
     stages_from: Mapping[str, int]
     """The number of nights with statistics, by where their stages come from."""
+    automatically_staged: int
+    """The number of nights whose source has a model's stages, whether a person has corrected them or not."""
     with_several_periods: int
     """The number of recordings that hold more than one night or nap."""
     characteristics: pd.DataFrame
@@ -119,6 +122,9 @@ def summarise_cohort(inputs: ReportInputs, nights: CohortNights) -> CohortSummar
         flagged=int(nights.table["doubts"].notna().sum()),
         flagged_and_analysed=int(nights.analysed["doubts"].notna().sum()),
         stages_from=nights.table.loc[nights.table["periods"] > 0, "stages_from"].value_counts().to_dict(),
+        automatically_staged=sum(
+            night.conversion.stages_from != StagesFrom.SCORER for night in inputs.usable
+        ),
         with_several_periods=int((nights.table["periods"] > 1).sum()),
         characteristics=_characteristics(nights, skipped=[nights.named.apart, "night"]),
     )

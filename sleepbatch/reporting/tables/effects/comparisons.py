@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -15,9 +16,10 @@ from sleepbatch.reporting.tables.effects.models import (
     ModelNights,
     fit_effect,
 )
+from sleepbatch.reporting.tables.effects.recorders import leads_differ
 from sleepbatch.reporting.tables.effects.trial import Change, changes
 from sleepbatch.reporting.tables.nights.table import CohortNights, Family
-from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sleep.statistics import Basis, Measure
 from sleepbatch.statistics import cohort
 from sleepbatch.statistics.cohort import FEWEST_SUBJECTS
 from sleepbatch.statistics.inference import means_by_subject
@@ -237,7 +239,13 @@ class _GroupComparisons:
             return slope_values(nights, fit.method, self.x_unit)
         return two_levels(nights, level, (self.levels[0], self.levels[level]))
 
-    def _refusal(self) -> str | None:
+    @cached_property
+    def _leads_differ(self) -> bool:
+        return not self.change and leads_differ(self.nights, self.group, self.covariate)
+
+    def _refusal(self, measure: Measure) -> str | None:
+        if Basis.LEAD in measure.rests_on and self._leads_differ:
+            return "the levels were measured in different leads"
         if self.nights.trial and (self.change or self.visit) and not self.nights.design.knows_first_visit:
             visit = self.nights.trial.visit
             return f"nothing shows which {visit} is the first. Add --set report.factors={visit}=NAME"
@@ -248,7 +256,9 @@ class _GroupComparisons:
             return
         nights, is_plotted = self._model_nights(measure), measure in self.nights.plotted_measures
         for level in [None] if self.is_slope else range(1, len(self.levels)):
-            for fit in fit_effect(nights, level, is_circular=measure.is_circular, refusal=self._refusal()):
+            for fit in fit_effect(
+                nights, level, is_circular=measure.is_circular, refusal=self._refusal(measure)
+            ):
                 yield Comparison(
                     group=self.group,
                     measure=measure,

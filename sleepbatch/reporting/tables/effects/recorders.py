@@ -5,10 +5,9 @@ from collections.abc import Iterator, Sequence
 import pandas as pd
 
 from sleepbatch.errors import Notice
-from sleepbatch.reporting.tables.effects.comparisons import CovariateEffects
 from sleepbatch.reporting.tables.effects.groups import MAX_LEVELS, WHOLE_COHORT, is_continuous, level_names
 from sleepbatch.reporting.tables.nights.table import CohortNights
-from sleepbatch.sources.channels import canonical
+from sleepbatch.sources.channels import canonical, region
 from sleepbatch.text import listed
 
 _RECORDER = {
@@ -55,6 +54,21 @@ def _difference(values: pd.Series, levels: pd.Series) -> str | None:
     )
 
 
+def _place(label: str) -> str:
+    """The same for C3-M2 and C4-M1, which give like measures."""
+    electrodes = canonical(label.replace(" minus ", "-")).split("-")
+    return "-".join(region(name) or name.rstrip("12") for name in electrodes)
+
+
+def leads_differ(nights: CohortNights, group: str, covariate: str) -> bool:
+    """Whether the levels of a covariate have their EEG from other places, with no adjustment for that."""
+    if "measured_eeg" not in nights.table or "measured_eeg" in nights.named.adjust:
+        return False
+    table = nights.groups[group].dropna(subset=[covariate, "measured_eeg"])
+    shares = pd.crosstab(_levels(table[covariate]), table["measured_eeg"].map(_place), normalize="index")
+    return not shares.empty and bool((shares.max() - shares.min()).max() >= _LARGEST_DIFFERENCE)
+
+
 def _differences(table: pd.DataFrame, covariate: str) -> Iterator[str]:
     table = table.dropna(subset=[covariate, "eeg_rate_hz"])
     levels = _levels(table[covariate])
@@ -63,25 +77,21 @@ def _differences(table: pd.DataFrame, covariate: str) -> Iterator[str]:
             yield f"the {what} ({difference})"
 
 
-def recorder_warnings(nights: CohortNights, effects: Sequence[CovariateEffects]) -> list[Notice]:
+def recorder_warnings(nights: CohortNights, compared: Sequence[str]) -> list[Notice]:
     if "eeg_rate_hz" not in nights.measures:
         return []
     warnings = []
-    compared = [
-        of_covariate.covariate
-        for of_covariate in effects
-        if of_covariate.fitted or of_covariate.was_requested
-    ]
     in_models = [name for name in nights.named.in_formulas.values() if name in nights.covariates]
     for covariate in dict.fromkeys([*compared, *in_models]):
         for group, table in nights.groups.items():
             if differences := list(_differences(table, covariate)):
                 where = "" if group == WHOLE_COHORT else f" in {group}"
-                text = (
-                    f"The recordings{where} differ by {nights.heading(covariate)} in {listed(differences)}. "
-                    "An effect on a measure of the EEG may then come from the recorder. Compare like with "
-                    "like, with "
-                    "report.keep, or adjust for the recorder."
-                )
-                warnings.append(Notice("recorders_differ", text))
+                effect = "A small effect on a measure of the EEG may come from that."
+                if leads_differ(nights, group, covariate):
+                    effect = (
+                        "So the measures of the EEG are not compared. Add --set adjust=measured_eeg, or "
+                        "choose one lead."
+                    )
+                text = f"The recordings{where} differ by {nights.heading(covariate)} in {listed(differences)}"
+                warnings.append(Notice("recorders_differ", f"{text}. {effect}"))
     return warnings
