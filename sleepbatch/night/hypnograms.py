@@ -153,8 +153,14 @@ class NightHypnograms:
 
     @cached_property
     def _found_periods(self) -> tuple[list[Window], int]:
-        if self.in_use is None:
-            return [], 0
+        return self._periods_of(self.in_use.stages) if self.in_use else ([], 0)
+
+    def main_night_of(self, stages: np.ndarray) -> Window:
+        """The window that another scoring of this night would have, if it were in use."""
+        periods, main = self._periods_of(stages)
+        return periods[main]
+
+    def _periods_of(self, stages: np.ndarray) -> tuple[list[Window], int]:
         conversion = self.conversion
         # Version 1 of the readers stored only the first lights-off and the last lights-on.
         marks = conversion.light_marks or [(time, state) for state, time in conversion.lights.items()]
@@ -164,7 +170,7 @@ class NightHypnograms:
             for state, time in lights_of(self.entry, conversion).items()
             if state in self.entry.lights
         }
-        return find_periods(self.in_use.stages, from_scoring, from_table)
+        return find_periods(stages, from_scoring, from_table)
 
     @property
     def periods(self) -> Sequence[Window]:

@@ -6,15 +6,19 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pyarrow as pa
 
 from sleepbatch.analyses.quality import USABLE_SHARE, QualityAnalysis
 from sleepbatch.errors import Notice
 from sleepbatch.night.channels import channel_name, montage_of
 from sleepbatch.night.hypnograms import lights_of
+from sleepbatch.sleep.stages import UNSCORED
 from sleepbatch.sources.entry import Entry, covariates_of
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.schemas import RECORDINGS
+from sleepbatch.store.staleness import Input, has_older_version
+from sleepbatch.version import QUALITY_RULES
 
 if TYPE_CHECKING:
     from sleepbatch.pipeline.recordings_view import RecordingsView
@@ -68,12 +72,24 @@ def _status(recordings: RecordingsView, name: str) -> str:
     return "ok" if name in recordings.receipts else "pending"
 
 
+def _usable_pct(recordings: RecordingsView, receipt: Receipt) -> float | None:
+    """An epoch without signal counts against it, if it is scored or lies in the night's window."""
+    quality, conversion = receipt.analyses.get(QualityAnalysis.name), receipt.conversion
+    if quality is None or USABLE_SHARE not in quality.figures:
+        return None
+    if has_older_version(quality, {Input.QUALITY_RULES: str(QUALITY_RULES)}):
+        return None
+    window = recordings.night(receipt.recording).hypnograms.window
+    expected = [conversion.whole_epochs, np.flatnonzero(conversion.hypnogram != UNSCORED)]
+    expected.append(np.arange(window.first_epoch, window.stop_epoch))
+    return 100 * quality.figures[USABLE_SHARE] * len(expected[0]) / len(np.unique(np.concatenate(expected)))
+
+
 def row_of(recordings: RecordingsView, entry: Entry) -> dict[str, object]:
     receipt = _receipt_of(recordings, entry)
-    conversion, quality = receipt.conversion, receipt.analyses.get(QualityAnalysis.name)
+    conversion = receipt.conversion
     lights = lights_of(entry, conversion)
     channels = [f"{role} = {channel_name(labels)}" for role, labels in receipt.channels_used.items()]
-    usable_share = quality.figures.get(USABLE_SHARE) if quality else None
     return {
         "recording": entry.recording,
         "subject": entry.subject,
@@ -93,7 +109,7 @@ def row_of(recordings: RecordingsView, entry: Entry) -> dict[str, object]:
         "lights_off_s": lights.get("off"),
         "lights_on_s": lights.get("on"),
         "channels_used": "; ".join(channels) or None,
-        "usable_pct": None if usable_share is None else 100 * usable_share,
+        "usable_pct": _usable_pct(recordings, receipt),
         "synthetic": recordings.setup.is_synthetic,
     }
 

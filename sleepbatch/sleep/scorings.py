@@ -1,5 +1,6 @@
 """Several scorings of one night: the classes that they share, and their consensus."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -12,13 +13,19 @@ from sleepbatch.sleep.stages import (
     UNSCORED,
     Grouping,
     StagesFrom,
+    W,
     stages_at,
     to_classes,
 )
+from sleepbatch.text import column_key
 
 CONSENSUS = "consensus"
 UNNAMED = "scoring"
 """The name of a scoring whose file names no scorer."""
+_DEVICE = re.compile(
+    r"watch|wearable|tracker|device|actigra|actiware|fitbit|oura|garmin|whoop|withings|apple|samsung|"
+    r"headband|(^|_)(ring|band|mat|polar)(_|$)"
+)
 _USUAL_NAMES = {
     tuple(stages): name
     for grouping in ("two", "three", "four", "aasm")
@@ -33,6 +40,17 @@ class NamedScoring(NamedTuple):
     merged: Sequence[Sequence[str]]
     """Groups of stages that it does not tell apart."""
     origin: StagesFrom
+
+
+def names_a_device(name: str) -> bool:
+    return bool(_DEVICE.search(column_key(name)))
+
+
+def with_wake_around(stages: np.ndarray) -> np.ndarray:
+    """A device writes nothing until it finds sleep, and stops when it finds none. That time is its wake."""
+    scored = np.flatnonzero(stages != UNSCORED)
+    is_inside = (np.arange(len(stages)) >= scored[0]) & (np.arange(len(stages)) <= scored[-1])
+    return np.where(is_inside, stages, W)
 
 
 def stage_groups(merged: Iterable[Iterable[int]]) -> list[list[str]]:

@@ -7,16 +7,34 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sleepbatch.sleep.stages import EPOCH_S, UNSCORED, is_sleep, runs
 from sleepbatch.sleep.statistics import MINUTES
 from sleepbatch.sleep.window import HOUR, Window, WindowStart, WindowStop
 
 _USUAL_LONGEST_NIGHT = 10 * HOUR
 _SOME_BAD_SIGNAL, _MUCH_BAD_SIGNAL = 0.05, 0.25
+_LONG_FAULT_S = 300
+_NEXT_TO_SLEEP = 4
+"""In epochs. Somebody who was awake for longer before the signal ended had got up."""
 _BAD_OTHER_CHANNEL = 0.1
 _LEAST_CONFIDENCE = 0.6
 # The shares of sleep are judged only in a night that is long enough to have several cycles.
 _NIGHT_LENGTH, _LEAST_SLEEP_MIN = 5 * HOUR, 120
 _PLAUSIBLE_PERCENT = {"n1": (0, 50), "n2": (15, 90), "n3": (0, 60), "rem": (1, 50)}
+
+
+def _in_long_runs(flags: np.ndarray) -> np.ndarray:
+    starts, stops = runs(flags)
+    return flags & np.repeat((stops - starts) * EPOCH_S >= _LONG_FAULT_S, stops - starts)
+
+
+def lost_sleep(hypnogram: np.ndarray) -> np.ndarray:
+    """The epochs of each long unscored stretch that lies within the sleep, or that cuts it off."""
+    is_lost, asleep = _in_long_runs(hypnogram == UNSCORED), np.flatnonzero(is_sleep(hypnogram))
+    for start, stop in zip(*runs(is_lost), strict=True):
+        if not len(asleep) or stop + _NEXT_TO_SLEEP <= asleep[0] or start - _NEXT_TO_SLEEP > asleep[-1]:
+            is_lost[start:stop] = False
+    return is_lost
 
 
 class BadSignal(NamedTuple):
@@ -33,6 +51,19 @@ class BadSignal(NamedTuple):
     @property
     def any(self) -> np.ndarray:
         return self.flat | self.clipped | self.noisy
+
+    @property
+    def lost(self) -> np.ndarray:
+        """The epochs that cannot be staged: flat ones, and bad ones in a long stretch.
+
+        A short stretch is usually a movement, which shows that the sleeper is awake.
+        """
+        is_bad = self.any
+        in_stretch = is_bad.copy()
+        for start, stop in zip(*runs(is_bad), strict=True):
+            if start > 0 and stop < len(is_bad) and stop - start == 1:
+                in_stretch[start] = True
+        return self.flat | (is_bad & _in_long_runs(in_stretch))
 
     def in_words(self) -> np.ndarray:
         """For each epoch the name of its worst flag, or "ok"."""
@@ -94,6 +125,8 @@ class Evidence:
     confidence: float
     statistics: Mapping[str, float]
     """The statistics of the main night. Empty if no epoch was staged."""
+    staged_from_lost_signal: bool = False
+    """True if an earlier release has given stages to much of a lost lead."""
 
 
 def judged_epochs(window: Window | None, epoch_count: int) -> range:
@@ -156,7 +189,9 @@ def judge(evidence: Evidence) -> Verdict:
         if flags.any.mean() >= _BAD_OTHER_CHANNEL
     ]
     lesser += [MISMATCH_IN_WORDS[mismatch] for mismatch in mismatches if mismatch != Mismatch.FEATURES]
-    if len(serious) > 1 or eeg.any.mean() >= _MUCH_BAD_SIGNAL:
+    if evidence.staged_from_lost_signal:
+        serious.append("an earlier version staged the lost signal, so run sleepbatch predict again")
+    if len(serious) > 1 or evidence.staged_from_lost_signal or eeg.any.mean() >= _MUCH_BAD_SIGNAL:
         trust = Trust.UNRELIABLE
     else:
         trust = Trust.REVIEW if serious or lesser else Trust.OK

@@ -65,7 +65,7 @@ class ModelInputs:
 
     @cached_property
     def by_lead(self) -> list[np.ndarray]:
-        """The model's rows for each lead. Where a channel is flat, it has no features."""
+        """The model's rows for each lead. A flat channel has no features, and a lost lead upsets no scale."""
         main_role, columns = self.all_leads[0], self.card.columns
         main, features = self._columns_of(main_role), self._read(columns)
         inputs = []
@@ -74,8 +74,10 @@ class ModelInputs:
             if lead != main_role:
                 x[:, main] = self._read([lead + columns[index].removeprefix(main_role) for index in main])
             for role, flags in self._bad_signal.items():
-                if role == lead or role not in self.all_leads:
-                    x[np.ix_(flags.flat, main if role == lead else self._columns_of(role))] = np.nan
+                if role == lead:
+                    x[np.ix_(flags.lost, main)] = np.nan
+                elif role not in self.all_leads:
+                    x[np.ix_(flags.flat, self._columns_of(role))] = np.nan
             inputs.append(x)
         return inputs
 

@@ -20,7 +20,7 @@ import numpy as np
 from sleepbatch.errors import InputError
 from sleepbatch.job.loading import load_job
 from sleepbatch.night.night import Night
-from sleepbatch.sleep.stages import EPOCH_S, runs
+from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.verdicts import BadSignal, Mismatch
 from sleepbatch.stagers.packages import ModelPackage
 from sleepbatch.stagers.stager import (
@@ -57,7 +57,6 @@ _USELESS_RATE = 25
 """A slower signal cannot show alpha or spindles."""
 _EPOCHS_IN_BATCH = 16
 """Few enough to stay in the processor's cache."""
-_LONG_FAULT_S = 300
 
 
 class Networks(NamedTuple):
@@ -106,11 +105,7 @@ def _filtered(signal: RoleSignal) -> np.ndarray:
 
 def _sets_the_scale(marks: BadSignal) -> np.ndarray:
     """The networks expect a whole night, with its movements, at an SD of 1. A loose lead would upset that."""
-    is_usual = ~marks.flat
-    for start, stop in zip(*runs(marks.any), strict=True):
-        if marks.any[start] and (stop - start) * EPOCH_S >= _LONG_FAULT_S:
-            is_usual[start:stop] = False
-    return is_usual if is_usual.any() else ~marks.flat
+    return ~marks.flat if marks.lost.all() else ~marks.lost
 
 
 class Encoded(NamedTuple):

@@ -5,6 +5,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Literal, Self
 
+import numpy as np
+
 from sleepbatch.errors import InputError
 from sleepbatch.job.leads import lead_roles
 from sleepbatch.job.plugins import Plugins, code_behind
@@ -27,6 +29,7 @@ from sleepbatch.store.store import Store
 class PredictionAnalysis(Analysis):
     name = PREDICTION
     step = "predict"
+    version = 2
     tables = (PREDICTIONS,)
 
     classes: Grouping = setting("experiment.grouping")
@@ -101,6 +104,9 @@ class PredictionAnalysis(Analysis):
         if not conversion.whole or (features and not features.rows):
             return Output()
         prediction, mismatches, variant = self.stager.stage(night, self.leads)
+        # A stager takes a lost lead for wake.
+        is_lost = prediction.bad_signal.lost[:, None]
+        prediction = prediction._replace(probabilities=np.where(is_lost, np.nan, prediction.probabilities))
         staged = self.compared(prediction, conversion)
         staged.mismatches, staged.variant = list(mismatches), variant
         scoring = from_text(conversion.stages_to_learn([self.classes]))

@@ -137,4 +137,5 @@ def marks_of_leads(
     is_clean = np.array(is_staged) & ~np.array([flags.any for flags in marks])
     counts = np.where(is_clean.any(axis=0), is_clean, is_staged)
     flat, clipped, noisy = np.stack(marks, axis=1)
-    return BadSignal(flat.all(axis=0), (clipped & counts).any(axis=0), (noisy & counts).any(axis=0)), counts
+    shown = counts | (~counts.any(axis=0) & ~flat)
+    return BadSignal(flat.all(axis=0), (clipped & shown).any(axis=0), (noisy & shown).any(axis=0)), counts

@@ -13,6 +13,7 @@ from scipy import stats
 from sklearn.metrics import cohen_kappa_score, confusion_matrix, f1_score
 
 import sleepbatch
+from sleepbatch.errors import InputError
 from sleepbatch.sleep.scorings import NamedScoring, consensus
 from sleepbatch.sleep.stages import StagesFrom, from_text, to_text
 from sleepbatch.statistics import cohort
@@ -162,7 +163,7 @@ def test_a_manifest_must_say_which_scorings_belong_together(run, tmp_path):
         manifest = f"{key},scorer,scoring\np1,psg,a.csv\np1,watch,b.csv\n"
         write_files(tmp_path / key, files | {"manifest.csv": manifest})
     assert run(tmp_path / "recording", tmp_path / "store", scorer="psg").recordings == 1
-    with pytest.raises(sleepbatch.InputError, match='Add a column "recording"'):
+    with pytest.raises(InputError, match='Add a column "recording"'):
         run(tmp_path / "subject", tmp_path / "other", scorer="psg")
 
 
@@ -173,7 +174,7 @@ def test_a_suffix_that_the_job_does_not_name_is_pointed_out(run, tmp_path):
 
 
 @pytest.mark.parametrize("late_s", [-90, 180, 3600])
-def test_a_wrong_clock_is_noticed_and_not_mended(run, tmp_path, late_s):
+def test_a_night_with_a_wrong_clock_is_not_compared(run, tmp_path, late_s):
     files = {f"p{seed}_scorer1.csv": csv(night(seed)) for seed in range(3)}
     files |= {f"p{seed}_scorer2.csv": csv(with_errors(night(seed), 0.2, seed)) for seed in range(3)}
     moved = with_errors(night(1), 0.2, 1)[max(-late_s // 30, 0) :]
@@ -182,7 +183,9 @@ def test_a_wrong_clock_is_noticed_and_not_mended(run, tmp_path, late_s):
     (warning,) = [warning for warning in result.warnings if warning.kind == "shifted_scoring"]
     assert f"p1 ({abs(late_s):,} s {'earlier' if late_s > 0 else 'later'}" in warning.text
     nights = report(tmp_path / "out", "scorers").set_index("recording")
-    assert nights["shift_s"].dropna().to_dict() == {"p1": late_s} and nights.loc["p1", "kappa"] < 0.6
+    assert nights["shift_s"].dropna().to_dict() == {"p1": late_s} and np.isnan(nights.loc["p1", "kappa"])
+    (pooled,) = report(tmp_path / "out", "agreement").itertuples()
+    assert pooled.nights == 2 and pooled.kappa > 0.75
 
 
 def test_a_scoring_of_another_night_is_not_blamed_on_the_clock(run, tmp_path):
@@ -206,7 +209,7 @@ def test_the_paired_test_and_the_proportional_bias_equal_those_of_other_librarie
             f"ring/p{seed}.csv": csv(poor),
         }
         kappas.append([cohen_kappa_score(as_watch(truth)[:-9], own) for own in (as_watch(good)[:-9], poor)])
-        minutes.append([(truth[:-9] == "R").sum() / 2, (poor == "R").sum() / 2])
+        minutes.append([(truth == "R").sum() / 2, (poor == "R").sum() / 2])
     write_files(tmp_path / "in", files)
     run(tmp_path / "in", tmp_path / "out", scorer="psg", **CODES)
     (test,) = report(tmp_path / "out", "agreement_tests").itertuples()
@@ -310,3 +313,29 @@ def test_the_paired_test_keeps_its_level_on_real_kappas(data, run, tmp_path):
     for subjects in (5, 25):
         samples = (rng.permuted(rng.permutation(both)[:subjects], axis=1) for _ in range(400))
         assert np.mean([cohort.paired(*sample.T).p < 0.05 for sample in samples]) < 0.075
+
+
+def test_a_watch_that_starts_late_has_missed_that_sleep(cases, run, tmp_path):
+    run(cases / "scorers-watch-starts-late", tmp_path, scorer="psg", scorers="watch", **CODES)
+    limits = report(tmp_path, "agreement_bland_altman").set_index("statistic")
+    assert limits.loc[["tst_min", "sol_min"], "bias"].tolist() == [-25, 25]
+    in_bed = report(tmp_path, "nights")["tib_min"]
+    assert limits.loc["se_pct", "bias"] == pytest.approx((-2500 / in_bed).mean())
+    assert limits.loc["tst_min", ["nights", "epochs"]].tolist() == [3, 2 * in_bed.sum()]
+
+
+@pytest.mark.parametrize(("name", "bias"), [("fitbit", -100), ("newgadget", -100), ("anna", None)])
+def test_only_a_device_s_missing_ends_are_wake(run, tmp_path, name, bias):
+    files = {}
+    for seed in range(3):
+        truth = np.where(night(seed) == "W", "N1", night(seed))
+        seen = (truth if name == "anna" else as_watch(truth))[120:-80]
+        files |= {f"p{seed}_psg.csv": csv(truth), f"p{seed}_{name}.csv": csv(seen, 3600)}
+    run(write_files(tmp_path / "in", files), tmp_path / "out", scorer="psg", scorers=name, **CODES)
+    if bias:
+        assert (
+            report(tmp_path / "out", "agreement_bland_altman").set_index("statistic").loc["tst_min", "bias"]
+            == bias
+        )
+    else:
+        assert not (tmp_path / "out/report/agreement_bland_altman.csv").exists()

@@ -1,5 +1,7 @@
 """Marks and verdicts, on a real night of which one hour is spoiled."""
 
+import shutil
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,7 +9,8 @@ from builders import real_night, report, table, write_microvolts
 from scipy import signal
 
 import sleepbatch
-from sleepbatch.sleep.verdicts import BadSignal, Evidence, judge
+from sleepbatch.sleep.stages import from_text
+from sleepbatch.sleep.verdicts import BadSignal, Evidence, judge, lost_sleep
 
 RATE, SPOILED = 128, range(360, 480)
 SAMPLES = slice(SPOILED.start * 30 * RATE, SPOILED.stop * 30 * RATE)
@@ -52,10 +55,12 @@ def test_a_spoiled_hour_is_marked_everywhere_and_gets_a_verdict(staged):
         hypnogram = pd.read_csv(staged / f"hypnograms/{name}.csv")
         assert (hypnogram["quality"][SPOILED] == mark).all(), name
         assert predictions.query("recording == @name")[mark].to_numpy()[SPOILED].all()
-        assert (hypnogram["stage"][SPOILED] == "UNSCORED").all() == (mark == "flat")
-        assert hypnogram["confidence"][SPOILED].isna().all() == (mark == "flat")
-        # YASA scales each feature by the whole night, so noise also changes some of the other epochs.
-        assert (hypnogram["stage"] == clean["stage"]).drop(SPOILED).mean() > (0.9 if mark == "flat" else 0.75)
+        assert (hypnogram["stage"][SPOILED] == "UNSCORED").all() and hypnogram["confidence"][
+            SPOILED
+        ].isna().all()
+        assert (hypnogram["stage"] == clean["stage"]).drop(SPOILED).mean() > 0.9
+        assert nights.loc[name, ["tst_min", "se_pct", "waso_min"]].isna().all()
+        assert nights.loc[name, "sol_min"] == pytest.approx(nights.loc["clean", "sol_min"], abs=2)
         assert nights.loc[name, "verdict"] != "ok" and "lost signal" in nights.loc[name, "verdict_reasons"]
         assert nights.loc[name, "usable_pct"] < 86
         found = sleepbatch.inspect(staged.parent / f"in/{name}.edf")["bad_signal_s"]["EEG C3-A2"]
@@ -94,3 +99,54 @@ def test_the_rules_of_a_verdict(statistics, confidence, flat_epochs, trust, reas
     eeg = BadSignal(np.arange(1000) < flat_epochs, none, none)
     verdict = judge(Evidence(eeg, {}, none, [], confidence, USUAL | statistics))
     assert verdict.trust == trust and reason in "; ".join(verdict.reasons)
+
+
+@pytest.mark.page(drawn=True)
+def test_a_night_whose_lead_is_lost_halfway_stays_out_until_it_is_checked(data, client, tmp_path):
+    clean = real_night()
+    lost = np.where(
+        np.arange(len(clean)) < len(clean) / 2, clean, np.random.default_rng(0).normal(0, 20, len(clean))
+    )
+    for name, values in {"clean": clean, "lost": lost}.items():
+        write_microvolts(tmp_path / f"in/{name}.edf", {"EEG C3-A2": values}, RATE)
+    store = tmp_path / "out"
+    sleepbatch.predict(tmp_path / "in", "yasa", store, client=client)
+    nights = report(store, "nights").set_index("recording")
+    assert nights["used"].tolist() == [True, False] and "unreliable" in nights.loc["lost", "left_out_because"]
+    total = report(store, "characteristics").set_index("characteristic").loc["Total sleep (min)"]
+    assert (total["subjects"], total["mean"]) == (1, nights.loc["clean", "tst_min"])
+
+    for name in ("clean", "lost"):
+        shutil.copy(store / f"hypnograms/{name}.csv", tmp_path / f"in/{name}_hypnogram.csv")
+    again = sleepbatch.run(
+        tmp_path / "in", tmp_path / "again", settings={"model": "none"}, client=client
+    ).store
+    assert report(again, "nights")["tst_min"].notna().tolist() == [True, False]
+    assert "2 recordings came from automatic staging" in (tmp_path / "again/report/index.html").read_text(
+        "utf-8"
+    )
+
+    corrected = pd.read_csv(store / "hypnograms/lost.csv")
+    corrected.assign(stage=pd.read_csv(store / "hypnograms/clean.csv")["stage"]).to_csv(
+        store / "hypnograms/lost.csv", index=False
+    )
+    sleepbatch.report(store, client=client)
+    nights = report(store, "nights")
+    assert nights["used"].all() and nights["tst_min"].nunique(dropna=False) == 1
+
+
+def test_a_lead_that_is_taken_off_after_waking_costs_nothing():
+    awake, asleep = (from_text(f"WW{'2' * 700}{between}{'?' * 200}") for between in ("W" * 10, ""))
+    assert (lost_sleep(awake).sum(), lost_sleep(asleep).sum()) == (0, 200)
+
+
+def test_missing_signal_is_not_usable(data, run, tmp_path):
+    write_microvolts(
+        tmp_path / "in/a.edf",
+        {"C3-M2": real_night()[400 * 3840 :][: 30 * 3840]},
+        RATE,
+        starts=[*range(450), *range(2550, 3000)],
+    )
+    (tmp_path / "in/a.txt").write_text("N2\n" * 100)
+    night = report(run(tmp_path / "in", tmp_path / "out", model="none").store, "nights").iloc[0]
+    assert night["usable_pct"] == pytest.approx(30, abs=1)

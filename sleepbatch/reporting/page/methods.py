@@ -93,6 +93,11 @@ def _windows_in_words(tables: ReportTables) -> str:
         f"{listed(spans, 'or')}{', depending on its markers and its length' * (len(spans) > 1)}.",
         "Movement and unscored epochs were counted as time in bed, but as neither sleep nor wake.",
     ]
+    if not tables.stages_are_predicted and (automatic := tables.cohort.automatically_staged):
+        sentences.append(
+            f"The stages of {counted(automatic, 'recording')} came from automatic staging, and not from a "
+            "scorer."
+        )
     if corrected := tables.cohort.stages_from.get(StagesFrom.CORRECTED):
         sentences.append(f"A person corrected the stages of {counted(corrected, 'recording')}.")
     if "ahi" in tables.measures:
@@ -267,7 +272,8 @@ def methods_section(tables: ReportTables) -> PageSection:
     if methods.filters:
         section.add_text(methods.filters)
     section.add_text(_statistics_in_words(tables))
-    if tables.cohort.layout in _CREDITS_BY_LAYOUT:
+    has_scorers = StagesFrom.SCORER in tables.cohort.stages_from or tables.agreement or tables.scorings
+    if tables.cohort.layout in _CREDITS_BY_LAYOUT and has_scorers:
         section.add_text(_CREDITS_BY_LAYOUT[tables.cohort.layout])
     versions = ", ".join(f"{name} {version}" for name, version in methods.versions.items())
     section.add_text(

@@ -22,7 +22,7 @@ from sleepbatch.reporting.tables.scores.agreement import (
     ExampleNight,
     KappaByImbalance,
 )
-from sleepbatch.reporting.tables.scores.bland_altman import MIN_COVERAGE, BlandAltman
+from sleepbatch.reporting.tables.scores.bland_altman import MIN_COVERAGE, NEARLY_WHOLE, BlandAltman
 from sleepbatch.reporting.tables.scores.experiments import (
     REVIEWED_SHARE,
     Calibration,
@@ -47,15 +47,17 @@ BLAND_ALTMAN_COLUMNS = {
     "Measure": "{label}",
     "Nights": "{nights}",
     "Subjects": "{subjects}",
+    "Epochs": "{epochs:,}",
     "Bias (95% CI)": "{bias:.1f} ({bias_low:.1f} to {bias_high:.1f})",
     "Limits of agreement": "{low:.1f} to {high:.1f}",
     "Proportional bias (95% CI)": "{slope:.2f} ({slope_low:.2f} to {slope_high:.2f})",
     "p": "{slope_p:p}",
 }
 BLAND_ALTMAN_RULES = (
-    f"Both use the same window. A night is included if at least {MIN_COVERAGE:.0%} of its epochs have both "
-    "stages. The limits of agreement take account of subjects with several nights. Proportional bias is the "
-    "slope of the difference on the mean."
+    "Both use the reference's window, and time outside a device's own sleep period is its wake. A night "
+    f"counts if a device has staged {MIN_COVERAGE:.0%} of it, or a person or a model {NEARLY_WHOLE:.0%}. The "
+    "limits of agreement take account of subjects with several nights. Proportional bias is the slope of "
+    "the difference on the mean."
 )
 CLASS_COLUMNS = {
     "Class": "{class}",
@@ -210,7 +212,8 @@ def add_bland_altman(
     for level, style in ((result.bias, "-"), (result.low, "--"), (result.high, "--")):
         axes.axhline(level, color="black", linewidth=0.8, linestyle=style)
     caption = (
-        f"Bland–Altman plot of {label}. Each point is one night. "
+        f"Bland–Altman plot of {label}, from {counted(len(result.means), 'night')} with {result.epochs:,} "
+        "epochs. Each point is one night. "
         "The lines show the bias and the 95% limits of agreement."
     )
     if result.has_proportional_bias:

@@ -38,7 +38,8 @@ def _findings(scorings: ScoringTables, suffix: str) -> list[str]:
     return [
         f"{row.scorer} against {row.reference}{suffix}: kappa {row.kappa:.3f}"
         + ("" if pd.isna(row.kappa_low) else f" (95% CI {row.kappa_low:.3f} to {row.kappa_high:.3f})")
-        + f", in the classes {listed(row.classes.split())}, over {counted(row.nights, 'night')}."
+        + f", in the classes {listed(row.classes.split())}, over {counted(row.nights, 'night')} "
+        + f"with {row.epochs:,} epochs."
         for row in table.itertuples()
     ]
 
@@ -85,6 +86,8 @@ def _add_among_others(section: PageSection, scorings: ScoringTables, title: str)
             "Compared with": "{against}",
             "Classes": "{classes}",
             "Subjects": "{n}",
+            "Nights": "{nights:,}",
+            "Epochs": "{epochs:,}",
             "Mean kappas": "{scorer_kappa:.3f} and {against_kappa:.3f}",
             "Difference (95% CI)": "{estimate:.3f} ({low:.3f} to {high:.3f})",
             "p": "{p:p}",
@@ -109,11 +112,11 @@ def scorings_section(tables: ReportTables) -> PageSection:
         return section
     for warning in scorings.warnings:
         section.add_caution(warning.text)
+    if any(warning.kind == "shifted_scoring" for warning in scorings.warnings):
+        section.findings.append("Some scorings seem to be shifted in time, and are not compared.")
     if not (scorings.has_further_scorings and scorings.comparisons):
         return section
     section.findings += _findings(scorings, suffix)
-    if any(warning.kind == "shifted_scoring" for warning in scorings.warnings):
-        section.findings.append("Some scorings seem to be shifted in time, which lowers their agreement.")
     caption = "Each scoring against the reference, with 95% confidence intervals over subjects."
     if scorings.voters:
         caption += " A scorer who has a vote in the consensus agrees with it more than with a new one."
@@ -151,6 +154,10 @@ def scorings_in_words(scorings: ScoringTables) -> str:
         "Two scorings were compared on all epochs that both had scored, in the finest classes that both "
         "distinguished. Scores were pooled over nights."
     )
+    if shifted := scorings.nights["shift_s"].count():
+        sentences.append(
+            f"The comparison left out {counted(shifted, 'scoring')} whose clock seemed to be wrong."
+        )
     if scorings.agreement["kappa_low"].notna().any():
         sentences.append("Their 95% confidence intervals came from a jackknife over subjects.")
     if scorings.voters or len(scorings.against_others):
@@ -164,7 +171,10 @@ def scorings_in_words(scorings: ScoringTables) -> str:
             "Benjamini and Hochberg."
         )
     if len(scorings.bland_altman):
-        sentences.append("Night statistics were compared by the method of Bland and Altman.")
+        sentences.append(
+            "Night statistics were compared by the method of Bland and Altman, within the reference's night. "
+            "For a device, the time outside its own sleep period counted as wake."
+        )
         if scorings.bland_altman["slope"].notna().any():
             sentences.append(
                 "Proportional bias was the slope of the difference on the mean, with errors clustered by "

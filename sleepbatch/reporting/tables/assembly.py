@@ -165,6 +165,7 @@ def analyse(inputs: ReportInputs) -> ReportTables:
     inputs = replace(inputs, usable=in_order_of_nights(inputs.usable))
     nights = cohort_nights(inputs)
     effects, norms = covariate_effects(nights), percentile_norms(nights)
+    compared = [own.covariate for own in effects if own.fitted or own.was_requested]
     experiments = scored_experiments(inputs)
     scores = score_tables(inputs, experiments)
     return ReportTables(
@@ -196,7 +197,7 @@ def analyse(inputs: ReportInputs) -> ReportTables:
         covariate_warnings=[
             *nights.warnings,
             *nights.recorders.warnings,
-            *recorder_warnings(nights, effects),
+            *recorder_warnings(nights, compared),
         ],
         effects=effects,
         trial=trial_course(nights),

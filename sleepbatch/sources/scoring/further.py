@@ -1,21 +1,16 @@
 """Read the scoring of a named scorer, and put a further one on the epochs of the night."""
 
-import re
 from pathlib import Path
 
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
-from sleepbatch.sleep.scorings import NamedScoring, stage_groups
+from sleepbatch.sleep.scorings import NamedScoring, names_a_device, stage_groups
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sources.scoring.columns import is_model_output
 from sleepbatch.sources.scoring.formats import ReadScoring, read_scoring
 from sleepbatch.sources.scoring.model import Scoring, Timeline
 from sleepbatch.sources.scoring.placement import aligned, check_label_length
 from sleepbatch.text import column_key
-
-_DEVICE = re.compile(
-    r"watch|wearable|tracker|actigraph|fitbit|oura|garmin|whoop|withings|(^|_)(ring|band)(_|$)"
-)
 
 
 def read_named(name: str, file: Location, reading: Reading, timeline: Timeline, scratch: Path) -> ReadScoring:
@@ -25,7 +20,7 @@ def read_named(name: str, file: Location, reading: Reading, timeline: Timeline, 
         column = reading.model_copy(update={"scorer": next(iter(read.scoring.others))})
         read = read_scoring(file, column, timeline, scratch)
     read.scoring.scorer = name
-    read.scoring.from_model |= is_model_output(column_key(name)) or bool(_DEVICE.search(column_key(name)))
+    read.scoring.from_model |= is_model_output(column_key(name)) or names_a_device(name)
     return read
 
 

@@ -39,8 +39,9 @@ def verdicts_section(tables: ReportTables) -> PageSection:
             f"In {counted(poor, 'night')}, kappa against the scoring is under {POOR_KAPPA}."
         )
     section.add_text(
-        'Look at each night whose verdict is "review". Do not use an "unreliable" night until it has been '
-        'corrected. "ok" means that no check failed, and not that every stage is right. '
+        'Look at each night whose verdict is "review". An "unreliable" night stays out of the cohort '
+        'statistics until a person has corrected or checked it. "ok" means that no check failed, and not '
+        "that every stage is right. "
         "A correction changes only the check of the stage shares."
     )
     section.add_text(_HOW_TO_CORRECT)

@@ -11,6 +11,8 @@ from sleepbatch.job.reporting import KeepRange
 from sleepbatch.reporting.tables.effects.groups import level_names, ordered_levels
 from sleepbatch.reporting.tables.inputs import RecordingInputs, ReportInputs
 from sleepbatch.reporting.tables.nights.columns import night_column
+from sleepbatch.sleep.stages import StagesFrom
+from sleepbatch.sleep.verdicts import Trust
 from sleepbatch.sources.covariates import sex_named, unambiguous_date
 from sleepbatch.sources.shared_names import DATE
 from sleepbatch.sources.subject_tables import VISIT_KEYS
@@ -145,13 +147,23 @@ def choose_nights(
 ) -> NightChoice:
     warnings: list[Notice] = []
     of_job = list(_job_reasons(inputs, table, headings, warnings))
-    reasons = [("no sleep stages or oximetry", ~has_statistics), *of_job]
+    reasons = [("no sleep stages or oximetry", ~has_statistics)]
+    if "verdict" in table:
+        is_unchecked = table["stages_from"] != StagesFrom.CORRECTED
+        reasons.append(
+            (
+                "unreliable stages that nobody has checked",
+                (table["verdict"] == Trust.UNRELIABLE) & is_unchecked,
+            )
+        )
+    can_be_used = ~pd.concat([applies for _, applies in reasons], axis=1).any(axis=1)
+    reasons += of_job
     texts = pd.Series("", index=table.index, dtype=object)
     for reason, applies in reasons:
         texts[applies] += f"; {reason}"
     left_out_because = texts.str.removeprefix("; ").where(texts != "")
     choice = NightChoice(left_out_because, _flow(inputs, table, reasons), bool(of_job), warnings)
-    if has_statistics.any() and left_out_because.notna().all():
+    if can_be_used.any() and left_out_because.notna().all():
         cause = f"The report's settings leave no night to analyse: {'; '.join(choice.reasons)}."
         remedy = "Widen the choice, or remove it with --set keep= --set drop_doubtful=false"
         raise UsageError(" ".join([cause, *map(str, warnings), remedy]))

@@ -86,7 +86,7 @@ PLOTTED_MEASURES = _measures("tst_min", "waso_min", "n3_min")
 HISTOGRAM_MEASURES = _measures("tst_min", "se_pct", "sol_min", "waso_min", "n3_min", "rem_min")
 """These get a histogram."""
 
-BLAND_ALTMAN_MEASURES = _measures("tst_min", "sol_min", "waso_min", "n1_min", "n3_min", "rem_min")
+BLAND_ALTMAN_MEASURES = _measures("tst_min", "se_pct", "sol_min", "waso_min", "n1_min", "n3_min", "rem_min")
 """These are compared between the scored and the predicted stages."""
 
 

@@ -47,7 +47,7 @@ _OTHER_COLUMNS = (
         "usable_pct",
         "Usable signal",
         "%",
-        "The whole epochs in which no channel used is flat, clipped or noisy.",
+        "The epochs that have signal, and in which no channel used is flat, clipped or noisy.",
     ),
     Measure("channels_used", "Channels", "", "The channel that was used for each role."),
     Measure(

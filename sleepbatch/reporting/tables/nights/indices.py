@@ -97,7 +97,7 @@ def for_cohort_statistics(
         for during, columns in stand_ins.items():
             if (table[during] == SLEEP).any():
                 result.loc[table.index[table[during] == WHOLE_WINDOW], list(columns)] = np.nan
-        with_sleep = table[table["tst_min"] > 0]
+        with_sleep = table[table["sleep_bout_min"].notna()]
         for basis in (*FAMILIES_OF, Basis.DESATURATIONS):
             own = [measure.name for measure in measures if basis in measure.rests_on]
             rates = {

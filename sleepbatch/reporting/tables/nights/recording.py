@@ -12,8 +12,9 @@ from sleepbatch.reporting.tables.inputs import RecordingInputs
 from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES, Vocabulary
 from sleepbatch.sleep.events import Breathing, Event, Mark, breathing_status, in_sleep, sort_events
 from sleepbatch.sleep.scorings import NamedScoring
-from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, is_sleep
+from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, is_sleep, stages_at
 from sleepbatch.sleep.statistics import Basis, night_statistics
+from sleepbatch.sleep.verdicts import judged_epochs, lost_sleep
 from sleepbatch.sleep.window import Window
 from sleepbatch.sources.night import reading_for
 from sleepbatch.store.receipts import Outcome
@@ -23,6 +24,9 @@ RATE_SUFFIX = "_per_h"
 FAMILIES_OF = {Basis.BREATHING: IN_AHI, Basis.AROUSALS: ("arousal",), Basis.LIMBS: LIMB_FAMILIES}
 NIGHT_STATISTICS = tuple(night_statistics(np.zeros(1, "i1")))
 """The names of the statistics that a hypnogram gives, in the order of their columns."""
+LOST_BY_MODEL, _LOST_BY_SCORER = 0.05, 0.15
+"""The share of a night that may be unscored. What a scorer leaves out is often time out of bed."""
+_LEAST_LOST_S = 1200
 
 # A statistic whose name starts with one of these keys needs these stages to be scored apart from the rest.
 _STAGES_NEEDED = {"n1": {"N1"}, "n2": {"N2"}, "n3": {"N3", "N4"}, "rem": {"R"}}
@@ -185,7 +189,36 @@ class StagedRecording:
     def statistics_in(self, window: Window) -> dict[str, float]:
         assert self.stages is not None, "Only a recording with stages has a window."
         statistics = night_statistics(self.stages[epochs_of(window)], starts_in_bed=window.starts_in_bed)
-        return statistics | dict.fromkeys(undefined_statistics(self.classes), np.nan)
+        statistics |= dict.fromkeys(undefined_statistics(self.classes), np.nan)
+        lost = self.lost_in(window)
+        if len(lost):
+            before_loss_min = (lost[0] - window.start) * EPOCH_S / 60
+            ends = {name: statistics[name] for name in ("sol_min", "lps_min")}
+            ends["rem_latency_min"] = statistics["sol_min"] + statistics["rem_latency_min"]
+            kept = [
+                name
+                for name in statistics
+                if name.endswith("_bout_min") or ends.get(name, np.inf) < before_loss_min
+            ]
+            statistics = dict.fromkeys(statistics, np.nan) | {name: statistics[name] for name in kept}
+            statistics["unscored_min"] = len(lost) * EPOCH_S / 60
+        return statistics
+
+    @property
+    def is_checked(self) -> bool:
+        return self.inputs.hypnograms.marks.is_night_checked
+
+    def lost_in(self, window: Window) -> np.ndarray:
+        """The epochs of sleep that may be missing, if they are enough to spoil the night's totals."""
+        assert self.stages is not None, "Only a recording with stages has a window."
+        span = range(window.start, window.stop)
+        if len(self.periods) == 1:
+            around = judged_epochs(window, self.inputs.conversion.epoch_count)
+            span = range(min(span.start, around.start), max(span.stop, around.stop))
+        lost = span.start + np.flatnonzero(lost_sleep(stages_at(self.stages, np.array(span))))
+        is_ours = self.inputs.hypnograms.by_model or self.inputs.conversion.stages_are_withheld
+        limit = max((LOST_BY_MODEL if is_ours else _LOST_BY_SCORER) * len(span), _LEAST_LOST_S / EPOCH_S)
+        return lost if len(lost) > limit and not self.is_checked else lost[:0]
 
 
 def epochs_of(window: Window) -> slice:

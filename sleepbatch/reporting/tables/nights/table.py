@@ -46,6 +46,7 @@ from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import SCORED_MEASURES, Measure
 from sleepbatch.sleep.verdicts import MISMATCH_IN_WORDS, Verdict
+from sleepbatch.sleep.window import Window
 from sleepbatch.sources.entry import COVARIATE_PREFIX, covariates_of
 
 _CHOICE = ["used", "left_out_because"]
@@ -191,6 +192,15 @@ class CohortNights:
         return Measure(column, self.heading(column), "", "")
 
 
+def _doubts_of_window(recording: StagedRecording, window: Window) -> list[str]:
+    lost = (
+        ["much of the sleep may be unscored, so its totals are empty"]
+        if len(recording.lost_in(window))
+        else []
+    )
+    return [*window.doubts, *lost]
+
+
 def _period_rows(
     inputs: ReportInputs, recording: StagedRecording, event_families: Mapping[str, str]
 ) -> list[dict[str, object]]:
@@ -201,7 +211,10 @@ def _period_rows(
     for index, window in enumerate(recording.periods):
         epochs = epochs_of(window)
         mismatches = inputs.primary.mismatches_of(recording.name) if inputs.primary else []
-        doubts = [*window.doubts, *(MISMATCH_IN_WORDS[mismatch] for mismatch in mismatches)]
+        doubts = [
+            *_doubts_of_window(recording, window),
+            *(MISMATCH_IN_WORDS[mismatch] for mismatch in mismatches),
+        ]
         events = recording.events
         if len(recording.periods) > 1:
             events = events.within(epochs)
@@ -239,7 +252,7 @@ def _rate_columns(recordings: Sequence[StagedRecording], main_nights: pd.DataFra
 
 
 def _doubts_of_predicted_night(recording: StagedRecording, verdict: Verdict) -> str | None:
-    doubts = [*recording.main_night.doubts] if recording.periods else []
+    doubts = _doubts_of_window(recording, recording.main_night) if recording.periods else []
     if recording.inputs.correction_error:
         doubts.append("its edited hypnogram cannot be read")
     return "; ".join([*doubts, *verdict.reasons]) or None

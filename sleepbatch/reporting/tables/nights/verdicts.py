@@ -12,7 +12,7 @@ from sleepbatch.learning import metrics
 from sleepbatch.night.channels import channel_name
 from sleepbatch.night.hypnograms import SCORING
 from sleepbatch.reporting.tables.inputs import JobInputs, NightTables
-from sleepbatch.reporting.tables.nights.recording import StagedRecording
+from sleepbatch.reporting.tables.nights.recording import LOST_BY_MODEL, StagedRecording
 from sleepbatch.sleep.scorings import common_classes, confusion_of
 from sleepbatch.sleep.stages import on_every_epoch
 from sleepbatch.sleep.verdicts import BadSignal, Evidence, Trust, Verdict, judge, judged_epochs
@@ -47,7 +47,8 @@ def night_verdict(inputs: JobInputs, recording: StagedRecording, tables: NightTa
         return on_every_epoch(flags, prediction.epochs, in_gaps)[span.start : span.stop]
 
     _, clipped, noisy = prediction.bad_signal
-    is_lost = prediction.bad_signal.flat | np.isnan(prediction.confidence)
+    is_unscored = np.isnan(prediction.confidence)
+    is_lost = prediction.bad_signal.flat | (is_unscored & ~clipped & ~noisy)
     others = tables.bad_signal.keys() - set(lead_roles(inputs.job))
     confidence = on_every_epoch(prediction.confidence, prediction.epochs, np.nan)
     if recording.periods:
@@ -67,6 +68,7 @@ def night_verdict(inputs: JobInputs, recording: StagedRecording, tables: NightTa
             mismatches=inputs.primary.mismatches_of(recording.name) if inputs.primary else [],
             confidence=float(confidence.mean(dtype="f8")) if len(confidence) else np.nan,
             statistics=recording.statistics_in(recording.main_night) if recording.periods else {},
+            staged_from_lost_signal=in_span(prediction.bad_signal.lost & ~is_unscored).mean() > LOST_BY_MODEL,
         )
     )
     return replace(verdict, kappa=_kappa(inputs, recording))
@@ -89,7 +91,10 @@ def verdicts_table(verdicts: Mapping[str, Verdict]) -> pd.DataFrame:
 
 def verdict_warnings(table: pd.DataFrame) -> list[Notice]:
     warnings = []
-    for trust, meaning in ((Trust.UNRELIABLE, "are unreliable"), (Trust.REVIEW, "need a review")):
+    for trust, meaning in (
+        (Trust.UNRELIABLE, "are unreliable, and stay out of the cohort statistics until they are checked"),
+        (Trust.REVIEW, "need a review"),
+    ):
         nights = table[table["verdict"] == trust.value]
         if len(nights):
             named = abbreviate((f"{row.recording} ({row.reasons})" for row in nights.itertuples()), 3)

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.reporting.tables.nights.columns import BLAND_ALTMAN_MEASURES
-from sleepbatch.reporting.tables.nights.recording import StagedRecording, undefined_statistics
-from sleepbatch.sleep.scorings import NamedScoring
+from sleepbatch.reporting.tables.nights.recording import StagedRecording, epochs_of, undefined_statistics
+from sleepbatch.sleep.scorings import NamedScoring, with_wake_around
 from sleepbatch.sleep.stages import GROUPINGS, UNSCORED, Grouping, stages_at, to_classes
 from sleepbatch.sleep.statistics import MINUTES, Measure, night_statistics
 from sleepbatch.statistics.cohort import ALPHA, FEWEST_SUBJECTS, limits_of_agreement, mean_interval
@@ -17,6 +17,8 @@ from sleepbatch.statistics.inference import Coefficient, NotFittedError, RobustF
 
 MIN_COVERAGE = 0.9
 """A night is compared only if this share of its epochs has a stage in both hypnograms."""
+NEARLY_WHOLE = 0.98
+"""A person or a model must have scored this share of the epochs that the reference has."""
 _MIN_NIGHTS = 3
 _OF_MERGED_CLASSES = {
     Measure("light_min", "Light sleep", "min", "The time in N1 and N2."): GROUPINGS["four"]["light"],
@@ -38,6 +40,7 @@ class BlandAltman:
 
     measure: Measure
     subjects: int
+    epochs: int
     means: np.ndarray
     differences: np.ndarray
     """The other hypnogram's value minus that of the reference."""
@@ -65,27 +68,37 @@ def _statistics(stages: np.ndarray, starts_in_bed: bool, classes: Grouping) -> d
     return statistics
 
 
-def _paired_statistics(pairs: Iterable[NightPair], classes: Grouping) -> pd.DataFrame:
-    """Compute each statistic from both hypnograms, on the same window and the epochs that both have."""
+def _paired_statistics(pairs: Iterable[NightPair], classes: Grouping, *, is_device: bool) -> pd.DataFrame:
+    """Compute each statistic from both hypnograms, in the reference's window.
+
+    The reference's values never depend on the other. Where it is unscored, the other's stages do not count.
+    """
     rows = []
     for recording, *scorings in pairs:
-        if not recording.periods:
+        window = recording.inputs.hypnograms.main_night_of(scorings[0].stages)
+        epochs = np.arange(max(window.stop, len(scorings[1].stages)))
+        of_reference, of_other = (stages_at(scoring.stages, epochs) for scoring in scorings)
+        if (of_other[epochs_of(window)] == UNSCORED).all():
             continue
-        window = recording.main_night
-        both = [stages_at(scoring.stages, np.arange(window.start, window.stop)) for scoring in scorings]
-        has_both = (np.array(both) != UNSCORED).all(axis=0)
-        if has_both.mean() < MIN_COVERAGE:
+        of_other = with_wake_around(of_other) if is_device else of_other
+        of_reference, of_other = of_reference[epochs_of(window)], of_other[epochs_of(window)]
+        is_scored = of_reference != UNSCORED
+        has_both = is_scored & (of_other != UNSCORED)
+        # A device's gaps are part of its result. Those of a person or a model are only unknown.
+        if has_both.mean() < MIN_COVERAGE or not (
+            is_device or has_both.sum() >= NEARLY_WHOLE * is_scored.sum()
+        ):
             continue
         reference, other = (
-            _statistics(np.where(has_both, stages, UNSCORED), window.starts_in_bed, classes)
-            for stages in both
+            _statistics(stages, window.starts_in_bed, classes)
+            for stages in (of_reference, np.where(is_scored, of_other, UNSCORED))
         )
         undefined = undefined_statistics(group for scoring in scorings for group in scoring.merged)
         rows += [
-            (recording.subject, name, reference[name], other[name])
+            (recording.subject, name, reference[name], other[name], is_scored.sum())
             for name in (reference.keys() & _NAMES).difference(undefined)
         ]
-    return pd.DataFrame(rows, columns=["subject", "statistic", "reference", "other"]).dropna()
+    return pd.DataFrame(rows, columns=["subject", "statistic", "reference", "other", "epochs"]).dropna()
 
 
 def _slope(means: np.ndarray, differences: np.ndarray, subjects: np.ndarray) -> Coefficient:
@@ -98,9 +111,11 @@ def _slope(means: np.ndarray, differences: np.ndarray, subjects: np.ndarray) -> 
         return _NO_SLOPE
 
 
-def bland_altman(pairs: Iterable[NightPair], classes: Grouping) -> list[BlandAltman]:
+def bland_altman(
+    pairs: Iterable[NightPair], classes: Grouping, *, is_device: bool = False
+) -> list[BlandAltman]:
     """`classes` are those in which the two are compared."""
-    all_values, results = _paired_statistics(pairs, classes), []
+    all_values, results = _paired_statistics(pairs, classes, is_device=is_device), []
     for measure in (*BLAND_ALTMAN_MEASURES, *_OF_MERGED_CLASSES):
         values = all_values[all_values["statistic"] == measure.name]
         if len(values) < _MIN_NIGHTS:
@@ -112,6 +127,7 @@ def bland_altman(pairs: Iterable[NightPair], classes: Grouping) -> list[BlandAlt
             BlandAltman(
                 measure,
                 len(names),
+                int(values["epochs"].sum()),
                 means,
                 differences,
                 *limits_of_agreement(differences, subjects),
@@ -129,6 +145,7 @@ def bland_altman_table(results: Sequence[BlandAltman]) -> pd.DataFrame:
             "label": result.measure.label_with_unit,
             "nights": len(result.differences),
             "subjects": result.subjects,
+            "epochs": result.epochs,
             "bias": result.bias,
             "low": result.low,
             "high": result.high,

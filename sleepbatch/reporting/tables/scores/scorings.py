@@ -1,7 +1,7 @@
 """Compare the named scorings of the nights: people, devices and models."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from itertools import combinations
 from typing import NamedTuple
@@ -37,12 +37,16 @@ from sleepbatch.sleep.scorings import (
     confusion_of,
     consensus,
     in_classes,
+    names_a_device,
     voters,
 )
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, Grouping, StagesFrom
 from sleepbatch.statistics import cohort
 from sleepbatch.store.receipts import Outcome
 from sleepbatch.text import natural_key, unused_name
+
+_NIGHT_COLUMNS = ["recording", "scorer", "epochs", "accuracy", "kappa", "macro_f1", "reference", "classes"]
+_NIGHT_COLUMNS += ["shift_s", "shifted_kappa"]
 
 
 class NightScorings(NamedTuple):
@@ -66,9 +70,6 @@ class ScorerComparison:
     reference: str
     experiment: ScoredExperiment
     bland_altman: Sequence[BlandAltman]
-    night_shifts: Mapping[str, shifts.Shift]
-    shift: shifts.Shift | None
-    """Of all nights together."""
     is_in_reference: bool
     """True if the scorer has a vote in the consensus that is the reference."""
 
@@ -150,22 +151,67 @@ def _comparison(scorer: str, reference: str, pairs: Sequence[NightPair]) -> Scor
     classes = _classes_of(pairs)
     if (experiment := _scored(pairs, classes)) is None:
         return None
-    night_shifts, pooled = {}, np.zeros((), int)
-    for recording, *both in pairs:
-        first, second = in_classes(both, classes)
-        matrices = shifts.shifted_confusions(first, second, len(classes))
-        pooled = pooled + matrices
-        if shift := shifts.better_shift(matrices):
-            night_shifts[recording.name] = shift
+    # Only a device lacks the stages of light sleep, apart from a model that sleepbatch has run.
+    is_device = names_a_device(scorer) or any(
+        pair.other.merged and pair.other is not pair.recording.predicted for pair in pairs
+    )
     return ScorerComparison(
         scorer,
         reference,
         experiment,
-        bland_altman(pairs, classes),
-        night_shifts,
-        shifts.better_shift(pooled),
+        bland_altman(pairs, classes, is_device=is_device),
         any(scorer in pair.recording.inputs.conversion.voters for pair in pairs),
     )
+
+
+class ShiftedScoring(NamedTuple):
+    recording: str
+    scorer: str
+    reference: str
+    shift: shifts.Shift
+
+
+def _pairs_by_names(nights: Sequence[NightScorings]) -> dict[tuple[str, ...], list[NightPair]]:
+    """By the names of the reference and of the other scoring, in their order."""
+    pairs: dict[tuple[str, ...], list[NightPair]] = defaultdict(list)
+    for night in nights:
+        for name, other in night.others.items():
+            pairs[night.reference, name].append(NightPair(night.recording, night.reference_scoring, other))
+    return {names: pairs[names] for names in _in_order(pairs)}
+
+
+def _shifted(nights: Sequence[NightScorings]) -> list[ShiftedScoring]:
+    """A shift that all nights share may show only when they are taken together."""
+    found = []
+    for (reference, scorer), pairs in _pairs_by_names(nights).items():
+        classes = _classes_of(pairs)
+        matrices = {
+            recording.name: shifts.shifted_confusions(first, second, len(classes))
+            for recording, *both in pairs
+            for first, second in [in_classes(both, classes)]
+        }
+        own = {name: shift for name, matrix in matrices.items() if (shift := shifts.better_shift(matrix))}
+        others = [name for name in matrices if name not in own]
+        if len(others) > 1 and (
+            shared := shifts.better_shift(np.sum([matrices[name] for name in others], axis=0))
+        ):
+            own |= dict.fromkeys(others, shared)
+        found += [ShiftedScoring(name, scorer, reference, shift) for name, shift in own.items()]
+    return found
+
+
+def _without(nights: Sequence[NightScorings], shifted: Sequence[ShiftedScoring]) -> list[NightScorings]:
+    left_out = {(own.recording, own.scorer) for own in shifted}
+    return [
+        night._replace(
+            others={
+                name: own
+                for name, own in night.others.items()
+                if (night.recording.name, name) not in left_out
+            }
+        )
+        for night in nights
+    ]
 
 
 def _in_order(names: Iterable[tuple[str, ...]]) -> list[tuple[str, ...]]:
@@ -173,50 +219,47 @@ def _in_order(names: Iterable[tuple[str, ...]]) -> list[tuple[str, ...]]:
 
 
 def _comparisons(nights: Sequence[NightScorings]) -> list[ScorerComparison]:
-    pairs: dict[tuple[str, ...], list[NightPair]] = defaultdict(list)
-    for night in nights:
-        for name, other in night.others.items():
-            pairs[night.reference, name].append(NightPair(night.recording, night.reference_scoring, other))
-    found = (_comparison(name, reference, pairs[reference, name]) for reference, name in _in_order(pairs))
+    found = (
+        _comparison(name, reference, pairs) for (reference, name), pairs in _pairs_by_names(nights).items()
+    )
     return list(filter(None, found))
 
 
-def _night_rows(comparison: ScorerComparison) -> pd.DataFrame:
-    experiment = comparison.experiment
-    names = list(experiment.outcome.confusions)
-    found = [comparison.night_shifts.get(name) for name in names]
-    return (
-        pd.DataFrame({"recording": names, "scorer": comparison.scorer})
-        .join(score_each(experiment.by_night)[["epochs", "accuracy", "kappa", "macro_f1"]])
-        .assign(
-            reference=comparison.reference,
-            classes=" ".join(experiment.outcome.classes),
-            shift_s=[EPOCH_S * shift.epochs if shift else np.nan for shift in found],
-            shifted_kappa=[shift.kappa if shift else np.nan for shift in found],
+def _night_rows(comparisons: Sequence[ScorerComparison], shifted: Sequence[ShiftedScoring]) -> pd.DataFrame:
+    """A shifted scoring has only its shift."""
+    parts = [
+        pd.DataFrame({"recording": list(own.experiment.outcome.confusions), "scorer": own.scorer})
+        .join(score_each(own.experiment.by_night)[["epochs", "accuracy", "kappa", "macro_f1"]])
+        .assign(reference=own.reference, classes=" ".join(own.experiment.outcome.classes))
+        for own in comparisons
+    ]
+    rows = [
+        {
+            "recording": name,
+            "scorer": scorer,
+            "reference": reference,
+            "shift_s": EPOCH_S * shift.epochs,
+            "shifted_kappa": shift.kappa,
+        }
+        for name, scorer, reference, shift in shifted
+    ]
+    return pd.concat([*parts, pd.DataFrame(rows)], ignore_index=True).reindex(columns=_NIGHT_COLUMNS)
+
+
+def _shift_warnings(shifted: Sequence[ShiftedScoring]) -> list[Notice]:
+    places: dict[tuple[str, str], list[str]] = defaultdict(list)
+    for name, scorer, reference, shift in shifted:
+        direction = "earlier" if shift.epochs > 0 else "later"
+        places[scorer, reference].append(f"{name} ({EPOCH_S * abs(shift.epochs):,} s {direction})")
+    return [
+        Notice(
+            "shifted_scoring",
+            f"The stages of {scorer} would fit those of {reference} much better if they were shifted, so "
+            f"these nights are not compared: {abbreviate(own, 3)}. Check both clocks, and correct the times "
+            "in the file.",
         )
-    )
-
-
-def _shift_in_words(shift: shifts.Shift) -> str:
-    direction = "earlier" if shift.epochs > 0 else "later"
-    return (
-        f"{EPOCH_S * abs(shift.epochs):,} s {direction}, kappa {shift.kappa:.2f} for "
-        f"{shift.unshifted_kappa:.2f}"
-    )
-
-
-def _shift_warning(comparison: ScorerComparison) -> list[Notice]:
-    places = [f"{name} ({_shift_in_words(shift)})" for name, shift in comparison.night_shifts.items()]
-    if comparison.shift and len(comparison.experiment.outcome.confusions) > 1:
-        places.insert(0, f"all nights together ({_shift_in_words(comparison.shift)})")
-    if not places:
-        return []
-    text = (
-        f"The stages of {comparison.scorer} would fit those of {comparison.reference} much better if they "
-        f"were shifted: {abbreviate(places, 3)}. Nothing was shifted. Check both clocks, and correct the "
-        "times in the file."
-    )
-    return [Notice("shifted_scoring", text)]
+        for (scorer, reference), own in places.items()
+    ]
 
 
 def _paired_test(nights: Sequence[NightScorings], first: str, second: str) -> dict[str, object] | None:
@@ -243,7 +286,8 @@ def _paired_test(nights: Sequence[NightScorings], first: str, second: str) -> di
         "reference": nights[0].reference,
         "classes": " ".join(classes),
     }
-    return names | means | asdict(effect)
+    sizes = {"nights": len(nights), "epochs": int(sum(matrices[0].sum() for matrices in by_subject.values()))}
+    return names | means | asdict(effect) | sizes
 
 
 def _paired_tests(nights: Sequence[NightScorings], comparisons: Sequence[ScorerComparison]) -> pd.DataFrame:
@@ -335,11 +379,11 @@ def scoring_tables(inputs: ReportInputs, cohort_nights: CohortNights) -> Scoring
     )
     if not nights:
         return None
+    shifted = _shifted(nights)
+    nights = _without(nights, shifted)
     comparisons = _comparisons(nights)
     has_three = any(len(night.independent) > 2 for night in nights)
-    by_night = [_night_rows(comparison) for comparison in comparisons]
     voting = {name for night in nights for name in night.recording.inputs.conversion.voters}
-    shift_warnings = [warning for comparison in comparisons for warning in _shift_warning(comparison)]
     return ScoringTables(
         comparisons=comparisons,
         has_further_scorings=has_further,
@@ -347,12 +391,18 @@ def scoring_tables(inputs: ReportInputs, cohort_nights: CohortNights) -> Scoring
         agreement=pd.DataFrame(
             own.names | _pooled_row(own.experiment) | {"synthetic": inputs.synthetic} for own in comparisons
         ),
-        classes=_stacked(comparisons, (class_scores(own.experiment) for own in comparisons)),
+        classes=_stacked(
+            comparisons,
+            (
+                class_scores(own.experiment).assign(nights=len(own.experiment.outcome.confusions))
+                for own in comparisons
+            ),
+        ),
         confusion=_stacked(comparisons, (confusion_cells(own.experiment) for own in comparisons)),
-        nights=pd.concat(by_night, ignore_index=True) if by_night else pd.DataFrame(),
+        nights=_night_rows(comparisons, shifted),
         bland_altman=_stacked(comparisons, (bland_altman_table(own.bland_altman) for own in comparisons)),
         tests=_paired_tests(nights, comparisons),
         pairs=_pairs_table(nights) if has_three else pd.DataFrame(),
         against_others=_against_others(nights) if has_three else pd.DataFrame(),
-        warnings=[*shift_warnings, *_no_overlap_warning(nights, comparisons)],
+        warnings=[*_shift_warnings(shifted), *_no_overlap_warning(nights, comparisons)],
     )
