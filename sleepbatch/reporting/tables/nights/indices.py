@@ -55,7 +55,14 @@ def _in_doubt(basis: Basis, table: pd.DataFrame, recordings: Sequence[StagedReco
     """For each night with sleep, whether it lacks an index perhaps only because nothing was found."""
     nights = [recordings[row] for row in table.index]
     if basis is not Basis.DESATURATIONS:
-        return pd.Series([night.events.may_have_none(basis) for night in nights], table.index, dtype=bool)
+        doubts = pd.Series([night.events.may_have_none(basis) for night in nights], table.index, dtype=bool)
+        were_seen = pd.Series(
+            [bool(night.inputs.entry.scorings or night.inputs.conversion.stages) for night in nights],
+            table.index,
+            dtype=bool,
+        )
+        # If events come with a scoring, a night without one has had no scorer.
+        return doubts & were_seen if were_seen[~doubts].all() and not doubts.all() else doubts
     results = [night.inputs.results.get(Basis.BREATHING) for night in nights]
     from_marks = pd.Series(
         [result.figures.get(FROM_MARKS) if result else None for result in results], table.index
