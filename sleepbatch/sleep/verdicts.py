@@ -25,7 +25,7 @@ _PLAUSIBLE_PERCENT = {"n1": (0, 50), "n2": (15, 90), "n3": (0, 60), "rem": (1, 5
 
 def _in_long_runs(flags: np.ndarray) -> np.ndarray:
     starts, stops = runs(flags)
-    return flags & np.repeat((stops - starts) * EPOCH_S >= _LONG_FAULT_S, stops - starts)
+    return flags & np.repeat((stops - starts) * EPOCH_S > _LONG_FAULT_S, stops - starts)
 
 
 def lost_sleep(hypnogram: np.ndarray) -> np.ndarray:

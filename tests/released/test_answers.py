@@ -10,12 +10,16 @@ That command refuses to change a value whose number is unchanged. If you change 
 delete its groups from answers.json, in a commit that leaves the package as it is.
 """
 
+import importlib
 import json
 import os
+import pkgutil
+import zipfile
 import zlib
 from functools import cached_property
 from pathlib import Path
 
+import mne
 import numpy as np
 import pandas as pd
 import pytest
@@ -23,22 +27,30 @@ from builders import channel, report, table, tal, write_edf, write_files, write_
 
 import sleepbatch
 from sleepbatch import version
-from sleepbatch.analyses.registry import MEASUREMENTS
+from sleepbatch.night.analysis import Analysis
 
 ANSWERS = Path(__file__).with_name("answers.json")
 RENEW = "RENEW_ANSWERS=1 .venv/bin/pytest tests/released/test_answers.py"
 
-# Each group's version number, and the relative difference that another processor may cause.
-GROUPS = {
-    "readers": ("READERS", 1e-6),
-    "features": ("KERNELS", 1e-3),
-    "quality": ("QUALITY_RULES", 0),
-    "spindles": ("SpindleAnalysis.version", 2e-4),
-    "slow_waves": ("SlowWaveAnalysis.version", 2e-4),
-    "spectra": ("SpectrumAnalysis.version", 2e-4),
-    "oximetry": ("OximetryAnalysis.version", 2e-4),
-    "learning": ("LEARNING", 2e-3),
-    "ranking": ("RANKING", 1e-5),
+
+def built_in(kind):
+    """Every analysis in the package, so that a new one fails here until an input gives it answers."""
+    own = [kind] if "name" in vars(kind) and isinstance(kind.name, str) else []
+    below = [found for child in kind.__subclasses__() for found in built_in(child)]
+    return [found for found in own + below if found.__module__.startswith("sleepbatch.")]
+
+
+for module in pkgutil.walk_packages(sleepbatch.__path__, "sleepbatch."):
+    if module.name.startswith(("sleepbatch.analyses", "sleepbatch.stagers")):
+        importlib.import_module(module.name)
+
+# Each group's version number with its name, and the relative difference that another processor may cause.
+GROUPS = {kind.name: (f"{kind.__name__}.version", kind.version, 2e-4) for kind in built_in(Analysis)} | {
+    "readers": ("READERS", version.READERS, 1e-6),
+    "features": ("KERNELS", version.KERNELS, 1e-3),
+    "quality": ("QUALITY_RULES", version.QUALITY_RULES, 0),
+    "learning": ("LEARNING", version.LEARNING, 2e-3),
+    "ranking": ("RANKING", version.RANKING, 1e-5),
 }
 
 RATE = 100
@@ -206,6 +218,36 @@ def write_measured_night(folder):
     write_files(folder, {"night.txt": "\n".join(stages)})
 
 
+def write_clinical_night(folder):
+    random = seeded(5)
+    stages = np.repeat(["W", "N2", "N3", "N2", "R", "W"], [4, 30, 22, 14, 26, 4])
+    seconds = 30 * len(stages)
+    notes = [tal(30 * epoch, 30, f"Sleep stage {stage}") for epoch, stage in enumerate(stages)]
+    notes += [tal(0, 0, "Supine"), tal(1400, 0, "Left")]
+    names = ["Hypopnea", "Obstructive Apnea", "Hypopnea", "Central Apnea"]
+    for start in range(70, seconds - 60, 120):
+        notes.append(tal(start, random.randint(10, 25), random.choice(names)))
+        notes += [tal(start + random.randint(15, 45), 4, "Arousal")] * (random.rand() < 0.6)
+    for start in np.cumsum(random.choice([3, 20, 35, 150], 40, p=[0.1, 0.4, 0.35, 0.15])):
+        notes.append(tal(200 + start, random.choice([1, 2, 12], p=[0.5, 0.4, 0.1]), "Leg movement"))
+    beats = np.cumsum(0.9 + 0.05 * np.sin(np.arange(seconds) / 1.5) + 0.02 * random.randn(seconds))
+    since = np.arange(seconds * 2 * RATE) / (2 * RATE)
+    since -= beats[np.searchsorted(beats, since + 0.3).clip(1) - 1]
+    ecg = 400 * np.exp(-((since / 0.015) ** 2)) + 80 * np.exp(-(((since - 0.25) / 0.06) ** 2))
+    spo2 = (10 * desaturating_spo2(random, seconds)).round()
+    channels = [
+        microvolt_channel("ECG", ecg + 4 * random.randn(len(ecg)), 2 * RATE),
+        channel("SpO2", 1, "%", ("0", "100"), (0, 1000), spo2),
+    ]
+    write_edf(folder / "night.edf", channels, seconds, notes=notes)
+
+
+def write_night_with_a_lost_lead(folder):
+    eeg = sleep_eeg(seeded(6), np.repeat(["W", "N2", "N3", "R"], 15))
+    eeg[20 * EPOCH : 32 * EPOCH] *= 20
+    write_microvolts(folder / "night.edf", {"EEG C4-M1": eeg})
+
+
 def write_feature_table(folder):
     """These features are imported, so that a change to a kernel does not change what is learned."""
     random, nights = seeded(4), []
@@ -233,15 +275,38 @@ def summary(values):
     return [known.mean(), known.std(), np.average(known, weights=np.arange(len(known)) + 1), count]
 
 
-def group_of_measure(name):
-    """A measure of a new kind has no group, until you give it one here and in GROUPS."""
-    words = {
-        "spindles": ("spindle", "coupled", "coupling"),
-        "slow_waves": ("slow_wave",),
-        "spectra": ("_power", "sigma_peak", "aperiodic", "swa_"),
-        "oximetry": ("desaturation", "spo2", "t90", "odi", "hypoxic"),
-    }
-    return next((group for group in words if any(word in name for word in words[group])), None)
+def summaries(prefix, rows):
+    """Of each column: the summary of its numbers, or a checksum of its text."""
+    answers = {}
+    for column, values in rows.dropna(axis=1, how="all").items():
+        if pd.api.types.is_numeric_dtype(values):
+            answers[f"{prefix}: {column}"] = summary(values)
+        elif isinstance(values.iloc[0], np.ndarray):
+            answers[f"{prefix}: {column}"] = summary(np.concatenate(list(values)))
+        else:
+            answers[f"{prefix}: {column}"] = [f"{zlib.crc32(' '.join(map(str, values)).encode()):08x}"]
+    return answers
+
+
+def written_by(store, analysis):
+    """The figures and every table that the analysis's receipt lists."""
+    receipt = json.loads((store / "_state/recordings/night.json").read_text("utf-8"))["analyses"]
+    result = receipt.get(analysis, {"figures": {}, "files": {}})
+    answers = {f"figure {name}": [value] for name, value in result["figures"].items()}
+    for path in result["files"]:
+        name, rows = path.partition("/")[0], pd.read_parquet(store / path, partitioning=None)
+        if name == "measures":
+            for measure, own in rows.sort_values("stage").groupby("measure"):
+                answers[measure] = [" ".join(own["stage"]), *own["value"], own["unit"].iloc[0]]
+                answers[f"{measure} minutes and events"] = [own["minutes"].sum(), own["events"].sum()]
+        elif name == "detections":
+            # Beside the time since the start of the night, a small shift would be within the tolerance.
+            rows = rows.sort_values("onset_s")
+            rows = rows.assign(peak_s=rows["peak_s"] - rows["onset_s"], onset_s=rows["onset_s"] % 30)
+            answers |= summaries(name, rows)
+        else:
+            answers |= summaries(name, rows)
+    return answers
 
 
 class Results:
@@ -304,41 +369,43 @@ class Results:
         }
 
     @cached_property
-    def measured_store(self):
-        store = self.converted(write_measured_night)
-        assert not sleepbatch.measure(store, client=self.client).failed
-        return store
+    def measured_stores(self):
+        stores = [self.converted(write_measured_night), self.converted(write_clinical_night)]
+        for store in stores:
+            assert not sleepbatch.measure(store, settings={"measure.export": True}, client=self.client).failed
+        return stores
 
-    def measured(self, group):
-        answers = {}
-        for name, rows in table(self.measured_store, "measures").groupby("measure"):
-            if group_of_measure(name) == group:
-                rows = rows.sort_values("stage")
-                answers[name] = [" ".join(rows["stage"]), *rows["value"], rows["unit"].iloc[0]]
-                answers[f"{name} minutes and events"] = [rows["minutes"].sum(), rows["events"].sum()]
-        for kind, rows in table(self.measured_store, "detections").groupby("type"):
-            if group_of_measure(kind) == group:
-                rows = rows.sort_values("onset_s")
-                # Beside the time since the start of the night, a small shift would be within the tolerance.
-                rows = rows.assign(peak_s=rows["peak_s"] - rows["onset_s"], onset_s=rows["onset_s"] % 30)
-                for column, values in rows.select_dtypes("floating").dropna(axis=1, how="all").items():
-                    answers[f"each {kind}: {column}"] = summary(values)
-        return answers
+    def measured(self, analysis):
+        """From the first night that gives the analysis any values."""
+        for store in self.measured_stores:
+            answers = written_by(store, analysis)
+            if any(
+                isinstance(item, float) and not np.isnan(item) for own in answers.values() for item in own
+            ):
+                return answers
+        return {}
 
-    def spindles(self):
-        return self.measured("spindles")
+    def export(self):
+        notes = mne.read_annotations(self.measured_stores[0] / "annotations/night.edf")
+        rows = {"onset": notes.onset % 30, "duration": notes.duration, "text": list(notes.description)}
+        return summaries("annotations", pd.DataFrame(rows))
 
-    def slow_waves(self):
-        return self.measured("slow_waves")
+    def instants(self):
+        source, store = self.measured_stores[1].with_name("source"), self.folder / "instants"
+        settings = {"channels.spo2": "SpO2", "events.channels": ["spo2"], "model": "none"}
+        sleepbatch.convert(source, store, settings=settings, client=self.client)
+        assert not sleepbatch.features(store, client=self.client).failed
+        return written_by(store, "instants")
 
-    def spectra(self):
-        curves = table(self.measured_store, "spectra").groupby("stage")["db"]
-        return self.measured("spectra") | {
-            f"spectrum of {stage}": summary(values) for stage, values in curves
-        }
-
-    def oximetry(self):
-        return self.measured("oximetry")
+    def prediction(self):
+        """A released model never changes, so any change comes from how a night is staged."""
+        with zipfile.ZipFile(ANSWERS.with_name("format-4.zip")) as archive:
+            archive.extractall(self.folder / "released")
+        source, store = self.folder / "lost", self.folder / "staged"
+        write_night_with_a_lost_lead(source)
+        model, settings = self.folder / "released/store/model", {"measure.analyses": []}
+        assert not sleepbatch.predict(source, model, store, settings=settings, client=self.client).failed
+        return written_by(store, "prediction")
 
     @cached_property
     def imported_store(self):
@@ -395,9 +462,9 @@ def results(client, tmp_path_factory):
 
 @pytest.mark.parametrize("group", GROUPS)
 def test_results_change_only_with_their_version_number(group, results):
-    constant, tolerance = GROUPS[group]
-    number = ({f"{kind.__name__}.version": kind.version for kind in MEASUREMENTS} | vars(version))[constant]
-    found = {name: as_stored(answer) for name, answer in getattr(results, group)().items()}
+    constant, number, tolerance = GROUPS[group]
+    answers = getattr(results, group)() if hasattr(results, group) else results.measured(group)
+    found = {name: as_stored(answer) for name, answer in answers.items()}
     assert found, f"The input gives no results for {group}."
 
     groups = json.loads(ANSWERS.read_text("utf-8"))
