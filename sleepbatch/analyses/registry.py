@@ -70,9 +70,14 @@ def _invalid(job: Job, problem: str) -> UsageError:
     return UsageError(f"The job {job.name} is not valid:\n{problem}")
 
 
+def _names(job: Job) -> list[str]:
+    """The default stays out of the job, so that a store gets the analyses of later versions."""
+    named = job.measure.analyses
+    return [kind.name for kind in MEASUREMENTS] if named is None else list(dict.fromkeys(named))
+
+
 def _checked_names(job: Job) -> list[str]:
-    built_in = [kind.name for kind in MEASUREMENTS]
-    names = built_in if job.measure.analyses is None else list(dict.fromkeys(job.measure.analyses))
+    built_in, names = [kind.name for kind in MEASUREMENTS], _names(job)
     taken = {*built_in, ScreeningAnalysis.name, *settings_tables(), *Measuring.model_fields}
     for name in names:
         function = name.rpartition(":")[2]
@@ -92,7 +97,7 @@ def with_analysis_settings(job: Job, remembered: Mapping[str, object]) -> Job:
     names, given = _checked_names(job), job.measure.model_dump(mode="json")
     tables = settings_tables()
     functions = [name.rpartition(":")[2] for name in names if ":" in name]
-    settings = {name: given.pop(name) for name in Measuring.model_fields} | {"analyses": names}
+    settings = {name: given.pop(name) for name in Measuring.model_fields}
     for name, table in tables.items():
         try:
             settings[name] = table.model_validate(given.pop(name, {})).model_dump(mode="json")
@@ -116,7 +121,7 @@ def measurements(job: Job, plugins: Plugins) -> list[Measurement]:
 
     The job must have come through `with_analysis_settings`.
     """
-    names, tables = job.measure.analyses or [], job.measure.model_extra or {}
+    names, tables = _names(job), job.measure.model_extra or {}
     built_in = [*(kind.of(job) for kind in MEASUREMENTS), ScreeningAnalysis.of(job)]
     reserved = frozenset(measure.name for analysis in built_in for measure in analysis.measures())
     functions = [
@@ -135,7 +140,7 @@ def role_analyses(job: Job, plan: FeaturePlan, plugins: Plugins) -> list[Analysi
 
 
 def measuring_analyses(job: Job, plugins: Plugins) -> list[Analysis]:
-    every, names = measurements(job, plugins), {*(job.measure.analyses or [])}
+    every, names = measurements(job, plugins), {*_names(job)}
     if any(isinstance(analysis, EegMeasurement) and analysis.name in names for analysis in every):
         names.add(ScreeningAnalysis.name)
     measuring = [analysis for analysis in every if analysis.name in names]

@@ -260,27 +260,31 @@ class MeasureStep(NightStep):
     def finish(self, execution: Execution, view: StoreView) -> StoreView:
         has_stages = view.prediction or not view.recordings.analyses.by_model
         if "report" in execution.steps and self.name not in execution.steps and has_stages:
-            view = view.with_receipts(self._follow_corrections(execution, view.recordings))
+            view = view.with_receipts(self._renew(execution, view.recordings))
         return tidy(execution, view)
 
-    def _follow_corrections(self, execution: Execution, recordings: RecordingsView) -> Iterator[Receipt]:
-        """The report follows a corrected hypnogram at once, so its measures must too. No plugin is run."""
+    def _renew(self, execution: Execution, recordings: RecordingsView) -> Iterator[Receipt]:
+        """Before a report, measure again after a correction of a hypnogram or a method. No plugin is run."""
+        analyses, edits = recordings.analyses, recordings.edits
         names = [
             analysis.name
-            for analysis in recordings.analyses.members
+            for analysis in analyses.members
             if analysis.step == self.name and analysis.code() == []
         ]
         is_measured = any(receipt.analyses.keys() & names for receipt in recordings.receipts.values())
-        edits, by_model = recordings.edits, recordings.analyses.by_model
+
+        def is_outdated(recording: str, name: str, reason: Reason) -> bool:
+            result = recordings.receipts[recording].analyses.get(name)
+            if result and analyses.is_older(name, result):
+                return True
+            if is_measured and recording in edits.corrections:
+                return True
+            may_be_restaged = analyses.by_model or recording in edits.touched
+            return may_be_restaged and bool({Input.STAGES, Input.ARTIFACTS} & {*reason.changed})
+
         only = {
             recording: names
             for recording, reasons in recordings.reasons.items()
-            if by_model or recording in edits.touched
-            for reason in map(reasons.get, names)
-            if reason
-            and (
-                {Input.STAGES, Input.ARTIFACTS} & {*reason.changed}
-                or (is_measured and recording in edits.corrections)
-            )
+            if any(is_outdated(recording, name, reason) for name in names if (reason := reasons.get(name)))
         }
-        return run_night_tasks(execution, recordings, recordings.analyses, only=only) if only else iter(())
+        return run_night_tasks(execution, recordings, analyses, only=only) if only else iter(())

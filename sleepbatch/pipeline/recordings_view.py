@@ -146,12 +146,14 @@ class RecordingsView:
         members += measuring_analyses(job, setup.plugins)
         # Nothing is learned from a mix of older and newer rows.
         rows = [FEATURES.name, INSTANTS.name] if setup.steps & LEARNING_STEPS else []
+        # The report publishes no measure that has since been corrected.
+        renewed = setup.steps | {"measure"} if "report" in setup.steps else setup.steps
         return JobAnalyses(
             members,
             roles={role: job.channels[role] for role in job.roles},
             masking=Masking.of(job),
             imported=[FEATURES.name] if setup.has_imported_features else [],
-            keeps_older={analysis.name for analysis in members if analysis.step not in setup.steps} - {*rows},
+            keeps_older={analysis.name for analysis in members if analysis.step not in renewed} - {*rows},
         )
 
     @cached_property

@@ -20,6 +20,7 @@ from sleepbatch.pipeline.train import library_versions
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.tables.digests import NightDigests
 from sleepbatch.reporting.tables.inputs import ReportInputs
+from sleepbatch.sources.discovery import check_older_grouping
 from sleepbatch.store import paths
 from sleepbatch.store.cache import read_values, write_values
 from sleepbatch.store.predictions import hypnograms_by_recording
@@ -56,11 +57,6 @@ _OLDER_RESULTS = {
         "sleepbatch features",
     ),
     "predict": ("older_predictions", "staged {}, and this one stages differently", "sleepbatch predict"),
-    "measure": (
-        "older_measures",
-        "measured {}, and this one has corrected a measure or a spectrum",
-        "sleepbatch measure",
-    ),
     "evaluate": (
         "older_scores",
         "computed the classifier scores, and this one learns differently",
@@ -245,6 +241,8 @@ class ReportStep(Step[NewReport | None]):
 
     def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> NewReport | None:
         view.require_predictions()
+        if view.recordings.made_by_older("convert") and not view.setup.job.source.subject_pattern:
+            check_older_grouping(view.setup.cohort)
         execution.warn(*fresh_results(view).missing_steps)
         if not stale:
             return None

@@ -39,7 +39,7 @@ from sleepbatch.store.receipts import (
 from sleepbatch.store.schemas import FEATURES, PREDICTED_STAGES, QUALITY, SPECTRA
 from sleepbatch.store.staleness import Input, Keys, Record, fingerprint
 from sleepbatch.store.state import StoredState
-from sleepbatch.store.store import Store
+from sleepbatch.store.store import FORMAT_2_ANALYSES, Store
 
 _KERNELS, _QUALITY_RULES, _MEASURING = 1, 2, 1
 _BEFORE_VERSIONS = {Input.ANALYSIS: "0"}
@@ -208,6 +208,12 @@ def _predicted_stages(store: Store, state: StoredState, outcome: Outcome) -> Map
     return hypnograms_by_recording(table, outcome.classes)
 
 
+def _as_format_2_kept_it(measure_settings: object) -> object:
+    if isinstance(measure_settings, dict) and measure_settings.get("analyses") is None:
+        return measure_settings | {"analyses": FORMAT_2_ANALYSES}
+    return measure_settings
+
+
 def upgraded(setup: Setup, state: StoredState) -> StoredState:
     """Each receipt is judged alone, and the summary of a prediction comes last. So it can be interrupted."""
     old_outcome = state.outcomes.get(PREDICT)
@@ -231,7 +237,7 @@ def upgraded(setup: Setup, state: StoredState) -> StoredState:
         night.add_role_analyses()
         if outcome and hypnograms:
             night.add_prediction(outcome, hypnograms.get(name), model_keys[name])
-        night.add_measures(setup.marker.job.get("measure"))
+        night.add_measures(_as_format_2_kept_it(setup.marker.job.get("measure")))
         receipts[name] = night.night.receipt
     receipts = {
         name: receipt.model_copy(update={"format": RECEIPT_FORMAT, "measured": None})

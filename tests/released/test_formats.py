@@ -14,9 +14,12 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from builders import read_signals, report, table
+from builders import read_signals, report, table, write_files
 
 import sleepbatch
+from sleepbatch.errors import UsageError
+from sleepbatch.sources.layouts import PLAIN_GROUPING
+from sleepbatch.version import READERS
 
 # From format 2 on, an archive also holds the CSV files of each report, and the store staged/. The release's
 # `predict` wrote that store with these settings. Then CORRECTIONS were typed into the hypnogram of s3, the
@@ -43,7 +46,7 @@ def unpack(name, folder):
     return folder
 
 
-@pytest.fixture(params=["format-2.zip", "format-3.zip", "format-4.zip"])
+@pytest.fixture(params=["format-2.zip", "format-3.zip", "format-4.zip", "format-5.zip"])
 def released(request, tmp_path):
     return unpack(request.param, tmp_path)
 
@@ -85,35 +88,51 @@ def take_report(store):
     return tables
 
 
+# CHANGELOG.md lists what later releases have corrected. The synthetic night s3 has a floor of white noise.
+CORRECTED = re.compile(
+    r"^(spo2_|t90_|odi|hypoxic_burden|ahi_n?rem$|coupl|eeg_polarity_score|breathing_remarks|beta_|aperiodic)|"
+    r"^((mean|lowest) spo2|t90|area of all|hypoxic burden|ahi in n?rem|(relative )?beta power|polarity)",
+    re.IGNORECASE,
+)
+ROW_NAMES = ("statistic", "characteristic", "column", "curve")
+
+
+def without_corrected(rows):
+    for column in rows.columns.intersection(ROW_NAMES):
+        rows = rows[~rows[column].map(lambda name: bool(CORRECTED.match(name)))]
+    return rows[[column for column in rows if not CORRECTED.match(column)]]
+
+
 def assert_keeps_values(store, name, before):
-    """Later releases may add columns. Outside nights.csv, they may also reword the text around a number."""
+    """Later releases may add rows and columns. Outside nights.csv, they may also reword the text."""
     after = report(store, name)
     assert [column for column in before if column not in after] == [], f"{name}.csv has lost columns"
-    if name == "columns":
-        after = after[after["column"].isin(before["column"])].reset_index(drop=True)
-    columns = before.columns.drop("seconds", errors="ignore")
-    if "family" in after and "family" not in before and "statistic" in before:
-        before = before[before["statistic"] != "coupling_strength"].reset_index(drop=True)
-        after = after[after["statistic"].isin(before["statistic"])].reset_index(drop=True)
-        if name.startswith("effects_"):  # Format 2 had intervals that assumed equal spread.
-            columns = columns.drop(["low", "high", "p", "q", "std_low", "std_high"])
-    before, after = before[columns].copy(), after[columns].copy()
+    before = without_corrected(before).drop(columns="seconds", errors="ignore")
+    if name == "severity":  # The classes now follow ahi3.
+        before = before[before["statistic"] != "ahi"]
+    if name == "table1":  # Nights that lacked a measure may have it now.
+        before = before[~before["characteristic"].str.endswith(": missing")]
+    if name.startswith("effects_"):
+        # The family of tests has grown. Format 2 also had intervals that assumed equal spread.
+        intervals = [] if "family" in before else ["low", "high", "p", "std_low", "std_high"]
+        before = before.drop(columns=["q", *intervals])
+    for column in before.columns.intersection(ROW_NAMES):
+        after = after[after[column].isin(before[column])]
+    before, after = (rows[before.columns].reset_index(drop=True) for rows in (before, after))
     if name != "nights":
         for column in before.select_dtypes(exclude=["number", "bool"]):
             for rows in (before, after):
                 rows[column] = [" ".join(re.findall(r"-?\d+(?:\.\d+)?", str(text))) for text in rows[column]]
-    pd.testing.assert_frame_equal(after, before, check_dtype=False, rtol=1e-6, atol=1e-9, obj=f"{name}.csv")
+    # Measures are computed again, in single precision and perhaps on another processor. The SD of three
+    # nearly equal values magnifies that.
+    rtol = 1e-4 if name == "nights" else 5e-3
+    pd.testing.assert_frame_equal(after, before, check_dtype=False, rtol=rtol, atol=1e-9, obj=f"{name}.csv")
 
 
-def without_corrected_measures(nights):
-    """Format 2 did not round the SpO2 to whole points."""
-    return nights.drop(columns=nights.filter(regex="^(spo2_|t90_|odi|hypoxic)").columns)
-
-
-def costly_files(store):
+def costly_files(store, folders=("features", "predictions", "model")):
     return {
         path: (path.stat().st_mtime_ns, path.read_bytes())
-        for folder in ("features", "predictions", "model")
+        for folder in folders
         for path in (store / folder).rglob("*")
         if path.is_file()
     }
@@ -133,7 +152,8 @@ def assert_is_corrected(store):
 def test_the_tables_and_nights_open(released, name, learning_steps):
     store = released / name
     steps = sleepbatch.status(store).steps
-    assert [steps[step].done for step in ("convert", "features", "measure")] == [4, 4, 4]
+    assert [steps[step].done for step in ("convert", "features")] == [4, 4]
+    assert sleepbatch.status(store).analyses["oximetry"].done == 4
     assert all(steps[step].done == 1 for step in learning_steps)
     for table_name in TABLES:
         opened = sleepbatch.open_table(store, table_name).compute(scheduler="sync")
@@ -179,6 +199,7 @@ def test_a_new_report_has_the_numbers_of_the_release(released, name, client):
     assert not sleepbatch.report(store, client=client).failed
     # Later releases compute these spectra differently, so only the columns are compared.
     assert set(before.pop("spectra")) <= set(report(store, "spectra"))
+    before.pop("warnings", None)
     for table_name, rows in before.items():
         assert_keeps_values(store, table_name, rows)
     if name == "staged":
@@ -190,7 +211,7 @@ def test_run_computes_nothing_again(released, client):
     files, nights = costly_files(store), take_report(store)["nights"]
     assert not sleepbatch.run(released / "source", store, client=client).failed
     assert costly_files(store) == files
-    assert_keeps_values(store, "nights", without_corrected_measures(nights))
+    assert_keeps_values(store, "nights", nights)
 
 
 def predict_again(released, client, settings):
@@ -199,13 +220,15 @@ def predict_again(released, client, settings):
     assert not sleepbatch.predict(released / "source", model, store, settings=settings, client=client).failed
 
 
-def test_predict_computes_nothing_again(released, client):
+def test_predict_keeps_the_features_the_stages_and_the_corrections(released, client):
     store = released / "staged"
-    files, nights = costly_files(store), take_report(store)["nights"]
+    files, nights = costly_files(store, ["features"]), take_report(store)["nights"]
+    stages = table(store, "predictions")
     corrected = (store / "hypnograms" / "s3.csv").read_bytes()
     predict_again(released, client, STAGED_SETTINGS)
-    assert costly_files(store) == files
-    assert_keeps_values(store, "nights", without_corrected_measures(nights))
+    assert costly_files(store, ["features"]) == files
+    pd.testing.assert_frame_equal(table(store, "predictions")[stages.columns], stages, atol=1e-3)
+    assert_keeps_values(store, "nights", nights)
     assert (store / "hypnograms" / "s3.csv").read_bytes() == corrected
 
 
@@ -242,7 +265,46 @@ def test_the_release_is_measured_again_with_its_filters_and_is_not_converted(tmp
     assert epochs == {path: path.stat().st_mtime_ns for path in epochs}
 
 
-def test_the_release_says_why_it_measures_again(tmp_path, client):
+def test_a_report_measures_again_what_was_corrected_and_starts_new_analyses(tmp_path, client):
     store = unpack("format-2.zip", tmp_path) / "store"
-    warnings = {notice.kind: notice.text for notice in sleepbatch.report(store, client=client).warnings}
-    assert "has corrected a measure" in warnings["older_measures"]
+    shutil.rmtree(tmp_path / "source")
+    before = take_report(store)["nights"]
+    sleepbatch.report(store, client=client)
+    unpack("format-2.zip", tmp_path / "again")
+    source, job = tmp_path / "again/source", tmp_path / "again/job.toml"
+    sleepbatch.run(source, tmp_path / "new", job=job, settings={"model": "none"}, client=client)
+    columns = ["t90_pct", "spo2_mean", "odi3", "ahi3", "spindle_density", "slow_wave_density", "sigma_power"]
+    after = report(store, "nights")[columns]
+    pd.testing.assert_frame_equal(after, report(tmp_path / "new", "nights")[columns])
+    assert "ahi3" not in before and not after["t90_pct"].equals(before["t90_pct"])
+
+
+@pytest.mark.parametrize("named", [None, ["spectra", "oximetry"]])
+def test_a_store_remembers_only_the_analyses_that_were_named(released, client, named):
+    marker = released / "store/sleepbatch.json"
+    if named:
+        fields = json.loads(marker.read_text())
+        fields["job"]["measure"]["analyses"] = named
+        marker.write_text(json.dumps(fields))
+    sleepbatch.measure(released / "store", client=client)
+    assert json.loads(marker.read_text())["job"]["measure"]["analyses"] == named
+
+
+def test_a_report_asks_if_a_release_may_have_split_one_person(run, client, tmp_path):
+    write_files(tmp_path / "in", {f"{name}.txt": "W\nN2\nR\n" for name in ("101_1", "101_2", "102_1")})
+    store = tmp_path / "store"
+    run(tmp_path / "in", store, **{"source.subject_pattern": ".+"})
+    as_released = {
+        f'"readers":"{READERS}"': '"readers":"5"',
+        "by the pattern .+": PLAIN_GROUPING,
+        '"subject_pattern":".+"': '"subject_pattern":null',
+    }
+    for path in store.rglob("*.json"):
+        text = json.dumps(json.loads(path.read_text("utf-8")), separators=(",", ":"))
+        for now, then in as_released.items():
+            text = text.replace(now, then)
+        path.write_text(text, "utf-8")
+    with pytest.raises(UsageError, match="counted 101_1, 101_2 as different people"):
+        sleepbatch.report(store, client=client)
+    sleepbatch.run(tmp_path / "in", store, client=client)
+    assert report(store, "nights")["subject"].nunique() == 2
