@@ -57,6 +57,11 @@ _OLDER_RESULTS = {
         "sleepbatch features",
     ),
     "predict": ("older_predictions", "staged {}, and this one stages differently", "sleepbatch predict"),
+    "measure": (
+        "older_measures",
+        "measured {}, and this one has corrected a measure or a spectrum",
+        "sleepbatch measure or report",
+    ),
     "evaluate": (
         "older_scores",
         "computed the classifier scores, and this one learns differently",

@@ -11,6 +11,7 @@ from sleepbatch.text import plain
 
 Value = float | str
 _MISSING_CODE = re.compile(r"-1|-[789]|-(77|88)|-?(777+|888+|99+|9+9[78]|99+\.9+)")
+_NUMBER = re.compile(r"[-+]?\d*\.?\d+(e[-+]?\d+)?")
 _NEVER_NEGATIVE = re.compile(r"(^|_)(age|sex|bmi|weight|height|ahi|odi|ess|epworth|psqi|isi|years)(_|$)")
 _A_CHANGE = re.compile(r"change|delta|diff|(^|_)(z|sds?)(_|$)")
 _SMALLEST_GAP = 5
@@ -46,7 +47,7 @@ def missing_codes(key: str, counts: Mapping[Value, int]) -> set[Value]:
         codes |= (
             {nine} if counts[nine] < min(counts[value] for value in counts.keys() - codes - {nine}) else set()
         )
-    if any(not re.fullmatch(r"[-+\d.e]*\d", text) for text in others):
+    if any(not _NUMBER.fullmatch(text) for text in others):
         # Among words, a number is a code unless it is one of several, as in a column of rooms.
         return (
             set()

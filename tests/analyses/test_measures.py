@@ -181,7 +181,8 @@ def test_oximetry_needs_no_eeg_and_no_stages(run, tmp_path, rate, unit, top):
     assert nights["hypoxic_burden"][0] == pytest.approx((95 - valid).mean() * 60, 0.02)
     assert nights["oximetry_during"].tolist() == ["sleep", "all"]
     severity = report(tmp_path / "store", "severity").query("statistic == 'odi3'")
-    assert severity["subjects"].tolist() == [0, 0, 0, 2]
+    # The night without stages includes wake, so it is not pooled with the other.
+    assert severity["subjects"].tolist() == [0, 0, 0, 1]
 
 
 def modified(store):

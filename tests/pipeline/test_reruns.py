@@ -153,7 +153,9 @@ def test_predict_repeats_the_remembered_job(source, out, predict, tmp_path):
     predict(source, tmp_path / "fresh", **settings)
     assert differences(out, tmp_path / "fresh") == []
     nights = report(out, "nights")
-    assert set(nights["channels_used"]) == {"eeg = EEG C3-M2"} and nights["used"].sum() == 2
+    assert set(nights["channels_used"]) == {"eeg = EEG C3-M2"}
+    assert (nights["age"] <= 45).sum() == 2 and not nights["used"][nights["age"] > 45].any()
+    assert json.loads((out / "sleepbatch.json").read_text())["job"]["report"]["keep"]["age"]["max"] == 45
     assert "Young sleepers" in (out / "report/index.html").read_text("utf-8")
 
 

@@ -9,6 +9,7 @@ from builders import report
 from in_memory import nights_of, tables_of
 from scipy import stats
 
+import sleepbatch
 from sleepbatch.errors import UsageError
 from sleepbatch.reporting.tables.effects.own_models import models_table
 
@@ -153,3 +154,12 @@ def test_norms_come_from_the_kept_nights_and_rank_the_others_too():
     at_35 = tables.norms.table.set_index(["sex", "at"]).loc["male", 35]
     assert at_35["p50"] == pytest.approx(450, abs=8)
     assert tables.columns["column"].tolist() == list(tables.nights)
+
+
+def test_no_percentile_of_sleep_edf_follows_its_longest_sleeper(data, run, client, tmp_path):
+    store = run(data / "sleep-edf", tmp_path, include="SC", norms="age", outcomes="tst_min").store
+    everybody = report(store, "norms").set_index("at").filter(regex=r"^p\d")
+    sleepbatch.report(store, settings={"keep.tst_min.max": 650}, client=client)
+    others = report(store, "norms").set_index("at").filter(regex=r"^p\d")
+    assert everybody["p97_5"].isna().all() and everybody.loc[:90, "p25":"p75"].notna().all(axis=None)
+    assert (everybody - others).abs().max(axis=None) < 20

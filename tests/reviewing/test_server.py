@@ -187,9 +187,9 @@ def test_artefacts_are_left_out_of_the_measures_and_outlast_a_new_model(review, 
     assert not result.warnings or "missing_step" not in {warning.kind for warning in result.warnings}
     assert marked <= had and not marked & spindle_epochs() and row["eeg_artifact_pct"] > 10
     assert (row["stages_from"], row["review_artifacts"]) == ("model", 3)
-    assert not any(
-        start < 375 < end for start, end in sleepbatch.open_night(staged, "anna").channels["SpO2"].clean_spans
-    )
+    channels = sleepbatch.open_night(staged, "anna").channels
+    for label, is_clean in {"EEG C4-M1": False, "SpO2": True}.items():
+        assert any(start < 375 < end for start, end in channels[label].clean_spans) == is_clean
 
     plugin = (
         write_files(tmp_path, {"mine.py": "def stage(night):\n    return ['N2'] * len(night.epochs)\n"})

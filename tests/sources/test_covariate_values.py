@@ -33,6 +33,7 @@ def read(folder, heading, cells, key=None):
         ("group", "Control,control,CONTROL,control,Patient", ["control"] * 4 + ["Patient"]),
         ("smoking", "Non-smoker,non smoker,Non-smoker", ["Non-smoker"] * 3),
         ("variant", "AA,Aa,aa", ["AA", "Aa", "aa"]),
+        ("seen", "2021-05-04,4.5.2021,1-2,999", ["2021-05-04", "4.5.2021", "1-2", None]),
         ("blood", "A+,A-,a+", ["A+", "A-", "A+"]),
     ],
 )

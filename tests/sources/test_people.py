@@ -2,9 +2,10 @@
 
 import json
 import re
+import shutil
 
 import pytest
-from builders import channel, find_cohort, read_night, stages_of, write_files
+from builders import channel, find_cohort, read_night, report, stages_of, write_files
 
 import sleepbatch
 from sleepbatch.errors import UsageError
@@ -429,3 +430,18 @@ def test_an_ambiguous_start_date_is_named(tmp_path):
     cohort = cohort_of(tmp_path, "a.edf", {"subjects.csv": "recording,start_date\na,03/04/2021\n"})
     assert cohort.entries[0].start_date is None
     assert any("start_date is not a clear date" in warning.text for warning in cohort.warnings)
+
+
+@pytest.mark.page(drawn=False)
+def test_numbered_nights_of_sleep_edf_give_the_effect_of_its_own_names(data, run, tmp_path):
+    own = run(data / "sleep-edf", tmp_path / "own", include="ST").store
+    nights = report(own, "nights")
+    nights["recording"] = [f"1{name[3:5]}_{name[5]}" for name in nights["recording"]]
+    (tmp_path / "in").mkdir()
+    for name, path in zip(nights["recording"], sorted(data.glob("sleep-edf/*/ST*.edf")), strict=True):
+        shutil.copy(path, tmp_path / f"in/{name}_hypnogram.edf")
+    nights[["recording", "age", "lights_off_s"]].to_csv(tmp_path / "in/subjects.csv", index=False)
+    renamed = run(tmp_path / "in", tmp_path / "renamed").store
+    expected, found = (report(store, "effects_age").set_index("statistic") for store in (own, renamed))
+    assert set(found["n"]) == {22}
+    assert found["p"].to_dict() == pytest.approx(expected["p"].to_dict(), rel=1e-3)

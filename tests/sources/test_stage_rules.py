@@ -188,9 +188,11 @@ def test_a_label_in_two_columns(tmp_path, headings):
 
 def test_deleted_events_do_not_count_and_overlapping_ones_are_named(tmp_path):
     night = read_with_scoring(
-        tmp_path, "onset,duration,event,deleted\n0,180,N2,\n9,15,OA,true\n60,15,OA,\n63,15,OA,false\n"
+        tmp_path,
+        "onset,duration,event,deleted\n0,180,N2,\n9,15,OA,true\n60,15,OA,\n63,15,OA,false\n"
+        "100,15,OA,\n104,15,OA,\n",
     )
-    assert len(night.events) == 2 and "overlap another" in night.warnings[-1].text
+    assert len(night.events) == 4 and "overlap another" in night.warnings[-1].text
 
 
 def test_many_broken_rows_are_refused(tmp_path):

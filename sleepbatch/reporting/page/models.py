@@ -16,6 +16,7 @@ from sleepbatch.reporting.tables.effects.own_models import (
     models_table,
 )
 from sleepbatch.statistics.curves import PERCENTILES
+from sleepbatch.text import listed
 
 _MAX_FIGURES, _MAX_FINDINGS = 4, 3
 
@@ -90,7 +91,8 @@ def _add_norm(section: PageSection, norm: Norm, along: str) -> None:
     axes = new_axes(along, norm.measure.label_with_unit, title=", ".join(who))
     scatter(axes, *norm.observed, index=-1)
     curves = dict(zip(PERCENTILES, np.transpose(norm.curves), strict=True))
-    for low, high in ((5, 95), (10, 90), (25, 75)):
+    bands = [band for band in ((25, 75), (10, 90), (5, 95)) if np.isfinite(curves[band[0]]).any()]
+    for low, high in bands:
         axes.fill_between(
             norm.grid, curves[low], curves[high], color=colour(0), alpha=0.15, linewidth=0, zorder=3
         )
@@ -99,6 +101,8 @@ def _add_norm(section: PageSection, norm: Norm, along: str) -> None:
         f"{norm.measure.label_with_unit} in "
         f"{counted(norm.subjects, 'subject')}{group_suffix(', '.join(who) or WHOLE_COHORT)}."
     )
+    if bands:
+        caption += f" Shaded percentiles: {listed([f'{low} to {high}' for low, high in bands])}."
     section.add_figure(axes, " ".join(["norms", norm.measure.name, *who]), caption)
 
 
@@ -112,8 +116,7 @@ def norms_section(tables: ReportTables) -> PageSection:
     if not norms.norms:
         return section
     section.add_text(
-        "Each point is one night. The line is the median, and the bands run from the 25th to the 75th, the "
-        "10th to the 90th and the 5th to the 95th percentile. norms.csv has the curves of every outcome, and "
+        "Each point is one night. The line is the median. norms.csv has the curves of every outcome, and "
         "nights.csv has each night's percentile. "
         "They describe this cohort, and are norms only if it stands for a population."
     )

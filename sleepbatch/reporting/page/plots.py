@@ -196,12 +196,12 @@ def use_ratio_scale(axes: Axes, ratios: np.ndarray, *, vertical: bool = False) -
 
 def add_legend(axes: Axes) -> None:
     """Put a legend above the plot, where it hides nothing. A single series needs none."""
-    handles, _ = axes.get_legend_handles_labels()
+    handles, labels = axes.get_legend_handles_labels()
     if len(handles) > 1:
         axes.legend(
             loc="lower right",
             bbox_to_anchor=(1, 1),
-            ncols=len(handles) if len(handles) < 5 else (len(handles) + 1) // 2,
+            ncols=len(handles) if len(handles) < 5 or len("".join(labels)) < 12 else (len(handles) + 1) // 2,
             borderaxespad=0,
             handlelength=1,
             columnspacing=0.8,
