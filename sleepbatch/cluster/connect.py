@@ -5,7 +5,7 @@ import logging
 import sys
 import time
 import warnings
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from importlib import import_module
 
@@ -16,6 +16,7 @@ from distributed.core import Status
 from distributed.deploy import Cluster as DaskCluster
 from distributed.system import MEMORY_LIMIT
 
+from sleepbatch.cluster import access
 from sleepbatch.errors import SleepbatchError, UsageError, counted
 from sleepbatch.files import without_secrets
 from sleepbatch.job.settings import Cluster
@@ -23,13 +24,6 @@ from sleepbatch.process import variables_restored
 from sleepbatch.progress import Progress
 
 DEFAULT_WORKERS = 4
-# Dask starts an HTTP server even without a dashboard, by default on every interface.
-_LOOPBACK = {
-    "host": "127.0.0.1",
-    "dashboard_address": "127.0.0.1:0",
-    # A worker's own dashboard takes a second to start. Without one, its HTTP server listens on `host`.
-    "worker_dashboard_address": None,
-}
 _LEAVE_CTRL_C_TO_THE_CLIENT = """
 import signal, threading
 if threading.current_thread() is threading.main_thread():
@@ -143,8 +137,9 @@ def _without_logs(name: str) -> Iterator[None]:
 
 
 def _start_local_cluster(
-    stack: ExitStack, workers: int | None, options: dict[str, object], config: dict[str, str]
+    stack: ExitStack, workers: int | None, settings: Cluster, config: dict[str, str]
 ) -> LocalCluster:
+    options = access.local_options(settings.options, dashboard=settings.dashboard)
     stack.enter_context(_without_main_script())
     stack.enter_context(_without_logs("distributed"))
     stack.enter_context(dask.config.set(_FAULT_TOLERANCE | _LESS_MONITORING | config))
@@ -161,10 +156,11 @@ def _start_local_cluster(
     }
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "(?s).*(Port|Couldn't detect a suitable IP)")
-        return LocalCluster(**(defaults | options | _LOOPBACK | {"n_workers": count}))
+        return LocalCluster(**(defaults | options | {"n_workers": count}))
 
 
-def _start_cluster_of_class(stack: ExitStack, name: str, options: Mapping[str, object]) -> DaskCluster:
+def _start_cluster_of_class(stack: ExitStack, settings: Cluster) -> DaskCluster:
+    name = str(settings.class_)
     module, _, attribute = name.rpartition(".")
     try:
         cluster_class = getattr(import_module(module), attribute)
@@ -176,6 +172,13 @@ def _start_cluster_of_class(stack: ExitStack, name: str, options: Mapping[str, o
         stack.enter_context(_without_logs(logger))
     # asyncio logs a refused job only when its task is collected.
     stack.callback(gc.collect)
+    options = access.class_options(
+        name,
+        cluster_class,
+        settings.options,
+        dashboard=settings.dashboard,
+        trusted_network=settings.trusted_network,
+    )
     return cluster_class(**options)
 
 
@@ -216,11 +219,14 @@ def connect(
                 scheduler, security=_security(settings), timeout=_CONNECT_TIMEOUT, set_as_default=False
             )
             return stack.enter_context(client), None
+        stack.enter_context(dask.config.set(access.http_routes(dashboard=settings.dashboard)))
         if local:
-            cluster = _start_local_cluster(stack, workers, settings.options, local)
+            cluster = _start_local_cluster(stack, workers, settings, local)
         else:
-            cluster = _start_cluster_of_class(stack, str(settings.class_), settings.options)
+            cluster = _start_cluster_of_class(stack, settings)
         stack.callback(_close, cluster)
+        if not settings.trusted_network:
+            access.require_closed(str(settings.class_), cluster.scheduler_address)
         jobs = None
         if not local and isinstance(cluster, SpecCluster):
             jobs = BatchJobs(cluster, progress)

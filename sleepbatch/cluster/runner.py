@@ -168,7 +168,8 @@ class Runner:
                 replace_lost=jobs.replace_lost if jobs else None,
             )
             self.stack.callback(self._cancel)
-            self.progress.note(f"Dashboard: {client.dashboard_link}")
+            if self.settings.dashboard:
+                self.progress.note(f"Dashboard: {client.dashboard_link}")
             if not self._is_local:
                 check_scheduler(client)
                 self._health.check_new_workers()

@@ -380,6 +380,10 @@ class Cluster(Section):
     """Any Dask cluster class, such as dask_jobqueue.SLURMCluster."""
     options: dict[str, Any] = {}
     """The arguments of that class, or of the local cluster."""
+    dashboard: bool = False
+    """Start Dask's dashboard on 127.0.0.1. Every user of the machine can then see the tasks and the logs."""
+    trusted_network: bool = False
+    """Allow a cluster class that takes no keys. Anybody who can reach it can run code on it."""
     tls_ca_file: str | None = None
     """The path of the certificate authority's file, for a tls:// scheduler."""
     tls_cert: str | None = None

@@ -9,9 +9,11 @@ import re
 import shutil
 import socket
 import subprocess
+import sys
 import time
 from pathlib import Path
 
+import knocking
 import pandas as pd
 import psutil
 import pytest
@@ -110,11 +112,9 @@ def write_job(path, extra=""):
     """The manual's recipe, on loopback, and with a shorter wait."""
     manual = (Path(__file__).parents[2] / "docs/cluster.md").read_text()
     recipe = re.search(r"\[cluster\]  # SLURM[^`]*", manual)[0].replace("3600", "120")
-    loopback = json.dumps(["--host", "127.0.0.1", "--dashboard-address", "127.0.0.1:0"])
+    loopback = json.dumps(["--host", "127.0.0.1"])
     recipe = recipe.replace('worker_extra_args = ["', f'worker_extra_args = {loopback[:-1]}, "')
-    path.write_text(
-        f'{recipe}{extra}\nscheduler_options = {{ host = "127.0.0.1", dashboard_address = "127.0.0.1:0" }}\n'
-    )
+    path.write_text(f'{recipe}{extra}\nscheduler_options = {{ host = "127.0.0.1" }}\n')
     return path
 
 
@@ -145,3 +145,10 @@ def test_a_job_that_sbatch_refuses_gives_its_message(cohort, slurm, tmp_path, ex
     assert (process.returncode, "invalid partition" in output, "Traceback" in output) == (1, True, False), (
         output
     )
+
+
+def test_a_client_without_the_keys_is_refused(slurm, tmp_path):
+    """The probe starts the cluster as a run does, and knocks only at that cluster's own ports."""
+    job = write_job(tmp_path / "slurm.toml")
+    output = output_of(slurm(sys.executable, knocking.__file__, job))
+    assert json.loads(output.splitlines()[-1]) == knocking.CLOSED, output

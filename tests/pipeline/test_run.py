@@ -103,7 +103,7 @@ def test_bad_recordings_fail_alone_and_the_rest_is_unchanged_on_two_workers(own_
         table(tmp_path / "store", "predictions"), table(store, "predictions"), check_exact=True
     )
     again = cli("run", own_cohort, "--out", tmp_path / "store")
-    assert (again.returncode, again.stdout[:10], "Dashboard" in again.stderr) == (3, "Up to date", False)
+    assert (again.returncode, again.stdout[:10], "to do" in again.stderr) == (3, "Up to date", False)
     assert "convert  5 done, 0 stale, 3 failed" in cli("status", tmp_path / "store").stdout
 
 
