@@ -5,7 +5,7 @@ import io
 from collections.abc import Mapping
 from typing import NamedTuple
 
-from sleepbatch.hypnograms.edits import ARTIFACT_COLUMN, CHECKED_COLUMN, EditedTable
+from sleepbatch.hypnograms.table import ARTIFACT_COLUMN, CHECKED_COLUMN, EditedTable
 from sleepbatch.job.settings import Reading
 from sleepbatch.sources.tables import Document
 from sleepbatch.text import column_key

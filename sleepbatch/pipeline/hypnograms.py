@@ -16,7 +16,6 @@ import numpy as np
 
 from sleepbatch.errors import InputError, Notice, abbreviate, counted
 from sleepbatch.hypnograms.edits import (
-    EditedTable,
     Edits,
     find_edits,
     possible_paths,
@@ -34,6 +33,7 @@ from sleepbatch.hypnograms.export import (
     scoring_baseline,
     scoring_csv,
 )
+from sleepbatch.hypnograms.table import EditedTable
 from sleepbatch.job.settings import Reading
 from sleepbatch.pipeline.batches import in_batches
 from sleepbatch.pipeline.execution import Execution
