@@ -7,6 +7,8 @@ import threading
 import webbrowser
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from pathlib import Path
+from tempfile import TemporaryDirectory
 
 from sleepbatch.pipeline.request import Request
 from sleepbatch.reviewing.server import serve
@@ -19,15 +21,18 @@ def _has_screen() -> bool:
 
 
 def review(request: Request, port: int, *, opens_browser: bool) -> None:
-    store = ReviewedStore(request)
+    store, private = ReviewedStore(request), TemporaryDirectory(prefix="sleepbatch-review-")
 
     def announce(address: str) -> None:
         print(f"Open {address}\nEach change is saved at once. To stop, press Ctrl-C.", flush=True)
         if opens_browser and _has_screen():
-            threading.Thread(target=webbrowser.open, args=[address], daemon=True).start()
+            # Every user can read a command line, so the browser gets the token from a private file.
+            start = Path(private.name) / "review.html"
+            start.write_text(f'<!doctype html><meta http-equiv="refresh" content="0;url={address}">', "utf-8")
+            threading.Thread(target=webbrowser.open, args=[start.as_uri()], daemon=True).start()
 
     # The server has a thread of its own, because a notebook already runs an event loop in this one.
-    with ThreadPoolExecutor(1) as pool:
+    with private, ThreadPoolExecutor(1) as pool:
         loop = asyncio.new_event_loop()
         task = loop.create_task(serve(store, port, announce))
         running = pool.submit(loop.run_until_complete, task)
