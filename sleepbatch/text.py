@@ -49,3 +49,19 @@ def without_names(note: str) -> str:
 def listed(names: Sequence[str], conjunction: str = "and") -> str:
     """Return "a, b and c"."""
     return f" {conjunction} ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+
+
+_STARTS_LIKE_A_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+
+
+def escape_formula(value: object) -> object:
+    """Put an apostrophe before text that a spreadsheet would run as a formula."""
+    if isinstance(value, str) and _STARTS_LIKE_A_FORMULA.match(value):
+        return f"'{value}"
+    return value
+
+
+def restore_formula(value: object) -> object:
+    if isinstance(value, str) and value.startswith("'") and _STARTS_LIKE_A_FORMULA.match(value[1:]):
+        return value[1:]
+    return value

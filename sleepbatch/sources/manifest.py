@@ -21,7 +21,7 @@ from sleepbatch.sources.grouping import Place, group
 from sleepbatch.sources.names import stem
 from sleepbatch.sources.scorers import ScorerFile, choose_scorers
 from sleepbatch.sources.tables import MISSING, Document, Row, split_header
-from sleepbatch.text import column_key
+from sleepbatch.text import column_key, escape_formula, restore_formula
 
 MANIFEST_NAME = re.compile(r"manifest\.(csv|tsv|xlsx?)", re.IGNORECASE)
 _FILES = {
@@ -120,6 +120,7 @@ def read_manifest(file: Location, document: Document, settings: Source, ask: boo
             'a manifest needs a column "signal" or "scoring" with the paths of files. Add one.'
         )
     header, rows = table
+    rows = [Row(row.line, [str(restore_formula(cell)) for cell in row.cells]) for row in rows]
     keys = [column_key(cell) for cell in header.cells]
     columns = {kind: _column(keys, names) for kind, names in _FILES.items()}
     columns |= {
@@ -253,7 +254,7 @@ def manifest_text(entries: Iterable[Entry], folder: Location) -> str:
     rows = [row for entry in entries for row in _manifest_rows(entry, folder)]
     columns = list(dict.fromkeys(column for row in rows for column in row))
     text = io.StringIO()
-    writer = csv.DictWriter(text, columns, lineterminator="\n")
-    writer.writeheader()
-    writer.writerows(rows)
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(map(escape_formula, columns))
+    writer.writerows([escape_formula(row.get(column)) for column in columns] for row in rows)
     return text.getvalue()

@@ -3,25 +3,12 @@
 import csv
 import io
 import math
-import re
 
 import pandas as pd
 
-_STARTS_LIKE_A_FORMULA = re.compile(r"\s*[=+\-@]|[\t\r]")
+from sleepbatch.text import escape_formula, restore_formula
+
 _NAME_COLUMNS = ("recording", "subject", "original_recording", "original_subject", "channel", "group")
-
-
-def _escape_formula(value: object) -> object:
-    """Put an apostrophe before text that a spreadsheet would run as a formula."""
-    if isinstance(value, str) and _STARTS_LIKE_A_FORMULA.match(value):
-        return f"'{value}"
-    return value
-
-
-def _restore_formula(value: object) -> object:
-    if isinstance(value, str) and value.startswith("'") and _STARTS_LIKE_A_FORMULA.match(value[1:]):
-        return value[1:]
-    return value
 
 
 def _cells(column: pd.Series) -> list[object]:
@@ -29,7 +16,7 @@ def _cells(column: pd.Series) -> list[object]:
         return ["" if math.isnan(value) else f"{value:.10g}" for value in column.tolist()]
     if column.dtype.kind not in "fiub":
         # A column of objects may hold only numbers.
-        column = column.astype(object).map(_escape_formula)
+        column = column.astype(object).map(escape_formula)
     values = column.astype(object).where(column.notna(), "").tolist()
     if column.dtype.kind == "f":
         return [value if value == "" else f"{value:.10g}" for value in values]
@@ -40,7 +27,7 @@ def csv_bytes(table: pd.DataFrame) -> bytes:
     """The same as pandas writes with a float format, in a third of the time."""
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(_escape_formula, table.columns))
+    writer.writerow(map(escape_formula, table.columns))
     writer.writerows(zip(*(_cells(column) for _, column in table.items()), strict=True))
     return text.getvalue().encode()
 
@@ -51,5 +38,5 @@ def read_csv(content: bytes) -> pd.DataFrame:
     table = pd.read_csv(io.BytesIO(content), dtype=text_columns, keep_default_na=False, na_values=[""])
     for column in table:
         if table[column].dtype.kind not in "fiub":
-            table[column] = table[column].map(_restore_formula)
-    return table.rename(columns=_restore_formula)
+            table[column] = table[column].map(restore_formula)
+    return table.rename(columns=restore_formula)
