@@ -18,10 +18,29 @@ from sleepbatch.sources.tables import MISSING, Row
 HEADINGS = ("epoch", "onset", "duration", "stage", "confidence")
 STAGE_PREFIX = "Sleep stage "
 UNSCORED_LABEL = "UNSCORED"
+ARTIFACT_COLUMN = "is_artifact"
+ARTIFACT_LABEL = "EEG EOG EMG ECG artifact"
+"""A reviewer's mark concerns the electrodes, and neither breathing nor oximetry."""
+YES = {"yes", "y", "x", "1", "true", "ja", "oui", "si", "wahr", "vrai"}
 
 
 def is_own_table(keys: Sequence[str]) -> bool:
     return set(HEADINGS) <= set(keys)
+
+
+def with_all_times(keys: Sequence[str], rows: Sequence[Row]) -> list[Row]:
+    """A row that was added for an epoch in a gap may have only its number."""
+    epoch, onset, duration = map(keys.index, HEADINGS[:3])
+    known = next((row for row in rows if row.at(epoch).isdigit() and _probability(row.at(onset)) >= 0), None)
+    filled = []
+    for row in rows:
+        cells = [row.at(column) for column in range(max(len(keys), len(row.cells)))]
+        if known and row.at(epoch).isdigit() and not row.at(onset):
+            seconds = _probability(known.at(onset)) + EPOCH_S * (int(row.at(epoch)) - int(known.at(epoch)))
+            mark = "," if "," in known.at(onset) else "."
+            cells[onset], cells[duration] = f"{seconds:.10g}".replace(".", mark), str(EPOCH_S)
+        filled.append(Row(row.line, cells))
+    return filled
 
 
 def standard_label(cell: str, class_names: Iterable[str]) -> str | None:

@@ -17,6 +17,7 @@ from sleepbatch.sources.scoring.model import Scoring, ScoringFile, Span, with_du
 from sleepbatch.sources.scoring.row_times import TimedRow, time_rows
 from sleepbatch.sources.scoring.times import refuse_clock_change
 from sleepbatch.sources.tables import MISSING, Row
+from sleepbatch.text import plain
 
 # Each of these headings identifies a format, and therefore its stage codes.
 _CODES_BY_HEADING = {"stage_hum": "boas", "user_defined_stage": "wsc"}
@@ -274,6 +275,7 @@ def read_table(file: ScoringFile, header: Row, rows: Sequence[Row]) -> Scoring:
     if is_own:
         # A reviewer may have sorted the rows by confidence.
         rows = sorted(rows, key=lambda row: integer(row.at(columns.epoch)) or 0)
+        rows = exported.with_all_times(columns.keys, rows)
     scoring, timed = time_rows(file, columns, rows)
     scoring.idle_rows = row_count - len(timed) - len(file.broken_lines)
     if is_own:
@@ -285,6 +287,13 @@ def read_table(file: ScoringFile, header: Row, rows: Sequence[Row]) -> Scoring:
         label_column = columns.events[0]
     if label_column is None or columns.onset is None:
         _read_with_stage_column(file, columns, scoring, timed)
+        if exported.ARTIFACT_COLUMN in columns.keys:
+            marked = columns.keys.index(exported.ARTIFACT_COLUMN)
+            scoring.marks += [
+                mark._replace(label=exported.ARTIFACT_LABEL)
+                for row, mark in timed
+                if plain(row.at(marked)) in exported.YES
+            ]
     else:
         marks = [_labelled_mark(file, columns, timed_row, label_column) for timed_row in timed]
         add_marks(file, scoring, (mark for mark in marks if mark.label))
