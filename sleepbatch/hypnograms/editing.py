@@ -3,25 +3,30 @@
 import csv
 import io
 from collections.abc import Mapping
-from typing import NamedTuple
 
-from sleepbatch.hypnograms.table import ARTIFACT_COLUMN, CHECKED_COLUMN, EditedTable
+from sleepbatch.hypnograms.export import Baseline
+from sleepbatch.hypnograms.table import (
+    CHECKED_COLUMN,
+    CONFLICT_COLUMN,
+    CONFLICT_PREFIX,
+    REVISION_COLUMN,
+    WITH_NIGHT_COLUMN,
+    EditedTable,
+    EpochState,
+)
 from sleepbatch.job.settings import Reading
+from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sources.scoring.exported import ARTIFACT_COLUMN, UNSCORED_LABEL
 from sleepbatch.sources.tables import Document
 from sleepbatch.text import column_key
 
 
-class EpochState(NamedTuple):
-    stage: str
-    is_artifact: bool
-    is_checked: bool
-
-
-class _Sheet:
+class Sheet:
     """The cells of a file, with the row of each epoch."""
 
-    def __init__(self, name: str, content: bytes, epoch_count: int) -> None:
-        table = EditedTable(Document(name, content, Reading()))
+    def __init__(self, name: str, content: bytes, baseline: Baseline) -> None:
+        table = self.table = EditedTable(Document(name, content, Reading()))
+        self.offset_s, epoch_count = baseline.offset_s, len(baseline.every_epoch)
         document = table.document
         self.separator, self.has_byte_order_mark = document.separator or ",", content[:1] > b"\x7f"
         lines = document.text.split("\n")
@@ -42,7 +47,9 @@ class _Sheet:
     def set(self, epoch: int, cells: Mapping[str, str]) -> None:
         if epoch not in self.by_epoch:
             self.rows.append([])
-            self.by_epoch[epoch], cells = [self.rows[-1]], {"epoch": str(epoch), **cells}
+            times = {"onset": f"{self.offset_s + EPOCH_S * epoch:.10g}", "duration": str(EPOCH_S)}
+            times = {key: cell for key, cell in times.items() if key in self.columns}
+            self.by_epoch[epoch], cells = [self.rows[-1]], {"epoch": str(epoch), **times, **cells}
         for heading, cell in cells.items():
             if (key := column_key(heading)) not in self.columns and cell:
                 self.columns[key] = len(self.header)
@@ -50,6 +57,44 @@ class _Sheet:
             for row in self.by_epoch[epoch] if key in self.columns else []:
                 row += [""] * (self.columns[key] + 1 - len(row))
                 row[self.columns[key]] = cell
+
+    def set_state(self, epoch: int, state: EpochState) -> None:
+        """An epoch in a gap gets a row only if a person has said something of that epoch itself."""
+        if (
+            epoch in self.by_epoch
+            or state.stage != UNSCORED_LABEL
+            or True in (state.is_artifact, state.is_checked)
+        ):
+            marks = {
+                ARTIFACT_COLUMN: state.is_artifact,
+                CHECKED_COLUMN: state.is_checked,
+                WITH_NIGHT_COLUMN: state.is_checked == "night",
+            }
+            self.set(
+                epoch,
+                {"stage": state.stage} | {key: "yes" if is_set else "" for key, is_set in marks.items()},
+            )
+
+    def set_revision(self, epoch: int, revision: int) -> None:
+        """An epoch without a row borrows the first one."""
+        self.set(epoch if epoch in self.by_epoch else min(self.by_epoch), {REVISION_COLUMN: str(revision)})
+
+    def set_conflict(self, epoch: int, other_stage: str | None) -> None:
+        if other_stage or epoch in self.by_epoch:
+            stage = {} if epoch in self.by_epoch else {"stage": UNSCORED_LABEL}
+            self.set(epoch, stage | {CONFLICT_COLUMN: CONFLICT_PREFIX + other_stage if other_stage else ""})
+
+    def set_states(self, states: list[EpochState], original: "Sheet", *, keeps_stages: bool) -> None:
+        """There is a state for each epoch from epoch 0. `original` is the file without any edit.
+
+        Unless `keeps_stages` is set, this file's own stages are not in use, and may be those of an earlier
+        model. Its rows are then brought up to date.
+        """
+        for epoch, state in enumerate(states):
+            is_deleted = epoch not in self.by_epoch and state.stage != UNSCORED_LABEL
+            if epoch in original.by_epoch and (is_deleted or not keeps_stages):
+                self.set(epoch, original.cells_of(epoch))
+            self.set_state(epoch, state)
 
     def content(self) -> bytes:
         text = io.StringIO()
@@ -59,26 +104,3 @@ class _Sheet:
         # Without the mark, Excel would take notes in other scripts for its own code page.
         is_marked = self.has_byte_order_mark or not text.getvalue().isascii()
         return text.getvalue().encode("utf-8-sig" if is_marked else "utf-8")
-
-
-def _cells(state: EpochState) -> dict[str, str]:
-    marks = {ARTIFACT_COLUMN: state.is_artifact, CHECKED_COLUMN: state.is_checked}
-    return {"stage": state.stage} | {heading: "yes" if is_set else "" for heading, is_set in marks.items()}
-
-
-def with_states(
-    name: str, content: bytes | None, fresh: bytes, states: list[EpochState], *, keeps_stages: bool
-) -> bytes:
-    """Return the file with these states, of which there is one for each epoch from epoch 0.
-
-    `fresh` is the file without any edit. Unless `keeps_stages` is set, the file's own stages are not in use,
-    and may be those of an earlier model. Its rows are then brought up to date.
-    """
-    sheet, original = _Sheet(name, content or fresh, len(states)), _Sheet(name, fresh, len(states))
-    for epoch, state in enumerate(states):
-        has_row = epoch in sheet.by_epoch
-        if not keeps_stages and epoch in original.by_epoch:
-            sheet.set(epoch, original.cells_of(epoch) | _cells(state))
-        elif has_row or state != EpochState("UNSCORED", False, False):
-            sheet.set(epoch, ({} if has_row else original.cells_of(epoch)) | _cells(state))
-    return sheet.content()

@@ -2,14 +2,14 @@
 
 import math
 import tempfile
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.errors import InputError, Notice, abbreviate
+from sleepbatch.errors import InputError, Notice, abbreviate, counted
 from sleepbatch.files import Location
 from sleepbatch.hypnograms.export import (
     Baseline,
@@ -18,6 +18,7 @@ from sleepbatch.hypnograms.export import (
     checksum,
     scoring_baseline,
 )
+from sleepbatch.hypnograms.journal import merged, read_journal
 from sleepbatch.hypnograms.table import EditedTable
 from sleepbatch.job.settings import Reading
 from sleepbatch.night.hypnograms import Hypnogram
@@ -65,14 +66,18 @@ class ReadEdit(NamedTuple):
     warnings: list[Notice]
 
 
-def read_correction(file: Location, conversion: Conversion, baseline: Baseline) -> ReadEdit:
-    """Raise InputError if the file cannot be used."""
+def read_correction(
+    file: Location, conversion: Conversion, baseline: Baseline, content: bytes | None = None
+) -> ReadEdit:
+    """Raise InputError if the file cannot be used. `content` stands in for that of a table."""
     marks, warnings = ReviewMarks(), list[Notice]()
     if file.name.lower().endswith(".edf"):
         labels, is_untouched = _edf_labels(file, conversion, baseline)
         predicted = labels if is_untouched else baseline.every_epoch
     else:
-        table = EditedTable(Document.read(file, Reading()))
+        table = EditedTable(
+            Document(file.name, content, Reading()) if content else Document.read(file, Reading())
+        )
         labels, predicted = table.labels(baseline), table.predicted(baseline)
         marks, warnings = table.marks(len(labels)), table.document.warnings
     classes = {
@@ -116,6 +121,8 @@ class Edits:
     errors: dict[str, str] = field(default_factory=dict)
     """Why the edited hypnogram of a recording cannot be used. Such a night has no stages."""
     marks: dict[str, ReviewMarks] = field(default_factory=dict)
+    merged: dict[str, bytes] = field(default_factory=dict)
+    """What the CSV file of a recording should hold, where it lacks changes from the browser."""
     touched: set[str] = field(default_factory=set)
     """The recordings that have a file of a person's, or had one until this command."""
     warnings: list[Notice] = field(default_factory=list)
@@ -131,10 +138,18 @@ def possible_paths(recording: str) -> list[str]:
     return [stem + suffix for suffix in _SUFFIXES]
 
 
+def paths_with_journal(recording: str) -> list[str]:
+    return [*possible_paths(recording), paths.journal(recording)]
+
+
 def _checks_in_force(marks: ReviewMarks, seen: np.ndarray, in_use: np.ndarray) -> ReviewMarks:
     """A check holds only for the stage that the person saw, and not for that of a later model."""
     checked = tuple(epoch for epoch in marks.checked if epoch < len(in_use) and seen[epoch] == in_use[epoch])
-    return ReviewMarks(marks.artifacts, checked, marks.is_night_checked and checked == marks.checked)
+    return marks._replace(
+        checked=checked,
+        is_night_checked=marks.is_night_checked and checked == marks.checked,
+        with_night=tuple(sorted({*marks.with_night}.intersection(checked))),
+    )
 
 
 def _own_labels(receipt: Receipt) -> np.ndarray:
@@ -143,11 +158,46 @@ def _own_labels(receipt: Receipt) -> np.ndarray:
     return scoring_baseline(receipt.conversion).every_epoch
 
 
-def _read_night(store: Store, edits: Edits, night: ExportedNight, receipt: Receipt) -> None:
+def _with_journal(store: Store, edits: Edits, name: str, baseline: Baseline) -> dict[str, bytes]:
+    """The content of each of the night's tables, with the changes that were made in the browser."""
+    journal, csv_path, contents = read_journal(store, name), paths.hypnogram(name, "csv"), {}
+    tables = [path for path in possible_paths(name)[:-1] if path in edits.users_files]
+    if journal.saves and not tables and csv_path in edits.checksums:
+        # An old copy can be the very file that we once wrote.
+        tables = [csv_path]
+        edits.users_files.add(csv_path)
+    for path in tables:
+        document = Document.read(store.root / path, Reading())
+        contents[path], restored = merged(document.name, document.content, journal, baseline)
+        if contents[path] != document.content and (path == csv_path or csv_path not in tables):
+            edits.merged[name] = contents[path]
+        if restored and name in edits.merged:
+            text = (
+                f"{path} was saved from an older copy. The changes that it lacked, in "
+                f"{counted(restored, 'epoch')}, have been merged in from the browser."
+            )
+            edits.warnings.append(Notice("edits_restored", text, (name,)))
+    return contents
+
+
+def _conflict_warning(name: str, marks: ReviewMarks) -> Notice:
+    epochs = abbreviate(f"{epoch} ({stage})" for epoch, stage in marks.conflicts)
+    text = (
+        f"The browser and a spreadsheet gave different stages to these epochs of {name}: {epochs}. The "
+        "browser's is in brackets, and the file's is used. Set each again in sleepbatch review, or clear its "
+        "cell in the column conflict."
+    )
+    return Notice("edit_conflicts", text, (name,))
+
+
+def _read_night(
+    store: Store, edits: Edits, night: ExportedNight, receipt: Receipt, has_journal: bool
+) -> None:
     name, changed, marked = receipt.recording, {}, {}
+    contents = _with_journal(store, edits, name, night.baseline) if has_journal else {}
     for path in filter(edits.users_files.__contains__, possible_paths(name)):
         correction, marks, is_in_force, warnings = read_correction(
-            store.root / path, receipt.conversion, night.baseline
+            store.root / path, receipt.conversion, night.baseline, contents.get(path)
         )
         edits.warnings += [
             Notice(warning.kind, f"{paths.HYPNOGRAMS}/{warning.text}", (name,)) for warning in warnings
@@ -163,15 +213,19 @@ def _read_night(store: Store, edits: Edits, night: ExportedNight, receipt: Recei
         raise InputError(f"{files} were both edited, and their artefacts differ. Keep one of them there.")
     if len({tuple(correction.labels) for correction in changed.values()}) > 1:
         files = " and ".join(path.rpartition("/")[2] for path in changed)
-        raise InputError(f"{files} were both edited, and their stages differ. Keep one of them there.")
+        raise InputError(
+            f"{files} were both edited, and their stages differ. Copy what you need into the first, and move "
+            "the other out of hypnograms/."
+        )
     if changed:
         edits.corrected_files[name], edits.corrections[name] = next(iter(changed.items()))
     if marked:
         edits.marks[name] = next(iter(marked.values()))
+        edits.warnings += [_conflict_warning(name, edits.marks[name])] if edits.marks[name].conflicts else []
 
 
 def find_edits(
-    store: Store, present: Iterable[str], ledger: Ledger, receipts: Mapping[str, Receipt]
+    store: Store, present: Collection[str], ledger: Ledger, receipts: Mapping[str, Receipt]
 ) -> Edits:
     """`present` has the paths to look at, and `receipts` the recordings whose corrections are wanted."""
     recording_of = {path: name for name in (*ledger.nights, *receipts) for path in possible_paths(name)}
@@ -182,10 +236,14 @@ def find_edits(
         if night is None or not night.has_written(file_checksum):
             edits.users_files.add(path)
             edits.touched.add(recording_of[path])
+    journals = {*present} - recording_of.keys()
+    with_journal = {name for name in receipts if journals and paths.journal(name) in journals}
+    edits.touched |= with_journal
     for name in sorted(edits.touched & receipts.keys() & ledger.nights.keys()):
         try:
-            _read_night(store, edits, ledger.nights[name], receipts[name])
+            _read_night(store, edits, ledger.nights[name], receipts[name], name in with_journal)
         except InputError as error:
+            edits.merged.pop(name, None)
             edits.errors[name] = (
                 f"{paths.HYPNOGRAMS}/{error} The file is kept as it is. "
                 "The night has no statistics until this is mended."
@@ -195,7 +253,8 @@ def find_edits(
 
 def unread_files_warning(present: Iterable[str], recordings: Iterable[str]) -> list[Notice]:
     known = {path for name in recordings for path in possible_paths(name)}
-    names = [path.removeprefix(f"{paths.HYPNOGRAMS}/") for path in present if path not in known]
+    unknown = [path for path in present if path not in known and not path.startswith(paths.JOURNALS)]
+    names = [path.removeprefix(f"{paths.HYPNOGRAMS}/") for path in unknown]
     # Programs leave lock files beside a file that is open.
     names = [name for name in names if not name.startswith((".", "~$"))]
     if not names:

@@ -1,5 +1,9 @@
 """Read a hypnogram's table, as a person has saved it."""
 
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Literal, NamedTuple
+
 import numpy as np
 
 from sleepbatch.errors import Notice, counted
@@ -13,11 +17,35 @@ from sleepbatch.sources.scoring.labels import integer
 from sleepbatch.sources.tables import MISSING, Document, Row, split_header
 from sleepbatch.text import column_key, plain
 
-ARTIFACT_COLUMN, CHECKED_COLUMN = "is_artifact", "is_checked"
-_YES, _NO = (
-    {"yes", "y", "x", "1", "true", "ja", "oui", "si", "wahr", "vrai"},
-    {"no", "n", "0", "false", "nein", "non", "falsch", "faux"},
-)
+CHECKED_COLUMN, WITH_NIGHT_COLUMN = "is_checked", "only_with_night"
+REVISION_COLUMN, CONFLICT_COLUMN = "revision", "conflict"
+CONFLICT_PREFIX = "set in the browser to "
+_NO = {"no", "n", "0", "false", "nein", "non", "falsch", "faux"}
+
+
+class EpochState(NamedTuple):
+    stage: str
+    is_artifact: bool
+    is_checked: bool | Literal["night"]
+    """It is "night" if only the check of the whole night has covered the epoch."""
+
+
+def epoch_states(labels: Sequence[str], marks: ReviewMarks) -> list[EpochState]:
+    """An epoch in a gap has no row, and so shares the check of the night."""
+    artifacts, by_itself = {*marks.artifacts}, {*marks.checked} - {*marks.with_night}
+    with_night = range(len(labels)) if marks.is_night_checked else {*marks.with_night}
+    return [
+        EpochState(
+            label, epoch in artifacts, epoch in by_itself or ("night" if epoch in with_night else False)
+        )
+        for epoch, label in enumerate(labels)
+    ]
+
+
+def _whole_number(cell: str) -> int | None:
+    # A spreadsheet may write 1234 as 1,234 or 1.234, and also 12 as 12.00.
+    is_grouped = len(cell) > 4 and cell[-4] in ",. '" and cell[-3:].isdigit()
+    return integer(cell[:-4] + cell[-3:] if is_grouped else cell)
 
 
 class EditedTable:
@@ -36,10 +64,7 @@ class EditedTable:
             raise self.document.problem("it has no rows. Restore them.")
 
     def epoch_of(self, row: Row, epoch_count: int) -> int:
-        cell = row.at(self.epoch_column)
-        # A spreadsheet may write 1234 as 1,234 or 1.234, and also 12 as 12.00.
-        is_grouped = len(cell) > 4 and cell[-4] in ",. '" and cell[-3:].isdigit()
-        epoch = integer(cell[:-4] + cell[-3:] if is_grouped else cell)
+        epoch = _whole_number(row.at(self.epoch_column))
         if epoch is None or not 0 <= epoch < epoch_count:
             raise self.document.problem(
                 f"its epoch is not a whole number from 0 to {epoch_count - 1}. Correct it.", row.line
@@ -79,12 +104,15 @@ class EditedTable:
         labels[has_no_row] = exported.UNSCORED_LABEL
         return labels
 
+    def _cells(self, heading: str) -> list[tuple[Row, str]]:
+        return [(row, row.at(self._keys.index(heading))) for row in self.rows if heading in self._keys]
+
     def _marked(self, heading: str, epoch_count: int) -> tuple[int, ...]:
         epochs = set()
-        for row in self.rows if heading in self._keys else []:
-            if (cell := plain(row.at(self._keys.index(heading)))) in _YES:
+        for row, cell in self._cells(heading):
+            if plain(cell) in exported.YES:
                 epochs.add(self.epoch_of(row, epoch_count))
-            elif cell not in _NO | MISSING:
+            elif plain(cell) not in _NO | MISSING:
                 raise self.document.problem(
                     f'its column {heading} must be "yes" or empty. Correct it.', row.line
                 )
@@ -93,7 +121,25 @@ class EditedTable:
     def marks(self, epoch_count: int) -> ReviewMarks:
         checked = self._marked(CHECKED_COLUMN, epoch_count)
         is_all = bool(checked) and len(checked) == len({self.epoch_of(row, epoch_count) for row in self.rows})
-        return ReviewMarks(self._marked(ARTIFACT_COLUMN, epoch_count), checked, is_all)
+        with_night = {*self._marked(WITH_NIGHT_COLUMN, epoch_count)}.intersection(checked)
+        conflicts = {
+            self.epoch_of(row, epoch_count): stage
+            for row, cell in self._cells(CONFLICT_COLUMN)
+            if (stage := cell.removeprefix(CONFLICT_PREFIX)) != cell
+        }
+        artifacts = self._marked(exported.ARTIFACT_COLUMN, epoch_count)
+        return ReviewMarks(
+            artifacts, checked, is_all, tuple(sorted(with_night)), tuple(sorted(conflicts.items()))
+        )
+
+    def states(self, baseline: Baseline) -> list[EpochState]:
+        labels = self.labels(baseline).tolist()
+        return epoch_states(labels, self.marks(len(labels)))
+
+    @cached_property
+    def revision(self) -> int:
+        """The last save from the browser that this copy of the file holds."""
+        return max((_whole_number(cell) or 0 for _, cell in self._cells(REVISION_COLUMN)), default=0)
 
     def predicted(self, baseline: Baseline) -> np.ndarray:
         """The stages before any edit, as the table shows them. It may have been copied from elsewhere."""

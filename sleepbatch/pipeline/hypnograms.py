@@ -18,6 +18,7 @@ from sleepbatch.errors import InputError, Notice, abbreviate, counted
 from sleepbatch.hypnograms.edits import (
     Edits,
     find_edits,
+    paths_with_journal,
     possible_paths,
     read_correction,
     unread_files_warning,
@@ -33,6 +34,7 @@ from sleepbatch.hypnograms.export import (
     scoring_baseline,
     scoring_csv,
 )
+from sleepbatch.hypnograms.journal import Journal, read_journal
 from sleepbatch.hypnograms.table import EditedTable
 from sleepbatch.job.settings import Reading
 from sleepbatch.pipeline.batches import in_batches
@@ -51,7 +53,7 @@ _NIGHTS_AT_ONCE = 1000
 
 
 def _present(view: StoreView) -> list[str]:
-    return [path for path in view.sizes if path.startswith(f"{paths.HYPNOGRAMS}/")]
+    return [path for path in view.sizes if path.startswith((f"{paths.HYPNOGRAMS}/", f"{paths.JOURNALS}/"))]
 
 
 def _ledger(view: StoreView) -> Ledger:
@@ -155,7 +157,7 @@ def read_edits(view: StoreView) -> StoreView:
 
 def with_edits(view: StoreView, only: str | None = None) -> StoreView:
     """Read the corrections of all recordings, or of only one. Nothing is written."""
-    present = [path for path in _present(view) if only is None or path in possible_paths(only)]
+    present = [path for path in _present(view) if only is None or path in paths_with_journal(only)]
     if not present:
         return view
     return _with_edits(view, hypnogram_ledger(view), present)
@@ -314,9 +316,30 @@ def _write_training_manifest(execution: Execution, view: StoreView) -> None:
         setup.store.remove([paths.CORRECTED_NIGHTS])
 
 
+def _follow_journals(view: StoreView) -> None:
+    """Write the merged files. Whoever has deleted a night's file wants to start afresh."""
+    store, edits = view.setup.store, view.edits
+    for name, content in edits.merged.items():
+        path = paths.hypnogram(name, "csv")
+        now = (store.root / path).read_if_there()
+        if (checksum(now) if now else None) == edits.checksums.get(path):
+            (store.root / path).replace(now, content)
+        edits.users_files.add(path)
+        if name in edits.corrected_files:
+            edits.corrected_files[name] = path
+    for name in edits.touched - edits.errors.keys():
+        tables = possible_paths(name)[:-1]
+        if paths.journal(name) in view.sizes and edits.checksums.keys().isdisjoint(tables):
+            with suppress(InputError):
+                journal = read_journal(store, name)
+                if journal.saves and not any((store.root / path).info() for path in tables):
+                    store.save(paths.journal(name), Journal(revision=journal.revision))
+
+
 def update_hypnograms(execution: Execution, view: StoreView) -> None:
     """The view must have come through `read_edits`."""
     edits, by_model = view.edits, view.recordings.analyses.by_model
+    _follow_journals(view)
     if not by_model:
         edits.warnings += _changed_scoring_warning(view)
     if outcome := view.prediction:

@@ -18,8 +18,9 @@ from tornado.netutil import bind_sockets
 from tornado.web import Application, Finish, RequestHandler
 
 from sleepbatch.errors import SleepbatchError, UsageError
+from sleepbatch.hypnograms.journal import EpochChange
 from sleepbatch.reporting.page.assembly import ASSETS
-from sleepbatch.reviewing.corrections import ChangedElsewhere, EpochChange
+from sleepbatch.reviewing.corrections import CannotSaveNow
 from sleepbatch.reviewing.session import Json, ReviewedStore
 
 _HOST = "127.0.0.1"
@@ -36,6 +37,7 @@ class SpanQuery(BaseModel):
 
 class ChangeList(BaseModel):
     changes: list[EpochChange]
+    request: Annotated[str, Field(max_length=64)] = ""
 
 
 def _page() -> tuple[str, str]:
@@ -99,7 +101,7 @@ class Guarded(RequestHandler):
             raise self.refuse(400, "The request is not valid.") from None
         except SleepbatchError as error:
             status = (
-                409 if isinstance(error, ChangedElsewhere) else 400 if isinstance(error, UsageError) else 500
+                409 if isinstance(error, CannotSaveNow) else 400 if isinstance(error, UsageError) else 500
             )
             raise self.refuse(status, str(error)) from None
 
@@ -144,8 +146,8 @@ class StagesHandler(Guarded):
         name = self.night_name
 
         def save() -> Json:
-            changes = ChangeList.model_validate_json(self.request.body).changes
-            return self.store.night(name).file.save(changes)._asdict()
+            body = ChangeList.model_validate_json(self.request.body)
+            return self.store.night(name).file.save(body.changes, body.request)._asdict()
 
         await self.answer(save)
 

@@ -120,7 +120,7 @@ class OpenNight:
 
 
 class ReviewedStore:
-    """It takes no lock, and writes only in hypnograms/. If a command changes the store, it reads it anew."""
+    """It takes no lock, and writes only corrections. If a command changes the store, it reads it anew."""
 
     def __init__(self, request: Request) -> None:
         self._request, self._lock = request, RLock()
@@ -199,17 +199,17 @@ class ReviewedStore:
             "changed": correction.changed_epochs if correction else 0,
             "artifacts": len(marks.artifacts),
             "isChecked": marks.is_night_checked,
+            "conflicts": len(marks.conflicts),
             "error": error,
         }
 
     def nights(self) -> Json:
         with self._lock:
             view = self._current_view()
-        listing = (self.root / paths.HYPNOGRAMS).listing()
-        sizes = {
-            path: size for path, size in view.sizes.items() if not path.startswith(f"{paths.HYPNOGRAMS}/")
-        }
-        sizes |= {f"{paths.HYPNOGRAMS}/{path}": info.size for path, info in listing.items()}
+        sizes = dict(view.sizes)
+        for folder in (paths.HYPNOGRAMS, paths.JOURNALS):
+            sizes = {path: size for path, size in sizes.items() if not path.startswith(f"{folder}/")}
+            sizes |= {f"{folder}/{path}": info.size for path, info in (self.root / folder).listing().items()}
         view, reported = with_edits(replace(view, sizes=sizes)), self._reported()
         rows = self.root.map(
             lambda name: {**reported.get(name, {}), **self._progress(view, name)}, self._names(view)

@@ -10,6 +10,10 @@ class ReviewMarks(NamedTuple):
     """The numbers of the epochs that the measures leave out."""
     checked: tuple[int, ...] = ()
     is_night_checked: bool = False
+    with_night: tuple[int, ...] = ()
+    """Those of the checked epochs that only the check of the whole night has covered."""
+    conflicts: tuple[tuple[int, str], ...] = ()
+    """Each epoch that got one stage in the file and another in the browser, with the latter."""
 
 
 class NightEdits(NamedTuple):

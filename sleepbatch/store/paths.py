@@ -16,6 +16,7 @@ REPORT_RECEIPT = f"{STATE}/report.json"
 LOCK = f"{STATE}/lock.json"
 LOCK_CLAIMS = f"{STATE}/lock-claims"
 HYPNOGRAM_LEDGER = f"{STATE}/hypnograms.json"
+JOURNALS = f"{STATE}/journals"
 HYPNOGRAMS = "hypnograms"
 ANNOTATIONS = "annotations"
 CORRECTED_NIGHTS = "corrected-nights.csv"
@@ -40,6 +41,10 @@ def experiment_receipt(experiment: str) -> str:
 
 def hypnogram(recording: str, suffix: str) -> str:
     return f"{HYPNOGRAMS}/{file_name(recording)}.{suffix}"
+
+
+def journal(recording: str) -> str:
+    return f"{JOURNALS}/{file_name(recording)}.json"
 
 
 def annotations(recording: str) -> str:

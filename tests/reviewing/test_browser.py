@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 import pytest
-from builders import channel, report, write_edf
+from builders import channel, report, wait_until, write_edf
 from playwright.sync_api import expect
 
 import sleepbatch
@@ -28,6 +28,10 @@ def press(page, *keys):
     for key in keys:
         page.keyboard.press(key)
     expect(page.locator("#saved")).to_have_text("All saved")
+
+
+def stages(store):
+    return pd.read_csv(store / "hypnograms/anna.csv")["stage"].tolist()
 
 
 def wait_for_epoch(page, epoch):
@@ -115,9 +119,84 @@ def test_a_second_tab_is_told_and_overwrites_nothing(visit, staged):
     for page in (first, second):
         wait_for_epoch(page, 5)
     press(second, "r")
-    press(first, "3")
+    for key in "312":
+        first.keyboard.press(key)
     expect(first.locator("#problem")).to_contain_text("Not saved in anna: epoch 5")
-    assert first.inner_text("#stage") == "R" == pd.read_csv(staged / "hypnograms/anna.csv")["stage"][5]
-    assert "409" in first.problems.pop()
+    expect(first.locator("#saved")).to_have_text("Not saved")
+    wait_for_epoch(first, 8)
+    wait_until(lambda: stages(staged)[5:8] == ["R", "N1", "N2"])
+    first.keyboard.press("n")
+    wait_for_epoch(first, 5)
+    assert first.inner_text("#stage") == "R"
     press(first, "3")
-    assert pd.read_csv(staged / "hypnograms/anna.csv")["stage"][5] == "N3"
+    assert stages(staged)[5] == "N3"
+
+
+@pytest.mark.parametrize("loses", ["request", "answer"])
+def test_a_failed_save_moves_nothing_and_is_repeated(visit, staged, loses):
+    page, keys, is_down = visit(staged, "#night=anna&epoch=5"), "wr1wr1", [True]
+
+    def fail(route):
+        if route.request.method == "GET" or not is_down[0]:
+            return route.continue_()
+        if loses == "answer":
+            route.fetch()
+        return route.abort()
+
+    wait_for_epoch(page, 5)
+    page.route("**/stages?*", fail)
+    for key in keys:
+        page.keyboard.press(key)
+        expect(page.locator("#saved")).to_have_text("Not saved")
+    wait_for_epoch(page, 11)
+    is_down[0] = False
+    press(page, "3")
+    assert stages(staged)[5:12] == ["W", "R", "N1", "W", "R", "N1", "N3"]
+    assert page.locator("#problem").is_hidden() and all("ERR_FAILED" in text for text in page.problems)
+    page.problems.clear()
+
+
+def test_no_key_scores_an_epoch_whose_signal_is_not_shown(visit, staged):
+    page, before = visit(staged, "#night=anna&epoch=5"), stages(staged)
+    wait_for_epoch(page, 5)
+    page.route("**/signals?*", lambda route: route.abort())
+    page.keyboard.press("End")
+    expect(page.locator("#problem")).to_contain_text("cannot be shown")
+    page.keyboard.press("u")
+    page.unroute("**/signals?*")
+    wait_for_epoch(page, len(before) - 1)
+    assert stages(staged) == before
+    page.problems.clear()
+
+
+def test_a_file_that_is_not_understood_is_never_called_saved(visit, staged):
+    (staged / "hypnograms/anna.csv").write_text("epoch,stage\n0,dozing\n")
+    page = visit(staged, "#night=anna&epoch=5")
+    wait_for_epoch(page, 5)
+    page.keyboard.press("r")
+    expect(page.locator("#saved")).to_have_text("Cannot save")
+    assert "line 2" in page.inner_text("#problem") and page.input_value("#epoch") == "5"
+
+
+def test_checking_a_night_twice_keeps_the_epochs_that_were_confirmed(visit, staged):
+    page = visit(staged, "#night=anna&epoch=5")
+    wait_for_epoch(page, 5)
+    press(page, "r", "r", "c")
+    assert pd.read_csv(staged / "hypnograms/anna.csv")["is_checked"].eq("yes").all()
+    page.reload()
+    expect(page.locator("#checked")).to_be_checked()
+    press(page, "c")
+    assert pd.read_csv(staged / "hypnograms/anna.csv")["is_checked"].dropna().index.tolist() == [5, 6]
+
+
+def test_both_sides_of_a_conflict_are_shown_until_one_is_chosen(visit, staged):
+    page, old = visit(staged, "#night=anna&epoch=5"), pd.read_csv(staged / "hypnograms/anna.csv")
+    wait_for_epoch(page, 5)
+    press(page, "u")
+    old.loc[5, "stage"] = chosen = "R" if old["stage"][5] != "R" else "W"
+    old.to_csv(staged / "hypnograms/anna.csv", index=False)
+    page.reload()
+    expect(page.locator("#saved")).to_have_text("Saved, with conflicts")
+    assert f"5: UNSCORED here, {chosen} there" in page.inner_text("#problem")
+    press(page, "n", chosen.lower())
+    assert stages(staged)[5] == chosen and page.locator("#problem").is_hidden()

@@ -138,8 +138,8 @@ def test_an_edit_from_elsewhere_is_never_overwritten(review, staged):
     rows.loc[1, ["stage", "note"]] = "R", "Ünsicher; ja"
     rows[::-1].to_csv(file, sep=";", decimal=",", index=False, encoding="utf-16")
     content = file.read_bytes()
-    status, text = served.request("stages", {"changes": [[1, seen[1], ["N3", False, True]]]}, night="anna")
-    assert status == 409 and "Epoch 1 has been changed" in text and file.read_bytes() == content
+    state = served.get("stages", night="anna", body={"changes": [[1, seen[1], ["N3", False, True]]]})
+    assert state["refused"] == [1] and file.read_bytes() == content
     state = served.get("stages", night="anna", body={"changes": [[2, seen[2], ["N3", False, True]]]})
     assert [stage for stage, *_ in state["epochs"][1:3]] == ["R", "N3"]
     saved = pd.read_csv(file, sep=";", encoding="utf-8-sig").set_index("epoch")

@@ -2,12 +2,22 @@
 const STAGE_OF_KEY = { w: "W", 0: "W", 1: "N1", 2: "N2", 3: "N3", 4: "N4", r: "R", 5: "R" };
 const MOST_SPANS_KEPT = 12;
 const $ = (selector) => document.querySelector(selector);
-const unsaved = new Set();
+// The stages of each night that was opened. They go on saving after the person has left it.
+const opened = new Map();
 let page = null;
 let chosenChannels = null;
+let ownProblem = "";
+
+function showProblems() {
+  const isInSight = (stages) => stages === page?.stages || stages.pending.length || stages.refused.size;
+  const texts = [ownProblem, page?.signalProblem, ...[...opened.values()].filter(isInSight).map((stages) => stages.status[1])];
+  const textContent = [...new Set(texts.filter(Boolean))].join(" ");
+  Object.assign($("#problem"), { textContent, hidden: !textContent });
+}
 
 function showProblem(text = "") {
-  Object.assign($("#problem"), { textContent: text, hidden: !text });
+  ownProblem = text;
+  showProblems();
 }
 
 function create(tag, textContent = "", properties = {}) {
@@ -35,7 +45,7 @@ async function showList() {
     row.dataset.checked = night.isChecked;
     row.insertCell().append(create("a", night.name, { href: addressOf(night.name) }));
     const progress = night.toReview === null ? "" : `${night.reviewed} of ${night.toReview}`;
-    const cells = [night.verdict, night.kappa?.toFixed(2), progress, night.changed, night.artifacts, night.isChecked ? "yes" : "", night.error ?? night.doubts];
+    const cells = [night.verdict, night.kappa?.toFixed(2), progress, night.changed, night.artifacts, night.isChecked ? "yes" : "", night.error ?? (night.conflicts ? "two stages for one epoch" : night.doubts)];
     for (const text of cells) row.insertCell().textContent = text ?? "";
     return row;
   }));
@@ -45,14 +55,9 @@ async function showList() {
 class NightPage {
   constructor(name, overview, state) {
     Object.assign(this, { name, overview, data: overview.viewer, night: overview.viewer.nights[0], spans: new Map() });
-    this.stages = new Stages(name, state, {
-      onUpdate: () => page === this && this.draw(),
-      onFailure: (error, epochs) => {
-        showProblem(`Not saved in ${name}: epoch ${epochs.slice(0, 12).join(", ")}${epochs.length > 12 ? " and more" : ""}. ${error.message} The page now shows what is saved.`);
-        if (page === this) this.epoch = epochs[0];
-      },
-    });
-    unsaved.add(this.stages);
+    if (!opened.has(name)) opened.set(name, new Stages(name, state, () => (page?.name === name ? page.draw() : showProblems())));
+    this.stages = opened.get(name);
+    this.stages.take(state);
     this.count = state.epochs.length;
     this.toReview = this.night.review ? epochsToReview(this.night, this.data.classes) : [];
     const kept = overview.channels.filter(({ name: channel }) => chosenChannels?.names.includes(channel));
@@ -80,7 +85,8 @@ class NightPage {
   // It goes round, so that none is missed. Without a model, every epoch is to be reviewed.
   nextToReview(direction = 1) {
     const all = this.night.review ? this.toReview.map(({ start }) => start) : [...Array(this.count).keys()];
-    const open = all.filter((epoch) => !this.isDone(epoch));
+    const inDoubt = [...this.stages.refused, ...this.stages.conflicts].sort((a, b) => a - b);
+    const open = inDoubt.length ? inDoubt : all.filter((epoch) => !this.isDone(epoch));
     return direction > 0 ? open.find((epoch) => epoch > this.epoch) ?? open[0] : open.findLast((epoch) => epoch < this.epoch) ?? open.at(-1);
   }
 
@@ -94,7 +100,12 @@ class NightPage {
     const length = Number($("#window").value);
     const moves = { arrowleft: epoch - 1, arrowright: epoch + 1, pageup: epoch - length, pagedown: epoch + length, home: 0, end: this.count };
     const label = this.labelOf(key);
-    if (label) {
+    const isEdit = label || ["a", "c", "z"].includes(key);
+    // Nothing is scored unseen, or into a file that cannot take it.
+    if (isEdit && (this.signalProblem || stages.saved.obstacle)) {
+      if (stages.saved.obstacle) stages.refresh().then(() => this.draw());
+      this.draw();
+    } else if (label) {
       stages.change([epoch], ([, isArtifact]) => [label, isArtifact, true]);
       this.go(epoch + 1);
     } else if (key in moves) this.go(moves[key]);
@@ -102,15 +113,19 @@ class NightPage {
     else if (key === "z") this.go(stages.undo());
     else if (key === "a") stages.change([epoch], ([stage, isArtifact, isChecked]) => [stage, !isArtifact, isChecked]);
     else if (key === "c") this.checkNight(!this.isChecked);
+    else if (key === "escape") stages.refused.clear();
     else if (key === "l") location.hash = "";
     else if ("+=-".includes(key)) $("#gain").selectedIndex = Math.min(Math.max($("#gain").selectedIndex + (key === "-" ? -1 : 1), 0), $("#gain").length - 1);
     else return false;
-    if ("ac+=-".includes(key)) this.draw();
+    if (key === "escape" || "ac+=-".includes(key)) this.draw();
     return true;
   }
 
+  // An epoch that was confirmed by itself stays so, unless nothing else could take the night's check away.
   checkNight(isChecked) {
-    this.stages.change([...Array(this.count).keys()], ([stage, isArtifact]) => [stage, isArtifact, isChecked]);
+    const keepsOwn = isChecked || this.stages.epochs.some(([, , check]) => check === "night");
+    const update = ([stage, isArtifact, check]) => [stage, isArtifact, (keepsOwn && check === true) || (isChecked && "night")];
+    this.stages.change([...Array(this.count).keys()], update);
   }
 
   // A long window has the current epoch in its middle.
@@ -143,15 +158,21 @@ class NightPage {
     this.isOutdated = true;
     if (this.isDrawing) return;
     this.isDrawing = true;
-    $("canvas").style.opacity = 0.4;
+    $("canvas").style.opacity = this.signalProblem ? 0 : 0.4;
     try {
       while (this.isOutdated && page === this) {
         this.isOutdated = false;
         const signals = await this.signalsAt(this.epoch);
         if (!this.isOutdated && page === this) this.drawPaper(signals);
       }
+      this.signalProblem = "";
+    } catch (error) {
+      this.signalProblem = `The signal of epoch ${this.epoch} cannot be shown, so the keys change nothing. ${error.message}`;
+      $("canvas").style.opacity = 0;
+      setTimeout(() => page === this && this.signalProblem && this.drawSignals(), RETRY_MS);
     } finally {
       this.isDrawing = false;
+      showProblems();
     }
     for (const epoch of page === this ? [this.epoch + 1, this.nextToReview(), this.epoch + 2] : []) {
       if (epoch < this.count) this.signalsAt(epoch).catch(() => {});
@@ -238,7 +259,8 @@ class NightPage {
     $("#opinions").title = $("#opinions").textContent = opinions.join(" · ");
     $("#progress").textContent = `${night.review ? `${done} of ${this.toReview.length} uncertain epochs done, ` : ""}${changed} changed`;
     $("#checked").checked = this.isChecked;
-    $("#saved").textContent = this.stages.isSaved ? "All saved" : "Saving…";
+    $("#saved").textContent = this.stages.status[0];
+    showProblems();
     // Browsers limit how often the address may change.
     clearTimeout(this.addressTimer);
     this.addressTimer = setTimeout(() => page === this && history.replaceState(null, "", addressOf(this.name, this.epoch)), 100);
@@ -275,7 +297,6 @@ class NightPage {
       button.dataset.key = key;
       return button;
     }));
-    if (this.stages.saved.obstacle) showProblem(this.stages.saved.obstacle);
     this.go(epoch ?? night.window?.[0] ?? 0);
   }
 }
@@ -289,8 +310,8 @@ async function followAddress() {
   $("#list").hidden = $("#night").hidden = true;
   showProblem();
   // What is still being saved must be in the file before that is read again.
-  while ([...unsaved].some((stages) => !stages.isSaved)) await new Promise((resolve) => setTimeout(resolve, 20));
-  unsaved.clear();
+  const isSaving = (stages) => stages.pending.length && !stages.failure;
+  while ([...opened.values()].some(isSaving)) await new Promise((resolve) => setTimeout(resolve, 20));
   if (name !== null) {
     try {
       const [overview, state] = [await ask("overview", [["night", name]]), await ask("stages", [["night", name]])];
@@ -307,11 +328,8 @@ async function followAddress() {
 }
 
 function press(key, isShifted = false) {
-  const problem = $("#problem").textContent;
-  const isKnown = page.press(key, isShifted);
-  // A refusal stays in sight until the person has moved on by a key that changes nothing.
-  if (problem && key.startsWith("arrow") && !page.stages.saved.obstacle) showProblem();
-  return isKnown;
+  if (key.startsWith("arrow")) showProblem();
+  return page.press(key, isShifted);
 }
 
 window.addEventListener("error", (event) => showProblem(event.error?.message ?? event.message));
@@ -319,7 +337,7 @@ window.addEventListener("unhandledrejection", (event) => showProblem(event.reaso
 window.addEventListener("hashchange", followAddress);
 window.addEventListener("resize", () => page?.draw());
 window.addEventListener("focus", () => page?.stages.refresh().then(() => page?.draw()));
-window.addEventListener("beforeunload", (event) => [...unsaved].some((stages) => !stages.isSaved) && event.preventDefault());
+window.addEventListener("beforeunload", (event) => [...opened.values()].some((stages) => stages.pending.length || stages.refused.size) && event.preventDefault());
 document.addEventListener("keydown", (event) => {
   const key = event.key.toLowerCase();
   const isTyping = event.target.matches("select, [type=number], [type=search]");
