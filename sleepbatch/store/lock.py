@@ -27,6 +27,8 @@ LAPSES_AFTER_S = 60
 _RENEW_S = 10
 _ATTEMPTS = 5
 T = TypeVar("T")
+_TOKENS_IN_USE: set[str] = set()
+"""Those of the runs in this process."""
 
 
 class LockFile(Record):
@@ -51,11 +53,18 @@ def is_held(store: Store) -> bool:
 
 
 def _is_live(lock: LockFile) -> bool:
+    """A notebook lives on after a run that could not remove its lock. So a live process is not enough."""
+    is_renewed = time.time() - lock.renewed < LAPSES_AFTER_S
     if lock.machine != _machine():
-        return time.time() - lock.renewed < LAPSES_AFTER_S
+        return is_renewed
+    if lock.pid == os.getpid():
+        return lock.token in _TOKENS_IN_USE
     try:
         process = psutil.Process(lock.pid)
-        return process.status() != psutil.STATUS_ZOMBIE and abs(process.create_time() - lock.started) < 5
+        status, is_holder = process.status(), abs(process.create_time() - lock.started) < 5
+        return (
+            is_holder and status != psutil.STATUS_ZOMBIE and (is_renewed or status == psutil.STATUS_STOPPED)
+        )
     except psutil.Error:
         return False
 
@@ -111,8 +120,8 @@ class Lease:
 
     def busy(self) -> SleepbatchError:
         return SleepbatchError(
-            f"Another run is using {self.store.root}. Wait for it to end. If it was killed on another "
-            f"machine, its lock lapses within {LAPSES_AFTER_S} s."
+            f"Another run is using {self.store.root}. Wait for it to end. If it was killed or cut "
+            f"off, its lock lapses within {LAPSES_AFTER_S} s."
         )
 
     def check(self) -> None:
@@ -131,8 +140,18 @@ class Lease:
 @contextmanager
 def locked(store: Store) -> Iterator[Lease]:
     lease = Lease(store)
-    lease.acquire()
-    ended = threading.Event()
+    _TOKENS_IN_USE.add(lease.lock.token)
+    try:
+        lease.acquire()
+        with _renewing(lease):
+            yield lease
+    finally:
+        _TOKENS_IN_USE.remove(lease.lock.token)
+
+
+@contextmanager
+def _renewing(lease: Lease) -> Iterator[None]:
+    store, ended = lease.store, threading.Event()
 
     def keep_renewing() -> None:
         while not ended.wait(_RENEW_S):
@@ -143,7 +162,7 @@ def locked(store: Store) -> Iterator[Lease]:
     keeper = threading.Thread(target=keep_renewing, daemon=True)
     keeper.start()
     try:
-        yield lease
+        yield
     finally:
         ended.set()
         keeper.join()
