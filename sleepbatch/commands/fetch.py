@@ -2,7 +2,6 @@
 
 import hashlib
 import re
-import tempfile
 import time
 import urllib.error
 import urllib.request
@@ -18,6 +17,7 @@ from typing import IO
 from sleepbatch.errors import SleepbatchError, StorageError, UsageError, counted, suggestion
 from sleepbatch.files import Location
 from sleepbatch.progress import Progress
+from sleepbatch.scratch import scratch_folder
 
 DATASETS = {"sleep-edf": "https://physionet.org/files/sleep-edfx/1.0.0"}
 _CHECKSUM_FILE = "SHA256SUMS.txt"
@@ -152,7 +152,7 @@ def fetch(
     origin = origin or Location(DATASETS[dataset])
     stopped = Event()
     failures = []
-    with tempfile.TemporaryDirectory() as scratch, ThreadPoolExecutor(_PARALLEL_DOWNLOADS) as pool:
+    with scratch_folder() as scratch, ThreadPoolExecutor(_PARALLEL_DOWNLOADS) as pool:
         _fetch_one(origin / _CHECKSUM_FILE, out / _CHECKSUM_FILE, None, scratch, stopped)
         listing = (out / _CHECKSUM_FILE).read().decode(errors="replace")
         checksums = _selected_files(listing, include, origin)

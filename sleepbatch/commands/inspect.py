@@ -1,6 +1,5 @@
 """Find out what a file or folder holds, and list its problems."""
 
-import tempfile
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -14,6 +13,7 @@ from sleepbatch.files import Location, size_in_stamp
 from sleepbatch.job.loading import idle_roles
 from sleepbatch.job.settings import Job, Reading
 from sleepbatch.results import InspectedChannel, InspectedCohort, InspectedRecording, LeftOutRows
+from sleepbatch.scratch import scratch_folder
 from sleepbatch.sleep.events import Mark
 from sleepbatch.sleep.stages import EPOCH_S, stage_counts
 from sleepbatch.sources.channels import (
@@ -268,7 +268,7 @@ def _inspect_recording(
     cohort: Cohort, entry: Entry, job: Job, *, read_signals: bool, check_signals: bool = False
 ) -> _Findings:
     """Inspect one recording. If it cannot be read, its summary has the key "error"."""
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_folder() as scratch:
         try:
             findings = _read_recording(
                 cohort.source, entry, job.source.reading(), Path(scratch), read_signals=read_signals

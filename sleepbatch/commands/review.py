@@ -8,11 +8,11 @@ import webbrowser
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 from pathlib import Path
-from tempfile import TemporaryDirectory
 
 from sleepbatch.pipeline.request import Request
 from sleepbatch.reviewing.server import serve
 from sleepbatch.reviewing.session import ReviewedStore, update_command
+from sleepbatch.scratch import scratch_folder
 
 
 def _has_screen() -> bool:
@@ -21,7 +21,7 @@ def _has_screen() -> bool:
 
 
 def review(request: Request, port: int, *, opens_browser: bool) -> None:
-    store, private = ReviewedStore(request), TemporaryDirectory(prefix="sleepbatch-review-")
+    store, private = ReviewedStore(request), scratch_folder()
 
     def announce(address: str) -> None:
         print(f"Open {address}\nEach change is saved at once. To stop, press Ctrl-C.", flush=True)

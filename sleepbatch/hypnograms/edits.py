@@ -1,7 +1,6 @@
 """Find the files in hypnograms/ that a person has saved, and read each as a correction of its night."""
 
 import math
-import tempfile
 from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -22,6 +21,7 @@ from sleepbatch.hypnograms.journal import merged, read_journal
 from sleepbatch.hypnograms.table import EditedTable
 from sleepbatch.job.settings import Reading
 from sleepbatch.night.hypnograms import Hypnogram
+from sleepbatch.scratch import scratch_folder
 from sleepbatch.sleep.review import NightEdits, ReviewMarks
 from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT, STAGES, Correction, stages_at
 from sleepbatch.sources.scoring.formats import read_scoring
@@ -41,7 +41,7 @@ HYPNOGRAM_CHECKSUMS = SmallFiles(paths.HYPNOGRAMS, lambda content: checksum(cont
 def _edf_labels(file: Location, conversion: Conversion, baseline: Baseline) -> tuple[np.ndarray, bool]:
     """Also return whether the file's header shows that it is an untouched prediction."""
     timeline = Timeline(conversion.start_date, conversion.start_clock_s or 0, conversion.duration_s)
-    with tempfile.TemporaryDirectory() as scratch:
+    with scratch_folder() as scratch:
         scoring = read_scoring(file, Reading(), timeline, Path(scratch)).scoring
     if not scoring.spans:
         raise InputError(f"{file.name} holds no sleep stage. Save it again with its annotations.")

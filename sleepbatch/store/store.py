@@ -17,6 +17,7 @@ from pydantic import BaseModel, JsonValue, ValidationError
 
 from sleepbatch.errors import SleepbatchError, StorageError, UsageError, abbreviate
 from sleepbatch.files import Location
+from sleepbatch.scratch import scratch_folder
 from sleepbatch.store.forgotten import Forgotten
 from sleepbatch.store.paths import MARKER, SCRATCH, STATE
 from sleepbatch.version import __version__
@@ -159,9 +160,7 @@ class Store:
         home = self.root / SCRATCH if self.root.is_local else Location.of(tempfile.gettempdir())
         with home.failing_as_storage("write"):
             os.makedirs(home.url, exist_ok=True)
-            folder = tempfile.TemporaryDirectory(
-                prefix="sleepbatch-", dir=home.url, ignore_cleanup_errors=True
-            )
+            folder = scratch_folder(home.url if self.root.is_local else None)
         with folder as path:
             yield Path(path)
 
