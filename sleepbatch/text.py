@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
+from urllib.parse import quote
 
 
 def plain(text: str) -> str:
@@ -65,3 +66,21 @@ def restore_formula(value: object) -> object:
     if isinstance(value, str) and value.startswith("'") and _STARTS_LIKE_A_FORMULA.match(value[1:]):
         return value[1:]
     return value
+
+
+_LONGEST_FILE_NAME = 255
+LONGEST_NAME = 228
+"""In bytes. That leaves room for the longest ending, which is that of a night's picture."""
+
+
+def escaped_sparingly(name: str) -> str:
+    return "".join(letter if letter.isalnum() else quote(letter, safe="") for letter in name)
+
+
+def file_name(name: str, around: str = ".json") -> str:
+    """Escape a name, so that it is safe as one part of a path. `around` is the rest of that part.
+
+    Escaping makes a Chinese character nine bytes long. So a name that would not fit keeps its letters.
+    """
+    escaped = quote(name, safe="")
+    return escaped if len(escaped + around) <= _LONGEST_FILE_NAME else escaped_sparingly(name)

@@ -18,6 +18,7 @@ from sleepbatch.hypnograms.table import EpochState
 from sleepbatch.store import paths
 from sleepbatch.store.staleness import Record
 from sleepbatch.store.store import Store
+from sleepbatch.text import file_name
 
 
 class EpochChange(NamedTuple):
@@ -46,7 +47,7 @@ def read_journal(store: Store, recording: str) -> Journal:
         return Journal.model_validate_json(content or "{}")
     except ValueError:
         raise InputError(
-            f"{paths.file_name(recording)}.csv: its journal, {paths.journal(recording)}, is damaged. Check "
+            f"{file_name(recording)}.csv: its journal, {paths.journal(recording)}, is damaged. Check "
             "that the file has all your changes, and then delete the journal."
         ) from None
 

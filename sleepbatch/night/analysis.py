@@ -18,10 +18,10 @@ from sleepbatch.job.section import Section
 from sleepbatch.job.settings import Job
 from sleepbatch.night.channels import ChannelChoice, Montage
 from sleepbatch.night.night import Need, Night
-from sleepbatch.store.paths import file_name
 from sleepbatch.store.schemas import MEASURE_TABLES, TableSchema
 from sleepbatch.store.staleness import Input, Keys, fingerprint
 from sleepbatch.store.store import Store
+from sleepbatch.text import file_name
 from sleepbatch.version import QUALITY_RULES
 
 if TYPE_CHECKING:

@@ -8,8 +8,8 @@ from functools import lru_cache
 
 from sleepbatch.errors import InputError, Notice, abbreviate
 from sleepbatch.files import Location
-from sleepbatch.store.staleness import StoredNotice
-from sleepbatch.text import column_key
+from sleepbatch.store.staleness import StoredNotice, fingerprint
+from sleepbatch.text import LONGEST_NAME, column_key, escaped_sparingly
 
 _LOOKS_LIKE_TYPED_VALUE = re.compile(
     r"[-+\d._:/ ]*\d[-+\d._:/ eTZ]*|0[xb][\da-f]+|[-+]?(inf|infinity|nan)|"
@@ -23,8 +23,11 @@ COVARIATE_PREFIX = "covariate_"
 def safe_id(name: str, prefix: str) -> str:
     """Add the prefix to a name that looks like a number, a date, a boolean or a null.
 
-    Names become partition keys in the store, and Parquet readers guess the type of such a key.
+    Names become partition keys in the store, and Parquet readers guess the type of such a key. A name
+    that is too long for a file is shortened.
     """
+    if len(escaped_sparingly(name).encode()) > LONGEST_NAME:
+        return f"{name[:50]}-{fingerprint(name)[:8]}"
     return prefix + name if _LOOKS_LIKE_TYPED_VALUE.fullmatch(name) else name
 
 
@@ -55,6 +58,8 @@ class Entry:
     start_date: date | None = None
     start_clock_s: float | None = None
     """The start time in seconds after midnight. Like `start_date`, it comes from a table."""
+    day: int | None = None
+    """The days since the person's first night, by a column of dates."""
 
     @property
     def recording(self) -> str:

@@ -1,7 +1,8 @@
 """The paths of a store's files, relative to its root. `TableSchema.path` gives those of tables."""
 
 import re
-from urllib.parse import quote
+
+from sleepbatch.text import file_name
 
 MARKER = "sleepbatch.json"
 PART = "part-0.parquet"
@@ -20,15 +21,11 @@ JOURNALS = f"{STATE}/journals"
 HYPNOGRAMS = "hypnograms"
 ANNOTATIONS = "annotations"
 CORRECTED_NIGHTS = "corrected-nights.csv"
+PLUGINS = "recorded-plugins"
 MODEL_CARD = "model/model.json"
 REPORT = "report"
 REPORT_PAGE = f"{REPORT}/index.html"
 NIGHT_PICTURE = re.compile(rf"{REPORT}/nights/[^/]+-(spectrogram|probabilities|measures)-[0-9a-f]{{8}}\.png")
-
-
-def file_name(name: str) -> str:
-    """Escape a name, so that it is safe as one part of a path."""
-    return quote(name, safe="")
 
 
 def recording_receipt(recording: str) -> str:
@@ -45,6 +42,10 @@ def hypnogram(recording: str, suffix: str) -> str:
 
 def journal(recording: str) -> str:
     return f"{JOURNALS}/{file_name(recording)}.json"
+
+
+def plugin(name: str) -> str:
+    return f"{PLUGINS}/{name}.py"
 
 
 def annotations(recording: str) -> str:

@@ -13,10 +13,10 @@ import pyarrow.compute as pc
 from sleepbatch.sleep.stages import NO_CLASS
 from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.store.night_tables import read_bad_signal
-from sleepbatch.store.paths import file_name
 from sleepbatch.store.receipts import Receipt
 from sleepbatch.store.schemas import PREDICTED_STAGES, PREDICTIONS
 from sleepbatch.store.store import Store
+from sleepbatch.text import file_name
 
 PREDICT = "predict"
 """The name of the one experiment in a store that `predict` writes."""
@@ -74,7 +74,7 @@ class NightPrediction(NamedTuple):
 
 
 def prediction_path(recording: str) -> str:
-    return PREDICTIONS.path(PREDICT, file=f"part-{file_name(recording)}.parquet")
+    return PREDICTIONS.path(PREDICT, file=f"part-{file_name(recording, 'part-.parquet')}.parquet")
 
 
 def prediction_table(

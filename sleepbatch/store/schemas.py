@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import pyarrow as pa
 
-from sleepbatch.store.paths import PART, file_name
+from sleepbatch.store.paths import PART
+from sleepbatch.text import file_name
 
 _TEXT, _EPOCH, _SECONDS = pa.string(), pa.int32(), pa.float64()
 BY_RECORDING = ("subject", "recording")
@@ -28,7 +29,10 @@ class TableSchema(NamedTuple):
 
     def path(self, *keys: str, file: str = PART) -> str:
         """The path of a partition's file, given a value for each of `partitioned_by`."""
-        folders = [f"{name}={file_name(key)}" for name, key in zip(self.partitioned_by, keys, strict=True)]
+        folders = [
+            f"{name}={file_name(key, f'{name}=')}"
+            for name, key in zip(self.partitioned_by, keys, strict=True)
+        ]
         return "/".join([self.name, *folders, file])
 
     def describe(self) -> dict[str, object]:

@@ -26,6 +26,7 @@ from sleepbatch.reporting.page.nights.figure import (
 )
 from sleepbatch.reporting.tables.nights.views import SIGNAL_MARKS, HypnogramTrack, NightView
 from sleepbatch.sleep.stages import NO_CLASS, runs
+from sleepbatch.text import file_name
 
 _SHADES = 32
 _PROBABILITY_STEPS = 50
@@ -129,7 +130,8 @@ class NightPictures:
         if self._embeds:
             return {"url": f"data:image/png;base64,{base64.b64encode(png).decode()}", "epochs": epochs}
         # A new picture gets a new name, so that an earlier page never shows it.
-        path = f"nights/{quote(view.recording, safe='')}-{kind}-{hashlib.sha256(png).hexdigest()[:8]}.png"
+        ending = f"-{kind}-{hashlib.sha256(png).hexdigest()[:8]}.png"
+        path = f"nights/{file_name(view.recording, ending)}{ending}"
         self.files[path] = png
         return {"url": quote(path), "epochs": epochs}
 
