@@ -761,7 +761,9 @@ def review(
     review(_request(store, None, settings), port, opens_browser=browser)
 
 
-def forget(store: PathOrUrl, subjects: str | Iterable[str], *, settings: Settings | None = None) -> Result:
+def forget(
+    store: PathOrUrl, subjects: str | Iterable[str], *, undo: bool = False, settings: Settings | None = None
+) -> Result:
     """Remove people from a store, and keep them out of later runs.
 
     This is for people who withdraw their consent. Their tables, their corrected hypnograms, the scores that
@@ -774,6 +776,9 @@ def forget(store: PathOrUrl, subjects: str | Iterable[str], *, settings: Setting
         An existing store: a folder or an s3:// URL.
     subjects : str or list of str
         Their names, as in the column "subject" or "original_subject" of the table "recordings".
+    undo : bool, optional
+        Take back a mistaken call, so that the next run reads these people from the source again. Their
+        corrections do not come back.
     settings : dict, optional
         How to reach a store in a bucket, such as ``{"store.profile": "lab"}``.
 
@@ -801,10 +806,10 @@ def forget(store: PathOrUrl, subjects: str | Iterable[str], *, settings: Setting
     >>> [warning.kind for warning in result.warnings]
     ['beyond_reach', 'model_outdated']
     """
-    from sleepbatch.commands.forget import forget
+    from sleepbatch.commands.forget import admit_again, forget
 
     names = [subjects] if isinstance(subjects, str | int) else subjects
-    return forget(_request(store, None, settings), [str(name) for name in names])
+    return (admit_again if undo else forget)(_request(store, None, settings), [str(name) for name in names])
 
 
 def inspect(

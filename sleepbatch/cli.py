@@ -58,8 +58,8 @@ JobOption = Annotated[
     str | None,
     typer.Option(
         "--job",
-        metavar="NAME_OR_FILE",
-        help="A job file, or the name of a built-in job. A store remembers it.",
+        metavar="JOB",
+        help="A job file, the name of a built-in job, or a store whose job to repeat. A store remembers it.",
     ),
 ]
 SetOption = Annotated[
@@ -292,10 +292,11 @@ def forget(
         typer.Argument(metavar="SUBJECT...", help="Their names, as in the column subject of nights.csv."),
     ],
     yes: Annotated[bool, typer.Option("--yes", help="Do not ask first.")] = False,
+    undo: Annotated[bool, typer.Option("--undo", help="Let later runs read these people again.")] = False,
     overrides: SetOption = None,
 ) -> None:
     with _progress_and_errors(asks=not yes):
-        result = api.forget(store, subjects, settings=_settings(overrides))
+        result = api.forget(store, subjects, undo=undo, settings=_settings(overrides))
     _finish(result)
 
 

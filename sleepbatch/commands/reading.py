@@ -22,7 +22,7 @@ from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.night_digests import view_of_one_night
 from sleepbatch.pipeline.night_steps import check_analyses
 from sleepbatch.pipeline.order import check_steps
-from sleepbatch.pipeline.report import older_version_warnings
+from sleepbatch.pipeline.report import older_version_warnings, without_altered_report
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import read_setup
 from sleepbatch.pipeline.view import StoreView, read_view
@@ -55,7 +55,7 @@ def status(request: Request) -> Status:
         path for path in setup.job.plugins if Location(path).name.removesuffix(".py") not in setup.plugins
     ]:
         notes.append(f"The plugin {abbreviate(unread)} cannot be read, so it was not checked for changes.")
-    view = with_edits(read_view(setup))
+    view = without_altered_report(with_edits(read_view(setup)))
     recordings = view.recordings
     warnings = [*view.setup.cohort.unreachable_warnings(), *older_version_warnings(view)]
     steps = {name: _in_words(check) for name, check in check_steps(view).items()}

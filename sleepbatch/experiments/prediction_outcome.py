@@ -46,6 +46,47 @@ def _confidence(store: Store, analysis: PredictionAnalysis, receipt: Receipt, st
     ).confidence
 
 
+def _write_hypnograms(
+    store: Store, receipts: Mapping[str, Receipt], classes: Sequence[str]
+) -> dict[str, int]:
+    nights = {name: receipt.staged for name, receipt in receipts.items() if receipt.staged}
+    table = predicted_stages_table(
+        {name: night.indices for name, night in nights.items()},
+        {name: receipts[name].subject for name in nights},
+        list(classes),
+    )
+    return store.write_table(PREDICTED_STAGES.path(PREDICT), table)
+
+
+def _summed_confidence(
+    store: Store, analysis: PredictionAnalysis, receipts: Mapping[str, Receipt]
+) -> list[list[float]]:
+    scored = [
+        (receipt, receipt.staged)
+        for receipt in receipts.values()
+        if receipt.staged and receipt.staged.confusion
+    ]
+    counts = store.root.map(lambda night: _confidence(store, analysis, *night), scored)
+    return np.sum(np.array(counts), axis=0).tolist() if scored else []
+
+
+def narrowed_outcome(
+    store: Store, outcome: Outcome, analysis: PredictionAnalysis, receipts: Mapping[str, Receipt], keys: Keys
+) -> Outcome:
+    """The same for only these recordings. It needs neither the model nor the source."""
+    changes: dict[str, object] = {
+        field: {name: value for name, value in getattr(outcome, field).items() if name in receipts}
+        for field in ("confusions", "mismatches", "yasa_models")
+    }
+    changes |= {
+        field: [name for name in getattr(outcome, field) if name in receipts]
+        for field in ("staged", "unlike_training")
+    }
+    files = _write_hypnograms(store, receipts, outcome.classes)
+    confidence = _summed_confidence(store, analysis, receipts)
+    return outcome.model_copy(update=changes | {"keys": keys, "files": files, "confidence": confidence})
+
+
 def prediction_outcome(
     store: Store, analysis: PredictionAnalysis, receipts: Mapping[str, Receipt], keys: Keys
 ) -> Outcome:
@@ -75,14 +116,6 @@ def prediction_outcome(
         trimming_in_words(stager.settings),
         "pooled over nights",
     ]
-    confidence = store.root.map(
-        lambda name: _confidence(store, analysis, receipts[name], nights[name]), confusions
-    )
-    table = predicted_stages_table(
-        {name: night.indices for name, night in nights.items()},
-        {name: receipts[name].subject for name in nights},
-        list(card.classes),
-    )
     return Outcome(
         keys=keys,
         name=PREDICT,
@@ -96,7 +129,7 @@ def prediction_outcome(
         credit=stager.credit,
         combination=stager.combination,
         yasa_models={name: night.variant for name, night in nights.items() if night.variant},
-        files=store.write_table(PREDICTED_STAGES.path(PREDICT), table),
+        files=_write_hypnograms(store, receipts, list(card.classes)),
         confusions=confusions,
-        confidence=np.sum(np.array(confidence), axis=0).tolist() if scored else [],
+        confidence=_summed_confidence(store, analysis, receipts),
     )

@@ -6,6 +6,7 @@ import json
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any, get_args
@@ -28,6 +29,10 @@ TomlTable = dict[str, Any]
 
 def _names_in(folder: Path) -> list[str]:
     return sorted(path.stem for path in folder.glob("*.toml"))
+
+
+def is_built_in(name: str) -> bool:
+    return name in _names_in(JOBS)
 
 
 def parse_override(text: str) -> tuple[str, object]:
@@ -67,13 +72,30 @@ def _merge(base: TomlTable, top: TomlTable, path: str = "") -> TomlTable:
     return merged
 
 
+def _marker_at(place: Location) -> TomlTable | None:
+    """The content of sleepbatch.json, if the place is a store."""
+    if (content := (place / "sleepbatch.json").read_if_there()) is None:
+        return None
+    with suppress(ValueError, KeyError, TypeError):
+        if isinstance((marker := json.loads(content))["job"], dict):
+            return dict(marker)
+    raise UsageError(f"{place / 'sleepbatch.json'} is damaged, so it gives no job. Restore it from a backup.")
+
+
 def _read(name: str, options: TomlTable, beside: Location | None = None, depth: int = 0) -> TomlTable:
     """Read a built-in job or a file, merged with the jobs that it extends. `name` is relative to `beside`."""
-    if name in _names_in(JOBS):
+    if is_built_in(name):
         file = Location.of(JOBS / f"{name}.toml")
     else:
         is_relative = "://" not in name and not os.path.isabs(name)
         file = beside / name if beside and is_relative else Location.of(name, **options)
+        if file.info() is None and (marker := _marker_at(file)):
+            # A store is data, so nothing that it names is run.
+            return {
+                key: value
+                for key, value in marker["job"].items()
+                if key not in ("plugins", "cluster", "store")
+            }
         if file.info() is None:
             raise UsageError(
                 f'The job "{name}" is neither a file nor a built-in job. {suggestion(name, _names_in(JOBS))}'

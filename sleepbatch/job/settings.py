@@ -107,6 +107,8 @@ class Source(Storage, Reading):
     """What the folders stand for, if several hold the same file name: visits, sites or subjects."""
     subjects: str | None = None
     """The path of a table of covariates, relative to the source folder."""
+    covariates: list[str] = []
+    """The columns of a subject table that are copied although they may identify a person."""
     scorers: list[str] = []
     """Scorers or devices whose name is a folder, or a word in a file's name, as in p01_fitbit.csv."""
     predictions: list[str] = []

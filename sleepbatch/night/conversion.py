@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sleepbatch.errors import InputError, StorageError, abbreviate
+from sleepbatch.errors import InputError, PassingFailure, StorageError, abbreviate
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.night.samples import StoredSamples
@@ -30,6 +30,10 @@ from sleepbatch.store.staleness import Input, Keys, fingerprint
 from sleepbatch.store.store import Store
 
 _FIELDS_THAT_DECIDE_EPOCHS = ("stages", "offset_s", "stretches", "channels")
+
+
+class ForgottenSignal(InputError):
+    """The recording belongs to a person who has been forgotten."""
 
 
 @dataclass(frozen=True)
@@ -173,7 +177,7 @@ def _store_epochs(
         result.checksum, result.identity = _checksums(signals)
         result.recalibrations = _draft_epochs(signals, result, labels, scratch / paths.PART, kept)
     if order.forgotten.has_signal(result.identity):
-        raise InputError(
+        raise ForgottenSignal(
             f"{entry.recording} has the signal of a person who has been forgotten. Remove it from the source."
         )
     if earlier and earlier.checksum == result.checksum:
@@ -210,9 +214,9 @@ def with_further_channels(
     except (FileNotFoundError, InputError):
         is_same = False
     if not is_same:
-        raise StorageError(
-            f"The store lacks the channel {abbreviate(labels)} of {entry.recording}, and {entry.signals[0]} "
-            f"is missing or has changed. Restore it, or run: sleepbatch convert SOURCE --out {store.root}"
+        raise PassingFailure(
+            f"The store lacks the channel {abbreviate(labels)} of {entry.recording}, and its signal file is "
+            "missing or has changed. Restore a missing file. For a changed one, run sleepbatch convert."
         )
     name = f"part-{len(conversion.epoch_files)}.parquet"
     _draft_epochs(signals, conversion, labels, scratch / name, kept)

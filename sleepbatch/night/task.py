@@ -15,6 +15,7 @@ from sleepbatch.night.analysis import Analysis, Output
 from sleepbatch.night.channels import montage_of
 from sleepbatch.night.conversion import (
     ConversionOrder,
+    ForgottenSignal,
     Keeping,
     Origin,
     convert_recording,
@@ -44,6 +45,8 @@ def _isolating_failure(recording: str, receipt: Work) -> Iterator[None]:
         yield
     except InputError as error:
         receipt.error, receipt.retry = str(error), isinstance(error, PassingFailure)
+        if isinstance(error, ForgottenSignal) and isinstance(receipt, Conversion):
+            receipt.is_of_forgotten_person = True
     except SleepbatchError:
         raise
     except Exception as error:
@@ -143,17 +146,21 @@ class NightTask:
                 and any(Need.MASK in self.analyses.by_name[name].needs for name in self.wanted)
             ):
                 conversion = with_filters(conversion, self.origin.source, self.entry)
-            if self.order:
+            if self.order and not conversion.is_of_forgotten_person:
                 self._save(receipt)
             if conversion.error:
                 return receipt
-            conversion = with_further_channels(
-                self.store, self.entry, self.origin, conversion, scratch, keeping
-            )
+            why_lacking = None
+            try:
+                conversion = with_further_channels(
+                    self.store, self.entry, self.origin, conversion, scratch, keeping
+                )
+            except PassingFailure as error:
+                why_lacking = str(error)
             if conversion is not receipt.conversion:
                 receipt = self._save(receipt.model_copy(update={"conversion": conversion}))
             samples.files = conversion.file_of_channel
-            return self._analyse(receipt, samples)
+            return self._analyse(receipt, samples, why_lacking)
 
     @property
     def _receipt_path(self) -> str:
@@ -208,7 +215,8 @@ class NightTask:
             )
         return self._receipt(failure, {})
 
-    def _analyse(self, saved: Receipt, samples: StoredSamples) -> Receipt:
+    def _analyse(self, saved: Receipt, samples: StoredSamples, why_lacking: str | None) -> Receipt:
+        """`why_lacking` is the error of each analysis that needs a channel which the store does not hold."""
         analyses = self.analyses
         checks_signals = any(Need.CLEAN_EPOCHS in analyses.by_name[name].needs for name in self.wanted)
         night = replace(self._night(saved), memory=NightMemory(samples, checks_signals))
@@ -221,7 +229,15 @@ class NightTask:
                 analysis, night, _sizes(night.receipt), reasons
             )
             if reason and analysis.name in self.wanted and not analyses.waits(analysis, reasons):
-                computed[analysis.name], reasons[analysis.name] = _computed(analysis, night, analyses), None
+                needed = analyses.labels_to_store([analysis.name], night.montage, "used")
+                if why_lacking and not needed <= samples.files.keys():
+                    failure = AnalysisReceipt(
+                        keys=analyses.keys(analysis, night), error=why_lacking, retry=True
+                    )
+                    computed[analysis.name] = Computed(failure, {})
+                else:
+                    computed[analysis.name] = _computed(analysis, night, analyses)
+                reasons[analysis.name] = None
                 night = night.with_results(
                     night.receipt.analyses | {analysis.name: computed[analysis.name].result}
                 )

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 from sleepbatch.analyses.roles import FeaturePlan
 from sleepbatch.errors import InputError, Notice, UsageError, abbreviate, counted
@@ -9,7 +10,8 @@ from sleepbatch.files import MISSING_STAMP
 from sleepbatch.night.channels import Montage, labels_named, montage_of
 from sleepbatch.night.conversion import stored_channel
 from sleepbatch.night.planning import JobAnalyses
-from sleepbatch.pipeline.execution import Execution, Step, StepCheck
+from sleepbatch.pipeline.execution import Execution, Step, StepCheck, remember
+from sleepbatch.pipeline.forgetting import without_forgotten
 from sleepbatch.pipeline.hypnograms import read_edits, update_hypnograms
 from sleepbatch.pipeline.night_steps import FeaturesStep, run_night_tasks
 from sleepbatch.pipeline.recordings_view import RecordingsView
@@ -95,7 +97,8 @@ def _describe_new_readings(
     differences = {
         name: _differences(old.conversion, now[name].conversion)
         for name, old in before.items()
-        if has_older_version(old.conversion, now[name].conversion.keys)
+        if name in now
+        and has_older_version(old.conversion, now[name].conversion.keys)
         and old.conversion.keys.get(Input.SOURCE_FILES) == now[name].conversion.keys.get(Input.SOURCE_FILES)
     }
     changed = [f"{name} ({', '.join(parts)})" for name, parts in differences.items() if parts]
@@ -112,6 +115,22 @@ def _describe_new_readings(
             "This version classifies event names differently, so an AHI may change. "
             "The report lists how each name was counted."
         )
+
+
+def _without_forgotten_signals(execution: Execution, view: StoreView) -> StoreView:
+    """Only its conversion shows that a recording under a new name is a forgotten person's."""
+    execution.refused = {
+        name: str(receipt.conversion.error)
+        for name, receipt in view.recordings.receipts.items()
+        if receipt.conversion.is_of_forgotten_person
+    }
+    if not execution.refused:
+        return view
+    setup = view.setup
+    setup = replace(setup, cohort=without_forgotten(setup.cohort, setup.forgotten, execution.refused))
+    remember(setup)
+    execution.attempted -= execution.refused.keys()
+    return view.with_setup(setup).without_removed_recordings()
 
 
 class ConvertStep(Step[Iterator[Receipt]]):
@@ -153,7 +172,7 @@ class ConvertStep(Step[Iterator[Receipt]]):
         return run_night_tasks(execution, recordings, analyses, to_convert=to_convert, montages=montages)
 
     def record(self, execution: Execution, view: StoreView, submitted: Iterator[Receipt]) -> StoreView:
-        updated = view.with_receipts(submitted)
+        updated = _without_forgotten_signals(execution, view.with_receipts(submitted))
         _describe_new_readings(execution, view.recordings.receipts, updated.recordings.receipts)
         return updated
 

@@ -9,7 +9,7 @@ from typing import ClassVar, Generic, Self, TypeVar
 
 from sleepbatch.cluster.forking import PIPELINE_MODULES
 from sleepbatch.cluster.runner import Runner
-from sleepbatch.errors import Notice, UsageError, counted, grouped
+from sleepbatch.errors import Notice, SleepbatchError, StorageError, UsageError, counted, grouped
 from sleepbatch.hypnograms.edits import HYPNOGRAM_CHECKSUMS
 from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.request import Request
@@ -38,6 +38,8 @@ class Execution:
     did_work: bool = False
     attempted: set[str] = field(default_factory=set)
     """The recordings that have had a task, so that one which failed is not tried twice."""
+    refused: dict[str, str] = field(default_factory=dict)
+    """The error of each recording with a forgotten person's signal. The store keeps no trace of it."""
     recordings_table: bytes = b""
     """As this command has last written it."""
     warnings: list[Notice] = field(default_factory=list)
@@ -80,6 +82,12 @@ def remember(setup: Setup) -> None:
     setup.store.save(paths.COHORT, SavedCohort(cohort=setup.cohort))
 
 
+def _plugins_to_record(setup: Setup) -> dict[str, bytes]:
+    """Only a command that runs them does that, so that the text is the one behind the results."""
+    runs_them = setup.steps - {"convert", "report"}
+    return {paths.plugin(name): text.encode() for name, text in setup.plugins.items() if runs_them}
+
+
 def migrate(setup: Setup, state: StoredState) -> None:
     # The marker comes first, so that an older sleepbatch refuses a half-migrated store.
     if setup.marker and setup.marker.format < FORMAT:
@@ -118,7 +126,7 @@ def executing(request: Request, setup: Setup) -> Iterator[tuple[Execution, Store
         store.write_marker(setup.new_marker())
     with locked(store) as lease, runner.running():
         runner.around_tasks = lease.run_task
-        if (marker := store.marker()) and marker.forgotten != setup.forgotten:
+        if (marker := store.marker()) and marker.forgotten != (setup.marker or marker).forgotten:
             raise lease.busy()
         (store.root / paths.SCRATCH).remove_local_tree()
         state = read_stored_state(setup)
@@ -127,15 +135,25 @@ def executing(request: Request, setup: Setup) -> Iterator[tuple[Execution, Store
         if setup.earlier and not request.allow_removal:
             check_losses(store.root, view.setup.cohort, setup.earlier, state.receipts)
         migrate(setup, state)
-        before = _contents(setup, [paths.COHORT, paths.MARKER])
-        remember(view.setup)
+        plugins = _plugins_to_record(setup)
+        before = _contents(setup, [paths.COHORT, paths.MARKER, *plugins])
+        if setup.source_is_read:
+            remember(view.setup)
+        else:
+            # The cohort of an older store keeps the columns that the report leaves out.
+            store.write_marker(setup.new_marker())
+        for path in (path for path in plugins if before[path] != plugins[path]):
+            store.write(path, plugins[path])
         steps = setup.steps | {"features"} if setup.steps & LEARNING_STEPS else setup.steps
         execution = Execution(steps, runner, lease)
         try:
             yield execution, view
-        except UsageError:
+        except SleepbatchError as error:
             # If the store remembered a mistaken setting, every later command would be refused too.
-            if not execution.did_work and not runner.has_started:
+            is_refusal = isinstance(error, UsageError) or (
+                setup.marker and not isinstance(error, StorageError)
+            )
+            if is_refusal and not execution.did_work and not runner.has_started:
                 _restore(store, before)
             raise
         RECORDING_RECEIPTS.update_cache(store)

@@ -11,8 +11,8 @@ from dataclasses import replace
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.registry import ROLE_ANALYSES
 from sleepbatch.cluster.forking import KERNEL_MODULES
-from sleepbatch.errors import UsageError, counted
-from sleepbatch.night.channels import Montage
+from sleepbatch.errors import SleepbatchError, UsageError, abbreviate, counted
+from sleepbatch.night.channels import Montage, montage_of
 from sleepbatch.night.conversion import ConversionOrder, Origin
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.task import NightTask
@@ -100,6 +100,30 @@ def _describe_measured_channels(analyses: JobAnalyses, montages: Sequence[Montag
     return [f"Measured channels: {'; '.join(parts)}."] if parts else []
 
 
+def _require_some_source(
+    recordings: RecordingsView, analyses: JobAnalyses, wanted: Mapping[str, Collection[str]]
+) -> None:
+    """One missing file fails its own night. If all are missing, the results that the store has must stay."""
+    cohort, lacking = recordings.setup.cohort, set[str]()
+    entries = [entry for entry in cohort.entries if entry.signals and entry.recording in recordings.usable]
+    for entry in entries:
+        conversion = recordings.receipts[entry.recording].conversion
+        needed = analyses.labels_to_store(
+            wanted.get(entry.recording, ()), montage_of(conversion.channels), "used"
+        )
+        if (
+            not (own := needed - conversion.file_of_channel.keys())
+            or cohort.source.at(entry.signals[0]).info()
+        ):
+            return
+        lacking |= own
+    if lacking:
+        raise SleepbatchError(
+            f"The store lacks the channel {abbreviate(sorted(lacking))}, and {cohort.source} is missing or "
+            "has changed. Restore it, or run sleepbatch convert on its new place."
+        )
+
+
 def run_night_tasks(
     execution: Execution,
     recordings: RecordingsView,
@@ -134,6 +158,8 @@ def run_night_tasks(
                 stale_names |= stale.keys()
     if not reasons:
         return
+    if not to_convert:
+        _require_some_source(recordings, analyses, wanted)
     to_run = [analysis for analysis in analyses.members if analysis.name in stale_names]
     all_montages = list(recordings.montages_with(montages or {}).values())
     for analysis in to_run:

@@ -105,7 +105,12 @@ def _describe_source(setup: Setup) -> list[str]:
     ]
     if include and include.pattern:
         notes.append(f"Only names that start with {include.pattern} are taken; --set include= takes all.")
-    return [*notes, *cohort.notes]
+    notes += cohort.notes
+    if setup.kept_out:
+        notes.append(
+            f"Those are {abbreviate(setup.kept_out)}. sleepbatch forget --undo admits a person again."
+        )
+    return notes
 
 
 def _score(outcome: Outcome) -> Score:
@@ -145,7 +150,7 @@ def _execute(request: Request, setup: Setup, warnings: Sequence[Notice] = ()) ->
     return Result(
         store=setup.store.root.url,
         recordings=len(view.recordings.usable),
-        failed=view.recordings.errors | view.edits.errors,
+        failed=view.recordings.errors | view.edits.errors | execution.refused,
         scores=[_score(outcome) for outcome in primary_first if outcome.confusions],
         report=None if _STEPS["report"].check(view).stale else (setup.store.root / paths.REPORT_PAGE).url,
         synthetic=setup.is_synthetic,

@@ -111,6 +111,9 @@ class RecordingsView:
             receipt, keys = self.receipts.get(entry.recording), known[entry.recording]
             if entry.recording in self.setup.cohort.unreachable:
                 keys = {}
+            elif keeps_older and not self.setup.changes_kept_channels:
+                # A store that remembers the setting, but has not applied it, still has what it needs.
+                keys = {name: key for name, key in keys.items() if name is not Input.KEPT_CHANNELS}
             if receipt is None and entry.recording in self.stored:
                 reasons[entry.recording] = Reason(Cause.SUBJECT_CHANGED)
             elif reason := why_stale(

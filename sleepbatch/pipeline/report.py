@@ -1,6 +1,7 @@
 """The report step: gather the results that are up to date, and write the tables and the page."""
 
-from collections.abc import Mapping, Sequence
+import zlib
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -21,10 +22,12 @@ from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.tables.digests import NightDigests
 from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.sources.discovery import check_older_grouping
+from sleepbatch.sources.entry import Entry
+from sleepbatch.sources.pseudonyms import without_file_names
 from sleepbatch.store import paths
 from sleepbatch.store.cache import read_values, write_values
 from sleepbatch.store.predictions import hypnograms_by_recording
-from sleepbatch.store.receipts import Outcome, Ranking
+from sleepbatch.store.receipts import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.schemas import PREDICTED_STAGES
 from sleepbatch.store.staleness import Input, Keys, Reason, Work, fingerprint, why_stale
 from sleepbatch.store.store import Store
@@ -129,6 +132,30 @@ def fresh_results(view: StoreView) -> FreshResults:
     return FreshResults(outcomes, primary, fresh_ranking(view), notes, missing_steps)
 
 
+def _without_file_names(inputs: ReportInputs, entries: Mapping[str, Entry]) -> ReportInputs:
+    """A manifest may give pseudonyms, and the report is sent around."""
+
+    def hidden(text: object, *recordings: object) -> str:
+        return without_file_names(str(text), [entries[str(name)] for name in recordings or entries])
+
+    return replace(
+        inputs,
+        recording_rows=[
+            {
+                **row,
+                "error": row["error"] and hidden(row["error"], row["recording"]),
+                "warnings": [],
+                "files": [],
+            }
+            for row in inputs.recording_rows
+        ],
+        warnings=[
+            replace(notice, text=hidden(notice.text, *notice.recordings)) for notice in inputs.warnings
+        ],
+        notes=list(map(hidden, inputs.notes)),
+    )
+
+
 def _inputs_with(view: StoreView, digests: NightDigests) -> ReportInputs:
     setup, recordings, results = view.setup, view.recordings, fresh_results(view)
     study, events, usable = recordings.study, digests.events(), []
@@ -136,7 +163,7 @@ def _inputs_with(view: StoreView, digests: NightDigests) -> ReportInputs:
         inputs = recording_inputs(recordings.current_night(name), events.get(name, ()))
         not_applicable = recordings.analyses.by_name.keys() - recordings.reasons_of(name).keys()
         usable.append(replace(inputs, not_applicable=not_applicable))
-    return ReportInputs(
+    of_cohort = ReportInputs(
         job=setup.job,
         cohort=setup.cohort,
         recording_rows=recordings.rows,
@@ -154,6 +181,9 @@ def _inputs_with(view: StoreView, digests: NightDigests) -> ReportInputs:
         plugin_names=list(setup.plugins),
         primary_columns=study.dataset.chosen_columns(study.primary.settings) if study else (),
         digests=digests,
+    )
+    return (
+        _without_file_names(of_cohort, recordings.entries) if setup.cohort.layout == "manifest" else of_cohort
     )
 
 
@@ -214,7 +244,23 @@ def _write_rank_files(view: StoreView) -> None:
         view.setup.store.write(f"report/{name}", content)
 
 
-def _write(view: StoreView, report: NewReport) -> Work:
+def _checksums(store: Store, files: Collection[str]) -> dict[str, str]:
+    """A bucket lists a checksum of its own for each file, which spares the download."""
+    if store.root.is_local:
+        return {path: f"{zlib.crc32((store.root / path).read_if_there() or b''):08x}" for path in files}
+    listing = {f"{paths.REPORT}/{path}": info for path, info in (store.root / paths.REPORT).listing().items()}
+    return {path: listing[path].stamp for path in files if path in listing}
+
+
+def without_altered_report(view: StoreView) -> StoreView:
+    """A file that somebody has changed counts as missing, even if it has kept its size."""
+    if view.report is None or not view.report.checksums:
+        return view
+    now = _checksums(view.setup.store, view.report.checksums)
+    return view.without_files({path for path, then in view.report.checksums.items() if now.get(path) != then})
+
+
+def _write(view: StoreView, report: NewReport) -> ReportReceipt:
     store, old_files = view.setup.store, view.report.files if view.report else {}
     sizes = {path: len(content) for path, content in report.files.items()} | report.pictures
     sizes = {f"{paths.REPORT}/{path}": size for path, size in sizes.items()}
@@ -222,7 +268,8 @@ def _write(view: StoreView, report: NewReport) -> Work:
     store.save(paths.REPORT_RECEIPT, Work(keys={}, files=old_files | sizes))
     store.write_changed(paths.REPORT, report.files)
     store.remove({*old_files, *filter(paths.NIGHT_PICTURE.fullmatch, view.sizes)} - sizes.keys())
-    receipt = Work(keys=_keys(view), files=sizes, warnings=report.warnings)
+    checksums = _checksums(store, sizes)
+    receipt = ReportReceipt(keys=_keys(view), files=sizes, warnings=report.warnings, checksums=checksums)
     store.save(paths.REPORT_RECEIPT, receipt)
     return receipt
 
@@ -237,6 +284,7 @@ class ReportStep(Step[NewReport | None]):
     def prepare(self, execution: Execution, view: StoreView) -> StoreView:
         if self.name in execution.steps:
             execution.runner.client_will_import.append("sleepbatch.reporting.page.assembly")
+            view = without_altered_report(view)
         elif "rank" in execution.steps:
             execution.runner.client_will_import.append("sleepbatch.reporting.tables.assembly")
         return view

@@ -1,8 +1,10 @@
 """Find and check what a command works on: its store, job and cohort. Nothing is written here."""
 
-from collections.abc import Iterable, Mapping
+import shlex
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Enum, auto
+from functools import cached_property
 from typing import Self
 
 from pydantic import JsonValue
@@ -12,15 +14,22 @@ from sleepbatch.analyses.registry import measurements, with_analysis_settings
 from sleepbatch.errors import Notice, UsageError, suggestion
 from sleepbatch.files import Location
 from sleepbatch.job.leads import lead_roles, with_leads
-from sleepbatch.job.loading import TomlTable, default_job, load_job, store_options, to_remember
+from sleepbatch.job.loading import TomlTable, default_job, is_built_in, load_job, store_options, to_remember
 from sleepbatch.job.plugins import Plugins, read_plugins
 from sleepbatch.job.settings import Job
+from sleepbatch.pipeline.forgetting import (
+    is_forgotten,
+    job_without_names,
+    with_names_passed_on,
+    without_forgotten,
+)
 from sleepbatch.pipeline.request import PathOrUrl, Request
-from sleepbatch.pipeline.source_changes import job_without_names, without_forgotten
 from sleepbatch.pipeline.validation import load_plugins, validate
 from sleepbatch.reporting.tables.nights.columns import check_night_columns, grouping_names, refuse_wildcard
+from sleepbatch.scratch import sweep
 from sleepbatch.sources.discovery import discover, settled
 from sleepbatch.sources.entry import COVARIATE_PREFIX, Cohort
+from sleepbatch.sources.private_columns import left_out_hint
 from sleepbatch.stagers.registry import find_stager
 from sleepbatch.stagers.stager import NightStager
 from sleepbatch.stagers.yasa import YASA
@@ -29,6 +38,7 @@ from sleepbatch.store.forgotten import Forgotten
 from sleepbatch.store.model import FROM_MODEL, ModelCard
 from sleepbatch.store.staleness import Record
 from sleepbatch.store.store import Marker, Store
+from sleepbatch.text import listed
 
 
 class Purpose(Enum):
@@ -67,6 +77,8 @@ class Setup:
     stager: NightStager | None = None
     steps: frozenset[str] = frozenset()
     """The steps that the user asks for. What an older version left of any other step stays in use."""
+    kept_out: Sequence[str] = ()
+    """The source's recordings of forgotten people. Only the terminal may name them."""
 
     @property
     def is_synthetic(self) -> bool:
@@ -77,6 +89,11 @@ class Setup:
         """True if the source is a table of features that were computed elsewhere."""
         return any(entry.table_parts for entry in self.cohort.entries[:1])
 
+    @cached_property
+    def changes_kept_channels(self) -> bool:
+        remembered = load_job(None, {}, self.marker.job) if self.marker else self.job
+        return remembered.source.keep_channels != self.job.source.keep_channels
+
     def new_marker(self) -> Marker:
         overrides = None if self.overrides is None else dict(self.overrides)
         for_model = self.purpose is Purpose.PREDICTIONS
@@ -86,12 +103,15 @@ class Setup:
 
     def forgetting(self, forgotten: Forgotten) -> Self:
         """Leave these people out of the cohort, and their names out of the job."""
+        earlier = self.earlier and without_forgotten(self.earlier, forgotten)
+        if self.source_is_read:
+            forgotten = with_names_passed_on(forgotten, self.cohort, earlier)
+        kept_out = [entry.recording for entry in self.cohort.entries if is_forgotten(entry, forgotten)]
         cohort = without_forgotten(self.cohort, forgotten)
         job = job_without_names(self.job, cohort, forgotten)
         if job.source.include != self.job.source.include and job.source.include:
             cohort = replace(cohort, found_with=cohort.found_with | {"include": job.source.include.pattern})
-        earlier = self.earlier and without_forgotten(self.earlier, forgotten)
-        return replace(self, job=job, cohort=cohort, earlier=earlier, forgotten=forgotten)
+        return replace(self, job=job, cohort=cohort, earlier=earlier, forgotten=forgotten, kept_out=kept_out)
 
     def reading(self, source: Location) -> Self:
         """Take the cohort from the source as it is now."""
@@ -121,7 +141,9 @@ class Setup:
             if self.cohort.covariate_named(name.removeprefix(COVARIATE_PREFIX)):
                 continue
             hints = [suggestion(name, known) if known else "Add a subjects.csv to the source."]
-            if not self.source_is_read:
+            if hint := left_out_hint(self.cohort, name):
+                hints = [hint]
+            elif not self.source_is_read:
                 hints.append("If you have just added it to the source, run sleepbatch convert first.")
             raise UsageError(f'report: the cohort has no covariate "{name}". {" ".join(hints)}')
         check_night_columns(self.job, self.cohort, measurements(self.job, self.plugins))
@@ -177,11 +199,38 @@ def _older_overrides(marker: Marker, card: ModelCard) -> dict[str, JsonValue]:
     }
 
 
+def _job_store(request: Request) -> tuple[Location, Marker] | None:
+    """The store that --job names, if it names one."""
+    if request.job is None or is_built_in(str(request.job)):
+        return None
+    place = Location.of(request.job, **store_options(None, request.settings))
+    marker = None if place.info() else Store(place).marker()
+    return (place, marker) if marker else None
+
+
+def _require_named_plugins(request: Request) -> None:
+    """The job of another store may need plugins. They are code, so the user must name them."""
+    if "plugins" in request.settings or not (lent := _job_store(request)):
+        return
+    place, marker = lent
+    names = [Location(path).name.removesuffix(".py") for path in load_job(None, {}, marker.job).plugins]
+    if names:
+        copies = [place / paths.plugin(name) for name in names]
+        if all(copy.info() for copy in copies):
+            setting = shlex.quote(f"plugins={','.join(copy.url for copy in copies)}")
+            advice = f"Read its copies. If you trust them, add --set {setting}"
+        else:
+            advice = f"It has no copy of {listed(names)}. Add --set plugins=PATH"
+        raise UsageError(f"The job of {place} uses plugins, which run only if you name them. {advice}")
+
+
 def _overrides(
     request: Request, marker: Marker | None, stager: NightStager | None
 ) -> dict[str, JsonValue] | None:
     """The remembered overrides of a model's settings, and then the new ones. A job file starts afresh."""
     earlier = marker.overrides if marker and request.job is None else {}
+    if lent := _job_store(request):
+        earlier = lent[1].overrides or {}
     if earlier is None:
         if marker is None or stager is None:
             return None
@@ -215,6 +264,7 @@ def read_setup(
 
     Unless `runs_plugins` is set, the plugins are only read, and need not exist.
     """
+    sweep()
     store = Store(Location.of(request.store, **store_options(request.job, request.settings)))
     marker = store.marker()
     if marker is None:
@@ -222,6 +272,7 @@ def read_setup(
             raise UsageError(f"{store.root} is not a store. Make one with: sleepbatch run SOURCE --out STORE")
         store.check_vacant()
 
+    _require_named_plugins(request)
     wanted = Purpose.PREDICTIONS if model is not None else None if source is None else Purpose.EXPERIMENTS
     purpose, remembered = _purpose(store, marker, wanted), marker.job if marker else None
     stager = None if model is None else stager_at(model, request.job, request.settings, remembered)
@@ -239,7 +290,7 @@ def read_setup(
         load_plugins(job, plugins)
 
     saved = store.load(SavedCohort, paths.COHORT)
-    earlier = settled(saved.cohort) if saved else None
+    earlier = settled(saved.cohort, job.source) if saved else None
     if source is not None:
         cohort = discover(Location.of(source, **job.source.storage()), job.source, earlier=earlier)
     elif earlier is not None:

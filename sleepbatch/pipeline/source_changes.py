@@ -6,16 +6,12 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 
-from sleepbatch.errors import Notice, UsageError, abbreviate, counted
+from sleepbatch.errors import UsageError, abbreviate, counted
 from sleepbatch.files import MISSING_STAMP, Location, has_same_size_and_time
-from sleepbatch.job.settings import Job
 from sleepbatch.sources.edf_header import GZIP
 from sleepbatch.sources.entry import Cohort, Entry
-from sleepbatch.store.forgotten import IN_PLACE_OF_A_NAME, Forgotten
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.staleness import Input, fingerprint
-
-_COLUMNS_OF_NAMES = ("subject", "recording", "original_subject", "original_recording")
 
 
 def source_key(cohort: Cohort, entry: Entry) -> str:
@@ -93,50 +89,4 @@ def check_losses(store: Location, cohort: Cohort, earlier: Cohort, receipts: Map
     )
     raise UsageError(
         f"{cause} Nothing was changed. To remove them, add --allow-removal (in Python: allow_removal=True)."
-    )
-
-
-def is_forgotten(entry: Entry, forgotten: Forgotten) -> bool:
-    return forgotten.has_subject(entry.subject) or forgotten.has_recording(entry.recording)
-
-
-def job_without_names(job: Job, cohort: Cohort, forgotten: Forgotten) -> Job:
-    """Take the forgotten names out of the settings that choose people. `cohort` no longer has them."""
-    if not forgotten.subjects:
-        return job
-    source, keep = job.source, dict(job.report.keep)
-    if source.include:
-        pattern = re.compile(forgotten.removed_from(source.include.pattern))
-        if all(pattern.match(entry.original_recording) for entry in cohort.entries):
-            source = source.model_copy(update={"include": pattern})
-    for column in _COLUMNS_OF_NAMES:
-        if isinstance(names := keep.get(column), list):
-            others = [
-                name for name in names if not (forgotten.has_subject(name) or forgotten.has_recording(name))
-            ]
-            keep[column] = others or [IN_PLACE_OF_A_NAME]
-    return job.model_copy(update={"source": source, "report": job.report.model_copy(update={"keep": keep})})
-
-
-def without_forgotten(cohort: Cohort, forgotten: Forgotten) -> Cohort:
-    """Leave their recordings out, and take their names out of everything that is said of the source."""
-    if not forgotten.subjects:
-        return cohort
-    entries = [entry for entry in cohort.entries if not is_forgotten(entry, forgotten)]
-    names, files = {entry.recording for entry in entries}, {url for entry in entries for url in entry.files}
-    cleaned = forgotten.removed_from
-    notes = list(map(cleaned, cohort.notes))
-    if count := len(cohort.entries) - len(entries):
-        notes.append(f"Left out {counted(count, 'recording')} of people who have been forgotten.")
-    return replace(
-        cohort,
-        entries=entries,
-        stamps={url: stamp for url, stamp in cohort.stamps.items() if url in files},
-        latest_stamps={url: stamp for url, stamp in cohort.latest_stamps.items() if url in files},
-        unreachable={name: url for name, url in cohort.unreachable.items() if name in names},
-        unpaired=list(map(cleaned, cohort.unpaired)),
-        unread={cleaned(path): remedy for path, remedy in cohort.unread.items()},
-        warnings=[Notice(notice.kind, cleaned(notice.text)) for notice in cohort.warnings],
-        notes=notes,
-        question=cleaned(cohort.question),
     )

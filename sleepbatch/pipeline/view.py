@@ -13,7 +13,7 @@ from sleepbatch.pipeline.source_changes import with_earlier_results
 from sleepbatch.pipeline.upgrade import upgraded
 from sleepbatch.store.model import ModelCard
 from sleepbatch.store.predictions import PREDICT
-from sleepbatch.store.receipts import PREDICTION, Outcome, Ranking, Receipt
+from sleepbatch.store.receipts import PREDICTION, Outcome, Ranking, Receipt, ReportReceipt
 from sleepbatch.store.staleness import Input, Keys, Reason, Sizes, Work, fingerprint, why_stale
 from sleepbatch.store.state import StoredState, read_state
 
@@ -34,7 +34,7 @@ class StoreView:
     outcomes: Mapping[str, Outcome]
     ranking: Ranking | None
     model_card: ModelCard | None
-    report: Work | None
+    report: ReportReceipt | None
 
     @classmethod
     def of(cls, setup: Setup, state: StoredState) -> Self:
@@ -86,6 +86,9 @@ class StoreView:
                 f"is. First run: sleepbatch predict {source} --model MODEL --out {root}"
             )
 
+    def with_setup(self, setup: Setup) -> Self:
+        return replace(self, recordings=replace(self.recordings, setup=setup))
+
     def with_edits(self, edits: Edits) -> Self:
         return replace(self, recordings=replace(self.recordings, edits=edits))
 
@@ -120,7 +123,7 @@ class StoreView:
     def with_model_card(self, card: ModelCard | None) -> Self:
         return replace(self, model_card=card, sizes=self._sizes_with([card] if card else []))
 
-    def with_report(self, receipt: Work) -> Self:
+    def with_report(self, receipt: ReportReceipt) -> Self:
         return replace(self, report=receipt, sizes=self._sizes_with([receipt]))
 
 

@@ -15,6 +15,7 @@ from sleepbatch.sources.clocks import NO_DATE, Clock, date_readings, split_clock
 from sleepbatch.sources.covariate_values import missing_codes, spelling_key
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
+from sleepbatch.sources.private_columns import has_personal_heading
 from sleepbatch.sources.scoring import times
 from sleepbatch.sources.tables import MISSING, Document, Row
 from sleepbatch.text import column_key, plain
@@ -58,17 +59,7 @@ _ALIASES = {
     "lightson": "lights_on",
     "lights_out": "lights_off",
 }
-# A name is taken as a person's, and anything about a birth as its date or place, unless it is one of these.
-_IMPERSONAL = re.compile(
-    r"(site|cent(er|re)|clinic|hospital|lab|study|trial|cohort|dataset|group|arm|condition|treatment|drug|medication|"
-    r"diagnosis|disease|device|model|montage|channel|protocol|task|visit|session|country|region|scale|test)_name|"
-    r"(\w+_)?birth_?(weight|wt|length|height|order|mode|type|control|complications?)(_\w+)?|"
-    r"\w*(preterm|premature|term|multiple|gestation\w*|weight|length|sex|ga)(_at)?_birth(_\w+)?"
-)
-_NOT_COPIED = re.compile(
-    r"(^|_)(name|surname|(first|last)name|birth\w*|dob|mrn|address|phone|e?mail)($|_)|"
-    r"(^|_)(notes?|comments?|remarks?|commentaires?|remarques?|kommentare?|bemerkung(en)?|comentarios?)$"
-)
+_SPREADSHEET_ERROR = re.compile(r"#[A-ZÜ/0]+[!?]|#NV")
 _BOOKKEEPING = re.compile(r"^s_no$|^no_of_data")
 """UCD's table numbers its rows, and counts the records of its files."""
 _SEXES = dict.fromkeys(["f", "female", "woman", "w", "femme", "weiblich"], "female")
@@ -273,18 +264,7 @@ def add_columns(
         ]
     keys = [key if not is_strict and _ALIASES.get(key) in keys else _ALIASES.get(key, key) for key in keys]
     columns = [index for index, key in enumerate(keys) if key and index not in skip]
-    if private := [
-        index
-        for index in columns
-        if _NOT_COPIED.search(keys[index]) and not _IMPERSONAL.fullmatch(keys[index])
-    ]:
-        text = (
-            f"{document.name}: these columns are left out, because they may identify someone or hold free "
-            f"text: {', '.join(header.cells[index][:40] for index in private)}. If one does neither, rename "
-            "it."
-        )
-        document.warnings.append(Notice("private_columns", text))
-    columns = [index for index in columns if index not in private and not _BOOKKEEPING.search(keys[index])]
+    columns = [index for index in columns if not _BOOKKEEPING.search(keys[index])]
     uses = Counter(keys)
     strict = {*columns[:_STRICT_COLUMNS], *(index for index in columns if keys[index] in ("age", "sex"))}
     for column in columns:
@@ -294,6 +274,8 @@ def add_columns(
                 raise document.problem(f"several columns mean {key}. Keep only one of them.", header.line)
             _add_column(document, key, header, rows, column, entries_by_row, age_unit, has_age="age" in uses)
         except InputError as error:
+            if has_personal_heading(key):
+                continue
             if is_strict and column in strict:
                 raise
             document.warnings.append(
@@ -315,7 +297,8 @@ def _add_column(
     *,
     has_age: bool,
 ) -> None:
-    cells = [row.at(column) for row in rows]
+    document.headings[key] = " ".join(header.cells[column].split())
+    cells = ["" if _SPREADSHEET_ERROR.fullmatch(row.at(column)) else row.at(column) for row in rows]
     if re.fullmatch(r"lights_(off|on)(_s)?", key):
         _add_lights(document, key, rows, column, entries_by_row)
         return
@@ -328,7 +311,12 @@ def _add_column(
     if key == "sex":
         values = _read_sex(document, header.cells[column], cells)
     elif key == "age" or _is_mostly_numeric(numbers):
-        if not_numbers := [cell for cell, number in zip(cells, numbers, strict=True) if number is None]:
+        # A longer text may be a personal note.
+        if not_numbers := [
+            cell if len(cell) < 5 else f"the text in line {row.line}"
+            for row, cell, number in zip(rows, cells, numbers, strict=True)
+            if number is None
+        ]:
             document.warnings.append(
                 Notice(
                     "not_a_number",
@@ -340,4 +328,3 @@ def _add_column(
         if key == "age" and age_unit:
             values = _in_years(document, numbers, age_unit)
     _add_covariate(document, key, cells, values, entries_by_row)
-    document.headings[key] = " ".join(header.cells[column].split())

@@ -18,6 +18,8 @@ from sleepbatch.sources.grouping import Place, group
 from sleepbatch.sources.layouts import PLAIN_GROUPING
 from sleepbatch.sources.manifest import MANIFEST_NAME, manifest_table, read_manifest
 from sleepbatch.sources.names import EDF_NAME, stem
+from sleepbatch.sources.private_columns import without_private_columns
+from sleepbatch.sources.pseudonyms import name_by_subjects
 from sleepbatch.sources.scorers import add_predictions
 from sleepbatch.sources.subject_tables import apply_subject_tables
 from sleepbatch.sources.tables import Document
@@ -27,6 +29,7 @@ SYNTHETIC_MARKER = "SYNTHETIC.txt"
 STORE_MARKER = "sleepbatch.json"
 _SOURCE_ADVICE = "Give a folder of recordings, a file or a manifest."
 _DISCOVERY_SETTINGS = {
+    "covariates",
     "folders",
     "include",
     "layout",
@@ -188,9 +191,9 @@ def _keep_earlier_covariates(cohort: Cohort, earlier: Cohort | None, error: Miss
     cohort.warnings.append(Notice("unreachable_table", f"{error} Until then, its earlier values are used."))
 
 
-def settled(cohort: Cohort) -> Cohort:
+def settled(cohort: Cohort, settings: Source) -> Cohort:
     """What follows from all covariates and names together. It also mends the cohort of an older store."""
-    return with_visits_from_names(with_clean_covariates(cohort))
+    return with_visits_from_names(without_private_columns(with_clean_covariates(cohort), settings.covariates))
 
 
 def check_older_grouping(cohort: Cohort) -> None:
@@ -244,10 +247,12 @@ def discover(
         raise UsageError(f"{source}: {cohort.question}")
     if cohort.question:
         cohort.warnings.append(Notice("unclear_subjects", cohort.question))
+    if cohort.layout == "manifest":
+        name_by_subjects(cohort, earlier)
     cohort.entries.sort(key=lambda entry: entry.recording)
     cohort.check_names()
     add_predictions(cohort, settings.predictions)
     cohort.stamps = _stamps(root, listing, sorted({url for entry in cohort.entries for url in entry.files}))
     if SYNTHETIC_MARKER in listing or _lists_synthetic_signals(cohort):
         cohort.synthetic = True
-    return settled(cohort)
+    return settled(cohort, settings)

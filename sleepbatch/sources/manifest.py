@@ -225,6 +225,11 @@ def _shared_cells(entry: Entry, scorer: str) -> dict[str, object]:
             cells[f"lights_{state}_s"] = seconds
     # "pid" is left out, because the subject column already says who the person is.
     cells |= {name: value for name, value in entry.covariates.items() if name != "pid"}
+    # A column with a date is no covariate, but the times of the lights depend on it.
+    if entry.start_clock_s is not None:
+        cells["start_time"] = clock_text(entry.start_clock_s)
+    if entry.start_date:
+        cells["start_date"] = entry.start_date.isoformat()
     return cells | {"scorer": scorer} if entry.other_scorers else cells
 
 

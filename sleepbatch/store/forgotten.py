@@ -3,13 +3,14 @@
 import hashlib
 import re
 import secrets
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
 from typing import Self
 
 from pydantic import BaseModel
 
 IN_PLACE_OF_A_NAME = "FORGOTTEN"
 _PIECE = re.compile(r"[^\W\d_]+|\d+")
+_KINDS = ("subjects", "recordings", "signals")
 _MOST_PIECES = 16
 _SMALL_NUMBER = re.compile(r"\d{1,2}")
 
@@ -21,19 +22,47 @@ class Forgotten(BaseModel):
     subjects: list[str] = []
     recordings: list[str] = []
     signals: list[str] = []
+    of_subject: dict[str, list[str]] = {}
+    """For the hash of a subject, all that was added with it. Stores of format 4 lack this."""
 
     def _hash(self, name: str) -> str:
         return hashlib.sha256(f"{self.salt}{name.casefold()}".encode()).hexdigest()[:32]
 
-    def adding(self, subjects: Iterable[str], recordings: Iterable[str], signals: Iterable[str]) -> Self:
+    def adding(self, subjects: Sequence[str], recordings: Iterable[str], signals: Iterable[str]) -> Self:
+        """Add one person. The first of `subjects` is their name in the store."""
         salted = self.model_copy(update={"salt": self.salt or secrets.token_hex(16)})
-        added = {"subjects": subjects, "recordings": recordings, "signals": signals}
-        return salted.model_copy(
+        added = {
+            kind: {*map(salted._hash, names)}
+            for kind, names in zip(_KINDS, (subjects, recordings, signals), strict=True)
+        }
+        key = salted._hash(subjects[0])
+        own = {key: sorted({*self.of_subject.get(key, ())}.union(*added.values()))}
+        lists = {kind: sorted({*getattr(self, kind), *added[kind]}) for kind in _KINDS}
+        return salted.model_copy(update={**lists, "of_subject": self.of_subject | own})
+
+    def _without(self, hashes: Collection[str]) -> Self:
+        lists = {kind: [own for own in getattr(self, kind) if own not in hashes] for kind in _KINDS}
+        return self.model_copy(update=lists)
+
+    def without_names(self, subjects: Iterable[str], recordings: Iterable[str]) -> Self:
+        """Give up names that now belong to other people."""
+        of_subjects, of_recordings = ({*map(self._hash, names)} for names in (subjects, recordings))
+        return self.model_copy(
             update={
-                kind: sorted({*getattr(self, kind), *map(salted._hash, names)})
-                for kind, names in added.items()
+                "subjects": [own for own in self.subjects if own not in of_subjects],
+                "recordings": [own for own in self.recordings if own not in of_recordings],
             }
         )
+
+    def knows(self, subject: str) -> bool:
+        return self.has_subject(subject) or self._hash(subject) in self.of_subject
+
+    def lifting(self, subjects: Sequence[str]) -> Self:
+        """The opposite of `adding`. If it is unknown whose signals are whose, all unclaimed ones go."""
+        key = self._hash(subjects[0])
+        others = {other: hashes for other, hashes in self.of_subject.items() if other != key}
+        own = {*self.of_subject.get(key, [*self.recordings, *self.signals]), *map(self._hash, subjects)}
+        return self._without(own.difference(*others.values())).model_copy(update={"of_subject": others})
 
     def has_subject(self, name: str) -> bool:
         return bool(self.subjects) and self._hash(name) in self.subjects

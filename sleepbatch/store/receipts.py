@@ -45,6 +45,8 @@ class Conversion(Work):
 
     content: str = ""
     """A fingerprint of the signal, stages and events. Touching or moving the source does not change it."""
+    is_of_forgotten_person: bool = False
+    """Such a receipt is never saved."""
     checksum: str | None = None
     scoring_checksums: list[str] = []
     revision: str | None = None
@@ -337,6 +339,11 @@ class Outcome(Work):
     @property
     def pooled_confusion(self) -> np.ndarray:
         return np.sum(list(self.confusions.values()), axis=0)
+
+
+class ReportReceipt(Work):
+    checksums: dict[str, str] = {}
+    """Of each file, by its path."""
 
 
 class Ranking(Work):

@@ -10,8 +10,8 @@ from sleepbatch.store import migration, paths
 from sleepbatch.store.cache import SmallFiles
 from sleepbatch.store.migration import Format1Outcome, Format1Receipt, Format1Work, NewFiles
 from sleepbatch.store.model import ModelCard
-from sleepbatch.store.receipts import Outcome, Ranking, Receipt
-from sleepbatch.store.staleness import Sizes, Work
+from sleepbatch.store.receipts import Outcome, Ranking, Receipt, ReportReceipt
+from sleepbatch.store.staleness import Sizes
 from sleepbatch.store.store import Store
 
 R = TypeVar("R", bound=BaseModel)
@@ -28,7 +28,7 @@ class StoredState:
     outcomes: Mapping[str, Outcome]
     ranking: Ranking | None
     model_card: ModelCard | None
-    report: Work | None
+    report: ReportReceipt | None
     migrated_files: NewFiles
     """What must be written, in this order, to bring a store of an older format up to date."""
 
@@ -94,7 +94,7 @@ def read_state(store: Store, *, is_events_job: bool) -> StoredState:
     outcomes = parser.parse_folder(paths.EXPERIMENT_RECEIPTS, Outcome, upgrade_outcome)
     ranking = parser.parse_single(paths.RANKING, Ranking)
     model_card = parser.parse_single(paths.MODEL_CARD, ModelCard)
-    report = parser.parse_single(paths.REPORT_RECEIPT, Work)
+    report = parser.parse_single(paths.REPORT_RECEIPT, ReportReceipt)
     return StoredState(
         sizes=sizes | {path: len(content) for path, content in parser.migrated_files.items()},
         receipts=receipts,

@@ -1,14 +1,17 @@
 import io
+import shutil
 import zipfile
 
 import pyarrow.parquet as pq
 import pytest
 import tiny
-from builders import table
+from builders import report, table, write_files
 from typer.testing import CliRunner
 
 import sleepbatch
 from sleepbatch.cli import app
+from sleepbatch.pipeline.request import Request
+from sleepbatch.reviewing.session import ReviewedStore
 
 NAMES = ("anna", "bert", "Zwicky07", "cleo")
 SETTINGS = {"measure.export": True, "report.keep.subject": list(NAMES)}
@@ -107,7 +110,9 @@ def test_a_renamed_file_and_a_new_night_stay_out_and_similar_names_stay_in(clien
     for path in source.glob("p1_*"):
         path.rename(source / path.name.replace("p1_", "p2_"))
     tiny.write_night(source, "p1_night2", 8)
-    assert sleepbatch.convert(source, store, client=client).recordings == 2
+    for _ in range(2):
+        result = sleepbatch.convert(source, store, client=client)
+        assert (result.recordings, list(result.failed)) == (2, ["p2_night1"]) and mentions(store, "p2_") == []
     assert set(table(store, "epochs")["subject"]) == {"p10", "p11"}
 
 
@@ -118,5 +123,91 @@ def test_an_interrupted_command_can_be_repeated(source, client, tmp_path, after)
     sleepbatch.run(source, store, settings=tiny.TINY, client=client)
     with tiny.dying(store, after), pytest.raises(sleepbatch.SleepbatchError, match="killed"):
         sleepbatch.forget(store, "Zwicky07")
+    sleepbatch.forget(store, "Zwicky07")
+    assert mentions(store) == []
+
+
+def write_manifest(source, heading, rows):
+    lines = [f"{cells},{name}.edf,{name}.csv" for name, cells in rows.items()]
+    return write_files(source, {"manifest.csv": "\n".join([f"{heading},signal,scoring", *lines])})
+
+
+@pytest.mark.page(drawn=False)
+@pytest.mark.parametrize("heading", ["recording,subject", "recording"])
+def test_whoever_gets_a_forgotten_number_stays(source, client, tmp_path, heading):
+    def convert(names):
+        rows = {name: f"r{at},{name}"[: None if "," in heading else 2] for at, name in enumerate(names)}
+        return sleepbatch.convert(write_manifest(source, heading, rows), store, client=client)
+
+    store = tmp_path / "store"
+    convert(NAMES)
+    sleepbatch.forget(store, "Zwicky07" if "," in heading else "r2")
+    for _ in range(2):
+        result = convert(["anna", "bert", "cleo"])
+        assert (result.recordings, result.failed) == (3, {})
+    sleepbatch.forget(store, "anna" if "," in heading else "r0")
+    assert set(table(store, "epochs")["recording"]) == {"r1", "r2"}
+
+
+@pytest.mark.page(drawn=False)
+def test_a_night_that_is_moved_to_a_forgotten_person_is_not_dropped_unasked(source, client, tmp_path):
+    store, rows = tmp_path / "store", {name: name for name in NAMES}
+    sleepbatch.convert(write_manifest(source, "subject", rows), store, client=client)
+    sleepbatch.forget(store, "anna")
+    with pytest.raises(sleepbatch.UsageError, match="gives bert to anna"):
+        sleepbatch.convert(write_manifest(source, "subject", rows | {"bert": "anna"}), store, client=client)
+
+
+@pytest.mark.page(drawn=False)
+def test_the_correction_of_a_longer_name_stays_and_the_rest_need_no_source(tiny_model, client, tmp_path):
+    source, store = tiny.write_cohort(tmp_path / "in", ("anna", "anna-maria", "bert", "cleo")), tmp_path / "s"
+    (source / "subjects.csv").unlink()
+    sleepbatch.predict(source, tiny_model, store, client=client)
+    for name in ("anna", "anna-maria", "bert"):
+        tiny.correct(store / f"hypnograms/{name}.csv", [3])
+    for path in source.glob("anna-maria*"):
+        path.unlink()
+    sleepbatch.predict(source, tiny_model, store, client=client)
+    before = (
+        report(store, "nights").set_index("recording").loc[["bert", "cleo"], ["tst_min", "scoring_kappa"]]
+    )
+    shutil.rmtree(source)
+    result = sleepbatch.forget(store, "anna")
+    assert sorted(path.stem for path in store.glob("hypnograms/*.csv")) == ["anna-maria", "bert", "cleo"]
+    assert "anna-maria.csv" in {notice.kind: notice.text for notice in result.warnings}["similar_names"]
+    assert not sleepbatch.report(store, client=client).failed
+    assert report(store, "nights").set_index("recording")[before.columns].equals(before)
+    assert set(table(store, "predicted_stages")["subject"]) == {"bert", "cleo"}
+    assert [night["name"] for night in ReviewedStore(Request(store)).nights()["nights"]] == ["bert", "cleo"]
+
+
+@pytest.mark.page(drawn=False)
+def test_a_misfiled_copy_does_not_take_its_owner_and_a_mistake_is_lifted(source, client, tmp_path):
+    store = tmp_path / "store"
+    shutil.copy(source / "bert.edf", source / "zelda.edf")
+    sleepbatch.convert(source, store, client=client)
+    result = sleepbatch.forget(store, "zelda")
+    assert "bert" in {notice.kind: notice.text for notice in result.warnings}["same_signal"]
+    assert (
+        sleepbatch.convert(
+            source, tmp_path / "store", settings={"keep_channels": "used"}, client=client
+        ).recordings
+        == 4
+    )
+
+    sleepbatch.forget(store, NAMES)
+    with pytest.raises(sleepbatch.UsageError, match="has not been forgotten"):
+        sleepbatch.forget(store, "nobody", undo=True)
+    assert CliRunner().invoke(app, ["forget", str(store), "anna", "cleo", "--undo"]).exit_code == 0
+    (source / "bert.edf").rename(source / "new.edf")
+    assert list(sleepbatch.convert(source, store, client=client).failed) == ["new"]
+    assert list(table(store, "recordings")["subject"]) == ["anna", "cleo"]
+
+
+@pytest.mark.parametrize("damaged", ["_state/report.json", "model/model.json"])
+def test_a_damaged_record_hides_nobody(source, client, tmp_path, damaged):
+    store = tmp_path / "store"
+    sleepbatch.run(source, store, settings=tiny.TINY, client=client)
+    (store / damaged).write_bytes((store / damaged).read_bytes()[:-9])
     sleepbatch.forget(store, "Zwicky07")
     assert mentions(store) == []

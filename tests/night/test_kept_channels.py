@@ -76,15 +76,15 @@ def test_the_job_needs_no_source_after_convert_and_a_changed_one_is_never_mixed_
         and not sleepbatch.measure(store, client=client).failed
     )
     before = tiny.every_file(store)
-    for _ in ("missing", "changed"):
-        with pytest.raises(
-            sleepbatch.SleepbatchError, match=r"lacks the channel EEG C3-M2.*missing or has changed"
-        ):
-            sleepbatch.measure(store, settings={"measure.channels": "C3-M2"}, client=client)
-        for seed, name in enumerate(["anna", "bert"], 7):
-            tiny.write_signal(source / f"{name}.edf", seed)
+    with pytest.raises(sleepbatch.SleepbatchError, match=r"lacks the channel EEG C3-M2.*missing"):
+        sleepbatch.measure(store, settings={"measure.channels": "C3-M2"}, client=client)
     partitions = {name: content for name, content in before.items() if "/recording=" in name}
     assert partitions and partitions.items() <= tiny.every_file(store).items()
+    for seed, name in enumerate(["anna", "bert"], 7):
+        tiny.write_signal(source / f"{name}.edf", seed)
+    failed = sleepbatch.measure(store, settings={"measure.channels": "C3-M2"}, client=client).failed
+    assert len(failed) == 2 and all("has changed" in error for error in failed.values())
+    assert "EEG C3-M2" not in set(table(store, "epochs")["channel"])
 
 
 def test_a_users_function_gets_every_channel(source, run, tmp_path):

@@ -10,7 +10,10 @@ def read(folder, heading, cells, key=None):
     cells = cells.split(",")
     table = f"subject,{heading}\n" + "".join(f"p{row:02},{cell}\n" for row, cell in enumerate(cells))
     files = {f"p{row:02}.txt": "W\n" for row in range(len(cells))} | {"subjects.csv": table}
-    return [entry.covariates.get(key or heading) for entry in find_cohort(write_files(folder, files)).entries]
+    return [
+        entry.covariates.get(key or heading)
+        for entry in find_cohort(write_files(folder, files), covariates=[heading]).entries
+    ]
 
 
 @pytest.mark.parametrize(

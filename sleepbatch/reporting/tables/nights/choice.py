@@ -23,14 +23,14 @@ _Reason = tuple[str, pd.Series]
 
 
 def day_of(recording: RecordingInputs) -> float | None:
-    """The night's date as a number, from its files, or else from a table's column or from its name."""
+    """A number of days that orders a person's nights: by a table's dates, or else by the file or its name."""
     entry = recording.entry
+    if entry.day is not None:
+        return float(entry.day)
     if day := recording.conversion.start_date:
         return float(day.toordinal())
-    cells = [value for key, value in entry.covariates.items() if "date" in key.split("_")]
-    for text in (*cells, entry.original_recording):
-        if (found := re.search(DATE, str(text))) and (day := unambiguous_date(found[0])):
-            return float(day.toordinal())
+    if (found := re.search(DATE, entry.original_recording)) and (day := unambiguous_date(found[0])):
+        return float(day.toordinal())
     return None
 
 
