@@ -298,11 +298,12 @@ def test_a_workers_error_shows_the_line_that_raised_it(source, out, client):
     assert "experiment.params" not in str(error.value)
 
 
-def test_a_name_that_is_too_long_is_called_so(source, out, client):
-    rows = ["recording,subject,signal", f"{'x' * 300},a,anna.edf"]
+def test_a_name_that_is_too_long_is_shortened_and_such_a_path_is_called_so(source, out, client):
+    rows = ["recording,subject,signal", f"{'x' * 300}1,a,anna.edf", f"{'x' * 300}2,b,bert.edf"]
     (source / "list.csv").write_text("\n".join(rows))
+    assert sleepbatch.convert(source / "list.csv", out, client=client).recordings == 2
     with pytest.raises(SleepbatchError, match="Shorten") as error:
-        sleepbatch.convert(source / "list.csv", out, client=client)
+        sleepbatch.convert(source, out.with_name("x" * 300), client=client)
     assert "permission" not in str(error.value)
 
 

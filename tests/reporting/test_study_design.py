@@ -4,9 +4,10 @@ import numpy as np
 import pandas as pd
 import pytest
 from builders import report, write_files
-from in_memory import night, tables_of
+from in_memory import inputs_of, night, tables_of
 from scipy import stats
 
+from sleepbatch.sources.private_columns import without_private_columns
 from sleepbatch.sources.visits import order_by_names
 
 pytestmark = pytest.mark.page(drawn=False)
@@ -30,6 +31,9 @@ def sleep_effects(table, covariate, **settings):
         night(f"n{index}", f"p{row.pop('subject')}", 2 * row.pop("minutes"), **row)
         for index, row in enumerate(table.to_dict("records"))
     ]
+    cohort = without_private_columns(inputs_of(*nights).cohort, [])
+    for own, entry in zip(nights, cohort.entries, strict=True):
+        own.entry.day, own.entry.covariates = entry.day, entry.covariates
     tables = tables_of(*nights, **settings)
     (effects,) = [effects for effects in tables.effects if effects.covariate == covariate]
     return effects.table.query("statistic == 'tst_min'"), tables
