@@ -311,4 +311,4 @@ def admit_again(request: Request, names: Sequence[str]) -> Result:
             forgotten = forgotten.lifting([subject, name])
         store.write_marker(marker.model_copy(update={"forgotten": forgotten}))
     request.progress.note("To read them again, repeat your last run or predict on the source.")
-    return Result(store.root.url, 0, {})
+    return Result(store.root.url, len((store.root / paths.RECORDING_RECEIPTS).listing()), {})
