@@ -81,6 +81,7 @@ def test_a_worker_killed_in_each_step(cohort, store, client, tmp_path):
 
 
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
+@pytest.mark.slow
 def test_an_interrupted_run_holds_the_store_listens_on_loopback_and_is_finished_by_the_next(
     cohort, store, run, tmp_path, stop
 ):

@@ -117,6 +117,7 @@ def results(store):
     return {name: content for name, content in contents(store).items() if not name.endswith(".json")}
 
 
+@pytest.mark.slow
 def test_s3_gives_the_local_store_with_few_requests_despite_passing_faults(
     s3, proxy, bucket, cohort, store, run, client, tmp_path
 ):

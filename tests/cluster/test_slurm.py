@@ -138,6 +138,7 @@ def test_ucddb_with_a_cancelled_job_gives_the_local_predictions(data, slurm, run
 
 
 @pytest.mark.parametrize("extra", ["", "n_workers = 2"])
+@pytest.mark.slow
 def test_a_job_that_sbatch_refuses_gives_its_message(cohort, slurm, tmp_path, extra):
     job = write_job(tmp_path / "slurm.toml", f'queue = "nowhere"\n{extra}')
     process = slurm(*command("convert", cohort, "--out", tmp_path / "store", "--job", job))

@@ -43,6 +43,7 @@ def source(tmp_path):
 
 @pytest.mark.parametrize("command", ["run", "predict"])
 @pytest.mark.parametrize("place", ["disk", "bucket"])
+@pytest.mark.slow
 def test_the_name_is_nowhere_and_stays_away(source, place, command, tiny_model, client, tmp_path, request):
     store = folder = tmp_path / "store"
     access = {}

@@ -21,6 +21,7 @@ def compared_with_paper(run, cohort, out, job, **settings):
     return table(out, "predictions")
 
 
+@pytest.mark.slow
 def test_qureshi_and_its_shared_search_against_scikit_learn(run, cohort, tmp_path):
     rows = compared_with_paper(run, cohort, tmp_path, "qureshi2018", folds=2)
     assert rows["experiment"].nunique() == 128
@@ -63,6 +64,7 @@ def test_iskar_holds_out_three_tenths_of_each_night(run, cohort, tmp_path):
     assert sizes["run-within_night-tree"].tolist() == (0.3 * sizes["run-subjects-tree"]).round().tolist()
 
 
+@pytest.mark.slow
 def test_the_hybrid_with_its_layers_and_paired_tests(run, cohort, tmp_path):
     compared_with_paper(run, cohort, tmp_path, "wongsirichot2018-stages", include="demo0[123]", folds=2)
     counts = report(tmp_path, "imbalance").sum(numeric_only=True)

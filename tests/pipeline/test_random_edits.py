@@ -165,6 +165,7 @@ class Study:
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("EDIT_SEEDS", 1))))
 @pytest.mark.parametrize("command", ["run", "predict"])
+@pytest.mark.slow
 def test_a_store_equals_a_fresh_one_after_each_edit(command, seed, client, tmp_path):
     study = Study(tmp_path, client, command, seed)
     edits = [*EDITS, *study.random.choices(EDITS, k=min(seed, 6))]

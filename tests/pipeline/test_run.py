@@ -65,6 +65,7 @@ def test_a_large_feature_table_that_is_rewritten_is_read_anew(client, tmp_path):
         np.testing.assert_array_equal(table(tmp_path / "store", "features")["level"], value + rows.index)
 
 
+@pytest.mark.slow
 def test_shuffled_labels_give_kappa_near_zero_with_the_default_learner(store, run, tmp_path):
     rows = table(store, "features").iloc[:, [0, 1, *range(2, 12), -2, -1]]
     rows = pd.concat(
@@ -83,6 +84,7 @@ def test_shuffled_labels_give_kappa_near_zero_with_the_default_learner(store, ru
     )
 
 
+@pytest.mark.slow
 def test_bad_recordings_fail_alone_and_the_rest_is_unchanged_on_two_workers(own_cohort, store, tmp_path):
     (own_cohort / "cut.edf").write_bytes((own_cohort / "demo01_night1.edf").read_bytes()[:100_000])
     (own_cohort / "text.edf").write_text("not a recording\n" * 50)

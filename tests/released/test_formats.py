@@ -201,6 +201,7 @@ def test_the_model_predicts_as_it_did(released):
 
 
 @pytest.mark.parametrize("name", ["store", "staged"])
+@pytest.mark.slow
 def test_a_new_report_has_the_numbers_of_the_release(released, name, client):
     store = released / name
     shutil.rmtree(released / "source")

@@ -350,6 +350,7 @@ def test_the_chosen_outcomes_are_the_family():
     assert table["q"].tolist() == pytest.approx(multipletests(table["p"], method="fdr_bh")[1])
 
 
+@pytest.mark.slow
 def test_any_column_of_a_wide_subject_table_can_be_used(run, tmp_path):
     values = np.random.default_rng(13).normal(50, 9, (12, 1500)).round(1)
     subjects = pd.DataFrame(values, [f"p{n}" for n in range(12)], [f"v{n}" for n in range(1500)])

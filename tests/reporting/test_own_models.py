@@ -99,6 +99,7 @@ def test_an_interaction_within_people_is_that_of_a_mixed_model():
 
 
 @pytest.mark.page(drawn=False)
+@pytest.mark.slow
 def test_the_crossover_of_sleep_edf_is_adjusted_for_its_period(data, run, tmp_path):
     store = run(data / "sleep-edf", tmp_path / "store", models="se_pct ~ drug + night").store
     row = report(store, "models").set_index("term").loc["drug[temazepam]"]
@@ -156,6 +157,7 @@ def test_norms_come_from_the_kept_nights_and_rank_the_others_too():
     assert tables.columns["column"].tolist() == list(tables.nights)
 
 
+@pytest.mark.slow
 def test_no_percentile_of_sleep_edf_follows_its_longest_sleeper(data, run, client, tmp_path):
     store = run(data / "sleep-edf", tmp_path, include="SC", norms="age", outcomes="tst_min").store
     everybody = report(store, "norms").set_index("at").filter(regex=r"^p\d")

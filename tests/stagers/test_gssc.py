@@ -41,6 +41,7 @@ def eeg(data):
 
 
 @needs_gssc
+@pytest.mark.slow
 def test_real_eeg_gets_the_stages_that_gssc_gives(data, client, tmp_path):
     dreams = sorted((data / "dreams/recordings").glob("*.edf"))
     shutil.copytree(data / "five-stages", tmp_path / "in")

@@ -30,6 +30,7 @@ def assert_same_stages(store, recording, expected):
     assert np.abs(ours[[f"p_{name}" for name in expected]].to_numpy() - expected.to_numpy()).mean() < 0.002
 
 
+@pytest.mark.slow
 def test_real_eeg_gets_the_stages_that_yasa_gives(data, client, tmp_path):
     files = [data / "five-stages/segment.edf", *sorted((data / "dreams/recordings").glob("*.edf"))]
     (tmp_path / "in").mkdir()
