@@ -112,6 +112,7 @@ def test_an_interrupted_run_holds_the_store_listens_on_loopback_and_is_finished_
     assert contents(out) == contents(store)
 
 
+@pytest.mark.slow
 def test_a_recording_that_kills_its_worker_fails_alone(own_cohort, store, tmp_path):
     write_edf(own_cohort / "demo02_poison.edf", [channel(per_record=128)])
     (tmp_path / "own.py").write_text(

@@ -298,6 +298,7 @@ def test_the_readmes_command_reads_the_public_bucket_anonymously(data, tmp_path)
     assert (nights.loc[["ST7011", "ST7121"], "spindle_density"] > 0).all()
 
 
+@pytest.mark.slow
 def test_refused_credentials_are_named_but_never_shown(s3, bucket, tmp_path):
     wrong = "wrongSecretWrongSecretWrongSecret0123456"
     environment = os.environ | {"AWS_SECRET_ACCESS_KEY": wrong, "AWS_ENDPOINT_URL": s3.endpoint}

@@ -206,6 +206,7 @@ def test_a_misfiled_copy_does_not_take_its_owner_and_a_mistake_is_lifted(source,
 
 
 @pytest.mark.parametrize("damaged", ["_state/report.json", "model/model.json"])
+@pytest.mark.slow
 def test_a_damaged_record_hides_nobody(source, client, tmp_path, damaged):
     store = tmp_path / "store"
     sleepbatch.run(source, store, settings=tiny.TINY, client=client)

@@ -65,6 +65,7 @@ def test_a_damaged_cache_and_altered_files_are_mended(source, run, client, tmp_p
         assert tiny.every_file(store) == before
 
 
+@pytest.mark.slow
 def test_only_the_figures_whose_tables_changed_are_drawn(source, run, client, tmp_path, monkeypatch):
     store, drawn = tmp_path / "out", []
     run(source, store, **QUIET)

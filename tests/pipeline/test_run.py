@@ -144,6 +144,7 @@ def test_other_readers_open_every_table_and_keep_ids_apart(own_cohort, run, tmp_
     assert set(pd.read_csv(out / "report/nights.csv", dtype=str)["original_subject"]) == {*names, "wide"}
 
 
+@pytest.mark.slow
 def test_only_what_depends_on_a_change_runs_again(own_cohort, run, client, tmp_path, caplog):
     out = tmp_path / "store"
     caplog.set_level(logging.INFO, "sleepbatch")

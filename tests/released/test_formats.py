@@ -216,6 +216,7 @@ def test_a_new_report_has_the_numbers_of_the_release(released, name, client):
         assert_is_corrected(store)
 
 
+@pytest.mark.slow
 def test_run_computes_nothing_again(released, client):
     store = released / "store"
     files, nights = costly_files(store), take_report(store)["nights"]

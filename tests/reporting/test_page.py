@@ -87,6 +87,7 @@ def test_markup_and_formulas_stay_text(run, visit, tmp_path):
 
 
 @pytest.mark.parametrize("extra_minutes", [0, 60])
+@pytest.mark.slow
 def test_findings_follow_the_evidence_under_the_users_heading(run, visit, tmp_path, extra_minutes):
     lines = ["subject,Study arm (ITT),群"]
     (tmp_path / "in").mkdir()
@@ -122,6 +123,7 @@ def test_findings_follow_the_evidence_under_the_users_heading(run, visit, tmp_pa
         ({"a": "W W W", "b": "W N2 R", "c": "N2 N2 N3"}, "3 recordings of 3 subjects"),
     ],
 )
+@pytest.mark.slow
 def test_small_cohorts_give_a_sensible_page(run, visit, tmp_path, nights, finding):
     (tmp_path / "in").mkdir()
     for name, stages in nights.items():

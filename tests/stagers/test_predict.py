@@ -33,6 +33,7 @@ def predicted(cohort, model, client, tmp_path_factory):
     return sleepbatch.predict(cohort, model, tmp_path_factory.mktemp("predicted"), client=client)
 
 
+@pytest.mark.slow
 def test_predictions_are_identical_with_the_labels_hidden_and_in_another_process(
     own_cohort, model, predicted, tmp_path
 ):

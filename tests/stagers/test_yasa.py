@@ -90,6 +90,7 @@ def test_no_other_pickle_is_loaded(tmp_path, monkeypatch):
             load()
 
 
+@pytest.mark.slow
 def test_run_on_unscored_nights_names_the_next_step(cohort, run, tmp_path, caplog):
     write_microvolts(tmp_path / "my nights/a.edf", read_signals(cohort / "demo01_night1.edf"))
     with caplog.at_level("INFO", "sleepbatch"):
