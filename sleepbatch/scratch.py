@@ -26,9 +26,10 @@ def _is_running(pid: int, started: int) -> bool:
 
 def sweep() -> None:
     """Remove the folders of this machine's processes that were killed."""
+    pattern = re.compile(rf"{_prefix()}(\d+)-(\d+)-\w+")
     with suppress(OSError, psutil.Error):
         for name in os.listdir(home := tempfile.gettempdir()):
-            owner = re.fullmatch(rf"{_prefix()}(\d+)-(\d+)-\w+", name)
+            owner = pattern.fullmatch(name)
             if owner and not _is_running(int(owner[1]), int(owner[2])):
                 shutil.rmtree(os.path.join(home, name), ignore_errors=True)
 

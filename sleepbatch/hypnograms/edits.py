@@ -138,6 +138,10 @@ def possible_paths(recording: str) -> list[str]:
     return [stem + suffix for suffix in _SUFFIXES]
 
 
+def table_paths(recording: str) -> list[str]:
+    return [path for path in possible_paths(recording) if not path.endswith(".edf")]
+
+
 def paths_with_journal(recording: str) -> list[str]:
     return [*possible_paths(recording), paths.journal(recording)]
 
@@ -161,7 +165,7 @@ def _own_labels(receipt: Receipt) -> np.ndarray:
 def _with_journal(store: Store, edits: Edits, name: str, baseline: Baseline) -> dict[str, bytes]:
     """The content of each of the night's tables, with the changes that were made in the browser."""
     journal, csv_path, contents = read_journal(store, name), paths.hypnogram(name, "csv"), {}
-    tables = [path for path in possible_paths(name)[:-1] if path in edits.users_files]
+    tables = [path for path in table_paths(name) if path in edits.users_files]
     if journal.saves and not tables and csv_path in edits.checksums:
         # An old copy can be the very file that we once wrote.
         tables = [csv_path]

@@ -21,6 +21,7 @@ from sleepbatch.hypnograms.edits import (
     paths_with_journal,
     possible_paths,
     read_correction,
+    table_paths,
     unread_files_warning,
 )
 from sleepbatch.hypnograms.export import (
@@ -328,7 +329,7 @@ def _follow_journals(view: StoreView) -> None:
         if name in edits.corrected_files:
             edits.corrected_files[name] = path
     for name in edits.touched - edits.errors.keys():
-        tables = possible_paths(name)[:-1]
+        tables = table_paths(name)
         if paths.journal(name) in view.sizes and edits.checksums.keys().isdisjoint(tables):
             with suppress(InputError):
                 journal = read_journal(store, name)
