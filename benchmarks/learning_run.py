@@ -31,9 +31,11 @@ def peak_mb():
 def main(store, workers, memory, kill_after):
     started = time.perf_counter()
     try:
-        from sleepbatch.pipeline.order import Request, run_steps
+        from sleepbatch.pipeline.order import run_steps
+        from sleepbatch.pipeline.request import Request
     except ImportError:
-        from sleepbatch.steps.pipeline import Request, run_steps
+        from sleepbatch.pipeline.order import run_steps
+        from sleepbatch.pipeline.request import Request
     loopback = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache
@@ -24,16 +23,13 @@ from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
 from sleepbatch.sleep.stages import EPOCH_S, runs
 from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sources.channels import kind_of, of_kind
 from sleepbatch.store.schemas import BEATS, CURVES, MEASURES
-from sleepbatch.text import plain, plain_words
 
 if TYPE_CHECKING:
     from sleepbatch.kernels.ecg import Beats
     from sleepbatch.night.signals import RoleSignal
 
-_ECG_LABEL = re.compile(r"\be[ck]g|e[ck]g\b|^(ml ?|lead )ii?i?$|^ii$")
-_PULSE_LABEL = re.compile(r"\b(puls[eo]?|pouls|h ?r|pr|h(eart|rt?)? ?rate|pulse ?rate|herzfrequenz|bpm)\b")
-_NEITHER = re.compile(r"stat|qual|pleth|wave|imp|off|conf|valid|event|amp|transit|\brr\b|resp")
 # Some exports write 100 Hz as 99.99.
 _SLOWEST_ECG = 99
 _PULSE_LIMITS = (25, 250)
@@ -70,19 +66,12 @@ class HeartRules(Section):
 
 
 def _usual_names(montage: Montage) -> list[str]:
-    words = {channel: " ".join(plain_words(channel.label)) for channel in montage}
-    words = {channel: text for channel, text in words.items() if not _NEITHER.search(text)}
-    pulses = [channel.label for channel, text in words.items() if _PULSE_LABEL.search(text)]
-    leads = [
-        channel.label
-        for channel, text in words.items()
-        if _ECG_LABEL.search(text) and channel.rate >= _SLOWEST_ECG and channel.label not in pulses
-    ]
-    return [*leads, *pulses]
+    leads = [channel for channel in of_kind(montage, "ecg") if channel.rate >= _SLOWEST_ECG]
+    return [channel.label for channel in (*leads, *of_kind(montage, "pulse"))]
 
 
 def _is_pulse(signal: RoleSignal) -> bool:
-    return signal.pick.rate < _SLOWEST_ECG or bool(_PULSE_LABEL.search(plain(signal.pick.name)))
+    return signal.pick.rate < _SLOWEST_ECG or kind_of(signal.pick.name) == "pulse"
 
 
 def _beats(signal: RoleSignal, window: range) -> Beats:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
@@ -22,15 +21,12 @@ from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import NightStages
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Measure
-from sleepbatch.sources.channels import canonical
-from sleepbatch.text import plain_words
+from sleepbatch.sources.channels import canonical, of_kind
 
 if TYPE_CHECKING:
     from sleepbatch.kernels.desaturations import Desaturations
     from sleepbatch.night.signals import Block, RoleSignal
 
-_SPO2_LABEL = re.compile(r"s[pa]?[o0]2|o2 ?sat|osat|^sat$|saturat|sattigung|^oxygen$")
-_ABOUT_SPO2 = re.compile(r"stat|qual|pleth|pulse|wave|signal|conf|valid|event|rate|\bhr\b|\bpr\b")
 _SLOWEST_RATE = 0.2
 _COARSEST_STEP = 1.02
 _HIGHEST_VALID = 100.5
@@ -157,11 +153,10 @@ def _add_desaturations(
 
 
 def spo2_choice(rules: OximetryRules, montage: Montage) -> ChannelChoice:
-    words = {channel.label: " ".join(plain_words(channel.label)) for channel in montage}
-    found = [
-        label for label, text in words.items() if _SPO2_LABEL.search(text) and not _ABOUT_SPO2.search(text)
-    ]
-    names = rules.channel or sorted(found, key=lambda label: canonical(label) != "spo2")
+    found = sorted(
+        (channel.label for channel in of_kind(montage, "spo2")), key=lambda label: canonical(label) != "spo2"
+    )
+    names = rules.channel or found
     if pick := best_channel(montage, Channel(prefer=names)):
         return ChannelChoice({OximetryAnalysis.name: ChosenChannel(Channel(), pick)})
     text = f"It has no calibrated channel {abbreviate(names)}, so it has no oximetry."

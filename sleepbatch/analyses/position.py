@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
@@ -22,13 +21,12 @@ from sleepbatch.sleep.event_names import terms
 from sleepbatch.sleep.night_stages import SLEEP, NightStages
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sources.channels import of_kind
 from sleepbatch.store.schemas import CURVES, MEASURES
-from sleepbatch.text import plain
 
 if TYPE_CHECKING:
     from sleepbatch.night.signals import RoleSignal
 
-_LABEL = re.compile(r"posi[tc]ion|^(body ?)?pos$|lage$|^body$")
 _UNKNOWN = len(POSITIONS)
 # A code is stored with the rounding error of its channel's range.
 _CODE_TOLERANCE = 0.25
@@ -100,9 +98,7 @@ class PositionAnalysis(ScoredMeasurement):
         return ["Each epoch had the body position that covered most of it."]
 
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:
-        names = self.rules.channel or [
-            channel.label for channel in montage if _LABEL.search(plain(channel.label))
-        ]
+        names = self.rules.channel or [channel.label for channel in of_kind(montage, "position")]
         pick = best_channel(montage, Channel(prefer=names)) if self.rules.codes else None
         return ChannelChoice({"position channel": ChosenChannel(Channel(), pick)} if pick else {})
 

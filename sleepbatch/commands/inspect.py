@@ -15,12 +15,13 @@ from sleepbatch.job.settings import Job, Reading
 from sleepbatch.results import InspectedChannel, InspectedCohort, InspectedRecording, LeftOutRows
 from sleepbatch.scratch import scratch_folder
 from sleepbatch.sleep.events import Mark
+from sleepbatch.sleep.signal_kinds import STAGING_KINDS
 from sleepbatch.sleep.stages import EPOCH_S, stage_counts
 from sleepbatch.sources.channels import (
     Offered,
     Pick,
     empty_role_warnings,
-    kind_of,
+    kinds_of,
     microvolts_per,
     pick_channels,
 )
@@ -248,9 +249,9 @@ def _check_signals(findings: _Findings, job: Job) -> None:
     night = findings.night
     if night is None or night.signals is None:
         return
-    kinds: dict[str, str] = {signal.label: kind_of(signal.label) for signal in findings.signals}
+    kinds: dict[str, str] = kinds_of([signal.label for signal in findings.signals])
     kinds |= {pick.labels[0]: job.channels[role].kind for role, pick in findings.picks.items()}
-    kinds = {label: kind for label, kind in kinds.items() if kind != "other"}
+    kinds = {label: kind for label, kind in kinds.items() if kind in STAGING_KINDS}
     findings.summary["bad_signal_s"] = seconds = bad_signal_seconds(night.signals, night.offset_s, kinds)
     for role, pick in findings.picks.items():
         bad_s = sum(seconds.get(pick.name, {}).values())

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from sleepbatch.kernels import quality
+from sleepbatch.sleep.signal_kinds import KINDS
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources.channels import microvolts_per
 from sleepbatch.sources.signals import EpochRows, Signals
@@ -37,7 +38,7 @@ def bad_signal_seconds(
         scale = abs(signal.gain) * (microvolts_per(signal.unit) or 1)
         measured = quality.measure(samples, *signal.digital_range)
         basics[label].append(measured._replace(spread=measured.spread * scale))
-        if kinds[label] != "emg" and signal.rate >= quality.SLOWEST_RATE:
+        if KINDS[kinds[label]].has_spectrum and signal.rate >= quality.SLOWEST_RATE:
             shapes[label].append(quality.epoch_shapes(samples * np.float32(scale), float(signal.rate)))
     seconds = {}
     for label, blocks in basics.items():

@@ -32,12 +32,16 @@ class ChannelData:
         "uV" for every voltage, whichever unit the file uses. Otherwise the file's unit, which may be empty.
     kind : str
         "eeg", "eog", "emg" for a chin EMG, or "other". It is told from the label.
+    signal : str
+        The same, but it tells the others apart too, such as "ecg", "pulse", "spo2", "airflow", "effort",
+        "legs" and "position".
     """
 
     label: str
     rate: float
     unit: str
     kind: str = field(repr=False)
+    signal: str = field(repr=False)
     _night: Night = field(repr=False)
 
     @cached_property

@@ -1,7 +1,6 @@
 """A span of a night's signals as scorers expect to see it: derived, filtered, ordered and scaled."""
 
 import math
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -15,8 +14,8 @@ from sleepbatch.night.channels import best_channel, channel_name, montage_of
 from sleepbatch.night.data import ChannelData
 from sleepbatch.night.night import Night
 from sleepbatch.night.opening import MICROVOLTS, channels_of, samples_between
+from sleepbatch.sleep.signal_kinds import KINDS
 from sleepbatch.sleep.stages import EPOCH_S, runs
-from sleepbatch.text import plain
 
 SLOW_WAVE_UV = 75
 _AASM_MONTAGE = [
@@ -27,15 +26,6 @@ _AASM_MONTAGE = [
     Channel(kind="eog", prefer=["E2-M2", "E2-M1"]),
     Channel(kind="emg", prefer=["Chin1-Chin2", "Chin", "EMG submental"], fallback=True),
 ]
-# In the order in which they are shown. The bands are those of the AASM's manual.
-_BANDS_HZ = {"eeg": (0.3, 35), "eog": (0.3, 35), "emg": (10, 100), "ecg": (0.3, 70), "limb": (10, 100)}
-_ROW_UV = {"eeg": 150, "eog": 200, "emg": 100}
-_FURTHER_KINDS = {
-    "ecg": re.compile(r"e[ck]g"),
-    "limb": re.compile(r"leg|tib|emg|\b[lr]at\b|plm|bein|jambe"),
-    "breathing": re.compile(r"flow|flux|resp|thor|chest|rib|abd|nas|therm|press|cann|snor|s[pa][o0]2|sat"),
-}
-_KINDS = (*_BANDS_HZ, "breathing", "other")
 _FEW_CHANNELS, _SLOWEST_FILTERED, _SETTLING_S = 8, 50, 10
 
 
@@ -57,14 +47,14 @@ class ShownChannel:
 
     @property
     def band(self) -> tuple[float, float | None] | None:
-        if self.kind not in _BANDS_HZ or self.rate < _SLOWEST_FILTERED:
+        if (band := KINDS[self.kind].band_hz) is None or self.rate < _SLOWEST_FILTERED:
             return None
-        low, high = _BANDS_HZ[self.kind]
+        low, high = band
         return low, high if high < 0.45 * self.rate else None
 
     @property
     def has_fixed_scale(self) -> bool:
-        return self.kind in _ROW_UV and self.band is not None
+        return KINDS[self.kind].row_uv is not None and self.band is not None
 
 
 class Trace(NamedTuple):
@@ -85,14 +75,6 @@ class Trace(NamedTuple):
     @property
     def has_slow_wave_lines(self) -> bool:
         return self.channel.kind == "eeg" and self.channel.has_fixed_scale and self.unit == "µV"
-
-
-def _kind(channel: ChannelData) -> str:
-    if channel.kind != "other":
-        return channel.kind
-    return next(
-        (kind for kind, words in _FURTHER_KINDS.items() if words.search(plain(channel.label))), "other"
-    )
 
 
 def _filtered(values: np.ndarray, channel: ShownChannel, filters: str) -> np.ndarray:
@@ -134,19 +116,19 @@ class NightDisplay:
             for role, labels in result.channels.items():
                 kind = result.kinds.get(role, "other")
                 if stored.keys() >= {*labels}:
-                    kinds.setdefault(labels, _kind(stored[labels[0]]) if kind == "other" else kind)
+                    kinds.setdefault(labels, stored[labels[0]].signal if kind == "other" else kind)
         shown = [
             ShownChannel([stored[label] for label in labels], kind, True) for labels, kind in kinds.items()
         ]
         in_use = {label for labels in kinds for label in labels}
         shown += [
-            ShownChannel([channel], _kind(channel), label not in in_use and len(stored) <= _FEW_CHANNELS)
+            ShownChannel([channel], channel.signal, label not in in_use and len(stored) <= _FEW_CHANNELS)
             for label, channel in stored.items()
             if (label,) not in kinds
         ]
         if not any(channel.is_usual for channel in shown):
             shown[:_FEW_CHANNELS] = [ShownChannel(own.parts, own.kind, True) for own in shown[:_FEW_CHANNELS]]
-        return {channel.name: channel for channel in sorted(shown, key=lambda own: _KINDS.index(own.kind))}
+        return {channel.name: channel for channel in sorted(shown, key=lambda own: KINDS[own.kind].row)}
 
     def chosen(self, names: Sequence[str] | None) -> list[ShownChannel]:
         if not self.channels:
@@ -173,8 +155,8 @@ class NightDisplay:
 
     def _fixed_span(self, channel: ShownChannel) -> float:
         """A channel without a unit gets one scale for the whole night, from a few epochs in its middle."""
-        if channel.parts[0].unit == MICROVOLTS:
-            return _ROW_UV[channel.kind]
+        if channel.parts[0].unit == MICROVOLTS and (row_uv := KINDS[channel.kind].row_uv):
+            return row_uv
         if channel.name not in self._spans_without_unit:
             epochs, length = self.night.conversion.whole_epochs, round(EPOCH_S * channel.rate)
             spreads = [

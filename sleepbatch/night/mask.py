@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sleepbatch.night.night import Night
+from sleepbatch.sleep.signal_kinds import STAGING_KINDS
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources.artifacts import ARTIFACT, concerns
 
@@ -15,7 +16,6 @@ if TYPE_CHECKING:
 
 MASKING_FAMILIES = frozenset({ARTIFACT, "movement", "arousal", "rera"})
 LEFT_OUT_CURVE = "left_out"
-_ELECTRODES = ("eeg", "eog", "emg")
 
 
 class LeftOut(IntEnum):
@@ -33,7 +33,7 @@ def scored_spans(night: Night, reason: LeftOut, labels: Sequence[str], kind: str
     """The start and the end of each event or mark that masks this channel, in seconds from epoch 0."""
     conversion, events = night.conversion, night.scored_for_mask()
     if reason is LeftOut.AROUSAL:
-        families = ["arousal", "rera"] if night.masking.arousals and kind in _ELECTRODES else []
+        families = ["arousal", "rera"] if night.masking.arousals and kind in STAGING_KINDS else []
         spans = [event[:2] for event, family in events if family in families]
     else:
         tied = {(onset, duration) for onset, duration, _ in conversion.channel_artifacts}
@@ -42,14 +42,14 @@ def scored_spans(night: Night, reason: LeftOut, labels: Sequence[str], kind: str
             for onset, duration, meant in conversion.channel_artifacts
             if {*meant} & {*labels}
         ]
-        if kind in (*_ELECTRODES, "ecg"):
+        if kind in (*STAGING_KINDS, "ecg"):
             spans += [
                 (conversion.offset_s + EPOCH_S * epoch, EPOCH_S) for epoch in night.edits.marks.artifacts
             ]
         spans += [
             event[:2]
             for event, family in events
-            if (family == "movement" and kind in _ELECTRODES)
+            if (family == "movement" and kind in STAGING_KINDS)
             or (family == ARTIFACT and event[:2] not in tied and concerns(event.type, " ".join(labels), kind))
         ]
     return np.array(spans, float).reshape(-1, 2).cumsum(axis=1) - conversion.offset_s
@@ -86,7 +86,7 @@ def epoch_mask(night: Night, signal: "RoleSignal") -> np.ndarray:
     count = max(night.conversion.epoch_count, night.hypnograms.window.stop_epoch)
     reasons = np.full(count, LeftOut.NO_SIGNAL, "i1")
     reasons[epochs] = LeftOut.CLEAN
-    if kind != "other" and len(epochs):
+    if kind in STAGING_KINDS and len(epochs):
         reasons[epochs[night.checked(signal).cannot_be_measured]] = LeftOut.BAD_SIGNAL
     for reason in (LeftOut.ARTIFACT, LeftOut.AROUSAL):
         is_scored = touched(scored_spans(night, reason, signal.pick.labels, kind), count, EPOCH_S)

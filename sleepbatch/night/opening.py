@@ -19,8 +19,9 @@ from sleepbatch.night.data import ChannelData, NightData
 from sleepbatch.night.hypnograms import Hypnogram
 from sleepbatch.night.mask import LeftOut, epoch_mask
 from sleepbatch.night.night import Need, Night
+from sleepbatch.sleep.signal_kinds import role_kind
 from sleepbatch.sleep.stages import EPOCH_S, runs, unbroken
-from sleepbatch.sources.channels import Pick, canonical, derivations, kind_of, microvolts_per
+from sleepbatch.sources.channels import Pick, kinds_of, microvolts_per
 from sleepbatch.store.receipts import StoredChannel
 from sleepbatch.store.schemas import EVENTS
 
@@ -101,16 +102,15 @@ def clean_spans(night: Night, channel: ChannelData) -> list[tuple[float, float]]
     return [(_onset(night, epochs[part][0]), _onset(night, epochs[part][-1] + 1)) for part in parts]
 
 
-def _channel(night: Night, channel: StoredChannel, meaning: str) -> ChannelData:
+def _channel(night: Night, channel: StoredChannel, signal: str) -> ChannelData:
     unit = night.units.get(channel.label, channel.unit) if channel.calibrated else ""
-    kind = kind_of(channel.label if meaning == canonical(channel.label) else meaning)
-    return ChannelData(channel.label, channel.rate, MICROVOLTS if microvolts_per(unit) else unit, kind, night)
+    unit = MICROVOLTS if microvolts_per(unit) else unit
+    return ChannelData(channel.label, channel.rate, unit, role_kind(signal), signal, night)
 
 
 def channels_of(night: Night) -> dict[str, ChannelData]:
-    conversion = night.conversion
-    meanings = derivations([channel.label for channel in conversion.channels])
-    return {own.label: _channel(night, own, meanings[own.label]) for own in conversion.kept_channels}
+    kinds = kinds_of([channel.label for channel in night.conversion.channels])
+    return {own.label: _channel(night, own, kinds[own.label]) for own in night.conversion.kept_channels}
 
 
 def _epoch_table(night: Night, epochs: np.ndarray) -> pd.DataFrame:

@@ -11,6 +11,7 @@ import numpy as np
 from sleepbatch.errors import Notice
 from sleepbatch.job.settings import Channel
 from sleepbatch.kernels import filters, quality
+from sleepbatch.sleep.signal_kinds import KINDS
 from sleepbatch.sleep.stages import EPOCH_S, unbroken
 from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.sources.channels import Pick, microvolts_per
@@ -20,8 +21,6 @@ from sleepbatch.store.receipts import Conversion, StoredChannel
 # A long recording is read one block at a time, so that memory does not grow with its length.
 _BLOCK_EPOCHS, _BLOCK_SAMPLES = 2_900, 2**25
 _MARGIN_EPOCHS = 4
-_PLAUSIBLE_SD_UV = {"eeg": (1, 1000), "eog": (1, 2000), "emg": (0.05, 2000)}
-
 
 Resampler = Callable[[np.ndarray, Fraction, Fraction, int], np.ndarray]
 
@@ -139,12 +138,12 @@ class RoleSignal:
 
     def unit_problem(self, spread: np.ndarray) -> str | None:
         """Say whether the unit is unknown or implausible. `spread` is the SD of each epoch, in µV."""
-        if self.wanted.kind == "other":
+        if (plausible := KINDS[self.wanted.kind].plausible_sd_uv) is None:
             return None
         if microvolts_per(self.unit) is None:
             cause = f'the unknown unit "{self.unit}"' if self.unit else "no unit"
             return f"{self.pick.name} has {cause}"
-        low, high = _PLAUSIBLE_SD_UV[self.wanted.kind]
+        low, high = plausible
         typical = np.median(spread[spread > 0]) if (spread > 0).any() else low
         if low <= typical <= high:
             return None
@@ -209,7 +208,7 @@ class Block:
 
     def quality(self) -> BlockQuality:
         role, shapes = self.role, None
-        if role.wanted.kind in ("eeg", "eog") and role.pick.rate >= quality.SLOWEST_RATE:
+        if KINDS[role.wanted.kind].has_spectrum and role.pick.rate >= quality.SLOWEST_RATE:
             shapes = quality.epoch_shapes(self.by_epoch(self.values)[self.inner], role.pick.rate)
         return BlockQuality(
             quality.Quality(self.flat[self.inner], self.clipped[self.inner], self.spread[self.inner]), shapes

@@ -23,11 +23,12 @@ from sleepbatch.pipeline.night_digests import view_of_one_night
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import read_setup
 from sleepbatch.pipeline.view import StoreView, read_view
-from sleepbatch.reporting.page.nights.traces import OVERLAY_COLOURS, TRACE_COLOURS, scale_in_words
+from sleepbatch.reporting.page.nights.traces import OVERLAY_COLOURS, scale_in_words
 from sleepbatch.reporting.page.nights.viewer import NightPictures, viewer_content
 from sleepbatch.reporting.tables.formats import read_csv
 from sleepbatch.reporting.tables.nights.views import least_confident
 from sleepbatch.reviewing.corrections import NightFile
+from sleepbatch.sleep.signal_kinds import KINDS
 from sleepbatch.sleep.stages import NO_CLASS
 from sleepbatch.store import paths
 from sleepbatch.store.predictions import read_prediction
@@ -64,7 +65,7 @@ def _trace_json(trace: Trace) -> Json:
         "hasFixedScale": trace.channel.has_fixed_scale,
         "band": trace.channel.band,
         "slowWave": SLOW_WAVE_UV if trace.has_slow_wave_lines else None,
-        "colour": TRACE_COLOURS.get(trace.channel.kind, "#48515b"),
+        "colour": KINDS[trace.channel.kind].colour,
     }
 
 

@@ -5,28 +5,20 @@ from collections.abc import Iterator, Sequence
 
 from sleepbatch.sleep.event_names import Vocabulary
 from sleepbatch.sleep.events import Mark, SortedEvents
+from sleepbatch.sleep.signal_kinds import KINDS, OTHER
 from sleepbatch.sources.channels import canonical, kind_of
 from sleepbatch.text import plain_words
 
 ARTIFACT = "artifact"
-_SIGNAL_WORDS = {
-    "spo2": r"s[pa][o0]2|o2|oxygene?|oxigeno|sauerstoff|saturat\w*|oximet\w*|probe|sat",
-    "ecg": r"e[ck]g\d?",
-    "pulse": r"pulse?|pleth\w*|hr",
-    "leg": r"legs?|limbs?|lm|bein\w*|jambes?",
-    "breathing": r"resp\w*|breathing|atmung|(air)?flow|nasal|effort|[et][tc]co2|thor\w*|abd\w*|chest|snor\w*",
-    "other": r"ph|temperature|blood|position",
-    "eeg": r"eeg\d?",
-    "eog": r"eog\d?",
-    "emg": r"emg\d?|chin",
-}
 
 
 def _kinds_named(text: str) -> set[str]:
     words = plain_words(text)
-    return {
-        kind for kind, pattern in _SIGNAL_WORDS.items() if any(re.fullmatch(pattern, word) for word in words)
-    }
+    return {name for name, kind in KINDS.items() if any(re.fullmatch(kind.called, word) for word in words)}
+
+
+def _kinds_of_label(label: str) -> set[str]:
+    return _kinds_named(label) | {kind_of(label)} - {OTHER}
 
 
 def concerns(name: str, label: str, kind: str) -> bool:
@@ -44,8 +36,8 @@ def _labels_meant(channel: str, labels: Sequence[str]) -> list[str] | None:
         meant |= {*(exact or (label for label in labels if first in canonical(label).split("-")))}
     if meant or (kind_of(channel) == "eeg" and not re.fullmatch(r"eeg\d?", canonical(channel))):
         return sorted(meant)
-    if named := _kinds_named(channel) | {kind_of(channel)} - {"other"}:
-        return [label for label in labels if named & (_kinds_named(label) | {kind_of(label)} - {"other"})]
+    if named := _kinds_of_label(channel):
+        return [label for label in labels if named & _kinds_of_label(label)]
     return None
 
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from sleepbatch.errors import InputError, Notice, UsageError, abbreviate, suggestion
 from sleepbatch.job.settings import Channel
+from sleepbatch.sleep.signal_kinds import CHIN, ELECTRODE, KINDS, OTHER
 from sleepbatch.text import plain, plain_words
 
 _SYNONYMS = {"a1": "m1", "a2": "m2", "loc": "e1", "roc": "e2", "sao2": "spo2", "left": "l", "right": "r"}
@@ -15,8 +16,7 @@ _SYNONYMS |= {"lefteye": "e1", "righteye": "e2", "lchin": "chin1", "rchin": "chi
 _PHRASE_REPLACEMENTS = {r"^l(eft)? eye$": "e1", r"^r(ight)? eye$": "e2", r"^l(eft)? chin$": "chin1"}
 _PHRASE_REPLACEMENTS |= {r"^r(ight)? chin$": "chin2", r"^psg (?=.)": ""}
 _KIND_WORDS = ("eeg", "eog", "emg")
-_ELECTRODE = re.compile(r"(fp|af|f|fc|ft|c|t|cp|tp|p|po|o)(\d{1,2}|z)")
-_ELECTRODE_PAIR = re.compile(rf"^({_ELECTRODE.pattern}|e[12]|[lr]oc)([am][12]|[cpo]z)$")
+_ELECTRODE_PAIR = re.compile(rf"^({ELECTRODE.pattern}|e[12]|[lr]oc)([am][12]|[cpo]z)$")
 
 # Some labels have a meaning only within one cohort or device. Each item gives the labels that identify such
 # a montage, and then the derivation that each label stands for.
@@ -39,15 +39,6 @@ _MONTAGES: list[tuple[set[str], dict[str, str]]] = [
     ({"hb-1", "hb-2"}, {"hb-1": "af7", "hb-2": "af8"}),
 ]
 
-# The first pattern that matches a word of a label gives the label's kind.
-_KINDS = {
-    "other": r"imp|\w*imped\w*|off|qual\w*|[lr]?legs?\d?|[lr]at\d?|tib\w*|ta|plm\w*|jambe\w*|j[dg]|bein\w*|"
-    r"pierna\w*|gamba|[lr]?arm\d?|bras|fds|masseter|diaphr\w*|intercost\w*|e[ck]g\d?",
-    "eog": r"e[12]|[lr]?eog[lrhv]?\d?|[hv]eog|eye|oeil|auge|ojo",
-    "emg": r"(emg)?[clr]?chin\w*|sub ?ment\w*|mental\w*|menton\w*|kinn\w*|barbilla|mento",
-}
-# A label with "EMG" is taken as the chin EMG only if it has just these words. Any other may name a limb.
-_CHIN_EMG_WORD = re.compile(r"emg\d?|\d|ref|sub|bip(olar)?|aux|cle|ler|avg|m[12]|[fc]p?z")
 # The order of preference for a fallback EEG. Central leads come first, because scoring rules rely on them.
 _EEG_ORDER = ("c4", "c3", "cz", "c", "fc", "cp", "f4", "f3", "fz", "f", "fp", "af")
 _SLOWEST_EEG_HZ = 50
@@ -86,22 +77,21 @@ def derivations(labels: Collection[str]) -> dict[str, str]:
 
 @lru_cache(maxsize=4096)
 def kind_of(label: str) -> str:
-    """Return "eeg", "eog", "emg" or "other". Only a chin EMG counts as "emg"."""
-    words = _words(label) or [""]
-    for kind, pattern in _KINDS.items():
-        if any(re.fullmatch(pattern, word) for word in words):
-            return kind
-    if any(re.fullmatch(r"emg\d?", word) for word in words):
-        return "emg" if all(map(_CHIN_EMG_WORD.fullmatch, words)) else "other"
-    first = canonical(label).partition("-")[0]
-    if first in ("m1", "m2"):
-        return "other"
-    return "eeg" if _ELECTRODE.fullmatch(first) or re.fullmatch(r"eeg\d?", words[0]) else "other"
+    """The name of its row in `KINDS`."""
+    words = " ".join(_words(label))
+    return next(name for name, kind in KINDS.items() if kind.fits(words))
+
+
+def kinds_of(labels: Collection[str]) -> dict[str, str]:
+    """The kind of each label of a recording. In a known montage, its meaning there decides."""
+    # A canonical name has lost words such as "EEG" that tell the kind.
+    meanings = derivations(labels).items()
+    return {label: kind_of(label if meaning == canonical(label) else meaning) for label, meaning in meanings}
 
 
 def region(name: str) -> str:
     """Return the letters of an EEG's first electrode, such as "c" for `c4-m1`, or "" if it has none."""
-    match = _ELECTRODE.fullmatch(name.partition("-")[0])
+    match = ELECTRODE.fullmatch(name.partition("-")[0])
     return match[1] if match else ""
 
 
@@ -111,16 +101,11 @@ def fallback_order(name: str) -> int:
     "chin" comes before a bare "EMG". A vertical EOG comes last, because stagers expect a horizontal one.
     """
     places = [name.partition("-")[0], region(name)]
-    if re.search(_KINDS["emg"], name):
+    if re.search(CHIN, name):
         return 0
     if re.search(r"\bv-?eog|eog-?v\b|vert|^v$|\bup(per)?\b|\blow(er)?\b|\b[si]o\d?\b", name):
         return len(_EEG_ORDER) + 1
     return next((_EEG_ORDER.index(place) for place in places if place in _EEG_ORDER), len(_EEG_ORDER))
-
-
-def is_ruled_out(label: str) -> bool:
-    """Return whether a label is known to be something other than an EEG, an EOG or a chin EMG."""
-    return any(re.fullmatch(_KINDS["other"], word) for word in _words(label))
 
 
 class Offered(NamedTuple):
@@ -194,13 +179,11 @@ def _match(name: str, offered: Sequence[Offered]) -> tuple[Offered, ...]:
     return ()
 
 
-def _of_kind(offered: Sequence[Offered], kind: str) -> list[Offered]:
+def of_kind(offered: Sequence[Offered], kind: str) -> list[Offered]:
     """Return the channels of one kind, with the best fallback first. Ties keep the order of the file."""
-    meanings = derivations([channel.label for channel in offered])
-    # Use the meaning from a known montage if there is one. Otherwise keep the label, because its canonical
-    # name has lost words such as "EEG" that tell the kind.
-    names = {label: label if name == canonical(label) else name for label, name in meanings.items()}
-    matching = [channel for channel in offered if kind_of(names[channel.label]) == kind]
+    labels = [channel.label for channel in offered]
+    meanings, kinds = derivations(labels), kinds_of(labels)
+    matching = [channel for channel in offered if kinds[channel.label] == kind]
     return sorted(matching, key=lambda channel: fallback_order(meanings[channel.label]))
 
 
@@ -209,7 +192,7 @@ def _pick(wanted: Channel, offered: Sequence[Offered], taken: Sequence[tuple[str
     options = [_match(name, offered) for name in wanted.prefer]
     if wanted.fallback and wanted.kind != "other":
         used = {label for labels in taken for label in labels}
-        options += [(fallback,) for fallback in _of_kind(offered, wanted.kind) if fallback.label not in used]
+        options += [(fallback,) for fallback in of_kind(offered, wanted.kind) if fallback.label not in used]
     for rank, channels in enumerate(options):
         labels = tuple(channel.label for channel in channels)
         if labels and labels not in taken:
@@ -263,7 +246,7 @@ def _possible_channels(
 ) -> list[Offered]:
     """Return the unused channels that may suit a role, although their labels did not match it."""
     meanings = derivations([channel.label for channel in offered])
-    same_kind = [channel for channel in _of_kind(offered, wanted.kind) if channel in unused]
+    same_kind = [channel for channel in of_kind(offered, wanted.kind) if channel in unused]
     if wanted.kind == "eeg" and not wanted.fallback:
         wanted_regions = {region(canonical(name)) for name in wanted.prefer} - {""}
         same_region = []
@@ -272,9 +255,7 @@ def _possible_channels(
             if any(region(electrode) in wanted_regions for electrode in electrodes):
                 same_region.append(channel)
         return same_region
-    unknown = [
-        channel for channel in unused if kind_of(channel.label) == "other" and not is_ruled_out(channel.label)
-    ]
+    unknown = [channel for channel in unused if kind_of(channel.label) in (OTHER, "unplaced_emg")]
     if wanted.kind == "eeg":
         return same_kind + [
             channel for channel in unknown if microvolts_per(channel.unit) and channel.rate >= _SLOWEST_EEG_HZ

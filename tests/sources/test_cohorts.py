@@ -166,10 +166,20 @@ def test_channel_names_kinds_and_units():
         "EOG(L)": "eog",
         "LOC-A2": "eog",
         "Chin1": "emg",
-        "EMG Leg L": "other",
-        "C4 Impedance": "other",
+        "EMG Leg L": "legs",
+        "EMG masseter": "muscle",
+        "C4 Impedance": "status",
+        "O2-A1": "eeg",
+        "O2 Sat": "spo2",
+        "EOG SO2": "eog",
+        "SpO2 Pulse": "pulse",
+        "ECG HR": "pulse",
+        "Resp oro-nasal": "airflow",
+        "Nasal Pressure": "airflow",
+        "THOR RES": "effort",
+        "Body Position": "position",
         "M1": "other",
-        "ECG": "other",
+        "ECG": "ecg",
     }
     assert {name: kind_of(name) for name in kinds} == kinds
     assert [

@@ -12,13 +12,13 @@ from sleepbatch.night.display import SLOW_WAVE_UV, Trace
 from sleepbatch.night.overlays import Overlay, OverlayKind
 from sleepbatch.reporting.page.blocks import three_digits
 from sleepbatch.reporting.page.plots import FULL_WIDTH, STYLE, use_time_axis
+from sleepbatch.sleep.signal_kinds import KINDS
 
 OVERLAY_COLOURS = {
     OverlayKind.SCORED: "#CC79A7",
     OverlayKind.DETECTED: "#009E73",
     OverlayKind.MASKED: "#999999",
 }
-TRACE_COLOURS = {"eeg": "#1b1f24", "eog": "#005A8D", "emg": "#8a4500", "ecg": "#a3200f"}
 _MOST_LABELS, _LONGEST_WITH_SECONDS = 30, 120
 
 
@@ -59,7 +59,7 @@ def traces_figure(
         _draw_overlays(axes, overlays, [trace.channel.name for trace in traces], span[0])
         for row, trace in enumerate(traces):
             times = trace.start_s + np.arange(len(trace.values)) / trace.channel.rate
-            colour = TRACE_COLOURS.get(trace.channel.kind, "#48515b")
+            colour = KINDS[trace.channel.kind].colour
             axes.plot(times, row - (trace.values - trace.middle) / trace.span, color=colour, linewidth=0.5)
             for side in (-0.5, 0.5) if trace.has_slow_wave_lines else ():
                 axes.axhline(

@@ -14,8 +14,8 @@ from sleepbatch.reporting.tables.inputs import JobInputs, NightTables, Recording
 from sleepbatch.reporting.tables.nights.recording import StagedRecording
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.reporting.tables.nights.verdicts import judged_span
-from sleepbatch.sleep.event_details import LIMB_FAMILIES, POSITIONS
-from sleepbatch.sleep.event_names import IN_AHI
+from sleepbatch.sleep.event_details import POSITIONS
+from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES
 from sleepbatch.sleep.scorings import common_classes
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, StagesFrom, on_every_epoch, to_classes
 from sleepbatch.sleep.verdicts import BadSignal, Verdict
