@@ -17,10 +17,10 @@ from sleepbatch.learning.estimators import (
     KNearestNeighbours,
     NeuralNetwork,
 )
-from sleepbatch.learning.format1 import Format1Stager
 from sleepbatch.learning.hybrid import Hybrid
 from sleepbatch.learning.models import Estimator
 from sleepbatch.learning.stager import BlockModels, Member, NightClassifier, Stager, TrainingProfile
+from sleepbatch.migrations.first_models import Format1Stager
 
 _Json = dict[str, Any]
 # Our built-in models hold these types, which skops does not trust by default.

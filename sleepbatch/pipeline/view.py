@@ -7,10 +7,10 @@ from typing import Self
 
 from sleepbatch.errors import SleepbatchError
 from sleepbatch.hypnograms.edits import Edits
+from sleepbatch.migrations.format2 import upgraded
 from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.setup import Setup
 from sleepbatch.pipeline.source_changes import with_earlier_results
-from sleepbatch.pipeline.upgrade import upgraded
 from sleepbatch.store.model import ModelCard
 from sleepbatch.store.predictions import PREDICT
 from sleepbatch.store.receipts import PREDICTION, Outcome, Ranking, Receipt, ReportReceipt

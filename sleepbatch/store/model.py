@@ -10,7 +10,7 @@ from pydantic import Field, JsonValue, ValidationError, field_serializer, field_
 from sleepbatch.errors import Notice, SleepbatchError, UsageError, abbreviate
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Job
-from sleepbatch.store.migration import upgrade_keys
+from sleepbatch.migrations.format1 import upgrade_keys
 from sleepbatch.store.paths import MODEL_CARD
 from sleepbatch.store.staleness import Work, fingerprint
 from sleepbatch.store.store import Store

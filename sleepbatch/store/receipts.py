@@ -253,7 +253,7 @@ class Receipt(Record):
     """Everything that has been done with one recording."""
 
     format: int = 2
-    """`pipeline/upgrade.py` brings the keys of an older receipt up to date."""
+    """`migrations/format2.py` brings the keys of an older receipt up to date."""
     recording: str
     subject: str
     conversion: Conversion

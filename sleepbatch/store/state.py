@@ -6,9 +6,10 @@ from typing import TypeVar
 
 from pydantic import BaseModel
 
-from sleepbatch.store import migration, paths
+from sleepbatch.migrations import format1
+from sleepbatch.migrations.format1 import Format1Outcome, Format1Receipt, Format1Work, NewFiles
+from sleepbatch.store import paths
 from sleepbatch.store.cache import SmallFiles
-from sleepbatch.store.migration import Format1Outcome, Format1Receipt, Format1Work, NewFiles
 from sleepbatch.store.model import ModelCard
 from sleepbatch.store.receipts import Outcome, Ranking, Receipt, ReportReceipt
 from sleepbatch.store.staleness import Sizes
@@ -62,7 +63,7 @@ class _ReceiptParser:
 
     def parse_single(self, path: str, kind: type[R]) -> R | None:
         def rename_keys(content: bytes) -> tuple[R, NewFiles]:
-            return kind.model_validate(migration.upgrade_work(Format1Work.model_validate_json(content))), {}
+            return kind.model_validate(format1.upgrade_work(Format1Work.model_validate_json(content))), {}
 
         return self.parse(path, kind, rename_keys)
 
@@ -82,10 +83,10 @@ def read_state(store: Store, *, is_events_job: bool) -> StoredState:
 
     def upgrade_receipt(content: bytes) -> tuple[Receipt, NewFiles]:
         old = Format1Receipt.model_validate_json(content)
-        return migration.upgrade_receipt(old, store, sizes, is_events_job=is_events_job)
+        return format1.upgrade_receipt(old, store, sizes, is_events_job=is_events_job)
 
     def upgrade_outcome(content: bytes) -> tuple[Outcome, NewFiles]:
-        return migration.upgrade_outcome(Format1Outcome.model_validate_json(content), receipts)
+        return format1.upgrade_outcome(Format1Outcome.model_validate_json(content), receipts)
 
     receipts = {
         receipt.recording: receipt
