@@ -85,20 +85,15 @@ def about(recording: str, notices: Iterable[Notice]) -> list[Notice]:
     return [replace(notice, recordings=(recording,)) for notice in notices]
 
 
-def _gist(text: str) -> str:
+def gist(text: str) -> str:
+    """What a warning says, without its files and numbers."""
     return _PARTICULARS.sub("", text)
-
-
-def from_older_text(text: str) -> Notice:
-    """Stores of formats 1 and 2 kept only a warning's text, so its first words serve as its kind."""
-    text = text.removeprefix("Warning: ")
-    return Notice("_".join(re.findall(r"[a-z]+", _gist(text).lower())[:6]), text)
 
 
 def _merged(same_kind: list[Notice]) -> Notice:
     variants: dict[str, str] = {}
     for notice in same_kind:
-        variants.setdefault(_gist(notice.text) if notice.recordings else notice.text, notice.text)
+        variants.setdefault(gist(notice.text) if notice.recordings else notice.text, notice.text)
     texts = list(variants.values())[:_MOST_VARIANTS]
     if len(variants) > _MOST_VARIANTS:
         texts.append(f"There are {len(variants) - _MOST_VARIANTS:,} more of this kind.")

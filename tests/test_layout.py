@@ -3,7 +3,9 @@
 import ast
 import re
 from collections import defaultdict
+from graphlib import TopologicalSorter
 
+import grimp
 from builders import ROOT
 
 import sleepbatch
@@ -39,3 +41,10 @@ def test_the_code_map_names_every_folder_and_only_things_that_exist():
     for path, name in re.findall(r"`(\w+/[\w/]+\.py)`(?:, `(\w+)`)?", text):
         source = (ROOT / path if path.startswith("tests/") else PACKAGE / path).read_text("utf-8")
         assert not name or re.search(rf"^\s*(def |class )?{name}\b", source, re.MULTILINE), (path, name)
+
+
+def test_no_module_imports_itself_through_others():
+    graph = grimp.build_graph("sleepbatch", cache_dir=None)
+    TopologicalSorter(
+        {name: graph.find_modules_directly_imported_by(name) for name in graph.modules}
+    ).prepare()

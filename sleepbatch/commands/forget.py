@@ -13,13 +13,14 @@ from sleepbatch.files import Location
 from sleepbatch.hypnograms.edits import possible_paths
 from sleepbatch.hypnograms.export import Ledger
 from sleepbatch.job.loading import store_options
+from sleepbatch.migrations.stores import read_stored_state
 from sleepbatch.pipeline.execution import migrate, remember
 from sleepbatch.pipeline.forgetting import stand_in_for_signal
 from sleepbatch.pipeline.listing import recordings_table
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import Setup, read_setup
 from sleepbatch.pipeline.tidying import files_of_departed, remove_leftovers
-from sleepbatch.pipeline.view import StoreView, read_stored_state
+from sleepbatch.pipeline.view import StoreView
 from sleepbatch.results import Result
 from sleepbatch.sources.entry import safe_id
 from sleepbatch.sources.grouping import person_in
@@ -255,7 +256,7 @@ def _remove(view: StoreView, files: Sequence[str], card: ModelCard | None) -> No
             if not _is_theirs(paths.hypnogram(name, "csv"), setup.forgotten, others)
         }
         store.save(paths.HYPNOGRAM_LEDGER, Ledger(nights=nights))
-    store.write_table(RECORDINGS.path(), recordings_table(view.recordings))
+    store.write_table(RECORDINGS.path(), recordings_table(view.listing, view.setup.cohort.entries))
     if setup.cohort.entries:
         remember(setup)
     else:

@@ -78,10 +78,7 @@ def narrowed_outcome(
         field: {name: value for name, value in getattr(outcome, field).items() if name in receipts}
         for field in ("confusions", "mismatches", "yasa_models")
     }
-    changes |= {
-        field: [name for name in getattr(outcome, field) if name in receipts]
-        for field in ("staged", "unlike_training")
-    }
+    changes["staged"] = [name for name in outcome.staged if name in receipts]
     files = _write_hypnograms(store, receipts, outcome.classes)
     confidence = _summed_confidence(store, analysis, receipts)
     return outcome.model_copy(update=changes | {"keys": keys, "files": files, "confidence": confidence})

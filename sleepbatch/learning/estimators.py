@@ -204,11 +204,3 @@ class KNearestNeighbours(BaseEstimator):
         k_values = np.minimum(np.atleast_1d(self.n_neighbors), len(self.y_))
         votes = np.eye(self.y_.max() + 1, dtype="f4")[self.y_[self._nearest(x, int(k_values.max()))]]
         return (np.cumsum(votes, axis=1)[:, k_values - 1] / k_values[:, None]).reshape(len(x), -1)
-
-
-class Format1Neighbours(KNearestNeighbours):
-    """The k-NN of a model of format 1, which leaves ties to scikit-learn."""
-
-    def _nearest(self, x: np.ndarray, k: int) -> np.ndarray:
-        search = NearestNeighbors(n_neighbors=k, metric=self.metric).fit(self.x_)
-        return search.kneighbors(x, return_distance=False)

@@ -11,7 +11,6 @@ import numpy as np
 
 from sleepbatch.learning.classifier import Classifier, Scaling
 from sleepbatch.learning.estimators import (
-    Format1Neighbours,
     GradientBoosting,
     KMeansClassifier,
     KNearestNeighbours,
@@ -20,7 +19,7 @@ from sleepbatch.learning.estimators import (
 from sleepbatch.learning.hybrid import Hybrid
 from sleepbatch.learning.models import Estimator
 from sleepbatch.learning.stager import BlockModels, Member, NightClassifier, Stager, TrainingProfile
-from sleepbatch.migrations.first_models import Format1Stager
+from sleepbatch.migrations.first_models import Format1Neighbours, Format1Stager
 
 _Json = dict[str, Any]
 # Our built-in models hold these types, which skops does not trust by default.

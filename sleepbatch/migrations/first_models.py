@@ -7,10 +7,11 @@ from collections.abc import Sequence
 
 import numpy as np
 from scipy.signal import lfilter
+from sklearn.neighbors import NearestNeighbors
 
 from sleepbatch.learning.classifier import Classifier
 from sleepbatch.learning.context import EPOCHS_AN_HOUR, Neighbourhood, scaled_per_night, yasa_context
-from sleepbatch.learning.estimators import GradientBoosting
+from sleepbatch.learning.estimators import GradientBoosting, KNearestNeighbours
 from sleepbatch.learning.stager import Member, NightClassifier, mean_probabilities
 
 _LONGEST_OVER_TYPICAL = 1.25
@@ -147,3 +148,11 @@ class Format1Stager(NightClassifier):
         if typical is None:
             return None
         return typical / _LONGEST_OVER_TYPICAL, typical * _LONGEST_OVER_TYPICAL
+
+
+class Format1Neighbours(KNearestNeighbours):
+    """The k-NN of a model of format 1, which leaves ties to scikit-learn."""
+
+    def _nearest(self, x: np.ndarray, k: int) -> np.ndarray:
+        search = NearestNeighbors(n_neighbors=k, metric=self.metric).fit(self.x_)
+        return search.kneighbors(x, return_distance=False)

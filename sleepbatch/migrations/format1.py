@@ -1,50 +1,35 @@
 """Turn the receipts of store format 1 into those of format 2. Nothing is computed again.
 
-Format 1 had sentences as the names of its keys, and one slot, "featured", for all that was computed
-from a night's signals. It kept spectra and predicted hypnograms inside the receipts.
-
-The functions here write nothing. They return the new receipt and the new tables, so that a command
-which only reads can use them in memory.
+Format 1 had one slot, "featured", for all that was computed from a night's signals. It kept spectra and
+predicted hypnograms inside the receipts.
 """
 
 import base64
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any, TypeVar
 
 import numpy as np
 from pydantic import Field
 
 from sleepbatch.errors import StorageError
+from sleepbatch.migrations.names import with_key_names
 from sleepbatch.sleep.stages import NO_CLASS
-from sleepbatch.store import schemas
+from sleepbatch.sleep.verdicts import Mismatch
+from sleepbatch.store import paths, schemas
 from sleepbatch.store.night_tables import spectra_table
 from sleepbatch.store.predictions import predicted_stages_table
-from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Outcome, Receipt
-from sleepbatch.store.staleness import Input, Keys, Record, Sizes, StoredNotice, fingerprint
+from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Outcome, Ranking, Receipt, ReportReceipt
+from sleepbatch.store.staleness import Input, Record, Sizes, StoredNotice, Work, fingerprint
+from sleepbatch.store.state import StoredState
 from sleepbatch.store.store import Store, parquet_bytes
 
 NewFiles = dict[str, bytes]
+Old = TypeVar("Old", bound=Record)
 
 _KERNELS_IN_FORMAT_1 = 1
 _SPECTRUM_HZ = np.round(0.4 * np.arange(1, 76), 1)
-_KEY_NAMES = {
-    "the source files": Input.SOURCE_FILES,
-    "the reading settings": Input.READING_SETTINGS,
-    "the readers": Input.READERS,
-    "the recording": Input.RECORDING,
-    "the channels": Input.CHANNELS,
-    "the feature settings": Input.FEATURE_SETTINGS,
-    "the kernels": Input.KERNELS,
-    "the features or recordings": Input.DATASET,
-    "the experiment's settings": Input.EXPERIMENT,
-    "the learner's code": Input.LEARNER,
-    "the job's classes or primary experiment": Input.OTHER_EXPERIMENTS,
-    "the settings": Input.SETTINGS,
-    "the model": Input.MODEL,
-    "the recordings": Input.COHORT,
-    "the results": Input.RESULTS,
-    "the job": Input.JOB,
-    "sleepbatch": Input.VERSION,
-}
 
 
 class Format1Work(Record, extra="allow"):
@@ -79,14 +64,8 @@ class Format1Outcome(Format1Work):
     far: list[str] = Field(default_factory=list)
 
 
-def upgrade_keys(keys: Mapping[str, str]) -> Keys:
-    """Rename the keys of format 1. Keys that already have their new names pass through."""
-    return {_KEY_NAMES.get(name) or Input(name): value for name, value in keys.items()}
-
-
-def upgrade_work(old: Format1Work) -> dict[str, object]:
-    """The fields of a receipt in which only the names of the keys change."""
-    return old.model_dump() | {"keys": upgrade_keys(old.keys)}
+def _renamed(old: Format1Work) -> dict[str, object]:
+    return old.model_dump() | {"keys": with_key_names(old.keys)}
 
 
 def _labels(name: str, conversion: Conversion) -> tuple[str, ...]:
@@ -109,15 +88,15 @@ def _instant_columns(store: Store, sizes: Sizes, own_path: str) -> list[str]:
     return [name for name in names if name not in schemas.INSTANTS.columns]
 
 
-def upgrade_receipt(
+def _upgraded_receipt(
     old: Format1Receipt, store: Store, sizes: Sizes, *, is_events_job: bool
 ) -> tuple[Receipt, NewFiles]:
-    conversion = Conversion.model_validate(upgrade_work(old.converted))
+    conversion = Conversion.model_validate(_renamed(old.converted))
     receipt = Receipt(recording=old.recording, subject=old.subject, conversion=conversion)
     if (featured := old.featured) is None:
         return receipt, {}
 
-    keys = upgrade_keys(featured.keys)
+    keys = Work.model_validate(_renamed(featured)).keys
     if keys.get(Input.RECORDING) == conversion.content:
         keys[Input.RECORDING] = conversion.signature
     common = AnalysisReceipt(
@@ -172,8 +151,10 @@ def upgrade_receipt(
     return receipt.with_analyses({"features": features, "quality": quality, "spectra": spectra}), new_files
 
 
-def upgrade_outcome(old: Format1Outcome, receipts: Mapping[str, Receipt]) -> tuple[Outcome, NewFiles]:
-    outcome = Outcome.model_validate(upgrade_work(old) | {"unlike_training": old.far})
+def _upgraded_outcome(old: Format1Outcome, receipts: Mapping[str, Receipt]) -> tuple[Outcome, NewFiles]:
+    outcome = Outcome.model_validate(
+        _renamed(old) | {"mismatches": {name: [Mismatch.FEATURES] for name in old.far}}
+    )
     # A recording without a receipt has left the store, and the outcome is stale in any case.
     texts = {name: text for name, text in old.hypnograms.items() if name in receipts}
     if not texts:
@@ -187,3 +168,38 @@ def upgrade_outcome(old: Format1Outcome, receipts: Mapping[str, Receipt]) -> tup
     content = parquet_bytes(predicted_stages_table(hypnograms, subjects, outcome.classes))
     outcome.files[path] = len(content)
     return outcome, {path: content}
+
+
+def from_format_1(store: Store, state: StoredState, *, is_events_job: bool) -> StoredState:
+    """Each receipt is judged alone, so the migration can be interrupted. A damaged one counts as missing."""
+    receipts, outcomes, tables = dict(state.receipts), [], NewFiles()
+
+    def unparsed(place: str, kind: type[Old]) -> Iterator[Old]:
+        for path, content in state.unparsed.items():
+            if path.startswith(place):
+                with suppress(ValueError):
+                    yield kind.model_validate_json(content)
+
+    for old in unparsed(paths.RECORDING_RECEIPTS, Format1Receipt):
+        with suppress(ValueError):
+            receipts[old.recording], new = _upgraded_receipt(
+                old, store, state.sizes, is_events_job=is_events_job
+            )
+            tables |= new
+    for old_outcome in unparsed(paths.EXPERIMENT_RECEIPTS, Format1Outcome):
+        with suppress(ValueError):
+            outcome, new = _upgraded_outcome(old_outcome, receipts)
+            outcomes.append(outcome)
+            tables |= new
+    # The report is made again in any case, but its receipt lists the files to remove.
+    for path, name, kind in (
+        (paths.RANKING, "ranking", Ranking),
+        (paths.REPORT_RECEIPT, "report", ReportReceipt),
+    ):
+        for work in unparsed(path, Format1Work):
+            with suppress(ValueError):
+                single: Any = kind.model_validate(_renamed(work))
+                state, tables[path] = replace(state, **{name: single}), single.model_dump_json().encode()
+    return state.migrated(
+        [own for name, own in receipts.items() if name not in state.receipts], outcomes, tables
+    )

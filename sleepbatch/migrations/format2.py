@@ -20,6 +20,7 @@ from sleepbatch.analyses.registry import with_analysis_settings
 from sleepbatch.analyses.roles import RoleAnalysis
 from sleepbatch.job.loading import load_job
 from sleepbatch.job.plugins import read_plugins
+from sleepbatch.migrations.names import FORMAT_2_ANALYSES
 from sleepbatch.night.analysis import Analysis
 from sleepbatch.night.night import Night
 from sleepbatch.night.planning import JobAnalyses
@@ -37,9 +38,9 @@ from sleepbatch.store.receipts import (
     StagedNight,
 )
 from sleepbatch.store.schemas import FEATURES, PREDICTED_STAGES, QUALITY, SPECTRA
-from sleepbatch.store.staleness import Input, Keys, Record, fingerprint
+from sleepbatch.store.staleness import Input, Keys, fingerprint
 from sleepbatch.store.state import StoredState
-from sleepbatch.store.store import FORMAT_2_ANALYSES, Store
+from sleepbatch.store.store import Store
 
 _KERNELS, _QUALITY_RULES, _MEASURING = 1, 2, 1
 _BEFORE_VERSIONS = {Input.ANALYSIS: "0"}
@@ -119,7 +120,7 @@ class _NightUpgrade:
                 classes=outcome.members,
                 hypnogram=StagedNight.as_text(hypnogram),
                 confusion=outcome.confusions.get(name),
-                mismatches=outcome.mismatches_of(name),
+                mismatches=outcome.mismatches.get(name, []),
                 variant=outcome.yasa_models.get(name),
             )
         if self.analyses.applies(analysis, self.night):
@@ -214,7 +215,7 @@ def _as_format_2_kept_it(measure_settings: object) -> object:
     return measure_settings
 
 
-def upgraded(setup: Setup, state: StoredState) -> StoredState:
+def from_format_2(setup: Setup, state: StoredState) -> StoredState:
     """Each receipt is judged alone, and the summary of a prediction comes last. So it can be interrupted."""
     old_outcome = state.outcomes.get(PREDICT)
     old_outcome = None if old_outcome is None or old_outcome.staged else old_outcome
@@ -243,18 +244,11 @@ def upgraded(setup: Setup, state: StoredState) -> StoredState:
         name: receipt.model_copy(update={"format": RECEIPT_FORMAT, "measured": None})
         for name, receipt in receipts.items()
     }
-    records: dict[str, Record] = {
-        paths.recording_receipt(name): receipt for name, receipt in receipts.items()
-    }
-    receipts, outcomes = {**state.receipts, **receipts}, dict(state.outcomes)
+    outcomes = []
     if outcome and hypnograms:
-        path, now = PREDICTED_STAGES.path(PREDICT), RecordingsView(remembered, receipts, state.sizes)
+        path = PREDICTED_STAGES.path(PREDICT)
+        now = RecordingsView(remembered, {**state.receipts, **receipts}, state.sizes)
         keys = outcome.keys | {Input.DATASET: now.predictions_key}
-        # Format 1 listed the files in hypnograms/ here. Their sizes show which of them are untouched.
-        exported = {
-            name: size for name, size in outcome.files.items() if name.startswith(f"{paths.HYPNOGRAMS}/")
-        }
-        changes = {"keys": keys, "files": {path: outcome.files[path], **exported}, "staged": list(hypnograms)}
-        records[paths.experiment_receipt(PREDICT)] = outcomes[PREDICT] = outcome.model_copy(update=changes)
-    files = {path: record.model_dump_json().encode() for path, record in records.items()}
-    return replace(state, receipts=receipts, outcomes=outcomes, migrated_files=state.migrated_files | files)
+        changes = {"keys": keys, "files": {path: outcome.files[path]}, "staged": list(hypnograms)}
+        outcomes.append(outcome.model_copy(update=changes))
+    return state.migrated(receipts.values(), outcomes)

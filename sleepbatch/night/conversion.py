@@ -14,6 +14,7 @@ from sleepbatch.errors import InputError, PassingFailure, StorageError, abbrevia
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.night.samples import StoredSamples
+from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.recorder import Filters, narrowest
 from sleepbatch.sleep.stages import EPOCH_S, stages_at, to_text, unbroken
 from sleepbatch.sources.edf_header import Signal, read_header
@@ -302,6 +303,7 @@ def import_features(
         whole=[(int(epochs[part][0]), int(epochs[part][-1]) + 1) for part in unbroken(epochs)],
         stages=to_text(hypnogram),
         merged_stages=merged_stages,
+        breathing=Breathing.NOT_SCORED,
     )
     conversion.content = fingerprint(checksum, conversion.stages, conversion.whole, columns)
 

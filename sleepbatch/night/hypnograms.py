@@ -162,9 +162,7 @@ class NightHypnograms:
 
     def _periods_of(self, stages: np.ndarray) -> tuple[list[Window], int]:
         conversion = self.conversion
-        # Version 1 of the readers stored only the first lights-off and the last lights-on.
-        marks = conversion.light_marks or [(time, state) for state, time in conversion.lights.items()]
-        from_scoring = [(time - conversion.offset_s, state) for time, state in marks]
+        from_scoring = [(time - conversion.offset_s, state) for time, state in conversion.light_marks]
         from_table = {
             state: time - conversion.offset_s
             for state, time in lights_of(self.entry, conversion).items()

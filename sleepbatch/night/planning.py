@@ -41,9 +41,7 @@ def _whole_night_key(night: Night, needs: Need) -> str:
 def _mask_key(night: Night) -> str:
     conversion, masking = night.conversion, night.masking
     # Only a night that has such events needs its measures again when its scoring changes.
-    has_events = (
-        not MASKING_FAMILIES.isdisjoint(conversion.event_families.values()) or conversion.breathing is None
-    )
+    has_events = not MASKING_FAMILIES.isdisjoint(conversion.event_families.values())
     scored = [conversion.content, conversion.event_families] if has_events else None
     settings = [masking.arousals, masking.movements, night.reversed_names]
     return fingerprint(scored, conversion.channel_artifacts, conversion.filters, settings)

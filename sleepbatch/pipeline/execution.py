@@ -11,11 +11,12 @@ from sleepbatch.cluster.forking import PIPELINE_MODULES
 from sleepbatch.cluster.runner import Runner
 from sleepbatch.errors import Notice, SleepbatchError, StorageError, UsageError, counted, grouped
 from sleepbatch.hypnograms.edits import HYPNOGRAM_CHECKSUMS
+from sleepbatch.migrations.stores import read_stored_state
 from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import SavedCohort, Setup
 from sleepbatch.pipeline.source_changes import check_losses
-from sleepbatch.pipeline.view import StoreView, read_stored_state
+from sleepbatch.pipeline.view import StoreView
 from sleepbatch.store import paths
 from sleepbatch.store.lock import Lease, locked
 from sleepbatch.store.staleness import Cause, Reason

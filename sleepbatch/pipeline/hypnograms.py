@@ -87,7 +87,7 @@ def _adopted(view: StoreView, receipt: Receipt, outcome: Outcome) -> ExportedNig
     night.replaced = list(map(checksum, night_files(receipt, prediction, outcome.members, None).values()))
     for path in filter(view.sizes.__contains__, possible_paths(receipt.recording)):
         with suppress(InputError):  # `find_edits` reports it.
-            if outcome.files.get(path) == view.sizes[path]:
+            if outcome.exported_sizes.get(path) == view.sizes[path]:
                 if not read_correction(store.root / path, conversion, night.baseline).is_in_force:
                     night.replaced.append(checksum((store.root / path).read()))
             elif not path.endswith(".edf"):
@@ -128,7 +128,7 @@ def hypnogram_ledger(view: StoreView) -> Ledger:
 
 
 def _with_unknown_files(view: StoreView) -> tuple[Ledger, bool]:
-    """Add the nights that have files but no entry, as in a store of format 1. Say if that is a change."""
+    """Add the nights that have files but no entry in the ledger. Say if that is a change."""
     ledger, outcome = _ledger(view), view.outcomes.get(PREDICT)
     if not view.recordings.analyses.by_model:
         updated = _of_corrected_scorings(view, ledger)

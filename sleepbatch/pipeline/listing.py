@@ -3,16 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from sleepbatch.analyses.quality import USABLE_SHARE, QualityAnalysis
-from sleepbatch.errors import Notice
+from sleepbatch.errors import Notice, about
 from sleepbatch.night.channels import channel_name, montage_of
 from sleepbatch.night.hypnograms import lights_of
+from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.sleep.stages import UNSCORED
 from sleepbatch.sources.entry import Entry, covariates_of
 from sleepbatch.store.receipts import Conversion, Receipt
@@ -20,8 +21,12 @@ from sleepbatch.store.schemas import RECORDINGS
 from sleepbatch.store.staleness import Input, has_older_version
 from sleepbatch.version import QUALITY_RULES
 
-if TYPE_CHECKING:
-    from sleepbatch.pipeline.recordings_view import RecordingsView
+
+class Listing(NamedTuple):
+    rows: list[dict[str, object]]
+    """The rows of the recordings table, without the covariates."""
+    warnings: list[Notice]
+    """Each concerns one recording."""
 
 
 def _receipt_of(recordings: RecordingsView, entry: Entry) -> Receipt:
@@ -47,7 +52,7 @@ def _lights_warnings(entry: Entry, conversion: Conversion, lights: Mapping[str, 
     return warnings
 
 
-def warnings_of(recordings: RecordingsView, entry: Entry) -> list[Notice]:
+def _warnings_of(recordings: RecordingsView, entry: Entry) -> list[Notice]:
     receipt = _receipt_of(recordings, entry)
     conversion, analyses = receipt.conversion, recordings.analyses
     if conversion.error or entry.recording not in recordings.receipts:
@@ -85,7 +90,7 @@ def _usable_pct(recordings: RecordingsView, receipt: Receipt) -> float | None:
     return 100 * quality.figures[USABLE_SHARE] * len(expected[0]) / len(np.unique(np.concatenate(expected)))
 
 
-def row_of(recordings: RecordingsView, entry: Entry) -> dict[str, object]:
+def _row_of(recordings: RecordingsView, entry: Entry, warnings: Sequence[Notice]) -> dict[str, object]:
     receipt = _receipt_of(recordings, entry)
     conversion = receipt.conversion
     lights = lights_of(entry, conversion)
@@ -102,7 +107,7 @@ def row_of(recordings: RecordingsView, entry: Entry) -> dict[str, object]:
         "stretches": conversion.stretches,
         "status": _status(recordings, entry.recording),
         "error": recordings.errors.get(entry.recording),
-        "warnings": [warning.text for warning in recordings.warnings_by_recording[entry.recording]],
+        "warnings": [warning.text for warning in warnings],
         "files": [url.rpartition("/")[2] for url in entry.files],
         "epoch_offset_s": conversion.offset_s,
         "epochs": sum(stop - start for start, stop in conversion.whole),
@@ -114,8 +119,17 @@ def row_of(recordings: RecordingsView, entry: Entry) -> dict[str, object]:
     }
 
 
-def recordings_table(recordings: RecordingsView) -> pa.Table:
-    table = pa.Table.from_pylist(recordings.rows, RECORDINGS.schema())
-    for name, values in covariates_of(recordings.setup.cohort.entries, RECORDINGS.columns).items():
+def listing_of(recordings: RecordingsView) -> Listing:
+    listing = Listing([], [])
+    for name, entry in recordings.entries.items():
+        warnings = _warnings_of(recordings, entry)
+        listing.rows.append(_row_of(recordings, entry, warnings))
+        listing.warnings.extend(about(name, warnings))
+    return listing
+
+
+def recordings_table(listing: Listing, entries: Sequence[Entry]) -> pa.Table:
+    table = pa.Table.from_pylist(listing.rows, RECORDINGS.schema())
+    for name, values in covariates_of(entries, RECORDINGS.columns).items():
         table = table.append_column(name, pa.array(values))
     return table

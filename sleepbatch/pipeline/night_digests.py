@@ -72,7 +72,7 @@ def _job_inputs(view: StoreView, names: Collection[str]) -> JobInputs:
             classes=whole.classes,
             members=whole.members,
             confusions={name: whole.confusions[name] for name in names if name in whole.confusions},
-            mismatches={name: whole.mismatches_of(name) for name in names},
+            mismatches={name: whole.mismatches.get(name, []) for name in names},
         )
     return JobInputs(
         setup.job, view.recordings.analyses.by_model, measurements(setup.job, setup.plugins), primary
@@ -124,7 +124,7 @@ def _keys(view: StoreView, nights: Mapping[str, Night], embeds_pictures: bool) -
     for name, night in nights.items():
         correction, error, marks = night.edits
         corrected = correction and (correction.labels.tolist(), correction.is_changed.tolist())
-        compared = prediction and (prediction.confusions.get(name), prediction.mismatches_of(name))
+        compared = prediction and (prediction.confusions.get(name), prediction.mismatches.get(name, []))
         entry, receipt = repr(night.entry), night.receipt.model_dump_json()
         keys[name] = fingerprint(shared, entry, receipt, corrected, error, marks, compared)
     return keys

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from sleepbatch.analyses.registry import measuring_analyses, role_analyses
 from sleepbatch.analyses.roles import FeaturePlan
-from sleepbatch.errors import Notice, SleepbatchError, about, counted
+from sleepbatch.errors import SleepbatchError, counted
 from sleepbatch.experiments.dataset import Dataset, dataset_nights
 from sleepbatch.experiments.study import Study
 from sleepbatch.experiments.targets import Target, target_of
@@ -16,7 +16,6 @@ from sleepbatch.night.analysis import Analysis
 from sleepbatch.night.channels import Montage, montage_of
 from sleepbatch.night.night import Masking, Night
 from sleepbatch.night.planning import JobAnalyses
-from sleepbatch.pipeline import listing
 from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.planning import Planning, plan_features
 from sleepbatch.pipeline.setup import Purpose, Setup
@@ -225,29 +224,6 @@ class RecordingsView:
                 if key in usable and key in stored
             }
         return self._results[name]
-
-    @cached_property
-    def warnings_by_recording(self) -> dict[str, list[Notice]]:
-        return {name: listing.warnings_of(self, entry) for name, entry in self.entries.items()}
-
-    @cached_property
-    def warnings(self) -> list[Notice]:
-        return [notice for name, own in self.warnings_by_recording.items() for notice in about(name, own)]
-
-    @cached_property
-    def rows(self) -> list[dict[str, object]]:
-        """The rows of the recordings table, without the covariates."""
-        return [listing.row_of(self, entry) for entry in self.entries.values()]
-
-    @cached_property
-    def results_key(self) -> str:
-        """A fingerprint of all that the report says of the single recordings."""
-        receipts = [
-            (receipt.conversion.keys, [(result.keys, result.error) for result in self.results(name).values()])
-            for name, receipt in self.usable.items()
-        ]
-        entries = [(entry.covariates, entry.lights) for entry in self.entries.values()]
-        return fingerprint(self.rows, receipts, entries)
 
     def stale_in(self, *analyses: str) -> dict[str, Reason]:
         """The recordings in which one of these analyses is missing or out of date, each with a reason."""

@@ -9,6 +9,7 @@ from sleepbatch.analyses.registry import measurements
 from sleepbatch.cluster.workers import code_version
 from sleepbatch.errors import Notice, abbreviate, counted, grouped
 from sleepbatch.job.loading import to_remember
+from sleepbatch.migrations.settings import check_older_grouping
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.learning_steps import (
     fresh_outcomes,
@@ -21,7 +22,6 @@ from sleepbatch.pipeline.train import library_versions
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.tables.digests import NightDigests
 from sleepbatch.reporting.tables.inputs import ReportInputs
-from sleepbatch.sources.discovery import check_older_grouping
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.pseudonyms import without_file_names
 from sleepbatch.store import paths
@@ -166,8 +166,8 @@ def _inputs_with(view: StoreView, digests: NightDigests) -> ReportInputs:
     of_cohort = ReportInputs(
         job=setup.job,
         cohort=setup.cohort,
-        recording_rows=recordings.rows,
-        warnings=recordings.warnings,
+        recording_rows=view.listing.rows,
+        warnings=view.listing.warnings,
         usable=usable,
         synthetic=setup.is_synthetic,
         stages_are_predicted=recordings.analyses.by_model,
@@ -209,8 +209,19 @@ class NewReport(NamedTuple):
     warnings: list[Notice]
 
 
+def _recordings_key(view: StoreView) -> str:
+    """A fingerprint of all that the report says of the single recordings."""
+    recordings = view.recordings
+    receipts = [
+        (receipt.conversion.keys, [(own.keys, own.error) for own in recordings.results(name).values()])
+        for name, receipt in recordings.usable.items()
+    ]
+    entries = [(entry.covariates, entry.lights) for entry in recordings.entries.values()]
+    return fingerprint(view.listing.rows, receipts, entries)
+
+
 def _keys(view: StoreView) -> Keys:
-    recordings, cohort, results = view.recordings, view.setup.cohort, fresh_results(view)
+    cohort, results = view.setup.cohort, fresh_results(view)
     source = (
         cohort.source.name,
         cohort.layout,
@@ -221,7 +232,7 @@ def _keys(view: StoreView) -> Keys:
     )
     works = [*results.outcomes, results.ranking]
     return {
-        Input.COHORT: fingerprint(recordings.results_key, source, results.notes),
+        Input.COHORT: fingerprint(_recordings_key(view), source, results.notes),
         Input.RESULTS: fingerprint([work.keys for work in works if work]),
         Input.CORRECTIONS: fingerprint(
             {

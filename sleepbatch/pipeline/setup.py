@@ -13,10 +13,11 @@ from pydantic_core import to_jsonable_python
 from sleepbatch.analyses.registry import measurements, with_analysis_settings
 from sleepbatch.errors import Notice, UsageError, suggestion
 from sleepbatch.files import Location
-from sleepbatch.job.leads import lead_roles, with_leads
-from sleepbatch.job.loading import TomlTable, default_job, is_built_in, load_job, store_options, to_remember
+from sleepbatch.job.leads import with_leads
+from sleepbatch.job.loading import TomlTable, is_built_in, load_job, store_options, to_remember
 from sleepbatch.job.plugins import Plugins, read_plugins
 from sleepbatch.job.settings import Job
+from sleepbatch.migrations.settings import older_overrides
 from sleepbatch.pipeline.forgetting import (
     is_forgotten,
     job_without_names,
@@ -32,7 +33,6 @@ from sleepbatch.sources.entry import COVARIATE_PREFIX, Cohort
 from sleepbatch.sources.private_columns import left_out_hint
 from sleepbatch.stagers.registry import find_stager
 from sleepbatch.stagers.stager import NightStager
-from sleepbatch.stagers.yasa import YASA
 from sleepbatch.store import paths
 from sleepbatch.store.forgotten import Forgotten
 from sleepbatch.store.model import FROM_MODEL, ModelCard
@@ -182,23 +182,6 @@ def job_for_model(
     return with_leads(loaded)
 
 
-def _older_overrides(marker: Marker, card: ModelCard) -> dict[str, JsonValue]:
-    """Formats 1 and 2 kept only the merged job. A channel that is not the model's is the user's."""
-    job = load_job(None, {}, marker.job)
-    trained = load_job(None, {}, {key: card.job[key] for key in FROM_MODEL})
-    if job.name == YASA:
-        trained = default_job()
-    elif job.experiment != trained.experiment:
-        return {}
-    return {
-        f"channels.{role}": wanted.model_dump(mode="json")
-        for role, wanted in job.channels.items()
-        if role in trained.channels
-        and wanted != trained.channels[role]
-        and not (job.predict.leads and role in lead_roles(job))
-    }
-
-
 def _job_store(request: Request) -> tuple[Location, Marker] | None:
     """The store that --job names, if it names one."""
     if request.job is None or is_built_in(str(request.job)):
@@ -234,7 +217,7 @@ def _overrides(
     if earlier is None:
         if marker is None or stager is None:
             return None
-        earlier = _older_overrides(marker, stager.card)
+        earlier = older_overrides(marker, stager.card)
     new = {
         key: to_jsonable_python(value)
         for key, value in request.settings.items()

@@ -78,8 +78,8 @@ def remove_departed_recordings(execution: Execution, view: StoreView) -> StoreVi
 
 
 def _list_recordings(execution: Execution, view: StoreView) -> None:
-    execution.warn(*view.recordings.warnings)
-    content = parquet_bytes(recordings_table(view.recordings))
+    execution.warn(*view.listing.warnings)
+    content = parquet_bytes(recordings_table(view.listing, view.setup.cohort.entries))
     if content != execution.recordings_table:
         view.setup.store.write(RECORDINGS.path(), content)
         execution.recordings_table = content

@@ -7,7 +7,8 @@ from typing import Self
 
 from sleepbatch.errors import SleepbatchError
 from sleepbatch.hypnograms.edits import Edits
-from sleepbatch.migrations.format2 import upgraded
+from sleepbatch.migrations.stores import read_stored_state
+from sleepbatch.pipeline.listing import Listing, listing_of
 from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.setup import Setup
 from sleepbatch.pipeline.source_changes import with_earlier_results
@@ -15,14 +16,9 @@ from sleepbatch.store.model import ModelCard
 from sleepbatch.store.predictions import PREDICT
 from sleepbatch.store.receipts import PREDICTION, Outcome, Ranking, Receipt, ReportReceipt
 from sleepbatch.store.staleness import Input, Keys, Reason, Sizes, Work, fingerprint, why_stale
-from sleepbatch.store.state import StoredState, read_state
+from sleepbatch.store.state import StoredState
 
 _CARD_FIELDS_IN_SUMMARY = {"subjects", "identities", "synthetic", "usual_range", "usually_present", "job"}
-
-
-def read_stored_state(setup: Setup) -> StoredState:
-    remembered_job = setup.marker.job if setup.marker else {}
-    return upgraded(setup, read_state(setup.store, is_events_job=bool(remembered_job.get("events"))))
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,6 +43,10 @@ class StoreView:
     def setup(self) -> Setup:
         return self.recordings.setup
 
+    @cached_property
+    def listing(self) -> Listing:
+        return listing_of(self.recordings)
+
     @property
     def edits(self) -> Edits:
         return self.recordings.edits
@@ -62,11 +62,7 @@ class StoreView:
     def why_predict_again(self) -> Reason | None:
         if stale := self.recordings.stale_in(PREDICTION):
             return next(iter(stale.values()))
-        if saved := self.outcomes.get(PREDICT):
-            # Format 1 listed the hypnogram files too. Those are the user's to edit.
-            tables = {path: size for path, size in saved.files.items() if path.endswith(".parquet")}
-            saved = saved.model_copy(update={"files": tables})
-        return why_stale(saved, self.prediction_keys(), self.sizes)
+        return why_stale(self.outcomes.get(PREDICT), self.prediction_keys(), self.sizes)
 
     @property
     def prediction(self) -> Outcome | None:

@@ -1,12 +1,11 @@
 """Find the recordings in a source, without reading any signal data."""
 
 import re
-from collections import Counter
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
-from sleepbatch.errors import InputError, MissingFile, Notice, UsageError, abbreviate
+from sleepbatch.errors import InputError, MissingFile, Notice, UsageError
 from sleepbatch.files import MISSING_STAMP, FileInfo, Location, size_in_stamp
 from sleepbatch.job.settings import Source
 from sleepbatch.sources.covariate_values import with_clean_covariates
@@ -14,8 +13,6 @@ from sleepbatch.sources.covariates import TABLE_NAME
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.feature_table import discover_table
 from sleepbatch.sources.folder import read_folder, why_unread
-from sleepbatch.sources.grouping import Place, group
-from sleepbatch.sources.layouts import PLAIN_GROUPING
 from sleepbatch.sources.manifest import MANIFEST_NAME, manifest_table, read_manifest
 from sleepbatch.sources.names import EDF_NAME, stem
 from sleepbatch.sources.private_columns import without_private_columns
@@ -194,24 +191,6 @@ def _keep_earlier_covariates(cohort: Cohort, earlier: Cohort | None, error: Miss
 def settled(cohort: Cohort, settings: Source) -> Cohort:
     """What follows from all covariates and names together. It also mends the cohort of an older store."""
     return with_visits_from_names(without_private_columns(with_clean_covariates(cohort), settings.covariates))
-
-
-def check_older_grouping(cohort: Cohort) -> None:
-    """Stop if an earlier release may have counted the nights of one person as several people."""
-    by_names = cohort.grouping == PLAIN_GROUPING or cohort.grouping.startswith("one recording a subject")
-    if not by_names or cohort.found_with.get("folders"):
-        return
-    grouping = group(
-        {entry.original_subject: Place((), entry.original_subject) for entry in cohort.entries}, None
-    )
-    people = grouping.subjects | grouping.guesses
-    nights = Counter(people.values())
-    if shared := [subject for subject, person in people.items() if nights[person] > 1]:
-        raise UsageError(
-            f"An earlier version counted {abbreviate(shared, 3)} as different people, though some may be "
-            "one person. Run sleepbatch run or predict on the source, which groups them again. If they are "
-            "different people, add --set 'source.subject_pattern=.+'."
-        )
 
 
 def discover(

@@ -4,15 +4,16 @@ import hashlib
 import json
 import re
 from collections.abc import Collection, Mapping
+from typing import Annotated
 
-from pydantic import Field, JsonValue, ValidationError, field_serializer, field_validator
+from pydantic import BeforeValidator, Field, JsonValue, ValidationError, field_serializer
 
 from sleepbatch.errors import Notice, SleepbatchError, UsageError, abbreviate
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Job
-from sleepbatch.migrations.format1 import upgrade_keys
+from sleepbatch.migrations.names import with_key_names
 from sleepbatch.store.paths import MODEL_CARD
-from sleepbatch.store.staleness import Work, fingerprint
+from sleepbatch.store.staleness import Keys, Work, fingerprint
 from sleepbatch.store.store import Store
 
 MODEL_FORMAT = 2
@@ -23,6 +24,7 @@ FROM_MODEL = ("name", "seed", "channels", "features", "experiment")
 class ModelCard(Work):
     """The file model.json: all that is needed to apply the model, and to judge its predictions."""
 
+    keys: Annotated[Keys, BeforeValidator(with_key_names)]
     format: int = MODEL_FORMAT
     experiment: str
     job: dict[str, JsonValue]
@@ -51,12 +53,6 @@ class ModelCard(Work):
     def _warnings_as_text(self, warnings: list[Notice]) -> list[str]:
         """Model format 2 has plain texts."""
         return [warning.text for warning in warnings]
-
-    @field_validator("keys", mode="before")
-    @classmethod
-    def _accept_older_key_names(cls, keys: object) -> object:
-        """A model folder is often copied out of its store, where no migration reaches it."""
-        return upgrade_keys(keys) if isinstance(keys, dict) else keys
 
     @property
     def identity(self) -> str:

@@ -101,7 +101,7 @@ class Conversion(Work):
     light_marks: list[tuple[float, str]] = []
     event_families: dict[str, str] = {}
     breathing: Breathing | None = None
-    """Whether breathing was scored. None if version 1 of the readers wrote the receipt."""
+    """Whether breathing was scored. None if the conversion has failed."""
     rows_left_out: int = 0
     """The number of rows of the scoring that were not understood, and were not stored."""
 
@@ -319,7 +319,9 @@ class Outcome(Work):
     """If there is a model for each sleep stage, the confusion matrix of each."""
     tree_variables: list[TreeVariable] = []
     unlike_training: list[str] = []
-    """Only older receipts have this. It lists the recordings with any mismatch, without saying which."""
+    """Only for `migrations/`."""
+    exported_sizes: dict[str, int] = {}
+    """The size at which a file in hypnograms/ is known to be untouched, if the ledger does not list it."""
     mismatches: dict[str, list[Mismatch]] = {}
     """How each predicted recording differs from the model's training data."""
     staged: list[str] = []
@@ -330,11 +332,6 @@ class Outcome(Work):
     """See `NightStager.combination`."""
     yasa_models: dict[str, str] = {}
     """For each recording, the one of YASA's models that staged most of its epochs."""
-
-    def mismatches_of(self, recording: str) -> list[Mismatch]:
-        return self.mismatches.get(
-            recording, [Mismatch.FEATURES] if recording in self.unlike_training else []
-        )
 
     @property
     def pooled_confusion(self) -> np.ndarray:

@@ -13,7 +13,8 @@ from typing import Annotated
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
-from sleepbatch.errors import Notice, from_older_text
+from sleepbatch.errors import Notice
+from sleepbatch.migrations.names import as_notice
 
 
 class Input(StrEnum):
@@ -145,11 +146,7 @@ class Record(BaseModel):
     model_config = ConfigDict(ser_json_inf_nan="constants")
 
 
-def _as_notice(stored: object) -> object:
-    return from_older_text(stored) if isinstance(stored, str) else stored
-
-
-StoredNotice = Annotated[Notice, BeforeValidator(_as_notice)]
+StoredNotice = Annotated[Notice, BeforeValidator(as_notice)]
 
 
 class Work(Record):

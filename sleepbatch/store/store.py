@@ -17,18 +17,13 @@ from pydantic import BaseModel, JsonValue, ValidationError
 
 from sleepbatch.errors import SleepbatchError, StorageError, UsageError, abbreviate
 from sleepbatch.files import Location
+from sleepbatch.migrations.names import upgrade_job
 from sleepbatch.scratch import scratch_folder
 from sleepbatch.store.forgotten import Forgotten
 from sleepbatch.store.paths import MARKER, SCRATCH, STATE
 from sleepbatch.version import __version__
 
 FORMAT = 5
-FORMAT_2_ANALYSES = ["spindles", "slow_waves", "spectra", "oximetry"]
-_DEFAULT_ANALYSES = (
-    FORMAT_2_ANALYSES,
-    [*FORMAT_2_ANALYSES, "breathing", "position", "arousals", "limbs", "heart"],
-)
-"""Formats 2 to 4 wrote one of these lists into the job if the user had named none."""
 _PARTITION = re.compile(r"=[^/]*/part-[^/]*\.parquet$")
 _STAMP = b"sleepbatch.key"
 R = TypeVar("R", bound=BaseModel)
@@ -72,8 +67,7 @@ class Store:
                 )
             # No store is written with a cluster in its job, and a cluster's class would be code to run.
             fields["job"].pop("cluster", None)
-            if version < 5 and fields["job"].get("measure", {}).get("analyses") in _DEFAULT_ANALYSES:
-                fields["job"]["measure"]["analyses"] = None
+            upgrade_job(fields["job"], version)
             return Marker.model_validate(fields)
         except FileNotFoundError:
             return None

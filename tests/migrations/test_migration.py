@@ -36,6 +36,7 @@ def test_status_reads_an_old_store_without_changing_it(old):
         "quality": 3,
         "spectra": 3,
         "screening": 0,
+        "arousals": 0,
         "spindles": 0,
         "slow_waves": 0,
     }

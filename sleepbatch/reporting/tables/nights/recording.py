@@ -9,8 +9,8 @@ import numpy as np
 from sleepbatch.job.settings import Job, Reading
 from sleepbatch.night.hypnograms import SCORING, Hypnogram
 from sleepbatch.reporting.tables.inputs import RecordingInputs
-from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES, Vocabulary
-from sleepbatch.sleep.events import Breathing, Event, Mark, breathing_status, in_sleep, sort_events
+from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES
+from sleepbatch.sleep.events import Breathing, Event, breathing_status, in_sleep
 from sleepbatch.sleep.scorings import NamedScoring
 from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, is_sleep, stages_at
 from sleepbatch.sleep.statistics import Basis, night_statistics
@@ -112,14 +112,10 @@ def events_of(recording: RecordingInputs, reading: Reading) -> NightEvents:
     """Combine a recording's stored events with what its conversion says about them."""
     conversion = recording.conversion
     events, families, breathing = recording.events, conversion.event_families, conversion.breathing
-    if breathing is None:
-        # Version 1 of the readers stored no families, and stored free text among the events.
-        vocabulary = Vocabulary(reading.event_names, recording.entry.recording)
-        understood = sort_events((Mark(*event) for event in events), vocabulary)
-        events, families = understood.events, understood.families
-        breathing = breathing_status(
-            families, doubtful=bool(understood.doubtful), job_says=reading.breathing_scored
-        )
+    events, breathing = (
+        [event for event in events if event.type in families],
+        breathing or Breathing.NOT_SCORED,
+    )
     return NightEvents(
         events, families, breathing, conversion.offset_s, reading.breathing_scored, conversion.said_scored
     )

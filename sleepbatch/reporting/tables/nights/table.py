@@ -210,7 +210,7 @@ def _period_rows(
     rows = []
     for index, window in enumerate(recording.periods):
         epochs = epochs_of(window)
-        mismatches = inputs.primary.mismatches_of(recording.name) if inputs.primary else []
+        mismatches = inputs.primary.mismatches.get(recording.name, []) if inputs.primary else []
         doubts = [
             *_doubts_of_window(recording, window),
             *(MISMATCH_IN_WORDS[mismatch] for mismatch in mismatches),

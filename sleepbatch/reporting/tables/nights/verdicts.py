@@ -65,7 +65,7 @@ def night_verdict(inputs: JobInputs, recording: StagedRecording, tables: NightTa
                 if role in others
             },
             unusual=in_span(prediction.unusual),
-            mismatches=inputs.primary.mismatches_of(recording.name) if inputs.primary else [],
+            mismatches=inputs.primary.mismatches.get(recording.name, []) if inputs.primary else [],
             confidence=float(confidence.mean(dtype="f8")) if len(confidence) else np.nan,
             statistics=recording.statistics_in(recording.main_night) if recording.periods else {},
             staged_from_lost_signal=in_span(prediction.bad_signal.lost & ~is_unscored).mean() > LOST_BY_MODEL,
