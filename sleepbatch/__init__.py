@@ -6,6 +6,8 @@ The names in `__all__` are the public interface, and keep working in later relea
 private, and may change.
 """
 
+from typing import TYPE_CHECKING
+
 from sleepbatch.api import (
     convert,
     demo,
@@ -27,7 +29,6 @@ from sleepbatch.api import (
     train,
 )
 from sleepbatch.errors import Notice, SleepbatchError, UsageError
-from sleepbatch.night.data import ChannelData, NightData
 from sleepbatch.notebook import StagingModel
 from sleepbatch.results import (
     InspectedChannel,
@@ -40,6 +41,9 @@ from sleepbatch.results import (
     StepStatus,
 )
 from sleepbatch.version import __version__
+
+if TYPE_CHECKING:
+    from sleepbatch.night.data import ChannelData, NightData
 
 __all__ = [
     "ChannelData",
@@ -76,3 +80,12 @@ __all__ = [
     "status",
     "train",
 ]
+
+
+def __getattr__(name: str) -> object:
+    """A night needs NumPy and Arrow, which `sleepbatch --help` should not wait for."""
+    if name not in ("ChannelData", "NightData"):
+        raise AttributeError(f"module 'sleepbatch' has no attribute '{name}'")
+    from sleepbatch.night import data
+
+    return getattr(data, name)

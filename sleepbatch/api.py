@@ -11,7 +11,6 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from sleepbatch.errors import UsageError
-from sleepbatch.night.data import NightData
 from sleepbatch.notebook import StagingModel
 from sleepbatch.pipeline.needs import BATCHES
 from sleepbatch.progress import LISTENER
@@ -21,6 +20,7 @@ if TYPE_CHECKING:
     from dask.dataframe import DataFrame
     from distributed import Client
 
+    from sleepbatch.night.data import NightData
     from sleepbatch.pipeline.request import Request
 
 PathOrUrl = str | os.PathLike[str]
@@ -973,7 +973,7 @@ def open_table(
     return open_table(store, name, settings or {})
 
 
-def open_night(store: PathOrUrl, recording: str, *, settings: Settings | None = None) -> NightData:
+def open_night(store: PathOrUrl, recording: str, *, settings: Settings | None = None) -> "NightData":
     """Open one recording of a store, with its channels, stages and events.
 
     Parameters

@@ -6,13 +6,12 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from sleepbatch.night.data import NightData
-
 if TYPE_CHECKING:
     from numpy.typing import ArrayLike
     from pandas import DataFrame
 
     from sleepbatch.commands.staging import LoadedModel
+    from sleepbatch.night.data import NightData
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +63,8 @@ class StagingModel:
         UsageError
             If an array or its rate is not valid, or a channel that the model needs is missing.
         """
+        from sleepbatch.night.data import NightData
+
         if isinstance(signals, NightData):
-            return self._loaded.stage_night(signals._night, age, sex)
+            return self._loaded.stage_night(signals, age, sex)
         return self._loaded.stage_arrays(signals, rate, age, sex)

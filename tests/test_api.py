@@ -109,7 +109,11 @@ def test_a_docstring_explains_each_parameter_the_result_and_the_errors(function)
 @pytest.mark.parametrize("result_type", RESULT_TYPES, ids=name_of)
 def test_a_result_type_explains_each_field(result_type):
     described = names_described_in(sections_of(result_type)["Attributes"])
-    assert sorted(described) == sorted(name for name in result_type.__annotations__ if name[0] != "_")
+    fields = {name for name in result_type.__annotations__ if name[0] != "_"}
+    if result_type is sleepbatch.NightData:
+        own = {name for name, member in vars(result_type).items() if name[0] != "_" and not callable(member)}
+        fields = {"recording", "subject", *own}
+    assert sorted(described) == sorted(fields)
 
 
 @pytest.mark.parametrize("name", RELEASED)

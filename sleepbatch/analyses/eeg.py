@@ -197,12 +197,12 @@ class EegMeasurement(Measurement):
         """The night has stages, and the channel is fast enough."""
 
     def screened(self, night: Night, signal: RoleSignal) -> ScreenedEeg:
-        stages = night.hypnograms.window
+        stages = night.staging.window
         key = ("screened", signal.pick.labels, signal.unit, stages.first_epoch, stages.labels.tobytes())
         return night.remembered(key, lambda: self._screen(night, signal))
 
     def _screen(self, night: Night, signal: RoleSignal) -> ScreenedEeg:
-        stages, labels = night.hypnograms.window, signal.pick.labels
+        stages, labels = night.staging.window, signal.pick.labels
         reasons = epoch_mask(night, signal)[stages.first_epoch : stages.stop_epoch]
         is_clean, (rows, spread) = reasons == LeftOut.CLEAN, window_samples(night, signal)
         is_measured = stages.among(self.stages)
@@ -297,7 +297,7 @@ def window_rows(
 
 def window_samples(night: Night, signal: RoleSignal) -> tuple[np.ndarray, np.ndarray]:
     """The window's samples at `RATE`, as they were recorded, and each epoch's SD."""
-    stages = night.hypnograms.window
+    stages = night.staging.window
     return night.shared(
         ("window", signal.pick.labels, signal.unit, stages.first_epoch, stages.stop_epoch),
         lambda: window_rows(signal, stages, EPOCH_SAMPLES, lambda block: block.at(RATE)[block.inner]),

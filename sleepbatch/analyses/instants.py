@@ -35,7 +35,7 @@ class EventInstants(NamedTuple):
 
 def _find_instants(night: Night, settings: Events) -> EventInstants:
     ticks, owners = [np.zeros(0, int)], [np.zeros(0, int)]
-    for event in night.events.to_pylist():
+    for event in night.event_rows.to_pylist():
         if any(fnmatchcase(event["type"].casefold(), pattern.casefold()) for pattern in settings.ignore):
             continue
         span_s = np.array([event["onset_s"], event["onset_s"] + event["duration_s"]])
@@ -75,7 +75,7 @@ class InstantAnalysis(RoleAnalysis):
     """The roles that any recording of the cohort has."""
 
     def analyse(self, night: Night, signals: ChosenSignals) -> Output:
-        if not len(night.events):
+        if not len(night.event_rows):
             return Output(warnings=[Notice("no_events", "It has no scored events.")])
         instants = _find_instants(night, self.settings)
         warnings = []
@@ -106,7 +106,7 @@ class InstantAnalysis(RoleAnalysis):
 
         epochs, events = instants.epoch[keep], instants.event[keep]
         stages = stage_names(stages_at(night.scored_stages, epochs))
-        types = night.events["type"].take(events)
+        types = night.event_rows["type"].take(events)
         table = pa.table(
             [
                 epochs,

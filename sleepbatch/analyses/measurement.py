@@ -189,7 +189,7 @@ class Measurement(Analysis):
         return bool(night.conversion.whole and choice.channels)
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
-        findings = NightFindings(night.hypnograms.window, night.conversion.offset_s)
+        findings = NightFindings(night.staging.window, night.conversion.offset_s)
         if len(findings.stages.labels):
             for signal in signals.values():
                 self.measure(night, signal, findings)

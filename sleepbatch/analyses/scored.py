@@ -37,7 +37,7 @@ class Scored:
 
     @classmethod
     def of(cls, night: Night, findings: NightFindings, is_asleep: np.ndarray) -> Self:
-        columns, conversion = night.events.to_pydict(), night.conversion
+        columns, conversion = night.event_rows.to_pydict(), night.conversion
         events = sorted(map(Event, columns["onset_s"], columns["duration_s"], columns["type"]))
         spans = (
             np.array([event[:2] for event in events], float).reshape(-1, 2).cumsum(axis=1) - findings.origin_s
@@ -45,7 +45,7 @@ class Scored:
         names = np.array([event.type for event in events], str)
         families = np.array([conversion.event_families.get(name, "") for name in names], str)
         has_breathing = conversion.breathing == Breathing.SCORED
-        if len(night.hypnograms.periods) > 1:
+        if len(night.staging.periods) > 1:
             # A scorer may have scored only one night of several.
             inside = (spans[:, 1] >= 0) & (spans[:, 0] < EPOCH_S * len(is_asleep))
             inside |= families == "position"
@@ -94,7 +94,7 @@ class ScoredMeasurement(Measurement):
         return {Input.EVENTS: fingerprint(*meanings)}
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
-        findings = NightFindings(night.hypnograms.window, night.conversion.offset_s)
+        findings = NightFindings(night.staging.window, night.conversion.offset_s)
         is_asleep = findings.stages.with_sleep_and_whole().get(SLEEP)
         if is_asleep is None or not is_asleep.any():
             findings.explain("no scored sleep")

@@ -180,7 +180,7 @@ class SpectrumAnalysis(EegMeasurement):
         from sleepbatch.kernels.band_power import epoch_densities
 
         stages, rate, screened = (
-            night.hypnograms.window,
+            night.staging.window,
             round(signal.pick.rate),
             self.screened(night, signal),
         )

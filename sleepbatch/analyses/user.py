@@ -17,7 +17,7 @@ from sleepbatch.errors import UsageError
 from sleepbatch.job.plugins import Plugins, WrongForm, call_on_night, code_behind, explaining_result, resolve
 from sleepbatch.night.analysis import ChosenSignals, Output, keyed_elsewhere
 from sleepbatch.night.channels import ChannelChoice
-from sleepbatch.night.data import ChannelData
+from sleepbatch.night.data import ChannelData, NightData
 from sleepbatch.night.mask import LeftOut, scored_spans, touched
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import WHOLE_WINDOW, NightStages
@@ -160,16 +160,14 @@ class Returned:
 
     def _is_clean(self, label: str, epochs: np.ndarray) -> np.ndarray:
         """Without a channel of the night, only the artefacts that were scored for all channels count."""
-        from sleepbatch.night.opening import clean_epochs
-
         if label in self.channels:
-            return np.isin(epochs, clean_epochs(self.night, self.channels[label]))
+            return np.isin(epochs, self.channels[label].clean_epochs)
         spans = scored_spans(self.night, LeftOut.ARTIFACT, [], "other")
         return ~touched(spans, epochs.max(initial=0) + 1, EPOCH_S)[epochs]
 
     def _add_densities(self, events: pd.DataFrame, epochs: np.ndarray) -> None:
         """Count the events that start in each stage of the window, over the epochs that the mask keeps."""
-        window, conversion = self.night.hypnograms.window, self.night.conversion
+        window, conversion = self.night.staging.window, self.night.conversion
         numbers = np.arange(window.first_epoch, window.stop_epoch)
         has_signal = np.isin(numbers, conversion.whole_epochs) | (not conversion.whole)
         types = {
@@ -207,7 +205,7 @@ class Returned:
                 self._add_value(f"{kind}_density", row, f"Events of the type {words} per minute.")
 
     def _detections(self) -> pa.Table:
-        events, hypnogram = self._checked_events(), self.night.hypnograms.in_use
+        events, hypnogram = self._checked_events(), self.night.staging.in_use
         epochs = ((events["onset_s"].to_numpy() - self.night.conversion.offset_s) // EPOCH_S).astype(int)
         self._add_densities(events, epochs)
         stages = stages_at(hypnogram.stages if hypnogram else np.zeros(0, "i1"), epochs)
@@ -280,9 +278,8 @@ class UserAnalysis(Measurement):
             ) from None
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
-        from sleepbatch.night.opening import night_data
-
-        function, data = resolve(self.plugins, self.name), night_data(night)
+        assert isinstance(night, NightData)
+        function, data = resolve(self.plugins, self.name), night
         returned = Returned(night, self.name, dict(data.channels))
         result = call_on_night(self.name, night.recording, lambda: function(data, **deepcopy(self.arguments)))
         with explaining_result(self.name, night.recording):

@@ -14,7 +14,7 @@ from sleepbatch.errors import SleepbatchError, UsageError, abbreviate, suggestio
 from sleepbatch.files import Location
 from sleepbatch.job.loading import store_options
 from sleepbatch.night.data import NightData
-from sleepbatch.night.night import Night, NightMemory
+from sleepbatch.night.night import NightMemory
 from sleepbatch.night.samples import StoredSamples
 from sleepbatch.pipeline.execution import StepCheck
 from sleepbatch.pipeline.hypnograms import with_edits
@@ -105,7 +105,7 @@ def open_table(place: str | os.PathLike[str], name: str, settings: Mapping[str, 
     return dd.from_pandas(read_csv((root / "report" / f"{stem}.csv").read()), npartitions=1)
 
 
-def _draw_span(night: Night, span: tuple[float, float], names: list[str] | None, filters: str) -> Figure:
+def _draw_span(night: NightData, span: tuple[float, float], names: list[str] | None, filters: str) -> Figure:
     from sleepbatch.night.display import NightDisplay
     from sleepbatch.night.overlays import marked_overlays, stored_overlays, within
     from sleepbatch.reporting.page.nights.traces import traces_figure
@@ -114,7 +114,7 @@ def _draw_span(night: Night, span: tuple[float, float], names: list[str] | None,
     with closing(night.samples):
         traces = [display.trace(channel, *span, filters) for channel in display.chosen(names)]
     first, last = (int((edge - conversion.offset_s) // EPOCH_S) for edge in (span[0] + 1e-6, span[1] - 1e-6))
-    in_use = night.hypnograms.in_use
+    in_use = night.staging.in_use
     labels: list[str] = in_use.labels[max(first, 0) : last + 1].tolist() if in_use else []
     title = f"{night.recording}, " + (f"epoch {first}" if first == last else f"epochs {first} to {last}")
     title += " (counted from 0)" + (f": {' '.join(labels)}" if 0 < len(labels) <= _MOST_STAGES_NAMED else "")
@@ -123,7 +123,11 @@ def _draw_span(night: Night, span: tuple[float, float], names: list[str] | None,
 
 
 def _draw(
-    view: StoreView, night: Night, span: tuple[float, float] | None, channels: list[str] | None, filters: str
+    view: StoreView,
+    night: NightData,
+    span: tuple[float, float] | None,
+    channels: list[str] | None,
+    filters: str,
 ) -> Figure:
     from sleepbatch.reporting.page.nights.figure import night_figure
 
@@ -133,8 +137,6 @@ def _draw(
 
 
 def open_stored_night(request: Request, recording: str) -> NightData:
-    from sleepbatch.night.opening import night_data
-
     view = read_view(read_setup(request))
     recordings, setup = view.recordings, view.setup
     names = {entry.original_recording: entry.recording for entry in setup.cohort.entries}
@@ -155,4 +157,4 @@ def open_stored_night(request: Request, recording: str) -> NightData:
     night = view.recordings.current_night(name)
     memory = NightMemory(StoredSamples.of(setup.store, night.receipt))
     night = replace(night, memory=memory)
-    return replace(night_data(night), _draw=partial(_draw, view, night))
+    return replace(night, _draw=partial(_draw, view, night))

@@ -15,6 +15,7 @@ from sleepbatch.job.leads import lead_roles
 from sleepbatch.job.loading import full_key
 from sleepbatch.job.plugins import read_plugins
 from sleepbatch.job.settings import Channel
+from sleepbatch.night.data import NightData
 from sleepbatch.night.night import Need, Night, NightMemory
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.samples import ArrayNight
@@ -99,7 +100,7 @@ class LoadedModel:
         plan = FeaturePlan(RolePlan(roles), all_slots(self.job))
         receipt = Receipt(recording=entry.recording, subject=entry.subject, conversion=conversion)
         memory = NightMemory(samples, checks_signals=True)
-        night = Night(entry, receipt, units=units, memory=memory)
+        night = NightData(entry, receipt, units=units, memory=memory)
         prediction_analysis = PredictionAnalysis.with_stager(self.job, self._plugins, self.stager)
         analyses = JobAnalyses([*role_analyses(self.job, plan, self._plugins), prediction_analysis])
         try:

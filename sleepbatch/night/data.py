@@ -1,13 +1,28 @@
-"""A night as `open_night` returns it, and as a user's function gets it. This imports its libraries late."""
+"""What a night offers to users: in `open_night`, and in their own functions."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from contextlib import closing
+from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import TYPE_CHECKING
 
-from sleepbatch.errors import UsageError
+import numpy as np
+
+from sleepbatch.errors import UsageError, suggestion
+from sleepbatch.job.settings import Channel
+from sleepbatch.night.channels import ChosenChannel
+from sleepbatch.night.for_mne import RawSignal, mne_raw
+from sleepbatch.night.hypnograms import Hypnogram
+from sleepbatch.night.mask import LeftOut, epoch_mask
+from sleepbatch.night.night import Need, Night
+from sleepbatch.night.whole_channels import whole_channel
+from sleepbatch.sleep.signal_kinds import OTHER, role_kind
+from sleepbatch.sleep.stages import EPOCH_S, runs, unbroken
+from sleepbatch.sources.channels import Pick, kinds_of, microvolts_per
+from sleepbatch.store.schemas import EVENTS
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,7 +30,9 @@ if TYPE_CHECKING:
     from numpy import ndarray
     from pandas import DataFrame
 
-    from sleepbatch.night.night import Night
+    from sleepbatch.night.signals import RoleSignal
+
+MICROVOLTS = "uV"
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,19 +64,35 @@ class ChannelData:
     @cached_property
     def samples(self) -> ndarray:
         """The values in `unit`, with NaN in gaps. Sample i lies i / rate seconds after the start."""
-        from sleepbatch.night.opening import channel_samples
+        return self._read()
 
-        return channel_samples(self._night, self)
+    def _read(self) -> ndarray:
+        night, values = self._night, whole_channel(self._night, self.label, self.rate)
+        is_reversed = self.kind == "eeg" and Need.MASK in night.needs and night.is_reversed([self.label])
+        return -values if is_reversed else values
+
+    def _as_signal(self) -> RoleSignal:
+        wanted = Channel.model_validate({"kind": self.kind, "unit": self._night.units.get(self.label)})
+        return self._night.signal(self.kind, ChosenChannel(wanted, Pick((self.label,), self.rate, 0)))
+
+    @cached_property
+    def clean_epochs(self) -> ndarray:
+        """The numbers of the epochs that the measures' mask keeps. In a stager, only bad signal is masked."""
+        night, epochs, signal = self._night, self._night.conversion.whole_epochs, self._as_signal()
+        with closing(night.samples):
+            if Need.MASK in night.needs:
+                return np.flatnonzero(epoch_mask(night, signal) == LeftOut.CLEAN)
+            return epochs[~signal.check().bad_signal.any] if self.kind != OTHER and len(epochs) else epochs
 
     @cached_property
     def clean_spans(self) -> list[tuple[float, float]]:
-        """The start and the end of each run of epochs that the measures' mask keeps.
+        """The start and the end of each run of `clean_epochs`.
 
         A channel of the kind "other" loses only the epochs with a scored artefact.
         """
-        from sleepbatch.night.opening import clean_spans
-
-        return clean_spans(self._night, self)
+        epochs, onset = self.clean_epochs, self._night.conversion.onset_of
+        parts = unbroken(epochs) if len(epochs) else []
+        return [(onset(epochs[part][0]), onset(epochs[part][-1] + 1)) for part in parts]
 
     @cached_property
     def clean_samples(self) -> ndarray:
@@ -71,9 +104,11 @@ class ChannelData:
         return values
 
 
-@dataclass(frozen=True, eq=False)
-class NightData:
+@dataclass(frozen=True, eq=False, repr=False)
+class NightData(Night):
     """One recording of a store. All times are in seconds after its start.
+
+    A stager's night has no stages and no events, so that it cannot learn the answer from them.
 
     Attributes
     ----------
@@ -97,20 +132,70 @@ class NightData:
         The columns epoch and onset_s, for each epoch of 30 s that has signal throughout.
     """
 
-    recording: str
-    subject: str
-    channels: dict[str, ChannelData]
-    gaps: list[tuple[float, float]]
-    hypnogram: DataFrame = field(repr=False)
-    stages_from: str | None
-    events: DataFrame = field(repr=False)
-    hypnograms: dict[str, DataFrame] = field(repr=False)
-    window: tuple[float, float]
-    epochs: DataFrame = field(repr=False)
-    _night: Night = field(repr=False)
     _draw: Callable[[tuple[float, float] | None, list[str] | None, str], Figure] | None = field(
         default=None, repr=False
     )
+
+    def __repr__(self) -> str:
+        return f"NightData({self.recording!r} of {self.subject!r}, with the channels {list(self.channels)})"
+
+    @cached_property
+    def channels(self) -> dict[str, ChannelData]:
+        kinds, found = kinds_of([channel.label for channel in self.conversion.channels]), {}
+        # A circle of references would keep the samples in memory until the next garbage collection.
+        twin = replace(self)
+        for label, rate, unit, is_calibrated, *_ in self.conversion.kept_channels:
+            unit = self.units.get(label, unit) if is_calibrated else ""
+            unit = MICROVOLTS if microvolts_per(unit) else unit
+            found[label] = ChannelData(label, rate, unit, role_kind(kinds[label]), kinds[label], twin)
+        return found
+
+    @property
+    def gaps(self) -> list[tuple[float, float]]:
+        return [(start + length, end) for (start, length), (end, _) in pairwise(self.conversion.stretches)]
+
+    def _epoch_table(self, epochs: ndarray) -> DataFrame:
+        import pandas as pd
+
+        epochs = epochs.astype(int)
+        return pd.DataFrame({"epoch": epochs, "onset_s": self.conversion.offset_s + EPOCH_S * epochs})
+
+    def _stage_table(self, hypnogram: Hypnogram | None) -> DataFrame:
+        labels = hypnogram.labels if hypnogram else np.zeros(0, str)
+        return self._epoch_table(np.arange(len(labels))).assign(stage=labels.astype(str))
+
+    @property
+    def _in_use(self) -> Hypnogram | None:
+        return self.staging.in_use if Need.STAGES in self.needs else None
+
+    @cached_property
+    def hypnogram(self) -> DataFrame:
+        return self._stage_table(self._in_use)
+
+    @property
+    def stages_from(self) -> str | None:
+        return self._in_use.origin.value if self._in_use else None
+
+    @cached_property
+    def hypnograms(self) -> dict[str, DataFrame]:
+        named = self.staging.named if Need.STAGES in self.needs else {}
+        return {name: self._stage_table(hypnogram) for name, hypnogram in named.items()}
+
+    @cached_property
+    def events(self) -> DataFrame:
+        rows = self.event_rows if Need.SCORING in self.needs else EVENTS.schema().empty_table()
+        return rows.select(["onset_s", "duration_s", "type"]).to_pandas()
+
+    @property
+    def window(self) -> tuple[float, float]:
+        first, stop = 0, self.conversion.epoch_count
+        if Need.STAGES in self.needs:
+            first, stop = self.staging.window.first_epoch, self.staging.window.stop_epoch
+        return self.conversion.onset_of(first), self.conversion.onset_of(stop)
+
+    @cached_property
+    def epochs(self) -> DataFrame:
+        return self._epoch_table(self.conversion.whole_epochs)
 
     def plot(
         self,
@@ -142,14 +227,14 @@ class NightData:
         """
         if self._draw is None:
             raise UsageError("A night cannot be drawn during a run. Open it with open_night.")
-        conversion = self._night.conversion
+        conversion = self.conversion
         if epoch is not None:
             if span is not None or epoch not in range(conversion.epoch_count):
                 raise UsageError(
                     f"Give either a span, or an epoch from 0 to {conversion.epoch_count - 1} of "
                     f"{self.recording}."
                 )
-            span = conversion.offset_s + 30 * epoch, conversion.offset_s + 30 * (epoch + 1)
+            span = conversion.onset_of(epoch), conversion.onset_of(epoch + 1)
         elif span is not None and not max(span[0], 0) < min(span[1], conversion.duration_s or 0):
             raise UsageError(f"{self.recording} lasts {conversion.duration_s:g} s. Give a span within that.")
         elif span is None and channels:
@@ -166,6 +251,23 @@ class NightData:
         Voltages are in volts, as MNE expects. A Raw has one rate, so slower channels are resampled to that
         of the fastest. A gap holds zeros, and is annotated as BAD_ACQ_SKIP. Raise UsageError without MNE.
         """
-        from sleepbatch.night.opening import mne_raw
-
-        return mne_raw(self, channels)
+        known = self.channels
+        labels = [channels] if isinstance(channels, str) else channels or list(known)
+        if not known:
+            raise UsageError(f"{self.recording} has no signal, so it cannot become a Raw.")
+        for label in labels:
+            if label not in known:
+                raise UsageError(f'{self.recording} has no channel "{label}". {suggestion(label, known)}')
+        onsets, stages = (self.hypnogram[name].to_numpy() for name in ("onset_s", "stage"))
+        notes = [
+            (onsets[start], EPOCH_S * (stop - start), f"Sleep stage {stages[start]}")
+            for start, stop in zip(*runs(stages), strict=True)
+            if stages[start] != "UNSCORED"
+        ]
+        notes += self.events.itertuples(index=False, name=None)
+        notes += [(start, end - start, "BAD_ACQ_SKIP") for start, end in self.gaps]
+        signals = [
+            RawSignal(own.label, own.rate, own.kind, own.unit == MICROVOLTS, own._read)
+            for own in map(known.__getitem__, labels)
+        ]
+        return mne_raw(self.conversion, signals, notes)

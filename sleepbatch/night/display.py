@@ -11,9 +11,8 @@ import numpy as np
 from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.channels import best_channel, channel_name, montage_of
-from sleepbatch.night.data import ChannelData
-from sleepbatch.night.night import Night
-from sleepbatch.night.opening import MICROVOLTS, channels_of, samples_between
+from sleepbatch.night.data import MICROVOLTS, ChannelData, NightData
+from sleepbatch.night.whole_channels import samples_between
 from sleepbatch.sleep.signal_kinds import KINDS
 from sleepbatch.sleep.stages import EPOCH_S, runs
 
@@ -101,14 +100,14 @@ def _filtered(values: np.ndarray, channel: ShownChannel, filters: str) -> np.nda
 class NightDisplay:
     """It leaves the night's file open, so that the next span is read at once."""
 
-    def __init__(self, night: Night) -> None:
+    def __init__(self, night: NightData) -> None:
         self.night = night
         self._spans_without_unit: dict[str, float] = {}
 
     @cached_property
     def channels(self) -> dict[str, ShownChannel]:
         """The AASM's montage and the channels that were analysed, and then the file's others."""
-        night, stored = self.night, channels_of(self.night)
+        night, stored = self.night, self.night.channels
         montage = montage_of(night.conversion.kept_channels)
         picks = [(best_channel(montage, wanted), wanted.kind) for wanted in _AASM_MONTAGE]
         kinds: dict[tuple[str, ...], str] = {pick.labels: kind for pick, kind in picks if pick}
@@ -145,7 +144,8 @@ class NightDisplay:
     def _values(self, channel: ShownChannel, first: int, stop: int, filters: str) -> np.ndarray:
         margin = math.ceil(_SETTLING_S * channel.rate)
         values, *reference = (
-            samples_between(self.night, part, first - margin, stop + margin) for part in channel.parts
+            samples_between(self.night, part.label, part.rate, first - margin, stop + margin)
+            for part in channel.parts
         )
         if reference:
             values -= reference[0]

@@ -68,7 +68,7 @@ def touched(spans: np.ndarray, count: int, length_s: float) -> np.ndarray:
 def _add_movements(reasons: np.ndarray, night: Night, signal: "RoleSignal") -> None:
     from sleepbatch.kernels.screening import movements
 
-    check, stages, epochs = night.checked(signal), night.hypnograms.window, night.conversion.whole_epochs
+    check, stages, epochs = night.checked(signal), night.staging.window, night.conversion.whole_epochs
     if check.shapes is None:
         return
     in_microvolts = signal.unit_problem(np.sqrt(check.shapes.power)) is None
@@ -83,7 +83,7 @@ def _add_movements(reasons: np.ndarray, night: Night, signal: "RoleSignal") -> N
 def epoch_mask(night: Night, signal: "RoleSignal") -> np.ndarray:
     """A `LeftOut` for each epoch, from epoch 0 to the end of the signal or of the window."""
     kind, epochs = signal.wanted.kind, night.conversion.whole_epochs
-    count = max(night.conversion.epoch_count, night.hypnograms.window.stop_epoch)
+    count = max(night.conversion.epoch_count, night.staging.window.stop_epoch)
     reasons = np.full(count, LeftOut.NO_SIGNAL, "i1")
     reasons[epochs] = LeftOut.CLEAN
     if kind in STAGING_KINDS and len(epochs):

@@ -127,7 +127,7 @@ class Night:
         return self._memory.samples
 
     @cached_property
-    def hypnograms(self) -> NightHypnograms:
+    def staging(self) -> NightHypnograms:
         self._require(Need.STAGES)
         staged = self.receipt.staged
         predicted = Hypnogram.of_classes(staged.indices, staged.classes) if staged else None
@@ -144,7 +144,7 @@ class Night:
         return self.conversion.hypnogram
 
     @cached_property
-    def events(self) -> pa.Table:
+    def event_rows(self) -> pa.Table:
         """The night's rows of the events table."""
         self._require(Need.SCORING)
         return self._events()

@@ -58,7 +58,7 @@ def _mask_reasons(night: Night, left_out: Mapping[str, tuple[int, np.ndarray]]) 
 def stored_overlays(night: Night) -> list[Overlay]:
     """From the results in the night's receipt. A reviewer's artefacts are not among them."""
     assert night.store is not None
-    events, left_out = night.events.to_pylist(), {}
+    events, left_out = night.event_rows.to_pylist(), {}
     overlays = [
         Overlay(row["onset_s"], row["onset_s"] + row["duration_s"], row["type"], OverlayKind.SCORED)
         for row in events

@@ -9,6 +9,7 @@ from sleepbatch.errors import InputError
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import Analysis
 from sleepbatch.night.channels import ChannelChoice, Montage, best_channel, labels_named, montage_of
+from sleepbatch.night.data import NightData
 from sleepbatch.night.mask import MASKING_FAMILIES
 from sleepbatch.night.night import Masking, Need, Night
 from sleepbatch.sleep.review import NightEdits
@@ -30,7 +31,7 @@ from sleepbatch.store.store import Store
 
 def _whole_night_key(night: Night, needs: Need) -> str:
     covariates = [night.entry.covariates.get(name) for name in ("age", "sex")]
-    hypnograms = night.hypnograms.named if Need.STAGES in needs else {}
+    hypnograms = night.staging.named if Need.STAGES in needs else {}
     stages = {
         name: (hypnogram.names, hypnogram.rows.tobytes().hex(), hypnogram.origin)
         for name, hypnogram in hypnograms.items()
@@ -87,12 +88,12 @@ class JobAnalyses:
         entry: Entry,
         receipt: Receipt,
         edits: NightEdits,
-    ) -> Night:
+    ) -> NightData:
         montage, units = montage_of(receipt.conversion.channels), dict[str, str]()
         for wanted in reversed(list(self.roles.values())):
             if wanted.unit and (pick := best_channel(montage, wanted)):
                 units |= dict.fromkeys(pick.labels, wanted.unit)
-        return Night(entry, receipt, store, self.by_model, edits, units, self.masking)
+        return NightData(entry, receipt, store, self.by_model, edits, units, self.masking)
 
     def choice(self, analysis: Analysis, montage: Montage) -> ChannelChoice:
         """Most nights of a cohort share a montage, so each is looked at once."""
@@ -142,7 +143,7 @@ class JobAnalyses:
             Input.CHANNELS: self.choice(analysis, night.montage).key,
         }
         if Need.STAGES in needs:
-            keys[Input.STAGES] = night.hypnograms.window_key
+            keys[Input.STAGES] = night.staging.window_key
         if Need.START_TIME in needs:
             keys[Input.START_TIMES] = fingerprint(conversion.start_date, conversion.start_clock_s)
         if Need.WHOLE_NIGHT in needs:

@@ -84,7 +84,7 @@ def _usable_pct(recordings: RecordingsView, receipt: Receipt) -> float | None:
         return None
     if has_older_version(quality, {Input.QUALITY_RULES: str(QUALITY_RULES)}):
         return None
-    window = recordings.night(receipt.recording).hypnograms.window
+    window = recordings.night(receipt.recording).staging.window
     expected = [conversion.whole_epochs, np.flatnonzero(conversion.hypnogram != UNSCORED)]
     expected.append(np.arange(window.first_epoch, window.stop_epoch))
     return 100 * quality.figures[USABLE_SHARE] * len(expected[0]) / len(np.unique(np.concatenate(expected)))

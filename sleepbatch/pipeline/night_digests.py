@@ -37,7 +37,7 @@ _MOST_NIGHTS_EMBEDDED = 20
 def recording_inputs(night: Night, events: Sequence[Event] = ()) -> RecordingInputs:
     staged = night.receipt.staged
     return RecordingInputs(
-        night.hypnograms,
+        night.staging,
         events,
         night.receipt.channels_used,
         predicted=staged.indices if staged else None,
@@ -46,7 +46,7 @@ def recording_inputs(night: Night, events: Sequence[Event] = ()) -> RecordingInp
 
 
 def _read(inputs: JobInputs, store: Store, night: Night) -> tuple[RecordingInputs, NightTables]:
-    receipt, events = night.receipt, night.events.to_pydict()
+    receipt, events = night.receipt, night.event_rows.to_pydict()
     tables = NightTables(
         bad_signal=read_bad_signal(store, receipt),
         read_spectrogram=lambda: read_spectrogram(store, receipt),

@@ -14,7 +14,8 @@ from sleepbatch.experiments.targets import Target, target_of
 from sleepbatch.hypnograms.edits import Edits
 from sleepbatch.night.analysis import Analysis
 from sleepbatch.night.channels import Montage, montage_of
-from sleepbatch.night.night import Masking, Night
+from sleepbatch.night.data import NightData
+from sleepbatch.night.night import Masking
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.planning import Planning, plan_features
@@ -58,7 +59,7 @@ def conversion_keys(setup: Setup, entry: Entry) -> Keys:
 
 
 class _CheckedNight(NamedTuple):
-    night: Night
+    night: NightData
     analyses: JobAnalyses
     reasons: dict[str, Reason | None]
 
@@ -182,10 +183,10 @@ class RecordingsView:
         self._answers.nights[name] = _CheckedNight(night, analyses, reasons)
         return self._answers.nights[name]
 
-    def night(self, name: str) -> Night:
+    def night(self, name: str) -> NightData:
         return self._checked(name, self.analyses).night
 
-    def current_night(self, name: str) -> Night:
+    def current_night(self, name: str) -> NightData:
         """The night without the results that are out of date."""
         night, results = self.night(name), self.results(name)
         return night if results.keys() == night.receipt.analyses.keys() else night.with_results(results)

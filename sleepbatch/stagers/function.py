@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Self
 
 import numpy as np
@@ -112,10 +112,8 @@ class FunctionStager(NightStager):
             )
 
     def stage(self, night: Night, leads: Sequence[str]) -> Staged:
-        from sleepbatch.night.opening import night_data
-
         reference, epochs = self.settings.model, night.conversion.whole_epochs
-        function, data = resolve(self.plugins, reference), night_data(night, with_scoring=False)
+        function, data = resolve(self.plugins, reference), replace(night, needs=self.needs)
         result = call_on_night(reference, night.recording, lambda: function(data))
         with explaining_result(reference, night.recording):
             probabilities = _probabilities(result, self.card.classes, epochs).astype("f4")

@@ -9,7 +9,7 @@ from pydantic import Field
 
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.recorder import Filters
-from sleepbatch.sleep.stages import Grouping, StagesFrom, from_text, tells_apart
+from sleepbatch.sleep.stages import EPOCH_S, Grouping, StagesFrom, from_text, tells_apart
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.store.paths import PART
@@ -167,6 +167,9 @@ class Conversion(Work):
     def epoch_count(self) -> int:
         """The number of epochs from epoch 0 to the last whole one, gaps included."""
         return self.whole[-1][1] if self.whole else 0
+
+    def onset_of(self, epoch: int) -> float:
+        return self.offset_s + EPOCH_S * int(epoch)
 
     def can_give(self, classes: Grouping) -> bool:
         """Whether the scoring tells these classes apart."""
