@@ -1,16 +1,18 @@
 """The report's tables from nights made in memory: no store, no cluster and no drawing."""
 
 import numpy as np
+import pyarrow as pa
 
 from sleepbatch.analyses.registry import measurements, with_analysis_settings
 from sleepbatch.files import Location
 from sleepbatch.job.loading import load_job
-from sleepbatch.night.hypnograms import NightHypnograms
+from sleepbatch.night.night import Night
 from sleepbatch.reporting.tables.assembly import analyse
-from sleepbatch.reporting.tables.inputs import RecordingInputs, ReportInputs
+from sleepbatch.reporting.tables.digests import DIGEST, NightDigests
+from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sources.entry import Cohort, Entry
-from sleepbatch.store.receipts import Conversion
+from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.schemas import RECORDINGS
 
 
@@ -25,9 +27,14 @@ def night(name, subject, sleep_epochs=0, events=(), stages="", **covariates):
         event_families={event.type: "hypopnea" for event in events},
         breathing=Breathing.SCORED if events else Breathing.NOT_SCORED,
     )
-    return RecordingInputs(
-        NightHypnograms(Entry(name, subject, covariates=covariates), conversion), events, {}
+    made = Night(
+        Entry(name, subject, covariates=covariates),
+        Receipt(recording=name, subject=subject, conversion=conversion),
     )
+    vars(made)["planted"] = [
+        (onset, onset + length, kind, "hypopnea") for onset, length, kind in sorted(events)
+    ]
+    return made
 
 
 def nights_of(minutes, subjects, **covariates):
@@ -67,6 +74,11 @@ def inputs_of(*nights, **settings):
         ranking=None,
         versions={"sleepbatch": "0"},
         plugin_names=[],
+        digests=NightDigests(
+            pa.Table.from_pylist(
+                [{"recording": own.recording, "events": own.planted} for own in nights], DIGEST
+            )
+        ),
     )
 
 

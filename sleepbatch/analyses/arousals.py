@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sleepbatch.analyses.measurement import NightFindings
-from sleepbatch.analyses.scored import Scored, ScoredMeasurement, add_index
+from sleepbatch.analyses.scored import ScoredMeasurement, add_index
 from sleepbatch.night.analysis import ChosenSignals
+from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.event_details import (
     LIMB,
@@ -23,7 +24,7 @@ from sleepbatch.sleep.statistics import Basis, Measure, resting_on
 
 _PER_HOUR = "per hour of sleep"
 _MEASURES = (
-    Measure("arousal_index", "Arousal index", "/h", f"Scored arousals, {_PER_HOUR}."),
+    Measure("arousal_index", "Arousal index", "/h", f"Arousals, {_PER_HOUR}."),
     Measure(
         "respiratory_arousal_index",
         "Respiratory arousals",
@@ -49,7 +50,7 @@ _MEASURES = (
 )
 
 
-def is_arousal(scored: Scored) -> np.ndarray:
+def is_arousal(scored: NightEvents) -> np.ndarray:
     """A RERA is a breathing event, unless its name calls it an arousal."""
     is_named = np.array([names_an_arousal(name) for name in scored.names], bool)
     return scored.among(["arousal"]) | (scored.among(["rera"]) & is_named)
@@ -58,7 +59,6 @@ def is_arousal(scored: Scored) -> np.ndarray:
 @dataclass(frozen=True)
 class ArousalAnalysis(ScoredMeasurement):
     name = "arousals"
-    families = ("arousal",)
     basis = Basis.AROUSALS
     always_listed = ("arousal_index",)
     without_input = "arousals were not scored"
@@ -68,16 +68,17 @@ class ArousalAnalysis(ScoredMeasurement):
 
     def methods(self, channels: Sequence[str]) -> list[str]:
         return [
-            "The arousal index was the number of scored arousals that started or ended in sleep, per hour of "
+            "The arousal index was the number of arousals that started or ended in sleep, per hour of "
             "sleep. An arousal had the cause that the scorer named. Otherwise it was respiratory during a "
             "breathing event or within 5 s of its end, of the limbs within 0.5 s of a limb movement, and "
             "else spontaneous."
         ]
 
-    def count(self, night: Night, signals: ChosenSignals, scored: Scored, findings: NightFindings) -> None:
+    def count(
+        self, night: Night, signals: ChosenSignals, scored: NightEvents, findings: NightFindings
+    ) -> None:
         rows = np.flatnonzero(is_arousal(scored))
-        said = night.conversion.said_scored
-        if not len(rows) and not said.get(Basis.AROUSALS):
+        if not (len(rows) or scored.has(Basis.AROUSALS)):
             findings.explain(self.without_input)
             return
         # Two entries in one epoch are two arousals, and nothing shows what each of them followed.
@@ -99,9 +100,9 @@ class ArousalAnalysis(ScoredMeasurement):
             SPONTANEOUS,
         )
         is_known = {
-            RESPIRATORY: scored.has_breathing,
-            LIMB: said.get(Basis.LIMBS, len(limbs) > 0),
-            SPONTANEOUS: scored.has_breathing,
+            RESPIRATORY: scored.has(Basis.BREATHING),
+            LIMB: scored.has(Basis.LIMBS),
+            SPONTANEOUS: scored.has(Basis.BREATHING),
         }
         for cause, was_scored in is_known.items():
             if "" not in named or (is_timed and (was_scored or cause in named)):

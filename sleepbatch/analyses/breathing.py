@@ -1,8 +1,11 @@
-"""The indices of scored apneas and hypopneas: by stage, position and criterion, and their hypoxic burden."""
+"""The indices of apneas and hypopneas: by stage, position and criterion, and their hypoxic burden."""
+
+from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,9 +13,12 @@ from sleepbatch.analyses.arousals import is_arousal
 from sleepbatch.analyses.measurement import NightFindings, mean_of, minutes_of
 from sleepbatch.analyses.oximetry import OximetryAnalysis, OximetryRules, clean_spo2, spo2_choice
 from sleepbatch.analyses.position import PositionAnalysis
-from sleepbatch.analyses.scored import FROM_MARKS, Scored, ScoredMeasurement, add_index
+from sleepbatch.analyses.presentation import Summary
+from sleepbatch.analyses.scored import FROM_MARKS, ScoredMeasurement, add_index
+from sleepbatch.analyses.severity import breathing_summary, with_severity
 from sleepbatch.night.analysis import ChosenSignals, setting
 from sleepbatch.night.channels import ChannelChoice, Montage
+from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.event_details import POSITIONS, SUPINE, names_an_arousal
 from sleepbatch.sleep.event_names import APNEAS, HYPOPNEAS, IN_AHI
@@ -22,6 +28,9 @@ from sleepbatch.sleep.night_stages import SLEEP
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Basis, Measure, resting_on
 from sleepbatch.store.schemas import CURVES, DETECTIONS
+
+if TYPE_CHECKING:
+    from pandas import DataFrame
 
 _LEAST_VALID_SHARE, _LEAST_JUDGED_SHARE = 0.75, 0.5
 _SHORTEST_PART_MIN = 10
@@ -50,9 +59,7 @@ _MEASURES = (
         measure
         for key, part in _PARTS.items()
         for measure in (
-            Measure(
-                f"ahi_{key}", f"AHI in {part}", "/h", f"All scored apneas and hypopneas per hour of {part}."
-            ),
+            Measure(f"ahi_{key}", f"AHI in {part}", "/h", f"All apneas and hypopneas per hour of {part}."),
             Measure(
                 f"ahi_{key}_min",
                 f"Time for the AHI in {part}",
@@ -67,7 +74,7 @@ _MEASURES = (
             f"{kind}_apnea_index",
             f"{kind.capitalize()} apnea index",
             "/h",
-            f"Scored {kind} apneas per hour of sleep.",
+            f"{kind.capitalize()} apneas per hour of sleep.",
         )
         for kind in ("obstructive", "central")
     ),
@@ -87,10 +94,13 @@ _MEASURES = (
         "event_hypoxic_burden",
         "Event-locked hypoxic burden",
         "%·min/h",
-        "The area of the SpO2's dips at scored apneas and hypopneas, per hour of sleep (Azarbarzin et al. "
-        "2019).",
+        "The area of the SpO2's dips at apneas and hypopneas, per hour of sleep (Azarbarzin et al. 2019).",
     ),
 )
+
+
+def _ahi(events: NightEvents) -> float:
+    return events.per_hour(events.among(IN_AHI))
 
 
 def _positions(night: Night) -> np.ndarray | None:
@@ -102,7 +112,7 @@ def _positions(night: Night) -> np.ndarray | None:
     return np.array(rows[0]["values"], float) if rows else None
 
 
-def _add_parts(night: Night, scored: Scored, events: np.ndarray, findings: NightFindings) -> None:
+def _add_parts(night: Night, scored: NightEvents, events: np.ndarray, findings: NightFindings) -> None:
     parts = {"rem": findings.stages.among(["R"]), "nrem": findings.stages.among(["N1", "N2", "N3"])}
     if parts["rem"] is None:
         findings.explain("the stages do not tell REM from NREM")
@@ -121,7 +131,7 @@ def _add_parts(night: Night, scored: Scored, events: np.ndarray, findings: Night
                 findings.explain(f"{f'under {_SHORTEST_PART_MIN} min of' if minutes else 'no'} {_PARTS[key]}")
 
 
-def _add_types(scored: Scored, events: np.ndarray, findings: NightFindings) -> None:
+def _add_types(scored: NightEvents, events: np.ndarray, findings: NightFindings) -> None:
     if scored.among(["apnea"]).any():
         findings.explain("some apneas have no type")
     else:
@@ -137,7 +147,9 @@ def _add_types(scored: Scored, events: np.ndarray, findings: NightFindings) -> N
         findings.add_value("", SLEEP, f"breathing_event_{name}_s", value, "s", minutes, len(durations))
 
 
-def _scored_drops(night: Night, scored: Scored, events: np.ndarray, origin_s: float) -> np.ndarray | None:
+def _scored_drops(
+    night: Night, scored: NightEvents, events: np.ndarray, origin_s: float
+) -> np.ndarray | None:
     """A drop is in the event's own row, or in that of a desaturation, which ends at its nadir."""
     by_span = {
         (round(onset - origin_s, 2), round(duration, 2)): drop
@@ -157,7 +169,9 @@ def _scored_drops(night: Night, scored: Scored, events: np.ndarray, origin_s: fl
     return np.where(np.isnan(own), linked_drops(events, scored.spans[separate, 1], drops[separate]), own)
 
 
-def _detected_drops(night: Night, scored: Scored, spo2: np.ndarray, origin_s: float) -> np.ndarray | None:
+def _detected_drops(
+    night: Night, scored: NightEvents, spo2: np.ndarray, origin_s: float
+) -> np.ndarray | None:
     """NaN for an event whose SpO2 is not valid throughout. None if that is so for most hypopneas."""
     result, rows = night.used.get(OximetryAnalysis.name), scored.among(IN_AHI)
     if result is None or result.path_of(DETECTIONS) is None or np.isnan(spo2).all():
@@ -171,19 +185,19 @@ def _detected_drops(night: Night, scored: Scored, spo2: np.ndarray, origin_s: fl
     return drops if judged.sum() >= _LEAST_JUDGED_SHARE * len(judged) else None
 
 
-def _has_arousal(night: Night, scored: Scored, findings: NightFindings) -> np.ndarray:
+def _has_arousal(night: Night, scored: NightEvents, findings: NightFindings) -> np.ndarray:
     """For each apnea and hypopnea."""
     rows, arousals = scored.among(IN_AHI), scored.spans[is_arousal(scored)]
     events, onsets = scored.spans[rows], np.array(night.conversion.with_arousal or []) - findings.origin_s
     has_arousal = overlapping(events, arousals[:, [0, 0]], AROUSAL_DELAY_S)
     has_arousal |= np.array([names_an_arousal(name) for name in scored.names[rows]], bool)
     has_arousal |= np.isin(events[:, 0].round(2), onsets.round(2))
-    if not (len(arousals) or has_arousal.any() or night.conversion.said_scored.get(Basis.AROUSALS)):
+    if not (len(arousals) or has_arousal.any() or scored.has(Basis.AROUSALS)):
         findings.explain("arousals were not scored, so ahi3 counts only desaturations")
     return has_arousal
 
 
-def _add_criteria(night: Night, scored: Scored, drops: np.ndarray, findings: NightFindings) -> None:
+def _add_criteria(night: Night, scored: NightEvents, drops: np.ndarray, findings: NightFindings) -> None:
     """A hypopnea whose drop is unknown counts by the share of its like that meet the criterion."""
     rows, minutes = scored.among(IN_AHI), minutes_of(scored.is_asleep)
     is_asleep, is_apnea = sleep_epochs(scored.spans[rows], scored.is_asleep) >= 0, scored.among(APNEAS)[rows]
@@ -212,7 +226,7 @@ def _add_criteria(night: Night, scored: Scored, drops: np.ndarray, findings: Nig
         findings.add_value("", SLEEP, name, 60 * count / minutes, "/h", minutes, round(count))
 
 
-def _add_burden(scored: Scored, events: np.ndarray, spo2: np.ndarray, findings: NightFindings) -> None:
+def _add_burden(scored: NightEvents, events: np.ndarray, spo2: np.ndarray, findings: NightFindings) -> None:
     from sleepbatch.kernels.event_burden import event_area
 
     is_valid = ~np.isnan(spo2[np.repeat(scored.is_asleep, EPOCH_S)])
@@ -227,7 +241,8 @@ def _add_burden(scored: Scored, events: np.ndarray, spo2: np.ndarray, findings: 
 @dataclass(frozen=True)
 class BreathingAnalysis(ScoredMeasurement):
     name = "breathing"
-    needs = Need.STAGES | Need.SCORING | Need.MASK
+    needs = Need.STAGES | Need.SCORING | Need.EVENTS | Need.MASK
+    basis = Basis.BREATHING
     always_listed = (
         "ahi3",
         "ahi4",
@@ -262,14 +277,31 @@ class BreathingAnalysis(ScoredMeasurement):
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:
         return ChannelChoice(spo2_choice(self.oximetry, montage).channels)
 
-    def applies(self, night: Night, choice: ChannelChoice) -> bool:
-        return night.conversion.breathing == Breathing.SCORED
+    def period_columns(self, night: Night, events: NightEvents) -> dict[str, object]:
+        events, status = events.for_index(self.basis), night.conversion.breathing
+        if not events.has(Basis.BREATHING):
+            return {
+                "ahi_status": (status if status is Breathing.NOT_UNDERSTOOD else Breathing.NOT_SCORED).value,
+                "ahi": math.nan,
+            }
+        is_detected = Basis.BREATHING in events.sources.detectors
+        return {"ahi_status": "detected" if is_detected else Breathing.SCORED.value, "ahi": _ahi(events)}
 
-    def count(self, night: Night, signals: ChosenSignals, scored: Scored, findings: NightFindings) -> None:
-        if not scored.has_breathing:
+    def completed(self, table: DataFrame, covariates: Collection[str]) -> DataFrame:
+        return with_severity(table, covariates)
+
+    def summary(self, groups: Mapping[str, DataFrame], measures: Mapping[str, Measure]) -> Iterator[Summary]:
+        return breathing_summary(groups, measures)
+
+    def count(
+        self, night: Night, signals: ChosenSignals, scored: NightEvents, findings: NightFindings
+    ) -> None:
+        if not scored.has(Basis.BREATHING):
             findings.explain(self.without_input)
             return
         events = scored.spans[scored.among(IN_AHI)]
+        minutes = minutes_of(scored.is_asleep)
+        findings.add_value("", SLEEP, "ahi", _ahi(scored), "/h", minutes, scored.count(events))
         _add_parts(night, scored, events, findings)
         _add_types(scored, events, findings)
         drops = None

@@ -40,6 +40,7 @@ if TYPE_CHECKING:
 
 CENTRAL = "central EEG"
 """The name of the channel that is measured if the job names none."""
+CURVES_FILE = "eeg_curves.csv"
 RATE = DETECTOR_RATE
 EPOCH_SAMPLES = RATE * EPOCH_S
 _SLOWEST_RATE, _SLOWEST_TO_JUDGE = 10, 50

@@ -13,6 +13,7 @@ import pyarrow as pa
 from pydantic import Field
 
 from sleepbatch.analyses.measurement import Measurement, NightFindings, mean_of
+from sleepbatch.analyses.presentation import Level, Track
 from sleepbatch.errors import Notice, abbreviate
 from sleepbatch.job.section import Amount, Section
 from sleepbatch.job.settings import Channel
@@ -135,6 +136,9 @@ class HeartAnalysis(Measurement):
             "missed beats. Heart-rate variability was the mean over windows of five minutes, and was not "
             "computed in an irregular rhythm. A pulse channel gave only the heart rate."
         ]
+
+    def tracks(self) -> Iterator[Track]:
+        yield Level("Heart rate (/min)", "heart_rate")
 
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:
         names = self.rules.channel or _usual_names(montage)

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from sleepbatch.analyses.measurement import NightFindings
-from sleepbatch.analyses.scored import Scored, ScoredMeasurement, add_index
+from sleepbatch.analyses.scored import ScoredMeasurement, add_index
 from sleepbatch.night.analysis import ChosenSignals
+from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES, says_periodic, terms
 from sleepbatch.sleep.event_rules import (
@@ -38,7 +39,7 @@ _MEASURES = (
 )
 
 
-def _marked_as_periodic(scored: Scored) -> np.ndarray | None:
+def _marked_as_periodic(scored: NightEvents) -> np.ndarray | None:
     """None unless the scorer has told periodic movements from isolated ones."""
     rows = np.flatnonzero(scored.among(LIMB_FAMILIES))
     said = [says_periodic(name) for name in scored.names[rows]]
@@ -54,7 +55,6 @@ def _marked_as_periodic(scored: Scored) -> np.ndarray | None:
 class LimbAnalysis(ScoredMeasurement):
     name = "limbs"
     section = "Limb movements"
-    families = LIMB_FAMILIES
     basis = Basis.LIMBS
     always_listed = ("plm_index",)
     without_input = "limb movements were not scored"
@@ -64,16 +64,18 @@ class LimbAnalysis(ScoredMeasurement):
 
     def methods(self, channels: Sequence[str]) -> list[str]:
         return [
-            "Scored limb movements of 0.5 to 10 s counted once if they started within 5 s of each other, and "
+            "Limb movements of 0.5 to 10 s counted once if they started within 5 s of each other, and "
             "not at all within 0.5 s of a scored breathing event. They were periodic in a series of at least "
             "four in sleep, 5 to 90 s apart. Where the scorer had marked periodic movements, those were "
             "used, again without any at a breathing event."
         ]
 
-    def count(self, night: Night, signals: ChosenSignals, scored: Scored, findings: NightFindings) -> None:
+    def count(
+        self, night: Night, signals: ChosenSignals, scored: NightEvents, findings: NightFindings
+    ) -> None:
         spans = scored.spans[scored.among(LIMB_FAMILIES)]
         movements = limb_movements(spans)
-        if not len(spans) and not night.conversion.said_scored.get(Basis.LIMBS):
+        if not scored.has(Basis.LIMBS):
             findings.explain(self.without_input)
             return
         if len(spans) and not len(movements):
@@ -82,7 +84,7 @@ class LimbAnalysis(ScoredMeasurement):
         breathing = scored.spans[scored.among([*IN_AHI, "rera"])]
         is_counted = ~overlapping(movements, breathing, NEAR_S, NEAR_S)
         add_index(findings, "lm_index", scored, movements[is_counted])
-        if not scored.has_breathing:
+        if not scored.has(Basis.BREATHING):
             findings.explain("breathing events were not scored, so movements at them are included")
         if (marked := _marked_as_periodic(scored)) is None:
             asleep = movements[is_counted & (sleep_epochs(movements, scored.is_asleep) >= 0)]

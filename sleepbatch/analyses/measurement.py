@@ -4,23 +4,29 @@ from __future__ import annotations
 
 import math
 from abc import abstractmethod
-from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import TYPE_CHECKING, ClassVar, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from sleepbatch.analyses.presentation import MeanCurve, Summary, Track
 from sleepbatch.errors import Notice
 from sleepbatch.night.analysis import Analysis, ChosenSignals, Output
 from sleepbatch.night.channels import ChannelChoice
+from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import SLEEP, NightStages
 from sleepbatch.sleep.stages import EPOCH_S
-from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sleep.statistics import Basis, Measure
 from sleepbatch.store.schemas import CURVES, DETECTIONS, MEASURE_TABLES, MEASURES, TableSchema
+from sleepbatch.text import column_key
 
 if TYPE_CHECKING:
+    from pandas import DataFrame, Series
+
     from sleepbatch.night.signals import RoleSignal
 
 
@@ -58,9 +64,11 @@ class NightFindings:
     remarks: list[str] = field(default_factory=list)
     figures: dict[str, float] = field(default_factory=dict)
     """What the report needs to judge the night beside the others."""
+    defined: dict[str, Measure] = field(default_factory=dict)
+    """The measures that the analysis could not declare beforehand, by name."""
     further_tables: dict[str, pa.Table] = field(default_factory=dict)
     _values: list[tuple[object, ...]] = field(default_factory=list)
-    _detections: list[pa.Table] = field(default_factory=list)
+    detections: list[pa.Table] = field(default_factory=list)
     _curves: list[tuple[object, ...]] = field(default_factory=list)
 
     def warn(self, kind: str, text: str) -> None:
@@ -79,11 +87,9 @@ class NightFindings:
         value: float,
         unit: str,
         minutes: float,
-        events: int | None = None,
+        events: float | None = None,
     ) -> None:
-        self._values.append(
-            (channel, stage, measure, None if math.isnan(value) else value, unit, minutes, events)
-        )
+        self._values.append((channel, stage, measure, value, unit, minutes, events))
 
     @property
     def origin_s(self) -> float:
@@ -109,7 +115,7 @@ class NightFindings:
             "peak_s": (origin + peak).round(6),
             "stage": self.stages.labels[epochs],
         }
-        self._detections.append(table_with(DETECTIONS, given, len(start)))
+        self.detections.append(table_with(DETECTIONS, given, len(start)))
 
     def add_curve(self, channel: str, name: str, first: float, step: float, values: np.ndarray) -> None:
         self._curves.append((channel, name, first, step, values.astype("f4")))
@@ -121,13 +127,35 @@ class NightFindings:
     def output(self) -> Output:
         """A night in which nothing could be measured has no table."""
         tables = dict(self.further_tables)
-        for table, rows in ((MEASURES, self._values), (CURVES, self._curves)):
-            if rows:
-                named = [dict(zip(table.columns, row, strict=True)) for row in rows]
-                tables[table.name] = pa.Table.from_pylist(named, table.schema())
-        if self._detections:
-            tables[DETECTIONS.name] = pa.concat_tables(self._detections).sort_by("onset_s")
-        return Output(tables, self.warnings, {"remarks": self.remarks, "figures": self.figures})
+        if self._values:
+            columns = dict(zip(MEASURES.columns, zip(*self._values, strict=True), strict=True))
+            tables[MEASURES.name] = table_with(MEASURES, columns, len(self._values))
+        if self._curves:
+            named = [dict(zip(CURVES.columns, row, strict=True)) for row in self._curves]
+            tables[CURVES.name] = pa.Table.from_pylist(named, CURVES.schema())
+        if self.detections:
+            tables[DETECTIONS.name] = pa.concat_tables(self.detections).sort_by("onset_s")
+        facts = {"remarks": self.remarks, "figures": self.figures, "measures": list(self.defined.values())}
+        return Output(tables, self.warnings, facts)
+
+
+class Column(NamedTuple):
+    measure: Measure
+    values: Series
+    """By the position of the night."""
+    of_measure: str
+    """The name of the measure, whatever the stage and the channel."""
+    channel: str = ""
+    stage: str = ""
+    """These two order the columns of analyses that share a section."""
+
+
+def variant(measure: Measure, extras: Sequence[str]) -> Measure:
+    """The measure in a further stage or channel."""
+    if not extras:
+        return measure
+    name, label = "_".join([measure.name, *map(column_key, extras)]), ", ".join([measure.label, *extras])
+    return replace(measure, name=name, label=label, is_headline=False)
 
 
 class Measurement(Analysis):
@@ -139,8 +167,8 @@ class Measurement(Analysis):
 
     always_listed: ClassVar[Sequence[str]] = ()
     """The measures that have a column in nights.csv even if no night has a value."""
-    counted: ClassVar[Sequence[str]] = ()
-    """Its curves that count detections by epoch. The view of a night shows them."""
+    basis: ClassVar[Basis | None] = None
+    """The kind of events that its measures count, if any."""
     channel_advice: ClassVar[str] = ""
     """What the page says if the main channel differs between nights."""
     channel_column: ClassVar[str | None] = None
@@ -184,6 +212,40 @@ class Measurement(Analysis):
     @abstractmethod
     def methods(self, channels: Sequence[str]) -> list[str]:
         """Sentences for the report's methods. `channels` are the labels that its main channel has had."""
+
+    def tracks(self) -> Iterator[Track]:
+        """Its rows in the view of a night."""
+        yield from ()
+
+    def figures(self) -> Iterator[MeanCurve]:
+        yield from ()
+
+    def summary(self, groups: Mapping[str, DataFrame], measures: Mapping[str, Measure]) -> Iterator[Summary]:
+        """What else its section shows. `groups` has the analysed rows of nights.csv."""
+        yield from ()
+
+    def period_columns(self, night: Night, events: NightEvents) -> dict[str, object]:
+        """What the events of a night or nap give by themselves. It is reported even without `measure`."""
+        return {}
+
+    def completed(self, table: DataFrame, covariates: Collection[str]) -> DataFrame:
+        """Add the columns of nights.csv that follow from others."""
+        return table
+
+    def columns(
+        self, rows: DataFrame, nights: Sequence[Night], more_stages: Sequence[str]
+    ) -> Iterator[Column]:
+        """Its columns of nights.csv, from all its rows. `rows["night"]` is a position in `nights`."""
+        values = dict(list(rows.set_index("night").groupby(["asked", "stage", "measure"])["value"]))
+        for channel, stage in product(self.channel_names, dict.fromkeys([self.main_stage, *more_stages])):
+            extras = [
+                name
+                for name, main in ((stage, self.main_stage), (channel, self.channel_names[0]))
+                if name != main
+            ]
+            for measure in self.measures():
+                own = values.get((channel, stage, measure.name), rows["value"][:0])
+                yield Column(variant(measure, extras), own, measure.name, channel, stage)
 
     def applies(self, night: Night, choice: ChannelChoice) -> bool:
         return bool(night.conversion.whole and choice.channels)

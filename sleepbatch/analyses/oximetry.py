@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,19 +11,22 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from sleepbatch.analyses.measurement import Measurement, NightFindings, mean_of
-from sleepbatch.errors import Notice, abbreviate
+from sleepbatch.analyses.presentation import Caution, Counts, Level, Summary, Track
+from sleepbatch.errors import Notice, abbreviate, counted
 from sleepbatch.job.section import Amount, Section
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import setting
 from sleepbatch.night.channels import ChannelChoice, ChosenChannel, Montage, best_channel
 from sleepbatch.night.mask import LeftOut, scored_spans, touched
 from sleepbatch.night.night import Need, Night
-from sleepbatch.sleep.night_stages import NightStages
+from sleepbatch.sleep.night_stages import WHOLE_WINDOW, NightStages
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sources.channels import canonical, of_kind
 
 if TYPE_CHECKING:
+    from pandas import DataFrame
+
     from sleepbatch.kernels.desaturations import Desaturations
     from sleepbatch.night.signals import Block, RoleSignal
 
@@ -38,12 +41,22 @@ _MEASURES = (
     Measure("spo2_mean", "Mean SpO2", "%", "The mean of the valid SpO2."),
     Measure("spo2_min", "Lowest SpO2", "%", "The lowest valid SpO2."),
     Measure(
-        "t90_pct", "T90", "%", "The time with an SpO2 under 90%, as a share of the time with a valid SpO2."
+        "t90_pct",
+        "T90",
+        "%",
+        "The time with an SpO2 under 90%, as a share of the time with a valid SpO2.",
+        is_headline=True,
     ),
     Measure(
         "t90_min", "T90", "min", "The time with an SpO2 under 90%. It needs a valid SpO2 for 85% of the time."
     ),
-    Measure("odi3", "ODI 3%", "/h", "Desaturations of 3 points or more, per hour with a valid SpO2."),
+    Measure(
+        "odi3",
+        "ODI 3%",
+        "/h",
+        "Desaturations of 3 points or more, per hour with a valid SpO2.",
+        is_headline=True,
+    ),
     Measure("odi4", "ODI 4%", "/h", "Desaturations of 4 points or more, per hour with a valid SpO2."),
     Measure(
         "hypoxic_burden",
@@ -170,7 +183,6 @@ class OximetryAnalysis(Measurement):
     needs = Need.STAGES | Need.MASK
     section = "Breathing"
     always_listed = ("spo2_mean", "t90_pct", "odi3", "odi4", "hypoxic_burden")
-    counted = ("desaturations",)
     flags = ("oximeter_dropouts", "coarse_oximeter")
     stand_in_column = "oximetry_during"
 
@@ -187,6 +199,18 @@ class OximetryAnalysis(Measurement):
             f"preceding peak that lasted at least {self.rules.min_duration_s:g} s with its recovery. The "
             "desaturation area was the summed area of all desaturations per hour.",
         ]
+
+    def tracks(self) -> Iterator[Track]:
+        yield Counts("desaturations")
+        yield Level("SpO2 (%)", "spo2_lowest", "spo2_highest", usual=(80, 90, 100))
+
+    def summary(self, groups: Mapping[str, DataFrame], measures: Mapping[str, Measure]) -> Iterator[Summary]:
+        if count := sum(np.sum(table.get(self.stand_in_column) == WHOLE_WINDOW) for table in groups.values()):
+            yield Caution(
+                f"There are no sleep stages for {counted(int(count), 'night')}. Their oximetry covers wake "
+                "too, which usually lowers the ODI, so it is not pooled with that of staged nights. In "
+                f"nights.csv, {self.stand_in_column} marks them."
+            )
 
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:
         return spo2_choice(self.rules, montage)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
@@ -10,11 +10,13 @@ import numpy as np
 from pydantic import Field
 
 from sleepbatch.analyses.measurement import NightFindings, minutes_of
-from sleepbatch.analyses.scored import Scored, ScoredMeasurement
+from sleepbatch.analyses.presentation import States, Track
+from sleepbatch.analyses.scored import ScoredMeasurement
 from sleepbatch.job.section import Section
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import ChosenSignals, setting
 from sleepbatch.night.channels import ChannelChoice, ChosenChannel, Montage, best_channel
+from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.event_details import POSITIONS, SUPINE, Position, position_named
 from sleepbatch.sleep.event_names import terms
@@ -51,7 +53,7 @@ def _most_of_epoch(codes: np.ndarray) -> np.ndarray:
     return np.where(commonest == _UNKNOWN, np.nan, commonest)
 
 
-def _from_events(scored: Scored) -> np.ndarray:
+def _from_events(scored: NightEvents) -> np.ndarray:
     seconds = np.full(EPOCH_S * len(scored.is_asleep), _UNKNOWN, "i1")
     rows = scored.among(["position"])
     spans = scored.spans[rows]
@@ -86,10 +88,12 @@ class PositionAnalysis(ScoredMeasurement):
     name = "position"
     section = "Breathing"
     tables = (MEASURES, CURVES)
-    families = ("position",)
     without_input = "no scored position, and no channel with measure.position.codes"
 
     rules: PositionRules = setting("measure.position", PositionRules)
+
+    def tracks(self) -> Iterator[Track]:
+        yield States("Body position", "position", POSITIONS)
 
     def measures(self) -> Sequence[Measure]:
         return _MEASURES
@@ -103,9 +107,12 @@ class PositionAnalysis(ScoredMeasurement):
         return ChannelChoice({"position channel": ChosenChannel(Channel(), pick)} if pick else {})
 
     def applies(self, night: Night, choice: ChannelChoice) -> bool:
-        return bool(choice.channels and night.conversion.whole) or super().applies(night, choice)
+        conversion = night.conversion
+        return bool(choice.channels and conversion.whole) or "position" in conversion.event_families.values()
 
-    def count(self, night: Night, signals: ChosenSignals, scored: Scored, findings: NightFindings) -> None:
+    def count(
+        self, night: Night, signals: ChosenSignals, scored: NightEvents, findings: NightFindings
+    ) -> None:
         conversion = night.conversion
         may_lack_some = conversion.rows_left_out or any(
             family == "artifact" and "position" in terms(name).kinds

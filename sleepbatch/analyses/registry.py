@@ -6,6 +6,7 @@ from pydantic import ValidationError
 
 from sleepbatch.analyses.arousals import ArousalAnalysis
 from sleepbatch.analyses.breathing import BreathingAnalysis
+from sleepbatch.analyses.detectors import FunctionDetector
 from sleepbatch.analyses.eeg import EegMeasurement
 from sleepbatch.analyses.export import DetectionsExport
 from sleepbatch.analyses.features import FeatureAnalysis
@@ -79,6 +80,11 @@ def _names(job: Job) -> list[str]:
 def _checked_names(job: Job) -> list[str]:
     built_in, names = [kind.name for kind in MEASUREMENTS], _names(job)
     taken = {*built_in, ScreeningAnalysis.name, *settings_tables(), *Measuring.model_fields}
+    if plain := [name for name in job.measure.detectors if ":" not in name]:
+        raise _invalid(
+            job, f'  measure.detectors: there is no detector "{plain[0]}". Name one as plugin:function.'
+        )
+    names += dict.fromkeys(job.measure.detectors)
     for name in names:
         function = name.rpartition(":")[2]
         if ":" not in name and name not in built_in:
@@ -86,7 +92,8 @@ def _checked_names(job: Job) -> list[str]:
             raise _invalid(job, f'  measure.analyses: there is no analysis "{name}". {hint}')
         if ":" in name and function in taken:
             raise _invalid(
-                job, f'  measure.analyses: the name "{function}" is taken. Rename the function {name}.'
+                job,
+                f'  measure: the name "{function}" is taken. Rename {name}, or list it only once.',
             )
         taken.add(function)
     return names
@@ -129,7 +136,11 @@ def measurements(job: Job, plugins: Plugins) -> list[Measurement]:
         for name in names
         if ":" in name
     ]
-    return [*built_in, *functions]
+    detectors = [
+        FunctionDetector(name, tables.get(name.rpartition(":")[2], {}), plugins, (), job.source.event_names)
+        for name in dict.fromkeys(job.measure.detectors)
+    ]
+    return [*built_in, *functions, *detectors]
 
 
 def role_analyses(job: Job, plan: FeaturePlan, plugins: Plugins) -> list[Analysis]:
@@ -140,7 +151,7 @@ def role_analyses(job: Job, plan: FeaturePlan, plugins: Plugins) -> list[Analysi
 
 
 def measuring_analyses(job: Job, plugins: Plugins) -> list[Analysis]:
-    every, names = measurements(job, plugins), {*_names(job)}
+    every, names = measurements(job, plugins), {*_names(job), *job.measure.detectors}
     if any(isinstance(analysis, EegMeasurement) and analysis.name in names for analysis in every):
         names.add(ScreeningAnalysis.name)
     measuring = [analysis for analysis in every if analysis.name in names]

@@ -1,13 +1,14 @@
 """Slow waves: their detection, and their measures by stage."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from sleepbatch.analyses.eeg import RATE, EegDetector, EventSearch
+from sleepbatch.analyses.eeg import CURVES_FILE, RATE, EegDetector, EventSearch
 from sleepbatch.analyses.measurement import span_in_words
+from sleepbatch.analyses.presentation import Counts, MeanCurve, Track
 from sleepbatch.job.section import Limits, Section, ascending
 from sleepbatch.night.analysis import setting
 from sleepbatch.night.night import Night
@@ -37,13 +38,18 @@ class SlowWaveRules(Section):
 class SlowWaveAnalysis(EegDetector):
     name = "slow_waves"
     always_listed = ("slow_wave_density",)
-    counted = ("slow_waves",)
 
     rules: SlowWaveRules = setting("measure.slow_waves", SlowWaveRules)
 
     def measures(self) -> list[Measure]:
         measures = [
-            Measure("slow_wave_density", "Slow-wave density", "/min", "Slow waves per minute of clean EEG."),
+            Measure(
+                "slow_wave_density",
+                "Slow-wave density",
+                "/min",
+                "Slow waves per minute of clean EEG.",
+                is_headline=True,
+            ),
             Measure(
                 "slow_wave_duration", "Slow-wave duration", "s", "The mean time of both half-waves together."
             ),
@@ -67,6 +73,19 @@ class SlowWaveAnalysis(EegDetector):
             f"{span_in_words(rules.negative_s)} s and {span_in_words(rules.trough_uv)} µV, and a "
             f"peak-to-peak amplitude of {span_in_words(rules.peak_to_peak_uv)} µV.",
         ]
+
+    def tracks(self) -> Iterator[Track]:
+        yield Counts("slow_waves")
+
+    def figures(self) -> Iterator[MeanCurve]:
+        yield MeanCurve(
+            "average_slow_wave",
+            x="Time from the trough (s)",
+            y="EEG (µV)",
+            caption="The average slow wave, unfiltered.",
+            file=CURVES_FILE,
+            rests_on=(Basis.SLOW_EEG, Basis.POLARITY),
+        )
 
     def detect(self, night: Night, search: EventSearch) -> None:
         from sleepbatch.kernels.slow_waves import SlowWaves, find_slow_waves, slow_activity

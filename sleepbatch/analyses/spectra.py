@@ -10,8 +10,9 @@ from typing import TYPE_CHECKING, Annotated, Self
 import numpy as np
 from pydantic import AfterValidator, Field, model_validator
 
-from sleepbatch.analyses.eeg import RATE, EegMeasurement, WindowEeg, window_rows, window_samples
+from sleepbatch.analyses.eeg import CURVES_FILE, RATE, EegMeasurement, WindowEeg, window_rows, window_samples
 from sleepbatch.analyses.measurement import NightFindings, minutes_of, span_in_words
+from sleepbatch.analyses.presentation import MeanCurve
 from sleepbatch.job.section import Limits, Section, ascending
 from sleepbatch.night.analysis import setting
 from sleepbatch.night.night import Night
@@ -145,6 +146,17 @@ class SpectrumAnalysis(EegMeasurement):
             "Spectra were estimated by Welch's method, with Hann windows of 4 s, and averaged over the "
             "clean epochs of each stage.",
         ]
+
+    def figures(self) -> Iterator[MeanCurve]:
+        yield MeanCurve(
+            "slow_wave_activity",
+            x="Sleep cycle",
+            y="Slow-wave activity (µV²)",
+            caption="Slow-wave activity by sleep cycle.",
+            file=CURVES_FILE,
+            columns={cycle: f"swa_cycle{cycle}" for cycle in range(1, CYCLES_IN_REPORT + 1)},
+            has_points=True,
+        )
 
     def measure_eeg(self, night: Night, signal: RoleSignal, findings: NightFindings) -> None:
         from sleepbatch.kernels.screening import bridged

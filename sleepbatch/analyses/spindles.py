@@ -12,8 +12,9 @@ import numpy as np
 import pyarrow as pa
 from pydantic import AfterValidator, Field, PositiveFloat
 
-from sleepbatch.analyses.eeg import EPOCH_SAMPLES, RATE, EegDetector, EventSearch
+from sleepbatch.analyses.eeg import CURVES_FILE, EPOCH_SAMPLES, RATE, EegDetector, EventSearch
 from sleepbatch.analyses.measurement import mean_of, span_in_words
+from sleepbatch.analyses.presentation import Counts, MeanCurve, Track
 from sleepbatch.analyses.slow_waves import SlowWaveRules
 from sleepbatch.job.section import Section, ascending
 from sleepbatch.night.analysis import setting
@@ -57,7 +58,11 @@ def _spindle_measures(fast_from_hz: float) -> Iterator[Measure]:
     }
     for name, (label, which) in kinds.items():
         yield Measure(
-            f"{name}_density", f"{label} density", "/min", f"The number of {which} per minute of clean EEG."
+            f"{name}_density",
+            f"{label} density",
+            "/min",
+            f"The number of {which} per minute of clean EEG.",
+            is_headline=name == "spindle",
         )
         yield Measure(f"{name}_duration", f"{label} duration", "s", f"The mean duration of {which}.")
         yield Measure(
@@ -204,7 +209,6 @@ def _add_spindles(search: EventSearch, spindles: Spindles, phases: np.ndarray, f
 class SpindleAnalysis(EegDetector):
     name = "spindles"
     always_listed = ("spindle_density",)
-    counted = ("spindles",)
 
     rules: SpindleRules = setting("measure.spindles", SpindleRules)
     min_events: int = setting("measure.min_events")
@@ -231,6 +235,32 @@ class SpindleAnalysis(EegDetector):
             f"band held at least {rules.min_share:.0%} of the power at 4–22 Hz. Spindles of "
             f"{rules.fast_from_hz:g} Hz or more were fast, and the others slow.",
         ]
+
+    def tracks(self) -> Iterator[Track]:
+        yield Counts("spindles")
+
+    def figures(self) -> Iterator[MeanCurve]:
+        yield MeanCurve(
+            "average_spindle",
+            x="Time from the deepest trough (s)",
+            y="EEG (µV)",
+            caption="The average spindle, unfiltered.",
+            file=CURVES_FILE,
+        )
+        for kind in ("slow", "fast"):
+            yield MeanCurve(
+                f"{kind}_coupling_phases",
+                x="Phase of the slow wave (°)",
+                y=f"Coupled {kind} spindles (%)",
+                caption=f"The phase of the slow wave at the peaks of coupled {kind} spindles, in bins of "
+                "20°. The grey line shows the wave, with its peak at 0°.",
+                file=CURVES_FILE,
+                has_points=True,
+                ticks=range(-180, 181, 90),
+                guide=lambda degrees: np.cos(np.radians(degrees)),
+                rests_on=(Basis.SLOW_EEG, Basis.POLARITY),
+                also_needs="slow_waves",
+            )
 
     def detect(self, night: Night, search: EventSearch) -> None:
         eeg = search.eeg

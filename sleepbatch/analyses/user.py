@@ -1,242 +1,42 @@
-"""A user's own function as an analysis: call it on a night, and turn what it returns into our tables."""
+"""A user's own function as an analysis."""
 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import dataclass, field
-from numbers import Real
-from typing import TYPE_CHECKING, Any
+from dataclasses import dataclass, field, replace
+from itertools import product
+from typing import TYPE_CHECKING
 
 import numpy as np
-import pyarrow as pa
 
-from sleepbatch.analyses.measurement import Measurement, minutes_of, table_with
+from sleepbatch.analyses.measurement import (
+    Column,
+    Measurement,
+    NightFindings,
+    variant,
+)
+from sleepbatch.analyses.returned import EVENT_COUNT, Returned
 from sleepbatch.errors import UsageError
 from sleepbatch.job.plugins import Plugins, WrongForm, call_on_night, code_behind, explaining_result, resolve
 from sleepbatch.night.analysis import ChosenSignals, Output, keyed_elsewhere
 from sleepbatch.night.channels import ChannelChoice
-from sleepbatch.night.data import ChannelData, NightData
-from sleepbatch.night.mask import LeftOut, scored_spans, touched
+from sleepbatch.night.data import NightData
 from sleepbatch.night.night import Need, Night
-from sleepbatch.sleep.night_stages import WHOLE_WINDOW, NightStages
-from sleepbatch.sleep.stages import EPOCH_S, stages_at
+from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
 from sleepbatch.sleep.statistics import Measure
-from sleepbatch.store.schemas import DETECTIONS, MEASURES
 from sleepbatch.text import column_key, listed
 
 if TYPE_CHECKING:
     import pandas as pd
-
-EVENT_COUNT = "_events"
-"""Ends the name of the row that counts all events of a function. It shows where none of a type means 0."""
-_KEYS = ("channel", "stage")
-_DESCRIBING = ("label", "unit")
-_FORMS = (
-    "Return a dict of numbers, a table of measures, or a table of events with the columns onset_s and "
-    "duration_s."
-)
-
-
-def _number(name: str, value: object) -> float:
-    import pandas as pd
-
-    if isinstance(value, np.ndarray) and value.size == 1:
-        value = value.item()
-    if value is None or value is pd.NA:
-        return np.nan
-    if not isinstance(value, Real | np.bool_):
-        raise WrongForm(f'a {type(value).__name__} for "{name}". Give one number, or None')
-    return float(value) if np.isfinite(float(value)) else np.nan
-
-
-def _text(value: object) -> str:
-    import pandas as pd
-
-    return "" if pd.isna(value) else str(value)
-
-
-def _name(text: object) -> str:
-    if not (name := column_key(_text(text))):
-        raise WrongForm("a measure or an event without a name. Give each a name with a letter or a digit")
-    return name
-
-
-@dataclass
-class Returned:
-    """Collects what one function has returned for one night."""
-
-    night: Night
-    reference: str
-    channels: Mapping[str, ChannelData]
-    values: dict[tuple[str, str, str], dict[str, object]] = field(default_factory=dict)
-    """The rows of the measures table, by channel, stage and measure."""
-    measures: dict[str, Measure] = field(default_factory=dict)
-    events: list[pd.DataFrame] = field(default_factory=list)
-
-    @property
-    def function(self) -> str:
-        return self.reference.rpartition(":")[2]
-
-    def add(self, result: object) -> None:
-        import pandas as pd
-
-        if isinstance(result, pd.DataFrame):
-            self._add_table(result.reset_index(drop=not any(result.index.names)))
-        elif isinstance(result, Mapping | pd.Series):
-            for name, value in result.items():
-                row = dict(value) if isinstance(value, Mapping) else {"value": value}
-                if "value" not in row or not row.keys() <= {"value", *_KEYS, *_DESCRIBING}:
-                    raise WrongForm(
-                        f'a dict for "{name}". It must have "value", and may have "label" and "unit"'
-                    )
-                self._add_value(name, row)
-        elif isinstance(result, tuple | list) and not any(isinstance(part, Real) for part in result):
-            for part in result:
-                self.add(part)
-        elif isinstance(result, Real | np.bool_):
-            self._add_value(self.function, {"value": result})
-        elif result is not None:
-            raise WrongForm(f"a {type(result).__name__}. {_FORMS.rstrip('.')}")
-
-    def _add_table(self, table: pd.DataFrame) -> None:
-        table = table.rename(
-            columns=lambda name: str(name).lower() if str(name).lower() in _KEYS else str(name)
-        )
-        if table.columns.has_duplicates:
-            raise WrongForm("a table with two columns of one name. Rename one")
-        if "onset_s" in table:
-            self.events.append(table)
-        elif "measure" in table and "value" in table:
-            for row in table.to_dict("records"):
-                self._add_value(row["measure"], row)
-        else:
-            for row in table.to_dict("records"):
-                place = {key: row.pop(key) for key in _KEYS if key in row}
-                for name, value in row.items():
-                    self._add_value(name, place | {"value": value})
-
-    def _add_value(self, given_name: object, row: Mapping[str, Any], definition: str = "") -> None:
-        name, channel, stage = (
-            _name(given_name),
-            _text(row.get("channel")),
-            _text(row.get("stage")) or WHOLE_WINDOW,
-        )
-        if (channel, stage, name) in self.values:
-            raise WrongForm(f'"{name}" twice for one channel and stage. {_FORMS.rstrip(".")}')
-        unit, value = _text(row.get("unit")), _number(name, row["value"])
-        counts = {key: _number(key, row.get(key)) for key in ("minutes", "events")}
-        self.values[channel, stage, name] = {"value": value, "unit": unit, **counts}
-        described = self.measures.setdefault(
-            name, Measure(name, _text(row.get("label")) or name, unit, definition)
-        )
-        if described.unit != unit:
-            raise WrongForm(f'"{name}" in two units. Give each unit its own measure')
-
-    def _checked_events(self) -> pd.DataFrame:
-        import pandas as pd
-
-        defaults = {"duration_s": 0.0, "type": self.function, "channel": ""}
-        events = pd.concat(
-            [
-                table.assign(**{key: value for key, value in defaults.items() if key not in table})
-                for table in self.events
-            ]
-        )
-        for column in ("onset_s", "duration_s"):
-            events[column] = pd.to_numeric(events[column], errors="coerce").astype(float)
-        end_s = self.night.conversion.duration_s or EPOCH_S * len(self.night.conversion.stages)
-        if not (events["onset_s"].between(0, end_s) & events["duration_s"].between(0, end_s)).all():
-            raise WrongForm(
-                f"an event whose onset_s or duration_s is not a number from 0 to {end_s:g}. Give seconds "
-                "after the start of the recording"
-            )
-        events["type"], events["channel"] = (
-            list(map(_name, events["type"])),
-            list(map(_text, events["channel"])),
-        )
-        return events.sort_values("onset_s", kind="stable")
-
-    def _is_clean(self, label: str, epochs: np.ndarray) -> np.ndarray:
-        """Without a channel of the night, only the artefacts that were scored for all channels count."""
-        if label in self.channels:
-            return np.isin(epochs, self.channels[label].clean_epochs)
-        spans = scored_spans(self.night, LeftOut.ARTIFACT, [], "other")
-        return ~touched(spans, epochs.max(initial=0) + 1, EPOCH_S)[epochs]
-
-    def _add_densities(self, events: pd.DataFrame, epochs: np.ndarray) -> None:
-        """Count the events that start in each stage of the window, over the epochs that the mask keeps."""
-        window, conversion = self.night.staging.window, self.night.conversion
-        numbers = np.arange(window.first_epoch, window.stop_epoch)
-        has_signal = np.isin(numbers, conversion.whole_epochs) | (not conversion.whole)
-        types = {
-            key: rows.to_numpy()
-            for key, rows in events.assign(epoch=epochs).groupby(["type", "channel"])["epoch"]
-        }
-        is_clean = {
-            channel: has_signal & self._is_clean(channel, numbers) for channel in {"", *events["channel"]}
-        }
-        for stage, in_stage in window.with_sleep_and_whole().items():
-            counted, minutes = numbers[in_stage & is_clean[""]], minutes_of(in_stage & is_clean[""])
-            total = {
-                "stage": stage,
-                "value": np.isin(epochs, counted).sum() if minutes else None,
-                "minutes": minutes,
-            }
-            self._add_value(self.function + EVENT_COUNT, total)
-            for (kind, channel), starts in types.items():
-                counted, minutes = (
-                    numbers[in_stage & is_clean[channel]],
-                    minutes_of(in_stage & is_clean[channel]),
-                )
-                count, words = np.isin(starts, counted).sum(), kind.replace("_", " ")
-                row = {
-                    "channel": channel,
-                    "stage": stage,
-                    "minutes": minutes,
-                    "events": count,
-                    "unit": "/min",
-                }
-                row |= {
-                    "value": count / minutes if minutes else None,
-                    "label": f"{words.capitalize()} density",
-                }
-                self._add_value(f"{kind}_density", row, f"Events of the type {words} per minute.")
-
-    def _detections(self) -> pa.Table:
-        events, hypnogram = self._checked_events(), self.night.staging.in_use
-        epochs = ((events["onset_s"].to_numpy() - self.night.conversion.offset_s) // EPOCH_S).astype(int)
-        self._add_densities(events, epochs)
-        stages = stages_at(hypnogram.stages if hypnogram else np.zeros(0, "i1"), epochs)
-        events["stage"] = NightStages.of(stages, 0, hypnogram.classes.values() if hypnogram else []).labels
-        try:
-            return table_with(
-                DETECTIONS,
-                {name: events[name].to_numpy() for name in events if name in DETECTIONS.columns},
-                len(events),
-            )
-        except pa.ArrowException:
-            raise WrongForm("events with text in a column of numbers. Rename that column") from None
-
-    def tables(self) -> dict[str, pa.Table]:
-        tables = {DETECTIONS.name: self._detections()} if self.events else {}
-        if self.values:
-            rows = [
-                dict(zip(("channel", "stage", "measure"), key, strict=True)) | row
-                for key, row in self.values.items()
-            ]
-            tables[MEASURES.name] = table_with(
-                MEASURES, {name: [row[name] for row in rows] for name in MEASURES.columns}, len(rows)
-            )
-        return tables
 
 
 @dataclass(frozen=True)
 class UserAnalysis(Measurement):
     """It declares no measures. Each night's receipt describes those that the function has returned."""
 
-    needs = ~Need.NOTHING
+    needs = ~Need.EVENTS
     channel_advice = "Their values share a column, though they may differ between channels."
 
     name: str = field()
@@ -244,6 +44,10 @@ class UserAnalysis(Measurement):
     plugins: Plugins = keyed_elsewhere()
     reserved: Collection[str] = keyed_elsewhere()
     """The names of the built-in measures."""
+
+    @property
+    def function(self) -> str:
+        return self.name.rpartition(":")[2]
 
     @property
     def section(self) -> str:
@@ -271,23 +75,68 @@ class UserAnalysis(Measurement):
         try:
             inspect.signature(resolve(self.plugins, self.name)).bind("night", **self.arguments)
         except TypeError as error:
-            table = f"measure.{self.name.rpartition(':')[2]}"
+            table = f"measure.{self.function}"
             raise UsageError(
                 f"{self.name} cannot be called with a night and the settings of [{table}]: {error}. "
                 f"Correct the function or the settings. --set {table}= removes them all."
             ) from None
 
+    def call(self, night: Night) -> object:
+        function = resolve(self.plugins, self.name)
+        return call_on_night(self.name, night.recording, lambda: function(night, **deepcopy(self.arguments)))
+
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
         assert isinstance(night, NightData)
-        function, data = resolve(self.plugins, self.name), night
-        returned = Returned(night, self.name, dict(data.channels))
-        result = call_on_night(self.name, night.recording, lambda: function(data, **deepcopy(self.arguments)))
+        result, findings = self.call(night), NightFindings(night.staging.window, night.conversion.offset_s)
         with explaining_result(self.name, night.recording):
+            returned = Returned(night, self.name, findings)
             returned.add(result)
-            tables = returned.tables()
-            if taken := sorted(returned.measures.keys() & self.reserved):
+            returned.finish()
+            if taken := sorted(findings.defined.keys() & self.reserved):
                 raise WrongForm(f'"{taken[0]}", which is the name of a built-in measure. Choose another name')
-        description = " ".join((inspect.getdoc(function) or "").partition("\n\n")[0].split())
-        return Output(
-            tables, facts={"measures": list(returned.measures.values()), "description": description}
-        )
+            output = findings.output()
+        description = (inspect.getdoc(resolve(self.plugins, self.name)) or "").partition("\n\n")[0]
+        return replace(output, facts={**output.facts, "description": " ".join(description.split())})
+
+    def columns(
+        self, rows: pd.DataFrame, nights: Sequence[Night], more_stages: Sequence[str]
+    ) -> Iterator[Column]:
+        """One for each measure, stage and channel that the function has returned."""
+        results = [own for night in nights if (own := night.receipt.analyses.get(self.name))]
+        described = {measure.name: measure for result in results for measure in result.measures}
+        about = [*{result.description for result in results}, f"From {self.name}."]
+        count_name = column_key(self.function) + EVENT_COUNT
+        counts = rows[rows["measure"] == count_name]
+        densities = {name for name, measure in described.items() if measure.definition}
+        counted_in = SLEEP if (counts["stage"] == SLEEP).any() else WHOLE_WINDOW
+        for name, measure in described.items():
+            if name == count_name and densities:
+                continue
+            part = rows[rows["measure"] == name]
+            main_stage, stages, during = WHOLE_WINDOW, list(part["stage"].unique()), ""
+            if name == count_name or name in densities:
+                main_stage, stages = counted_in, [counted_in, *more_stages]
+                during = f"They are counted in {'sleep' if counted_in == SLEEP else 'the whole window'}."
+            measure = replace(
+                measure, definition=" ".join(filter(None, [measure.definition, during, *about]))
+            )
+            has_several = part.groupby("night")["channel"].nunique().max() > 1
+            for channel, stage in product(
+                part["channel"].unique() if has_several else [""], dict.fromkeys(stages)
+            ):
+                chosen = part[(part["stage"] == stage) & ((part["channel"] == channel) | (not has_several))]
+                values = chosen.set_index("night")["value"]
+                if name in densities:
+                    values = values.combine_first(_zeros(counts[counts["stage"] == stage], channel, nights))
+                yield Column(
+                    variant(measure, [own for own in (stage, channel) if own not in ("", main_stage)]),
+                    values,
+                    name,
+                )
+
+
+def _zeros(counts: pd.DataFrame, channel: str, nights: Sequence[Night]) -> pd.Series:
+    """A night without an event of some type has a density of 0, if it has the stage and the channel."""
+    zeros = 0 * counts.set_index("night")["value"].dropna()
+    has_channel = [any(own.label == channel for own in nights[night].montage) for night in zeros.index]
+    return zeros[np.array(has_channel, bool)] if channel else zeros

@@ -339,6 +339,8 @@ class Measuring(Section, extra="allow"):
 
     analyses: list[str] | None = None
     """What is measured: built-in analyses, and plugin:function. By default, all built-in ones. [] is none."""
+    detectors: list[str] = []
+    """Each plugin:function that finds events. They give the indices of a night without such scored events."""
     channels: list[str] = []
     """The EEG channels to measure. By default it is one central EEG."""
     unit: str | None = None

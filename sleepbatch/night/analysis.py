@@ -112,6 +112,10 @@ class Analysis(ABC):
         """The plugins' text that it runs. None if that cannot be read; earlier results then stay in use."""
         return []
 
+    @property
+    def runs_plugin(self) -> bool:
+        return (code := self.code()) is None or any(code)
+
     def further_keys(self, night: Night) -> Keys:
         return {}
 

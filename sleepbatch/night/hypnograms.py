@@ -180,11 +180,15 @@ class NightHypnograms:
         """The index of the main night in `periods`."""
         return self._found_periods[1]
 
+    @property
+    def main_night(self) -> Window:
+        return self.periods[self.main_period]
+
     @cached_property
     def window(self) -> NightStages:
         """The main night. Without stages, it lies between the lights markers, or else is the recording."""
         if hypnogram := self.in_use:
-            main = self.periods[self.main_period]
+            main = self.main_night
             return NightStages.of(
                 hypnogram.stages[main.start : main.stop], main.start, hypnogram.classes.values()
             )

@@ -31,28 +31,28 @@ class LeftOut(IntEnum):
 
 def scored_spans(night: Night, reason: LeftOut, labels: Sequence[str], kind: str) -> np.ndarray:
     """The start and the end of each event or mark that masks this channel, in seconds from epoch 0."""
-    conversion, events = night.conversion, night.scored_for_mask()
+    conversion, events, is_electrode = night.conversion, night.scored_events, kind in STAGING_KINDS
     if reason is LeftOut.AROUSAL:
-        families = ["arousal", "rera"] if night.masking.arousals and kind in STAGING_KINDS else []
-        spans = [event[:2] for event, family in events if family in families]
-    else:
-        tied = {(onset, duration) for onset, duration, _ in conversion.channel_artifacts}
-        spans = [
-            (onset, duration)
-            for onset, duration, meant in conversion.channel_artifacts
-            if {*meant} & {*labels}
-        ]
-        if kind in (*STAGING_KINDS, "ecg"):
-            spans += [
-                (conversion.offset_s + EPOCH_S * epoch, EPOCH_S) for epoch in night.edits.marks.artifacts
-            ]
+        families = ["arousal", "rera"] if night.masking.arousals and is_electrode else []
+        return events.spans[events.among(families)] - conversion.offset_s
+    tied = {(onset, onset + length) for onset, length, _ in conversion.channel_artifacts}
+    spans = [
+        (onset, onset + length)
+        for onset, length, meant in conversion.channel_artifacts
+        if {*meant} & {*labels}
+    ]
+    if is_electrode or kind == "ecg":
         spans += [
-            event[:2]
-            for event, family in events
-            if (family == "movement" and kind in STAGING_KINDS)
-            or (family == ARTIFACT and event[:2] not in tied and concerns(event.type, " ".join(labels), kind))
+            (conversion.onset_of(epoch), conversion.onset_of(epoch + 1))
+            for epoch in night.edits.marks.artifacts
         ]
-    return np.array(spans, float).reshape(-1, 2).cumsum(axis=1) - conversion.offset_s
+    spans += [
+        (start, end)
+        for start, end, name, family in events.rows
+        if (family == "movement" and is_electrode)
+        or (family == ARTIFACT and (start, end) not in tied and concerns(name, " ".join(labels), kind))
+    ]
+    return np.array(spans, float).reshape(-1, 2) - conversion.offset_s
 
 
 def touched(spans: np.ndarray, count: int, length_s: float) -> np.ndarray:

@@ -1,7 +1,9 @@
 """One night: its signals, their clean epochs, its events and its hypnograms. Each is read on demand."""
 
+from __future__ import annotations
+
 import re
-from collections.abc import Callable, Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Flag, auto
 from functools import cached_property
@@ -12,15 +14,15 @@ import pyarrow as pa
 
 from sleepbatch.job.settings import Channel, Job
 from sleepbatch.night.channels import ChosenChannel, Montage, best_channel, montage_of
-from sleepbatch.night.hypnograms import Hypnogram, NightHypnograms
-from sleepbatch.sleep.event_names import Vocabulary
-from sleepbatch.sleep.events import Event
+from sleepbatch.night.events import EventSources, NightEvents, bases_of
+from sleepbatch.night.hypnograms import SCORING, Hypnogram, NightHypnograms
 from sleepbatch.sleep.review import NightEdits
+from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources.channels import Pick, canonical
 from sleepbatch.sources.entry import Entry
 from sleepbatch.store.epochs import SampleReader
 from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Receipt
-from sleepbatch.store.schemas import EVENTS, TableSchema
+from sleepbatch.store.schemas import DETECTIONS, EVENTS, TableSchema
 from sleepbatch.store.store import Store
 
 if TYPE_CHECKING:
@@ -46,6 +48,8 @@ class Need(Flag):
     """Every channel with its true unit, and the sleeper's age and sex. With STAGES, also every hypnogram."""
     MASK = auto()
     """What `mask.py` reads besides the stages and the clean epochs. Also the filters, and the polarity."""
+    EVENTS = auto()
+    """The events in use, which may be a detector's."""
 
 
 class Masking(NamedTuple):
@@ -58,6 +62,14 @@ class Masking(NamedTuple):
     @classmethod
     def of(cls, job: Job) -> Self:
         return cls(job.measure.mask_arousals, job.measure.mask_movements, job.measure.reversed_eeg)
+
+
+def _as_events(table: pa.Table, families: Mapping[str, str]) -> NightEvents:
+    """A row whose name has no family is no event."""
+    rows = zip(*table.select(["onset_s", "duration_s", "type"]).to_pydict().values(), strict=True)
+    return NightEvents.of(
+        (onset, onset + length, name, families[name]) for onset, length, name in rows if name in families
+    )
 
 
 @dataclass
@@ -88,6 +100,10 @@ class Night:
     units: Mapping[str, str] = field(default_factory=dict)
     """The true unit of each channel whose file has a wrong one, by its label."""
     masking: Masking = Masking()
+    breathing_scored: bool | None = None
+    """What the job or the manifest says."""
+    detectors: Mapping[str, Collection[Basis]] = field(default_factory=dict)
+    """The job's, each with the kinds of event that it is known to look for."""
     memory: NightMemory | None = None
     """Without it, only the receipt can be read."""
     needs: Need = ~Need.NOTHING
@@ -155,16 +171,32 @@ class Night:
             return EVENTS.schema().empty_table()
         return self.store.read_table(path)
 
-    def scored_for_mask(self) -> list[tuple[Event, str | None]]:
-        """Each scored event with its family."""
+    def _scored_events(self) -> NightEvents:
+        return _as_events(self._events(), self.conversion.event_families)
+
+    @property
+    def scored_events(self) -> NightEvents:
         self._require(Need.MASK)
+        return self.remembered("scored events", self._scored_events)
 
-        def read() -> list[tuple[Event, str | None]]:
-            columns, families = self._events().to_pydict(), self.conversion.event_families
-            events = map(Event, columns["onset_s"], columns["duration_s"], columns["type"])
-            return [(event, families.get(event.type) or Vocabulary().family(event.type)) for event in events]
+    @cached_property
+    def event_sources(self) -> EventSources:
+        results = self.receipt.analyses
+        found = {
+            name: {*known, *bases_of(results[name].classes)}
+            for name, known in self.detectors.items()
+            if name in results and results[name].path_of(DETECTIONS)
+        }
+        return EventSources.of(self.conversion, self.breathing_scored, found)
 
-        return self.remembered("scored events", read)
+    @cached_property
+    def events_in_use(self) -> NightEvents:
+        self._require(Need.EVENTS)
+        named = {SCORING: self._scored_events()}
+        for name in self.event_sources.detectors.values():
+            result = self.receipt.analyses[name]
+            named[name] = _as_events(self._table(result, DETECTIONS), {own: own for own in result.classes})
+        return NightEvents.in_use(named, self.event_sources)
 
     @property
     def reversed_names(self) -> list[str]:
@@ -219,7 +251,7 @@ class Night:
         return signal.check()
 
     def _table(self, result: AnalysisReceipt, table: TableSchema) -> pa.Table:
-        path, tables = result.path_of(table), self._memory.tables
+        path, tables = result.path_of(table), self.memory.tables if self.memory else {}
         if path is None:
             return table.schema().empty_table()
         if path not in tables:

@@ -6,14 +6,16 @@ from functools import cached_property
 from graphlib import TopologicalSorter
 
 from sleepbatch.errors import InputError
-from sleepbatch.job.settings import Channel
+from sleepbatch.job.settings import Channel, Reading
 from sleepbatch.night.analysis import Analysis
 from sleepbatch.night.channels import ChannelChoice, Montage, best_channel, labels_named, montage_of
 from sleepbatch.night.data import NightData
 from sleepbatch.night.mask import MASKING_FAMILIES
 from sleepbatch.night.night import Masking, Need, Night
 from sleepbatch.sleep.review import NightEdits
+from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources.entry import Entry
+from sleepbatch.sources.night import reading_for
 from sleepbatch.store.receipts import PREDICTION, AnalysisReceipt, Receipt
 from sleepbatch.store.staleness import (
     Cause,
@@ -48,6 +50,12 @@ def _mask_key(night: Night) -> str:
     return fingerprint(scored, conversion.channel_artifacts, conversion.filters, settings)
 
 
+def _events_key(night: Night) -> str:
+    conversion, sources = night.conversion, night.event_sources
+    stamps = [night.receipt.analyses[name].stamp for name in sources.detectors.values()]
+    return fingerprint(conversion.event_families, conversion.drops, conversion.with_arousal, sources, stamps)
+
+
 @dataclass(frozen=True)
 class JobAnalyses:
     members: Sequence[Analysis]
@@ -59,6 +67,9 @@ class JobAnalyses:
     keeps_older: Collection[str] = ()
     """The analyses whose results stay in use if only an older version made them."""
     masking: Masking = Masking()
+    reading: Reading = field(default_factory=Reading)
+    detectors: Mapping[str, Collection[Basis]] = field(default_factory=dict)
+    """See `Night.detectors`."""
     _choices: dict[tuple[str, Montage], ChannelChoice] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -74,7 +85,8 @@ class JobAnalyses:
 
     def _comes_after(self, analysis: Analysis) -> list[str]:
         stages = [PREDICTION] if Need.STAGES in analysis.needs else []
-        return [name for name in (*analysis.uses, *stages) if name in self.by_name]
+        detectors = self.detectors if Need.EVENTS in analysis.needs else ()
+        return [name for name in (*analysis.uses, *stages, *detectors) if name in self.by_name]
 
     @cached_property
     def in_order(self) -> list[Analysis]:
@@ -93,7 +105,17 @@ class JobAnalyses:
         for wanted in reversed(list(self.roles.values())):
             if wanted.unit and (pick := best_channel(montage, wanted)):
                 units |= dict.fromkeys(pick.labels, wanted.unit)
-        return NightData(entry, receipt, store, self.by_model, edits, units, self.masking)
+        return NightData(
+            entry,
+            receipt,
+            store,
+            self.by_model,
+            edits,
+            units,
+            self.masking,
+            reading_for(entry, self.reading).breathing_scored,
+            self.detectors,
+        )
 
     def choice(self, analysis: Analysis, montage: Montage) -> ChannelChoice:
         """Most nights of a cohort share a montage, so each is looked at once."""
@@ -152,6 +174,8 @@ class JobAnalyses:
             keys[Input.MASK] = _mask_key(night)
             artifacts = night.edits.marks.artifacts
             keys[Input.ARTIFACTS] = fingerprint(artifacts) if artifacts else ""
+        if Need.EVENTS in needs:
+            keys[Input.EVENTS] = _events_key(night)
         if analysis.uses:
             used = self.results_used(analysis, night)
             keys[Input.USED_RESULTS] = fingerprint({name: result.stamp for name, result in used.items()})

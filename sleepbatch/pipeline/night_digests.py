@@ -16,13 +16,11 @@ from sleepbatch.pipeline.batches import in_batches
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.tables.digests import DIGEST, NightDigests
-from sleepbatch.reporting.tables.inputs import JobInputs, NightTables, RecordingInputs
-from sleepbatch.sleep.events import Event
+from sleepbatch.reporting.tables.inputs import JobInputs, NightTables
 from sleepbatch.store.cache import read_cache, write_cache
 from sleepbatch.store.night_tables import read_bad_signal, read_measures, read_spectrogram
 from sleepbatch.store.paths import REPORT
 from sleepbatch.store.predictions import read_prediction
-from sleepbatch.store.receipts import Outcome
 from sleepbatch.store.staleness import fingerprint
 from sleepbatch.store.store import Store
 
@@ -34,20 +32,9 @@ _CACHE = "nights"
 _MOST_NIGHTS_EMBEDDED = 20
 
 
-def recording_inputs(night: Night, events: Sequence[Event] = ()) -> RecordingInputs:
-    staged = night.receipt.staged
-    return RecordingInputs(
-        night.staging,
-        events,
-        night.receipt.channels_used,
-        predicted=staged.indices if staged else None,
-        results=night.receipt.analyses,
-    )
-
-
-def _read(inputs: JobInputs, store: Store, night: Night) -> tuple[RecordingInputs, NightTables]:
-    receipt, events = night.receipt, night.event_rows.to_pydict()
-    tables = NightTables(
+def _read(inputs: JobInputs, store: Store, night: Night) -> NightTables:
+    receipt = night.receipt
+    return NightTables(
         bad_signal=read_bad_signal(store, receipt),
         read_spectrogram=lambda: read_spectrogram(store, receipt),
         prediction=read_prediction(store, receipt, list(receipt.staged.classes)) if receipt.staged else None,
@@ -57,33 +44,17 @@ def _read(inputs: JobInputs, store: Store, night: Night) -> tuple[RecordingInput
             if (result := receipt.analyses.get(analysis.name))
         },
     )
-    scored = list(map(Event, events["onset_s"], events["duration_s"], events["type"]))
-    return recording_inputs(night, scored), tables
 
 
-def _job_inputs(view: StoreView, names: Collection[str]) -> JobInputs:
-    """They say nothing of other nights, nor of cross-validated stages, which change with every new night."""
-    primary, setup = None, view.setup
-    if whole := view.prediction:
-        primary = Outcome(
-            keys={},
-            name=whole.name,
-            split="",
-            classes=whole.classes,
-            members=whole.members,
-            confusions={name: whole.confusions[name] for name in names if name in whole.confusions},
-            mismatches={name: whole.mismatches.get(name, []) for name in names},
-        )
-    return JobInputs(
-        setup.job, view.recordings.analyses.by_model, measurements(setup.job, setup.plugins), primary
-    )
+def _job_inputs(view: StoreView) -> JobInputs:
+    return JobInputs(view.setup.job, measurements(view.setup.job, view.setup.plugins))
 
 
 def view_of_one_night(view: StoreView, recording: str) -> "NightView":
-    from sleepbatch.reporting.digesting import view_of
+    from sleepbatch.reporting.tables.nights.views import night_view
 
-    inputs = _job_inputs(view, [recording])
-    return view_of(inputs, *_read(inputs, view.setup.store, view.recordings.current_night(recording)))
+    inputs, night = _job_inputs(view), view.recordings.current_night(recording)
+    return night_view(inputs, night, _read(inputs, view.setup.store, night))
 
 
 class _StaleNight(NamedTuple):
@@ -104,8 +75,8 @@ class DigestTask:
         from sleepbatch.reporting.digesting import digest_of
 
         def digest(stale: _StaleNight) -> dict[str, object]:
-            recording, tables = _read(self.inputs, self.store, stale.night)
-            row, pictures = digest_of(self.inputs, recording, tables, embeds_pictures=self.embeds_pictures)
+            tables = _read(self.inputs, self.store, stale.night)
+            row, pictures = digest_of(self.inputs, stale.night, tables, embeds_pictures=self.embeds_pictures)
             for path in pictures.keys() - stale.pictures:
                 self.store.write(f"{REPORT}/{path}", pictures[path])
             return row | {"key": stale.key}
@@ -114,19 +85,22 @@ class DigestTask:
 
 
 def _keys(view: StoreView, nights: Mapping[str, Night], embeds_pictures: bool) -> dict[str, str]:
-    job, prediction = view.setup.job, view.prediction
+    job = view.setup.job
     settings = {key: value for key, value in to_remember(job).items() if key not in ("report", "experiment")}
-    classes = prediction.members if prediction else None
     shared = fingerprint(
-        code_version(), settings, job.report.review_share, lead_roles(job), classes, embeds_pictures
+        code_version(),
+        settings,
+        job.report.review_share,
+        lead_roles(job),
+        view.recordings.analyses.detectors,
+        embeds_pictures,
     )
     keys = {}
     for name, night in nights.items():
         correction, error, marks = night.edits
         corrected = correction and (correction.labels.tolist(), correction.is_changed.tolist())
-        compared = prediction and (prediction.confusions.get(name), prediction.mismatches.get(name, []))
         entry, receipt = repr(night.entry), night.receipt.model_dump_json()
-        keys[name] = fingerprint(shared, entry, receipt, corrected, error, marks, compared)
+        keys[name] = fingerprint(shared, entry, receipt, corrected, error, marks)
     return keys
 
 
@@ -148,7 +122,7 @@ def night_digests(execution: Execution, view: StoreView) -> NightDigests:
     def task_for(batch: Sequence[str]) -> DigestTask:
         # A copy of a night leaves behind what the client has worked out for it, so the task stays small.
         sent = [stale[name]._replace(night=replace(stale[name].night)) for name in batch]
-        return DigestTask(store, _job_inputs(view, batch), sent, embeds_pictures)
+        return DigestTask(store, _job_inputs(view), sent, embeds_pictures)
 
     current = pa.array(nights.keys() - stale.keys(), pa.string())
     kept = cached.table.filter(pc.is_in(cached.table["recording"], current))

@@ -273,6 +273,17 @@ class MeasureStep(NightStep):
             view.require_predictions()
         return super().submit(execution, view, stale)
 
+    def record(self, execution: Execution, view: StoreView, submitted: Iterator[Receipt]) -> StoreView:
+        view = view.with_receipts(submitted)
+        recordings = view.recordings
+        # Only now is it known that a detector which found nothing in some night has looked for apneas.
+        again = (
+            run_night_tasks(execution, recordings, recordings.analyses)
+            if recordings.analyses.detectors
+            else iter(())
+        )
+        return super().record(execution, view, again)
+
     def skip(self, execution: Execution, view: StoreView) -> StoreView:
         for analysis in view.recordings.analyses.members:
             analysis.check_cohort(list(view.recordings.montages_with({}).values()))
@@ -295,7 +306,7 @@ class MeasureStep(NightStep):
         names = [
             analysis.name
             for analysis in analyses.members
-            if analysis.step == self.name and analysis.code() == []
+            if analysis.step == self.name and not analysis.runs_plugin
         ]
         is_measured = any(receipt.analyses.keys() & names for receipt in recordings.receipts.values())
 
@@ -308,8 +319,14 @@ class MeasureStep(NightStep):
             may_be_restaged = analyses.by_model or recording in edits.touched
             return may_be_restaged and bool({Input.STAGES, Input.ARTIFACTS} & {*reason.changed})
 
+        def is_possible(recording: str, name: str) -> bool:
+            """An analysis that is new to the store may need a channel that only the source has."""
+            receipt = recordings.receipts[recording]
+            needed = analyses.labels_read([name], montage_of(receipt.conversion.channels))
+            return name in receipt.analyses or needed <= receipt.conversion.file_of_channel.keys()
+
         only = {
-            recording: names
+            recording: [name for name in names if is_possible(recording, name)]
             for recording, reasons in recordings.reasons.items()
             if any(is_outdated(recording, name, reason) for name in names if (reason := reasons.get(name)))
         }

@@ -1,10 +1,11 @@
 """What follows from the receipts of a store's recordings: which are stale, failed or usable."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
+from sleepbatch.analyses.detectors import FunctionDetector
 from sleepbatch.analyses.registry import measuring_analyses, role_analyses
 from sleepbatch.analyses.roles import FeaturePlan
 from sleepbatch.errors import SleepbatchError, counted
@@ -135,11 +136,21 @@ class RecordingsView:
         return self.plan_with({})
 
     def analyses_with(self, plan: FeaturePlan | None) -> JobAnalyses:
-        for known_plan, analyses in self._answers.analyses:
-            if known_plan == plan:
-                return analyses
-        self._answers.analyses.append((plan, self._new_analyses(plan)))
-        return self._answers.analyses[-1][1]
+        if (analyses := next((own for known, own in self._answers.analyses if known == plan), None)) is None:
+            analyses = self._new_analyses(plan)
+        # What a detector looks for shows only in the nights in which it has found something.
+        detectors = {
+            own.name: own.bases(self.receipts.values())
+            for own in analyses.members
+            if isinstance(own, FunctionDetector)
+        }
+        if detectors != analyses.detectors:
+            analyses = replace(analyses, detectors=detectors)
+        self._answers.analyses[:] = [
+            *(pair for pair in self._answers.analyses if pair[0] != plan),
+            (plan, analyses),
+        ]
+        return analyses
 
     def _new_analyses(self, plan: FeaturePlan | None) -> JobAnalyses:
         setup, job = self.setup, self.setup.job
@@ -155,6 +166,7 @@ class RecordingsView:
             members,
             roles={role: job.channels[role] for role in job.roles},
             masking=Masking.of(job),
+            reading=job.source.reading(),
             imported=[FEATURES.name] if setup.has_imported_features else [],
             keeps_older={analysis.name for analysis in members if analysis.step not in renewed} - {*rows},
         )

@@ -10,6 +10,7 @@ from sleepbatch.cluster.workers import code_version
 from sleepbatch.errors import Notice, abbreviate, counted, grouped
 from sleepbatch.job.loading import to_remember
 from sleepbatch.migrations.settings import check_older_grouping
+from sleepbatch.night.hypnograms import MODEL, Hypnogram
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.learning_steps import (
     fresh_outcomes,
@@ -17,7 +18,7 @@ from sleepbatch.pipeline.learning_steps import (
     has_older_scores,
     stale_experiments,
 )
-from sleepbatch.pipeline.night_digests import night_digests, recording_inputs
+from sleepbatch.pipeline.night_digests import night_digests
 from sleepbatch.pipeline.train import library_versions
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.tables.digests import NightDigests
@@ -158,11 +159,7 @@ def _without_file_names(inputs: ReportInputs, entries: Mapping[str, Entry]) -> R
 
 def _inputs_with(view: StoreView, digests: NightDigests) -> ReportInputs:
     setup, recordings, results = view.setup, view.recordings, fresh_results(view)
-    study, events, usable = recordings.study, digests.events(), []
-    for name in recordings.usable:
-        inputs = recording_inputs(recordings.current_night(name), events.get(name, ()))
-        not_applicable = recordings.analyses.by_name.keys() - recordings.reasons_of(name).keys()
-        usable.append(replace(inputs, not_applicable=not_applicable))
+    study, usable = recordings.study, list(map(recordings.current_night, recordings.usable))
     of_cohort = ReportInputs(
         job=setup.job,
         cohort=setup.cohort,
@@ -180,6 +177,11 @@ def _inputs_with(view: StoreView, digests: NightDigests) -> ReportInputs:
         versions=library_versions(),
         plugin_names=list(setup.plugins),
         primary_columns=study.dataset.chosen_columns(study.primary.settings) if study else (),
+        predicted={night.recording: own for night in usable if (own := night.staging.named.get(MODEL))},
+        not_applicable={
+            name: recordings.analyses.by_name.keys() - recordings.reasons_of(name).keys()
+            for name in recordings.usable
+        },
         digests=digests,
     )
     return (
@@ -192,8 +194,8 @@ def _with_cross_validated_stages(store: Store, inputs: ReportInputs) -> ReportIn
     if not primary or primary.staged or (path := PREDICTED_STAGES.path(primary.name)) not in primary.files:
         return inputs
     tested = hypnograms_by_recording(store.read_table(path), primary.classes)
-    usable = [replace(night, predicted=tested.get(night.entry.recording)) for night in inputs.usable]
-    return replace(inputs, usable=usable)
+    predicted = {name: Hypnogram.of_classes(indices, primary.members) for name, indices in tested.items()}
+    return replace(inputs, predicted={name: own for name, own in predicted.items() if not own.is_empty})
 
 
 def inputs_without_tables(view: StoreView) -> ReportInputs:

@@ -26,7 +26,12 @@ from sleepbatch.pipeline.forgetting import (
 )
 from sleepbatch.pipeline.request import PathOrUrl, Request
 from sleepbatch.pipeline.validation import load_plugins, validate
-from sleepbatch.reporting.tables.nights.columns import check_night_columns, grouping_names, refuse_wildcard
+from sleepbatch.reporting.tables.nights.columns import (
+    EVENTS_FROM,
+    check_night_columns,
+    grouping_names,
+    refuse_wildcard,
+)
 from sleepbatch.scratch import sweep
 from sleepbatch.sources.discovery import discover, settled
 from sleepbatch.sources.entry import COVARIATE_PREFIX, Cohort
@@ -138,7 +143,7 @@ class Setup:
             wanted.append(self.job.report.apart)
         for name in wanted:
             refuse_wildcard("group_by", name, self.cohort)
-            if self.cohort.covariate_named(name.removeprefix(COVARIATE_PREFIX)):
+            if name == EVENTS_FROM or self.cohort.covariate_named(name.removeprefix(COVARIATE_PREFIX)):
                 continue
             hints = [suggestion(name, known) if known else "Add a subjects.csv to the source."]
             if hint := left_out_hint(self.cohort, name):

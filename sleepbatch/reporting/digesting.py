@@ -6,12 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from sleepbatch.night.night import Night
 from sleepbatch.reporting.page.nights.viewer import NightPictures
-from sleepbatch.reporting.tables.digests import AVERAGE_CURVES, verdict_text
-from sleepbatch.reporting.tables.inputs import JobInputs, NightTables, RecordingInputs
-from sleepbatch.reporting.tables.nights.recording import StagedRecording, stage_recording
-from sleepbatch.reporting.tables.nights.verdicts import night_verdict
-from sleepbatch.reporting.tables.nights.views import NightView, night_view, review_rows
+from sleepbatch.reporting.tables.digests import verdict_text
+from sleepbatch.reporting.tables.inputs import JobInputs, NightTables
+from sleepbatch.reporting.tables.nights.views import night_view, review_rows
 
 Row = dict[str, Any]
 
@@ -20,7 +19,7 @@ def _measure_rows(inputs: JobInputs, tables: NightTables) -> Iterator[Row]:
     for analysis in inputs.measurements:
         if measured := tables.measured.get(analysis.name):
             asked_for = {name: key for key, name in measured.channels.items()}
-            asked_for |= {"": analysis.channel_names[0]} if analysis.measures() else {}
+            asked_for[""] = analysis.channel_names[0]
             for row in measured.values.to_pylist():
                 yield row | {"analysis": analysis.name, "asked": asked_for.get(row["channel"])}
 
@@ -40,29 +39,25 @@ def _spectra_rows(tables: NightTables) -> Iterator[Row]:
                 }
 
 
-def _view(inputs: JobInputs, recording: StagedRecording, tables: NightTables) -> NightView:
-    return night_view(inputs, recording, tables, night_verdict(inputs, recording, tables))
-
-
-def view_of(inputs: JobInputs, recording: RecordingInputs, tables: NightTables) -> NightView:
-    return _view(inputs, stage_recording(recording, inputs.job, inputs.primary), tables)
-
-
 def digest_of(
-    inputs: JobInputs, recording: RecordingInputs, tables: NightTables, *, embeds_pictures: bool
+    inputs: JobInputs, night: Night, tables: NightTables, *, embeds_pictures: bool
 ) -> tuple[Row, dict[str, bytes]]:
     """Return the night's row of `DIGEST`, and its pictures by their paths inside report/."""
-    staged = stage_recording(recording, inputs.job, inputs.primary)
-    view, pictures = _view(inputs, staged, tables), NightPictures(embeds=embeds_pictures)
+    view, pictures = night_view(inputs, night, tables), NightPictures(embeds=embeds_pictures)
     has_curves = any(measured.curves for measured in tables.measured.values())
-    is_shown = bool(staged.periods or tables.bad_signal or has_curves)
+    is_shown = bool(night.staging.periods or tables.bad_signal or has_curves)
     row: Row = {
-        "recording": staged.name,
-        "events": [tuple(event) for event in recording.events],
+        "recording": night.recording,
+        "events": night.events_in_use.rows,
         "measures": list(_measure_rows(inputs, tables)),
         "spectra": list(_spectra_rows(tables)),
-        "curves": [(name, *found[1]) for name in AVERAGE_CURVES if (found := tables.curve(name))],
-        "review": review_rows(inputs, recording, tables),
+        "curves": [
+            (figure.name, *curve)
+            for analysis in inputs.measurements
+            for figure in analysis.figures()
+            if (curve := tables.curve(analysis.name, figure.name))
+        ],
+        "review": review_rows(inputs, night, tables),
         "verdict": verdict_text(view.verdict) if view.verdict else None,
         "viewer": json.dumps(pictures.night(view)) if is_shown else None,
     }

@@ -91,7 +91,7 @@ class OpenNight:
         return stored_overlays(self._display.night)
 
     def overview(self) -> Json:
-        view = replace(view_of_one_night(self._view, self.name), event_counts={}, spo2=None, heart_rate=None)
+        view = replace(view_of_one_night(self._view, self.name), panels=())
         return {
             "viewer": viewer_content(
                 [(view.hypnograms, NightPictures(embeds=True).night(view))], view.classes

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepbatch.sleep.event_names import AMBIGUOUS, FAMILIES, IGNORE, IN_AHI, Vocabulary, terms
-from sleepbatch.sleep.stages import EPOCH_S, is_sleep
+from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.text import plain
 
 # An apnea lasts 10 s or more, or two breaths in a child. Exports round durations down.
@@ -191,9 +191,3 @@ def sleep_epochs(spans: np.ndarray, is_asleep: np.ndarray) -> np.ndarray:
     epochs = np.where((edges >= 0) & (edges < len(is_asleep)), edges, -1).astype(int)
     starts, ends = np.where(np.append(is_asleep, False)[epochs], epochs, -1)
     return np.where(starts >= 0, starts, ends)
-
-
-def in_sleep(events: Sequence[Event], hypnogram: np.ndarray, start_s: float) -> np.ndarray:
-    """Whether each event starts or ends in an epoch of sleep. The hypnogram begins at `start_s`."""
-    spans = np.array([event[:2] for event in events], float).reshape(-1, 2).cumsum(axis=1)
-    return sleep_epochs(spans - start_s, is_sleep(hypnogram)) >= 0

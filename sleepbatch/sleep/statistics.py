@@ -9,7 +9,7 @@ import numpy as np
 from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS, MOVEMENT, NO_CLASS, is_sleep, runs, to_classes
 
 MINUTES = EPOCH_S / 60
-PERSISTENT_EPOCHS = 20
+PERSISTENT_S = 600
 AASM = ("wake", "n1", "n2", "n3", "rem")
 _WAKE, _REM = 0, 4
 
@@ -43,6 +43,8 @@ class Measure:
     is_tested: bool = True
     """False for a figure that describes the recording, or has a bias. `report.outcomes` can still name it."""
     rests_on: tuple[Basis, ...] = ()
+    is_headline: bool = False
+    """True if the page's table of nights shows it."""
 
     @property
     def label_with_unit(self) -> str:
@@ -84,7 +86,7 @@ _REGISTER = (
         "ahi",
         "Apneas and hypopneas",
         "/h",
-        "The apnea-hypopnea index (AHI): scored apneas and hypopneas that start or end in sleep, "
+        "The apnea-hypopnea index (AHI): the apneas and hypopneas that start or end in sleep, "
         "per hour of sleep.",
         rests_on=(Basis.BREATHING,),
     ),
@@ -111,7 +113,7 @@ def _mean_bout_min(epochs: int, bouts: int) -> float:
 def _persistent_sleep_onset(asleep: np.ndarray) -> float:
     """Return the index of the epoch that starts the first 10 minutes of continuous sleep, or NaN."""
     starts, stops = runs(asleep)
-    persistent = starts[asleep[starts] & (stops - starts >= PERSISTENT_EPOCHS)]
+    persistent = starts[asleep[starts] & (stops - starts >= PERSISTENT_S // EPOCH_S)]
     return float(persistent[0]) if len(persistent) else np.nan
 
 

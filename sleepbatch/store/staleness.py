@@ -84,7 +84,7 @@ _INPUT_IN_WORDS = {
     Input.QUALITY_RULES: "the rules for bad signal",
     Input.PLUGIN: "the plugin",
     Input.WHOLE_NIGHT: "the night",
-    Input.EVENTS: "the meaning of the scored events",
+    Input.EVENTS: "the events or their meaning",
     Input.MASK: "the mask, the filters or the polarity",
     Input.ARTIFACTS: "the marked artefacts",
     Input.USED_RESULTS: "the results that it builds on",

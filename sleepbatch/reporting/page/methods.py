@@ -268,7 +268,8 @@ def methods_section(tables: ReportTables) -> PageSection:
     if tables.ranking is not None:
         section.add_text(_ranking_in_words(tables.ranking))
     for measured in tables.measure_sections:
-        section.add_text(" ".join(measured.methods))
+        if measured.methods:
+            section.add_text(" ".join(measured.methods))
     if methods.filters:
         section.add_text(methods.filters)
     section.add_text(_statistics_in_words(tables))

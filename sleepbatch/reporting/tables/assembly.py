@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 
 import pandas as pd
 
+from sleepbatch.analyses.presentation import Summary, SummaryTable
 from sleepbatch.errors import Notice, counted
 from sleepbatch.reporting.tables.effects.cohort import CohortSummary, Table1, summarise_cohort, table1
 from sleepbatch.reporting.tables.effects.comparisons import CovariateEffects, covariate_effects
@@ -35,12 +36,7 @@ from sleepbatch.reporting.tables.methods import (
 from sleepbatch.reporting.tables.nights.choice import NightChoice, in_order_of_nights
 from sleepbatch.reporting.tables.nights.definitions import column_definitions
 from sleepbatch.reporting.tables.nights.measured import MeasureSection
-from sleepbatch.reporting.tables.nights.signals import (
-    BreathingTables,
-    breathing_tables,
-    cohort_spectra,
-    eeg_curves,
-)
+from sleepbatch.reporting.tables.nights.signals import cohort_spectra, mean_curves
 from sleepbatch.reporting.tables.nights.sleep import (
     Architecture,
     EventSummary,
@@ -123,8 +119,8 @@ class ReportTables:
     architecture: Architecture | None
     spectra: pd.DataFrame
     imbalance: ImbalanceTables | None
-    eeg_curves: pd.DataFrame
-    breathing: BreathingTables
+    curves: pd.DataFrame
+    summaries: Mapping[str, Sequence[Summary]]
 
     # Classifiers.
     scores: ScoreTables
@@ -189,8 +185,16 @@ def analyse(inputs: ReportInputs) -> ReportTables:
         events=summarise_events(nights),
         measures=nights.measures,
         measure_sections=nights.sections,
-        eeg_curves=eeg_curves(inputs, nights),
-        breathing=breathing_tables(nights),
+        curves=mean_curves(inputs, nights, [own for section in nights.sections for own in section.figures]),
+        summaries={
+            section.title: [
+                own
+                for analysis in section.analyses
+                if nights.groups
+                for own in analysis.summary(nights.groups, nights.measures)
+            ]
+            for section in nights.sections
+        },
         histograms=histograms(nights),
         outcomes=nights.outcomes,
         plotted=nights.plotted_measures,
@@ -253,9 +257,15 @@ def _cohort_tables(tables: ReportTables) -> dict[str, pd.DataFrame]:
         "event_names.csv": tables.events.names,
         "night_to_night.csv": tables.night_to_night.table,
         "spectra.csv": tables.spectra,
-        "severity.csv": tables.breathing.severity,
-        "eeg_curves.csv": tables.eeg_curves,
     }
+    for section in tables.measure_sections:
+        files |= {
+            own.file: own.frame for own in tables.summaries[section.title] if isinstance(own, SummaryTable)
+        }
+        for file in {figure.file for figure in section.figures}:
+            files[file] = tables.curves[
+                tables.curves["curve"].isin([own.name for own in section.figures if own.file == file])
+            ]
     effects_files = effects_file_names(tables)
     for effects in tables.effects:
         if effects.covariate in effects_files:

@@ -9,10 +9,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sleepbatch.sleep.events import Event
+from sleepbatch.night.events import NightEvents
+from sleepbatch.night.night import Night
 from sleepbatch.sleep.verdicts import Trust, Verdict
 
-AVERAGE_CURVES = ("average_spindle", "average_slow_wave", "slow_coupling_phases", "fast_coupling_phases")
 _TEXT, _NUMBER = pa.string(), pa.float64()
 
 
@@ -28,7 +28,7 @@ DIGEST = pa.schema(
     {
         "recording": _TEXT,
         "key": _TEXT,
-        "events": _rows(onset_s=_NUMBER, duration_s=_NUMBER, type=_TEXT),
+        "events": _rows(start_s=_NUMBER, end_s=_NUMBER, name=_TEXT, family=_TEXT),
         # `asked` is the channel as the job asks for it.
         "measures": _rows(
             analysis=_TEXT, asked=_TEXT, channel=_TEXT, stage=_TEXT, measure=_TEXT, value=_NUMBER
@@ -79,14 +79,15 @@ class NightDigests:
         pairs = zip(self.table["recording"].to_pylist(), self.table[column].to_pylist(), strict=True)
         return {name: value for name, value in pairs if value is not None}
 
-    def events(self) -> dict[str, list[Event]]:
-        names = self.table["recording"].to_pylist()
-        events: dict[str, list[Event]] = {name: [] for name in names}
-        for onset, duration, kind, night in zip(
-            *(column.to_numpy().tolist() for column in self.rows("events", names).columns), strict=True
-        ):
-            events[names[night]].append(Event(onset, duration, kind))
-        return events
+    def events(self, nights: Sequence[Night]) -> list[NightEvents]:
+        """Those in use."""
+        rows = self.rows("events", [night.recording for night in nights])
+        starts, ends, names, families, places = (column.to_numpy() for column in rows.columns)
+        spans, edges = np.c_[starts, ends], np.searchsorted(places, np.arange(len(nights) + 1))
+        return [
+            NightEvents(spans[own], names[own], families[own], night.event_sources)
+            for night, own in zip(nights, map(slice, edges, edges[1:]), strict=True)
+        ]
 
     def verdicts(self) -> dict[str, Verdict]:
         fields = {name: json.loads(text) for name, text in self.by_recording("verdict").items()}

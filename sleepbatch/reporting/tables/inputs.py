@@ -9,48 +9,14 @@ from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.errors import Notice
 from sleepbatch.job.experiments import Trial
 from sleepbatch.job.settings import Job
-from sleepbatch.night.hypnograms import NightHypnograms
+from sleepbatch.night.hypnograms import Hypnogram
+from sleepbatch.night.night import Night
 from sleepbatch.reporting.tables.digests import NightDigests
-from sleepbatch.sleep.events import Event
-from sleepbatch.sleep.stages import Correction
 from sleepbatch.sleep.verdicts import BadSignal
-from sleepbatch.sources.entry import Cohort, Entry
+from sleepbatch.sources.entry import Cohort
 from sleepbatch.store.night_tables import Curve, NightMeasures
 from sleepbatch.store.predictions import NightPrediction
-from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Outcome, Ranking
-
-
-@dataclass(frozen=True)
-class RecordingInputs:
-    """One usable recording."""
-
-    hypnograms: NightHypnograms
-    events: Sequence[Event]
-    """The rows of its partition of the events table."""
-    channels: Mapping[str, tuple[str, ...]]
-    """For each role, the label of its channel, or the two labels that were subtracted."""
-    predicted: np.ndarray | None = None
-    """From epoch 0, the index of the primary outcome's predicted class, or NO_CLASS."""
-    results: Mapping[str, AnalysisReceipt] = field(default_factory=dict)
-    """Those that are up to date, by the name of the analysis."""
-    not_applicable: Collection[str] = ()
-    """The analyses for which it lacks the channels or the events."""
-
-    @property
-    def entry(self) -> Entry:
-        return self.hypnograms.entry
-
-    @property
-    def conversion(self) -> Conversion:
-        return self.hypnograms.conversion
-
-    @property
-    def correction(self) -> Correction | None:
-        return self.hypnograms.correction
-
-    @property
-    def correction_error(self) -> str | None:
-        return self.hypnograms.correction_error
+from sleepbatch.store.receipts import Outcome, Ranking
 
 
 @dataclass(frozen=True)
@@ -66,13 +32,10 @@ class NightTables:
     prediction: NightPrediction | None
     """Only in a store that `predict` wrote."""
 
-    def curve(self, name: str) -> tuple[str, Curve] | None:
-        """The curve of this name from an analysis's main channel, with that channel's name."""
-        for measured in self.measured.values():
-            channel = measured.main_channel or ""
-            if curve := measured.curves.get((channel, name)):
-                return channel, curve
-        return None
+    def curve(self, analysis: str, name: str) -> Curve | None:
+        """A curve of that analysis's main channel."""
+        measured = self.measured.get(analysis)
+        return measured.curves.get((measured.main_channel or "", name)) if measured else None
 
 
 @dataclass(frozen=True)
@@ -80,21 +43,22 @@ class JobInputs:
     """What the report of a single night needs to know besides that night."""
 
     job: Job
-    stages_are_predicted: bool
-    """True in a store that `predict` wrote. Night statistics then come from the model's stages."""
     measurements: Sequence[Measurement]
     """Every built-in analysis, whether it has run or not, and the job's functions."""
-    primary: Outcome | None
 
 
 @dataclass(frozen=True)
 class ReportInputs(JobInputs):
+    stages_are_predicted: bool
+    """True in a store that `predict` wrote. Night statistics then come from the model's stages."""
+    primary: Outcome | None
     cohort: Cohort
     recording_rows: Sequence[Mapping[str, object]]
     """The rows of the recordings table, without covariates. Failed recordings are among them."""
     warnings: Sequence[Notice]
     """Each concerns one recording."""
-    usable: Sequence[RecordingInputs]
+    usable: Sequence[Night]
+    """Each has only the results that are up to date."""
     synthetic: bool
     notes: Sequence[str]
     outcomes: Sequence[Outcome]
@@ -104,8 +68,12 @@ class ReportInputs(JobInputs):
     plugin_names: Sequence[str]
     primary_columns: Sequence[str] = ()
     """The features of the primary experiment."""
+    predicted: Mapping[str, Hypnogram] = field(default_factory=dict)
+    """What the primary classifier has made of each recording."""
+    not_applicable: Mapping[str, Collection[str]] = field(default_factory=dict)
+    """For each recording, the analyses for which it lacks the channels or the events."""
     digests: NightDigests = field(default_factory=NightDigests)
 
     @property
     def names(self) -> list[str]:
-        return [recording.entry.recording for recording in self.usable]
+        return [night.recording for night in self.usable]

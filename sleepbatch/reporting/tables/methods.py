@@ -48,9 +48,9 @@ def problem_tables(inputs: ReportInputs, of_cohort: Sequence[Notice]) -> Problem
         if row["status"] != "ok"
     ]
     failures += [
-        (recording.entry.recording, "failed", recording.correction_error)
+        (recording.entry.recording, "failed", recording.staging.correction_error)
         for recording in inputs.usable
-        if recording.correction_error
+        if recording.staging.correction_error
     ]
     return ProblemTables(
         failures=pd.DataFrame(failures, columns=["recording", "status", "error"]),

@@ -210,7 +210,7 @@ class NightPage {
   drawOverview() {
     const { night, data } = this;
     const drawing = this.drawing = new NightDrawing($("#overview"), 0, this.count, 9);
-    const tracks = night.tracks.filter((track) => track.kind !== "position");
+    const tracks = night.tracks.filter((track) => track.kind !== "state");
     // The stages that are being corrected are shown only where they differ, which saves a panel.
     const original = tracks.find((track) => track.kind === "predicted") ?? (this.overview.original.some((label) => label !== "UNSCORED") && tracks[0]);
     if (night.spectrogram) {

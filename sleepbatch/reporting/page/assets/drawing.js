@@ -81,7 +81,7 @@ class NightDrawing {
   }
 
   hypnogram(track, colour, window) {
-    this.heading(track.kind === "position" ? "Body position" : `Stages, ${track.name}`, colour);
+    this.heading(track.kind === "state" ? track.name : `Stages, ${track.name}`, colour);
     const height = track.order.length * this.line;
     const y = (name) => this.top + (track.order.indexOf(name) + 0.5) * this.line;
     if (window) {

@@ -9,7 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from sleepbatch.reporting.page.plots import FULL_WIDTH, STAGE_COLOURS, STYLE, colour, use_time_axis
-from sleepbatch.reporting.tables.nights.views import SIGNAL_MARKS, HypnogramTrack, NightView
+from sleepbatch.reporting.tables.nights.views import SIGNAL_MARKS, HypnogramTrack, NightView, Panel
 from sleepbatch.sleep.stages import NO_CLASS, runs
 from sleepbatch.sleep.window import HOUR
 
@@ -21,7 +21,7 @@ TRACK_COLOURS = {
     "predicted": "#D55E00",
     "from a model": "#6B6B6B",
     "corrected": "#007A58",
-    "position": "#48515b",
+    "state": "#48515b",
 }
 MARK_COLOURS = {
     "flat": "#000000",
@@ -59,16 +59,6 @@ def decibel_range(view: NightView, decibels: np.ndarray) -> tuple[float, float]:
     return low, max(high, low + 1)
 
 
-def spo2_floor(spo2: np.ndarray) -> int:
-    """The lower end of the SpO2 axis: 80, or a lower multiple of ten."""
-    return int(np.nanmin(spo2, initial=80) // 10 * 10)
-
-
-def heart_rate_range(rates: np.ndarray) -> tuple[int, int]:
-    """Multiples of ten, with some room around the values."""
-    return int((np.nanmin(rates) - 2) // 10 * 10), int((np.nanmax(rates) + 2) // 10 * 10 + 10)
-
-
 def _draw_spectrogram(axes: Axes, view: NightView, decibels: np.ndarray) -> None:
     low, high = decibel_range(view, decibels)
     extent = (0, len(decibels) / HOUR, 0.25, SPECTROGRAM_TOP_HZ + 0.25)
@@ -96,19 +86,11 @@ def _draw_probabilities(axes: Axes, view: NightView, probabilities: np.ndarray) 
     axes.legend(reverse=True, **_BESIDE)
 
 
-def _draw_counts(axes: Axes, title: str, counts: np.ndarray) -> None:
-    axes.stairs(counts, np.arange(len(counts) + 1) / HOUR, fill=True, color=DETECTION_COLOUR)
-    axes.set_title(f"{title}, per epoch")
-
-
-def _draw_spo2(axes: Axes, spo2: np.ndarray) -> None:
-    axes.fill_between((np.arange(len(spo2)) + 0.5) / HOUR, *spo2.T, step="mid", color=DETECTION_COLOUR)
-    axes.set(ylabel="SpO2 (%)", ylim=(spo2_floor(spo2), 100))
-
-
-def _draw_heart_rate(axes: Axes, rates: np.ndarray) -> None:
-    axes.plot((np.arange(len(rates)) + 0.5) / HOUR, rates, color=DETECTION_COLOUR, linewidth=0.8)
-    axes.set(ylabel="Heart (/min)", ylim=heart_rate_range(rates))
+def _draw_panel(axes: Axes, panel: Panel) -> None:
+    hours = (np.arange(len(panel.lowest)) + 0.5) / HOUR
+    width = 0 if panel.is_count else 0.8
+    axes.fill_between(hours, panel.lowest, panel.highest, step="mid", color=DETECTION_COLOUR, linewidth=width)
+    axes.set(title=panel.title, yticks=panel.ticks, ylim=(panel.ticks[0], panel.ticks[-1]))
 
 
 def _spans(flags: np.ndarray) -> list[tuple[float, float]]:
@@ -142,17 +124,10 @@ def night_figure(view: NightView) -> Figure:
     panels: list[tuple[float, Callable[[Axes], None]]] = []
     if (decibels := view.read_spectrogram()) is not None:
         panels.append((1.8, partial(_draw_spectrogram, view=view, decibels=decibels)))
-    panels += [(1.1, partial(_draw_hypnogram, track=track)) for track in (*view.hypnograms, *view.position)]
+    panels += [(1.1, partial(_draw_hypnogram, track=track)) for track in (*view.hypnograms, *view.states)]
     if view.probabilities is not None:
         panels.append((1.0, partial(_draw_probabilities, view=view, probabilities=view.probabilities)))
-    panels += [
-        (0.6, partial(_draw_counts, title=title, counts=counts))
-        for title, counts in view.event_counts.items()
-    ]
-    if view.spo2 is not None:
-        panels.append((1.0, partial(_draw_spo2, spo2=view.spo2)))
-    if view.heart_rate is not None:
-        panels.append((1.0, partial(_draw_heart_rate, rates=view.heart_rate)))
+    panels += [(0.6 if own.is_count else 1.0, partial(_draw_panel, panel=own)) for own in view.panels]
     if view.signal_marks or not panels:
         panels.append((0.25 * len(view.signal_marks) + 0.25, partial(_draw_marks, view=view)))
     heights = [height for height, _ in panels]

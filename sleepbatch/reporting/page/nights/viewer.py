@@ -20,8 +20,6 @@ from sleepbatch.reporting.page.nights.figure import (
     TRACK_COLOURS,
     class_colours,
     decibel_range,
-    heart_rate_range,
-    spo2_floor,
     top_to_bottom,
 )
 from sleepbatch.reporting.tables.nights.views import SIGNAL_MARKS, HypnogramTrack, NightView
@@ -70,25 +68,21 @@ def _probabilities_png(probabilities: np.ndarray, classes: Sequence[str]) -> byt
 
 
 def _measure_panels(view: NightView) -> tuple[list[dict[str, object]], bytes]:
-    """One picture holds the panels of the events, the SpO2 and the heart rate, from the top down."""
+    """One picture holds all panels, from the top down."""
     panels, bands, steps = [], [], np.arange(_PANEL_STEPS)
-    for title, counts in view.event_counts.items():
-        most = max(int(counts.max()), 1)
-        panels.append({"title": f"{title}, per epoch", "height": 28, "ticks": [(most, 0.85)]})
-        bands.append(steps < counts[:, None] / most * _PANEL_STEPS)
-    if view.spo2 is not None:
-        floor = spo2_floor(view.spo2)
-        lowest, highest = ((view.spo2 - floor) / (100 - floor) * (_PANEL_STEPS - 1)).round().T
-        ticks = [(floor, 0.05), (90, (90 - floor) / (100 - floor)), (100, 0.95)]
-        panels.append({"title": "SpO2 (%)", "height": 80, "ticks": ticks})
+    for title, *values, ticks, is_count in view.panels:
+        lowest, highest = (np.array(values) - ticks[0]) / (ticks[-1] - ticks[0])
+        if is_count:
+            bands.append(steps < highest[:, None] * _PANEL_STEPS)
+            panels.append({"title": title, "height": 28, "ticks": [(ticks[-1], 0.85)]})
+            continue
+        lowest, highest = (np.round(edge * (_PANEL_STEPS - 1)) for edge in (lowest, highest))
+        if (lowest == highest)[~np.isnan(lowest)].all():  # A line is joined to the epoch before.
+            before = np.append(lowest[:1], lowest[:-1])
+            lowest, highest = np.fmin(lowest, before) - 1, np.maximum(highest, np.fmax(highest, before))
         bands.append((steps >= lowest[:, None]) & (steps <= highest[:, None]))
-    if view.heart_rate is not None:
-        low, high = heart_rate_range(view.heart_rate)
-        levels = ((view.heart_rate - low) / (high - low) * (_PANEL_STEPS - 1)).round()
-        before = np.append(levels[:1], levels[:-1])
-        panels.append({"title": "Heart rate (/min)", "height": 60, "ticks": [(low, 0.05), (high, 0.95)]})
-        lowest, highest = np.fmin(levels, before), np.maximum(levels, np.fmax(levels, before))
-        bands.append((steps >= lowest[:, None] - 1) & (steps <= highest[:, None]))
+        places = np.interp(ticks, [ticks[0], ticks[-1]], [0, 1]).clip(0.05, 0.95).tolist()
+        panels.append({"title": title, "height": 70, "ticks": list(zip(ticks, places, strict=True))})
     return panels, _png(np.hstack(bands[::-1]), np.array([to_rgb("#f1f5f9"), to_rgb(DETECTION_COLOUR)]))
 
 
@@ -144,7 +138,7 @@ class NightPictures:
             "clock": view.start_clock_s,
             "window": view.main_night,
             "shown": view.first_shown,
-            "tracks": list(map(_track, view.position)),
+            "tracks": list(map(_track, view.states)),
             "marks": [(channel, _run_length_code(marks)) for channel, marks in view.signal_marks.items()],
         }
         if (decibels := view.read_spectrogram()) is not None:
@@ -153,7 +147,7 @@ class NightPictures:
         if view.probabilities is not None:
             png = _probabilities_png(view.probabilities, view.classes)
             night["probabilities"] = self._picture(view, "probabilities", png, len(view.probabilities))
-        if view.event_counts or view.spo2 is not None or view.heart_rate is not None:
+        if view.panels:
             panels, png = _measure_panels(view)
             night["measures"] = self._picture(view, "measures", png, view.epoch_count) | {"panels": panels}
         if view.to_review is not None:

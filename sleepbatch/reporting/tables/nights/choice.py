@@ -8,8 +8,9 @@ import pandas as pd
 
 from sleepbatch.errors import Notice, UsageError, abbreviate, counted
 from sleepbatch.job.reporting import KeepRange
+from sleepbatch.night.night import Night
 from sleepbatch.reporting.tables.effects.groups import level_names, ordered_levels
-from sleepbatch.reporting.tables.inputs import RecordingInputs, ReportInputs
+from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.reporting.tables.nights.columns import night_column
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.verdicts import Trust
@@ -22,7 +23,7 @@ _Reason = tuple[str, pd.Series]
 """A reason in words, and for each night whether it applies."""
 
 
-def day_of(recording: RecordingInputs) -> float | None:
+def day_of(recording: Night) -> float | None:
     """A number of days that orders a person's nights: by a table's dates, or else by the file or its name."""
     entry = recording.entry
     if entry.day is not None:
@@ -34,7 +35,7 @@ def day_of(recording: RecordingInputs) -> float | None:
     return None
 
 
-def _of_one_subject(recordings: Sequence[RecordingInputs]) -> list[RecordingInputs]:
+def _of_one_subject(recordings: Sequence[Night]) -> list[Night]:
     """Use the first of these that tells all nights apart: a night's or visit's number, then the date."""
     clues: list[list[object]] = [
         [recording.entry.covariates.get(key) for recording in recordings] for key in reversed(VISIT_KEYS)
@@ -47,10 +48,10 @@ def _of_one_subject(recordings: Sequence[RecordingInputs]) -> list[RecordingInpu
     return list(recordings)
 
 
-def in_order_of_nights(recordings: Sequence[RecordingInputs]) -> list[RecordingInputs]:
+def in_order_of_nights(recordings: Sequence[Night]) -> list[Night]:
     """Sort by name, with night10 after night2. Then reorder within each subject, if the times are known."""
     by_name = sorted(recordings, key=lambda recording: natural_key(recording.entry.recording))
-    by_subject: dict[str, list[RecordingInputs]] = {}
+    by_subject: dict[str, list[Night]] = {}
     for recording in by_name:
         by_subject.setdefault(recording.entry.subject, []).append(recording)
     ordered = {subject: iter(_of_one_subject(nights)) for subject, nights in by_subject.items()}

@@ -27,15 +27,26 @@ FROM_RECORDINGS_TABLE = [
     "original_subject",
 ]
 FLAGS = "signal_flags"
-_STATUS = [FLAGS, "doubts", "stages_from", "periods", "ahi_status", "ahi_class", "ahi_class_from"]
-_STATUS += ["changed_epochs", "review_checked", "review_artifacts"]
-_OF_PREDICTIONS = ["verdict", "verdict_reasons", "mean_confidence", "scoring_kappa", "yasa_model"]
+EVENTS_FROM = "events_from"
+STATUS = [
+    "stages_from",
+    "periods",
+    "ahi_status",
+    "changed_epochs",
+    "ahi_class",
+    "ahi_class_from",
+    EVENTS_FROM,
+]
+OPTIONAL_STATUS = ["detectors_used", "review_checked", "review_artifacts"]
+OPTIONAL_STATUS += ["verdict", "verdict_reasons", "mean_confidence", "scoring_kappa", "yasa_model"]
 FIXED_COLUMNS = {
     *NAMES,
     *WINDOW,
     *FROM_RECORDINGS_TABLE,
-    *_STATUS,
-    *_OF_PREDICTIONS,
+    FLAGS,
+    "doubts",
+    *STATUS,
+    *OPTIONAL_STATUS,
     *NIGHT_STATISTICS,
     *SCORED_MEASURES,
 }
@@ -59,15 +70,8 @@ _MAIN = _measures(
     "ahi",
 )
 
-NIGHT_TABLE_MEASURES = (
-    "tib_min",
-    *(measure.name for measure in _MAIN),
-    "spindle_density",
-    "slow_wave_density",
-    "odi3",
-    "t90_pct",
-)
-"""The columns that the page shows for each night."""
+NIGHT_TABLE_MEASURES = (SCORED_MEASURES["tib_min"], *_MAIN)
+"""The page shows these for each night, and then the analyses' headlines."""
 
 PERIOD_TABLE_MEASURES = _measures("tib_min", "tst_min", "se_pct", "sol_min")
 """The columns that the page shows for each night or nap within a recording."""
@@ -198,8 +202,10 @@ def named_columns(
         return list(dict.fromkeys(night_column(setting, name, cohort, columns) for name in names))
 
     def of_covariates(names: Sequence[str]) -> list[str]:
-        found = dict.fromkeys(covariate_column(name, cohort, covariates) for name in names)
-        return [name for name in found if name and name in covariates]
+        found = dict.fromkeys(
+            name if name == EVENTS_FROM else covariate_column(name, cohort, covariates) for name in names
+        )
+        return [name for name in found if name and name in (*covariates, EVENTS_FROM)]
 
     settings, formulas = job.report, job.report.formulas
     variables = [variable for formula in formulas for variable in (formula.outcome, *formula.predictors)]
@@ -230,7 +236,7 @@ def named_columns(
 
 def check_night_columns(job: Job, cohort: Cohort, measurements: Sequence[Measurement]) -> None:
     """Refuse a name in the report's settings that no run could give a column."""
-    if not all(analysis.measures() for analysis in measurements):
+    if any(":" in name for name in job.measure.analyses or ()):
         return  # A user's function may return any name.
     of_signals = [measure.name for analysis in measurements for measure in analysis.measures()]
     known = FIXED_COLUMNS | {*of_signals}

@@ -6,7 +6,7 @@ import pandas as pd
 
 from sleepbatch.reporting.tables.effects.groups import is_continuous
 from sleepbatch.reporting.tables.inputs import ReportInputs
-from sleepbatch.reporting.tables.nights.columns import FLAGS
+from sleepbatch.reporting.tables.nights.columns import EVENTS_FROM, FLAGS
 from sleepbatch.reporting.tables.nights.recording import RATE_SUFFIX
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
@@ -58,6 +58,13 @@ _OTHER_COLUMNS = (
         "stages_from", "Staged by", "", "scorer, model, or corrected for stages that a person has edited."
     ),
     Measure(
+        EVENTS_FROM,
+        "Events from",
+        "",
+        "scorer, or model if a detector's events give any of the night's indices.",
+    ),
+    Measure("detectors_used", "Detectors", "", "The detector that gave each kind of event."),
+    Measure(
         "periods",
         "Periods",
         "",
@@ -67,7 +74,7 @@ _OTHER_COLUMNS = (
         "ahi_status",
         "Breathing",
         "",
-        "Whether breathing was scored and understood. Only then is there an AHI.",
+        "scored or detected if there is an AHI, and otherwise not_scored or not_understood.",
     ),
     Measure(
         "ahi_class",
@@ -136,7 +143,7 @@ def _of_rate(name: str) -> Measure:
         name,
         event.capitalize(),
         "/h",
-        "Scored events of this name that start or end in sleep, per hour of sleep.",
+        "Events of this name that start or end in sleep, per hour of sleep.",
     )
 
 

@@ -62,7 +62,7 @@ def judge_recorders(
     inputs: ReportInputs, table: pd.DataFrame, measures: Collection[Measure], apart: str | None
 ) -> RecorderVerdict:
     """The analysed nights of each group of `apart` are its cohort."""
-    results = [recording.results.get(ScreeningAnalysis.name) for recording in inputs.usable]
+    results = [recording.receipt.analyses.get(ScreeningAnalysis.name) for recording in inputs.usable]
     is_measured = pd.Series([bool(result and result.rows) for result in results], dtype=bool)
     if not is_measured.any():
         return RecorderVerdict(table, [], table.index[:0], "")

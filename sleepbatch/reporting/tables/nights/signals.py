@@ -1,68 +1,57 @@
-"""The cohort's summaries of its measured signals: average waves, spectra, and the severity of sleep apnea."""
+"""The cohort's summaries of its measured signals: mean curves and spectra."""
 
-from collections import Counter
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
-from scipy import stats
 
-from sleepbatch.analyses.spectra import CYCLES_IN_REPORT
-from sleepbatch.reporting.tables.digests import AVERAGE_CURVES
+from sleepbatch.analyses.presentation import MeanCurve
 from sleepbatch.reporting.tables.effects.groups import WHOLE_COHORT, age_groups, level_names, subject_means
 from sleepbatch.reporting.tables.inputs import ReportInputs
 from sleepbatch.reporting.tables.nights.table import CohortNights
-from sleepbatch.sleep.night_stages import WHOLE_WINDOW
-from sleepbatch.sleep.severity import CLASSES, class_in_words, limits_for, severity_class
 from sleepbatch.sleep.stages import GROUPINGS
+from sleepbatch.sleep.statistics import Basis
 from sleepbatch.statistics.cohort import mean_interval
 from sleepbatch.store.night_tables import Curve
 
 _COLUMNS = ["group", "curve", "x", "mean", "low", "high", "subjects"]
 _MAX_LEVELS = 6
-_MOSTLY = 0.8
-_INDICES = ("ahi", "odi3", "odi4")
 
 
-def _averages(
-    inputs: ReportInputs, table: pd.DataFrame, name: str, withheld: pd.Index
-) -> Iterator[tuple[float, ...]]:
-    """The nights in `withheld` have no slow waves in the report."""
-    if name != "average_spindle":
-        table = table[~table.index.isin(withheld)]
-    rows = inputs.digests.rows("curves", list(table["recording"]), curve=name)
-    subjects = list(table["subject"])
-    by_subject: dict[str, list[np.ndarray]] = {}
-    positions = np.zeros(0)
+def _values_by_x(
+    inputs: ReportInputs, table: pd.DataFrame, figure: MeanCurve
+) -> Iterator[tuple[float, np.ndarray]]:
+    """At each x, the mean of each subject's nights."""
+    if figure.columns:
+        yield from (
+            (x, subject_means(table, name).to_numpy()) for x, name in figure.columns.items() if name in table
+        )
+        return
+    rows = inputs.digests.rows("curves", list(table["recording"]), curve=figure.name)
+    subjects, by_subject = list(table["subject"]), defaultdict(list)
     for night, values in zip(rows["night"].to_pylist(), rows["values"].to_numpy(), strict=True):
-        by_subject.setdefault(subjects[night], []).append(values)
+        by_subject[subjects[night]].append(values)
     if by_subject:
         positions = Curve(rows["first"][-1].as_py(), rows["step"][-1].as_py(), values).positions
-    means = np.array([np.mean(curves, axis=0, dtype="f8") for curves in by_subject.values()])
-    for x, values in zip(positions.round(6), means.T, strict=True):
-        yield x, values.mean(), *mean_interval(values), len(values)
+        means = np.array([np.mean(curves, axis=0, dtype="f8") for curves in by_subject.values()])
+        yield from zip(positions.round(6), means.T, strict=True)
 
 
-def _by_cycle(table: pd.DataFrame) -> Iterator[tuple[float, ...]]:
-    for cycle in range(1, CYCLES_IN_REPORT + 1):
-        if (column := f"swa_cycle{cycle}") in table and len(
-            values := subject_means(table, column).to_numpy()
-        ):
-            yield cycle, values.mean(), *mean_interval(values), len(values)
-
-
-def eeg_curves(inputs: ReportInputs, nights: CohortNights) -> pd.DataFrame:
+def mean_curves(inputs: ReportInputs, nights: CohortNights, figures: Sequence[MeanCurve]) -> pd.DataFrame:
     """The mean over subjects of each curve of the main channel, with its 95% interval."""
     rows = []
-    for group, table in nights.by_condition.items():
+    for (group, table), figure in product(nights.by_condition.items(), figures):
+        is_withheld = table.index.isin(nights.recorders.without_slow_waves) & (
+            Basis.POLARITY in figure.rests_on
+        )
         rows += [
-            (group, name, *row)
-            for name in AVERAGE_CURVES
-            for row in _averages(inputs, table, name, nights.recorders.without_slow_waves)
+            (group, figure.name, x, values.mean(), *mean_interval(values), len(values))
+            for x, values in _values_by_x(inputs, table[~is_withheld], figure)
+            if len(values)
         ]
-        rows += [(group, "slow_wave_activity", *row) for row in _by_cycle(table)]
     return pd.DataFrame(rows, columns=_COLUMNS)
 
 
@@ -107,59 +96,3 @@ def cohort_spectra(inputs: ReportInputs, nights: CohortNights) -> pd.DataFrame:
             label = ", ".join(str(name) for name in (channel, group, *levels) if name != WHOLE_COHORT)
             rows.append(_mean_spectra(inputs, label, part))
     return pd.concat(rows, ignore_index=True) if rows else pd.DataFrame()
-
-
-@dataclass(frozen=True)
-class BreathingTables:
-    severity: pd.DataFrame
-    """The subjects in each class, by the mean of their nights."""
-    against_ahi: pd.DataFrame
-    """The nights that have a scored AHI and an ODI."""
-    rho: float
-    """Spearman's correlation of the AHI and the ODI at 3%, over subjects. NaN with fewer than three."""
-    nights_without_stages: int
-    """Their oximetry covers the whole window, and not only sleep."""
-    nights_with_loose_hypopneas: int
-    """Over a fifth of their AHI is hypopneas that have neither a desaturation of 3 points nor an arousal."""
-
-
-def _severity(nights: CohortNights) -> pd.DataFrame:
-    rows = []
-    for group, table in nights.groups.items():
-        ages = pd.to_numeric(table["age"], errors="coerce").groupby(table["subject"]).mean()
-        has_ahi3 = table["ahi3"].notna() if "ahi3" in nights.measures else pd.Series(False, table.index)
-        for name in filter(nights.measures.__contains__, ("ahi3", *_INDICES)):
-            # Each subject has one class of the AHI, by ahi3 if some night gives it.
-            rows_of_index = (
-                table[~has_ahi3.groupby(table["subject"]).transform("any")] if name == "ahi" else table
-            )
-            values, label = subject_means(rows_of_index, name), nights.measures[name].label_with_unit
-            counts = Counter(
-                (limits_for(ages[subject]), severity_class(value, ages[subject]))
-                for subject, value in values.items()
-            )
-            for limits in sorted({limits for limits, _ in counts}, reverse=True):
-                rows += [
-                    (group, name, label, class_in_words(severity, limits), n, 100 * n / len(values))
-                    for severity in CLASSES
-                    for n in [counts[limits, severity]]
-                ]
-    return pd.DataFrame(rows, columns=["group", "statistic", "label", "severity", "subjects", "percent"])
-
-
-def breathing_tables(nights: CohortNights) -> BreathingTables:
-    table = nights.analysed
-    pairs = table.reindex(columns=["subject", *filter(nights.measures.__contains__, _INDICES)])
-    pairs = pairs.reindex(columns=["subject", *_INDICES]).dropna()
-    means = pairs.groupby("subject").mean()
-    strict = table.reindex(columns=[*filter(nights.measures.__contains__, ("ahi", "ahi3"))]).reindex(
-        columns=["ahi", "ahi3"]
-    )
-    can_correlate = len(means) > 2 and means[["ahi", "odi3"]].nunique().min() > 1
-    return BreathingTables(
-        severity=_severity(nights),
-        against_ahi=pairs,
-        rho=float(stats.spearmanr(means["ahi"], means["odi3"]).statistic) if can_correlate else np.nan,
-        nights_without_stages=int(np.sum(table.get("oximetry_during") == WHOLE_WINDOW)),
-        nights_with_loose_hypopneas=int((strict["ahi3"] < _MOSTLY * strict["ahi"]).sum()),
-    )

@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from sleepbatch.reporting.tables.nights.columns import HISTOGRAM_MEASURES
-from sleepbatch.reporting.tables.nights.recording import StagedRecording, epochs_of, undefined_statistics
+from sleepbatch.night.events import bases_of
+from sleepbatch.night.night import Night
+from sleepbatch.reporting.tables.nights.columns import EVENTS_FROM, HISTOGRAM_MEASURES
+from sleepbatch.reporting.tables.nights.recording import epochs_of, undefined_statistics
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.sleep.event_names import IN_AHI
 from sleepbatch.sleep.events import Breathing
@@ -46,11 +48,16 @@ class Architecture:
     """For each group, the counts divided by their row's sum. A stage that never occurs has a row of zeros."""
 
 
+def _main_stages(night: Night) -> np.ndarray:
+    assert night.staging.in_use, "Only nights with stages are described."
+    return night.staging.in_use.stages[epochs_of(night.staging.main_night)]
+
+
 def _aligned_classes(nights: CohortNights, recordings: Iterable[str]) -> np.ndarray:
     """Return nights × epochs of AASM classes. Each row is filled with NO_CLASS after its night ends."""
     max_epochs = MAX_HOURS * 3600 // EPOCH_S
     hypnograms = [
-        to_classes(nights.recordings[name].main_night_stages, GROUPINGS["aasm"])[:max_epochs]
+        to_classes(_main_stages(nights.recordings[name]), GROUPINGS["aasm"])[:max_epochs]
         for name in recordings
     ]
     matrix = np.full((len(hypnograms), max(map(len, hypnograms))), NO_CLASS, "i1")
@@ -93,7 +100,9 @@ def sleep_architecture(nights: CohortNights) -> Architecture | None:
     staged = [
         nights.recordings[name] for table in nights.staged_groups.values() for name in table["recording"]
     ]
-    if not staged or any(undefined_statistics(recording.classes) for recording in staged):
+    if not staged or any(
+        undefined_statistics(own.classes.values()) for night in staged if (own := night.staging.in_use)
+    ):
         return None
     probability_rows = []
     transition_rows = []
@@ -101,7 +110,7 @@ def sleep_architecture(nights: CohortNights) -> Architecture | None:
     for group in list(nights.staged_groups)[:MAX_GROUPS]:
         probability_rows += _stage_probability(nights, group)
         recordings = [nights.recordings[name] for name in nights.staged_groups[group]["recording"]]
-        counts = np.sum([transition_counts(recording.main_night_stages) for recording in recordings], axis=0)
+        counts = np.sum([transition_counts(_main_stages(recording)) for recording in recordings], axis=0)
         transition_probability[group] = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
         for stage, row in zip(AASM_STAGES, counts, strict=True):
             transition_rows.append(
@@ -153,29 +162,22 @@ class EventSummary:
     """The number of rows in all scorings that held free text or an unknown event name."""
 
 
-def _names_table(recordings: Iterable[StagedRecording]) -> pd.DataFrame:
+def _names_table(nights: CohortNights) -> pd.DataFrame:
     rows = []
-    for recording in recordings:
-        events = recording.events
-        in_sleep: Counter[str] = Counter()
-        if recording.stages is not None:
-            in_sleep = events.counts_in_sleep(recording.stages, epochs_of(recording.main_night))
-        for name, count in Counter(event.type for event in events.events).items():
-            rows.append(
-                {
-                    "name": name,
-                    "family": events.families[name],
-                    "events": count,
-                    "in_sleep": in_sleep[name],
-                    "recordings": 1,
-                }
-            )
-    if not rows:
-        return pd.DataFrame()
-    table = pd.DataFrame(rows).groupby(["name", "family"], as_index=False).sum()
-    table.insert(2, "in_ahi", table["family"].isin(IN_AHI))
-    table = table.sort_values(["in_ahi", "family", "name"], ascending=[False, True, True])
-    return table.assign(in_ahi=table["in_ahi"].map({True: "yes", False: "no"}))
+    for night, events in zip(nights.recordings.values(), nights.events, strict=True):
+        staging = night.staging
+        main = events.in_window(staging, staging.main_night) if staging.periods else events
+        for (name, family), count in Counter(zip(events.names, events.families, strict=True)).items():
+            origin = events.sources.origin(next(iter(bases_of([family])), None)).value
+            rows.append((name, family, origin, count, main.count(main.spans[main.names == name]), 1))
+    keys = ["name", "family", EVENTS_FROM]
+    table = (
+        pd.DataFrame(rows, columns=[*keys, "events", "in_sleep", "recordings"])
+        .groupby(keys, as_index=False)
+        .sum()
+    )
+    table.insert(2, "in_ahi", np.where(table["family"].isin(IN_AHI), "yes", "no"))
+    return table.sort_values(["in_ahi", "family", "name"], ascending=[False, True, True])
 
 
 def summarise_events(nights: CohortNights) -> EventSummary:
@@ -184,8 +186,8 @@ def summarise_events(nights: CohortNights) -> EventSummary:
 
     recordings = nights.recordings.values()
     return EventSummary(
-        names=_names_table(recordings),
+        names=_names_table(nights),
         not_understood=recordings_with(Breathing.NOT_UNDERSTOOD),
         not_scored=recordings_with(Breathing.NOT_SCORED),
-        rows_left_out=sum(recording.inputs.conversion.rows_left_out for recording in recordings),
+        rows_left_out=sum(recording.conversion.rows_left_out for recording in recordings),
     )

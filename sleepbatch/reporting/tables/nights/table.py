@@ -10,6 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.errors import Notice, UsageError, suggestion
+from sleepbatch.night.events import NightEvents
+from sleepbatch.night.night import Night
 from sleepbatch.reporting.tables.effects.factors import numeric_factors, quantity_warnings, with_factors
 from sleepbatch.reporting.tables.effects.groups import (
     WHOLE_COHORT,
@@ -26,24 +28,26 @@ from sleepbatch.reporting.tables.nights.columns import (
     FROM_RECORDINGS_TABLE,
     FURTHER_MEASURES,
     NAMES,
+    OPTIONAL_STATUS,
     PLOTTED_MEASURES,
+    STATUS,
     TESTED_MEASURES,
     WINDOW,
     NamedColumns,
     named_columns,
 )
-from sleepbatch.reporting.tables.nights.indices import for_cohort_statistics, with_severity
+from sleepbatch.reporting.tables.nights.indices import for_cohort_statistics
 from sleepbatch.reporting.tables.nights.measured import MeasureSection, measured_columns
 from sleepbatch.reporting.tables.nights.recording import (
     NIGHT_STATISTICS,
     RATE_SUFFIX,
-    StagedRecording,
-    epochs_of,
-    stage_recording,
+    event_rates,
+    lost_in,
+    statistics_in,
 )
 from sleepbatch.reporting.tables.nights.shared_faults import RecorderVerdict, judge_recorders
 from sleepbatch.sleep.events import Breathing
-from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.statistics import SCORED_MEASURES, Measure
 from sleepbatch.sleep.verdicts import MISMATCH_IN_WORDS, Verdict
 from sleepbatch.sleep.window import Window
@@ -66,8 +70,10 @@ class Family(StrEnum):
 class CohortNights:
     """The nights of a cohort. Most other analyses start from this."""
 
-    recordings: Mapping[str, StagedRecording]
+    recordings: Mapping[str, Night]
     """The usable recordings, by name."""
+    events: Sequence[NightEvents]
+    """For each row of `table`."""
     table: pd.DataFrame
     """One row for each usable recording, with the statistics of its main night. A factor is text."""
     as_written: pd.DataFrame
@@ -192,116 +198,102 @@ class CohortNights:
         return Measure(column, self.heading(column), "", "")
 
 
-def _doubts_of_window(recording: StagedRecording, window: Window) -> list[str]:
-    lost = (
-        ["much of the sleep may be unscored, so its totals are empty"]
-        if len(recording.lost_in(window))
-        else []
-    )
-    return [*window.doubts, *lost]
+def _doubts(night: Night, window: Window) -> list[str]:
+    is_lost = len(lost_in(night.staging, window)) > 0
+    return [*window.doubts, *["much of the sleep may be unscored, so its totals are empty"] * is_lost]
 
 
 def _period_rows(
-    inputs: ReportInputs, recording: StagedRecording, event_families: Mapping[str, str]
-) -> list[dict[str, object]]:
-    if recording.stages is None:
-        return []
-    offset_s = recording.inputs.conversion.offset_s
-    rows = []
-    for index, window in enumerate(recording.periods):
-        epochs = epochs_of(window)
-        mismatches = inputs.primary.mismatches.get(recording.name, []) if inputs.primary else []
-        doubts = [
-            *_doubts_of_window(recording, window),
-            *(MISMATCH_IN_WORDS[mismatch] for mismatch in mismatches),
-        ]
-        events = recording.events
-        if len(recording.periods) > 1:
-            events = events.within(epochs)
-        row: dict[str, object] = {
-            "recording": recording.name,
+    inputs: ReportInputs, night: Night, events: NightEvents, event_families: Mapping[str, str]
+) -> Iterator[dict[str, object]]:
+    staging, mismatches = night.staging, night.receipt.staged.mismatches if night.receipt.staged else []
+    for index, window in enumerate(staging.periods):
+        doubts, own = _doubts(night, window), events.in_window(staging, window)
+        yield {
+            "recording": night.recording,
             "period": index + 1,
-            "subject": recording.subject,
-            "is_main": index == recording.main_period,
-            "window_start_s": offset_s + EPOCH_S * window.start,
-            "window_end_s": offset_s + EPOCH_S * window.stop,
+            "subject": night.subject,
+            "is_main": index == staging.main_period,
+            "window_start_s": night.conversion.onset_of(window.start),
+            "window_end_s": night.conversion.onset_of(window.stop),
             "window_start_from": str(window.start_from),
             "window_end_from": str(window.stop_from),
+            **statistics_in(staging, window),
+            "doubts": "; ".join([*doubts, *(MISMATCH_IN_WORDS[name] for name in mismatches)]) or None,
+            **_from_events(inputs, night, own),
+            **event_rates(own, event_families),
         }
-        row.update(recording.statistics_in(window))
-        row["doubts"] = "; ".join(doubts) or None
-        row["ahi_status"] = events.breathing.value
-        row["ahi"] = np.nan
-        row.update(events.rates(recording.stages, epochs, event_families))
-        rows.append(row)
-    return rows
 
 
-def _rate_columns(recordings: Sequence[StagedRecording], main_nights: pd.DataFrame) -> list[str]:
-    """Name the columns of event rates.
-
-    There is a column "ahi" even if it is empty. The exception is a cohort without scored breathing whose
-    subject table has an AHI: that covariate then keeps the name.
-    """
-    columns = {column for column in main_nights if column.endswith(RATE_SUFFIX)}
-    has_breathing = any(recording.events.breathing != Breathing.NOT_SCORED for recording in recordings)
-    has_ahi_covariate = any("ahi" in recording.inputs.entry.covariates for recording in recordings)
-    if has_breathing or not has_ahi_covariate:
-        columns.add("ahi")
-    return sorted(columns)
-
-
-def _doubts_of_predicted_night(recording: StagedRecording, verdict: Verdict) -> str | None:
-    doubts = _doubts_of_window(recording, recording.main_night) if recording.periods else []
-    if recording.inputs.correction_error:
-        doubts.append("its edited hypnogram cannot be read")
-    return "; ".join([*doubts, *verdict.reasons]) or None
-
-
-def _status_row(
-    inputs: ReportInputs, recording: StagedRecording, main_row: Mapping[str, object], verdict: Verdict | None
-) -> dict[str, object]:
-    row = {
-        "stages_from": recording.stages_from.value,
-        "periods": len(recording.periods),
-        "ahi_status": main_row.get("ahi_status", recording.events.breathing.value),
-        "changed_epochs": np.nan if recording.changed_epochs is None else recording.changed_epochs,
+def _from_events(inputs: ReportInputs, night: Night, events: NightEvents) -> dict[str, object]:
+    return {
+        name: value
+        for own in inputs.measurements
+        for name, value in own.period_columns(night, events).items()
     }
-    row |= {"ahi_class": None, "ahi_class_from": None}
-    if any(marks := recording.inputs.hypnograms.marks):
-        row |= {
-            "review_checked": "yes" if marks.is_night_checked else "in part",
-            "review_artifacts": len(marks.artifacts),
-        }
+
+
+def _main_row(
+    inputs: ReportInputs,
+    night: Night,
+    events: NightEvents,
+    periods: Sequence[dict[str, object]],
+    verdict: Verdict | None,
+) -> dict[str, object]:
+    staging, detectors = night.staging, events.sources.detectors
+    row = dict(periods[staging.main_period]) if periods else _from_events(inputs, night, events)
+    has_events = len(events.names) > 0 or any(events.sources.said.values())
+    row |= {
+        "stages_from": staging.origin.value,
+        "periods": len(periods),
+        "changed_epochs": staging.in_use.changed_epochs if staging.in_use else None,
+        "events_from": StagesFrom.MODEL.value
+        if detectors
+        else StagesFrom.SCORER.value
+        if has_events
+        else None,
+    }
+    if inputs.job.measure.detectors:
+        row["detectors_used"] = (
+            "; ".join(f"{basis} = {name}" for basis, name in sorted(detectors.items())) or None
+        )
+    if any(marks := staging.marks):
+        row["review_checked"] = "yes" if marks.is_night_checked else "in part"
+        row["review_artifacts"] = len(marks.artifacts)
     if inputs.stages_are_predicted:
         row["verdict"] = verdict.trust.value if verdict else None
         row["verdict_reasons"] = "; ".join(verdict.reasons if verdict else []) or None
         row["mean_confidence"] = verdict.confidence if verdict else np.nan
         row["scoring_kappa"] = verdict.kappa if verdict else np.nan
-        row["yasa_model"] = inputs.primary.yasa_models.get(recording.name) if inputs.primary else None
+        row["yasa_model"] = night.receipt.staged and night.receipt.staged.variant
+    if verdict:
+        doubts = _doubts(night, staging.main_night) if periods else []
+        doubts += ["its edited hypnogram cannot be read"] * bool(staging.correction_error)
+        row["doubts"] = "; ".join([*doubts, *verdict.reasons]) or None
     return row
 
 
 def _nights_table(
-    inputs: ReportInputs,
-    recordings: Sequence[StagedRecording],
-    main_rows: Sequence[Mapping[str, object]],
-    verdicts: Mapping[str, Verdict],
-    measured: pd.DataFrame,
+    inputs: ReportInputs, main_rows: Sequence[Mapping[str, object]], measured: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the nights table and the names of its covariate columns."""
     stored = pd.DataFrame(list(inputs.recording_rows)).set_index("recording", drop=False)
-    stored = stored.loc[[recording.name for recording in recordings]].reset_index(drop=True)
-    main_nights = pd.DataFrame(main_rows, index=stored.index)
-    statistics = main_nights.reindex(columns=[*WINDOW, *NIGHT_STATISTICS, "doubts"])
+    stored, main = stored.loc[inputs.names].reset_index(drop=True), pd.DataFrame(main_rows)
+    entries = [night.entry for night in inputs.usable]
+
+    statistics = main.reindex(columns=[*WINDOW, *NIGHT_STATISTICS, "doubts"])
     statistics = statistics.astype(dict.fromkeys(NIGHT_STATISTICS, float))
-    rates = main_nights.reindex(columns=_rate_columns(recordings, main_nights)).astype(float)
-    status = pd.DataFrame(
-        _status_row(inputs, recording, row, verdicts.get(recording.name))
-        for recording, row in zip(recordings, main_rows, strict=True)
-    )
+    rate_columns = {column for column in main if column.endswith(RATE_SUFFIX)}
+    # In a cohort without breathing events, a subject table's AHI keeps its name.
+    if (main["ahi_status"] != Breathing.NOT_SCORED).any() or not any(
+        "ahi" in own.covariates for own in entries
+    ):
+        rate_columns.add("ahi")
+    rates = main.reindex(columns=sorted(rate_columns)).astype(float)
+    status = main.reindex(columns=[*STATUS, *filter(main.__contains__, OPTIONAL_STATUS)])
+    status = status.astype({"changed_epochs": float})
+
     reserved = [*NAMES, *FROM_RECORDINGS_TABLE, *statistics, *rates, *status, *measured, *_CHOICE]
-    entries = [recording.inputs.entry for recording in recordings]
     covariates = pd.DataFrame(covariates_of(entries, reserved), index=stored.index)
     parts = [
         stored[NAMES],
@@ -360,24 +352,21 @@ def _references(named: NamedColumns, table: pd.DataFrame, design: StudyDesign) -
 
 
 def cohort_nights(inputs: ReportInputs) -> CohortNights:
-    recordings = [stage_recording(recording, inputs.job, inputs.primary) for recording in inputs.usable]
-    event_families: dict[str, str] = {}
-    for recording in recordings:
-        event_families.update(recording.events.families)
-    period_rows, main_rows, verdicts, judged = [], [], {}, inputs.digests.verdicts()
-    for recording in recordings:
-        rows = _period_rows(inputs, recording, event_families)
-        period_rows += rows
-        main_row = rows[recording.main_period] if rows else {}
-        if verdict := judged.get(recording.name):
-            verdicts[recording.name] = verdict
-            main_row["doubts"] = _doubts_of_predicted_night(recording, verdict)
-        main_rows.append(main_row)
+    all_events, verdicts = inputs.digests.events(inputs.usable), inputs.digests.verdicts()
+    families = {
+        name: family for own in all_events for name, family in zip(own.names, own.families, strict=True)
+    }
+    period_rows, main_rows = [], []
+    for night, events in zip(inputs.usable, all_events, strict=True):
+        period_rows += (rows := list(_period_rows(inputs, night, events, families)))
+        main_rows.append(_main_row(inputs, night, events, rows, verdicts.get(night.recording)))
+
     measured = measured_columns(
         inputs, reserved={*FIXED_COLUMNS, *(name for row in main_rows for name in row)}
     )
-    table, covariates = _nights_table(inputs, recordings, main_rows, verdicts, measured.table)
-    table = with_severity(table, covariates)
+    table, covariates = _nights_table(inputs, main_rows, measured.table)
+    for analysis in inputs.measurements:
+        table = analysis.completed(table, covariates)
     known = [
         *SCORED_MEASURES.values(),
         *(measure for section in measured.sections for measure in section.measures),
@@ -407,10 +396,11 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
     named = replace(named, references=_references(named, table, design))
     _check_types(named, table, measures)
     analysed, withheld = for_cohort_statistics(
-        table[table["used"]], recordings, measured.stand_ins, measures.values(), named, design
+        inputs, table[table["used"]], all_events, measured, measures, named, design
     )
     return CohortNights(
-        recordings={recording.name: recording for recording in recordings},
+        recordings={night.recording: night for night in inputs.usable},
+        events=all_events,
         table=table,
         as_written=as_written,
         periods=pd.DataFrame(period_rows),
@@ -431,5 +421,5 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
         groups=separate_groups(analysed, named.apart),
         sections=measured.sections,
         measures=measures,
-        verdicts=verdicts,
+        verdicts={name: verdicts[name] for name in inputs.names if name in verdicts},
     )

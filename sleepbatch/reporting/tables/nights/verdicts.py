@@ -10,9 +10,10 @@ from sleepbatch.errors import Notice, abbreviate
 from sleepbatch.job.leads import lead_roles
 from sleepbatch.learning import metrics
 from sleepbatch.night.channels import channel_name
-from sleepbatch.night.hypnograms import SCORING
+from sleepbatch.night.hypnograms import MODEL, SCORING, NightHypnograms
+from sleepbatch.night.night import Night
 from sleepbatch.reporting.tables.inputs import JobInputs, NightTables
-from sleepbatch.reporting.tables.nights.recording import LOST_BY_MODEL, StagedRecording
+from sleepbatch.reporting.tables.nights.recording import LOST_BY_MODEL, statistics_in
 from sleepbatch.sleep.scorings import common_classes, confusion_of
 from sleepbatch.sleep.stages import on_every_epoch
 from sleepbatch.sleep.verdicts import BadSignal, Evidence, Trust, Verdict, judge, judged_epochs
@@ -20,28 +21,25 @@ from sleepbatch.sleep.verdicts import BadSignal, Evidence, Trust, Verdict, judge
 POOR_KAPPA = 0.4
 
 
-def judged_span(recording: StagedRecording) -> range:
-    window = recording.main_night if recording.periods else None
-    return judged_epochs(window, recording.inputs.conversion.epoch_count)
+def judged_span(staging: NightHypnograms) -> range:
+    return judged_epochs(staging.main_night if staging.periods else None, staging.conversion.epoch_count)
 
 
-def _kappa(inputs: JobInputs, recording: StagedRecording) -> float:
+def _kappa(night: Night) -> float:
     """As in night_scores.csv. A scoring with fewer classes than the model is compared in those."""
-    scoring, predicted = recording.inputs.hypnograms.named.get(SCORING), recording.predicted
-    if inputs.primary and recording.name in inputs.primary.confusions:
-        matrix = np.array(inputs.primary.confusions[recording.name])
-    elif scoring and predicted:
-        matrix = confusion_of(scoring.as_scoring, predicted, common_classes([scoring.as_scoring, predicted]))
-    else:
+    staged, both = night.receipt.staged, [night.staging.named.get(name) for name in (SCORING, MODEL)]
+    if staged and staged.confusion:
+        return metrics.headline(np.array(staged.confusion))["kappa"]
+    if len(scorings := [own.as_scoring for own in both if own]) < 2:
         return np.nan
-    return metrics.headline(matrix)["kappa"]
+    return metrics.headline(confusion_of(scorings[0], scorings[1], common_classes(scorings)))["kappa"]
 
 
-def night_verdict(inputs: JobInputs, recording: StagedRecording, tables: NightTables) -> Verdict | None:
+def night_verdict(inputs: JobInputs, night: Night, tables: NightTables) -> Verdict | None:
     """Return None for a recording that no model has staged."""
     if tables.prediction is None:
         return None
-    prediction, span = tables.prediction, judged_span(recording)
+    prediction, staging, span = tables.prediction, night.staging, judged_span(night.staging)
 
     def in_span(flags: np.ndarray, in_gaps: bool = False) -> np.ndarray:
         return on_every_epoch(flags, prediction.epochs, in_gaps)[span.start : span.stop]
@@ -51,8 +49,8 @@ def night_verdict(inputs: JobInputs, recording: StagedRecording, tables: NightTa
     is_lost = prediction.bad_signal.flat | (is_unscored & ~clipped & ~noisy)
     others = tables.bad_signal.keys() - set(lead_roles(inputs.job))
     confidence = on_every_epoch(prediction.confidence, prediction.epochs, np.nan)
-    if recording.periods:
-        confidence = confidence[recording.main_night.start : recording.main_night.stop]
+    if staging.periods:
+        confidence = confidence[staging.main_night.start : staging.main_night.stop]
     confidence = confidence[~np.isnan(confidence)]
     verdict = judge(
         Evidence(
@@ -60,18 +58,18 @@ def night_verdict(inputs: JobInputs, recording: StagedRecording, tables: NightTa
                 in_span(is_lost, in_gaps=True), in_span(clipped & ~is_lost), in_span(noisy & ~is_lost)
             ),
             other_channels={
-                channel_name(recording.inputs.channels[role]): BadSignal(*map(in_span, flags))
+                channel_name(night.receipt.channels_used[role]): BadSignal(*map(in_span, flags))
                 for role, flags in tables.bad_signal.items()
                 if role in others
             },
             unusual=in_span(prediction.unusual),
-            mismatches=inputs.primary.mismatches.get(recording.name, []) if inputs.primary else [],
+            mismatches=night.receipt.staged.mismatches if night.receipt.staged else [],
             confidence=float(confidence.mean(dtype="f8")) if len(confidence) else np.nan,
-            statistics=recording.statistics_in(recording.main_night) if recording.periods else {},
+            statistics=statistics_in(staging, staging.main_night) if staging.periods else {},
             staged_from_lost_signal=in_span(prediction.bad_signal.lost & ~is_unscored).mean() > LOST_BY_MODEL,
         )
     )
-    return replace(verdict, kappa=_kappa(inputs, recording))
+    return replace(verdict, kappa=_kappa(night))
 
 
 def verdicts_table(verdicts: Mapping[str, Verdict]) -> pd.DataFrame:

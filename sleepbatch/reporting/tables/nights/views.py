@@ -1,36 +1,35 @@
 """What the view of one night shows, and the epochs to review in it. A view's arrays start at epoch 0."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from sleepbatch.analyses.measurement import Measurement
+from sleepbatch.analyses.presentation import Counts, EventCounts, Level
 from sleepbatch.night.channels import channel_name
-from sleepbatch.night.hypnograms import SCORING, Hypnogram
-from sleepbatch.reporting.tables.inputs import JobInputs, NightTables, RecordingInputs, ReportInputs
-from sleepbatch.reporting.tables.nights.recording import StagedRecording
+from sleepbatch.night.hypnograms import SCORING, Hypnogram, NightHypnograms
+from sleepbatch.night.night import Night
+from sleepbatch.reporting.tables.inputs import JobInputs, NightTables, ReportInputs
 from sleepbatch.reporting.tables.nights.table import CohortNights
-from sleepbatch.reporting.tables.nights.verdicts import judged_span
-from sleepbatch.sleep.event_details import POSITIONS
-from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES
+from sleepbatch.reporting.tables.nights.verdicts import judged_span, night_verdict
 from sleepbatch.sleep.scorings import common_classes
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, StagesFrom, on_every_epoch, to_classes
+from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sleep.verdicts import BadSignal, Verdict
 from sleepbatch.sources.clocks import clock_times
-from sleepbatch.store.night_tables import Curve
 from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.text import natural_key
 
 _COLUMNS = ["recording", "epoch", "onset_s", "predicted", "confidence", "runner_up", "clock"]
 SIGNAL_MARKS = (*BadSignal._fields, "unusual", "missing")
-POSITION = "position"
-_SHOWN_FAMILIES = {
-    "Scored apneas and hypopneas": IN_AHI,
-    "Scored arousals": ("arousal",),
-    "Scored limb movements": LIMB_FAMILIES,
+_EVENT_TITLES = {
+    Basis.BREATHING: "apneas and hypopneas",
+    Basis.AROUSALS: "arousals",
+    Basis.LIMBS: "limb movements",
 }
 _TRACK_NAMES = {
     StagesFrom.SCORER: "scored",
@@ -46,35 +45,37 @@ def least_confident(prediction: NightPrediction, share: float) -> np.ndarray:
 
 
 def epochs_to_review(
-    recording: RecordingInputs, prediction: NightPrediction, share: float
+    night: Night, prediction: NightPrediction, share: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the rows of the prediction, the least confident first, and the model's second choice in each.
 
     An epoch that a person has already changed or checked is left out.
     """
     rows = least_confident(prediction, share)
-    rows = rows[~np.isin(prediction.epochs[rows], recording.hypnograms.marks.checked)]
-    if correction := recording.correction:
+    rows = rows[~np.isin(prediction.epochs[rows], night.staging.marks.checked)]
+    if correction := night.staging.correction:
         rows = rows[~correction.is_changed[prediction.epochs[rows]]]
     return rows, np.argsort(-prediction.probabilities[rows], axis=1, kind="stable")[:, 1]
 
 
-def review_rows(
-    inputs: JobInputs, recording: RecordingInputs, tables: NightTables
-) -> list[tuple[object, ...]]:
+def _classes(night: Night) -> list[str]:
+    return list(night.receipt.staged.classes) if night.receipt.staged else []
+
+
+def review_rows(inputs: JobInputs, night: Night, tables: NightTables) -> list[tuple[object, ...]]:
     """The night's rows of the review table, without its name."""
     if not (prediction := tables.prediction):
         return []
-    classes = np.array(inputs.primary.classes if inputs.primary else [])
-    rows, second_choices = epochs_to_review(recording, prediction, inputs.job.report.review_share)
+    classes = np.array(_classes(night))
+    rows, second_choices = epochs_to_review(night, prediction, inputs.job.report.review_share)
     epochs = prediction.epochs[rows]
     columns = [
         epochs.tolist(),
-        (recording.conversion.offset_s + EPOCH_S * epochs).tolist(),
+        (night.conversion.offset_s + EPOCH_S * epochs).tolist(),
         classes[prediction.classes[rows]].tolist(),
         prediction.confidence[rows].round(4).tolist(),
         classes[second_choices].tolist(),
-        clock_times(recording.conversion.epoch_clock_s, epochs.tolist()),
+        clock_times(night.conversion.epoch_clock_s, epochs.tolist()),
     ]
     return list(zip(*columns, strict=True))
 
@@ -94,6 +95,17 @@ class HypnogramTrack(NamedTuple):
     """Its name, or for a named scorer the name that it would have without one. It decides the colour."""
 
 
+class Panel(NamedTuple):
+    """A band between two values for each epoch."""
+
+    title: str
+    lowest: np.ndarray
+    highest: np.ndarray
+    ticks: Sequence[int]
+    """The outer ones are the ends of the axis."""
+    is_count: bool = False
+
+
 @dataclass(frozen=True)
 class NightView:
     recording: str
@@ -105,8 +117,8 @@ class NightView:
     first_shown: tuple[int, int]
     """The main night, with the margins that the verdict also judges."""
     hypnograms: Sequence[HypnogramTrack]
-    position: Sequence[HypnogramTrack]
-    """The body's position, if the night has one."""
+    states: Sequence[HypnogramTrack]
+    """What the analyses draw like a hypnogram."""
     signal_marks: Mapping[str, np.ndarray]
     """For each channel, an index into `SIGNAL_MARKS`, or NO_CLASS for good signal."""
     read_spectrogram: Callable[[], np.ndarray | None]
@@ -117,11 +129,7 @@ class NightView:
     to_review: np.ndarray | None = None
     """The model's second choice in each epoch that a scorer should review, and NO_CLASS elsewhere."""
     verdict: Verdict | None = None
-    event_counts: Mapping[str, np.ndarray] = field(default_factory=dict)
-    """The number of events that start in each epoch, by a title such as "Spindles in C4-M1"."""
-    spo2: np.ndarray | None = None
-    """The lowest and the highest valid value of each epoch, as two columns."""
-    heart_rate: np.ndarray | None = None
+    panels: Sequence[Panel] = ()
 
 
 def _scoring_track(scorer: str, hypnogram: Hypnogram) -> HypnogramTrack:
@@ -129,118 +137,126 @@ def _scoring_track(scorer: str, hypnogram: Hypnogram) -> HypnogramTrack:
     return HypnogramTrack(scorer or kind, list(classes), to_classes(hypnogram.stages, classes), kind)
 
 
-def hypnogram_tracks(inputs: JobInputs, recording: StagedRecording) -> list[HypnogramTrack]:
-    stored, tracks = recording.inputs, []
-    further = stored.hypnograms.further
-    if scoring := stored.hypnograms.named.get(SCORING):
-        tracks.append(_scoring_track(stored.conversion.scorer if further else "", scoring))
+def hypnogram_tracks(staging: NightHypnograms, predicted: Hypnogram | None) -> list[HypnogramTrack]:
+    further, tracks = staging.further, []
+    if scoring := staging.named.get(SCORING):
+        tracks.append(_scoring_track(staging.conversion.scorer if further else "", scoring))
     tracks += [_scoring_track(name, further[name]) for name in sorted(further, key=natural_key)]
-    if inputs.primary is not None and stored.predicted is not None:
-        tracks.append(HypnogramTrack("predicted", inputs.primary.classes, stored.predicted, "predicted"))
-    if correction := stored.correction:
-        original = tracks[-1 if inputs.stages_are_predicted else 0].classes if tracks else []
+    if predicted:
+        tracks.append(HypnogramTrack("predicted", list(predicted.classes), predicted.rows, "predicted"))
+    if correction := staging.correction:
+        original = tracks[-1 if staging.by_model else 0].classes if tracks else []
         classes = list(dict.fromkeys([*original, *correction.classes]))
         indices = [classes.index(label) if label in classes else NO_CLASS for label in correction.labels]
         tracks.append(HypnogramTrack("corrected", classes, np.array(indices, "i1"), "corrected"))
     return tracks
 
 
-def _signal_marks(stored: RecordingInputs, tables: NightTables) -> dict[str, np.ndarray]:
+def _signal_marks(night: Night, tables: NightTables) -> dict[str, np.ndarray]:
     marks: dict[str, np.ndarray] = {}
     for role, flags in tables.bad_signal.items():
         conditions = list(flags)
         if tables.prediction is not None and not marks:
             conditions.append(tables.prediction.unusual)
         indices = np.select(conditions, range(len(conditions)), NO_CLASS).astype("i1")
-        missing = SIGNAL_MARKS.index("missing")
-        marks[channel_name(stored.channels[role])] = on_every_epoch(
-            indices, stored.conversion.whole_epochs, missing
+        marks[channel_name(night.receipt.channels_used[role])] = on_every_epoch(
+            indices, night.conversion.whole_epochs, SIGNAL_MARKS.index("missing")
         )
     return marks
 
 
-def _by_epoch(curve: Curve, epoch_count: int) -> np.ndarray:
-    values, first = np.full(epoch_count, np.nan, "f4"), int(curve.first)
-    values[first : first + len(curve.values)] = curve.values[: max(epoch_count - first, 0)]
-    return values
+def _counts_panel(title: str, counts: np.ndarray) -> Panel:
+    return Panel(f"{title}, per epoch", 0 * counts, counts, [0, max(int(counts.max()), 1)], is_count=True)
 
 
-def _event_counts(inputs: JobInputs, tables: NightTables, epoch_count: int) -> dict[str, np.ndarray]:
-    counts = {}
-    for name in (name for analysis in inputs.measurements for name in analysis.counted):
-        if found := tables.curve(name):
-            channel, curve = found
-            counts[f"{name.replace('_', ' ').capitalize()} in {channel}"] = np.nan_to_num(
-                _by_epoch(curve, epoch_count)
-            )
-    return counts
+def _level_panel(level: Level, lowest: np.ndarray, highest: np.ndarray) -> Panel:
+    """The axis ends on multiples of ten."""
+    if level.usual:
+        return Panel(
+            level.title,
+            lowest,
+            highest,
+            [int(np.nanmin(lowest, initial=level.usual[0]) // 10 * 10), *level.usual[1:]],
+        )
+    ends = (np.nanmin(lowest) - 2) // 10 * 10, (np.nanmax(highest) + 2) // 10 * 10 + 10
+    return Panel(level.title, lowest, highest, [int(end) for end in ends])
 
 
-def _scored_counts(recording: StagedRecording, epoch_count: int) -> dict[str, np.ndarray]:
-    events, counts = recording.events, {}
-    for title, families in _SHOWN_FAMILIES.items():
-        onsets = np.array([event.onset for event in events.events if events.families[event.type] in families])
-        if len(onsets):
-            counts[title] = np.histogram(onsets - events.offset_s, EPOCH_S * np.arange(epoch_count + 1))[0]
-    return counts
+def _declared_rows(
+    night: Night, tables: NightTables, analysis: Measurement, epoch_count: int
+) -> Iterator[Panel | HypnogramTrack]:
+    def by_epoch(name: str) -> np.ndarray:
+        values = np.full(epoch_count, np.nan, "f4")
+        if curve := tables.curve(analysis.name, name):
+            first = int(curve.first)
+            values[first : first + len(curve.values)] = curve.values[: max(epoch_count - first, 0)]
+        return values
+
+    for track in analysis.tracks():
+        if isinstance(track, EventCounts):
+            events = night.events_in_use.of_kind(track.basis)
+            if len(onsets := events.spans[:, 0] - night.conversion.offset_s):
+                title = f"{'Detected' if events.is_detected.any() else 'Scored'} {_EVENT_TITLES[track.basis]}"
+                yield _counts_panel(title, np.histogram(onsets, EPOCH_S * np.arange(epoch_count + 1))[0])
+        elif np.isnan(values := by_epoch(track.curve)).all():
+            continue
+        elif isinstance(track, Counts):
+            channel = tables.measured[analysis.name].main_channel
+            title = f"{track.curve.replace('_', ' ').capitalize()} in {channel}"
+            yield _counts_panel(title, np.nan_to_num(values))
+        elif isinstance(track, Level):
+            yield _level_panel(track, values, by_epoch(track.upper_curve or track.curve))
+        else:
+            present = np.unique(values[~np.isnan(values)]).astype(int)
+            indices = np.where(np.isnan(values), NO_CLASS, np.searchsorted(present, values)).astype("i1")
+            yield HypnogramTrack(track.title, [track.names[code] for code in present], indices, "state")
 
 
-def _position(tables: NightTables, epoch_count: int) -> list[HypnogramTrack]:
-    found = tables.curve(POSITION)
-    codes = _by_epoch(found[1], epoch_count) if found else np.zeros(0)
-    present = np.unique(codes[~np.isnan(codes)]).astype(int)
-    indices = np.where(np.isnan(codes), NO_CLASS, np.searchsorted(present, codes)).astype("i1")
-    track = HypnogramTrack(POSITION, [POSITIONS[code] for code in present], indices, POSITION)
-    return [track] if len(present) else []
-
-
-def night_view(
-    inputs: JobInputs, recording: StagedRecording, tables: NightTables, verdict: Verdict | None
-) -> NightView:
-    stored, hypnograms = recording.inputs, hypnogram_tracks(inputs, recording)
-    epoch_count = max([stored.conversion.epoch_count, *(len(track.indices) for track in hypnograms)])
-    main_night = (recording.main_night.start, recording.main_night.stop) if recording.periods else None
+def night_view(inputs: JobInputs, night: Night, tables: NightTables) -> NightView:
+    staging, conversion = night.staging, night.conversion
+    hypnograms = hypnogram_tracks(staging, staging.predicted)
+    epoch_count = max([conversion.epoch_count, *(len(track.indices) for track in hypnograms)])
+    main_night = (staging.main_night.start, staging.main_night.stop) if staging.periods else None
     first_shown = main_night or (0, epoch_count)
     probabilities = to_review = None
     if prediction := tables.prediction:
-        span = judged_span(recording)
+        span = judged_span(staging)
         first_shown = span.start, span.stop
         probabilities = on_every_epoch(prediction.probabilities, prediction.epochs, np.nan)
-        rows, second_choices = epochs_to_review(stored, prediction, inputs.job.report.review_share)
+        rows, second_choices = epochs_to_review(night, prediction, inputs.job.report.review_share)
         to_review = np.full(epoch_count, NO_CLASS, "i1")
         to_review[prediction.epochs[rows]] = second_choices
-
-    spo2 = [
-        _by_epoch(curve, epoch_count)
-        for _, curve in filter(None, map(tables.curve, ("spo2_lowest", "spo2_highest")))
+    declared = [
+        row
+        for own in inputs.measurements
+        if epoch_count
+        for row in _declared_rows(night, tables, own, epoch_count)
     ]
-
-    heart_rate = _by_epoch(found[1], epoch_count) if (found := tables.curve("heart_rate")) else None
 
     def read_spectrogram() -> np.ndarray | None:
         decibels = tables.read_spectrogram()
-        if decibels is None:
-            return None
-        return on_every_epoch(decibels.astype("f4"), stored.conversion.whole_epochs, np.nan)
+        return (
+            None
+            if decibels is None
+            else on_every_epoch(decibels.astype("f4"), conversion.whole_epochs, np.nan)
+        )
 
     return NightView(
-        recording=recording.name,
+        recording=night.recording,
         epoch_count=epoch_count,
-        offset_s=stored.conversion.offset_s,
-        start_clock_s=stored.conversion.start_clock_s,
+        offset_s=conversion.offset_s,
+        start_clock_s=conversion.start_clock_s,
         main_night=main_night,
         first_shown=first_shown,
         hypnograms=hypnograms,
-        position=_position(tables, epoch_count),
-        signal_marks=_signal_marks(stored, tables),
+        states=[row for row in declared if isinstance(row, HypnogramTrack)],
+        signal_marks=_signal_marks(night, tables),
         read_spectrogram=read_spectrogram,
-        classes=inputs.primary.classes if inputs.primary else (),
+        classes=_classes(night),
         probabilities=probabilities,
         to_review=to_review,
-        verdict=verdict,
-        event_counts=_scored_counts(recording, epoch_count) | _event_counts(inputs, tables, epoch_count),
-        heart_rate=heart_rate if heart_rate is not None and not np.isnan(heart_rate).all() else None,
-        spo2=np.column_stack(spo2) if spo2 else None,
+        verdict=night_verdict(inputs, night, tables),
+        panels=sorted((row for row in declared if isinstance(row, Panel)), key=lambda row: not row.is_count),
     )
 
 
@@ -255,7 +271,7 @@ class ShownNight(NamedTuple):
 def shown_nights(inputs: ReportInputs, nights: CohortNights) -> list[ShownNight]:
     contents = inputs.digests.by_recording("viewer")
     return [
-        ShownNight(hypnogram_tracks(inputs, recording), contents[name])
-        for name, recording in nights.recordings.items()
+        ShownNight(hypnogram_tracks(night.staging, inputs.predicted.get(name)), contents[name])
+        for name, night in nights.recordings.items()
         if name in contents
     ]

@@ -96,13 +96,16 @@ def _night_scores(experiment: ScoredExperiment) -> pd.DataFrame:
     return names.join(score_each(experiment.by_night)).sort_values("kappa", kind="stable")
 
 
-def _examples(nights: CohortNights, outcome: Outcome, night_scores: pd.DataFrame) -> list[ExampleNight]:
+def _examples(
+    inputs: ReportInputs, nights: CohortNights, outcome: Outcome, night_scores: pd.DataFrame
+) -> list[ExampleNight]:
     """Choose the night with the median kappa, and the night with the lowest."""
     candidates = []
     for row in night_scores.dropna().itertuples():
         recording = nights.recordings[row.recording]
-        if recording.periods and recording.scored is not None and recording.inputs.predicted is not None:
-            candidates.append((row, recording.main_night, recording.scored, recording.inputs.predicted))
+        scoring, own = recording.staging.named.get(SCORING), inputs.predicted.get(row.recording)
+        if recording.staging.periods and scoring and own:
+            candidates.append((row, recording.staging.main_night, scoring.stages, own.rows))
     positions = {}
     if len(candidates) > 1:
         positions[ExampleKind.MEDIAN] = len(candidates) // 2
@@ -118,7 +121,7 @@ def _examples(nights: CohortNights, outcome: Outcome, night_scores: pd.DataFrame
         predicted = np.full(len(epochs), NO_CLASS)
         available = all_predicted[window.start : stop]
         predicted[: len(available)] = available
-        conversion = nights.recordings[row.recording].inputs.conversion
+        conversion = nights.recordings[row.recording].conversion
         start = conversion.start_clock_s, conversion.offset_s
         examples.append(ExampleNight(kind, row.recording, row.kappa, epochs, scored, predicted, *start))
     return examples
@@ -143,9 +146,10 @@ def agreement_tables(inputs: ReportInputs, nights: CohortNights) -> AgreementTab
     experiment = scored_experiment(inputs, outcome)
     night_scores = _night_scores(experiment)
     pairs = [
-        NightPair(recording, scoring.as_scoring, recording.predicted)
+        NightPair(recording, scoring.as_scoring, own.as_scoring)
         for recording in nights.recordings.values()
-        if recording.predicted and (scoring := recording.inputs.hypnograms.named.get(SCORING))
+        if (own := inputs.predicted.get(recording.recording))
+        and (scoring := recording.staging.named.get(SCORING))
     ]
     limits = bland_altman(pairs, outcome.members)
     return AgreementTables(
@@ -153,7 +157,7 @@ def agreement_tables(inputs: ReportInputs, nights: CohortNights) -> AgreementTab
         classes=outcome.classes,
         group_scores=_group_scores(nights, outcome),
         night_scores=night_scores,
-        examples=_examples(nights, outcome, night_scores),
+        examples=_examples(inputs, nights, outcome, night_scores),
         kappa_by_imbalance=_kappa_by_imbalance(inputs, experiment),
         bland_altman=limits,
         bland_altman_table=bland_altman_table(limits),

@@ -7,8 +7,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from sleepbatch.night.night import Night
 from sleepbatch.reporting.tables.nights.columns import BLAND_ALTMAN_MEASURES
-from sleepbatch.reporting.tables.nights.recording import StagedRecording, epochs_of, undefined_statistics
+from sleepbatch.reporting.tables.nights.recording import epochs_of, undefined_statistics
 from sleepbatch.sleep.scorings import NamedScoring, with_wake_around
 from sleepbatch.sleep.stages import GROUPINGS, UNSCORED, Grouping, stages_at, to_classes
 from sleepbatch.sleep.statistics import MINUTES, Measure, night_statistics
@@ -29,7 +30,7 @@ _NO_SLOPE = Coefficient(np.nan, np.nan, np.nan, np.nan)
 
 
 class NightPair(NamedTuple):
-    recording: StagedRecording
+    recording: Night
     reference: NamedScoring
     other: NamedScoring
 
@@ -75,7 +76,7 @@ def _paired_statistics(pairs: Iterable[NightPair], classes: Grouping, *, is_devi
     """
     rows = []
     for recording, *scorings in pairs:
-        window = recording.inputs.hypnograms.main_night_of(scorings[0].stages)
+        window = recording.staging.main_night_of(scorings[0].stages)
         epochs = np.arange(max(window.stop, len(scorings[1].stages)))
         of_reference, of_other = (stages_at(scoring.stages, epochs) for scoring in scorings)
         if (of_other[epochs_of(window)] == UNSCORED).all():

@@ -70,7 +70,9 @@ def _step_in_words(step: object) -> str:
 
 def _channel_names(inputs: ReportInputs, role: str) -> str:
     used = Counter(
-        " minus ".join(night.channels[role]) for night in inputs.usable if night.channels.get(role)
+        " minus ".join(night.receipt.channels_used[role])
+        for night in inputs.usable
+        if night.receipt.channels_used.get(role)
     )
     return listed([name for name, _ in used.most_common()], "or") if used else ""
 
@@ -213,7 +215,12 @@ def _of_predictions(inputs: ReportInputs, outcome: Outcome) -> Iterator[str]:
     origin, *_, trimming, _ = outcome.method.split("; ")
     yield f"Each epoch was staged as {listed(outcome.classes, 'or')} by {origin}."
     if channels := sorted(
-        {" minus ".join(labels) for night in inputs.usable for labels in night.channels.values() if labels}
+        {
+            " minus ".join(labels)
+            for night in inputs.usable
+            for labels in night.receipt.channels_used.values()
+            if labels
+        }
     ):
         yield f"The channels used, where present, were {listed(channels)}."
     if outcome.combination:

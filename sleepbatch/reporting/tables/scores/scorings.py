@@ -12,9 +12,9 @@ from scipy import stats
 
 from sleepbatch.errors import Notice, abbreviate
 from sleepbatch.learning import metrics, shifts
-from sleepbatch.night.hypnograms import SCORING
+from sleepbatch.night.hypnograms import SCORING, Hypnogram
+from sleepbatch.night.night import Night
 from sleepbatch.reporting.tables.inputs import ReportInputs
-from sleepbatch.reporting.tables.nights.recording import StagedRecording
 from sleepbatch.reporting.tables.nights.table import CohortNights
 from sleepbatch.reporting.tables.scores.bland_altman import (
     BlandAltman,
@@ -50,7 +50,7 @@ _NIGHT_COLUMNS += ["shift_s", "shifted_kappa"]
 
 
 class NightScorings(NamedTuple):
-    recording: StagedRecording
+    recording: Night
     reference: str
     others: dict[str, NamedScoring]
     reference_scoring: NamedScoring
@@ -58,7 +58,7 @@ class NightScorings(NamedTuple):
     @property
     def independent(self) -> dict[str, NamedScoring]:
         """All but a consensus that was made of the others."""
-        is_made = bool(self.recording.inputs.conversion.voters)
+        is_made = bool(self.recording.conversion.voters)
         return ({} if is_made else {self.reference: self.reference_scoring}) | self.others
 
 
@@ -108,13 +108,13 @@ def _model_name(inputs: ReportInputs) -> str | None:
     return unused_name(name, (name for own in conversions for name in (own.scorer, *own.other_scorers)), "_")
 
 
-def _night_scorings(recording: StagedRecording, model: str | None) -> NightScorings | None:
+def _night_scorings(recording: Night, model: str | None, predicted: Hypnogram | None) -> NightScorings | None:
     """Without a scoring in use, the reference is the model, or else the first of the other scorings."""
-    hypnograms, found = recording.inputs.hypnograms, {}
+    hypnograms, found = recording.staging, {}
     if scoring := hypnograms.named.get(SCORING):
         found[hypnograms.conversion.scorer or UNNAMED] = scoring.as_scoring
-    if model and recording.predicted:
-        found[model] = recording.predicted
+    if model and predicted:
+        found[model] = predicted.as_scoring
     found |= {
         name: hypnograms.further[name].as_scoring for name in sorted(hypnograms.further, key=natural_key)
     }
@@ -131,12 +131,12 @@ def _classes_of(pairs: Iterable[NightPair]) -> Grouping:
 
 def _scored(pairs: Sequence[NightPair], classes: Grouping) -> ScoredExperiment | None:
     """None if the two have no epoch in common."""
-    matrices = {pair.recording.name: confusion_of(pair.reference, pair.other, classes) for pair in pairs}
+    matrices = {pair.recording.recording: confusion_of(pair.reference, pair.other, classes) for pair in pairs}
     confusions = {name: matrix.tolist() for name, matrix in matrices.items() if matrix.any()}
     if not confusions or len(classes) < 2:
         return None
     outcome = Outcome(keys={}, name="", split="", classes=list(classes), confusions=confusions)
-    return scored_nights(outcome, {pair.recording.name: pair.recording.subject for pair in pairs})
+    return scored_nights(outcome, {pair.recording.recording: pair.recording.subject for pair in pairs})
 
 
 def _pooled_row(experiment: ScoredExperiment) -> dict[str, object]:
@@ -153,14 +153,14 @@ def _comparison(scorer: str, reference: str, pairs: Sequence[NightPair]) -> Scor
         return None
     # Only a device lacks the stages of light sleep, apart from a model that sleepbatch has run.
     is_device = names_a_device(scorer) or any(
-        pair.other.merged and pair.other is not pair.recording.predicted for pair in pairs
+        pair.other.merged and scorer in pair.recording.staging.further for pair in pairs
     )
     return ScorerComparison(
         scorer,
         reference,
         experiment,
         bland_altman(pairs, classes, is_device=is_device),
-        any(scorer in pair.recording.inputs.conversion.voters for pair in pairs),
+        any(scorer in pair.recording.conversion.voters for pair in pairs),
     )
 
 
@@ -186,7 +186,7 @@ def _shifted(nights: Sequence[NightScorings]) -> list[ShiftedScoring]:
     for (reference, scorer), pairs in _pairs_by_names(nights).items():
         classes = _classes_of(pairs)
         matrices = {
-            recording.name: shifts.shifted_confusions(first, second, len(classes))
+            recording.recording: shifts.shifted_confusions(first, second, len(classes))
             for recording, *both in pairs
             for first, second in [in_classes(both, classes)]
         }
@@ -207,7 +207,7 @@ def _without(nights: Sequence[NightScorings], shifted: Sequence[ShiftedScoring])
             others={
                 name: own
                 for name, own in night.others.items()
-                if (night.recording.name, name) not in left_out
+                if (night.recording.recording, name) not in left_out
             }
         )
         for night in nights
@@ -359,10 +359,10 @@ def _no_overlap_warning(
 ) -> list[Notice]:
     compared = {(name, own.scorer) for own in comparisons for name in own.experiment.outcome.confusions}
     lacking = [
-        f"{name} in {night.recording.name}"
+        f"{name} in {night.recording.recording}"
         for night in nights
         for name in night.others
-        if (night.recording.name, name) not in compared
+        if (night.recording.recording, name) not in compared
     ]
     text = f"These scorings share no epoch with the reference, and are not compared: {abbreviate(lacking)}."
     return [Notice("no_common_epoch", text)] if lacking else []
@@ -370,12 +370,18 @@ def _no_overlap_warning(
 
 def scoring_tables(inputs: ReportInputs, cohort_nights: CohortNights) -> ScoringTables | None:
     """None unless a night has a further scoring, or `predict` has staged a scored night."""
-    has_further = any(recording.hypnograms.further for recording in inputs.usable)
+    has_further = any(recording.staging.further for recording in inputs.usable)
     if not (has_further or inputs.stages_are_predicted):
         return None
     model = _model_name(inputs)
     nights = list(
-        filter(None, (_night_scorings(night, model) for night in cohort_nights.recordings.values()))
+        filter(
+            None,
+            (
+                _night_scorings(night, model, inputs.predicted.get(night.recording))
+                for night in cohort_nights.recordings.values()
+            ),
+        )
     )
     if not nights:
         return None
@@ -383,7 +389,7 @@ def scoring_tables(inputs: ReportInputs, cohort_nights: CohortNights) -> Scoring
     nights = _without(nights, shifted)
     comparisons = _comparisons(nights)
     has_three = any(len(night.independent) > 2 for night in nights)
-    voting = {name for night in nights for name in night.recording.inputs.conversion.voters}
+    voting = {name for night in nights for name in night.recording.conversion.voters}
     return ScoringTables(
         comparisons=comparisons,
         has_further_scorings=has_further,

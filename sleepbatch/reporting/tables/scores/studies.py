@@ -47,7 +47,11 @@ class PaperComparison:
 def _channel_differences(inputs: ReportInputs, paper: Paper) -> list[str]:
     missing, replaced = [], []
     for role, published in paper.channels.items():
-        used = {recording.channels[role] for recording in inputs.usable if role in recording.channels}
+        used = {
+            recording.receipt.channels_used[role]
+            for recording in inputs.usable
+            if role in recording.receipt.channels_used
+        }
         if not used:
             missing.append(published)
         others = [

@@ -1,0 +1,150 @@
+"""A night's events as named sets, and which set is in use for each index. This is decided nowhere else."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from sleepbatch.night.hypnograms import SCORING, NightHypnograms
+from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES
+from sleepbatch.sleep.events import Breathing, sleep_epochs
+from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, is_sleep, stages_at
+from sleepbatch.sleep.statistics import Basis
+from sleepbatch.sleep.window import Window
+from sleepbatch.store.receipts import Conversion
+
+FAMILIES_OF = {Basis.BREATHING: IN_AHI, Basis.AROUSALS: ("arousal",), Basis.LIMBS: LIMB_FAMILIES}
+"""The families that are scored together. Whoever looks for one of them looks for all."""
+EVENT_WORDS = {Basis.BREATHING: "apnea or hypopnea", Basis.AROUSALS: "arousal", Basis.LIMBS: "limb movement"}
+
+
+def bases_of(families: Iterable[str | None]) -> list[Basis]:
+    present = set(families)
+    return [basis for basis, members in FAMILIES_OF.items() if present.intersection(members)]
+
+
+class EventSources(NamedTuple):
+    """Who has looked for each kind of event. This follows from the receipts."""
+
+    said: Mapping[Basis, bool]
+    """Whether it was looked for, where more than its events tells that."""
+    detectors: Mapping[Basis, str]
+    """The detector whose events are in use, for each kind that no scorer has given."""
+
+    @classmethod
+    def of(
+        cls, conversion: Conversion, breathing_scored: bool | None, found: Mapping[str, Collection[Basis]]
+    ) -> Self:
+        """`found` has the kinds that each detector has looked for in this night, the preferred one first."""
+        said = {Basis(name): value for name, value in conversion.said_scored.items()}
+        present = bases_of(conversion.event_families.values())
+        if conversion.breathing is Breathing.SCORED:
+            # Without such a statement, a scorer may have scored only one night of several.
+            if breathing_scored or Basis.BREATHING not in present:
+                said[Basis.BREATHING] = True
+        elif (
+            conversion.breathing is Breathing.NOT_UNDERSTOOD
+            or breathing_scored is False
+            or Basis.BREATHING in present
+        ):
+            said[Basis.BREATHING] = False
+        lacking = [basis for basis in FAMILIES_OF if not said.get(basis, basis in present)]
+        if conversion.breathing is Breathing.NOT_UNDERSTOOD:
+            lacking.remove(Basis.BREATHING)  # It has a scorer's events, once their names are explained.
+        detectors = {basis: name for name in reversed([*found]) for basis in lacking if basis in found[name]}
+        return cls(said | dict.fromkeys(detectors, True), detectors)
+
+    def has(self, basis: Basis, families: Iterable[str]) -> bool:
+        """Whether anybody has looked for this kind, given the families that occur. Only then is none 0."""
+        return self.said.get(basis, basis in bases_of(families))
+
+    def origin(self, basis: Basis | None) -> StagesFrom:
+        return StagesFrom.MODEL if basis in self.detectors else StagesFrom.SCORER
+
+
+@dataclass(frozen=True)
+class NightEvents:
+    """In order of time."""
+
+    spans: np.ndarray
+    """The start and the end of each, in seconds after the start of the recording, or of the window."""
+    names: np.ndarray
+    families: np.ndarray
+    sources: EventSources = EventSources({}, {})
+    is_asleep: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
+    """For each epoch of the window."""
+    has_signal: np.ndarray | bool = True
+
+    @classmethod
+    def of(cls, rows: Iterable[tuple[float, float, str, str]], sources: EventSources | None = None) -> Self:
+        """Each row has a start, an end, a name and a family."""
+        ordered = sorted(rows)
+        spans = np.array([row[:2] for row in ordered], float).reshape(-1, 2)
+        names, families = (np.array([row[place] for row in ordered], str) for place in (2, 3))
+        return cls(spans, names, families, sources or EventSources({}, {}))
+
+    @classmethod
+    def in_use(cls, named: Mapping[str, NightEvents], sources: EventSources) -> Self:
+        scored = named[SCORING]
+        parts = [scored.only(~replace(scored, sources=sources).is_detected)]
+        parts += [named[name].of_kind(basis) for basis, name in sources.detectors.items()]
+        return cls.of((row for part in parts for row in part.rows), sources)
+
+    @property
+    def rows(self) -> list[tuple[float, float, str, str]]:
+        return list(zip(*self.spans.T.tolist(), self.names.tolist(), self.families.tolist(), strict=True))
+
+    def among(self, families: Collection[str]) -> np.ndarray:
+        return np.isin(self.families, list(families))
+
+    def only(self, is_kept: np.ndarray) -> Self:
+        return replace(
+            self, spans=self.spans[is_kept], names=self.names[is_kept], families=self.families[is_kept]
+        )
+
+    def of_kind(self, basis: Basis) -> Self:
+        return self.only(self.among(FAMILIES_OF[basis]))
+
+    @property
+    def is_detected(self) -> np.ndarray:
+        return self.among([family for basis in self.sources.detectors for family in FAMILIES_OF[basis]])
+
+    def has(self, basis: Basis) -> bool:
+        return self.sources.has(basis, self.families.tolist())
+
+    def in_window(self, staging: NightHypnograms, window: Window) -> Self:
+        """Count the times from the start of one night or nap."""
+        assert staging.in_use, "Only a night with stages has a window."
+        conversion, epochs = staging.conversion, np.arange(window.start, window.stop)
+        events = replace(
+            self,
+            spans=self.spans - conversion.onset_of(window.start),
+            is_asleep=is_sleep(stages_at(staging.in_use.stages, epochs)),
+            has_signal=np.isin(epochs, conversion.whole_epochs)
+            if conversion.whole and self.sources.detectors
+            else True,
+        )
+        if len(staging.periods) == 1:
+            return events
+        is_inside = (events.spans[:, 1] >= 0) & (events.spans[:, 0] < EPOCH_S * len(epochs))
+        return events.only(is_inside | events.among(["position"]))
+
+    def for_index(self, basis: Basis | None) -> Self:
+        """A scorer's index rests on no detection. A detector's covers only the sleep that has signal."""
+        said, detectors = self.sources
+        if basis in detectors:
+            return replace(self, is_asleep=self.is_asleep & self.has_signal)
+        of_scorer = EventSources({kind: said[kind] for kind in said if kind not in detectors}, {})
+        return replace(self.only(~self.is_detected), sources=of_scorer) if detectors else self
+
+    def count(self, spans: np.ndarray, within: np.ndarray | None = None) -> int:
+        """The spans that start or end in sleep, and optionally within some epochs."""
+        epochs = sleep_epochs(spans, self.is_asleep)
+        return int(np.sum(np.append(self.is_asleep if within is None else within, False)[epochs]))
+
+    def per_hour(self, is_counted: np.ndarray) -> float:
+        """The rate of these events in sleep. NaN without sleep."""
+        return self.count(self.spans[is_counted]) / (self.is_asleep.sum() * EPOCH_S / 3600 or np.nan)
