@@ -14,25 +14,24 @@ from pydantic import Field
 
 from sleepbatch.analyses.measurement import Measurement, NightFindings, mean_of
 from sleepbatch.analyses.presentation import Level, Track
-from sleepbatch.errors import Notice, abbreviate
+from sleepbatch.errors import Notice, PassingFailure, abbreviate
 from sleepbatch.job.section import Amount, Section
 from sleepbatch.job.settings import Channel
-from sleepbatch.night.analysis import setting
+from sleepbatch.night.analysis import Analysis, ChosenSignals, Output, for_choice, setting
 from sleepbatch.night.channels import ChannelChoice, ChosenChannel, Montage, best_channel
+from sleepbatch.night.heartbeats import SLOWEST_ECG, beats_of
 from sleepbatch.night.mask import LeftOut, scored_spans, touched
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
 from sleepbatch.sleep.stages import EPOCH_S, runs
 from sleepbatch.sleep.statistics import Measure
-from sleepbatch.sources.channels import kind_of, of_kind
+from sleepbatch.sources.channels import Pick, kind_of, of_kind
 from sleepbatch.store.schemas import BEATS, CURVES, MEASURES
 
 if TYPE_CHECKING:
     from sleepbatch.kernels.ecg import Beats
     from sleepbatch.night.signals import RoleSignal
 
-# Some exports write 100 Hz as 99.99.
-_SLOWEST_ECG = 99
 _PULSE_LIMITS = (25, 250)
 _LARGEST_PULSE_SPREAD = 0.2
 _LOST_SHARE_TO_WARN_OF = 0.2
@@ -67,28 +66,61 @@ class HeartRules(Section):
 
 
 def _usual_names(montage: Montage) -> list[str]:
-    leads = [channel for channel in of_kind(montage, "ecg") if channel.rate >= _SLOWEST_ECG]
+    leads = [channel for channel in of_kind(montage, "ecg") if channel.rate >= SLOWEST_ECG]
     return [channel.label for channel in (*leads, *of_kind(montage, "pulse"))]
 
 
-def _is_pulse(signal: RoleSignal) -> bool:
-    return signal.pick.rate < _SLOWEST_ECG or kind_of(signal.pick.name) == "pulse"
+def _is_pulse(pick: Pick) -> bool:
+    return pick.rate < SLOWEST_ECG or kind_of(pick.name) == "pulse"
 
 
-def _beats(signal: RoleSignal, window: range) -> Beats:
+def _choice(rules: HeartRules, montage: Montage) -> ChannelChoice:
+    names = rules.channel or _usual_names(montage)
+    if pick := best_channel(montage, Channel(prefer=names)):
+        return ChannelChoice({HeartAnalysis.name: ChosenChannel(Channel(), pick)})
+    text = f"It has no calibrated channel {abbreviate(names)}, so it has no heart rate."
+    return ChannelChoice(warnings=[Notice("no_heart_channel", text)] if names else [])
+
+
+@dataclass(frozen=True)
+class BeatAnalysis(Analysis):
+    """It needs no stages, so it runs before a stager, and not again when the stages are corrected."""
+
+    name = "beats"
+    step = "measure"
+    needs = Need.MASK
+    tables = (BEATS,)
+
+    rules: HeartRules = for_choice("measure.heart", HeartRules)
+
+    def choose(self, recording: str, montage: Montage) -> ChannelChoice:
+        chosen = _choice(self.rules, montage).channels
+        return ChannelChoice({name: own for name, own in chosen.items() if not _is_pulse(own.pick)})
+
+    def applies(self, night: Night, choice: ChannelChoice) -> bool:
+        return bool(night.conversion.whole and choice.channels)
+
+    def compute(self, night: Night, signals: ChosenSignals) -> Output:
+        from sleepbatch.kernels.ecg import normal_beats
+
+        (signal,) = signals.values()
+        beats, seconds = beats_of(night, signal), EPOCH_S * night.conversion.epoch_count
+        is_artifact = touched(scored_spans(night, LeftOut.ARTIFACT, signal.pick.labels, "ecg"), seconds, 1)
+        beats = beats._replace(has_usual_shape=beats.has_usual_shape & ~is_artifact[beats.times.astype(int)])
+        columns = [night.conversion.offset_s + beats.times, normal_beats(beats)[0], beats.has_usual_shape]
+        return Output({BEATS.name: pa.table(columns, schema=BEATS.schema())})
+
+
+def _beats_in_window(night: Night, findings: NightFindings) -> Beats:
     """Their times count from the start of the window."""
-    from sleepbatch.kernels.ecg import Beats, find_beats
+    from sleepbatch.kernels.ecg import Beats
 
-    parts = [Beats(np.zeros(0), np.zeros(0, bool))]
-    for block in signal.blocks(window):
-        first, last = block.epochs[block.inner][[0, -1]] - window.start
-        for rows in block.stretches:
-            samples = block.values[block.bounds[rows.start] : block.bounds[rows.stop]]
-            times, has_usual_shape = find_beats(samples, signal.pick.rate)
-            times += EPOCH_S * (block.epochs[rows.start] - window.start)
-            is_inner = (times >= EPOCH_S * first) & (times < EPOCH_S * (last + 1))
-            parts.append(Beats(times[is_inner], has_usual_shape[is_inner]))
-    return Beats(*map(np.concatenate, zip(*parts, strict=True)))
+    if BeatAnalysis.name not in night.used:
+        raise PassingFailure(f"{night.recording}: its heartbeats could not be found. See sleepbatch status.")
+    table = night.table_of(BeatAnalysis.name, BEATS)
+    times = table["onset_s"].to_numpy() - findings.origin_s
+    is_inside = (times >= 0) & (times < EPOCH_S * len(findings.stages.labels))
+    return Beats(times[is_inside], table["usual_shape"].to_numpy()[is_inside])
 
 
 def _pulse_by_epoch(signal: RoleSignal, window: range) -> np.ndarray:
@@ -117,14 +149,19 @@ def _window_starts(epochs: np.ndarray, window_s: int) -> Iterator[int]:
 @dataclass(frozen=True)
 class HeartAnalysis(Measurement):
     name = "heart"
+    version = 2
     needs = Need.STAGES | Need.MASK
-    tables = (MEASURES, CURVES, BEATS)
+    tables = (MEASURES, CURVES)
     always_listed = ("heart_rate", "sdnn", "rmssd")
     flags = ("irregular_rhythm", "beats_left_out")
     stand_in_column = "heart_during"
     without_input = "no ECG or pulse channel"
 
     rules: HeartRules = setting("measure.heart", HeartRules)
+
+    @property
+    def uses(self) -> Sequence[str]:
+        return [BeatAnalysis.name]
 
     def measures(self) -> Sequence[Measure]:
         return _MEASURES
@@ -141,11 +178,7 @@ class HeartAnalysis(Measurement):
         yield Level("Heart rate (/min)", "heart_rate")
 
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:
-        names = self.rules.channel or _usual_names(montage)
-        if pick := best_channel(montage, Channel(prefer=names)):
-            return ChannelChoice({self.name: ChosenChannel(Channel(), pick)})
-        text = f"It has no calibrated channel {abbreviate(names)}, so it has no heart rate."
-        return ChannelChoice(warnings=[Notice("no_heart_channel", text)] if names else [])
+        return _choice(self.rules, montage)
 
     def _add(
         self, findings: NightFindings, where: tuple[str, str], measure: Measure, value: float, minutes: float
@@ -159,21 +192,17 @@ class HeartAnalysis(Measurement):
         if _stage_in_report(findings) != SLEEP:
             findings.explain("no sleep stages, so wake is included")
         window = range(findings.stages.first_epoch, findings.stages.stop_epoch)
-        artifacts = scored_spans(night, LeftOut.ARTIFACT, signal.pick.labels, "ecg") - EPOCH_S * window.start
-        if _is_pulse(signal):
+        if _is_pulse(signal.pick):
             rates = _pulse_by_epoch(signal, window)
-            rates[touched(artifacts, len(window), EPOCH_S)] = np.nan
+            artifacts = scored_spans(night, LeftOut.ARTIFACT, signal.pick.labels, "ecg")
+            rates[touched(artifacts - EPOCH_S * window.start, len(window), EPOCH_S)] = np.nan
             findings.explain("a pulse channel gives no variability")
             for stage, epochs in findings.stages.with_sleep_and_whole().items():
                 values = rates[epochs & ~np.isnan(rates)]
                 minutes = len(values) * EPOCH_S / 60
                 self._add(findings, (signal.pick.name, stage), _MEASURES[0], mean_of(values), minutes)
         else:
-            beats = _beats(signal, window)
-            beats.has_usual_shape[touched(artifacts, EPOCH_S * len(window), 1)[beats.times.astype(int)]] = (
-                False
-            )
-            rates = self.measure_beats(beats, signal.pick.name, findings)
+            rates = self.measure_beats(_beats_in_window(night, findings), signal.pick.name, findings)
         findings.add_epoch_curve(signal.pick.name, "heart_rate", rates)
 
     def measure_beats(self, beats: Beats, channel: str, findings: NightFindings) -> np.ndarray:
@@ -220,6 +249,4 @@ class HeartAnalysis(Measurement):
                 "measures rest on the remaining time. Look at the ECG, or choose another lead in "
                 "measure.heart.channel.",
             )
-        columns = [(findings.origin_s + beats.times).round(4), series.is_normal_beat]
-        findings.further_tables[BEATS.name] = pa.table(columns, schema=BEATS.schema())
         return 60 * used / np.where(seconds > EPOCH_S / 3, seconds, np.nan)

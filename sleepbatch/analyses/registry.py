@@ -10,7 +10,7 @@ from sleepbatch.analyses.detectors import FunctionDetector
 from sleepbatch.analyses.eeg import EegMeasurement
 from sleepbatch.analyses.export import DetectionsExport
 from sleepbatch.analyses.features import FeatureAnalysis
-from sleepbatch.analyses.heart import HeartAnalysis
+from sleepbatch.analyses.heart import BeatAnalysis, HeartAnalysis
 from sleepbatch.analyses.instants import InstantAnalysis
 from sleepbatch.analyses.limbs import LimbAnalysis
 from sleepbatch.analyses.measurement import Measurement
@@ -52,7 +52,7 @@ ROLE_ANALYSES: dict[str, type[Analysis]] = {
 
 def recording_tables() -> list[TableSchema]:
     """The tables that have a partition for each recording."""
-    kinds = [*ROLE_ANALYSES.values(), *MEASUREMENTS]
+    kinds: list[type[Analysis]] = [*ROLE_ANALYSES.values(), BeatAnalysis, *MEASUREMENTS]
     tables = [*CONVERSION_TABLES, *(table for kind in kinds for table in kind.tables)]
     return list({table.name: table for table in tables}.values())
 
@@ -157,4 +157,5 @@ def measuring_analyses(job: Job, plugins: Plugins) -> list[Analysis]:
     measuring = [analysis for analysis in every if analysis.name in names]
     detectors = [analysis.name for analysis in measuring if DETECTIONS in analysis.tables]
     export = [DetectionsExport(detectors)] if job.measure.export and measuring else []
-    return [*measuring, *export]
+    beats = [BeatAnalysis.of(job)] if HeartAnalysis.name in names else []
+    return [*beats, *measuring, *export]

@@ -39,9 +39,9 @@ def setting(name: str, table: type[Section] | None = None) -> Any:
     return field(metadata={"setting": name, "table": table})
 
 
-def for_choice(name: str | None = None) -> Any:
+def for_choice(name: str | None = None, table: type[Section] | None = None) -> Any:
     """Declare a field that only `choose` reads. The chosen channels are in the key in its place."""
-    return field(metadata={"setting": name, "is_in_key": False})
+    return field(metadata={"setting": name, "table": table, "is_in_key": False})
 
 
 def keyed_elsewhere() -> Any:

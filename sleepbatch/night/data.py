@@ -15,6 +15,7 @@ from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.channels import ChosenChannel
 from sleepbatch.night.for_mne import RawSignal, mne_raw
+from sleepbatch.night.heartbeats import SLOWEST_ECG, beats_of
 from sleepbatch.night.hypnograms import Hypnogram
 from sleepbatch.night.mask import LeftOut, epoch_mask
 from sleepbatch.night.night import Need, Night
@@ -93,6 +94,16 @@ class ChannelData:
         epochs, onset = self.clean_epochs, self._night.conversion.onset_of
         parts = unbroken(epochs) if len(epochs) else []
         return [(onset(epochs[part][0]), onset(epochs[part][-1] + 1)) for part in parts]
+
+    @property
+    def beats(self) -> ndarray:
+        """The time of each heartbeat, if this is an ECG. They need no stages, so a stager can use them."""
+        if self.rate < SLOWEST_ECG:
+            raise UsageError(
+                f"{self.label} is sampled at {self.rate:g} Hz. Finding beats needs an ECG of 100 Hz."
+            )
+        with closing(self._night.samples):
+            return self._night.conversion.offset_s + beats_of(self._night, self._as_signal()).times
 
     @cached_property
     def clean_samples(self) -> ndarray:

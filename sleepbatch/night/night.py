@@ -79,7 +79,7 @@ class NightMemory:
     samples: SampleReader
     checks_signals: bool = False
     """Whether a signal that is read whole is checked for bad epochs on the way."""
-    checks: "dict[tuple[tuple[str, ...], str], SignalCheck]" = field(default_factory=dict)
+    checks: dict[tuple[tuple[str, ...], str], SignalCheck] = field(default_factory=dict)
     tables: dict[str, pa.Table] = field(default_factory=dict)
     """What this task has computed, by its path in the store."""
     arrays: dict[Hashable, Any] = field(default_factory=dict)
@@ -225,7 +225,7 @@ class Night:
         names = [name for name in self.reversed_names if name.casefold() not in _ALL | _NONE]
         return [name for name in names if not self._labels_named(name)]
 
-    def signal(self, name: str, chosen: ChosenChannel) -> "RoleSignal":
+    def signal(self, name: str, chosen: ChosenChannel) -> RoleSignal:
         # This imports the kernels, which only the workers need.
         from sleepbatch.night.signals import RoleSignal
 
@@ -233,7 +233,7 @@ class Night:
         checks = memory.checks if memory.checks_signals else None
         return RoleSignal(name, chosen.wanted, chosen.pick, self.conversion, memory.samples, checks)
 
-    def signals_of(self, analysis: str) -> "dict[str, RoleSignal]":
+    def signals_of(self, analysis: str) -> dict[str, RoleSignal]:
         """The channels that one of the analyses in `used` has read, with the units that their file states."""
         result, rates = self.used[analysis], {channel.label: channel.rate for channel in self.montage}
         return {
@@ -246,7 +246,7 @@ class Night:
             for role, labels in result.channels.items()
         }
 
-    def checked(self, signal: "RoleSignal") -> "SignalCheck":
+    def checked(self, signal: RoleSignal) -> SignalCheck:
         self._require(Need.CLEAN_EPOCHS)
         return signal.check()
 

@@ -134,7 +134,7 @@ EVENTS = TableSchema(
 )
 BEATS = TableSchema(
     "beats",
-    "heartbeat in the night's window",
+    "heartbeat",
     BY_RECORDING,
     {
         "onset_s": _INSTANT["time_s"],
@@ -142,6 +142,7 @@ BEATS = TableSchema(
             pa.bool_(),
             "false for a beat that is premature, has an unusual shape or lies in an artefact",
         ),
+        "usual_shape": (pa.bool_(), "the same, whatever its timing"),
     },
 )
 FEATURES = TableSchema(

@@ -118,3 +118,33 @@ def test_a_lead_without_a_heartbeat_gives_no_number(client, tmp_path, size):
 def test_an_ecg_is_chosen_before_a_pulse_channel(rates, expected):
     montage = tuple(Offered(label, rate, "") for label, rate in rates.items())
     assert HeartAnalysis(HeartRules()).choose("night", montage).labels == {"heart": (expected,)}
+
+
+STAGER = """
+import numpy as np
+
+
+def by_pulse(night):
+    beats = night.channels["ECG"].beats
+    return np.where(np.bincount((beats // 30).astype(int), minlength=len(night.epochs)) > 35, "W", "N2")
+"""
+
+
+@pytest.mark.page(drawn=False)
+def test_beats_are_found_before_the_stages_and_a_stager_can_use_them(client, tmp_path):
+    true = np.r_[np.arange(0.4, 300, 0.75), np.arange(300.4, 1200, 1.0)]
+    eeg = np.random.default_rng(0).normal(0, 20, 1200 * 100)
+    write_microvolts(tmp_path / "night.edf", {"C4-M1": eeg, "ECG": ecg_of(true, 1200, 100)}, 100)
+    (tmp_path / "mine.py").write_text(STAGER)
+    store, settings = tmp_path / "store", {"plugins": str(tmp_path / "mine.py")}
+    sleepbatch.predict(tmp_path / "night.edf", "mine:by_pulse", store, settings=settings, client=client)
+    hypnogram = pd.read_csv(store / "hypnograms/night.csv")
+    assert list(hypnogram["stage"]) == ["W"] * 10 + ["N2"] * 30
+    assert table(store, "beats")["onset_s"].to_numpy() == pytest.approx(true, abs=0.02)
+
+    (beats,) = store.glob("beats/*/*/*")
+    written = beats.stat().st_mtime_ns
+    hypnogram.assign(stage="N2").to_csv(store / "hypnograms/night.csv", index=False)
+    sleepbatch.report(store, client=client)
+    assert report(store, "nights")["heart_rate"][0] == pytest.approx(len(true) / 20, rel=0.01)
+    assert beats.stat().st_mtime_ns == written
