@@ -7,9 +7,9 @@ from sleepbatch.analyses.registry import measurements, with_analysis_settings
 from sleepbatch.files import Location
 from sleepbatch.job.loading import load_job
 from sleepbatch.night.night import Night
-from sleepbatch.reporting.tables.assembly import analyse
-from sleepbatch.reporting.tables.digests import DIGEST, NightDigests
-from sleepbatch.reporting.tables.inputs import ReportInputs
+from sleepbatch.reporting.assembly import analyse
+from sleepbatch.reporting.digests import DIGEST, NightDigests
+from sleepbatch.reporting.inputs import ReportInputs
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.store.receipts import Conversion, Receipt

@@ -86,7 +86,7 @@ def status(request: Request) -> Status:
 def open_table(place: str | os.PathLike[str], name: str, settings: Mapping[str, object]) -> DataFrame:
     import dask.dataframe as dd
 
-    from sleepbatch.reporting.tables.formats import read_csv
+    from sleepbatch.reporting.formats import read_csv
 
     root = Location.of(place, **store_options(None, settings))
     is_store = Store(root).marker() is not None
@@ -108,7 +108,7 @@ def open_table(place: str | os.PathLike[str], name: str, settings: Mapping[str, 
 def _draw_span(night: NightData, span: tuple[float, float], names: list[str] | None, filters: str) -> Figure:
     from sleepbatch.night.display import NightDisplay
     from sleepbatch.night.overlays import marked_overlays, stored_overlays, within
-    from sleepbatch.reporting.page.nights.traces import traces_figure
+    from sleepbatch.reporting.nights.traces import traces_figure
 
     conversion, display = night.conversion, NightDisplay(night)
     with closing(night.samples):
@@ -129,7 +129,7 @@ def _draw(
     channels: list[str] | None,
     filters: str,
 ) -> Figure:
-    from sleepbatch.reporting.page.nights.figure import night_figure
+    from sleepbatch.reporting.nights.figure import night_figure
 
     if span is None:
         return night_figure(view_of_one_night(view, night.recording))

@@ -15,8 +15,8 @@ from sleepbatch.night.night import Night
 from sleepbatch.pipeline.batches import in_batches
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
-from sleepbatch.reporting.tables.digests import DIGEST, NightDigests
-from sleepbatch.reporting.tables.inputs import JobInputs, NightTables
+from sleepbatch.reporting.digests import DIGEST, NightDigests
+from sleepbatch.reporting.inputs import JobInputs, NightTables
 from sleepbatch.store.cache import read_cache, write_cache
 from sleepbatch.store.night_tables import read_bad_signal, read_measures, read_spectrogram
 from sleepbatch.store.paths import REPORT
@@ -25,7 +25,7 @@ from sleepbatch.store.staleness import fingerprint
 from sleepbatch.store.store import Store
 
 if TYPE_CHECKING:
-    from sleepbatch.reporting.tables.nights.views import NightView
+    from sleepbatch.reporting.nights.views import NightView
 
 _CACHE = "nights"
 # The pictures of a larger cohort would make the page slow to open, so they become files beside it.
@@ -51,7 +51,7 @@ def _job_inputs(view: StoreView) -> JobInputs:
 
 
 def view_of_one_night(view: StoreView, recording: str) -> "NightView":
-    from sleepbatch.reporting.tables.nights.views import night_view
+    from sleepbatch.reporting.nights.views import night_view
 
     inputs, night = _job_inputs(view), view.recordings.current_night(recording)
     return night_view(inputs, night, _read(inputs, view.setup.store, night))

@@ -21,8 +21,8 @@ from sleepbatch.pipeline.learning_steps import (
 from sleepbatch.pipeline.night_digests import night_digests
 from sleepbatch.pipeline.train import library_versions
 from sleepbatch.pipeline.view import StoreView
-from sleepbatch.reporting.tables.digests import NightDigests
-from sleepbatch.reporting.tables.inputs import ReportInputs
+from sleepbatch.reporting.digests import NightDigests
+from sleepbatch.reporting.inputs import ReportInputs
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.pseudonyms import without_file_names
 from sleepbatch.store import paths
@@ -251,7 +251,7 @@ def _keys(view: StoreView) -> Keys:
 
 def _write_rank_files(view: StoreView) -> None:
     """Write ranking.csv and imbalance.csv, without the rest of the report."""
-    from sleepbatch.reporting.tables.assembly import rank_files
+    from sleepbatch.reporting.assembly import rank_files
 
     for name, content in rank_files(inputs_without_tables(view)).items():
         view.setup.store.write(f"report/{name}", content)
@@ -296,10 +296,10 @@ class ReportStep(Step[NewReport | None]):
 
     def prepare(self, execution: Execution, view: StoreView) -> StoreView:
         if self.name in execution.steps:
-            execution.runner.client_will_import.append("sleepbatch.reporting.page.assembly")
+            execution.runner.client_will_import.append("sleepbatch.reporting.page")
             view = without_altered_report(view)
         elif "rank" in execution.steps:
-            execution.runner.client_will_import.append("sleepbatch.reporting.tables.assembly")
+            execution.runner.client_will_import.append("sleepbatch.reporting.assembly")
         return view
 
     def check(self, view: StoreView) -> StepCheck:
@@ -313,8 +313,8 @@ class ReportStep(Step[NewReport | None]):
         if not stale:
             return None
         # These import pandas, SciPy and matplotlib, which a command with nothing to do should not wait for.
-        from sleepbatch.reporting.page.assembly import Drawings, build_page
-        from sleepbatch.reporting.tables.assembly import analyse, table_files
+        from sleepbatch.reporting.assembly import analyse, table_files
+        from sleepbatch.reporting.page import Drawings, build_page
 
         store, digests = view.setup.store, night_digests(execution, view)
         execution.runner.progress.start(self.name, 1)

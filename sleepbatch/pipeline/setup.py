@@ -26,7 +26,7 @@ from sleepbatch.pipeline.forgetting import (
 )
 from sleepbatch.pipeline.request import PathOrUrl, Request
 from sleepbatch.pipeline.validation import load_plugins, validate
-from sleepbatch.reporting.tables.nights.columns import (
+from sleepbatch.reporting.nights.columns import (
     EVENTS_FROM,
     check_night_columns,
     grouping_names,

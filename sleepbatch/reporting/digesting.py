@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from sleepbatch.night.night import Night
-from sleepbatch.reporting.page.nights.viewer import NightPictures
-from sleepbatch.reporting.tables.digests import verdict_text
-from sleepbatch.reporting.tables.inputs import JobInputs, NightTables
-from sleepbatch.reporting.tables.nights.views import night_view, review_rows
+from sleepbatch.reporting.digests import verdict_text
+from sleepbatch.reporting.inputs import JobInputs, NightTables
+from sleepbatch.reporting.nights.viewer import NightPictures
+from sleepbatch.reporting.nights.views import night_view, review_rows
 
 Row = dict[str, Any]
 

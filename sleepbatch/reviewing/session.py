@@ -23,10 +23,10 @@ from sleepbatch.pipeline.night_digests import view_of_one_night
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import read_setup
 from sleepbatch.pipeline.view import StoreView, read_view
-from sleepbatch.reporting.page.nights.traces import OVERLAY_COLOURS, scale_in_words
-from sleepbatch.reporting.page.nights.viewer import NightPictures, viewer_content
-from sleepbatch.reporting.tables.formats import read_csv
-from sleepbatch.reporting.tables.nights.views import least_confident
+from sleepbatch.reporting.formats import read_csv
+from sleepbatch.reporting.nights.traces import OVERLAY_COLOURS, scale_in_words
+from sleepbatch.reporting.nights.viewer import NightPictures, viewer_content
+from sleepbatch.reporting.nights.views import least_confident
 from sleepbatch.reviewing.corrections import NightFile
 from sleepbatch.sleep.signal_kinds import KINDS
 from sleepbatch.sleep.stages import NO_CLASS

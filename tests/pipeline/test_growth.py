@@ -4,7 +4,7 @@ import pytest
 import tiny
 
 import sleepbatch
-from sleepbatch.reporting.page import assembly
+from sleepbatch.reporting import page as assembly
 
 NAMES = ["anna", "bert", "cleo", "dirk"]
 QUIET = tiny.LOW_LIMITS | {"model": "none"}

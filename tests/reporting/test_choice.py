@@ -16,7 +16,7 @@ from sleepbatch.cli import app
 from sleepbatch.errors import UsageError
 from sleepbatch.files import Location
 from sleepbatch.job.loading import load_job
-from sleepbatch.reporting.tables.nights.columns import check_night_columns
+from sleepbatch.reporting.nights.columns import check_night_columns
 from sleepbatch.sources.entry import Cohort, Entry
 
 pytestmark = pytest.mark.page(drawn=False)

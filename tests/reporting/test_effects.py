@@ -12,9 +12,9 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 from sleepbatch.errors import UsageError
-from sleepbatch.reporting.tables.effects.comparisons import covariate_effects
-from sleepbatch.reporting.tables.effects.models import EffectMethod, ModelNights, fit_effect
-from sleepbatch.reporting.tables.nights.table import cohort_nights
+from sleepbatch.reporting.effects.comparisons import covariate_effects
+from sleepbatch.reporting.effects.models import EffectMethod, ModelNights, fit_effect
+from sleepbatch.reporting.nights.table import cohort_nights
 
 
 def effects_on_sleep(tables, covariate):

@@ -10,9 +10,9 @@ from in_memory import inputs_of, nights_of
 from scipy import stats
 
 import sleepbatch
-from sleepbatch.reporting.tables.effects.comparisons import _effects_of, _with_q_values
-from sleepbatch.reporting.tables.nights.columns import FURTHER_MEASURES, TESTED_MEASURES
-from sleepbatch.reporting.tables.nights.table import cohort_nights
+from sleepbatch.reporting.effects.comparisons import _effects_of, _with_q_values
+from sleepbatch.reporting.nights.columns import FURTHER_MEASURES, TESTED_MEASURES
+from sleepbatch.reporting.nights.table import cohort_nights
 
 pytestmark = [pytest.mark.slow, pytest.mark.page(drawn=False)]
 SIMULATIONS = int(os.environ.get("SIMULATIONS", "150"))

@@ -7,8 +7,8 @@ import openpyxl
 import pandas as pd
 from python_calamine import CalamineWorkbook
 
-from sleepbatch.reporting.tables.formats import csv_bytes
-from sleepbatch.reporting.tables.workbook import workbook_bytes
+from sleepbatch.reporting.formats import csv_bytes
+from sleepbatch.reporting.workbook import workbook_bytes
 
 TEXTS = ['a "b", <c> & d', " 007 ", "two\nlines", "睡眠 é", "_x0041_", "bell\x07"]
 TABLE = pd.DataFrame(

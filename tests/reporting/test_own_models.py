@@ -11,7 +11,7 @@ from scipy import stats
 
 import sleepbatch
 from sleepbatch.errors import UsageError
-from sleepbatch.reporting.tables.effects.own_models import models_table
+from sleepbatch.reporting.effects.own_models import models_table
 
 
 def people(count=300):

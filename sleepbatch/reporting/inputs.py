@@ -1,0 +1,79 @@
+"""What the analysis is given: the results that a store holds and that are up to date."""
+
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from sleepbatch.analyses.measurement import Measurement
+from sleepbatch.errors import Notice
+from sleepbatch.job.experiments import Trial
+from sleepbatch.job.settings import Job
+from sleepbatch.night.hypnograms import Hypnogram
+from sleepbatch.night.night import Night
+from sleepbatch.reporting.digests import NightDigests
+from sleepbatch.sleep.verdicts import BadSignal
+from sleepbatch.sources.entry import Cohort
+from sleepbatch.store.night_tables import Curve, NightMeasures
+from sleepbatch.store.predictions import NightPrediction
+from sleepbatch.store.receipts import Outcome, Ranking
+
+
+@dataclass(frozen=True)
+class NightTables:
+    """The bulky results of one recording. The cohort's tables see only their digest."""
+
+    bad_signal: Mapping[str, BadSignal]
+    """For each role, the flags of the whole epochs."""
+    read_spectrogram: Callable[[], np.ndarray | None]
+    """Gives the decibels of whole epochs × frequencies, if the recording has a spectrogram."""
+    measured: Mapping[str, NightMeasures]
+    """By the name of the analysis."""
+    prediction: NightPrediction | None
+    """Only in a store that `predict` wrote."""
+
+    def curve(self, analysis: str, name: str) -> Curve | None:
+        """A curve of that analysis's main channel."""
+        measured = self.measured.get(analysis)
+        return measured.curves.get((measured.main_channel or "", name)) if measured else None
+
+
+@dataclass(frozen=True)
+class JobInputs:
+    """What the report of a single night needs to know besides that night."""
+
+    job: Job
+    measurements: Sequence[Measurement]
+    """Every built-in analysis, whether it has run or not, and the job's functions."""
+
+
+@dataclass(frozen=True)
+class ReportInputs(JobInputs):
+    stages_are_predicted: bool
+    """True in a store that `predict` wrote. Night statistics then come from the model's stages."""
+    primary: Outcome | None
+    cohort: Cohort
+    recording_rows: Sequence[Mapping[str, object]]
+    """The rows of the recordings table, without covariates. Failed recordings are among them."""
+    warnings: Sequence[Notice]
+    """Each concerns one recording."""
+    usable: Sequence[Night]
+    """Each has only the results that are up to date."""
+    synthetic: bool
+    notes: Sequence[str]
+    outcomes: Sequence[Outcome]
+    trials: Mapping[str, Trial]
+    ranking: Ranking | None
+    versions: Mapping[str, str]
+    plugin_names: Sequence[str]
+    primary_columns: Sequence[str] = ()
+    """The features of the primary experiment."""
+    predicted: Mapping[str, Hypnogram] = field(default_factory=dict)
+    """What the primary classifier has made of each recording."""
+    not_applicable: Mapping[str, Collection[str]] = field(default_factory=dict)
+    """For each recording, the analyses for which it lacks the channels or the events."""
+    digests: NightDigests = field(default_factory=NightDigests)
+
+    @property
+    def names(self) -> list[str]:
+        return [night.recording for night in self.usable]

@@ -1,0 +1,124 @@
+"""The indices that would mislead if they were pooled."""
+
+from collections.abc import Iterator, Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+
+from sleepbatch.analyses.scored import FROM_MARKS
+from sleepbatch.errors import Notice, abbreviate, counted
+from sleepbatch.night.events import EVENT_WORDS, FAMILIES_OF, NightEvents
+from sleepbatch.reporting.effects.groups import MAX_LEVELS, WHOLE_COHORT, separate_groups
+from sleepbatch.reporting.effects.study import StudyDesign
+from sleepbatch.reporting.inputs import ReportInputs
+from sleepbatch.reporting.nights.columns import EVENTS_FROM, NamedColumns
+from sleepbatch.reporting.nights.measured import MeasuredColumns
+from sleepbatch.reporting.nights.recording import rate_column
+from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
+from sleepbatch.sleep.statistics import Basis, Measure
+
+
+def _are_more_than_a_few(flags: pd.Series) -> bool:
+    return bool(flags.mean() > 0.1 and (flags.sum() > 1 or flags.mean() >= 0.25))
+
+
+def _parts(table: pd.DataFrame, factors: Sequence[str]) -> Iterator[pd.Index]:
+    """The group, and each level that it is compared by."""
+    yield table.index
+    for name in factors:
+        if table[name].nunique() <= MAX_LEVELS:
+            yield from table.groupby(name).groups.values()
+
+
+def _in_doubt(
+    basis: Basis, table: pd.DataFrame, inputs: ReportInputs, events: Sequence[NightEvents]
+) -> pd.Series:
+    """For each night with sleep, whether it lacks an index perhaps only because nothing was found."""
+    nights = [inputs.usable[row] for row in table.index]
+    if basis is Basis.DESATURATIONS:
+        results = [night.receipt.analyses.get(Basis.BREATHING) for night in nights]
+        from_marks = pd.Series([own.figures.get(FROM_MARKS) if own else None for own in results], table.index)
+        return (from_marks == 0) & (table["ahi"] > 0) & (from_marks == 1).any()
+    is_unknown = [basis not in events[row].sources.said and not events[row].has(basis) for row in table.index]
+    doubts = pd.Series(is_unknown, table.index, dtype=bool)
+    were_seen = pd.Series(
+        [bool(own.entry.scorings or own.conversion.stages) for own in nights], table.index, dtype=bool
+    )
+    # If events come with a scoring, a night without one has had no scorer.
+    return doubts & were_seen if were_seen[~doubts].all() and not doubts.all() else doubts
+
+
+def _not_pooled(basis: Basis, group: str, nights: pd.Series) -> Notice:
+    where = "" if group == WHOLE_COHORT else f" in {group}"
+    return Notice(
+        "detections_not_pooled",
+        f"In {counted(len(nights), 'night')}{where} ({abbreviate(nights, 3)}), each {EVENT_WORDS[basis]} "
+        "comes from a detector. Their indices are in nights.csv, but are not pooled with those of scored "
+        f"nights. To analyse both, add --set apart={EVENTS_FROM}. To pool them, add --set "
+        f"keep.{EVENTS_FROM}=scorer,model.",
+    )
+
+
+def _warning(basis: Basis, group: str, nights: pd.Series) -> Notice:
+    where = "" if group == WHOLE_COHORT else f" in {group}"
+    which = f"{counted(len(nights), 'night')} ({abbreviate(nights, 3)})"
+    if basis is Basis.DESATURATIONS:
+        return Notice(
+            "desaturations_withheld",
+            f"The cohort statistics of ahi3 and ahi4 are withheld{where}. In {which} the scorer marked no "
+            "desaturations, perhaps because there were none. Add their SpO2 signal, or leave these nights "
+            "out with --set keep.ahi4.min=0",
+        )
+    return Notice(
+        f"{basis}_withheld",
+        f"The cohort statistics that rest on each {EVENT_WORDS[basis]} are withheld{where}. None is marked "
+        f"in {which}, and leaving those out would be wrong if the scorer found none. If all nights were "
+        f"scored for them, run again with --set source.{basis}_scored=true. A manifest can say that for each "
+        "night.",
+    )
+
+
+def _event_columns(events: Sequence[NightEvents], measured: MeasuredColumns, basis: Basis) -> list[str]:
+    """The columns that count this kind of event."""
+    rates = {rate_column(name) for own in events for name in own.of_kind(basis).names}
+    return [*rates, *measured.counting.get(basis, ()), *["ahi"] * (basis is Basis.BREATHING)]
+
+
+def for_cohort_statistics(
+    inputs: ReportInputs,
+    analysed: pd.DataFrame,
+    events: Sequence[NightEvents],
+    measured: MeasuredColumns,
+    measures: Mapping[str, Measure],
+    named: NamedColumns,
+    design: StudyDesign,
+) -> tuple[pd.DataFrame, list[Notice]]:
+    """Return the analysed nights without what must not be pooled. Their index is that of `events`."""
+    result, warnings = analysed.copy(), []
+    factors = list(dict.fromkeys([*named.group_by, *design.treatments, *design.conditions]))
+    may_pool = EVENTS_FROM in (*inputs.job.report.keep, *named.used)
+    counting = {basis: _event_columns(events, measured, basis) for basis in FAMILIES_OF}
+    for group, table in separate_groups(analysed, named.apart).items():
+        for during, columns in measured.stand_ins.items():
+            if (table[during] == SLEEP).any():
+                result.loc[table.index[table[during] == WHOLE_WINDOW], list(columns)] = np.nan
+        with_sleep = table[table["sleep_bout_min"].notna()]
+        for basis in (*FAMILIES_OF, Basis.DESATURATIONS):
+            own = [measure.name for measure in measures.values() if basis in measure.rests_on]
+            if not own or result.loc[table.index, own].isna().all(axis=None):
+                continue
+            own_events = [name for name in counting.get(basis, ()) if name in table]
+            is_detected = np.array([basis in events[row].sources.detectors for row in with_sleep.index], bool)
+            is_scored = ~is_detected & with_sleep[own_events].notna().any(axis=1)
+            judged = with_sleep
+            if is_detected.any() and is_scored.any() and not may_pool:
+                result.loc[with_sleep.index[is_detected], own_events] = np.nan
+                warnings.append(_not_pooled(basis, group, with_sleep.loc[is_detected, "recording"]))
+                judged = with_sleep[~is_detected]
+            doubts = _in_doubt(basis, judged, inputs, events)
+            if basis in FAMILIES_OF and doubts.all():
+                continue
+            if any(_are_more_than_a_few(doubts[rows]) for rows in _parts(judged, factors)):
+                result.loc[table.index, list({*own, *own_events})] = np.nan
+                warnings.append(_warning(basis, group, judged.loc[doubts, "recording"]))
+    return result, warnings

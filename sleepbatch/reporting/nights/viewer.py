@@ -1,0 +1,157 @@
+"""The data and the pictures from which assets/viewer.js draws one night."""
+
+import base64
+import hashlib
+import io
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+from urllib.parse import quote
+
+import matplotlib
+import numpy as np
+from matplotlib.colors import to_rgb
+from PIL import Image
+
+from sleepbatch.reporting.nights.figure import (
+    DETECTION_COLOUR,
+    MARK_COLOURS,
+    SPECTROGRAM_COLOURS,
+    SPECTROGRAM_TOP_HZ,
+    TRACK_COLOURS,
+    class_colours,
+    decibel_range,
+    top_to_bottom,
+)
+from sleepbatch.reporting.nights.views import SIGNAL_MARKS, HypnogramTrack, NightView
+from sleepbatch.sleep.stages import NO_CLASS, runs
+from sleepbatch.text import file_name
+
+_SHADES = 32
+_PROBABILITY_STEPS = 50
+_PANEL_STEPS = 60
+
+
+def _run_length_code(classes: np.ndarray) -> str:
+    """Write each run as a letter and a length. Class 0 is "a", class 1 is "b", and no class is "z"."""
+    starts, stops = runs(classes)
+    return "".join(
+        f"{'z' if index == NO_CLASS else chr(ord('a') + index)}{length}"
+        for index, length in zip(classes[starts].tolist(), (stops - starts).tolist(), strict=True)
+    )
+
+
+def _png(indices: np.ndarray, colours: np.ndarray) -> bytes:
+    """`indices` is an array of epochs × heights, from the bottom up. One past the last colour is white."""
+    image = Image.fromarray(np.ascontiguousarray(indices.T[::-1], "u1"))
+    image.putpalette((np.vstack([colours, [1, 1, 1]]) * 255).round().astype("u1").tobytes())
+    buffer = io.BytesIO()
+    image.save(buffer, "PNG", compress_level=1)
+    return buffer.getvalue()
+
+
+def _spectrogram_png(view: NightView, decibels: np.ndarray) -> bytes:
+    low, high = decibel_range(view, decibels)
+    shades = ((decibels - low) / (high - low) * _SHADES).clip(0, _SHADES - 1)
+    colours = matplotlib.colormaps[SPECTROGRAM_COLOURS](np.linspace(0, 1, _SHADES))[:, :3]
+    return _png(np.nan_to_num(shades, nan=_SHADES), colours)
+
+
+def _probabilities_png(probabilities: np.ndarray, classes: Sequence[str]) -> bytes:
+    """Stack the classes in the order of the hypnogram. The height of each is its probability."""
+    order = top_to_bottom(classes)[::-1]
+    tops = probabilities[:, [classes.index(name) for name in order]].cumsum(axis=1)
+    heights = (np.arange(_PROBABILITY_STEPS) + 0.5) / _PROBABILITY_STEPS
+    indices = (tops[:, None, :-1] < heights[:, None]).sum(axis=2)
+    indices[np.isnan(tops[:, 0])] = len(order)
+    colours = class_colours(classes)
+    return _png(indices, np.array([to_rgb(colours[name]) for name in order]))
+
+
+def _measure_panels(view: NightView) -> tuple[list[dict[str, object]], bytes]:
+    """One picture holds all panels, from the top down."""
+    panels, bands, steps = [], [], np.arange(_PANEL_STEPS)
+    for title, *values, ticks, is_count in view.panels:
+        lowest, highest = (np.array(values) - ticks[0]) / (ticks[-1] - ticks[0])
+        if is_count:
+            bands.append(steps < highest[:, None] * _PANEL_STEPS)
+            panels.append({"title": title, "height": 28, "ticks": [(ticks[-1], 0.85)]})
+            continue
+        lowest, highest = (np.round(edge * (_PANEL_STEPS - 1)) for edge in (lowest, highest))
+        if (lowest == highest)[~np.isnan(lowest)].all():  # A line is joined to the epoch before.
+            before = np.append(lowest[:1], lowest[:-1])
+            lowest, highest = np.fmin(lowest, before) - 1, np.maximum(highest, np.fmax(highest, before))
+        bands.append((steps >= lowest[:, None]) & (steps <= highest[:, None]))
+        places = np.interp(ticks, [ticks[0], ticks[-1]], [0, 1]).clip(0.05, 0.95).tolist()
+        panels.append({"title": title, "height": 70, "ticks": list(zip(ticks, places, strict=True))})
+    return panels, _png(np.hstack(bands[::-1]), np.array([to_rgb("#f1f5f9"), to_rgb(DETECTION_COLOUR)]))
+
+
+def _track(track: HypnogramTrack) -> dict[str, object]:
+    return {
+        "name": track.name,
+        "kind": track.kind,
+        "classes": list(track.classes),
+        "order": top_to_bottom(track.classes),
+        "runs": _run_length_code(track.indices),
+    }
+
+
+def viewer_content(
+    nights: Iterable[tuple[Sequence[HypnogramTrack], Mapping[str, Any]]], classes: Sequence[str]
+) -> dict[str, object]:
+    """`nights` has the hypnograms of each, and what `NightPictures.night` has given."""
+    colours = class_colours(classes)
+    return {
+        "nights": [
+            {**night, "tracks": [*map(_track, hypnograms), *night["tracks"]]} for hypnograms, night in nights
+        ],
+        "classes": list(classes),
+        "classColours": [(name, colours[name]) for name in top_to_bottom(classes)],
+        "markColours": [(name, MARK_COLOURS[name]) for name in SIGNAL_MARKS],
+        "trackColours": TRACK_COLOURS,
+        "topHz": SPECTROGRAM_TOP_HZ,
+    }
+
+
+class NightPictures:
+    """Draws a night's pictures. Unless it embeds them, they become `files` beside the page."""
+
+    def __init__(self, *, embeds: bool) -> None:
+        self.files: dict[str, bytes] = {}
+        self._embeds = embeds
+
+    def _picture(self, view: NightView, kind: str, png: bytes, epochs: int) -> dict[str, object]:
+        if self._embeds:
+            return {"url": f"data:image/png;base64,{base64.b64encode(png).decode()}", "epochs": epochs}
+        # A new picture gets a new name, so that an earlier page never shows it.
+        ending = f"-{kind}-{hashlib.sha256(png).hexdigest()[:8]}.png"
+        path = f"nights/{file_name(view.recording, ending)}{ending}"
+        self.files[path] = png
+        return {"url": quote(path), "epochs": epochs}
+
+    def night(self, view: NightView) -> dict[str, object]:
+        """All that the viewer needs but the hypnograms."""
+        night: dict[str, object] = {
+            "name": view.recording,
+            "epochs": view.epoch_count,
+            "offset": view.offset_s,
+            "clock": view.start_clock_s,
+            "window": view.main_night,
+            "shown": view.first_shown,
+            "tracks": list(map(_track, view.states)),
+            "marks": [(channel, _run_length_code(marks)) for channel, marks in view.signal_marks.items()],
+        }
+        if (decibels := view.read_spectrogram()) is not None:
+            png = _spectrogram_png(view, decibels)
+            night["spectrogram"] = self._picture(view, "spectrogram", png, len(decibels))
+        if view.probabilities is not None:
+            png = _probabilities_png(view.probabilities, view.classes)
+            night["probabilities"] = self._picture(view, "probabilities", png, len(view.probabilities))
+        if view.panels:
+            panels, png = _measure_panels(view)
+            night["measures"] = self._picture(view, "measures", png, view.epoch_count) | {"panels": panels}
+        if view.to_review is not None:
+            night["review"] = _run_length_code(view.to_review)
+        if view.verdict:
+            night["verdict"] = {"trust": view.verdict.trust.value, "text": view.verdict.in_words()}
+        return night

@@ -1,1 +1,0 @@
-"""The parts of the page that show nights, one by one and summed up."""

@@ -1,1 +1,0 @@
-"""Every number of the report, as tables. Nothing here draws."""
