@@ -199,7 +199,7 @@ def contents(store):
     return {
         name: path.read_bytes() if name.endswith((".parquet", ".txt")) else None
         for name, path in files.items()
-        if not name.startswith(("report/figures/", "_state/cache/figures"))
+        if not name.startswith(("report/figures/", "_state/cache/sections"))
     }
 
 

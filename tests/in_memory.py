@@ -1,5 +1,8 @@
 """The report's tables from nights made in memory: no store, no cluster and no drawing."""
 
+from functools import cached_property
+from unittest.mock import patch
+
 import numpy as np
 import pyarrow as pa
 
@@ -7,9 +10,13 @@ from sleepbatch.analyses.registry import measurements, with_analysis_settings
 from sleepbatch.files import Location
 from sleepbatch.job.loading import load_job
 from sleepbatch.night.night import Night
-from sleepbatch.reporting.assembly import analyse
+from sleepbatch.reporting.assembly import ReportSources, made_sections
 from sleepbatch.reporting.digests import DIGEST, NightDigests
-from sleepbatch.reporting.inputs import ReportInputs
+from sleepbatch.reporting.effects.comparisons import covariate_effects
+from sleepbatch.reporting.effects.own_models import own_models
+from sleepbatch.reporting.formats import read_csv
+from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
+from sleepbatch.reporting.section import Section
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.store.receipts import Conversion, Receipt
@@ -58,7 +65,7 @@ def inputs_of(*nights, **settings):
         | {"recording": entry.recording, "subject": entry.subject, "status": "ok", "warnings": []}
         for entry in entries
     ]
-    return ReportInputs(
+    return NightInputs(
         job=job,
         cohort=Cohort(Location.of("source"), "folder", entries, "by name"),
         recording_rows=rows,
@@ -66,14 +73,8 @@ def inputs_of(*nights, **settings):
         usable=nights,
         synthetic=True,
         stages_are_predicted=False,
-        notes=[],
         measurements=measurements(job, {}),
-        outcomes=[],
-        trials={},
-        primary=None,
-        ranking=None,
-        versions={"sleepbatch": "0"},
-        plugin_names=[],
+        not_applicable={},
         digests=NightDigests(
             pa.Table.from_pylist(
                 [{"recording": own.recording, "events": own.planted} for own in nights], DIGEST
@@ -82,5 +83,34 @@ def inputs_of(*nights, **settings):
     )
 
 
-def tables_of(*nights, **settings):
-    return analyse(inputs_of(*nights, **settings))
+class ReportInMemory:
+    def __init__(self, *nights, **settings):
+        inputs = inputs_of(*nights, **settings)
+        scores = ScoreInputs(inputs.job, "folder", nights, True, False, [], {}, None, (), None, {})
+        keys = dict.fromkeys(["nights", "scores", "run"], "")
+        self.sources = ReportSources(inputs, scores, RunInputs("source", [], {}, {}), keys)
+        self.cohort = self.sources.nights
+
+    @cached_property
+    def effects(self):
+        return covariate_effects(self.cohort)
+
+    @cached_property
+    def models(self):
+        return own_models(self.cohort)
+
+    @cached_property
+    def sections(self):
+        """Each figure is listed as the arguments that it would be drawn from."""
+        with patch.object(Section, "draw") as draw:
+            sections = made_sections(self.sources, {})[0]
+        self.figures = [call.args[1:] for call in draw.call_args_list]
+        return sections
+
+    @property
+    def warnings(self):
+        return [warning for section in self.sections for warning in section.warnings]
+
+    def table(self, name):
+        files = [section.files[f"{name}.csv"] for section in self.sections if f"{name}.csv" in section.files]
+        return read_csv(files[0].csv) if files else None

@@ -93,6 +93,7 @@ def migrate(setup: Setup, state: StoredState) -> None:
     # The marker comes first, so that an older sleepbatch refuses a half-migrated store.
     if setup.marker and setup.marker.format < FORMAT:
         setup.store.write_marker(setup.marker.model_copy(update={"format": FORMAT}))
+        setup.store.remove(path for path in state.sizes if path.startswith(f"{paths.CACHE}/"))
     for path, content in state.migrated_files.items():
         setup.store.write(path, content)
 

@@ -86,7 +86,9 @@ class DigestTask:
 
 def _keys(view: StoreView, nights: Mapping[str, Night], embeds_pictures: bool) -> dict[str, str]:
     job = view.setup.job
-    settings = {key: value for key, value in to_remember(job).items() if key not in ("report", "experiment")}
+    settings = {
+        key: value for key, value in to_remember(job).items() if key in ("source", "channels", "measure")
+    }
     shared = fingerprint(
         code_version(),
         settings,

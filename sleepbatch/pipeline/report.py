@@ -3,14 +3,17 @@
 import zlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from importlib.metadata import version
 from typing import NamedTuple
 
 from sleepbatch.analyses.registry import measurements
 from sleepbatch.cluster.workers import code_version
 from sleepbatch.errors import Notice, abbreviate, counted, grouped
 from sleepbatch.job.loading import to_remember
+from sleepbatch.job.settings import Storage
 from sleepbatch.migrations.settings import check_older_grouping
-from sleepbatch.night.hypnograms import MODEL, Hypnogram
+from sleepbatch.night.hypnograms import Hypnogram
+from sleepbatch.night.night import Night
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.learning_steps import (
     fresh_outcomes,
@@ -22,8 +25,8 @@ from sleepbatch.pipeline.night_digests import night_digests
 from sleepbatch.pipeline.train import library_versions
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.digests import NightDigests
-from sleepbatch.reporting.inputs import ReportInputs
-from sleepbatch.sources.entry import Entry
+from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
+from sleepbatch.sources.manifest import MANIFEST_NAME
 from sleepbatch.sources.pseudonyms import without_file_names
 from sleepbatch.store import paths
 from sleepbatch.store.cache import read_values, write_values
@@ -34,7 +37,7 @@ from sleepbatch.store.staleness import Input, Keys, Reason, Work, fingerprint, w
 from sleepbatch.store.store import Store
 from sleepbatch.text import listed
 
-_FIGURE_CACHE = "figures"
+_CACHE = "sections"
 
 
 @dataclass(frozen=True)
@@ -133,74 +136,106 @@ def fresh_results(view: StoreView) -> FreshResults:
     return FreshResults(outcomes, primary, fresh_ranking(view), notes, missing_steps)
 
 
-def _without_file_names(inputs: ReportInputs, entries: Mapping[str, Entry]) -> ReportInputs:
+def _hidden(view: StoreView, text: object, *recordings: object) -> str:
     """A manifest may give pseudonyms, and the report is sent around."""
+    entries = view.recordings.entries
+    if view.setup.cohort.layout != "manifest":
+        return str(text)
+    return without_file_names(str(text), [entries[str(name)] for name in recordings or entries])
 
-    def hidden(text: object, *recordings: object) -> str:
-        return without_file_names(str(text), [entries[str(name)] for name in recordings or entries])
 
-    return replace(
-        inputs,
+def _usable(view: StoreView) -> list[Night]:
+    return list(map(view.recordings.current_night, view.recordings.usable))
+
+
+def _night_inputs(view: StoreView, digests: NightDigests) -> NightInputs:
+    setup, recordings = view.setup, view.recordings
+    return NightInputs(
+        job=setup.job,
+        measurements=measurements(setup.job, setup.plugins),
+        cohort=setup.cohort,
         recording_rows=[
-            {
-                **row,
-                "error": row["error"] and hidden(row["error"], row["recording"]),
-                "warnings": [],
-                "files": [],
-            }
-            for row in inputs.recording_rows
+            row | {"error": row["error"] and _hidden(view, row["error"], row["recording"])}
+            for row in view.listing.rows
         ],
         warnings=[
-            replace(notice, text=hidden(notice.text, *notice.recordings)) for notice in inputs.warnings
+            replace(own, text=_hidden(view, own.text, *own.recordings)) for own in view.listing.warnings
         ],
-        notes=list(map(hidden, inputs.notes)),
-    )
-
-
-def _inputs_with(view: StoreView, digests: NightDigests) -> ReportInputs:
-    setup, recordings, results = view.setup, view.recordings, fresh_results(view)
-    study, usable = recordings.study, list(map(recordings.current_night, recordings.usable))
-    of_cohort = ReportInputs(
-        job=setup.job,
-        cohort=setup.cohort,
-        recording_rows=view.listing.rows,
-        warnings=view.listing.warnings,
-        usable=usable,
+        usable=_usable(view),
         synthetic=setup.is_synthetic,
         stages_are_predicted=recordings.analyses.by_model,
-        notes=results.notes,
-        measurements=measurements(setup.job, setup.plugins),
-        outcomes=results.outcomes,
-        trials=study.trials if study and setup.job.has_classifier else {},
-        primary=results.primary,
-        ranking=results.ranking,
-        versions=library_versions(),
-        plugin_names=list(setup.plugins),
-        primary_columns=study.dataset.chosen_columns(study.primary.settings) if study else (),
-        predicted={night.recording: own for night in usable if (own := night.staging.named.get(MODEL))},
         not_applicable={
             name: recordings.analyses.by_name.keys() - recordings.reasons_of(name).keys()
             for name in recordings.usable
         },
         digests=digests,
     )
-    return (
-        _without_file_names(of_cohort, recordings.entries) if setup.cohort.layout == "manifest" else of_cohort
+
+
+def _score_inputs(view: StoreView) -> ScoreInputs:
+    setup, study, results, usable = view.setup, view.recordings.study, fresh_results(view), _usable(view)
+    predicted = {night.recording: own for night in usable if (own := night.staging.predicted)}
+    if (
+        (primary := results.primary)
+        and not primary.staged
+        and (path := PREDICTED_STAGES.path(primary.name)) in primary.files
+    ):
+        tested = hypnograms_by_recording(setup.store.read_table(path), primary.classes)
+        predicted = {name: Hypnogram.of_classes(indices, primary.members) for name, indices in tested.items()}
+    return ScoreInputs(
+        job=setup.job,
+        layout=setup.cohort.layout,
+        usable=usable,
+        synthetic=setup.is_synthetic,
+        stages_are_predicted=view.recordings.analyses.by_model,
+        outcomes=results.outcomes,
+        trials=study.trials if study and setup.job.has_classifier else {},
+        primary=primary,
+        primary_columns=study.dataset.chosen_columns(study.primary.settings) if study else (),
+        ranking=results.ranking,
+        predicted={name: own for name, own in predicted.items() if not own.is_empty},
     )
 
 
-def _with_cross_validated_stages(store: Store, inputs: ReportInputs) -> ReportInputs:
-    primary = inputs.primary
-    if not primary or primary.staged or (path := PREDICTED_STAGES.path(primary.name)) not in primary.files:
-        return inputs
-    tested = hypnograms_by_recording(store.read_table(path), primary.classes)
-    predicted = {name: Hypnogram.of_classes(indices, primary.members) for name, indices in tested.items()}
-    return replace(inputs, predicted={name: own for name, own in predicted.items() if not own.is_empty})
+def _run_inputs(view: StoreView) -> RunInputs:
+    source, settings = view.setup.cohort.source, to_remember(view.setup.job)
+    private = {*Storage.model_fields, "predictions", "subjects"}
+    public = {key: value for key, value in settings["source"].items() if key not in private}
+    return RunInputs(
+        source_name=f"{source.parent.name}/{source.name}"
+        if MANIFEST_NAME.fullmatch(source.name)
+        else source.name,
+        notes=[_hidden(view, note) for note in fresh_results(view).notes],
+        settings={**settings, "source": public, "plugins": list(view.setup.plugins)},
+        versions={**library_versions(), "statsmodels": version("statsmodels")},
+    )
 
 
-def inputs_without_tables(view: StoreView) -> ReportInputs:
-    """The inputs have only what the receipts hold."""
-    return _inputs_with(view, NightDigests())
+def _section_keys(
+    view: StoreView, nights: NightInputs, scores: ScoreInputs, run: RunInputs
+) -> dict[str, str]:
+    """A night's digest has a key of its entry, its results, its corrections, the code and most of the job."""
+    job, digests = view.setup.job, sorted(nights.digests.by_recording("key").items())
+    shared = code_version(), run.versions, nights.synthetic
+    scored = [
+        (own.recording, own.subject, own.conversion.keys, own.conversion.content, own.receipt.channels_used)
+        for own in scores.usable
+    ]
+    return {
+        "nights": fingerprint(
+            shared, digests, nights.recording_rows, _source(view), job.report.model_dump(exclude={"title"})
+        ),
+        "scores": fingerprint(
+            shared,
+            scored,
+            scores.layout,
+            scores.outcomes,
+            scores.ranking,
+            job.report.compare,
+            to_remember(job) | {"report": None, "measure": None},
+        ),
+        "run": fingerprint(run),
+    }
 
 
 class NewReport(NamedTuple):
@@ -222,19 +257,16 @@ def _recordings_key(view: StoreView) -> str:
     return fingerprint(view.listing.rows, receipts, entries)
 
 
+def _source(view: StoreView) -> tuple[object, ...]:
+    cohort = view.setup.cohort
+    return cohort.source.name, cohort.layout, cohort.grouping, cohort.unpaired, cohort.unread, cohort.headings
+
+
 def _keys(view: StoreView) -> Keys:
-    cohort, results = view.setup.cohort, fresh_results(view)
-    source = (
-        cohort.source.name,
-        cohort.layout,
-        cohort.grouping,
-        cohort.unpaired,
-        cohort.unread,
-        cohort.headings,
-    )
+    results = fresh_results(view)
     works = [*results.outcomes, results.ranking]
     return {
-        Input.COHORT: fingerprint(_recordings_key(view), source, results.notes),
+        Input.COHORT: fingerprint(_recordings_key(view), _source(view), results.notes),
         Input.RESULTS: fingerprint([work.keys for work in works if work]),
         Input.CORRECTIONS: fingerprint(
             {
@@ -251,9 +283,9 @@ def _keys(view: StoreView) -> Keys:
 
 def _write_rank_files(view: StoreView) -> None:
     """Write ranking.csv and imbalance.csv, without the rest of the report."""
-    from sleepbatch.reporting.assembly import rank_files
+    from sleepbatch.reporting.scores.ranking import rank_files
 
-    for name, content in rank_files(inputs_without_tables(view)).items():
+    for name, content in rank_files(_score_inputs(view)).items():
         view.setup.store.write(f"report/{name}", content)
 
 
@@ -296,10 +328,10 @@ class ReportStep(Step[NewReport | None]):
 
     def prepare(self, execution: Execution, view: StoreView) -> StoreView:
         if self.name in execution.steps:
-            execution.runner.client_will_import.append("sleepbatch.reporting.page")
+            execution.runner.client_will_import.append("sleepbatch.reporting.assembly")
             view = without_altered_report(view)
         elif "rank" in execution.steps:
-            execution.runner.client_will_import.append("sleepbatch.reporting.assembly")
+            execution.runner.client_will_import.append("sleepbatch.reporting.scores.ranking")
         return view
 
     def check(self, view: StoreView) -> StepCheck:
@@ -313,19 +345,19 @@ class ReportStep(Step[NewReport | None]):
         if not stale:
             return None
         # These import pandas, SciPy and matplotlib, which a command with nothing to do should not wait for.
-        from sleepbatch.reporting.assembly import analyse, table_files
-        from sleepbatch.reporting.page import Drawings, build_page
+        from sleepbatch.reporting.assembly import ReportSources, made_sections, report_files
 
         store, digests = view.setup.store, night_digests(execution, view)
         execution.runner.progress.start(self.name, 1)
-        tables = analyse(_with_cross_validated_stages(store, _inputs_with(view, digests)))
-        drawings = Drawings(earlier := read_values(store, _FIGURE_CACHE), code_version())
-        files = table_files(tables) | build_page(tables, drawings)
-        if drawings.used.keys() != earlier.keys():
-            write_values(store, _FIGURE_CACHE, drawings.used)
+        inputs = _night_inputs(view, digests), _score_inputs(view), _run_inputs(view)
+        sources = ReportSources(*inputs, _section_keys(view, *inputs))
+        sections, kept = made_sections(sources, earlier := read_values(store, _CACHE))
+        if kept.keys() != earlier.keys():
+            write_values(store, _CACHE, kept)
+        files = report_files(sources, sections)
         execution.runner.progress.advance(self.name)
         pictures = {path: size for own in digests.pictures().values() for path, size in own.items()}
-        return NewReport(files, pictures, tables.warnings)
+        return NewReport(files, pictures, [warning for section in sections for warning in section.warnings])
 
     def record(self, execution: Execution, view: StoreView, submitted: NewReport | None) -> StoreView:
         if submitted:

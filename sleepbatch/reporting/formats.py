@@ -1,35 +1,65 @@
-"""Tables as CSV text, in a form that is safe to open in a spreadsheet."""
+"""Tables as CSV files and as a workbook, in forms that are safe to open in a spreadsheet."""
 
-import csv
 import io
-import math
+from collections.abc import Mapping
+from datetime import datetime
+from typing import Any
 
+import numpy as np
 import pandas as pd
+import xlsxwriter
 
-from sleepbatch.text import escape_formula, restore_formula
+from sleepbatch.text import escape_formula, restore_formula, unused_name
 
+WORKBOOK_FILE = "tables.xlsx"
+# Excel allows a sheet's name 31 characters, of which a number may need three.
+_MOST_CELLS, _MOST_COLUMNS, _LONGEST_NAME, _WIDEST_PX = 250_000, 16_384, 28, 350
 _NAME_COLUMNS = ("recording", "subject", "original_recording", "original_subject", "channel", "group")
 
 
-def _cells(column: pd.Series) -> list[object]:
-    if column.dtype == float:
-        return ["" if math.isnan(value) else f"{value:.10g}" for value in column.tolist()]
-    if column.dtype.kind not in "fiub":
-        # A column of objects may hold only numbers.
-        column = column.astype(object).map(escape_formula)
-    values = column.astype(object).where(column.notna(), "").tolist()
-    if column.dtype.kind == "f":
-        return [value if value == "" else f"{value:.10g}" for value in values]
-    return values
+def _csv_cell(value: object) -> object:
+    """R reads a boolean only in capitals."""
+    return str(value).upper() if isinstance(value, bool | np.bool_) else escape_formula(value)
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
-    """The same as pandas writes with a float format, in a third of the time."""
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(map(escape_formula, table.columns))
-    writer.writerows(zip(*(_cells(column) for _, column in table.items()), strict=True))
-    return text.getvalue().encode()
+    cells = table.apply(
+        lambda column: column if column.dtype.kind in "fiu" else column.astype(object).map(_csv_cell)
+    )
+    return (
+        cells.rename(columns=escape_formula)
+        .to_csv(index=False, float_format="%.10g", lineterminator="\n")
+        .encode()
+    )
+
+
+def sheet_rows(file: str, table: pd.DataFrame) -> list[list[Any]]:
+    if table.size > _MOST_CELLS or table.shape[1] > _MOST_COLUMNS:
+        return [[f"This table is too large for a workbook. It is in {file}."]]
+    cells = table.astype(object).where(table.notna() & ~table.isin([np.inf, -np.inf]), None)
+    return [list(table.columns), *cells.to_dict("split", index=False)["data"]]
+
+
+def workbook_bytes(sheets: Mapping[str, list[list[Any]]]) -> bytes:
+    """Each sheet is named like its CSV file. Text stays text, so that =1+1 is no formula."""
+    content = io.BytesIO()
+    options = {"in_memory": True, "strings_to_formulas": False, "strings_to_urls": False}
+    with xlsxwriter.Workbook(content, options) as book:
+        # A fixed date keeps the file the same for the same results.
+        book.set_properties({"created": datetime(2000, 1, 1)})
+        bold = book.add_format({"bold": True})
+        for file, rows in sheets.items():
+            sheet = book.add_worksheet(
+                unused_name(file.removesuffix(".csv")[:_LONGEST_NAME], book.sheetnames, "_")
+            )
+            for row, cells in enumerate(rows):
+                for column, cell in enumerate(cells):
+                    # `write` would take {=1+1} for a formula, whatever the options.
+                    write = sheet.write_string if isinstance(cell, str) and cell else sheet.write
+                    write(row, column, cell, None if row else bold)
+            sheet.freeze_panes(1, 0)
+            sheet.autofit(_WIDEST_PX)
+    return content.getvalue()
 
 
 def read_csv(content: bytes) -> pd.DataFrame:

@@ -1,7 +1,7 @@
-"""What the analysis is given: the results that a store holds and that are up to date."""
+"""What the report is given: the results that a store holds and that are up to date."""
 
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -48,10 +48,9 @@ class JobInputs:
 
 
 @dataclass(frozen=True)
-class ReportInputs(JobInputs):
-    stages_are_predicted: bool
-    """True in a store that `predict` wrote. Night statistics then come from the model's stages."""
-    primary: Outcome | None
+class NightInputs(JobInputs):
+    """What the cohort's nights give. Nothing here depends on an experiment."""
+
     cohort: Cohort
     recording_rows: Sequence[Mapping[str, object]]
     """The rows of the recordings table, without covariates. Failed recordings are among them."""
@@ -60,20 +59,46 @@ class ReportInputs(JobInputs):
     usable: Sequence[Night]
     """Each has only the results that are up to date."""
     synthetic: bool
-    notes: Sequence[str]
-    outcomes: Sequence[Outcome]
-    trials: Mapping[str, Trial]
-    ranking: Ranking | None
-    versions: Mapping[str, str]
-    plugin_names: Sequence[str]
-    primary_columns: Sequence[str] = ()
-    """The features of the primary experiment."""
-    predicted: Mapping[str, Hypnogram] = field(default_factory=dict)
-    """What the primary classifier has made of each recording."""
-    not_applicable: Mapping[str, Collection[str]] = field(default_factory=dict)
+    stages_are_predicted: bool
+    """True in a store that `predict` wrote. Night statistics then come from the model's stages."""
+    not_applicable: Mapping[str, Collection[str]]
     """For each recording, the analyses for which it lacks the channels or the events."""
-    digests: NightDigests = field(default_factory=NightDigests)
+    digests: NightDigests
 
     @property
     def names(self) -> list[str]:
         return [night.recording for night in self.usable]
+
+
+@dataclass(frozen=True)
+class ScoreInputs:
+    """What the classifiers give. Of a night, only its subject, its conversion and its channels count here."""
+
+    job: Job
+    layout: str
+    usable: Sequence[Night]
+    synthetic: bool
+    stages_are_predicted: bool
+    outcomes: Sequence[Outcome]
+    trials: Mapping[str, Trial]
+    primary: Outcome | None
+    primary_columns: Sequence[str]
+    """The features of the primary experiment."""
+    ranking: Ranking | None
+    predicted: Mapping[str, Hypnogram]
+    """What the primary classifier has made of each recording."""
+
+    @property
+    def subjects(self) -> dict[str, str]:
+        """By recording."""
+        return {night.recording: night.subject for night in self.usable}
+
+
+@dataclass(frozen=True)
+class RunInputs:
+    """What the report says of the run itself. Reports are shared, so this has no path and no storage."""
+
+    source_name: str
+    notes: Sequence[str]
+    settings: Mapping[str, object]
+    versions: Mapping[str, str]

@@ -1,17 +1,13 @@
 """The style of the figures, and helpers that several of them share."""
 
-import hashlib
 import io
-import pickle
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 import matplotlib
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.transforms import TransformNode
 
 from sleepbatch.sources.clocks import clock_text
 from sleepbatch.sources.limits import DAY_S
@@ -79,22 +75,6 @@ def new_axes(
     if title:
         axes.set_title(title)
     return axes
-
-
-class _Fingerprinter(pickle.Pickler):
-    def reducer_override(self, value: object) -> Any:
-        """A transform lists its users by their addresses in memory, which differ from run to run."""
-        if isinstance(value, TransformNode):
-            state = [(name, part) for name, part in vars(value).items() if name != "_parents"]
-            return dict, (), None, None, iter([("", type(value)), *state])
-        return NotImplemented
-
-
-def figure_key(figure: Figure) -> str:
-    """A checksum of all that the figure holds, and of the style. It costs far less than drawing."""
-    buffer = io.BytesIO()
-    _Fingerprinter(buffer).dump((figure, matplotlib.__version__, repr(matplotlib.rcParams)))
-    return hashlib.sha256(buffer.getvalue()).hexdigest()
 
 
 def to_svg(figure: Figure) -> bytes:

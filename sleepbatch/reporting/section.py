@@ -1,23 +1,25 @@
-"""The parts of the page, and phrases that its sections share. assets/page.html draws each `kind` of block."""
+"""A section of the report, and phrases that sections share. assets/page.html draws each `kind` of block."""
 
-import base64
 import math
 import re
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
-from typing import Any, ClassVar
+from collections.abc import Callable, Mapping
+from contextvars import ContextVar
+from enum import IntEnum
+from typing import Any, Literal, NamedTuple, ParamSpec
 
+import matplotlib
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.figure import Figure
+from pydantic import BaseModel, ConfigDict
 
-from sleepbatch.errors import counted
-from sleepbatch.reporting.assembly import ReportTables
+from sleepbatch.errors import Notice
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT
-from sleepbatch.reporting.plots import FULL_WIDTH, PAPER_WIDTH
-from sleepbatch.sleep.stages import StagesFrom
-from sleepbatch.sleep.statistics import Measure
+from sleepbatch.reporting.formats import csv_bytes, sheet_rows
+from sleepbatch.reporting.plots import FULL_WIDTH, PAPER_WIDTH, STYLE, to_pdf, to_svg
 
+Arguments = ParamSpec("Arguments")
+SAVES_PDF = ContextVar("saves_pdf", default=False)
+_MOST_ROWS = 2_500
 # A field of a cell's template, such as {kappa:.3f}. `str.format` cannot be used, because it reads a dot in
 # a column's name as an attribute.
 _FIELD = re.compile(r"\{(?P<column>[^:{}]+):?(?P<format>[^{}]*)\}")
@@ -70,127 +72,168 @@ def _format_cell(template: str, row: Mapping[str, object]) -> str:
     return _FIELD.sub(lambda match: _format_value(row[match["column"]], match["format"]), template)
 
 
-@dataclass
-class PageTable:
+class Part(BaseModel):
+    """It is kept as JSON between two reports."""
+
+    model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", ser_json_inf_nan="constants")
+
+
+class Text(Part):
+    kind: Literal["paragraph", "caution", "subheading", "settings"]
+    text: str
+
+
+class PageTable(Part):
+    kind: Literal["table"] = "table"
     file: str
     """The CSV file that holds the whole table, unrounded."""
     caption: str
-    frame: pd.DataFrame
-    columns: Mapping[str, str]
-    """For each heading, the template of its cells, such as "{kappa:.3f} ({low:.3f} to {high:.3f})"."""
-    is_table1: bool = False
-    """True for a part of Table 1. That is shown whole and in its own order, with its cells aligned right."""
-    kind: ClassVar[str] = "table"
-
-    def rows(self, limit: int) -> Iterator[list[str]]:
-        for row in self.frame.head(limit).to_dict("records"):
-            yield [_format_cell(template, row) for template in self.columns.values()]
-
-    def is_numeric(self, heading: str) -> bool:
-        if self.is_table1:
-            return heading not in list(self.columns)[:2]
-        return self.frame[first_column(self.columns[heading])].dtype.kind in "fiu"
+    headings: dict[str, bool]
+    """Whether each column holds numbers."""
+    rows: list[list[str]]
+    is_whole: bool
+    """True for a part of Table 1, which is never sorted or folded."""
 
 
-@dataclass
-class PageFigure:
+class PageFigure(Part):
     name: str
-    """The name of its file in figures/, without the suffix."""
+    """The name of its files in figures/, without the suffix."""
     caption: str
-    figure: Figure
-    svg: bytes = b""
-    """It is drawn when the page is put together."""
-
-    @property
-    def size_class(self) -> str:
-        """How much room assets/page.css gives it."""
-        width = self.figure.get_figwidth()
-        return "wide" if width >= FULL_WIDTH else "tall" if width >= PAPER_WIDTH else "small"
-
-    @property
-    def data_url(self) -> str:
-        return "data:image/svg+xml;base64," + base64.b64encode(self.svg).decode()
+    size_class: str
+    """How much room assets/page.css gives it."""
+    files: dict[str, bytes]
+    """By suffix."""
 
 
-@dataclass
-class Gallery:
+class Gallery(Part):
     """Figures that stand side by side."""
 
+    kind: Literal["gallery"] = "gallery"
     figures: list[PageFigure]
-    kind: ClassVar[str] = "gallery"
 
 
-@dataclass
-class Paragraph:
-    text: str
-    is_caution: bool
-    kind: ClassVar[str] = "paragraph"
-
-
-@dataclass
-class Subheading:
-    text: str
-    kind: ClassVar[str] = "subheading"
-
-
-@dataclass
-class NightViewer:
+class NightViewer(Part):
     """The place where assets/viewer.js draws the chosen night."""
 
-    kind: ClassVar[str] = "viewer"
+    kind: Literal["viewer"] = "viewer"
+    content: dict[str, Any]
 
 
-@dataclass
-class MeasureDefinitions:
-    measures: Sequence[Measure]
-    kind: ClassVar[str] = "definitions"
+class Definitions(Part):
+    kind: Literal["definitions"] = "definitions"
+    terms: list[tuple[str, str]]
 
 
-@dataclass
-class SettingsListing:
-    text: str
-    kind: ClassVar[str] = "settings"
+class TableFile(Part):
+    csv: bytes
+    sheet: list[list[Any]]
 
 
-PageBlock = PageTable | Gallery | Paragraph | Subheading | NightViewer | MeasureDefinitions | SettingsListing
+class Topic(IntEnum):
+    """The order of the paragraphs of the methods."""
+
+    SYNTHETIC, WINDOWS, EVENTS, CLASSIFIER, REVIEW, SCORINGS, RANKING, MEASURES = range(8)
+    SELECTION, STATISTICS, CREDIT = range(8, 11)
 
 
-@dataclass
-class PageSection:
-    """A section of the page. It is left out if it has no blocks."""
+class Drawing(NamedTuple):
+    axes: Axes
+    name: str
+    caption: str
+
+
+class Section(Part):
+    """All that the report says of one subject. It has a heading on the page only if it has blocks."""
 
     title: str
-    blocks: list[PageBlock] = field(default_factory=list)
-    findings: list[str] = field(default_factory=list)
+    blocks: list[Text | PageTable | Gallery | NightViewer | Definitions] = []
+    files: dict[str, TableFile] = {}
+    findings: list[str] = []
     """Sentences for the summary at the top of the page."""
-    anchor: str = ""
-    """Its name in links, which is set when the page is put together."""
+    page_cautions: list[str] = []
+    """What a reader must know before any finding."""
+    methods: list[tuple[Topic, str]] = []
+    warnings: list[Notice] = []
+    """For the terminal."""
 
     @property
     def figures(self) -> list[PageFigure]:
         return [figure for block in self.blocks if isinstance(block, Gallery) for figure in block.figures]
 
     def add_heading(self, text: str) -> None:
-        self.blocks.append(Subheading(text))
+        self.blocks.append(Text(kind="subheading", text=text))
 
     def add_text(self, text: str) -> None:
-        self.blocks.append(Paragraph(text, is_caution=False))
+        self.blocks.append(Text(kind="paragraph", text=text))
 
     def add_caution(self, text: str) -> None:
-        self.blocks.append(Paragraph(text, is_caution=True))
+        self.blocks.append(Text(kind="caution", text=text))
+
+    def warn(self, *notices: Notice) -> None:
+        """On the page and in the terminal."""
+        self.warnings += notices
+        for notice in notices:
+            self.add_caution(notice.text)
+
+    def describe(self, topic: Topic, *sentences: str) -> None:
+        """Add a paragraph to the methods, unless it is empty."""
+        if text := " ".join(filter(None, sentences)):
+            self.methods.append((topic, text))
+
+    def save(self, file: str, frame: pd.DataFrame) -> None:
+        """As a CSV file and a sheet of the workbook, unless it has no rows."""
+        if len(frame):
+            self.files[file] = TableFile(csv=csv_bytes(frame), sheet=sheet_rows(file, frame))
+
+    def show(
+        self,
+        file: str,
+        caption: str,
+        frame: pd.DataFrame,
+        columns: Mapping[str, str],
+        *,
+        is_whole: bool = False,
+    ) -> None:
+        """Show rows of a saved table. `columns` has each heading's template, such as "{kappa:.3f}"."""
+        if not len(frame):
+            return
+        if len(frame) > _MOST_ROWS:
+            caption += f" Only the first {_MOST_ROWS} of {len(frame)} rows are shown. The file has them all."
+        headings = {
+            heading: place > 1 if is_whole else frame[first_column(template)].dtype.kind in "fiu"
+            for place, (heading, template) in enumerate(columns.items())
+        }
+        rows = [
+            [_format_cell(own, row) for own in columns.values()]
+            for row in frame.head(_MOST_ROWS).to_dict("records")
+        ]
+        self.blocks.append(
+            PageTable(file=file, caption=caption, headings=headings, rows=rows, is_whole=is_whole)
+        )
 
     def add_table(self, file: str, caption: str, frame: pd.DataFrame, columns: Mapping[str, str]) -> None:
-        """Add a table, unless it has no rows. `file` is its name in `analysis.csv_files`."""
-        if len(frame):
-            self.blocks.append(PageTable(file, caption, frame, columns))
+        self.save(file, frame)
+        self.show(file, caption, frame, columns)
 
-    def add_figure(self, axes: Axes, name: str, caption: str) -> None:
-        """Add a figure. It stands beside the previous block if that is a figure too."""
-        figure = PageFigure(slug(name), caption, axes.figure)
+    def draw(
+        self, drawing: Callable[Arguments, Drawing], *args: Arguments.args, **kwargs: Arguments.kwargs
+    ) -> None:
+        """Add the figure that this function draws. It stands beside a figure that came just before."""
+        with matplotlib.rc_context(STYLE):
+            axes, name, caption = drawing(*args, **kwargs)
+            files = {"svg": to_svg(axes.figure), "pdf": to_pdf(axes.figure) if SAVES_PDF.get() else b""}
+        width = axes.figure.get_figwidth()
+        size_class = "wide" if width >= FULL_WIDTH else "tall" if width >= PAPER_WIDTH else "small"
+        figure = PageFigure(
+            name=slug(name),
+            caption=caption,
+            size_class=size_class,
+            files={suffix: own for suffix, own in files.items() if own},
+        )
         if self.blocks and isinstance(self.blocks[-1], Gallery):
             self.blocks[-1].figures.append(figure)
         else:
-            self.blocks.append(Gallery([figure]))
+            self.blocks.append(Gallery(figures=[figure]))
 
 
 def group_suffix(group: str) -> str:
@@ -200,35 +243,11 @@ def group_suffix(group: str) -> str:
     return f" ({group})"
 
 
-def synthetic_title(tables: ReportTables) -> str:
-    """Return the title that marks a figure of scores from synthetic signals, or nothing for real ones."""
-    if tables.synthetic:
-        return "synthetic signals"
-    return ""
+def synthetic_title(is_synthetic: bool) -> str:
+    """The title that marks a figure from synthetic signals."""
+    return "synthetic signals" if is_synthetic else ""
 
 
-def synthetic_suffix(tables: ReportTables) -> str:
-    """Return the same mark in brackets. It follows every heading and sentence that gives a score."""
-    if tables.synthetic:
-        return f" ({synthetic_title(tables)})"
-    return ""
-
-
-def stages_caution(tables: ReportTables) -> str:
-    """Say which night statistics do not rest on a person's scoring. Return nothing if all of them do."""
-    counts = tables.cohort.stages_from
-    predicted, corrected = counts.get(StagesFrom.MODEL, 0), counts.get(StagesFrom.CORRECTED, 0)
-    sentences = []
-    if predicted:
-        whose = "on this page" if len(counts) == 1 else f"of {counted(predicted, 'recording')}"
-        sentences.append(
-            f"The night statistics {whose} come from stages that a model predicted, "
-            "not from stages that a person scored."
-        )
-    if corrected:
-        sentences.append(
-            f"The night statistics of {counted(corrected, 'recording')} come from "
-            f"{'predicted ' if tables.stages_are_predicted else ''}stages that a person has corrected or "
-            "checked."
-        )
-    return " ".join(sentences)
+def synthetic_suffix(is_synthetic: bool) -> str:
+    """The same mark in brackets. It follows every heading and sentence that gives a score."""
+    return " (synthetic signals)" if is_synthetic else ""

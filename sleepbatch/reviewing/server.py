@@ -19,7 +19,7 @@ from tornado.web import Application, Finish, RequestHandler
 
 from sleepbatch.errors import SleepbatchError, UsageError
 from sleepbatch.hypnograms.journal import EpochChange
-from sleepbatch.reporting.page import ASSETS
+from sleepbatch.reporting.assembly import ASSETS
 from sleepbatch.reviewing.corrections import CannotSaveNow
 from sleepbatch.reviewing.session import Json, ReviewedStore
 

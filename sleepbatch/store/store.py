@@ -23,7 +23,7 @@ from sleepbatch.store.forgotten import Forgotten
 from sleepbatch.store.paths import MARKER, SCRATCH, STATE
 from sleepbatch.version import __version__
 
-FORMAT = 5
+FORMAT = 6
 _PARTITION = re.compile(r"=[^/]*/part-[^/]*\.parquet$")
 _STAMP = b"sleepbatch.key"
 R = TypeVar("R", bound=BaseModel)

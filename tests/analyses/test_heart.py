@@ -133,7 +133,7 @@ def by_pulse(night):
 @pytest.mark.page(drawn=False)
 def test_beats_are_found_before_the_stages_and_a_stager_can_use_them(client, tmp_path):
     true = np.r_[np.arange(0.4, 300, 0.75), np.arange(300.4, 1200, 1.0)]
-    eeg = np.random.default_rng(0).normal(0, 20, 1200 * 100)
+    eeg = np.convolve(np.random.default_rng(0).normal(0, 80, 1200 * 100), np.hanning(15) / 7, "same")
     write_microvolts(tmp_path / "night.edf", {"C4-M1": eeg, "ECG": ecg_of(true, 1200, 100)}, 100)
     (tmp_path / "mine.py").write_text(STAGER)
     store, settings = tmp_path / "store", {"plugins": str(tmp_path / "mine.py")}

@@ -4,7 +4,7 @@ import pytest
 import tiny
 
 import sleepbatch
-from sleepbatch.reporting import page as assembly
+from sleepbatch.reporting.section import Section
 
 NAMES = ["anna", "bert", "cleo", "dirk"]
 QUIET = tiny.LOW_LIMITS | {"model": "none"}
@@ -66,17 +66,22 @@ def test_a_damaged_cache_and_altered_files_are_mended(source, run, client, tmp_p
 
 
 @pytest.mark.slow
-def test_only_the_figures_whose_tables_changed_are_drawn(source, run, client, tmp_path, monkeypatch):
-    store, drawn = tmp_path / "out", []
+def test_only_the_sections_whose_inputs_changed_are_made(source, run, client, tmp_path, monkeypatch):
+    store, drawn = tmp_path / "out", set()
     run(source, store, **QUIET)
-    draw, figures = assembly._WRITERS["svg"], list(store.glob("report/figures/*.svg"))
-    monkeypatch.setitem(assembly._WRITERS, "svg", lambda figure: drawn.append(figure) or draw(figure))
+    draw = Section.draw
+    monkeypatch.setattr(
+        Section, "draw", lambda section, *rest: drawn.add(section.title) or draw(section, *rest)
+    )
     before = tiny.written_at(store, "report")
     sleepbatch.report(store, settings={"title": "Another"}, client=client)
     assert not drawn and written_since(before, store) == {"report/index.html"}
 
     (source / "subjects.csv").write_text((source / "subjects.csv").read_text().replace("30", "75"))
     run(source, store, **QUIET)
-    assert 0 < len(drawn) < len(figures) / 2
-    run(source, tmp_path / "fresh", **QUIET)
+    assert "Sleep architecture" in drawn and not drawn & {"Classifier scores", "Feature ranking"}
+    drawn.clear()
+    run(source, store, seed=5, **QUIET)
+    assert "Classifier scores" in drawn and "Sleep architecture" not in drawn
+    run(source, tmp_path / "fresh", seed=5, **QUIET)
     assert not tiny.differences(store, tmp_path / "fresh")

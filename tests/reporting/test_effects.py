@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from builders import report, write_files
-from in_memory import inputs_of, night, nights_of, tables_of
+from in_memory import ReportInMemory, inputs_of, night, nights_of
 from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
@@ -33,7 +33,7 @@ def test_three_people_in_both_groups_do_not_replace_the_other_197():
     nights = nights_of(
         [*minutes, *minutes[[0, 2, 4]] + [4, 5, 6]], [*range(200), 0, 2, 4], arm=[*arms, *"bbb"]
     )
-    row = effect_on_sleep(tables_of(*nights, group_by="arm"), "arm")
+    row = effect_on_sleep(ReportInMemory(*nights, group_by="arm"), "arm")
     assert (row.n, row.nights, row.method) == (200, 203, "linear mixed model")
     assert row.low < -64 < row.high and row.estimate == pytest.approx(-64, abs=4)
 
@@ -44,7 +44,7 @@ def test_a_dose_that_varies_within_people_is_not_averaged_away(spread_between_pe
     dose = np.tile([0.0, 10, 20], 40) + random.uniform(0, spread_between_people, 40)[subjects]
     minutes = 380 + 2 * dose + random.normal(0, 40, 40)[subjects] + random.normal(0, 5, 120)
     row = effect_on_sleep(
-        tables_of(*nights_of(minutes, subjects, dose=dose.tolist()), group_by="dose"), "dose"
+        ReportInMemory(*nights_of(minutes, subjects, dose=dose.tolist()), group_by="dose"), "dose"
     )
     assert row.low < 2 < row.high and row.estimate == pytest.approx(2, abs=0.15)
     assert (row.n, row.nights) == (40, 120)
@@ -113,8 +113,8 @@ def test_adjusting_removes_a_confounder_and_q_covers_the_report_and_each_covaria
     age = random.uniform(20, 60, 60) + 15 * is_male
     minutes = np.round(2 * (500 - 2 * age + random.normal(0, 8, 60))) / 2
     nights = nights_of(minutes, range(60), age=age.tolist(), sex=["FM"[own] for own in is_male])
-    assert effect_on_sleep(tables_of(*nights), "sex").p < 0.01
-    tables = tables_of(*nights, adjust="age")
+    assert effect_on_sleep(ReportInMemory(*nights), "sex").p < 0.01
+    tables = ReportInMemory(*nights, adjust="age")
     by_sex, by_age = effect_on_sleep(tables, "sex"), effect_on_sleep(tables, "age")
     theirs = smf.ols("y ~ male + age", {"y": minutes, "male": is_male, "age": age}).fit(
         cov_type="HC2", use_t=True
@@ -137,7 +137,7 @@ def test_adjusting_removes_a_confounder_and_q_covers_the_report_and_each_covaria
 def test_a_model_that_cannot_be_fitted_gives_a_reason_and_no_number(people, months, note):
     age = np.linspace(20, 70, people)
     nights = nights_of(400 - age + np.cos(age), range(people), age=age.tolist(), months=months(age).tolist())
-    row = effect_on_sleep(tables_of(*nights, adjust="months"), "age")
+    row = effect_on_sleep(ReportInMemory(*nights, adjust="months"), "age")
     assert (row.note, row.n) == (note, people)
     assert np.isnan([row.estimate, row.low, row.high, row.p, row.q, row.std_estimate]).all()
 
@@ -160,10 +160,10 @@ def test_the_tenth_night_comes_after_the_second():
         for subject in range(4)
         for number in (1, 10, 2)
     ]
-    tables = tables_of(*nights)
-    assert tables.nights["recording"][:3].tolist() == ["p0_night1", "p0_night2", "p0_night10"]
-    (pairs,) = [own for own in tables.night_to_night.pairs if own.measure.name == "tst_min"]
-    assert (np.asarray(pairs.second) - np.asarray(pairs.first)).tolist() == [50] * 4
+    tables = ReportInMemory(*nights)
+    assert tables.table("nights")["recording"][:3].tolist() == ["p0_night1", "p0_night2", "p0_night10"]
+    first, second = next(own[1]["all"] for own in tables.figures if isinstance(own[1], dict))
+    assert (second - first).tolist() == [50] * 4
 
 
 def unequal_spread(random):
@@ -218,7 +218,7 @@ def test_effects_within_and_between_people_are_told_apart():
     change = (change - change.mean(axis=1, keepdims=True)).ravel()
     minutes = 350 + usual - change + random.normal(0, 4, 60)[subjects] + random.normal(0, 2, 180)
     nights = nights_of(minutes, subjects, dose=usual + change)
-    tables = tables_of(*nights, group_by="dose", models="tst_min ~ dose")
+    tables = ReportInMemory(*nights, group_by="dose", models="tst_min ~ dose")
     within, between = effects_on_sleep(tables, "dose")
     assert within.comparison.endswith("within subject") and between.comparison.endswith("between subjects")
     assert within.low < -1 < within.high < 0 < between.low < 1 < between.high
@@ -238,7 +238,7 @@ def trial(visits=("pre", "post"), people=40):
 
 def report_of(table, **settings):
     covariates = table.drop(columns=["minutes", "subject"]).to_dict("list")
-    return tables_of(*nights_of(table["minutes"], table["subject"], **covariates), **settings)
+    return ReportInMemory(*nights_of(table["minutes"], table["subject"], **covariates), **settings)
 
 
 @pytest.mark.parametrize(
@@ -257,9 +257,9 @@ def test_a_trial_compares_the_changes(visits, group_by):
         assert [row.low, row.high] == pytest.approx(theirs.confidence_interval(), abs=0.4)
         assert (row.n, row.nights) == (len(change), 2 * len(change))
         assert row.comparison.startswith(f"active minus placebo, in the change from {first} to")
-    assert tables.table1.table.columns[2] == f"placebo, {first}"
-    assert len(tables.table1.table.columns) == 3 + 2 * len(visits)
-    assert tables.night_to_night.table.empty and not tables.covariate_warnings
+    assert tables.sources.table1.table.columns[2] == f"placebo, {first}"
+    assert len(tables.sources.table1.table.columns) == 3 + 2 * len(visits)
+    assert tables.table("night_to_night") is None and not tables.cohort.warnings
 
 
 def test_a_trial_is_adjusted_for_values_at_baseline():
@@ -309,18 +309,18 @@ def test_numbered_sites_are_a_factor(cases, run, tmp_path):
 )
 def test_which_whole_numbers_are_a_factor(heading, settings, is_factor):
     nights = nights_of(range(400, 424), range(24), sex=list("FM") * 12, **{heading: [1.0, 2.0, 3.0] * 8})
-    definitions = tables_of(*nights, **settings).columns.set_index("column")["definition"]
+    definitions = ReportInMemory(*nights, **settings).table("columns").set_index("column")["definition"]
     assert ("as a factor" in definitions[heading]) == is_factor
 
 
 def test_a_star_chooses_several_outcomes_and_is_never_dropped():
     nights = [night(f"p{n}", f"p{n}", stages="W123R" * (n + 4), age=20.0 + n) for n in range(6)]
-    outcomes = tables_of(*nights, outcomes="n?_pct*,rem_*").outcomes
+    outcomes = ReportInMemory(*nights, outcomes="n?_pct*,rem_*").cohort.outcomes
     expected = {"n1_pct", "n2_pct", "n3_pct", "rem_latency_min", "rem_min", "rem_pct", "rem_bout_min"}
     assert {measure.name for measure in outcomes} == expected
     for setting in ({"outcomes": "tst_min_*"}, {"adjust": "age*"}, {"norms": "age*"}):
         with pytest.raises(UsageError, match=r"\*"):
-            tables_of(*nights, **setting)
+            ReportInMemory(*nights, **setting)
 
 
 def test_the_chosen_outcomes_are_the_family():
@@ -335,16 +335,16 @@ def test_the_chosen_outcomes_are_the_family():
         )
         for n in range(20)
     ]
-    (default,) = tables_of(*nights).effects
+    (default,) = ReportInMemory(*nights).effects
     assert default.table.set_index("statistic").loc[["waso_min", "n3_pct"], "family"].tolist() == [
         "main",
         "further",
     ]
-    tables = tables_of(*nights, outcomes="waso_min,n3_pct,mood")
+    tables = ReportInMemory(*nights, outcomes="waso_min,n3_pct,mood")
     table = tables.effects[0].table
     assert (
         table["statistic"].tolist()
-        == [measure.name for measure in tables.plotted]
+        == [measure.name for measure in tables.cohort.plotted_measures]
         == ["waso_min", "n3_pct", "mood"]
     )
     assert table["q"].tolist() == pytest.approx(multipletests(table["p"], method="fdr_bh")[1])

@@ -1,14 +1,14 @@
-"""Our own writers of CSV files and workbooks, against pandas and two readers of workbooks."""
+"""The CSV files and the workbook, as other programs read them."""
 
 import io
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pytest
 from python_calamine import CalamineWorkbook
 
-from sleepbatch.reporting.formats import csv_bytes
-from sleepbatch.reporting.workbook import workbook_bytes
+from sleepbatch.reporting.formats import csv_bytes, read_csv, sheet_rows, workbook_bytes
 
 TEXTS = ['a "b", <c> & d', " 007 ", "two\nlines", "睡眠 é", "_x0041_", "bell\x07"]
 TABLE = pd.DataFrame(
@@ -23,17 +23,23 @@ TABLE = pd.DataFrame(
 )
 
 
-def test_a_csv_file_is_what_pandas_writes():
-    for table in (TABLE, TABLE[["number"]], TABLE.head(0)):
-        assert csv_bytes(table).decode() == table.to_csv(
-            index=False, float_format="%.10g", lineterminator="\n"
-        )
+def test_a_csv_file_has_booleans_as_r_reads_them_and_no_formula():
+    table = pd.DataFrame(
+        {"=flag": [True, False], "some": [None, True], "text": ["=1+1", "True"], "x": [1 / 3, None]}
+    )
+    assert csv_bytes(table) == b"'=flag,some,text,x\nTRUE,,'=1+1,0.3333333333\nFALSE,TRUE,True,\n"
+    assert read_csv(csv_bytes(table))["=flag"].tolist() == [True, False]
+    assert csv_bytes(table.head(0)) == b"'=flag,some,text,x\n"
+
+
+def workbook_of(**tables):
+    return io.BytesIO(
+        workbook_bytes({f"{name}.csv": sheet_rows(f"{name}.csv", own) for name, own in tables.items()})
+    )
 
 
 def test_a_workbook_gives_every_value_back():
-    content = workbook_bytes(
-        {"first.csv": TABLE, "empty.csv": TABLE.head(0), "f.csv": pd.DataFrame({"=A": ["=1+1"]})}
-    )
+    content = workbook_of(first=TABLE, f=pd.DataFrame({"=A": ["=1+1", "{=1+1}", "http://a.b"]})).getvalue()
     headings, *rows = (
         CalamineWorkbook.from_filelike(io.BytesIO(content)).get_sheet_by_name("first").to_python()
     )
@@ -47,11 +53,10 @@ def test_a_workbook_gives_every_value_back():
         and book["first"].freeze_panes == "A2"
         and book["first"]["A1"].font.b
     )
-    assert [cell.data_type for cell in book["f"]["A"]] == ["s", "s"] and book["first"]["E2"].value is True
+    assert [cell.data_type for cell in book["f"]["A"]] == ["s"] * 4 and book["first"]["E2"].value is True
 
 
-def test_a_table_that_is_too_wide_for_excel_goes_on_in_another_sheet():
-    wide = pd.DataFrame([np.arange(16_386.0)]).add_prefix("c")
-    book = openpyxl.load_workbook(io.BytesIO(workbook_bytes({"wide.csv": wide})))
-    assert book["wide"]["XFD2"].value == 16_383
-    assert list(book.worksheets[1].values) == [("c16384", "c16385"), (16_384, 16_385)]
+@pytest.mark.parametrize("shape", [(1, 16_385), (100_000, 3)])
+def test_a_huge_table_is_left_to_its_csv_file(shape):
+    book = openpyxl.load_workbook(workbook_of(huge=pd.DataFrame(np.zeros(shape))))
+    assert list(book["huge"].values) == [("This table is too large for a workbook. It is in huge.csv.",)]

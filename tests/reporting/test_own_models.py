@@ -6,7 +6,7 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from builders import report
-from in_memory import nights_of, tables_of
+from in_memory import ReportInMemory, nights_of
 from scipy import stats
 
 import sleepbatch
@@ -26,7 +26,7 @@ def people(count=300):
 
 def tables_with(table, **settings):
     covariates = table.drop(columns=["tst_min", "subject"]).to_dict("list")
-    return tables_of(*nights_of(table["tst_min"], table["subject"], **covariates), **settings)
+    return ReportInMemory(*nights_of(table["tst_min"], table["subject"], **covariates), **settings)
 
 
 def fitted(table, formula, **settings):
@@ -149,12 +149,12 @@ def test_norms_come_from_the_kept_nights_and_rank_the_others_too():
     table = people(900)
     table["tst_min"] += 60 * (table["sex"] == "female") - 150 * (table["site"] == 3)
     tables = tables_with(table, norms="age", outcomes="tst_min", keep={"site": [1, 2]})
-    assert [norm.sex for norm in tables.norms.norms] == ["all", "female", "male"]
-    percentiles = tables.nights.groupby(["used", "sex"])["tst_min_percentile"].mean()
+    assert [norm.sex for norm in tables.sources.norms.norms] == ["all", "female", "male"]
+    percentiles = tables.table("nights").groupby(["used", "sex"])["tst_min_percentile"].mean()
     assert percentiles[True].tolist() == pytest.approx([50, 50], abs=2) and percentiles[False].max() < 2
-    at_35 = tables.norms.table.set_index(["sex", "at"]).loc["male", 35]
+    at_35 = tables.sources.norms.table.set_index(["sex", "at"]).loc["male", 35]
     assert at_35["p50"] == pytest.approx(450, abs=8)
-    assert tables.columns["column"].tolist() == list(tables.nights)
+    assert tables.table("columns")["column"].tolist() == list(tables.table("nights"))
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from builders import report, write_files
-from in_memory import inputs_of, night, tables_of
+from in_memory import ReportInMemory, inputs_of, night
 from scipy import stats
 
 from sleepbatch.sources.private_columns import without_private_columns
@@ -34,7 +34,7 @@ def sleep_effects(table, covariate, **settings):
     cohort = without_private_columns(inputs_of(*nights).cohort, [])
     for own, entry in zip(nights, cohort.entries, strict=True):
         own.entry.day, own.entry.covariates = entry.day, entry.covariates
-    tables = tables_of(*nights, **settings)
+    tables = ReportInMemory(*nights, **settings)
     (effects,) = [effects for effects in tables.effects if effects.covariate == covariate]
     return effects.table.query("statistic == 'tst_min'"), tables
 

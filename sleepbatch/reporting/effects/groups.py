@@ -8,7 +8,6 @@ import re
 import numpy as np
 import pandas as pd
 
-from sleepbatch.reporting.inputs import ReportInputs
 from sleepbatch.sources.visits import is_baseline
 from sleepbatch.statistics.circular import circular_mean, circular_sd, wrapped
 from sleepbatch.text import column_key, natural_key
@@ -23,10 +22,6 @@ _UNTREATED = re.compile(
 )
 _AGE_EDGES = [0, 18, 40, 60, 80, 200]
 _AGE_LABELS = ["0–17", "18–39", "40–59", "60–79", "80+"]
-
-
-def subjects_by_recording(inputs: ReportInputs) -> dict[str, str]:
-    return {entry.recording: entry.subject for entry in inputs.cohort.entries}
 
 
 def is_continuous(covariate: pd.Series) -> bool:

@@ -1,4 +1,4 @@
-"""Describe the cohort: its size, a summary of each covariate and measure, and Table 1."""
+"""Describe the cohort: a summary of each covariate and measure, and Table 1."""
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,9 +17,7 @@ from sleepbatch.reporting.effects.groups import (
     ordered_levels,
     summary,
 )
-from sleepbatch.reporting.inputs import ReportInputs
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.text import unused_name
 
@@ -32,39 +30,6 @@ _MAX_SKEW_FOR_MEAN = 1
 _Row = list[str]
 _Columns = Mapping[str, pd.DataFrame]
 """The nights behind each column of the table, by its heading."""
-
-
-@dataclass(frozen=True)
-class SampleSize:
-    nights: int
-    subjects: int
-
-
-@dataclass(frozen=True)
-class CohortSummary:
-    layout: str
-    subject_grouping: str
-    """How the recordings were assigned to subjects, in words."""
-    notes: Sequence[str]
-    usable: SampleSize
-    analysed: SampleSize
-    groups: Mapping[str, SampleSize]
-    """The groups that are analysed separately. Only analysed nights are counted."""
-    failed: int
-    flagged: int
-    """The number of nights that have an entry in the column "doubts"."""
-    flagged_and_analysed: int
-    stages_from: Mapping[str, int]
-    """The number of nights with statistics, by where their stages come from."""
-    automatically_staged: int
-    """The number of nights whose source has a model's stages, whether a person has corrected them or not."""
-    with_several_periods: int
-    """The number of recordings that hold more than one night or nap."""
-    characteristics: pd.DataFrame
-
-
-def _sample_size(nights: pd.DataFrame) -> SampleSize:
-    return SampleSize(nights=len(nights), subjects=nights["subject"].nunique())
 
 
 def _numeric_summary(means: SubjectMeans, column: str, measure: Measure | None) -> dict[str, object]:
@@ -86,8 +51,8 @@ def _described_columns(nights: CohortNights) -> list[str]:
     return list(dict.fromkeys([*nights.described, *nights.measures, *nights.named.outcomes]))
 
 
-def _characteristics(nights: CohortNights, skipped: Sequence[str | None]) -> pd.DataFrame:
-    rows = []
+def characteristics(nights: CohortNights) -> pd.DataFrame:
+    rows, skipped = [], (nights.named.apart, "night")
     for group, table in nights.groups.items():
         means = SubjectMeans(table)
         for column in _described_columns(nights):
@@ -99,35 +64,6 @@ def _characteristics(nights: CohortNights, skipped: Sequence[str | None]) -> pd.
                 summaries = _level_counts(table, column)
             rows += [{"group": group, **numbers} for numbers in summaries]
     return pd.DataFrame(rows, columns=_COLUMNS)
-
-
-def _wide_table_note(nights: CohortNights) -> list[str]:
-    if len(nights.described) == len(nights.covariates):
-        return []
-    return [
-        f"Table 1 describes {len(nights.described):,} of the {len(nights.covariates):,} covariates: the "
-        "first ones, and those that the job names. nights.csv has them all."
-    ]
-
-
-def summarise_cohort(inputs: ReportInputs, nights: CohortNights) -> CohortSummary:
-    return CohortSummary(
-        layout=inputs.cohort.layout,
-        subject_grouping=inputs.cohort.grouping,
-        notes=[*inputs.notes, *_wide_table_note(nights)],
-        usable=_sample_size(nights.table),
-        analysed=_sample_size(nights.analysed),
-        groups={name: _sample_size(table) for name, table in nights.groups.items()},
-        failed=sum(row["status"] == "failed" for row in inputs.recording_rows),
-        flagged=int(nights.table["doubts"].notna().sum()),
-        flagged_and_analysed=int(nights.analysed["doubts"].notna().sum()),
-        stages_from=nights.table.loc[nights.table["periods"] > 0, "stages_from"].value_counts().to_dict(),
-        automatically_staged=sum(
-            night.conversion.stages_from != StagesFrom.SCORER for night in inputs.usable
-        ),
-        with_several_periods=int((nights.table["periods"] > 1).sum()),
-        characteristics=_characteristics(nights, skipped=[nights.named.apart, "night"]),
-    )
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,6 @@
 """A trial: each person's change from the first visit, and the course of each arm."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import pandas as pd
@@ -68,18 +68,6 @@ def changes(nights: CohortNights, group: str, arm: str) -> list[Change]:
     return found
 
 
-@dataclass(frozen=True)
-class TrialCourse:
-    arm: str
-    """The column of the arms."""
-    arm_heading: str
-    visit: str
-    visit_heading: str
-    visits: Sequence[str]
-    table: pd.DataFrame
-    """The mean of each plotted measure with its 95% interval, by group, arm and visit."""
-
-
 def _course_rows(nights: CohortNights, group: str, arm: str, visit: str) -> Iterator[tuple[object, ...]]:
     table = _with_known_arm(nights.groups[group], arm)
     for measure in nights.plotted_measures:
@@ -91,17 +79,9 @@ def _course_rows(nights: CohortNights, group: str, arm: str, visit: str) -> Iter
                     yield *names, len(values), values.mean(), *mean_interval(values)
 
 
-def trial_course(nights: CohortNights) -> TrialCourse | None:
-    if nights.trial is None or nights.trial.arm not in nights.design.conditions:
-        return None
-    arm, visit = nights.trial
+def trial_course(nights: CohortNights, arm: str, visit: str) -> pd.DataFrame:
+    """The mean of each plotted measure with its 95% interval, by group, arm and visit."""
     rows = [row for group in nights.groups for row in _course_rows(nights, group, arm, visit)]
-    columns = ["group", "statistic", "label", "arm", "visit", "subjects", "mean", "low", "high"]
-    return TrialCourse(
-        arm,
-        nights.heading(arm),
-        visit,
-        nights.heading(visit),
-        nights.levels(nights.analysed[visit]),
-        pd.DataFrame(rows, columns=columns),
+    return pd.DataFrame(
+        rows, columns=["group", "statistic", "label", "arm", "visit", "subjects", "mean", "low", "high"]
     )

@@ -10,7 +10,7 @@ from sleepbatch.errors import Notice, UsageError, abbreviate, counted
 from sleepbatch.job.reporting import KeepRange
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.effects.groups import level_names, ordered_levels
-from sleepbatch.reporting.inputs import ReportInputs
+from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.columns import night_column
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.verdicts import Trust
@@ -114,7 +114,7 @@ def _not_listed(column: pd.Series, heading: str, values: Sequence[str], warnings
 
 
 def _job_reasons(
-    inputs: ReportInputs, table: pd.DataFrame, headings: Mapping[str, str], warnings: list[Notice]
+    inputs: NightInputs, table: pd.DataFrame, headings: Mapping[str, str], warnings: list[Notice]
 ) -> Iterator[_Reason]:
     for name, rule in inputs.job.report.keep.items():
         column = table[night_column("keep", name, inputs.cohort, list(table))]
@@ -128,7 +128,7 @@ def _job_reasons(
         yield "flagged as doubtful", table["doubts"].notna()
 
 
-def _flow(inputs: ReportInputs, table: pd.DataFrame, reasons: Sequence[_Reason]) -> pd.DataFrame:
+def _flow(inputs: NightInputs, table: pd.DataFrame, reasons: Sequence[_Reason]) -> pd.DataFrame:
     found = inputs.recording_rows
     rows: list[tuple[str, int | None, int, int]] = []
     rows.append(("Recordings found", None, len(found), len({row["subject"] for row in found})))
@@ -144,7 +144,7 @@ def _flow(inputs: ReportInputs, table: pd.DataFrame, reasons: Sequence[_Reason])
 
 
 def choose_nights(
-    inputs: ReportInputs, table: pd.DataFrame, has_statistics: pd.Series, headings: Mapping[str, str]
+    inputs: NightInputs, table: pd.DataFrame, has_statistics: pd.Series, headings: Mapping[str, str]
 ) -> NightChoice:
     warnings: list[Notice] = []
     of_job = list(_job_reasons(inputs, table, headings, warnings))

@@ -5,7 +5,7 @@ from collections.abc import Iterable
 import pandas as pd
 
 from sleepbatch.reporting.effects.groups import is_continuous
-from sleepbatch.reporting.inputs import ReportInputs
+from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.columns import EVENTS_FROM, FLAGS
 from sleepbatch.reporting.nights.recording import RATE_SUFFIX
 from sleepbatch.reporting.nights.table import CohortNights
@@ -110,7 +110,7 @@ _OTHER_COLUMNS = (
 )
 
 
-def _declared(inputs: ReportInputs) -> Iterable[Measure]:
+def _declared(inputs: NightInputs) -> Iterable[Measure]:
     """An analysis may list a column although no night has a value."""
     for analysis in inputs.measurements:
         yield from analysis.measures()
@@ -147,11 +147,12 @@ def _of_rate(name: str) -> Measure:
     )
 
 
-def column_definitions(inputs: ReportInputs, nights: CohortNights, added: Iterable[Measure]) -> pd.DataFrame:
+def column_definitions(nights: CohortNights, added: Iterable[Measure]) -> pd.DataFrame:
     """`added` describes the columns that follow those of the nights table."""
     known = {name: _of_rate(name) for name in nights.table if name.endswith(RATE_SUFFIX)}
     known |= {
-        measure.name: measure for measure in (*_declared(inputs), *SCORED_MEASURES.values(), *_OTHER_COLUMNS)
+        measure.name: measure
+        for measure in (*_declared(nights.inputs), *SCORED_MEASURES.values(), *_OTHER_COLUMNS)
     }
     known |= {name: _of_covariate(nights, name) for name in nights.covariates if name not in ("age", "sex")}
     known |= nights.measures

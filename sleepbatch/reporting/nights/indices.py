@@ -10,7 +10,7 @@ from sleepbatch.errors import Notice, abbreviate, counted
 from sleepbatch.night.events import EVENT_WORDS, FAMILIES_OF, NightEvents
 from sleepbatch.reporting.effects.groups import MAX_LEVELS, WHOLE_COHORT, separate_groups
 from sleepbatch.reporting.effects.study import StudyDesign
-from sleepbatch.reporting.inputs import ReportInputs
+from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.columns import EVENTS_FROM, NamedColumns
 from sleepbatch.reporting.nights.measured import MeasuredColumns
 from sleepbatch.reporting.nights.recording import rate_column
@@ -31,7 +31,7 @@ def _parts(table: pd.DataFrame, factors: Sequence[str]) -> Iterator[pd.Index]:
 
 
 def _in_doubt(
-    basis: Basis, table: pd.DataFrame, inputs: ReportInputs, events: Sequence[NightEvents]
+    basis: Basis, table: pd.DataFrame, inputs: NightInputs, events: Sequence[NightEvents]
 ) -> pd.Series:
     """For each night with sleep, whether it lacks an index perhaps only because nothing was found."""
     nights = [inputs.usable[row] for row in table.index]
@@ -85,7 +85,7 @@ def _event_columns(events: Sequence[NightEvents], measured: MeasuredColumns, bas
 
 
 def for_cohort_statistics(
-    inputs: ReportInputs,
+    inputs: NightInputs,
     analysed: pd.DataFrame,
     events: Sequence[NightEvents],
     measured: MeasuredColumns,

@@ -8,9 +8,8 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.analyses.measurement import Column, Measurement
-from sleepbatch.analyses.presentation import MeanCurve
 from sleepbatch.night.night import Night
-from sleepbatch.reporting.inputs import ReportInputs
+from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.columns import FLAGS
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
 from sleepbatch.sleep.statistics import Basis, Measure
@@ -36,20 +35,8 @@ class MeasureSection:
     """The names of the measures that repeat an earlier one in another stage or channel."""
 
     @property
-    def figures(self) -> list[MeanCurve]:
-        pairs = [(analysis, figure) for analysis in self.analyses for figure in analysis.figures()]
-        pairs.sort(key=lambda pair: in_order(self.analyses, pair[0], pair[1].also_needs))
-        return [figure for _, figure in pairs]
-
-    @property
     def measuring(self) -> list[Measurement]:
         return [analysis for analysis in self.analyses if analysis.name in self.with_values]
-
-    @property
-    def methods(self) -> list[str]:
-        return list(
-            dict.fromkeys(text for own in self.measuring for text in own.methods(list(self.channels)))
-        )
 
 
 @dataclass(frozen=True)
@@ -80,7 +67,7 @@ def in_order(analyses: Sequence[Measurement], analysis: Measurement, also_needs:
 
 
 def _columns(
-    inputs: ReportInputs, analyses: Sequence[Measurement], rows: Mapping[str, pd.DataFrame]
+    inputs: NightInputs, analyses: Sequence[Measurement], rows: Mapping[str, pd.DataFrame]
 ) -> list[tuple[Measurement, Column]]:
     """By channel, then by stage, and then by analysis."""
     more_stages = inputs.job.report.measure_stages
@@ -118,7 +105,7 @@ def _flags(night: Night, analyses: Sequence[Measurement]) -> str | None:
     return ("; ".join(sorted(kinds & flags)) or NO_FLAG) if results else None
 
 
-def _remarks(inputs: ReportInputs, night: Night, analysis: Measurement) -> str | None:
+def _remarks(inputs: NightInputs, night: Night, analysis: Measurement) -> str | None:
     if result := night.receipt.analyses.get(analysis.name):
         return "; ".join(result.remarks) or None
     return (
@@ -128,7 +115,7 @@ def _remarks(inputs: ReportInputs, night: Night, analysis: Measurement) -> str |
     )
 
 
-def measured_columns(inputs: ReportInputs, reserved: Collection[str]) -> MeasuredColumns:
+def measured_columns(inputs: NightInputs, reserved: Collection[str]) -> MeasuredColumns:
     """`reserved` has the names of the table's other columns. A user's measure does not replace one."""
     covariates = {name for night in inputs.usable for name in night.entry.covariates}
     done = {name for night in inputs.usable for name, own in night.receipt.analyses.items() if not own.error}

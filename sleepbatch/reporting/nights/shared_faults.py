@@ -9,7 +9,7 @@ from sleepbatch.analyses.faults import POLARITY_REMEDY
 from sleepbatch.analyses.screening import MILD_HIGH_PASS, UNCONFIRMED_SIGN, ScreeningAnalysis
 from sleepbatch.errors import Notice
 from sleepbatch.reporting.effects.groups import separate_groups
-from sleepbatch.reporting.inputs import ReportInputs
+from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.columns import FLAGS
 from sleepbatch.reporting.nights.measured import NO_FLAG
 from sleepbatch.sleep.statistics import Basis, Measure
@@ -59,7 +59,7 @@ def _filters_in_words(table: pd.DataFrame, is_mild: pd.Series) -> str:
 
 
 def judge_recorders(
-    inputs: ReportInputs, table: pd.DataFrame, measures: Collection[Measure], apart: str | None
+    inputs: NightInputs, table: pd.DataFrame, measures: Collection[Measure], apart: str | None
 ) -> RecorderVerdict:
     """The analysed nights of each group of `apart` are its cohort."""
     results = [recording.receipt.analyses.get(ScreeningAnalysis.name) for recording in inputs.usable]

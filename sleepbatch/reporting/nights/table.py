@@ -21,8 +21,14 @@ from sleepbatch.reporting.effects.groups import (
     separate_groups,
 )
 from sleepbatch.reporting.effects.study import StudyDesign, TrialDesign, study_design
-from sleepbatch.reporting.inputs import ReportInputs
-from sleepbatch.reporting.nights.choice import NightChoice, choose_nights, day_of, matching
+from sleepbatch.reporting.inputs import NightInputs
+from sleepbatch.reporting.nights.choice import (
+    NightChoice,
+    choose_nights,
+    day_of,
+    in_order_of_nights,
+    matching,
+)
 from sleepbatch.reporting.nights.columns import (
     FIXED_COLUMNS,
     FROM_RECORDINGS_TABLE,
@@ -70,6 +76,7 @@ class Family(StrEnum):
 class CohortNights:
     """The nights of a cohort. Most other analyses start from this."""
 
+    inputs: NightInputs
     recordings: Mapping[str, Night]
     """The usable recordings, by name."""
     events: Sequence[NightEvents]
@@ -113,6 +120,11 @@ class CohortNights:
         chosen = [name for name in dict.fromkeys([*usual, *named]) if name in self.covariates]
         chosen = [name for name in chosen if name not in _FIRST_COVARIATES and self.table[name].nunique() > 1]
         return {name: self.heading(name) for name in chosen[:_MOST_CONDITIONS] if name}
+
+    @property
+    def stages_from(self) -> dict[str, int]:
+        """The number of nights with statistics, by where their stages come from."""
+        return self.table.loc[self.table["periods"] > 0, "stages_from"].value_counts().to_dict()
 
     def heading(self, column: str) -> str:
         return self.headings.get(column, column)
@@ -204,7 +216,7 @@ def _doubts(night: Night, window: Window) -> list[str]:
 
 
 def _period_rows(
-    inputs: ReportInputs, night: Night, events: NightEvents, event_families: Mapping[str, str]
+    inputs: NightInputs, night: Night, events: NightEvents, event_families: Mapping[str, str]
 ) -> Iterator[dict[str, object]]:
     staging, mismatches = night.staging, night.receipt.staged.mismatches if night.receipt.staged else []
     for index, window in enumerate(staging.periods):
@@ -225,7 +237,7 @@ def _period_rows(
         }
 
 
-def _from_events(inputs: ReportInputs, night: Night, events: NightEvents) -> dict[str, object]:
+def _from_events(inputs: NightInputs, night: Night, events: NightEvents) -> dict[str, object]:
     return {
         name: value
         for own in inputs.measurements
@@ -234,7 +246,7 @@ def _from_events(inputs: ReportInputs, night: Night, events: NightEvents) -> dic
 
 
 def _main_row(
-    inputs: ReportInputs,
+    inputs: NightInputs,
     night: Night,
     events: NightEvents,
     periods: Sequence[dict[str, object]],
@@ -274,7 +286,7 @@ def _main_row(
 
 
 def _nights_table(
-    inputs: ReportInputs, main_rows: Sequence[Mapping[str, object]], measured: pd.DataFrame
+    inputs: NightInputs, main_rows: Sequence[Mapping[str, object]], measured: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the nights table and the names of its covariate columns."""
     stored = pd.DataFrame(list(inputs.recording_rows)).set_index("recording", drop=False)
@@ -309,7 +321,7 @@ def _nights_table(
 
 
 def _headings(
-    inputs: ReportInputs, covariates: Sequence[str], measures: Mapping[str, Measure]
+    inputs: NightInputs, covariates: Sequence[str], measures: Mapping[str, Measure]
 ) -> dict[str, str]:
     headings = {name: measure.label_with_unit for name, measure in measures.items()}
     for column in covariates:
@@ -351,7 +363,8 @@ def _references(named: NamedColumns, table: pd.DataFrame, design: StudyDesign) -
     return references
 
 
-def cohort_nights(inputs: ReportInputs) -> CohortNights:
+def cohort_nights(inputs: NightInputs) -> CohortNights:
+    inputs = replace(inputs, usable=in_order_of_nights(inputs.usable))
     all_events, verdicts = inputs.digests.events(inputs.usable), inputs.digests.verdicts()
     families = {
         name: family for own in all_events for name, family in zip(own.names, own.families, strict=True)
@@ -399,6 +412,7 @@ def cohort_nights(inputs: ReportInputs) -> CohortNights:
         inputs, table[table["used"]], all_events, measured, measures, named, design
     )
     return CohortNights(
+        inputs=inputs,
         recordings={night.recording: night for night in inputs.usable},
         events=all_events,
         table=table,

@@ -1,12 +1,9 @@
 """The verdict on each night that a model has staged."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 
-from sleepbatch.errors import Notice, abbreviate
 from sleepbatch.job.leads import lead_roles
 from sleepbatch.learning import metrics
 from sleepbatch.night.channels import channel_name
@@ -16,9 +13,7 @@ from sleepbatch.reporting.inputs import JobInputs, NightTables
 from sleepbatch.reporting.nights.recording import LOST_BY_MODEL, statistics_in
 from sleepbatch.sleep.scorings import common_classes, confusion_of
 from sleepbatch.sleep.stages import on_every_epoch
-from sleepbatch.sleep.verdicts import BadSignal, Evidence, Trust, Verdict, judge, judged_epochs
-
-POOR_KAPPA = 0.4
+from sleepbatch.sleep.verdicts import BadSignal, Evidence, Verdict, judge, judged_epochs
 
 
 def judged_span(staging: NightHypnograms) -> range:
@@ -70,44 +65,3 @@ def night_verdict(inputs: JobInputs, night: Night, tables: NightTables) -> Verdi
         )
     )
     return replace(verdict, kappa=_kappa(night))
-
-
-def verdicts_table(verdicts: Mapping[str, Verdict]) -> pd.DataFrame:
-    """One row for each night, the least trusted first."""
-    rank = {trust: place for place, trust in enumerate(Trust)}
-    ordered = sorted(
-        verdicts.items(), key=lambda item: (rank[item[1].trust], np.nan_to_num(item[1].confidence))
-    )
-    return pd.DataFrame(
-        [
-            (name, verdict.trust.value, verdict.confidence, "; ".join(verdict.reasons) or None, verdict.kappa)
-            for name, verdict in ordered
-        ],
-        columns=["recording", "verdict", "mean_confidence", "reasons", "kappa"],
-    )
-
-
-def verdict_warnings(table: pd.DataFrame) -> list[Notice]:
-    warnings = []
-    for trust, meaning in (
-        (Trust.UNRELIABLE, "are unreliable, and stay out of the cohort statistics until they are checked"),
-        (Trust.REVIEW, "need a review"),
-    ):
-        nights = table[table["verdict"] == trust.value]
-        if len(nights):
-            named = abbreviate((f"{row.recording} ({row.reasons})" for row in nights.itertuples()), 3)
-            warnings.append(
-                Notice(
-                    f"verdict_{trust.name.lower()}",
-                    f"The predicted stages {meaning}: {named}.",
-                    tuple(nights["recording"]),
-                )
-            )
-    if len(poor := table[table["kappa"] < POOR_KAPPA].sort_values("kappa")):
-        named = abbreviate((f"{row.recording} (kappa {row.kappa:.2f})" for row in poor.itertuples()), 3)
-        text = (
-            f"The predicted stages agree poorly with the scoring: {named}. Check the EEG, and that the "
-            "scoring belongs to the recording."
-        )
-        warnings.append(Notice("poor_agreement", text, tuple(poor["recording"])))
-    return warnings

@@ -6,15 +6,13 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.presentation import Counts, EventCounts, Level
 from sleepbatch.night.channels import channel_name
 from sleepbatch.night.hypnograms import SCORING, Hypnogram, NightHypnograms
 from sleepbatch.night.night import Night
-from sleepbatch.reporting.inputs import JobInputs, NightTables, ReportInputs
-from sleepbatch.reporting.nights.table import CohortNights
+from sleepbatch.reporting.inputs import JobInputs, NightTables
 from sleepbatch.reporting.nights.verdicts import judged_span, night_verdict
 from sleepbatch.sleep.scorings import common_classes
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, StagesFrom, on_every_epoch, to_classes
@@ -24,7 +22,6 @@ from sleepbatch.sources.clocks import clock_times
 from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.text import natural_key
 
-_COLUMNS = ["recording", "epoch", "onset_s", "predicted", "confidence", "runner_up", "clock"]
 SIGNAL_MARKS = (*BadSignal._fields, "unusual", "missing")
 _EVENT_TITLES = {
     Basis.BREATHING: "apneas and hypopneas",
@@ -78,12 +75,6 @@ def review_rows(inputs: JobInputs, night: Night, tables: NightTables) -> list[tu
         clock_times(night.conversion.epoch_clock_s, epochs.tolist()),
     ]
     return list(zip(*columns, strict=True))
-
-
-def review_table(inputs: ReportInputs) -> pd.DataFrame:
-    """List the least confident epochs of each night. Only a store that `predict` wrote has such a list."""
-    rows = inputs.digests.rows("review", inputs.names).to_pandas()
-    return rows.assign(recording=np.array(inputs.names, object)[rows["night"]])[_COLUMNS]
 
 
 class HypnogramTrack(NamedTuple):
@@ -258,20 +249,3 @@ def night_view(inputs: JobInputs, night: Night, tables: NightTables) -> NightVie
         verdict=night_verdict(inputs, night, tables),
         panels=sorted((row for row in declared if isinstance(row, Panel)), key=lambda row: not row.is_count),
     )
-
-
-class ShownNight(NamedTuple):
-    """A night of the report's viewer."""
-
-    hypnograms: Sequence[HypnogramTrack]
-    content: str
-    """All else, from the night's digest."""
-
-
-def shown_nights(inputs: ReportInputs, nights: CohortNights) -> list[ShownNight]:
-    contents = inputs.digests.by_recording("viewer")
-    return [
-        ShownNight(hypnogram_tracks(night.staging, inputs.predicted.get(name)), contents[name])
-        for name, night in nights.recordings.items()
-        if name in contents
-    ]

@@ -7,7 +7,7 @@ from sleepbatch.errors import counted
 from sleepbatch.job.settings import Bandpass, Experiment, FeatureGroup, Notch, Outliers, Scale, Wavelet
 from sleepbatch.learning.metrics import FEWEST_SUBJECTS_FOR_INTERVAL
 from sleepbatch.learning.models import MODELS, block_count
-from sleepbatch.reporting.inputs import ReportInputs
+from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.store.receipts import Outcome
 from sleepbatch.text import listed
 
@@ -68,7 +68,7 @@ def _step_in_words(step: object) -> str:
     return "0.4–30 Hz, as in YASA"
 
 
-def _channel_names(inputs: ReportInputs, role: str) -> str:
+def _channel_names(inputs: ScoreInputs, role: str) -> str:
     used = Counter(
         " minus ".join(night.receipt.channels_used[role])
         for night in inputs.usable
@@ -77,7 +77,7 @@ def _channel_names(inputs: ReportInputs, role: str) -> str:
     return listed([name for name, _ in used.most_common()], "or") if used else ""
 
 
-def _group_in_words(inputs: ReportInputs, group: FeatureGroup) -> str:
+def _group_in_words(inputs: ScoreInputs, group: FeatureGroup) -> str:
     """Empty if the experiment uses no column of this group."""
 
     def is_used(role: str, feature: str) -> bool:
@@ -102,7 +102,7 @@ def _group_in_words(inputs: ReportInputs, group: FeatureGroup) -> str:
     return f"From {listed(channels)} ({'; '.join(steps) or 'unfiltered'}): {', '.join(names)}."
 
 
-def _features_in_words(inputs: ReportInputs, settings: Experiment) -> str:
+def _features_in_words(inputs: ScoreInputs, settings: Experiment) -> str:
     if events := inputs.job.events:
         channels = [
             _channel_names(inputs, role) for role in events.channels if role in inputs.primary_columns
@@ -120,13 +120,13 @@ def _features_in_words(inputs: ReportInputs, settings: Experiment) -> str:
     return " ".join([f"Each {window} was described by {count}.", *groups])
 
 
-def _scored_subjects(inputs: ReportInputs, outcome: Outcome) -> int:
+def _scored_subjects(inputs: ScoreInputs, outcome: Outcome) -> int:
     return len(
         {night.entry.subject for night in inputs.usable if night.entry.recording in outcome.confusions}
     )
 
 
-def _intervals_in_words(inputs: ReportInputs, outcome: Outcome) -> Iterator[str]:
+def _intervals_in_words(inputs: ScoreInputs, outcome: Outcome) -> Iterator[str]:
     if _scored_subjects(inputs, outcome) >= FEWEST_SUBJECTS_FOR_INTERVAL:
         yield (
             "Confidence intervals of scores came from a jackknife over subjects, with Student's t on the "
@@ -138,7 +138,7 @@ def _model_name(name: str) -> str:
     return _MODEL_NAMES.get(name, f"the function {name}")
 
 
-def _classifier_in_words(inputs: ReportInputs, settings: Experiment, outcome: Outcome) -> Iterator[str]:
+def _classifier_in_words(inputs: ScoreInputs, settings: Experiment, outcome: Outcome) -> Iterator[str]:
     what = "Events" if inputs.job.events else "Epochs"
     parameters = ", ".join(f"{name} = {value}" for name, value in settings.params.items() if name != "layers")
     model = _model_name(settings.model) + (f", with {parameters}" if parameters else "")
@@ -165,7 +165,7 @@ def _classifier_in_words(inputs: ReportInputs, settings: Experiment, outcome: Ou
         yield f"Models were fitted on {blocks} blocks of subjects, and averaged."
 
 
-def _fitted_inside_folds(inputs: ReportInputs, settings: Experiment) -> Iterator[str]:
+def _fitted_inside_folds(inputs: ScoreInputs, settings: Experiment) -> Iterator[str]:
     if settings.model not in MODELS or MODELS[settings.model].needs_scaling or settings.companion != "none":
         scaling = "standardised" if settings.scale == "standard" else "scaled to their range"
         yield (
@@ -197,7 +197,7 @@ def _split_in_words(settings: Experiment, outcome: Outcome) -> str:
     }[settings.split]
 
 
-def _scoring_in_words(inputs: ReportInputs, settings: Experiment, outcome: Outcome) -> Iterator[str]:
+def _scoring_in_words(inputs: ScoreInputs, settings: Experiment, outcome: Outcome) -> Iterator[str]:
     yield f"Accuracy was estimated {_split_in_words(settings, outcome)}."
     if not inputs.job.events:
         special = {"none": "All wake was kept", 0: "Only the sleep period was kept"}
@@ -211,7 +211,7 @@ def _scoring_in_words(inputs: ReportInputs, settings: Experiment, outcome: Outco
     yield from (warning.text for warning in outcome.warnings)
 
 
-def _of_predictions(inputs: ReportInputs, outcome: Outcome) -> Iterator[str]:
+def _of_predictions(inputs: ScoreInputs, outcome: Outcome) -> Iterator[str]:
     origin, *_, trimming, _ = outcome.method.split("; ")
     yield f"Each epoch was staged as {listed(outcome.classes, 'or')} by {origin}."
     if channels := sorted(
@@ -238,7 +238,7 @@ def _of_predictions(inputs: ReportInputs, outcome: Outcome) -> Iterator[str]:
         yield outcome.credit
 
 
-def classifier_paragraphs(inputs: ReportInputs) -> Sequence[str]:
+def classifier_paragraphs(inputs: ScoreInputs) -> Sequence[str]:
     outcome = inputs.primary
     if outcome is not None and inputs.stages_are_predicted:
         return [" ".join(_of_predictions(inputs, outcome))]

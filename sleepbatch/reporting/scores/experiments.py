@@ -1,20 +1,14 @@
 """The scores of each experiment, from its confusion matrices: pooled, by class and by subject."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from sleepbatch.learning import metrics
-from sleepbatch.reporting.effects.groups import subjects_by_recording
-from sleepbatch.reporting.inputs import ReportInputs
+from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.store.receipts import Outcome
-
-_CALIBRATION_BINS = 10
-_MIN_ROWS_PER_BIN = 10
-REVIEWED_SHARE = 0.1
-"""The point of the review curve that the page quotes."""
 
 
 @dataclass(frozen=True)
@@ -39,10 +33,6 @@ class ScoredExperiment:
         return self.by_subject.sum(axis=0)
 
 
-def scored_experiment(inputs: ReportInputs, outcome: Outcome) -> ScoredExperiment:
-    return scored_nights(outcome, subjects_by_recording(inputs))
-
-
 def scored_nights(outcome: Outcome, subject_of: Mapping[str, str]) -> ScoredExperiment:
     subjects, indices = np.unique([subject_of[name] for name in outcome.confusions], return_inverse=True)
     matrices = np.zeros((len(subjects), len(outcome.classes), len(outcome.classes)), "i8")
@@ -50,9 +40,9 @@ def scored_nights(outcome: Outcome, subject_of: Mapping[str, str]) -> ScoredExpe
     return ScoredExperiment(outcome, subjects.tolist(), matrices)
 
 
-def scored_experiments(inputs: ReportInputs) -> list[ScoredExperiment]:
+def scored_experiments(inputs: ScoreInputs) -> list[ScoredExperiment]:
     """Leave out the experiments that could not run, and predictions of nights that have no scoring."""
-    return [scored_experiment(inputs, outcome) for outcome in inputs.outcomes if outcome.confusions]
+    return [scored_nights(outcome, inputs.subjects) for outcome in inputs.outcomes if outcome.confusions]
 
 
 def pooled_scores(by_subject: np.ndarray) -> dict[str, float]:
@@ -72,68 +62,16 @@ def score_each(matrices: np.ndarray) -> pd.DataFrame:
     return pd.DataFrame({"epochs": matrices.sum(axis=(1, 2)), **columns})
 
 
-@dataclass(frozen=True)
-class Calibration:
-    """How well the classifier's confidence predicts its accuracy."""
-
-    confidence: np.ndarray
-    """The mean confidence in each bin that has enough predictions."""
-    accuracy: np.ndarray
-    """The accuracy in the same bins."""
-    expected_error: float
-    """The expected calibration error: the gap between the two in all bins, weighted by their sizes."""
-    share_reviewed: np.ndarray
-    accuracy_after_review: np.ndarray
-    """The accuracy if that share of the predictions is corrected, the least confident first."""
-    quoted_accuracy: float
-    """The same at `REVIEWED_SHARE`."""
-
-
-@dataclass(frozen=True)
-class ExperimentDetails:
-    name: str
-    method: str
-    accuracy: float
-    macro_f1: float
-    kappa: float
-    kappa_interval: tuple[float, float] | None
-    experiment: ScoredExperiment
-    calibration: Calibration | None
-    class_scores: pd.DataFrame
-    subject_scores: pd.DataFrame
-
-
-@dataclass(frozen=True)
-class ScoreTables:
-    warnings: Sequence[str]
-    """The experiments' warnings, and the reason for each experiment that could not run."""
-    metrics: pd.DataFrame
-    """One row for each experiment that has scores."""
-    classes: pd.DataFrame
-    confusion: pd.DataFrame
-    subjects: pd.DataFrame
-    details: ExperimentDetails | None
-    """The primary experiment, or else the first one that has scores."""
-
-
-def _warnings(inputs: ReportInputs) -> list[str]:
-    warnings = [warning.text for outcome in inputs.outcomes for warning in outcome.warnings]
-    for outcome in inputs.outcomes:
-        if outcome.error:
-            warnings.append(f"{inputs.trials[outcome.name].family}: {outcome.error}")
-    return list(dict.fromkeys(warnings))
-
-
-def _metrics_row(inputs: ReportInputs, experiment: ScoredExperiment) -> dict[str, object]:
+def _metrics_row(inputs: ScoreInputs, experiment: ScoredExperiment) -> dict[str, object]:
     outcome = experiment.outcome
-    subject_scores = score_each(experiment.by_subject)
+    of_subjects = score_each(experiment.by_subject)
     return {
         "experiment": outcome.name,
         "split": outcome.split,
         **pooled_scores(experiment.by_subject),
         "night_accuracy": score_each(experiment.by_night)["accuracy"].mean(),
-        "subject_accuracy": subject_scores["accuracy"].mean(),
-        "subject_balanced_auc": subject_scores["balanced_auc"].mean(),
+        "subject_accuracy": of_subjects["accuracy"].mean(),
+        "subject_balanced_auc": of_subjects["balanced_auc"].mean(),
         "weighted_roc_auc": outcome.roc_auc,
         "seconds": outcome.seconds,
         "synthetic": inputs.synthetic,
@@ -160,58 +98,12 @@ def confusion_cells(experiment: ScoredExperiment) -> pd.DataFrame:
     )
 
 
-def _subject_scores(experiment: ScoredExperiment) -> pd.DataFrame:
+def subject_scores(experiment: ScoredExperiment) -> pd.DataFrame:
     names = pd.DataFrame({"experiment": experiment.name, "subject": experiment.subjects})
     return names.join(score_each(experiment.by_subject))
 
 
-def _calibration(confidence_counts: np.ndarray) -> Calibration | None:
-    """Take the result of `metrics.confidence_counts`. Return None if fewer than two bins can be drawn."""
-    rows, correct, confidence = confidence_counts.reshape(3, _CALIBRATION_BINS, -1).sum(axis=2)
-    filled = rows >= _MIN_ROWS_PER_BIN
-    if filled.sum() < 2:
-        return None
-    share_reviewed, accuracy_after_review = metrics.review_curve(confidence_counts)
-    return Calibration(
-        confidence=confidence[filled] / rows[filled],
-        accuracy=correct[filled] / rows[filled],
-        expected_error=np.abs(correct - confidence).sum() / rows.sum(),
-        share_reviewed=share_reviewed,
-        accuracy_after_review=accuracy_after_review,
-        quoted_accuracy=float(np.interp(REVIEWED_SHARE, share_reviewed, accuracy_after_review)),
-    )
-
-
-def _details(experiment: ScoredExperiment, metrics_table: pd.DataFrame) -> ExperimentDetails:
-    row = metrics_table.set_index("experiment").loc[experiment.name]
-    return ExperimentDetails(
-        name=experiment.name,
-        method=experiment.outcome.method,
-        accuracy=row["accuracy"],
-        macro_f1=row["macro_f1"],
-        kappa=row["kappa"],
-        kappa_interval=None if pd.isna(row["kappa_low"]) else (row["kappa_low"], row["kappa_high"]),
-        experiment=experiment,
-        calibration=_calibration(np.array(experiment.outcome.confidence)),
-        class_scores=class_scores(experiment),
-        subject_scores=_subject_scores(experiment),
-    )
-
-
-def score_tables(inputs: ReportInputs, experiments: Sequence[ScoredExperiment]) -> ScoreTables:
-    if not experiments:
-        no_rows = pd.DataFrame(columns=["experiment", "split", *metrics.HEADLINE])
-        return ScoreTables(_warnings(inputs), no_rows, pd.DataFrame(), pd.DataFrame(), pd.DataFrame(), None)
-    table = pd.DataFrame([_metrics_row(inputs, experiment) for experiment in experiments])
-    detailed = experiments[0]
-    for experiment in experiments:
-        if inputs.primary is not None and experiment.name == inputs.primary.name:
-            detailed = experiment
-    return ScoreTables(
-        warnings=_warnings(inputs),
-        metrics=table,
-        classes=pd.concat(map(class_scores, experiments), ignore_index=True),
-        confusion=pd.concat(map(confusion_cells, experiments), ignore_index=True),
-        subjects=pd.concat(map(_subject_scores, experiments), ignore_index=True),
-        details=_details(detailed, table),
-    )
+def metrics_table(inputs: ScoreInputs) -> pd.DataFrame:
+    """One row for each experiment that has scores."""
+    rows = [_metrics_row(inputs, experiment) for experiment in scored_experiments(inputs)]
+    return pd.DataFrame(rows, columns=None if rows else ["experiment", "split", *metrics.HEADLINE])

@@ -3,6 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from itertools import combinations
 from typing import NamedTuple
 
@@ -14,18 +15,14 @@ from sleepbatch.errors import Notice, abbreviate
 from sleepbatch.learning import metrics, shifts
 from sleepbatch.night.hypnograms import SCORING, Hypnogram
 from sleepbatch.night.night import Night
-from sleepbatch.reporting.inputs import ReportInputs
-from sleepbatch.reporting.nights.table import CohortNights
+from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.scores.bland_altman import (
     BlandAltman,
     NightPair,
     bland_altman,
-    bland_altman_table,
 )
 from sleepbatch.reporting.scores.experiments import (
     ScoredExperiment,
-    class_scores,
-    confusion_cells,
     pooled_scores,
     score_each,
     scored_nights,
@@ -77,26 +74,12 @@ class ScorerComparison:
     def names(self) -> dict[str, str]:
         return {"scorer": self.scorer, "reference": self.reference}
 
-
-@dataclass(frozen=True)
-class ScoringTables:
-    comparisons: Sequence[ScorerComparison]
-    has_further_scorings: bool
-    """False if only this store's model is compared, which the classifier's sections already show."""
-    voters: Sequence[str]
-    """Those of the consensus that is the reference."""
-    agreement: pd.DataFrame
-    classes: pd.DataFrame
-    confusion: pd.DataFrame
-    nights: pd.DataFrame
-    bland_altman: pd.DataFrame
-    tests: pd.DataFrame
-    pairs: pd.DataFrame
-    against_others: pd.DataFrame
-    warnings: Sequence[Notice]
+    @cached_property
+    def pooled(self) -> dict[str, object]:
+        return pooled_row(self.experiment)
 
 
-def _model_name(inputs: ReportInputs) -> str | None:
+def model_name(inputs: ScoreInputs) -> str | None:
     """A classifier of this cohort counts only if it has not seen the people that it stages."""
     if inputs.stages_are_predicted:
         name = "model" if inputs.job.name == "default" else inputs.job.name
@@ -139,7 +122,7 @@ def _scored(pairs: Sequence[NightPair], classes: Grouping) -> ScoredExperiment |
     return scored_nights(outcome, {pair.recording.recording: pair.recording.subject for pair in pairs})
 
 
-def _pooled_row(experiment: ScoredExperiment) -> dict[str, object]:
+def pooled_row(experiment: ScoredExperiment) -> dict[str, object]:
     scores = pooled_scores(experiment.by_subject)
     row = {"classes": " ".join(experiment.outcome.classes), "nights": len(experiment.outcome.confusions)}
     columns = ["epochs", *metrics.HEADLINE, "kappa_low", "kappa_high"]
@@ -147,7 +130,7 @@ def _pooled_row(experiment: ScoredExperiment) -> dict[str, object]:
     return row | {name: scores[name] for name in columns}
 
 
-def _comparison(scorer: str, reference: str, pairs: Sequence[NightPair]) -> ScorerComparison | None:
+def compared(scorer: str, reference: str, pairs: Sequence[NightPair]) -> ScorerComparison | None:
     classes = _classes_of(pairs)
     if (experiment := _scored(pairs, classes)) is None:
         return None
@@ -180,7 +163,7 @@ def _pairs_by_names(nights: Sequence[NightScorings]) -> dict[tuple[str, ...], li
     return {names: pairs[names] for names in _in_order(pairs)}
 
 
-def _shifted(nights: Sequence[NightScorings]) -> list[ShiftedScoring]:
+def shifted_scorings(nights: Sequence[NightScorings]) -> list[ShiftedScoring]:
     """A shift that all nights share may show only when they are taken together."""
     found = []
     for (reference, scorer), pairs in _pairs_by_names(nights).items():
@@ -200,7 +183,9 @@ def _shifted(nights: Sequence[NightScorings]) -> list[ShiftedScoring]:
     return found
 
 
-def _without(nights: Sequence[NightScorings], shifted: Sequence[ShiftedScoring]) -> list[NightScorings]:
+def without_shifted(
+    nights: Sequence[NightScorings], shifted: Sequence[ShiftedScoring]
+) -> list[NightScorings]:
     left_out = {(own.recording, own.scorer) for own in shifted}
     return [
         night._replace(
@@ -218,14 +203,12 @@ def _in_order(names: Iterable[tuple[str, ...]]) -> list[tuple[str, ...]]:
     return sorted(names, key=lambda key: list(map(natural_key, key)))
 
 
-def _comparisons(nights: Sequence[NightScorings]) -> list[ScorerComparison]:
-    found = (
-        _comparison(name, reference, pairs) for (reference, name), pairs in _pairs_by_names(nights).items()
-    )
+def all_comparisons(nights: Sequence[NightScorings]) -> list[ScorerComparison]:
+    found = (compared(name, reference, pairs) for (reference, name), pairs in _pairs_by_names(nights).items())
     return list(filter(None, found))
 
 
-def _night_rows(comparisons: Sequence[ScorerComparison], shifted: Sequence[ShiftedScoring]) -> pd.DataFrame:
+def night_rows(comparisons: Sequence[ScorerComparison], shifted: Sequence[ShiftedScoring]) -> pd.DataFrame:
     """A shifted scoring has only its shift."""
     parts = [
         pd.DataFrame({"recording": list(own.experiment.outcome.confusions), "scorer": own.scorer})
@@ -246,7 +229,7 @@ def _night_rows(comparisons: Sequence[ScorerComparison], shifted: Sequence[Shift
     return pd.concat([*parts, pd.DataFrame(rows)], ignore_index=True).reindex(columns=_NIGHT_COLUMNS)
 
 
-def _shift_warnings(shifted: Sequence[ShiftedScoring]) -> list[Notice]:
+def shift_warnings(shifted: Sequence[ShiftedScoring]) -> list[Notice]:
     places: dict[tuple[str, str], list[str]] = defaultdict(list)
     for name, scorer, reference, shift in shifted:
         direction = "earlier" if shift.epochs > 0 else "later"
@@ -290,7 +273,7 @@ def _paired_test(nights: Sequence[NightScorings], first: str, second: str) -> di
     return names | means | asdict(effect) | sizes
 
 
-def _paired_tests(nights: Sequence[NightScorings], comparisons: Sequence[ScorerComparison]) -> pd.DataFrame:
+def kappa_tests(nights: Sequence[NightScorings], comparisons: Sequence[ScorerComparison]) -> pd.DataFrame:
     rows = []
     for first, second in combinations(comparisons, 2):
         # A scorer who has a vote in the reference would have an unfair lead over one who has none.
@@ -305,7 +288,7 @@ def _paired_tests(nights: Sequence[NightScorings], comparisons: Sequence[ScorerC
     return table.assign(q=stats.false_discovery_control(table["p"])) if len(table) else table
 
 
-def _pairs_table(nights: Sequence[NightScorings]) -> pd.DataFrame:
+def pairs_table(nights: Sequence[NightScorings]) -> pd.DataFrame:
     pairs: dict[tuple[str, ...], list[NightPair]] = defaultdict(list)
     for night in nights:
         scorings = night.independent
@@ -319,12 +302,12 @@ def _pairs_table(nights: Sequence[NightScorings]) -> pd.DataFrame:
                 pair.reference.origin == pair.other.origin == StagesFrom.SCORER for pair in of_nights
             )
             rows.append(
-                {"first": first, "second": second, **_pooled_row(experiment), "are_people": are_people}
+                {"first": first, "second": second, **pooled_row(experiment), "are_people": are_people}
             )
     return pd.DataFrame(rows)
 
 
-def _against_others(nights: Sequence[NightScorings]) -> pd.DataFrame:
+def against_others(nights: Sequence[NightScorings]) -> pd.DataFrame:
     pairs: dict[str, list[NightPair]] = defaultdict(list)
     voting: dict[str, set[str]] = defaultdict(set)
     for night in nights:
@@ -335,26 +318,14 @@ def _against_others(nights: Sequence[NightScorings]) -> pd.DataFrame:
                 voting[name].update(others)
     rows = [
         {"scorer": name, "stages_from": pairs[name][0].other.origin.value}
-        | {"consensus_of": ", ".join(sorted(voting[name], key=natural_key)), **_pooled_row(experiment)}
+        | {"consensus_of": ", ".join(sorted(voting[name], key=natural_key)), **pooled_row(experiment)}
         for name in pairs
         if (experiment := _scored(pairs[name], _classes_of(pairs[name])))
     ]
     return pd.DataFrame(rows).sort_values("kappa", ascending=False, kind="stable") if rows else pd.DataFrame()
 
 
-def _stacked(comparisons: Sequence[ScorerComparison], tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
-    """Put the names of the two scorers before the rows of each comparison."""
-    named = [
-        pd.DataFrame(comparison.names, index=table.index).join(
-            table.drop(columns="experiment", errors="ignore")
-        )
-        for comparison, table in zip(comparisons, tables, strict=True)
-        if len(table)
-    ]
-    return pd.concat(named, ignore_index=True) if named else pd.DataFrame()
-
-
-def _no_overlap_warning(
+def no_overlap_warning(
     nights: Sequence[NightScorings], comparisons: Sequence[ScorerComparison]
 ) -> list[Notice]:
     compared = {(name, own.scorer) for own in comparisons for name in own.experiment.outcome.confusions}
@@ -368,47 +339,9 @@ def _no_overlap_warning(
     return [Notice("no_common_epoch", text)] if lacking else []
 
 
-def scoring_tables(inputs: ReportInputs, cohort_nights: CohortNights) -> ScoringTables | None:
-    """None unless a night has a further scoring, or `predict` has staged a scored night."""
-    has_further = any(recording.staging.further for recording in inputs.usable)
-    if not (has_further or inputs.stages_are_predicted):
-        return None
-    model = _model_name(inputs)
-    nights = list(
-        filter(
-            None,
-            (
-                _night_scorings(night, model, inputs.predicted.get(night.recording))
-                for night in cohort_nights.recordings.values()
-            ),
-        )
-    )
-    if not nights:
-        return None
-    shifted = _shifted(nights)
-    nights = _without(nights, shifted)
-    comparisons = _comparisons(nights)
-    has_three = any(len(night.independent) > 2 for night in nights)
-    voting = {name for night in nights for name in night.recording.conversion.voters}
-    return ScoringTables(
-        comparisons=comparisons,
-        has_further_scorings=has_further,
-        voters=sorted(voting, key=natural_key),
-        agreement=pd.DataFrame(
-            own.names | _pooled_row(own.experiment) | {"synthetic": inputs.synthetic} for own in comparisons
-        ),
-        classes=_stacked(
-            comparisons,
-            (
-                class_scores(own.experiment).assign(nights=len(own.experiment.outcome.confusions))
-                for own in comparisons
-            ),
-        ),
-        confusion=_stacked(comparisons, (confusion_cells(own.experiment) for own in comparisons)),
-        nights=_night_rows(comparisons, shifted),
-        bland_altman=_stacked(comparisons, (bland_altman_table(own.bland_altman) for own in comparisons)),
-        tests=_paired_tests(nights, comparisons),
-        pairs=_pairs_table(nights) if has_three else pd.DataFrame(),
-        against_others=_against_others(nights) if has_three else pd.DataFrame(),
-        warnings=[*_shift_warnings(shifted), *_no_overlap_warning(nights, comparisons)],
+def scorings_by_night(inputs: ScoreInputs, nights: Iterable[Night]) -> list[NightScorings]:
+    """Of the nights that have two or more."""
+    model = model_name(inputs)
+    return list(
+        filter(None, (_night_scorings(own, model, inputs.predicted.get(own.recording)) for own in nights))
     )

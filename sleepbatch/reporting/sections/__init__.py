@@ -1,1 +1,1 @@
-"""The report's HTML and figures. Nothing here computes a statistic."""
+"""The report's sections. Each has its tables, its figures and its sentences in one place."""

@@ -1,22 +1,56 @@
 """The section that compares people, devices and models with the reference, and with each other."""
 
+from collections.abc import Iterable, Iterator, Sequence
+
 import numpy as np
 import pandas as pd
 
 from sleepbatch.errors import counted
-from sleepbatch.reporting.assembly import ReportTables
-from sleepbatch.reporting.plots import PAPER_WIDTH, heatmap, new_axes
-from sleepbatch.reporting.scores.scorings import ScorerComparison, ScoringTables
-from sleepbatch.reporting.section import PageSection, synthetic_suffix, synthetic_title
+from sleepbatch.reporting.inputs import ScoreInputs
+from sleepbatch.reporting.nights.table import CohortNights
+from sleepbatch.reporting.plots import PAPER_WIDTH, colour, heatmap, new_axes, scatter
+from sleepbatch.reporting.scores.bland_altman import (
+    MIN_COVERAGE,
+    NEARLY_WHOLE,
+    BlandAltman,
+    NightPair,
+    bland_altman_table,
+)
+from sleepbatch.reporting.scores.experiments import class_scores, confusion_cells
+from sleepbatch.reporting.scores.scorings import (
+    NightScorings,
+    ScorerComparison,
+    ShiftedScoring,
+    against_others,
+    all_comparisons,
+    compared,
+    kappa_tests,
+    model_name,
+    night_rows,
+    no_overlap_warning,
+    pairs_table,
+    scorings_by_night,
+    shift_warnings,
+    shifted_scorings,
+    without_shifted,
+)
+from sleepbatch.reporting.section import (
+    Drawing,
+    Section,
+    Text,
+    Topic,
+    relation,
+    synthetic_suffix,
+    synthetic_title,
+)
 from sleepbatch.reporting.sections.scores import (
-    BLAND_ALTMAN_COLUMNS,
-    BLAND_ALTMAN_RULES,
     CLASS_COLUMNS,
     SCORE_COLUMNS,
     SCORE_COLUMNS_WITH_INTERVALS,
-    add_bland_altman,
-    add_confusion_figure,
+    confusion_figure,
+    kappa_in_words,
 )
+from sleepbatch.sleep.scorings import UNNAMED
 from sleepbatch.text import listed, natural_key
 
 _MOST_DRAWN, _MOST_FINDINGS = 6, 3
@@ -26,25 +60,50 @@ _POOLED = {
     "Nights": "{nights:,}",
     "Epochs": "{epochs:,}",
 } | SCORE_COLUMNS_WITH_INTERVALS
+_BLAND_ALTMAN_COLUMNS = {
+    "Measure": "{label}",
+    "Nights": "{nights}",
+    "Subjects": "{subjects}",
+    "Epochs": "{epochs:,}",
+    "Bias (95% CI)": "{bias:.1f} ({bias_low:.1f} to {bias_high:.1f})",
+    "Limits of agreement": "{low:.1f} to {high:.1f}",
+    "Proportional bias (95% CI)": "{slope:.2f} ({slope_low:.2f} to {slope_high:.2f})",
+    "p": "{slope_p:p}",
+}
+_BLAND_ALTMAN_RULES = (
+    "Both use the reference's window, and time outside a device's own sleep period is its wake. A night "
+    f"counts if a device has staged {MIN_COVERAGE:.0%} of it, or a person or a model {NEARLY_WHOLE:.0%}. The "
+    "limits of agreement take account of subjects with several nights. Proportional bias is the slope of "
+    "the difference on the mean."
+)
 
 
-def _findings(scorings: ScoringTables, suffix: str) -> list[str]:
-    table = scorings.agreement
+def _stacked(comparisons: Sequence[ScorerComparison], tables: Iterable[pd.DataFrame]) -> pd.DataFrame:
+    """Put the names of the two scorers before the rows of each comparison."""
+    named = [
+        pd.DataFrame(comparison.names, index=table.index).join(
+            table.drop(columns="experiment", errors="ignore")
+        )
+        for comparison, table in zip(comparisons, tables, strict=True)
+        if len(table)
+    ]
+    return pd.concat(named, ignore_index=True) if named else pd.DataFrame()
+
+
+def _findings(table: pd.DataFrame, suffix: str) -> list[str]:
     if len(table) > _MOST_FINDINGS:
         return [
             f"Against {listed(list(table['reference'].unique()), 'or')}{suffix}, the other scorings have a "
             f"kappa from {table['kappa'].min():.3f} to {table['kappa'].max():.3f}."
         ]
     return [
-        f"{row.scorer} against {row.reference}{suffix}: kappa {row.kappa:.3f}"
-        + ("" if pd.isna(row.kappa_low) else f" (95% CI {row.kappa_low:.3f} to {row.kappa_high:.3f})")
-        + f", in the classes {listed(row.classes.split())}, over {counted(row.nights, 'night')} "
-        + f"with {row.epochs:,} epochs."
-        for row in table.itertuples()
+        f"{row.scorer} against {row.reference}{suffix}: {kappa_in_words(row)}, in the classes "
+        f"{listed(row.classes.split())}, over {counted(row.nights, 'night')} with {row.epochs:,} epochs."
+        for _, row in table.iterrows()
     ]
 
 
-def _add_pairs(section: PageSection, pairs: pd.DataFrame, title: str) -> None:
+def _pairs_figure(pairs: pd.DataFrame, title: str) -> Drawing:
     names = sorted({*pairs["first"], *pairs["second"]}, key=natural_key)
     kappas = np.full((len(names), len(names)), np.nan)
     for row in pairs.itertuples():
@@ -61,26 +120,35 @@ def _add_pairs(section: PageSection, pairs: pd.DataFrame, title: str) -> None:
         caption += (
             f" Its mean over the {len(of_people):,} pairs of people is {of_people['kappa'].mean():.3f}."
         )
-    section.add_figure(axes, "agreement of pairs", caption)
-    columns = {"First": "{first}", "Second": "{second}"} | _POOLED
-    section.add_table("agreement_pairs.csv", "The scores of each pair.", pairs, columns)
+    return Drawing(axes, "agreement of pairs", caption)
 
 
-def _add_figures(section: PageSection, comparison: ScorerComparison, suffix: str) -> None:
-    scorer, reference = comparison.scorer, comparison.reference
-    section.add_heading(f"{scorer} against {reference}")
-    name, title = f"{scorer} {reference}", suffix.strip(" ()")
-    add_confusion_figure(section, comparison.experiment, f"confusion {name}", (reference, scorer), title)
-    for result in comparison.bland_altman:
-        add_bland_altman(section, result, f"{name} bland altman", f"{scorer} minus {reference}", title)
+def _bland_altman_figure(result: BlandAltman, name: str, difference: str, title: str) -> Drawing:
+    label = result.measure.label_with_unit
+    axes = new_axes(f"Mean of both: {label}", difference, title=title)
+    scatter(axes, result.means, result.differences)
+    for level, style in ((result.bias, "-"), (result.low, "--"), (result.high, "--")):
+        axes.axhline(level, color="black", linewidth=0.8, linestyle=style)
+    caption = (
+        f"Bland–Altman plot of {label}, from {counted(len(result.means), 'night')} with {result.epochs:,} "
+        "epochs. Each point is one night. "
+        "The lines show the bias and the 95% limits of agreement."
+    )
+    if result.has_proportional_bias:
+        ends = np.array([result.means.min(), result.means.max()])
+        axes.plot(ends, result.trend(ends), color=colour(1), linewidth=1.2)
+        caption += f" The orange line shows a proportional bias ({relation('p', result.slope.p)})."
+    return Drawing(axes, f"{name} {result.measure.name}", caption)
 
 
-def _add_among_others(section: PageSection, scorings: ScoringTables, title: str) -> None:
+def _add_among_others(
+    section: Section, nights: Sequence[NightScorings], comparisons: Sequence[ScorerComparison], title: str
+) -> None:
     section.add_table(
         "agreement_tests.csv",
         "Paired t-tests of two scorings against the reference. Each subject gives one kappa for each, in the "
         "classes and on the epochs that all three share. q allows for the number of tests.",
-        scorings.tests,
+        kappa_tests(nights, comparisons),
         {
             "Scorer": "{scorer}",
             "Compared with": "{against}",
@@ -94,90 +162,159 @@ def _add_among_others(section: PageSection, scorings: ScoringTables, title: str)
             "q": "{q:p}",
         },
     )
+    if not any(len(night.independent) > 2 for night in nights):
+        return
     section.add_table(
         "agreement_consensus.csv",
         "Each scoring against the consensus of the others, the best first. A model or a device meets the "
         "consensus of all the people, and a person that of the remaining ones.",
-        scorings.against_others,
+        against_others(nights),
         {"Scorer": "{scorer}", "Stages from": "{stages_from}", "Consensus of": "{consensus_of}"} | _POOLED,
     )
-    if len(scorings.pairs):
-        _add_pairs(section, scorings.pairs, title)
+    if len(pairs := pairs_table(nights)):
+        section.draw(_pairs_figure, pairs, title)
+        columns = {"First": "{first}", "Second": "{second}"} | _POOLED
+        section.add_table("agreement_pairs.csv", "The scores of each pair.", pairs, columns)
 
 
-def scorings_section(tables: ReportTables) -> PageSection:
-    scorings, suffix = tables.scorings, synthetic_suffix(tables)
-    section = PageSection(f"Agreement between scorings{suffix}")
-    if scorings is None:
-        return section
-    for warning in scorings.warnings:
-        section.add_caution(warning.text)
-    if any(warning.kind == "shifted_scoring" for warning in scorings.warnings):
-        section.findings.append("Some scorings seem to be shifted in time, and are not compared.")
-    if not (scorings.has_further_scorings and scorings.comparisons):
-        return section
-    section.findings += _findings(scorings, suffix)
-    caption = "Each scoring against the reference, with 95% confidence intervals over subjects."
-    if scorings.voters:
-        caption += " A scorer who has a vote in the consensus agrees with it more than with a new one."
-    if tables.scores.details:
-        caption += " No wake is trimmed here, so the model's scores can differ from those above."
-    section.add_table("agreement.csv", caption, scorings.agreement, _WHO | _POOLED)
-    _add_among_others(section, scorings, synthetic_title(tables))
-    section.add_table(
-        "agreement_classes.csv", "Scores of each class.", scorings.classes, _WHO | CLASS_COLUMNS
-    )
-    columns = {"Recording": "{recording}", **_WHO, **SCORE_COLUMNS}
-    if scorings.nights["shift_s"].notna().any():
-        columns |= {"Seems late by (s)": "{shift_s:.0f}", "Kappa if shifted": "{shifted_kappa:.3f}"}
-    nights = scorings.nights.sort_values("kappa", kind="stable")
-    section.add_table("scorers.csv", "Scores of each night, starting with the lowest kappa.", nights, columns)
-    section.add_table(
-        "agreement_bland_altman.csv",
-        f"Night statistics of each scoring minus those of the reference. {BLAND_ALTMAN_RULES}",
-        scorings.bland_altman,
-        _WHO | BLAND_ALTMAN_COLUMNS,
-    )
-    for comparison in scorings.comparisons[:_MOST_DRAWN]:
-        _add_figures(section, comparison, suffix)
-    if len(scorings.comparisons) > _MOST_DRAWN:
-        section.add_text(f"Only the first {_MOST_DRAWN} comparisons are drawn. The tables hold them all.")
-    return section
-
-
-def scorings_in_words(scorings: ScoringTables) -> str:
-    """A paragraph of the methods."""
-    sentences = []
-    if scorings.voters:
-        sentences.append(f"The reference was the consensus of {listed(scorings.voters)}, where present.")
-    sentences.append(
+def _in_words(
+    section: Section, comparisons: Sequence[ScorerComparison], voters: Sequence[str], shifted: int
+) -> Iterator[str]:
+    if voters:
+        yield f"The reference was the consensus of {listed(voters)}, where present."
+    yield (
         "Two scorings were compared on all epochs that both had scored, in the finest classes that both "
         "distinguished. Scores were pooled over nights."
     )
-    if shifted := scorings.nights["shift_s"].count():
-        sentences.append(
-            f"The comparison left out {counted(shifted, 'scoring')} whose clock seemed to be wrong."
-        )
-    if scorings.agreement["kappa_low"].notna().any():
-        sentences.append("Their 95% confidence intervals came from a jackknife over subjects.")
-    if scorings.voters or len(scorings.against_others):
-        sentences.append(
+    if shifted:
+        yield f"The comparison left out {counted(shifted, 'scoring')} whose clock seemed to be wrong."
+    if any(pd.notna(own.pooled["kappa_low"]) for own in comparisons):
+        yield "Their 95% confidence intervals came from a jackknife over subjects."
+    if voters or "agreement_consensus.csv" in section.files:
+        yield (
             "A consensus was the stage with the most votes, among the epochs that at least half of its "
             "scorers had scored. A tie was decided by the scorer who agreed most with the rest in that night."
         )
-    if len(scorings.tests):
-        sentences.append(
-            "The subjects' kappas of two scorings were compared by a paired t-test, with the correction of "
-            "Benjamini and Hochberg."
+    if "agreement_tests.csv" in section.files:
+        yield (
+            "The subjects' kappas of two scorings were compared by a paired t-test, with the correction "
+            "of Benjamini and Hochberg."
         )
-    if len(scorings.bland_altman):
-        sentences.append(
+    if limits := [result for own in comparisons for result in own.bland_altman]:
+        yield (
             "Night statistics were compared by the method of Bland and Altman, within the reference's night. "
             "For a device, the time outside its own sleep period counted as wake."
         )
-        if scorings.bland_altman["slope"].notna().any():
-            sentences.append(
+        if any(pd.notna(result.slope.estimate) for result in limits):
+            yield (
                 "Proportional bias was the slope of the difference on the mean, with errors clustered by "
                 "subject."
             )
-    return " ".join(sentences)
+
+
+def _add_comparisons(
+    section: Section, scores: ScoreInputs, nights: Sequence[NightScorings], shifted: Sequence[ShiftedScoring]
+) -> None:
+    comparisons, title = all_comparisons(nights), synthetic_title(scores.synthetic)
+    section.warn(*no_overlap_warning(nights, comparisons))
+    by_night = night_rows(comparisons, shifted)
+    section.save("scorers.csv", by_night)
+    if not comparisons:
+        return
+    voters = sorted({name for night in nights for name in night.recording.conversion.voters}, key=natural_key)
+    table = pd.DataFrame(own.names | own.pooled | {"synthetic": scores.synthetic} for own in comparisons)
+    caption = "Each scoring against the reference, with 95% confidence intervals over subjects."
+    if voters:
+        caption += " A scorer who has a vote in the consensus agrees with it more than with a new one."
+    if any(outcome.confusions for outcome in scores.outcomes):
+        caption += " No wake is trimmed here, so the model's scores can differ from those above."
+    section.add_table("agreement.csv", caption, table, _WHO | _POOLED)
+    _add_among_others(section, nights, comparisons, title)
+    classes = (class_scores(own.experiment).assign(nights=own.pooled["nights"]) for own in comparisons)
+    section.add_table(
+        "agreement_classes.csv", "Scores of each class.", _stacked(comparisons, classes), _WHO | CLASS_COLUMNS
+    )
+    section.save(
+        "agreement_confusion.csv",
+        _stacked(comparisons, (confusion_cells(own.experiment) for own in comparisons)),
+    )
+    columns = {"Recording": "{recording}", **_WHO, **SCORE_COLUMNS}
+    if shifted:
+        columns |= {"Seems late by (s)": "{shift_s:.0f}", "Kappa if shifted": "{shifted_kappa:.3f}"}
+    caption = "Scores of each night, starting with the lowest kappa."
+    section.show("scorers.csv", caption, by_night.sort_values("kappa", kind="stable"), columns)
+    section.add_table(
+        "agreement_bland_altman.csv",
+        f"Night statistics of each scoring minus those of the reference. {_BLAND_ALTMAN_RULES}",
+        _stacked(comparisons, (bland_altman_table(own.bland_altman) for own in comparisons)),
+        _WHO | _BLAND_ALTMAN_COLUMNS,
+    )
+    if any(night.recording.staging.further for night in nights):
+        section.findings += _findings(table, synthetic_suffix(scores.synthetic))
+        section.describe(Topic.SCORINGS, *_in_words(section, comparisons, voters, len(shifted)))
+        _add_figures(section, comparisons, title)
+    else:
+        # The classifier's own sections show the same.
+        section.blocks = [block for block in section.blocks if isinstance(block, Text)]
+
+
+def _add_figures(section: Section, comparisons: Sequence[ScorerComparison], title: str) -> None:
+    for own in comparisons[:_MOST_DRAWN]:
+        name = f"{own.scorer} {own.reference}"
+        section.add_heading(f"{own.scorer} against {own.reference}")
+        section.draw(
+            confusion_figure, own.experiment, f"confusion {name}", (own.reference, own.scorer), title
+        )
+        for result in own.bland_altman:
+            section.draw(
+                _bland_altman_figure,
+                result,
+                f"{name} bland altman",
+                f"{own.scorer} minus {own.reference}",
+                title,
+            )
+    if len(comparisons) > _MOST_DRAWN:
+        section.add_text(f"Only the first {_MOST_DRAWN} comparisons are drawn. The tables hold them all.")
+
+
+def _add_classifier(section: Section, scores: ScoreInputs, nights: Sequence[NightScorings]) -> None:
+    """Its night statistics against those of the scoring in use, whoever has scored each night."""
+    name = model_name(scores) or ""
+    pairs = [
+        NightPair(own.recording, own.reference_scoring, own.others[name])
+        for own in nights
+        if name in own.others
+    ]
+    if not pairs or (comparison := compared(name, UNNAMED, pairs)) is None:
+        return
+    section.save("bland_altman.csv", table := bland_altman_table(comparison.bland_altman))
+    if not section.figures:
+        for result in comparison.bland_altman:
+            section.draw(
+                _bland_altman_figure,
+                result,
+                "bland altman",
+                "Predicted minus scored",
+                synthetic_title(scores.synthetic),
+            )
+        caption = (
+            "Night statistics from the predicted stages minus those from the scored stages. "
+            f"{_BLAND_ALTMAN_RULES}"
+        )
+        section.show("bland_altman.csv", caption, table, _BLAND_ALTMAN_COLUMNS)
+
+
+def between_scorings(nights: CohortNights, scores: ScoreInputs) -> Iterator[Section]:
+    """The classifier of this store is one more scoring."""
+    has_further = any(night.staging.further for night in scores.usable)
+    title = "Agreement between scorings" if has_further else "Agreement in the night statistics"
+    section = Section(title=title + synthetic_suffix(scores.synthetic))
+    scorings = scorings_by_night(scores, nights.recordings.values())
+    if shifted := shifted_scorings(scorings):
+        section.warn(*shift_warnings(shifted))
+        section.findings.append("Some scorings seem to be shifted in time, and are not compared.")
+    scorings = without_shifted(scorings, shifted)
+    if has_further or scores.stages_are_predicted:
+        _add_comparisons(section, scores, scorings, shifted)
+    _add_classifier(section, scores, scorings)
+    yield section

@@ -1,50 +1,67 @@
-"""The sections on what the analyses have measured. Each gets a plain one, and some have figures too."""
+"""The sections on what the analyses have measured, as each declares it."""
 
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Sequence
+from itertools import product
 
 import numpy as np
 import pandas as pd
 
 from sleepbatch.analyses.presentation import Caution, MeanCurve, PairedPoints
 from sleepbatch.errors import abbreviate, counted
-from sleepbatch.reporting.assembly import ReportTables
-from sleepbatch.reporting.nights.measured import MeasureSection
-from sleepbatch.reporting.plots import GREY, STAGE_COLOURS, add_legend, colour, new_axes, scatter
-from sleepbatch.reporting.section import PageSection, synthetic_suffix, synthetic_title
-from sleepbatch.reporting.sections.cohort import add_summary_table
+from sleepbatch.reporting.effects.groups import subject_means
+from sleepbatch.reporting.effects.table1 import Table1
+from sleepbatch.reporting.inputs import NightInputs
+from sleepbatch.reporting.nights.measured import MeasureSection, in_order
+from sleepbatch.reporting.nights.table import CohortNights
+from sleepbatch.reporting.plots import GREY, add_legend, colour, new_axes, scatter
+from sleepbatch.reporting.section import Drawing, Section, Topic, synthetic_title
+from sleepbatch.reporting.sections.cohort import show_table1
+from sleepbatch.reporting.sections.spectra import spectra_section
+from sleepbatch.sleep.statistics import Basis
+from sleepbatch.statistics.cohort import mean_interval
+from sleepbatch.store.night_tables import Curve
 from sleepbatch.store.schemas import SPECTRA
 
-_MAX_FIGURES = 12
 _MAX_GROUPS = 6
+_COLUMNS = ["group", "curve", "x", "mean", "low", "high", "subjects"]
 
 
-def spectra_section(tables: ReportTables) -> PageSection:
-    section = PageSection("Spectra")
-    if tables.spectra.empty:
-        return section
-    groups = list(tables.spectra.groupby("group"))
-    for group, spectra in groups[:_MAX_FIGURES]:
-        axes = new_axes("Frequency (Hz)", "Power density (dB)")
-        for stage, spectrum in spectra.groupby("stage", sort=False):
-            axes.plot(
-                spectrum["hz"], spectrum["db"], color=STAGE_COLOURS[stage.partition("+")[0]], label=stage
-            )
-        add_legend(axes)
-        caption = (
-            f"Mean spectrum of each stage{synthetic_suffix(tables)}: {group}. It is based on "
-            f"{counted(spectra['subjects'].max(), 'subject')}, and on the clean epochs of each night's "
-            "window."
+def _values_by_x(
+    inputs: NightInputs, table: pd.DataFrame, figure: MeanCurve
+) -> Iterator[tuple[float, np.ndarray]]:
+    """At each x, the mean of each subject's nights."""
+    if figure.columns:
+        yield from (
+            (x, subject_means(table, name).to_numpy()) for x, name in figure.columns.items() if name in table
         )
-        section.add_figure(axes, f"spectrum {group}", caption)
-    if len(groups) > _MAX_FIGURES:
-        section.add_text(
-            f"Only the first {_MAX_FIGURES} spectra are drawn. The file spectra.csv has them all."
+        return
+    rows = inputs.digests.rows("curves", list(table["recording"]), curve=figure.name)
+    subjects, by_subject = list(table["subject"]), defaultdict(list)
+    for night, values in zip(rows["night"].to_pylist(), rows["values"].to_numpy(), strict=True):
+        by_subject[subjects[night]].append(values)
+    if by_subject:
+        positions = Curve(rows["first"][-1].as_py(), rows["step"][-1].as_py(), values).positions
+        means = np.array([np.mean(curves, axis=0, dtype="f8") for curves in by_subject.values()])
+        yield from zip(positions.round(6), means.T, strict=True)
+
+
+def _mean_curves(nights: CohortNights, figures: Sequence[MeanCurve]) -> pd.DataFrame:
+    """The mean over subjects of each curve of the main channel, with its 95% interval."""
+    rows = []
+    for (group, table), figure in product(nights.by_condition.items(), figures):
+        is_withheld = table.index.isin(nights.recorders.without_slow_waves) & (
+            Basis.POLARITY in figure.rests_on
         )
-    return section
+        rows += [
+            (group, figure.name, x, values.mean(), *mean_interval(values), len(values))
+            for x, values in _values_by_x(nights.inputs, table[~is_withheld], figure)
+            if len(values)
+        ]
+    return pd.DataFrame(rows, columns=_COLUMNS)
 
 
-def _add_paired_points(section: PageSection, points: PairedPoints) -> None:
+def _paired_points(points: PairedPoints) -> Drawing:
     axes = new_axes(points.x, points.y)
     for index, (label, pairs) in enumerate(points.series.items()):
         scatter(axes, pairs[:, 0], pairs[:, 1], index, label)
@@ -52,10 +69,10 @@ def _add_paired_points(section: PageSection, points: PairedPoints) -> None:
     top = 1.05 * max(5, *(pairs.max() for pairs in points.series.values()))
     axes.plot([0, top], [0, top], color=GREY, linewidth=0.8)
     axes.set(xlim=(0, top), ylim=(0, top))
-    section.add_figure(axes, points.name, points.caption)
+    return Drawing(axes, points.name, points.caption)
 
 
-def _add_mean_curve(section: PageSection, figure: MeanCurve, curves: pd.DataFrame, title: str) -> None:
+def _mean_curve(figure: MeanCurve, curves: pd.DataFrame, title: str) -> Drawing:
     axes, groups = new_axes(figure.x, figure.y, title=title), list(curves.groupby("group", sort=False))
     for index, (group, curve) in enumerate(groups[:_MAX_GROUPS]):
         style = {"marker": "o" if figure.has_points else "", "markersize": 3, "linewidth": 1.2}
@@ -72,23 +89,27 @@ def _add_mean_curve(section: PageSection, figure: MeanCurve, curves: pd.DataFram
     caption = f"{figure.caption} Each line is the mean over subjects, with its 95% confidence band."
     if len(groups) > _MAX_GROUPS:
         caption += f" Only the first {_MAX_GROUPS} groups are drawn, and {figure.file} has them all."
-    section.add_figure(axes, figure.name, caption)
+    return Drawing(axes, figure.name, caption)
 
 
-def _add_measures(section: PageSection, tables: ReportTables, measured: MeasureSection) -> None:
+def _add_measures(section: Section, nights: CohortNights, table1: Table1, measured: MeasureSection) -> None:
     first = measured.measuring[0]
+    sentences = (text for own in measured.measuring for text in own.methods(list(measured.channels)))
+    section.describe(Topic.MEASURES, *dict.fromkeys(sentences))
     channels = abbreviate(f"{name} ({counted(count, 'night')})" for name, count in measured.channels.items())
     origin = [first.introduction, f"The main channel is {channels}." if channels else ""]
     section.add_text(" ".join(filter(None, [*origin, "The store's table measures/ has every value."])))
     if len(measured.channels) > 1 and first.channel_advice:
         section.add_caution(f"The nights do not all have the same channel. {first.channel_advice}")
-    shown = [own for own in measured.measures if own.name not in measured.further or own in tables.outcomes]
-    add_summary_table(section, tables, shown, measured.title)
+    shown = [
+        own.name for own in measured.measures if own.name not in measured.further or own in nights.outcomes
+    ]
+    show_table1(section, table1, shown, measured.title)
     texts = (
         text
         for own in measured.measuring
         if own.remarks_column
-        for text in tables.nights[own.remarks_column].dropna()
+        for text in nights.table[own.remarks_column].dropna()
     )
     if told := Counter(remark for text in texts for remark in text.split("; ")):
         remarks = "; ".join(f"{remark} ({counted(count, 'night')})" for remark, count in told.items())
@@ -100,22 +121,36 @@ def _add_measures(section: PageSection, tables: ReportTables, measured: MeasureS
         )
 
 
-def measure_sections(tables: ReportTables) -> Iterator[PageSection]:
-    for measured in tables.measure_sections:
-        yield (section := PageSection(measured.title))
-        if measured.measures:
-            _add_measures(section, tables, measured)
-        for figure in measured.figures:
-            if len(curves := tables.curves[tables.curves["curve"] == figure.name]):
-                _add_mean_curve(
-                    section, figure, curves, synthetic_title(tables) if len(tables.cohort.groups) == 1 else ""
-                )
-        for summary in tables.summaries[measured.title]:
+def _add_declared(section: Section, nights: CohortNights, measured: MeasureSection) -> None:
+    pairs = [(analysis, figure) for analysis in measured.analyses for figure in analysis.figures()]
+    pairs.sort(key=lambda pair: in_order(measured.analyses, pair[0], pair[1].also_needs))
+    figures = {figure.name: figure for _, figure in pairs}
+    curves = _mean_curves(nights, list(figures.values()))
+    for file, rows in curves.groupby(curves["curve"].map(lambda name: figures[name].file)):
+        section.save(file, rows)
+    for name, rows in curves.groupby("curve", sort=False):
+        section.draw(
+            _mean_curve,
+            figures[name],
+            rows,
+            synthetic_title(nights.inputs.synthetic and len(nights.groups) == 1),
+        )
+    for analysis in measured.analyses if nights.groups else ():
+        for summary in analysis.summary(nights.groups, nights.measures):
             if isinstance(summary, Caution):
                 section.add_caution(summary.text)
             elif isinstance(summary, PairedPoints):
-                _add_paired_points(section, summary)
+                section.draw(_paired_points, summary)
             else:
                 section.add_table(*summary)
+
+
+def of_analyses(nights: CohortNights, table1: Table1) -> Iterator[Section]:
+    for measured in nights.sections:
+        yield (section := Section(title=measured.title))
+        if measured.measures:
+            _add_measures(section, nights, table1, measured)
+        _add_declared(section, nights, measured)
         if any(SPECTRA in analysis.tables for analysis in measured.analyses):
-            yield spectra_section(tables)
+            section.describe(Topic.MEASURES, nights.recorders.filters_in_words)
+            yield spectra_section(nights)

@@ -1,27 +1,23 @@
-"""The sections on the user's own models, and on the percentile curves."""
+"""The section on the user's own models."""
 
-import numpy as np
+from collections.abc import Sequence
 
 from sleepbatch.errors import counted
-from sleepbatch.reporting.assembly import ReportTables
-from sleepbatch.reporting.effects.groups import WHOLE_COHORT
-from sleepbatch.reporting.effects.norms import Norm
 from sleepbatch.reporting.effects.own_models import (
     INTERCEPT,
     ODDS_RATIO,
     FittedEffect,
     ModelResult,
+    model_warnings,
     models_table,
 )
 from sleepbatch.reporting.plots import add_legend, colour, draw_means, name_positions, new_axes, scatter
-from sleepbatch.reporting.section import PageSection, group_suffix, relation, three_digits
-from sleepbatch.statistics.curves import PERCENTILES
-from sleepbatch.text import listed
+from sleepbatch.reporting.section import Drawing, Section, group_suffix, relation, three_digits
 
 _MAX_FIGURES, _MAX_FINDINGS = 4, 3
 
 
-def _add_fitted_effect(section: PageSection, result: ModelResult, effect: FittedEffect) -> None:
+def _fitted_effect(result: ModelResult, effect: FittedEffect) -> Drawing:
     axes = new_axes(effect.x_label, effect.y_label)
     if effect.observed is not None:
         scatter(axes, *effect.observed, index=-1)
@@ -38,7 +34,7 @@ def _add_fitted_effect(section: PageSection, result: ModelResult, effect: Fitted
     caption += " Any other term is held at its mean."
     if effect.observed is not None:
         caption += " Each point is one night, as measured."
-    section.add_figure(axes, f"model {result.formula[:30]} {result.group[:10]} {effect.x_label}", caption)
+    return Drawing(axes, f"model {result.formula[:30]} {result.group[:10]} {effect.x_label}", caption)
 
 
 def _model_finding(result: ModelResult) -> str:
@@ -55,9 +51,10 @@ def _model_finding(result: ModelResult) -> str:
     return f"Model {result.formula}{group_suffix(result.group)}. {'; '.join(parts) or 'No result'}.{warning}"
 
 
-def models_section(tables: ReportTables) -> PageSection:
-    section = PageSection("Your models")
-    for result in tables.models:
+def models_section(models: Sequence[ModelResult]) -> Section:
+    section = Section(title="Your models", warnings=model_warnings(models))
+    section.save("models.csv", models_table(models))
+    for result in models:
         section.add_heading(result.formula + group_suffix(result.group))
         section.findings.append(_model_finding(result))
         for warning in result.warnings:
@@ -80,52 +77,7 @@ def models_section(tables: ReportTables) -> PageSection:
             "p": "{p:p}",
             "Note": "{note}",
         }
-        section.add_table("models.csv", caption, table[table["term"] != INTERCEPT], columns)
+        section.show("models.csv", caption, table[table["term"] != INTERCEPT], columns)
         for effect in result.effects[:_MAX_FIGURES]:
-            _add_fitted_effect(section, result, effect)
-    return section
-
-
-def _add_norm(section: PageSection, norm: Norm, along: str) -> None:
-    who = [name for name in (norm.group, norm.sex) if name != WHOLE_COHORT]
-    axes = new_axes(along, norm.measure.label_with_unit, title=", ".join(who))
-    scatter(axes, *norm.observed, index=-1)
-    curves = dict(zip(PERCENTILES, np.transpose(norm.curves), strict=True))
-    bands = [band for band in ((25, 75), (10, 90), (5, 95)) if np.isfinite(curves[band[0]]).any()]
-    for low, high in bands:
-        axes.fill_between(
-            norm.grid, curves[low], curves[high], color=colour(0), alpha=0.15, linewidth=0, zorder=3
-        )
-    axes.plot(norm.grid, curves[50], color=colour(0), zorder=4)
-    caption = (
-        f"{norm.measure.label_with_unit} in "
-        f"{counted(norm.subjects, 'subject')}{group_suffix(', '.join(who) or WHOLE_COHORT)}."
-    )
-    if bands:
-        caption += f" Shaded percentiles: {listed([f'{low} to {high}' for low, high in bands])}."
-    section.add_figure(axes, " ".join(["norms", norm.measure.name, *who]), caption)
-
-
-def norms_section(tables: ReportTables) -> PageSection:
-    norms = tables.norms
-    section = PageSection(f"Percentiles by {norms.along if norms else ''}")
-    if norms is None:
-        return section
-    for warning in norms.warnings:
-        section.add_caution(warning.text)
-    if not norms.norms:
-        return section
-    section.add_text(
-        "Each point is one night. The line is the median. norms.csv has the curves of every outcome, and "
-        "nights.csv has each night's percentile. "
-        "They describe this cohort, and are norms only if it stands for a population."
-    )
-    if any(np.isnan(norm.curves).any() for norm in norms.norms):
-        section.add_text("A percentile is left out wherever too few subjects lie beyond it.")
-    by_sex = {(norm.group, norm.measure) for norm in norms.norms if norm.sex != WHOLE_COHORT}
-    for norm in norms.norms:
-        if norm.measure in tables.plotted and (
-            norm.sex != WHOLE_COHORT or (norm.group, norm.measure) not in by_sex
-        ):
-            _add_norm(section, norm, "Age (years)" if norms.along == "age" else norms.along)
+            section.draw(_fitted_effect, result, effect)
     return section

@@ -1,11 +1,18 @@
-"""The sections on the classifier: its scores, its agreement with the scorer, its features and classes."""
+"""The sections on the classifiers' scores: pooled, and by class, subject, group and night."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator
 
 import numpy as np
+import pandas as pd
 
-from sleepbatch.errors import counted
-from sleepbatch.reporting.assembly import ReportTables
+from sleepbatch.learning.metrics import review_curve
+from sleepbatch.night.hypnograms import SCORING, Hypnogram
+from sleepbatch.night.night import Night
+from sleepbatch.reporting.effects.groups import age_groups
+from sleepbatch.reporting.formats import csv_bytes
+from sleepbatch.reporting.inputs import ScoreInputs
+from sleepbatch.reporting.nights.figure import top_to_bottom
+from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import (
     FULL_WIDTH,
     GREY,
@@ -16,21 +23,21 @@ from sleepbatch.reporting.plots import (
     use_ratio_scale,
     use_time_axis,
 )
-from sleepbatch.reporting.scores.agreement import (
-    ExampleKind,
-    ExampleNight,
-    KappaByImbalance,
-)
-from sleepbatch.reporting.scores.bland_altman import MIN_COVERAGE, NEARLY_WHOLE, BlandAltman
+from sleepbatch.reporting.scores.description import classifier_paragraphs
 from sleepbatch.reporting.scores.experiments import (
-    REVIEWED_SHARE,
-    Calibration,
-    ExperimentDetails,
     ScoredExperiment,
+    class_scores,
+    confusion_cells,
+    pooled_scores,
+    score_each,
+    scored_experiments,
+    scored_nights,
+    subject_scores,
 )
-from sleepbatch.reporting.scores.ranking import ImbalanceTables
-from sleepbatch.reporting.section import PageSection, relation, synthetic_suffix, synthetic_title
-from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS
+from sleepbatch.reporting.scores.ranking import subject_imbalance
+from sleepbatch.reporting.section import Drawing, Section, TableFile, Topic, synthetic_suffix, synthetic_title
+from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, stages_at, to_classes
+from sleepbatch.store.receipts import Outcome
 
 SCORE_COLUMNS = {
     "Epochs": "{epochs:,}",
@@ -43,22 +50,6 @@ SCORE_COLUMNS_WITH_INTERVALS = {
     "Macro-F1": "{macro_f1:.3f} ({macro_f1_low:.3f} to {macro_f1_high:.3f})",
     "Kappa": "{kappa:.3f} ({kappa_low:.3f} to {kappa_high:.3f})",
 }
-BLAND_ALTMAN_COLUMNS = {
-    "Measure": "{label}",
-    "Nights": "{nights}",
-    "Subjects": "{subjects}",
-    "Epochs": "{epochs:,}",
-    "Bias (95% CI)": "{bias:.1f} ({bias_low:.1f} to {bias_high:.1f})",
-    "Limits of agreement": "{low:.1f} to {high:.1f}",
-    "Proportional bias (95% CI)": "{slope:.2f} ({slope_low:.2f} to {slope_high:.2f})",
-    "p": "{slope_p:p}",
-}
-BLAND_ALTMAN_RULES = (
-    "Both use the reference's window, and time outside a device's own sleep period is its wake. A night "
-    f"counts if a device has staged {MIN_COVERAGE:.0%} of it, or a person or a model {NEARLY_WHOLE:.0%}. The "
-    "limits of agreement take account of subjects with several nights. Proportional bias is the slope of "
-    "the difference on the mean."
-)
 CLASS_COLUMNS = {
     "Class": "{class}",
     "Rows": "{support:,}",
@@ -67,275 +58,224 @@ CLASS_COLUMNS = {
     "Precision": "{precision:.3f}",
     "F1": "{f1:.3f}",
 }
-_EXAMPLE_CAPTIONS = {
-    ExampleKind.MEDIAN: "The night with the median kappa",
-    ExampleKind.WORST: "The night with the lowest kappa",
-}
-# A hypnogram has wake at the top, then REM, and then the other classes in their own order.
-_HYPNOGRAM_ORDER = {"W": 0, "R": 1}
-_FEATURES_DRAWN = 15
+_CALIBRATION_BINS, _MIN_ROWS_PER_BIN, _REVIEWED_SHARE = 10, 10, 0.1
+_MAX_LEVELS = 12
 
 
-def _add_metrics_table(section: PageSection, tables: ReportTables) -> None:
+def _add_metrics_table(section: Section, scores: ScoreInputs, table: pd.DataFrame) -> None:
     columns = {"Experiment": "{experiment}", "Split": "{split}", "Rows": "{epochs:,}"}
     columns |= SCORE_COLUMNS_WITH_INTERVALS
-    if tables.methods.classifies_events:
+    if scores.job.events:
         columns |= {"Weighted F1": "{weighted_f1:.3f}", "Weighted ROC AUC": "{weighted_roc_auc:.3f}"}
-    if not tables.stages_are_predicted:
+    if not scores.stages_are_predicted:
         columns["Time (s)"] = "{seconds:.1f}"
-    if len(tables.scores.metrics) > 1:
+    if len(table) > 1:
         columns["Method"] = "{method}"
     caption = (
-        f"Scores pooled over {'nights' if tables.stages_are_predicted else 'folds'}, with 95% confidence "
+        f"Scores pooled over {'nights' if scores.stages_are_predicted else 'folds'}, with 95% confidence "
         'intervals from a jackknife over subjects. Only the split "subjects" measures accuracy on people '
         "that the classifier has not seen."
     )
-    section.add_table("metrics.csv", caption, tables.scores.metrics, columns)
+    section.add_table("metrics.csv", caption, table, columns)
 
 
-def _finding(tables: ReportTables, details: ExperimentDetails) -> str:
-    kappa = f"{details.kappa:.3f}"
-    if details.kappa_interval is not None:
-        low, high = details.kappa_interval
-        kappa += f" (95% CI {low:.3f} to {high:.3f})"
-    return (
-        f"Classifier{synthetic_suffix(tables)}: kappa {kappa}, accuracy {details.accuracy:.3f}, "
-        f"macro-F1 {details.macro_f1:.3f}. Method: {details.method}."
+def kappa_in_words(row: pd.Series) -> str:
+    interval = (
+        "" if pd.isna(row["kappa_low"]) else f" (95% CI {row['kappa_low']:.3f} to {row['kappa_high']:.3f})"
     )
+    return f"kappa {row['kappa']:.3f}{interval}"
 
 
-def add_confusion_figure(
-    section: PageSection, experiment: ScoredExperiment, name: str, labels: tuple[str, str], title: str
-) -> None:
+def confusion_figure(experiment: ScoredExperiment, name: str, labels: tuple[str, str], title: str) -> Drawing:
     """`labels` name the rows and the columns."""
     axes, counts = new_axes(labels[1], labels[0], title=title), experiment.pooled
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
     heatmap(axes, shares, experiment.outcome.classes, [[f"{count:,}" for count in row] for row in counts])
-    section.add_figure(axes, name, "Confusion matrix. The shading shows each cell's share of its row.")
+    return Drawing(axes, name, "Confusion matrix. The shading shows each cell's share of its row.")
 
 
-def _add_calibration_figures(section: PageSection, calibration: Calibration, title: str) -> None:
-    axes = new_axes("Confidence", "Accuracy", title=title)
+def _calibration(rows: np.ndarray, correct: np.ndarray, confidence: np.ndarray, title: str) -> Drawing:
+    """Each array has a sum for each bin of confidence."""
+    axes, filled = new_axes("Confidence", "Accuracy", title=title), rows >= _MIN_ROWS_PER_BIN
     axes.plot([0, 1], [0, 1], color=GREY, linewidth=0.8)
-    axes.plot(calibration.confidence, calibration.accuracy, "o-")
+    axes.plot(confidence[filled] / rows[filled], correct[filled] / rows[filled], "o-")
     caption = (
         "Calibration. On the grey line, the classifier's confidence equals its accuracy. "
-        f"The expected calibration error is {calibration.expected_error:.3f}."
+        f"The expected calibration error is {np.abs(correct - confidence).sum() / rows.sum():.3f}."
     )
-    section.add_figure(axes, "calibration", caption)
+    return Drawing(axes, "calibration", caption)
 
+
+def _review_curve(confidence_counts: np.ndarray, title: str) -> Drawing:
     axes = new_axes("Share reviewed, least confident first", "Accuracy after review", title=title)
-    axes.plot(calibration.share_reviewed, calibration.accuracy_after_review)
+    axes.plot(*(curve := review_curve(confidence_counts)))
     caption = (
-        "Accuracy if a scorer corrects the least confident predictions. "
-        f"It is {calibration.quoted_accuracy:.3f} after {REVIEWED_SHARE:.0%} of all predictions are reviewed."
+        "Accuracy if a scorer corrects the least confident predictions. It is "
+        f"{np.interp(_REVIEWED_SHARE, *curve):.3f} after {_REVIEWED_SHARE:.0%} of all predictions are "
+        "reviewed."
     )
-    section.add_figure(axes, "review", caption)
+    return Drawing(axes, "review", caption)
 
 
-def scores_section(tables: ReportTables) -> PageSection:
-    details = tables.scores.details
-    has_only_warnings = details is None and tables.stages_are_predicted
-    section = PageSection(
-        "Warnings on the model" if has_only_warnings else f"Classifier scores{synthetic_suffix(tables)}"
+def _add_details(section: Section, experiment: ScoredExperiment, title: str) -> None:
+    section.add_text(
+        f"The rest of this section is about the experiment {experiment.name}: {experiment.outcome.method}."
     )
-    for warning in tables.scores.warnings:
-        section.add_caution(warning)
-    if details is None:
-        return section
-    section.findings.append(_finding(tables, details))
-    _add_metrics_table(section, tables)
-    section.add_text(f"The rest of this section is about the experiment {details.name}: {details.method}.")
-    add_confusion_figure(
-        section, details.experiment, "confusion", ("Scored", "Predicted"), synthetic_title(tables)
-    )
-    if details.calibration is not None:
-        _add_calibration_figures(section, details.calibration, synthetic_title(tables))
-    section.add_table(
-        "primary_classes.csv",
+    section.draw(confusion_figure, experiment, "confusion", ("Scored", "Predicted"), title)
+    counts = np.array(experiment.outcome.confidence)
+    rows, correct, confidence = counts.reshape(3, _CALIBRATION_BINS, -1).sum(axis=2)
+    if (rows >= _MIN_ROWS_PER_BIN).sum() > 1:
+        section.draw(_calibration, rows, correct, confidence, title)
+        section.draw(_review_curve, counts, title)
+    section.show(
+        "classes.csv",
         "Scores of each class against all other classes.",
-        details.class_scores,
+        class_scores(experiment),
         CLASS_COLUMNS,
     )
-    section.add_table(
-        "primary_subjects.csv",
+    section.show(
+        "subject_scores.csv",
         "Scores of each subject.",
-        details.subject_scores,
+        subject_scores(experiment),
         {"Subject": "{subject}", **SCORE_COLUMNS},
     )
-    return section
 
 
-def _add_example(section: PageSection, example: ExampleNight, classes: Sequence[str], title: str) -> None:
-    title = f"{example.recording}: {title}" if title else example.recording
-    axes = new_axes("", "", size=(FULL_WIDTH, 2.7), title=title)
-    top_down = sorted(classes, key=lambda name: _HYPNOGRAM_ORDER.get(name, len(_HYPNOGRAM_ORDER)))
-    depth_of_class = np.array([top_down.index(name) for name in classes], float)
-    edges = np.append(example.epochs, example.epochs[-1] + 1) * EPOCH_S / 3600
+def classifier(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[Section]:
+    experiments, suffix = scored_experiments(scores), synthetic_suffix(scores.synthetic)
+    has_only_warnings = not experiments and scores.stages_are_predicted
+    yield (
+        section := Section(
+            title="Warnings on the model" if has_only_warnings else f"Classifier scores{suffix}"
+        )
+    )
+    for paragraph in classifier_paragraphs(scores):
+        section.describe(Topic.CLASSIFIER, paragraph)
+    warnings = [warning.text for outcome in scores.outcomes for warning in outcome.warnings]
+    warnings += [f"{scores.trials[own.name].family}: {own.error}" for own in scores.outcomes if own.error]
+    for warning in dict.fromkeys(warnings):
+        section.add_caution(warning)
+    if not experiments:
+        section.files["metrics.csv"] = TableFile(csv=csv_bytes(metrics), sheet=[])
+        return
+    _add_metrics_table(section, scores, metrics)
+    for file, table_of in (
+        ("classes", class_scores),
+        ("confusion", confusion_cells),
+        ("subject_scores", subject_scores),
+    ):
+        section.save(f"{file}.csv", pd.concat(map(table_of, experiments)))
+    place = next((place for place, own in enumerate(experiments) if own.outcome is scores.primary), 0)
+    row = metrics.iloc[place]
+    section.findings.append(
+        f"Classifier{suffix}: {kappa_in_words(row)}, accuracy {row['accuracy']:.3f}, macro-F1 "
+        f"{row['macro_f1']:.3f}. Method: {row['method']}."
+    )
+    _add_details(section, experiments[place], synthetic_title(scores.synthetic))
+
+
+def _group_scores(nights: CohortNights, outcome: Outcome) -> pd.DataFrame:
+    """Pool the scores by age group, by sex, and by each covariate that the job names for the report."""
+    table = nights.table[nights.table["recording"].isin(list(outcome.confusions))]
+    groupings = {"age": age_groups(table)}
+    for name in ("sex", nights.named.apart or "sex", *nights.compared_factors(table, _MAX_LEVELS)):
+        if name in table and 1 < table[name].nunique() <= _MAX_LEVELS:
+            groupings[name] = table[name]
+    rows = []
+    for name, levels in groupings.items():
+        for level, level_nights in table.groupby(levels):
+            by_subject = [
+                np.sum([outcome.confusions[recording] for recording in recordings], axis=0)
+                for _, recordings in level_nights.groupby("subject")["recording"]
+            ]
+            scores = pooled_scores(np.array(by_subject))
+            rows.append({"covariate": name, "level": str(level), **scores})
+    return pd.DataFrame(rows)
+
+
+def _example(night: Night, predicted: Hypnogram, kind: str, kappa: float, title: str) -> Drawing:
+    title = f"{night.recording}: {title}" if title else night.recording
+    axes, window, order = (
+        new_axes("", "", size=(FULL_WIDTH, 2.7), title=title),
+        night.staging.main_night,
+        top_to_bottom(list(predicted.classes)),
+    )
+    # The example ends where the predictions end, but it always has at least one epoch.
+    epochs = np.arange(window.start, max(min(window.stop, len(predicted.rows)), window.start + 1))
+    edges = np.append(epochs, epochs[-1] + 1) * EPOCH_S / 3600
     ticks: list[float] = []
     for index, (label, hypnogram) in enumerate(
-        [("scored", example.scored), ("predicted", example.predicted)]
+        [("scored", night.staging.named[SCORING]), ("predicted", predicted)]
     ):
-        top = index * (len(classes) + 0.5)
-        depths = np.where(hypnogram == NO_CLASS, np.nan, depth_of_class[hypnogram])
-        axes.stairs(top + depths, edges, baseline=None, color=colour(index), linewidth=1, label=label)
-        ticks += [top + depth for depth in range(len(classes))]
-    axes.set_yticks(ticks, [*top_down, *top_down], fontsize=7)
+        depths = to_classes(
+            stages_at(hypnogram.stages, epochs), {name: predicted.classes[name] for name in order}
+        )
+        top = index * (len(order) + 0.5)
+        axes.stairs(
+            top + np.where(depths == NO_CLASS, np.nan, depths),
+            edges,
+            baseline=None,
+            color=colour(index),
+            linewidth=1,
+            label=label,
+        )
+        ticks += [top + depth for depth in range(len(order))]
+    axes.set_yticks(ticks, [*order, *order], fontsize=7)
     axes.invert_yaxis()
     axes.set_xlim(edges[0], edges[-1])
-    use_time_axis(axes, example.start_clock_s, 3600, example.offset_s)
+    use_time_axis(axes, night.conversion.start_clock_s, 3600, night.conversion.offset_s)
     axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
     caption = (
-        f"{_EXAMPLE_CAPTIONS[example.kind]} ({example.kappa:.2f}). "
+        f"The night with the {'lowest' if kind == 'worst' else kind} kappa ({kappa:.2f}). "
         "The scored hypnogram is above, and the predicted one below."
     )
-    section.add_figure(axes, f"hypnogram the {example.kind} night", caption)
+    return Drawing(axes, f"hypnogram the {kind} night", caption)
 
 
-def _add_kappa_by_imbalance(section: PageSection, points: KappaByImbalance, title: str) -> None:
+def _kappa_by_imbalance(points: pd.DataFrame, title: str) -> Drawing:
     axes = new_axes("Imbalance ratio", "Kappa", title=title)
-    scatter(axes, points.ratios, points.kappas)
-    use_ratio_scale(axes, points.ratios)
+    scatter(axes, points["ratio"], points["kappa"])
+    use_ratio_scale(axes, points["ratio"])
     caption = (
         "Kappa against class imbalance. Each point is one subject "
-        f"(Spearman's rho {points.rho:.2f}, n = {len(points.ratios)})."
+        f"(Spearman's rho {points.corr('spearman').iloc[0, 1]:.2f}, n = {len(points)})."
     )
-    section.add_figure(axes, "kappa by imbalance", caption)
+    return Drawing(axes, "kappa by imbalance", caption)
 
 
-def add_bland_altman(
-    section: PageSection, result: BlandAltman, name: str, difference: str, title: str
-) -> None:
-    label = result.measure.label_with_unit
-    axes = new_axes(f"Mean of both: {label}", difference, title=title)
-    scatter(axes, result.means, result.differences)
-    for level, style in ((result.bias, "-"), (result.low, "--"), (result.high, "--")):
-        axes.axhline(level, color="black", linewidth=0.8, linestyle=style)
-    caption = (
-        f"Bland–Altman plot of {label}, from {counted(len(result.means), 'night')} with {result.epochs:,} "
-        "epochs. Each point is one night. "
-        "The lines show the bias and the 95% limits of agreement."
-    )
-    if result.has_proportional_bias:
-        ends = np.array([result.means.min(), result.means.max()])
-        axes.plot(ends, result.trend(ends), color=colour(1), linewidth=1.2)
-        caption += f" The orange line shows a proportional bias ({relation('p', result.slope.p)})."
-    section.add_figure(axes, f"{name} {result.measure.name}", caption)
-
-
-def agreement_section(tables: ReportTables) -> PageSection:
-    section = PageSection(f"Agreement with the scorer{synthetic_suffix(tables)}")
-    agreement, title = tables.agreement, synthetic_title(tables)
-    if agreement is None:
-        return section
+def by_group_and_night(nights: CohortNights, scores: ScoreInputs) -> Iterator[Section]:
+    """Only for a primary experiment that classifies sleep stages."""
+    outcome, title = scores.primary, synthetic_title(scores.synthetic)
+    if outcome is None or not outcome.confusions or scores.job.events:
+        return
+    section = Section(title=f"Agreement with the scorer{synthetic_suffix(scores.synthetic)}")
     section.add_table(
         "group_scores.csv",
-        f"Scores of the experiment {agreement.experiment} in each subgroup, with 95% confidence intervals.",
-        agreement.group_scores,
+        f"Scores of the experiment {outcome.name} in each subgroup, with 95% confidence intervals.",
+        _group_scores(nights, outcome),
         {"Covariate": "{covariate}", "Level": "{level}", "Subjects": "{subjects}"}
         | SCORE_COLUMNS_WITH_INTERVALS,
     )
-    section.add_table(
-        "night_scores.csv",
-        "Scores of each night, starting with the lowest kappa.",
-        agreement.night_scores,
-        {"Recording": "{recording}", **SCORE_COLUMNS},
-    )
-    for example in agreement.examples:
-        _add_example(section, example, agreement.classes, title)
-    if agreement.kappa_by_imbalance is not None:
-        _add_kappa_by_imbalance(section, agreement.kappa_by_imbalance, title)
-    for result in agreement.bland_altman:
-        add_bland_altman(section, result, "bland altman", "Predicted minus scored", title)
-    caption = (
-        f"Night statistics from the predicted stages minus those from the scored stages. {BLAND_ALTMAN_RULES}"
-    )
-    section.add_table("bland_altman.csv", caption, agreement.bland_altman_table, BLAND_ALTMAN_COLUMNS)
-    return section
-
-
-def ranking_section(tables: ReportTables) -> PageSection:
-    section = PageSection(f"Feature ranking{synthetic_suffix(tables)}")
-    ranking = tables.ranking
-    if ranking is None:
-        return section
-    # Bars are drawn from the bottom up, so the best feature comes last.
-    top = ranking.table.head(_FEATURES_DRAWN)[::-1]
-    size = (FULL_WIDTH, 1 + 0.2 * len(top))
-    axes = new_axes("Information gain (bits)", "", size=size, left_margin=2.7, title=synthetic_title(tables))
-    axes.barh(range(len(top)), top["information_gain_bits"])
-    if ranking.has_intervals:
-        axes.hlines(range(len(top)), top["low"], top["high"], color="black", linewidth=1)
-    if ranking.class_entropy:
-        axes.axvline(ranking.class_entropy, color=GREY, linestyle="--", linewidth=1)
-    axes.set_yticks(range(len(top)), [name[:40] for name in top["feature"]], fontsize=8)
-    axes.margins(y=0.01)
-    caption = "The features with the highest information gain. Each feature is assessed on its own."
-    if ranking.has_intervals:
-        caption += " The black lines are 95% confidence intervals over subjects."
-    if ranking.class_entropy:
-        caption += (
-            f" The dashed line is the class entropy, {ranking.class_entropy:.2f} bits, which a perfect "
-            "feature would reach."
-        )
-    section.add_figure(axes, "ranking", caption)
-
-    columns = {"Rank": "{rank}", "Feature": "{feature}"}
-    columns |= {"Bits (95% CI)": "{information_gain_bits:.4f} ({low:.4f} to {high:.4f})"}
-    columns |= {stage: f"{{bits_{stage}:.4f}}" for stage in ranking.stages}
-    bins = "supervised MDL bins" if ranking.uses_mdl_bins else "32 bins of equal count"
-    caption = (
-        f"Information gain over all subjects, with {bins}. This ranking only describes the cohort. "
-        "No classifier uses it to select features."
-    )
-    section.add_table("ranking.csv", caption, ranking.table, columns)
-    return section
-
-
-def _add_ratios_figure(section: PageSection, imbalance: ImbalanceTables) -> None:
-    ratios = np.sort(imbalance.by_subject["imbalance_ratio"].dropna())
-    if len(ratios) < 3:
-        return
-    axes = new_axes("Subjects, in order of ratio", "Imbalance ratio", size=(FULL_WIDTH, 2.4))
-    axes.stairs(ratios, fill=True, baseline=1)
-    use_ratio_scale(axes, np.append(ratios, 1), vertical=True)
-    axes.margins(x=0)
-    caption = (
-        f"The imbalance ratio of the {len(ratios):,} subjects who have every class. The median is "
-        f"{imbalance.median_ratio:.1f}."
-    )
-    section.add_figure(axes, "imbalance", caption)
-
-
-def imbalance_section(tables: ReportTables) -> PageSection:
-    section = PageSection("Class imbalance")
-    imbalance = tables.imbalance
-    if imbalance is None:
-        return section
-    section.add_text(
-        "The imbalance ratio is the number of epochs in the largest class, divided by the number in the "
-        "smallest. The tables count the epochs on which classifiers are scored "
-        f"({imbalance.trimming}). They also count epochs with a flat signal, which classifiers leave out."
-    )
-    if imbalance.lacking:
-        section.add_text(
-            f"Of {counted(len(imbalance.by_subject), 'subject')}, {imbalance.lacking:,} "
-            f"{'lacks' if imbalance.lacking == 1 else 'lack'} a class. That is the most extreme imbalance, "
-            "but it has no ratio, so they are not in the median or the figures."
-        )
-    columns = {name: f"{{{name}:,}}" for name in imbalance.classes}
-    columns |= {"Epochs": "{epochs:,}", "Ratio": "{imbalance_ratio:.2f}", "Missing": "{missing_classes}"}
-    section.add_table(
-        "imbalance_pooled.csv",
-        "Epochs of each class, pooled over subjects.",
-        imbalance.pooled,
-        {"Group": "{group}", **columns},
-    )
-    _add_ratios_figure(section, imbalance)
-    section.add_table(
-        "imbalance.csv",
-        "Epochs of each class, for each subject.",
-        imbalance.by_subject,
-        {"Subject": "{subject}", **columns},
-    )
-    return section
+    experiment = scored_nights(outcome, scores.subjects)
+    by_night = pd.DataFrame({"recording": list(outcome.confusions)}).join(score_each(experiment.by_night))
+    by_night = by_night.sort_values("kappa", kind="stable")
+    caption = "Scores of each night, starting with the lowest kappa."
+    section.add_table("night_scores.csv", caption, by_night, {"Recording": "{recording}", **SCORE_COLUMNS})
+    ranked = [
+        (night, kappa)
+        for name, kappa in by_night.dropna()[["recording", "kappa"]].to_numpy()
+        if (night := nights.recordings[name]).staging.periods
+        and SCORING in night.staging.named
+        and name in scores.predicted
+    ]
+    for kind, place, fewest in (("median", len(ranked) // 2, 2), ("worst", 0, 1)):
+        if len(ranked) >= fewest:
+            night, kappa = ranked[place]
+            section.draw(_example, night, scores.predicted[night.recording], kind, kappa, title)
+    ratios = subject_imbalance(scores).set_index("subject")["imbalance_ratio"].reindex(experiment.subjects)
+    points = pd.DataFrame(
+        {"ratio": ratios.to_numpy(), "kappa": score_each(experiment.by_subject)["kappa"]}
+    ).dropna()
+    if len(points) > 2 and points.nunique().min() > 1:
+        section.draw(_kappa_by_imbalance, points, title)
+    yield section

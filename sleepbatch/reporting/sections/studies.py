@@ -1,11 +1,19 @@
-"""The sections that compare experiments: with a paper, along a sweep, in pairs, and by layer."""
+"""The sections that compare experiments: along a sweep, in pairs, and by stage."""
 
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
 import pandas as pd
 
-from sleepbatch.reporting.assembly import ReportTables
-from sleepbatch.reporting.plots import add_legend, colour, marker, new_axes, scatter, use_ratio_scale
-from sleepbatch.reporting.scores.studies import LayerTables
-from sleepbatch.reporting.section import PageSection, synthetic_suffix
+from sleepbatch.learning.metrics import per_class
+from sleepbatch.learning.metrics import scores as scores_of
+from sleepbatch.reporting.inputs import ScoreInputs
+from sleepbatch.reporting.plots import add_legend, colour, marker, new_axes
+from sleepbatch.reporting.scores.experiments import ScoredExperiment, score_each, scored_experiments
+from sleepbatch.reporting.section import Drawing, Section, synthetic_suffix
+from sleepbatch.statistics import cohort
 
 _SETTING_LABELS = {
     "params.n_neighbors": "Number of neighbours",
@@ -16,61 +24,102 @@ _SETTING_LABELS = {
 _MAX_TICKS = 20
 
 
-def paper_section(tables: ReportTables) -> PageSection:
-    section = PageSection(f"Comparison with the paper{synthetic_suffix(tables)}")
-    paper = tables.paper
-    if paper is None:
-        return section
-    section.add_text(f"{paper.citation} The paper's data: {paper.cohort}.")
-    if paper.differences:
-        section.add_caution(
-            f"The published scores cannot be compared with ours, because {'; '.join(paper.differences)}. "
-            "Our two columns can be compared with each other."
+def _sweep(name: str, setting: str, curves: Mapping[str, list[tuple[float, float]]], suffix: str) -> Drawing:
+    """`curves` has pairs of value and accuracy, for each combination of the other swept settings."""
+    label = _SETTING_LABELS.get(setting, setting)
+    axes = new_axes(label, "Accuracy")
+    for index, (others, points) in enumerate(curves.items()):
+        axes.plot(
+            *zip(*sorted(points), strict=True),
+            marker=marker(index),
+            markersize=4,
+            color=colour(index),
+            label=others,
         )
-    columns = {
-        "Result": "{result}",
-        "Metric": "{metric}",
-        "Published": "{published:.4f}",
-        "Ours, with the paper's protocol": "{paper_protocol:.4f}",
-        "Ours, split by subject": "{by_subject:.4f}",
-    }
-    caption = (
-        "In the paper's protocol, the same subjects are in both the training and the test data. "
-        "An empty cell means that the experiment could not run on this cohort."
-    )
-    section.add_table("published.csv", caption, paper.table, columns)
-    complete = paper.table.dropna()
-    if len(complete):
-        first = complete.iloc[0]
-        on_other_data = " on other data" if paper.differences else ""
-        section.findings.append(
-            f"{first['result']}, {first['metric']}{synthetic_suffix(tables)}: "
-            f"the paper reports {first['published']:.3f}{on_other_data}. "
-            f"We get {first['paper_protocol']:.3f} "
-            f"with the paper's protocol, and {first['by_subject']:.3f} with a split by subject."
-        )
-    return section
+    axes.set_xticks(sorted({value for points in curves.values() for value, _ in points})[:_MAX_TICKS])
+    add_legend(axes)
+    return Drawing(axes, f"sweep {name}", f"Accuracy against {label.lower()}{suffix}: {name}.")
 
 
-def sweeps_section(tables: ReportTables) -> PageSection:
-    section = PageSection(f"Parameter sweeps{synthetic_suffix(tables)}")
-    for sweep in tables.sweeps:
-        label = _SETTING_LABELS.get(sweep.setting, sweep.setting)
-        axes = new_axes(label, "Accuracy")
-        all_values: set[float] = set()
-        for index, (name, points) in enumerate(sweep.curves.items()):
-            values, accuracies = zip(*points, strict=True)
-            axes.plot(values, accuracies, marker=marker(index), markersize=4, color=colour(index), label=name)
-            all_values.update(values)
-        axes.set_xticks(sorted(all_values)[:_MAX_TICKS])
-        add_legend(axes)
-        caption = f"Accuracy against {label.lower()}{synthetic_suffix(tables)}: {sweep.name}."
-        section.add_figure(axes, f"sweep {sweep.name}", caption)
-    return section
+def sweeps(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[Section]:
+    """A figure has the experiments of one sweep that share a split and classes, along its last number."""
+    found: dict[tuple[str, str], dict[str, list[Any]]] = {}
+    for row in metrics[metrics["experiment"].isin(list(scores.trials))].itertuples():
+        trial = scores.trials[row.experiment]
+        if numeric := [key for key, value in trial.swept.items() if isinstance(value, int | float)]:
+            name, setting = f"{trial.family}, split {row.split}", numeric[-1]
+            name += f", {trial.swept['classes']}" if "classes" in trial.swept else ""
+            others = " ".join(
+                str(value) for key, value in trial.swept.items() if key not in (setting, "split", "classes")
+            )
+            found.setdefault((name, setting), {}).setdefault(others, []).append(
+                (trial.swept[setting], row.accuracy)
+            )
+    suffix = synthetic_suffix(scores.synthetic)
+    section = Section(title=f"Parameter sweeps{suffix}")
+    for (name, setting), curves in found.items():
+        section.draw(_sweep, name, setting, curves, suffix)
+    yield section
 
 
-def paired_tests_section(tables: ReportTables) -> PageSection:
-    section = PageSection(f"Paired tests{synthetic_suffix(tables)}")
+def _subject_accuracy(experiment: ScoredExperiment) -> dict[str, float]:
+    return dict(zip(experiment.subjects, score_each(experiment.by_subject)["accuracy"], strict=True))
+
+
+def _pairs(
+    inputs: ScoreInputs, experiments: Sequence[ScoredExperiment]
+) -> Iterator[tuple[ScoredExperiment, ScoredExperiment]]:
+    """If `report.compare` is set, pair each experiment with the first that has the same split and classes."""
+    references: dict[tuple[str, ...], ScoredExperiment] = {}
+    for experiment in experiments if inputs.job.report.compare else ():
+        reference = references.setdefault((experiment.outcome.split, *experiment.outcome.classes), experiment)
+        if reference is not experiment:
+            yield reference, experiment
+
+
+def _test(first: Mapping[str, float], second: Mapping[str, float]) -> cohort.Effect | None:
+    return cohort.paired(*pd.DataFrame([first, second]).dropna(axis=1).to_numpy())
+
+
+def _accuracy_tests(inputs: ScoreInputs, experiments: Sequence[ScoredExperiment]) -> pd.DataFrame:
+    """Test accuracy. The pairs are subjects, or folds if there are too few subjects."""
+    rows = []
+    for reference, experiment in _pairs(inputs, experiments):
+        if len(experiment.subjects) >= cohort.FEWEST_SUBJECTS:
+            unit, effect = "subjects", _test(_subject_accuracy(reference), _subject_accuracy(experiment))
+        else:
+            unit, effect = "folds", _test(reference.outcome.fold_accuracy, experiment.outcome.fold_accuracy)
+        if effect is not None:
+            rows.append(
+                {"experiment": experiment.name, "against": reference.name, "unit": unit} | asdict(effect)
+            )
+    return pd.DataFrame(rows)
+
+
+def _subject_aucs(experiment: ScoredExperiment) -> dict[str, dict[str, float]]:
+    """(sensitivity + specificity) / 2, for each class and for their mean, by subject."""
+    by_class = per_class(experiment.by_subject)["balanced_auc"].T
+    columns = dict(zip(experiment.outcome.classes, by_class, strict=True))
+    columns["mean"] = scores_of(experiment.by_subject)["balanced_auc"]
+    return {name: dict(zip(experiment.subjects, values, strict=True)) for name, values in columns.items()}
+
+
+def _auc_tests(inputs: ScoreInputs, experiments: Sequence[ScoredExperiment]) -> pd.DataFrame:
+    """Test the AUC of each class, and their mean, over subjects. A subject without the class is left out."""
+    rows = []
+    for reference, experiment in _pairs(inputs, experiments):
+        of_reference = _subject_aucs(reference)
+        for name, aucs in _subject_aucs(experiment).items():
+            if (effect := _test(of_reference[name], aucs)) is not None:
+                rows.append(
+                    {"experiment": experiment.name, "against": reference.name, "class": name} | asdict(effect)
+                )
+    return pd.DataFrame(rows)
+
+
+def paired_tests(scores: ScoreInputs) -> Iterator[Section]:
+    section = Section(title=f"Paired tests{synthetic_suffix(scores.synthetic)}")
+    experiments = scored_experiments(scores)
     columns = {
         "Experiment": "{experiment}",
         "Against": "{against}",
@@ -83,7 +132,7 @@ def paired_tests_section(tables: ReportTables) -> PageSection:
         "Paired t-tests of accuracy over subjects. If there are too few subjects, the pairs are folds. "
         "Folds share training data, so a p-value over folds is too small."
     )
-    section.add_table("paired_tests.csv", caption, tables.paired_tests, columns)
+    section.add_table("paired_tests.csv", caption, _accuracy_tests(scores, experiments), columns)
     columns = {
         "Experiment": "{experiment}",
         "Against": "{against}",
@@ -96,12 +145,35 @@ def paired_tests_section(tables: ReportTables) -> PageSection:
         "Paired t-tests of each class's AUC over subjects, and of the mean of the classes. Here AUC means "
         "(sensitivity + specificity) / 2. No p-value is corrected for multiple comparisons."
     )
-    section.add_table("paired_auc_tests.csv", caption, tables.paired_auc_tests, columns)
-    return section
+    section.add_table("paired_auc_tests.csv", caption, _auc_tests(scores, experiments), columns)
+    yield section
 
 
-def stage_models_section(tables: ReportTables) -> PageSection:
-    section = PageSection(f"Scores by sleep stage{synthetic_suffix(tables)}")
+def _stage_scores(experiments: Sequence[ScoredExperiment]) -> pd.DataFrame:
+    """One row for each experiment and stage. Weighted by class size, the mean sensitivity is the accuracy."""
+    return pd.DataFrame(
+        {"experiment": experiment.name, "stage": stage, "rows": int(np.sum(matrix))}
+        | {name: float(value) for name, value in scores_of(np.array(matrix)).items()}
+        for experiment in experiments
+        for stage, matrix in experiment.outcome.stage_confusions.items()
+    )
+
+
+def _tree_variables(experiments: Sequence[ScoredExperiment]) -> pd.DataFrame:
+    """One row for each variable that some tree splits on. Within a stage, the most important comes first."""
+    return pd.DataFrame(
+        {"experiment": experiment.name, **variable._asdict()}
+        for experiment in experiments
+        for variable in sorted(
+            experiment.outcome.tree_variables, key=lambda variable: (variable.stage, -variable.importance)
+        )
+        if variable.chosen_in
+    )
+
+
+def stage_models(scores: ScoreInputs) -> Iterator[Section]:
+    section = Section(title=f"Scores by sleep stage{synthetic_suffix(scores.synthetic)}")
+    experiments = scored_experiments(scores)
     columns = {
         "Experiment": "{experiment}",
         "Stage": "{stage}",
@@ -111,12 +183,10 @@ def stage_models_section(tables: ReportTables) -> PageSection:
         "Kappa": "{kappa:.3f}",
     }
     caption = "Each sleep stage has its own model. Its scores are pooled over the folds."
-    section.add_table("stage_scores.csv", caption, tables.stage_scores, columns)
-    return section
+    section.add_table("stage_scores.csv", caption, _stage_scores(experiments), columns)
+    yield section
 
-
-def tree_variables_section(tables: ReportTables) -> PageSection:
-    section = PageSection(f"Variables chosen by the trees{synthetic_suffix(tables)}")
+    section = Section(title=f"Variables chosen by the trees{synthetic_suffix(scores.synthetic)}")
     columns = {
         "Experiment": "{experiment}",
         "Stage": "{stage}",
@@ -128,49 +198,5 @@ def tree_variables_section(tables: ReportTables) -> PageSection:
         "The variables on which the decision trees (CART) split. Importance is a variable's share of the "
         "decrease in impurity, averaged over the folds."
     )
-    section.add_table("tree_variables.csv", caption, tables.tree_variables, columns)
-    return section
-
-
-def _add_layers_figure(
-    section: PageSection, layers: LayerTables, experiment: str, subjects: pd.DataFrame, suffix: str
-) -> None:
-    ratios = subjects["ratio"].dropna().to_numpy()
-    if not len(ratios):
-        return
-    axes = new_axes("Imbalance ratio", "(sensitivity + specificity) / 2")
-    for index, (layer, points) in enumerate(subjects.groupby("layer", sort=False)):
-        scatter(axes, points["ratio"], points["balanced_auc"], index, layers.short_names[layer])
-    use_ratio_scale(axes, ratios)
-    add_legend(axes)
-    caption = (
-        f"AUC against class imbalance in the experiment {experiment}{suffix}. "
-        "Each point is one layer of one subject."
-    )
-    section.add_figure(axes, f"imbalance auc {experiment}", caption)
-
-
-def layers_section(tables: ReportTables) -> PageSection:
-    section = PageSection(f"Imbalance by layer{synthetic_suffix(tables)}")
-    layers = tables.layers
-    if layers is None:
-        return section
-    for experiment, subjects in layers.by_subject.groupby("experiment", sort=False):
-        _add_layers_figure(section, layers, experiment, subjects, synthetic_suffix(tables))
-    columns = {
-        "Experiment": "{experiment}",
-        "Layer": "{layer}",
-        "Subjects": "{subjects}",
-        "Ratio, pooled": "{pooled_ratio:.3f}",
-        "Ratio, mean of subjects": "{subject_ratio:.3f}",
-        "Change in ratio (%)": "{ratio_change_pct:+.1f}",
-        "AUC, pooled": "{pooled_auc:.3f}",
-        "AUC, mean of subjects": "{subject_auc:.3f}",
-        "Change in AUC (%)": "{auc_change_pct:+.1f}",
-    }
-    caption = (
-        "Each layer of the hybrid model decides between two classes. Here AUC means "
-        "(sensitivity + specificity) / 2. A subject who lacks one of a layer's classes has no ratio for it."
-    )
-    section.add_table("layers.csv", caption, layers.pooled, columns)
-    return section
+    section.add_table("tree_variables.csv", caption, _tree_variables(experiments), columns)
+    yield section

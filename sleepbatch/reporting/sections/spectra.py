@@ -1,61 +1,21 @@
-"""The cohort's summaries of its measured signals: mean curves and spectra."""
-
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from itertools import product
+"""The section on the mean spectrum of each stage."""
 
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
-from sleepbatch.analyses.presentation import MeanCurve
-from sleepbatch.reporting.effects.groups import WHOLE_COHORT, age_groups, level_names, subject_means
-from sleepbatch.reporting.inputs import ReportInputs
+from sleepbatch.errors import counted
+from sleepbatch.reporting.effects.groups import WHOLE_COHORT, age_groups, level_names
+from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.table import CohortNights
+from sleepbatch.reporting.plots import STAGE_COLOURS, add_legend, new_axes
+from sleepbatch.reporting.section import Drawing, Section, synthetic_suffix
 from sleepbatch.sleep.stages import GROUPINGS
-from sleepbatch.sleep.statistics import Basis
-from sleepbatch.statistics.cohort import mean_interval
-from sleepbatch.store.night_tables import Curve
 
-_COLUMNS = ["group", "curve", "x", "mean", "low", "high", "subjects"]
-_MAX_LEVELS = 6
+_MAX_FIGURES, _MAX_LEVELS = 12, 6
 
 
-def _values_by_x(
-    inputs: ReportInputs, table: pd.DataFrame, figure: MeanCurve
-) -> Iterator[tuple[float, np.ndarray]]:
-    """At each x, the mean of each subject's nights."""
-    if figure.columns:
-        yield from (
-            (x, subject_means(table, name).to_numpy()) for x, name in figure.columns.items() if name in table
-        )
-        return
-    rows = inputs.digests.rows("curves", list(table["recording"]), curve=figure.name)
-    subjects, by_subject = list(table["subject"]), defaultdict(list)
-    for night, values in zip(rows["night"].to_pylist(), rows["values"].to_numpy(), strict=True):
-        by_subject[subjects[night]].append(values)
-    if by_subject:
-        positions = Curve(rows["first"][-1].as_py(), rows["step"][-1].as_py(), values).positions
-        means = np.array([np.mean(curves, axis=0, dtype="f8") for curves in by_subject.values()])
-        yield from zip(positions.round(6), means.T, strict=True)
-
-
-def mean_curves(inputs: ReportInputs, nights: CohortNights, figures: Sequence[MeanCurve]) -> pd.DataFrame:
-    """The mean over subjects of each curve of the main channel, with its 95% interval."""
-    rows = []
-    for (group, table), figure in product(nights.by_condition.items(), figures):
-        is_withheld = table.index.isin(nights.recorders.without_slow_waves) & (
-            Basis.POLARITY in figure.rests_on
-        )
-        rows += [
-            (group, figure.name, x, values.mean(), *mean_interval(values), len(values))
-            for x, values in _values_by_x(inputs, table[~is_withheld], figure)
-            if len(values)
-        ]
-    return pd.DataFrame(rows, columns=_COLUMNS)
-
-
-def _mean_spectra(inputs: ReportInputs, label: str, table: pd.DataFrame) -> pd.DataFrame:
+def _mean_spectra(inputs: NightInputs, label: str, table: pd.DataFrame) -> pd.DataFrame:
     """Average decibels, first over each subject's nights and then over subjects."""
     rows = inputs.digests.rows("spectra", list(table["recording"]))
     subjects, parts = pd.factorize(table["subject"], sort=True)[0], []
@@ -72,14 +32,14 @@ def _mean_spectra(inputs: ReportInputs, label: str, table: pd.DataFrame) -> pd.D
     ]
 
 
-def cohort_spectra(inputs: ReportInputs, nights: CohortNights) -> pd.DataFrame:
+def _cohort_spectra(nights: CohortNights) -> pd.DataFrame:
     """Return one row for each set of nights, stage and frequency.
 
     Nights are divided by group, by condition or a covariate of `report.group_by` or else by age, and by
     channel.
     Channels are never averaged together, because derivations and units differ in power.
     """
-    names = inputs.names
+    inputs, names = nights.inputs, nights.inputs.names
     found = inputs.digests.rows("spectra", names).select(["night", "channel"]).to_pydict()
     channels = dict(zip(map(names.__getitem__, found["night"]), found["channel"], strict=True))
     with_spectra = nights.analysed[nights.analysed["recording"].isin(list(channels))]
@@ -96,3 +56,28 @@ def cohort_spectra(inputs: ReportInputs, nights: CohortNights) -> pd.DataFrame:
             label = ", ".join(str(name) for name in (channel, group, *levels) if name != WHOLE_COHORT)
             rows.append(_mean_spectra(inputs, label, part))
     return pd.concat(rows, ignore_index=True) if rows else pd.DataFrame()
+
+
+def _figure(group: str, spectra: pd.DataFrame, suffix: str) -> Drawing:
+    axes = new_axes("Frequency (Hz)", "Power density (dB)")
+    for stage, spectrum in spectra.groupby("stage", sort=False):
+        axes.plot(spectrum["hz"], spectrum["db"], color=STAGE_COLOURS[stage.partition("+")[0]], label=stage)
+    add_legend(axes)
+    caption = (
+        f"Mean spectrum of each stage{suffix}: {group}. It is based on "
+        f"{counted(spectra['subjects'].max(), 'subject')}, and on the clean epochs of each night's window."
+    )
+    return Drawing(axes, f"spectrum {group}", caption)
+
+
+def spectra_section(nights: CohortNights) -> Section:
+    section, table = Section(title="Spectra"), _cohort_spectra(nights)
+    section.save("spectra.csv", table)
+    groups = list(table.groupby("group")) if len(table) else []
+    for group, spectra in groups[:_MAX_FIGURES]:
+        section.draw(_figure, group, spectra, synthetic_suffix(nights.inputs.synthetic))
+    if len(groups) > _MAX_FIGURES:
+        section.add_text(
+            f"Only the first {_MAX_FIGURES} spectra are drawn. The file spectra.csv has them all."
+        )
+    return section

@@ -1,0 +1,102 @@
+"""The section on the events: how each name was counted, and which nights have no AHI."""
+
+from collections import Counter
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from sleepbatch.errors import abbreviate, counted
+from sleepbatch.night.events import EVENT_WORDS, bases_of
+from sleepbatch.reporting.nights.columns import EVENTS_FROM
+from sleepbatch.reporting.nights.table import CohortNights
+from sleepbatch.reporting.section import Section, Topic
+from sleepbatch.sleep.event_names import IN_AHI
+from sleepbatch.sleep.events import Breathing
+
+_CLASSED_BY = {"ahi": "that index", "ahi3": "the AHI with a desaturation of 3 points or an arousal"}
+
+
+def _names_table(nights: CohortNights) -> pd.DataFrame:
+    rows = []
+    for night, events in zip(nights.recordings.values(), nights.events, strict=True):
+        staging = night.staging
+        main = events.in_window(staging, staging.main_night) if staging.periods else events
+        for (name, family), count in Counter(zip(events.names, events.families, strict=True)).items():
+            origin = events.sources.origin(next(iter(bases_of([family])), None)).value
+            rows.append((name, family, origin, count, main.count(main.spans[main.names == name]), 1))
+    keys = ["name", "family", EVENTS_FROM]
+    table = (
+        pd.DataFrame(rows, columns=[*keys, "events", "in_sleep", "recordings"])
+        .groupby(keys, as_index=False)
+        .sum()
+    )
+    table.insert(2, "in_ahi", np.where(table["family"].isin(IN_AHI), "yes", "no"))
+    return table.sort_values(["in_ahi", "family", "name"], ascending=[False, True, True])
+
+
+def _add_detectors(section: Section, nights: CohortNights) -> None:
+    used = Counter(pair for events in nights.events for pair in events.sources.detectors.items())
+    for (basis, name), count in sorted(used.items()):
+        section.page_cautions.append(
+            f"In {counted(count, 'night')}, each {EVENT_WORDS[basis]} was found by {name}, and not by a "
+            "scorer."
+        )
+        arguments = (nights.inputs.job.measure.model_extra or {}).get(name.rpartition(":")[2], {})
+        settings = "".join(f", {key} = {value}" for key, value in arguments.items())
+        section.describe(
+            Topic.EVENTS,
+            f"In {counted(count, 'night')} without such scoring, each {EVENT_WORDS[basis]} was detected "
+            f"automatically (function {name}{settings}), and counted like a scored one, over the sleep that "
+            "had signal.",
+        )
+
+
+def event_names(nights: CohortNights) -> Iterator[Section]:
+    section, table, names = Section(title="Scored events"), nights.table, _names_table(nights)
+    not_understood, not_scored = (
+        list(table.loc[table["ahi_status"] == status.value, "recording"])
+        for status in (Breathing.NOT_UNDERSTOOD, Breathing.NOT_SCORED)
+    )
+    _add_detectors(section, nights)
+    if not_understood:
+        finding = (
+            f"The AHI is withheld for {counted(len(not_understood), 'night')}, because some events were "
+            "not understood"
+        )
+        section.findings.append(f"{finding}.")
+        section.add_text(
+            f"{finding}: {abbreviate(not_understood)}. "
+            "The table of warnings gives the cause and the remedy for each night."
+        )
+    # If the cohort has no events at all, nobody expects an AHI.
+    if not_scored and (len(names) or len(not_scored) < len(table)):
+        section.add_text(
+            f"There is no AHI for {counted(len(not_scored), 'night')}, because nothing shows that "
+            f"breathing was scored: {abbreviate(not_scored)}. "
+            "If it was scored and no event was found, set source.breathing_scored=true."
+        )
+    if left_out := sum(night.conversion.rows_left_out for night in nights.recordings.values()):
+        section.add_text(
+            f"The results leave out {counted(left_out, 'row')} of the scorings with free text or "
+            "an unknown event name. Such text could identify a person, so only sleepbatch inspect shows it."
+        )
+    columns = {"Name in the files": "{name}", "Counted as": "{family}", "In the AHI": "{in_ahi}"}
+    if section.page_cautions:
+        section.title, columns["From"] = "Scored and detected events", "{events_from}"
+    columns |= {"Events": "{events:,}", "In sleep": "{in_sleep:,}", "Recordings": "{recordings:,}"}
+    caption = (
+        "How each event name was counted. Rates use the events that start or end in sleep during the main "
+        "night."
+    )
+    section.add_table("event_names.csv", caption, names, columns)
+    if "ahi" in nights.measures:
+        rules = [_CLASSED_BY[name] for name in sorted(table["ahi_class_from"].dropna().unique())]
+        section.describe(
+            Topic.EVENTS,
+            "The apnea-hypopnea index (AHI) was the number of "
+            f"{'scored ' * (not section.page_cautions)}apneas and hypopneas that started or ended in sleep, "
+            "per hour of sleep. No further criterion of desaturation or arousal was applied.",
+            f"Severity was classed by {', or where a night gave none by '.join(rules[::-1])}.",
+        )
+    yield section
