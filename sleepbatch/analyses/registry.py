@@ -79,7 +79,7 @@ def _names(job: Job) -> list[str]:
 
 def _checked_names(job: Job) -> list[str]:
     built_in, names = [kind.name for kind in MEASUREMENTS], _names(job)
-    taken = {*built_in, ScreeningAnalysis.name, *settings_tables(), *Measuring.model_fields}
+    taken = {*settings_tables(), *Measuring.model_fields}
     if plain := [name for name in job.measure.detectors if ":" not in name]:
         raise _invalid(
             job, f'  measure.detectors: there is no detector "{plain[0]}". Name one as plugin:function.'
@@ -130,7 +130,13 @@ def measurements(job: Job, plugins: Plugins) -> list[Measurement]:
     """
     names, tables = _names(job), job.measure.model_extra or {}
     built_in = [*(kind.of(job) for kind in MEASUREMENTS), ScreeningAnalysis.of(job)]
-    reserved = frozenset(measure.name for analysis in built_in for measure in analysis.measures())
+    # A new built-in analysis must not take a name from a job that does not ask for it.
+    reserved = frozenset(
+        measure.name
+        for analysis in built_in
+        for measure in analysis.measures()
+        if analysis.name in (*names, ScreeningAnalysis.name) or measure.name in analysis.always_listed
+    )
     functions = [
         UserAnalysis(name, tables.get(name.rpartition(":")[2], {}), plugins, reserved)
         for name in names

@@ -229,13 +229,16 @@ DETECTIONS = TableSchema(
     "detected event",
     BY_RECORDING,
     {
-        "type": (_TEXT, "spindle, slow_wave, desaturation, or a type of your own function"),
+        "type": (_TEXT, "such as spindle, a detector's family of events, or a type of your own function"),
         **_MEASURED_CHANNEL,
         "onset_s": _INSTANT["time_s"],
         "duration_s": (_SECONDS, "from the onset to the end"),
         "stage": (_TEXT, "the AASM stage at the onset; stages that the hypnogram merges are joined by +"),
-        "peak_s": (_SECONDS, "the time of a spindle's peak, a slow wave's trough or a desaturation's nadir"),
-        "amplitude_uv": (_FLOAT, "spindle: from peak to peak; null if the channel has no unit"),
+        "peak_s": (_SECONDS, "the time of its peak, or of a slow wave's trough or a desaturation's nadir"),
+        "amplitude_uv": (
+            _FLOAT,
+            "its size, for a spindle from peak to peak; null if the channel has no unit",
+        ),
         "frequency_hz": (_FLOAT, "spindle: its mean frequency, weighted by power"),
         "phase_deg": (_FLOAT, "spindle: the phase of the slow wave that holds its peak, with 0 at the top"),
         "trough_uv": (_FLOAT, "slow wave: its lowest value, which is negative"),
@@ -268,10 +271,7 @@ CURVES = TableSchema(
         **_MEASURED_CHANNEL,
         "curve": (
             _TEXT,
-            "average_spindle and average_slow_wave, in µV by seconds; slow_coupling_phases and "
-            "fast_coupling_phases, in % by degrees; "
-            "spindles, slow_waves, desaturations, spo2_lowest, spo2_highest, heart_rate and position, by "
-            "epoch",
+            "such as average_spindle, in µV by seconds, or spindles and heart_rate, by epoch",
         ),
         "first": (pa.float64(), "the position of the first value"),
         "step": (pa.float64(), "the distance between two values"),
