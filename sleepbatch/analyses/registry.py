@@ -9,6 +9,7 @@ from sleepbatch.analyses.breathing import BreathingAnalysis
 from sleepbatch.analyses.detectors import FunctionDetector
 from sleepbatch.analyses.eeg import EegMeasurement
 from sleepbatch.analyses.export import DetectionsExport
+from sleepbatch.analyses.eye_movements import EyeMovementAnalysis
 from sleepbatch.analyses.features import FeatureAnalysis
 from sleepbatch.analyses.heart import BeatAnalysis, HeartAnalysis
 from sleepbatch.analyses.instants import InstantAnalysis
@@ -35,6 +36,7 @@ MEASUREMENTS: list[type[Measurement]] = [
     SpindleAnalysis,
     SlowWaveAnalysis,
     SpectrumAnalysis,
+    EyeMovementAnalysis,
     OximetryAnalysis,
     BreathingAnalysis,
     PositionAnalysis,

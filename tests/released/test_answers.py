@@ -242,6 +242,16 @@ def write_clinical_night(folder):
     write_edf(folder / "night.edf", channels, seconds, notes=notes)
 
 
+def write_night_with_eye_movements(folder):
+    random = seeded(8)
+    turns = np.convolve(
+        random.choice([0, -120, 120], 14 * EPOCH, p=[0.998, 0.001, 0.001]), np.hanning(50), "same"
+    )
+    left, right = (background(random, 14) / 2 + sign * turns for sign in (1, -1))
+    write_microvolts(folder / "night.edf", {"LOC": left, "ROC": right})
+    write_files(folder, {"night.txt": "N2\n" * 2 + "R\n" * 12})
+
+
 def write_night_with_a_lost_lead(folder):
     eeg = sleep_eeg(seeded(6), np.repeat(["W", "N2", "N3", "R"], 15))
     eeg[20 * EPOCH : 32 * EPOCH] *= 20
@@ -370,7 +380,9 @@ class Results:
 
     @cached_property
     def measured_stores(self):
-        stores = [self.converted(write_measured_night), self.converted(write_clinical_night)]
+        stores = list(
+            map(self.converted, [write_measured_night, write_clinical_night, write_night_with_eye_movements])
+        )
         for store in stores:
             assert not sleepbatch.measure(store, settings={"measure.export": True}, client=self.client).failed
         return stores
