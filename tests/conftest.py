@@ -48,7 +48,7 @@ def _draw_only_where_needed(request, monkeypatch):
     """Drawing takes most of a small run's time. Shared stores and commands always draw in full."""
     marker = request.node.get_closest_marker("page")
     if marker and not marker.kwargs["drawn"]:
-        monkeypatch.setattr("sleepbatch.reporting.section.Section.draw", lambda *_: None)
+        monkeypatch.setattr("sleepbatch.reporting.section.ReportSection.draw", lambda *_: None)
 
 
 @pytest.fixture(autouse=True)

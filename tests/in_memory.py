@@ -16,7 +16,7 @@ from sleepbatch.reporting.effects.comparisons import covariate_effects
 from sleepbatch.reporting.effects.own_models import own_models
 from sleepbatch.reporting.formats import read_csv
 from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
-from sleepbatch.reporting.section import Section
+from sleepbatch.reporting.section import ReportSection
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.store.receipts import Conversion, Receipt
@@ -102,7 +102,7 @@ class ReportInMemory:
     @cached_property
     def sections(self):
         """Each figure is listed as the arguments that it would be drawn from."""
-        with patch.object(Section, "draw") as draw:
+        with patch.object(ReportSection, "draw") as draw:
             sections = made_sections(self.sources, {})[0]
         self.figures = [call.args[1:] for call in draw.call_args_list]
         return sections

@@ -97,7 +97,7 @@ def _checked_names(job: Job) -> list[str]:
                 job,
                 f'  measure: the name "{function}" is taken. Rename {name}, or list it only once.',
             )
-        taken.add(function)
+        taken |= {function} if ":" in name else set()
     return names
 
 

@@ -22,7 +22,7 @@ from sleepbatch.reporting.formats import WORKBOOK_FILE, workbook_bytes
 from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
 from sleepbatch.reporting.nights.table import CohortNights, cohort_nights
 from sleepbatch.reporting.scores.experiments import metrics_table
-from sleepbatch.reporting.section import SAVES_PDF, Section, Text, slug
+from sleepbatch.reporting.section import SAVES_PDF, ReportSection, Text, slug
 from sleepbatch.reporting.sections import (
     agreement,
     cohort,
@@ -46,7 +46,7 @@ from sleepbatch.text import unused_name
 
 ASSETS = Path(__file__).parent / "assets"
 
-SECTIONS: list[Callable[..., Iterable[Section]]] = [
+SECTIONS: list[Callable[..., Iterable[ReportSection]]] = [
     verdicts.trust,
     cohort.description,
     cohort.problems,
@@ -72,7 +72,7 @@ SECTIONS: list[Callable[..., Iterable[Section]]] = [
 ]
 """In the order of the page. The last one also gets the methods of all the others."""
 
-_AS_JSON = TypeAdapter(list[Section])
+_AS_JSON = TypeAdapter(list[ReportSection])
 _MADE_FROM = {"table1": "nights", "norms": "nights", "metrics": "scores"}
 
 
@@ -105,7 +105,7 @@ class ReportSources:
 
 def made_sections(
     sources: ReportSources, earlier: Mapping[str, bytes]
-) -> tuple[list[Section], dict[str, bytes]]:
+) -> tuple[list[ReportSection], dict[str, bytes]]:
     """Also return what the next report should get as `earlier`."""
     sections, kept, saves_pdf = [], {}, sources.night_inputs.job.report.pdf
     SAVES_PDF.set(saves_pdf)
@@ -124,7 +124,7 @@ def made_sections(
     return sections, kept
 
 
-def report_files(sources: ReportSources, sections: Sequence[Section]) -> dict[str, bytes]:
+def report_files(sources: ReportSources, sections: Sequence[ReportSection]) -> dict[str, bytes]:
     """The content of each file, by its path inside report/."""
     tables = {file: table for section in sections for file, table in section.files.items()}
     files = {file: table.csv for file, table in tables.items()}

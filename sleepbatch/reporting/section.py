@@ -72,18 +72,18 @@ def _format_cell(template: str, row: Mapping[str, object]) -> str:
     return _FIELD.sub(lambda match: _format_value(row[match["column"]], match["format"]), template)
 
 
-class Part(BaseModel):
+class JsonPart(BaseModel):
     """It is kept as JSON between two reports."""
 
     model_config = ConfigDict(ser_json_bytes="base64", val_json_bytes="base64", ser_json_inf_nan="constants")
 
 
-class Text(Part):
+class Text(JsonPart):
     kind: Literal["paragraph", "caution", "subheading", "settings"]
     text: str
 
 
-class PageTable(Part):
+class PageTable(JsonPart):
     kind: Literal["table"] = "table"
     file: str
     """The CSV file that holds the whole table, unrounded."""
@@ -95,7 +95,7 @@ class PageTable(Part):
     """True for a part of Table 1, which is never sorted or folded."""
 
 
-class PageFigure(Part):
+class PageFigure(JsonPart):
     name: str
     """The name of its files in figures/, without the suffix."""
     caption: str
@@ -105,26 +105,26 @@ class PageFigure(Part):
     """By suffix."""
 
 
-class Gallery(Part):
+class Gallery(JsonPart):
     """Figures that stand side by side."""
 
     kind: Literal["gallery"] = "gallery"
     figures: list[PageFigure]
 
 
-class NightViewer(Part):
+class NightViewer(JsonPart):
     """The place where assets/viewer.js draws the chosen night."""
 
     kind: Literal["viewer"] = "viewer"
     content: dict[str, Any]
 
 
-class Definitions(Part):
+class Definitions(JsonPart):
     kind: Literal["definitions"] = "definitions"
     terms: list[tuple[str, str]]
 
 
-class TableFile(Part):
+class TableFile(JsonPart):
     csv: bytes
     sheet: list[list[Any]]
 
@@ -142,7 +142,7 @@ class Drawing(NamedTuple):
     caption: str
 
 
-class Section(Part):
+class ReportSection(JsonPart):
     """All that the report says of one subject. It has a heading on the page only if it has blocks."""
 
     title: str

@@ -50,7 +50,7 @@ def test_bulky_results_move_from_the_receipts_to_tables(old, client):
 
     result = sleepbatch.rank(old, client=client)
     assert result.scores and report(old, "ranking")["low"].notna().all()
-    assert json_at(old / "sleepbatch.json")["format"] == 5
+    assert json_at(old / "sleepbatch.json")["format"] == 6
     assert results.items() <= all_bytes(old).items()
 
     rows = sleepbatch.open_table(old, "spectra").compute(scheduler="sync").query("recording == 's1'")

@@ -177,6 +177,9 @@ def test_an_analysis_reads_only_settings_that_are_in_its_key(kind, source, clien
     events = [tal(0, 1200, name) for name in ("N2", "Supine")]
     events += [tal(100, 10, name) for name in ("Hypopnea", "Arousal", "Limb movement")]
     write_edf(source / "emil.edf", [pulse], 1200, notes=[b"".join(events)])
+    eog = np.convolve(np.random.default_rng(0).normal(0, 40, (2, 60_000)).ravel(), np.hanning(15) / 7, "same")
+    write_microvolts(source / "finn.edf", {"LOC": eog[:60_000], "ROC": eog[60_000:]})
+    (source / "finn.txt").write_text("R\n" * 20)
     settings = tiny.LOW_LIMITS | {"model": "none", "measure.analyses": [kind.name]}
     assert not sleepbatch.run(
         source, tmp_path / "store", settings=settings, until="measure", client=client
@@ -185,7 +188,7 @@ def test_an_analysis_reads_only_settings_that_are_in_its_key(kind, source, clien
 
 
 def test_an_analysis_cannot_read_what_it_has_not_declared(registered, source, client, tmp_path, monkeypatch):
-    monkeypatch.setattr(PeakAnalysis, "measure", lambda self, night, signal, findings: night.events)
+    monkeypatch.setattr(PeakAnalysis, "measure", lambda self, night, signal, findings: night.event_rows)
     failed = sleepbatch.run(source, tmp_path / "store", settings={"model": "none"}, client=client).failed
     assert "must declare Need.SCORING" in failed["anna"]
 

@@ -4,7 +4,7 @@ import pytest
 import tiny
 
 import sleepbatch
-from sleepbatch.reporting.section import Section
+from sleepbatch.reporting.section import ReportSection
 
 NAMES = ["anna", "bert", "cleo", "dirk"]
 QUIET = tiny.LOW_LIMITS | {"model": "none"}
@@ -69,9 +69,9 @@ def test_a_damaged_cache_and_altered_files_are_mended(source, run, client, tmp_p
 def test_only_the_sections_whose_inputs_changed_are_made(source, run, client, tmp_path, monkeypatch):
     store, drawn = tmp_path / "out", set()
     run(source, store, **QUIET)
-    draw = Section.draw
+    draw = ReportSection.draw
     monkeypatch.setattr(
-        Section, "draw", lambda section, *rest: drawn.add(section.title) or draw(section, *rest)
+        ReportSection, "draw", lambda section, *rest: drawn.add(section.title) or draw(section, *rest)
     )
     before = tiny.written_at(store, "report")
     sleepbatch.report(store, settings={"title": "Another"}, client=client)

@@ -36,7 +36,7 @@ from sleepbatch.reporting.scores.scorings import (
 )
 from sleepbatch.reporting.section import (
     Drawing,
-    Section,
+    ReportSection,
     Text,
     Topic,
     relation,
@@ -142,7 +142,10 @@ def _bland_altman_figure(result: BlandAltman, name: str, difference: str, title:
 
 
 def _add_among_others(
-    section: Section, nights: Sequence[NightScorings], comparisons: Sequence[ScorerComparison], title: str
+    section: ReportSection,
+    nights: Sequence[NightScorings],
+    comparisons: Sequence[ScorerComparison],
+    title: str,
 ) -> None:
     section.add_table(
         "agreement_tests.csv",
@@ -178,7 +181,7 @@ def _add_among_others(
 
 
 def _in_words(
-    section: Section, comparisons: Sequence[ScorerComparison], voters: Sequence[str], shifted: int
+    section: ReportSection, comparisons: Sequence[ScorerComparison], voters: Sequence[str], shifted: int
 ) -> Iterator[str]:
     if voters:
         yield f"The reference was the consensus of {listed(voters)}, where present."
@@ -213,7 +216,10 @@ def _in_words(
 
 
 def _add_comparisons(
-    section: Section, scores: ScoreInputs, nights: Sequence[NightScorings], shifted: Sequence[ShiftedScoring]
+    section: ReportSection,
+    scores: ScoreInputs,
+    nights: Sequence[NightScorings],
+    shifted: Sequence[ShiftedScoring],
 ) -> None:
     comparisons, title = all_comparisons(nights), synthetic_title(scores.synthetic)
     section.warn(*no_overlap_warning(nights, comparisons))
@@ -258,7 +264,7 @@ def _add_comparisons(
         section.blocks = [block for block in section.blocks if isinstance(block, Text)]
 
 
-def _add_figures(section: Section, comparisons: Sequence[ScorerComparison], title: str) -> None:
+def _add_figures(section: ReportSection, comparisons: Sequence[ScorerComparison], title: str) -> None:
     for own in comparisons[:_MOST_DRAWN]:
         name = f"{own.scorer} {own.reference}"
         section.add_heading(f"{own.scorer} against {own.reference}")
@@ -277,7 +283,7 @@ def _add_figures(section: Section, comparisons: Sequence[ScorerComparison], titl
         section.add_text(f"Only the first {_MOST_DRAWN} comparisons are drawn. The tables hold them all.")
 
 
-def _add_classifier(section: Section, scores: ScoreInputs, nights: Sequence[NightScorings]) -> None:
+def _add_classifier(section: ReportSection, scores: ScoreInputs, nights: Sequence[NightScorings]) -> None:
     """Its night statistics against those of the scoring in use, whoever has scored each night."""
     name = model_name(scores) or ""
     pairs = [
@@ -304,11 +310,11 @@ def _add_classifier(section: Section, scores: ScoreInputs, nights: Sequence[Nigh
         section.show("bland_altman.csv", caption, table, _BLAND_ALTMAN_COLUMNS)
 
 
-def between_scorings(nights: CohortNights, scores: ScoreInputs) -> Iterator[Section]:
+def between_scorings(nights: CohortNights, scores: ScoreInputs) -> Iterator[ReportSection]:
     """The classifier of this store is one more scoring."""
     has_further = any(night.staging.further for night in scores.usable)
     title = "Agreement between scorings" if has_further else "Agreement in the night statistics"
-    section = Section(title=title + synthetic_suffix(scores.synthetic))
+    section = ReportSection(title=title + synthetic_suffix(scores.synthetic))
     scorings = scorings_by_night(scores, nights.recordings.values())
     if shifted := shifted_scorings(scorings):
         section.warn(*shift_warnings(shifted))

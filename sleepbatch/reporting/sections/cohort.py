@@ -10,7 +10,7 @@ from sleepbatch.reporting.inputs import NightInputs, RunInputs
 from sleepbatch.reporting.nights.columns import FLAGS
 from sleepbatch.reporting.nights.measured import NO_FLAG
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.section import Section, Topic
+from sleepbatch.reporting.section import ReportSection, Topic
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.text import listed, unused_name
 
@@ -88,7 +88,7 @@ def _selection_in_words(nights: CohortNights) -> Iterator[str]:
     )
 
 
-def _add_flow(section: Section, nights: CohortNights) -> None:
+def _add_flow(section: ReportSection, nights: CohortNights) -> None:
     choice, flow = nights.choice, nights.choice.flow
     section.warn(*choice.warnings)
     section.save("flow.csv", flow)
@@ -117,7 +117,7 @@ def _add_flow(section: Section, nights: CohortNights) -> None:
         )
 
 
-def show_table1(section: Section, table1: Table1, names: Collection[str], title: str) -> None:
+def show_table1(section: ReportSection, table1: Table1, names: Collection[str], title: str) -> None:
     """Show the rows of Table 1 that describe these columns of the nights table."""
     rows = table1.table[table1.table.index.isin(names)]
     caption = f"{title}, by {table1.divided_by}." if table1.divided_by else f"{title}."
@@ -133,8 +133,11 @@ def show_table1(section: Section, table1: Table1, names: Collection[str], title:
     section.show("table1.csv", caption, numbered, columns, is_whole=True)
 
 
-def description(nights: CohortNights, table1: Table1, run: RunInputs) -> Iterator[Section]:
-    section, cohort = Section(title="Cohort", page_cautions=list(_cautions(nights))), nights.inputs.cohort
+def description(nights: CohortNights, table1: Table1, run: RunInputs) -> Iterator[ReportSection]:
+    section, cohort = (
+        ReportSection(title="Cohort", page_cautions=list(_cautions(nights))),
+        nights.inputs.cohort,
+    )
     section.save("table1.csv", table1.table)
     section.save("characteristics.csv", characteristics(nights))
     section.describe(Topic.WINDOWS, *_windows_in_words(nights))
@@ -186,8 +189,8 @@ def _failures(inputs: NightInputs) -> pd.DataFrame:
     return pd.DataFrame(failures, columns=["recording", "status", "error"])
 
 
-def problems(nights: CohortNights) -> Iterator[Section]:
-    section, inputs = Section(title="Failures and warnings"), nights.inputs
+def problems(nights: CohortNights) -> Iterator[ReportSection]:
+    section, inputs = ReportSection(title="Failures and warnings"), nights.inputs
     if inputs.cohort.unread:
         section.findings.append(
             f"{counted(len(inputs.cohort.unread), 'file')} could not be read, "

@@ -19,7 +19,14 @@ from sleepbatch.reporting.effects.own_models import own_models
 from sleepbatch.reporting.effects.recorders import recorder_warnings
 from sleepbatch.reporting.effects.trial import trial_course
 from sleepbatch.reporting.nights.table import CohortNights, Family
-from sleepbatch.reporting.section import Section, Topic, first_column, group_suffix, relation, three_digits
+from sleepbatch.reporting.section import (
+    ReportSection,
+    Topic,
+    first_column,
+    group_suffix,
+    relation,
+    three_digits,
+)
 from sleepbatch.reporting.sections.effect_figures import (
     forest_plot,
     forest_plots,
@@ -60,7 +67,7 @@ def _findings(effects: CovariateEffects) -> list[str]:
     return findings
 
 
-def _add_table(section: Section, nights: CohortNights, effects: CovariateEffects, file: str) -> None:
+def _add_table(section: ReportSection, nights: CohortNights, effects: CovariateEffects, file: str) -> None:
     section.save(file, table := effects.table)
     further, table = table[table["family"] != Family.MAIN], table[table["family"] == Family.MAIN].copy()
     table["method"] = table["method"].where(
@@ -96,7 +103,7 @@ def _add_table(section: Section, nights: CohortNights, effects: CovariateEffects
     section.show(file, caption, table.sort_values("p", kind="stable"), columns)
 
 
-def _add_figures(section: Section, nights: CohortNights, effects: CovariateEffects) -> None:
+def _add_figures(section: ReportSection, nights: CohortNights, effects: CovariateEffects) -> None:
     for comparisons in forest_plots(effects):
         section.draw(forest_plot, effects, comparisons, _adjustment(*effects.fitted))
     if (trial := nights.trial) and trial.arm == effects.covariate and trial.arm in nights.design.conditions:
@@ -111,8 +118,8 @@ def _add_figures(section: Section, nights: CohortNights, effects: CovariateEffec
             section.draw(levels_figure, effects, measure, levels, list(nights.groups))
 
 
-def _covariate_section(nights: CohortNights, effects: CovariateEffects, file: str) -> Section:
-    section = Section(title=f"Sleep by {effects.heading}", findings=_findings(effects))
+def _covariate_section(nights: CohortNights, effects: CovariateEffects, file: str) -> ReportSection:
+    section = ReportSection(title=f"Sleep by {effects.heading}", findings=_findings(effects))
     reasons = "; ".join(dict.fromkeys(filter(None, (own.fit.note for own in effects.comparisons))))
     if not effects.fitted and (effects.was_requested or effects.comparisons):
         because = reasons or "it has too few or too many levels"
@@ -141,10 +148,10 @@ def _covariate_section(nights: CohortNights, effects: CovariateEffects, file: st
     return section
 
 
-def statistics(nights: CohortNights) -> Iterator[Section]:
+def statistics(nights: CohortNights) -> Iterator[ReportSection]:
     """The effects are corrected together, and share their methods with the user's models."""
     all_effects, models = covariate_effects(nights), own_models(nights)
-    recorders = Section(title="How the groups were recorded")
+    recorders = ReportSection(title="How the groups were recorded")
     recorders.warn(
         *recorder_warnings(nights, [own.covariate for own in all_effects if own.fitted or own.was_requested])
     )
@@ -160,7 +167,7 @@ def statistics(nights: CohortNights) -> Iterator[Section]:
         stems += [stem] if effects.comparisons else []
         yield _covariate_section(nights, effects, f"{stem}.csv")
 
-    shared = Section(title="")
+    shared = ReportSection(title="")
     if quiet := [effects.heading for effects in all_effects if effects.fitted and not effects.discoveries]:
         tests = counted(sum(len(effects.fitted) for effects in all_effects), "test")
         shared.findings.append(

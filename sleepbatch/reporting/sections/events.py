@@ -10,7 +10,7 @@ from sleepbatch.errors import abbreviate, counted
 from sleepbatch.night.events import EVENT_WORDS, bases_of
 from sleepbatch.reporting.nights.columns import EVENTS_FROM
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.section import Section, Topic
+from sleepbatch.reporting.section import ReportSection, Topic
 from sleepbatch.sleep.event_names import IN_AHI
 from sleepbatch.sleep.events import Breathing
 
@@ -35,7 +35,7 @@ def _names_table(nights: CohortNights) -> pd.DataFrame:
     return table.sort_values(["in_ahi", "family", "name"], ascending=[False, True, True])
 
 
-def _add_detectors(section: Section, nights: CohortNights) -> None:
+def _add_detectors(section: ReportSection, nights: CohortNights) -> None:
     used = Counter(pair for events in nights.events for pair in events.sources.detectors.items())
     for (basis, name), count in sorted(used.items()):
         section.page_cautions.append(
@@ -52,8 +52,8 @@ def _add_detectors(section: Section, nights: CohortNights) -> None:
         )
 
 
-def event_names(nights: CohortNights) -> Iterator[Section]:
-    section, table, names = Section(title="Scored events"), nights.table, _names_table(nights)
+def event_names(nights: CohortNights) -> Iterator[ReportSection]:
+    section, table, names = ReportSection(title="Scored events"), nights.table, _names_table(nights)
     not_understood, not_scored = (
         list(table.loc[table["ahi_status"] == status.value, "recording"])
         for status in (Breathing.NOT_UNDERSTOOD, Breathing.NOT_SCORED)

@@ -9,7 +9,7 @@ from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.plots import add_legend, new_axes, scatter, use_ratio_scale
 from sleepbatch.reporting.scores.experiments import ScoredExperiment, scored_experiments
 from sleepbatch.reporting.scores.ranking import counts_by_recording, sum_by_subject
-from sleepbatch.reporting.section import Drawing, Section, synthetic_suffix
+from sleepbatch.reporting.section import Drawing, ReportSection, synthetic_suffix
 from sleepbatch.sleep.stages import GROUPINGS
 from sleepbatch.statistics.cohort import LAYERS, layer_ratios, percent_change
 
@@ -58,7 +58,7 @@ def _figure(experiment: str, subjects: pd.DataFrame, suffix: str) -> Drawing:
     return Drawing(axes, f"imbalance auc {experiment}", caption)
 
 
-def imbalance_by_layer(scores: ScoreInputs) -> Iterator[Section]:
+def imbalance_by_layer(scores: ScoreInputs) -> Iterator[ReportSection]:
     names = {name for name, trial in scores.trials.items() if trial.settings.model == "hybrid"}
     if not (hybrids := [experiment for experiment in scored_experiments(scores) if experiment.name in names]):
         return
@@ -80,7 +80,7 @@ def imbalance_by_layer(scores: ScoreInputs) -> Iterator[Section]:
             subject_tables.append(subjects)
             pooled_rows.append(_pooled_row(experiment, layer, pooled_ratios[layer], subjects))
     suffix, by_subject = synthetic_suffix(scores.synthetic), pd.concat(subject_tables)
-    section = Section(title=f"Imbalance by layer{suffix}")
+    section = ReportSection(title=f"Imbalance by layer{suffix}")
     section.save("layers_by_subject.csv", by_subject)
     for name, subjects in by_subject.groupby("experiment", sort=False):
         if subjects["ratio"].count():

@@ -15,7 +15,7 @@ from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.measured import MeasureSection, in_order
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import GREY, add_legend, colour, new_axes, scatter
-from sleepbatch.reporting.section import Drawing, Section, Topic, synthetic_title
+from sleepbatch.reporting.section import Drawing, ReportSection, Topic, synthetic_title
 from sleepbatch.reporting.sections.cohort import show_table1
 from sleepbatch.reporting.sections.spectra import spectra_section
 from sleepbatch.sleep.statistics import Basis
@@ -92,7 +92,9 @@ def _mean_curve(figure: MeanCurve, curves: pd.DataFrame, title: str) -> Drawing:
     return Drawing(axes, figure.name, caption)
 
 
-def _add_measures(section: Section, nights: CohortNights, table1: Table1, measured: MeasureSection) -> None:
+def _add_measures(
+    section: ReportSection, nights: CohortNights, table1: Table1, measured: MeasureSection
+) -> None:
     first = measured.measuring[0]
     sentences = (text for own in measured.measuring for text in own.methods(list(measured.channels)))
     section.describe(Topic.MEASURES, *dict.fromkeys(sentences))
@@ -121,7 +123,7 @@ def _add_measures(section: Section, nights: CohortNights, table1: Table1, measur
         )
 
 
-def _add_declared(section: Section, nights: CohortNights, measured: MeasureSection) -> None:
+def _add_declared(section: ReportSection, nights: CohortNights, measured: MeasureSection) -> None:
     pairs = [(analysis, figure) for analysis in measured.analyses for figure in analysis.figures()]
     pairs.sort(key=lambda pair: in_order(measured.analyses, pair[0], pair[1].also_needs))
     figures = {figure.name: figure for _, figure in pairs}
@@ -145,9 +147,9 @@ def _add_declared(section: Section, nights: CohortNights, measured: MeasureSecti
                 section.add_table(*summary)
 
 
-def of_analyses(nights: CohortNights, table1: Table1) -> Iterator[Section]:
+def of_analyses(nights: CohortNights, table1: Table1) -> Iterator[ReportSection]:
     for measured in nights.sections:
-        yield (section := Section(title=measured.title))
+        yield (section := ReportSection(title=measured.title))
         if measured.measures:
             _add_measures(section, nights, table1, measured)
         _add_declared(section, nights, measured)

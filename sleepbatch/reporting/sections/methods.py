@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 from sleepbatch.reporting.inputs import RunInputs, ScoreInputs
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.section import Definitions, Section, Text, Topic
+from sleepbatch.reporting.section import Definitions, ReportSection, Text, Topic
 from sleepbatch.sleep.stages import StagesFrom
 
 _CREDITS_BY_LAYOUT = {
@@ -20,8 +20,8 @@ _CREDITS_BY_LAYOUT = {
 }
 
 
-def methods(nights: CohortNights, scores: ScoreInputs, run: RunInputs) -> Iterator[Section]:
-    section, job = Section(title="Methods"), scores.job
+def methods(nights: CohortNights, scores: ScoreInputs, run: RunInputs) -> Iterator[ReportSection]:
+    section, job = ReportSection(title="Methods"), scores.job
     if scores.synthetic:
         section.describe(
             Topic.SYNTHETIC,

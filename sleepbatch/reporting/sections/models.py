@@ -12,7 +12,7 @@ from sleepbatch.reporting.effects.own_models import (
     models_table,
 )
 from sleepbatch.reporting.plots import add_legend, colour, draw_means, name_positions, new_axes, scatter
-from sleepbatch.reporting.section import Drawing, Section, group_suffix, relation, three_digits
+from sleepbatch.reporting.section import Drawing, ReportSection, group_suffix, relation, three_digits
 
 _MAX_FIGURES, _MAX_FINDINGS = 4, 3
 
@@ -51,8 +51,8 @@ def _model_finding(result: ModelResult) -> str:
     return f"Model {result.formula}{group_suffix(result.group)}. {'; '.join(parts) or 'No result'}.{warning}"
 
 
-def models_section(models: Sequence[ModelResult]) -> Section:
-    section = Section(title="Your models", warnings=model_warnings(models))
+def models_section(models: Sequence[ModelResult]) -> ReportSection:
+    section = ReportSection(title="Your models", warnings=model_warnings(models))
     section.save("models.csv", models_table(models))
     for result in models:
         section.add_heading(result.formula + group_suffix(result.group))

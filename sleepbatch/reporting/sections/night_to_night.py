@@ -10,7 +10,7 @@ from sleepbatch.reporting.effects.groups import MAX_LEVELS, is_continuous, share
 from sleepbatch.reporting.effects.study import first_visit_columns
 from sleepbatch.reporting.nights.table import CohortNights, Family
 from sleepbatch.reporting.plots import GREY, add_legend, new_axes, scatter
-from sleepbatch.reporting.section import Drawing, Section, Topic
+from sleepbatch.reporting.section import Drawing, ReportSection, Topic
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.statistics import cohort
 from sleepbatch.text import listed
@@ -57,8 +57,8 @@ def _figure(measure: Measure, pairs: Mapping[str, np.ndarray], groups: Sequence[
     return Drawing(axes, f"{measure.name} night to night", caption)
 
 
-def reliability(nights: CohortNights) -> Iterator[Section]:
-    section, rows, conditions = Section(title="Night-to-night reliability"), [], _conditions(nights)
+def reliability(nights: CohortNights) -> Iterator[ReportSection]:
+    section, rows, conditions = ReportSection(title="Night-to-night reliability"), [], _conditions(nights)
     two_nights = {group: _first_two_nights(table, conditions) for group, table in nights.groups.items()}
     for measure, family in nights.tested_measures.items():
         pairs = {}

@@ -14,7 +14,7 @@ from sleepbatch.reporting.nights.measured import NO_FLAG
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.nights.viewer import viewer_content
 from sleepbatch.reporting.nights.views import hypnogram_tracks
-from sleepbatch.reporting.section import NightViewer, Section, Topic, first_column
+from sleepbatch.reporting.section import NightViewer, ReportSection, Topic, first_column
 from sleepbatch.reporting.sections.verdicts import HOW_TO_CORRECT
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.statistics import Measure
@@ -33,7 +33,7 @@ def _measure_columns(measures: Iterable[Measure]) -> dict[str, str]:
     return {measure.label_with_unit: f"{{{measure.name}:.1f}}" for measure in measures}
 
 
-def _show_nights(section: Section, cohort: CohortNights) -> None:
+def _show_nights(section: ReportSection, cohort: CohortNights) -> None:
     nights, origins, conditions = cohort.as_written, cohort.stages_from, {}
     for index, (column, heading) in enumerate(cohort.conditions.items()):
         # A user's column may have any name, so the template refers to a copy.
@@ -72,7 +72,7 @@ def _show_nights(section: Section, cohort: CohortNights) -> None:
     section.show("nights.csv", caption, nights, with_values)
 
 
-def _show_periods(section: Section, periods: pd.DataFrame, count: int) -> None:
+def _show_periods(section: ReportSection, periods: pd.DataFrame, count: int) -> None:
     section.add_text(
         f"There is more than one night or nap in {counted(count, 'recording')}. "
         "The table above gives the main night of each recording. The table below gives every night and nap."
@@ -126,8 +126,8 @@ def _viewer(nights: CohortNights, scores: ScoreInputs) -> NightViewer | None:
     return NightViewer(content=viewer_content(shown, classes)) if contents else None
 
 
-def each_night(nights: CohortNights, norms: Norms | None, scores: ScoreInputs) -> Iterator[Section]:
-    section = Section(title="Each night")
+def each_night(nights: CohortNights, norms: Norms | None, scores: ScoreInputs) -> Iterator[ReportSection]:
+    section = ReportSection(title="Each night")
     section.save("nights.csv", nights.as_written.join(norms.percentiles) if norms else nights.as_written)
     section.save("columns.csv", column_definitions(nights, norms.columns if norms else []))
     section.save("periods.csv", nights.periods)

@@ -9,7 +9,7 @@ from sleepbatch.reporting.effects.groups import WHOLE_COHORT
 from sleepbatch.reporting.effects.norms import Norm, Norms
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import colour, new_axes, scatter
-from sleepbatch.reporting.section import Drawing, Section, Topic, group_suffix
+from sleepbatch.reporting.section import Drawing, ReportSection, Topic, group_suffix
 from sleepbatch.statistics.curves import PERCENTILES
 from sleepbatch.text import listed
 
@@ -34,10 +34,10 @@ def _norm(norm: Norm, along: str) -> Drawing:
     return Drawing(axes, " ".join(["norms", norm.measure.name, *who]), caption)
 
 
-def percentiles(nights: CohortNights, norms: Norms | None) -> Iterator[Section]:
+def percentiles(nights: CohortNights, norms: Norms | None) -> Iterator[ReportSection]:
     if norms is None:
         return
-    yield (section := Section(title=f"Percentiles by {norms.along}"))
+    yield (section := ReportSection(title=f"Percentiles by {norms.along}"))
     section.warn(*norms.warnings)
     if not norms.norms:
         return

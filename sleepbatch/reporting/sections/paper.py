@@ -9,7 +9,7 @@ from sleepbatch.errors import abbreviate
 from sleepbatch.job.settings import Paper
 from sleepbatch.night.channels import channel_name
 from sleepbatch.reporting.inputs import ScoreInputs
-from sleepbatch.reporting.section import Section, synthetic_suffix
+from sleepbatch.reporting.section import ReportSection, synthetic_suffix
 from sleepbatch.sources.channels import canonical
 
 _METRIC_LABELS = {
@@ -78,8 +78,8 @@ def _best_score(table: pd.DataFrame, pattern: str, metric: str) -> float:
     return table.loc[matches, metric].max()
 
 
-def comparison(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[Section]:
-    section = Section(title=f"Comparison with the paper{synthetic_suffix(scores.synthetic)}")
+def comparison(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[ReportSection]:
+    section = ReportSection(title=f"Comparison with the paper{synthetic_suffix(scores.synthetic)}")
     if (paper := scores.job.paper) is None or metrics.empty:
         return
     differences = _differences(scores, paper)

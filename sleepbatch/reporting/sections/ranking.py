@@ -17,7 +17,7 @@ from sleepbatch.reporting.scores.ranking import (
     sum_by_subject,
     with_ratios,
 )
-from sleepbatch.reporting.section import Drawing, Section, Topic, synthetic_suffix, synthetic_title
+from sleepbatch.reporting.section import Drawing, ReportSection, Topic, synthetic_suffix, synthetic_title
 from sleepbatch.store.receipts import Ranking
 
 _FEATURES_DRAWN = 15
@@ -46,11 +46,11 @@ def _ranking_figure(ranking: Ranking, table: pd.DataFrame, title: str) -> Drawin
     return Drawing(axes, "ranking", caption)
 
 
-def features(scores: ScoreInputs) -> Iterator[Section]:
+def features(scores: ScoreInputs) -> Iterator[ReportSection]:
     if (ranking := scores.ranking) is None or not ranking.bits:
         return
     section, table = (
-        Section(title=f"Feature ranking{synthetic_suffix(scores.synthetic)}"),
+        ReportSection(title=f"Feature ranking{synthetic_suffix(scores.synthetic)}"),
         ranking_table(ranking),
     )
     section.draw(_ranking_figure, ranking, table, synthetic_title(scores.synthetic))
@@ -87,8 +87,8 @@ def _ratios_figure(ratios: np.ndarray) -> Drawing:
     return Drawing(axes, "imbalance", caption)
 
 
-def imbalance(nights: CohortNights, scores: ScoreInputs) -> Iterator[Section]:
-    section, settings = Section(title="Class imbalance"), primary(scores.job).settings
+def imbalance(nights: CohortNights, scores: ScoreInputs) -> Iterator[ReportSection]:
+    section, settings = ReportSection(title="Class imbalance"), primary(scores.job).settings
     if (counts := counts_by_recording(scores, settings.grouping)).empty:
         return
     # The imbalance describes what the classifier learns from, so `report.keep` does not apply.

@@ -35,7 +35,14 @@ from sleepbatch.reporting.scores.experiments import (
     subject_scores,
 )
 from sleepbatch.reporting.scores.ranking import subject_imbalance
-from sleepbatch.reporting.section import Drawing, Section, TableFile, Topic, synthetic_suffix, synthetic_title
+from sleepbatch.reporting.section import (
+    Drawing,
+    ReportSection,
+    TableFile,
+    Topic,
+    synthetic_suffix,
+    synthetic_title,
+)
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, stages_at, to_classes
 from sleepbatch.store.receipts import Outcome
 
@@ -62,7 +69,7 @@ _CALIBRATION_BINS, _MIN_ROWS_PER_BIN, _REVIEWED_SHARE = 10, 10, 0.1
 _MAX_LEVELS = 12
 
 
-def _add_metrics_table(section: Section, scores: ScoreInputs, table: pd.DataFrame) -> None:
+def _add_metrics_table(section: ReportSection, scores: ScoreInputs, table: pd.DataFrame) -> None:
     columns = {"Experiment": "{experiment}", "Split": "{split}", "Rows": "{epochs:,}"}
     columns |= SCORE_COLUMNS_WITH_INTERVALS
     if scores.job.events:
@@ -117,7 +124,7 @@ def _review_curve(confidence_counts: np.ndarray, title: str) -> Drawing:
     return Drawing(axes, "review", caption)
 
 
-def _add_details(section: Section, experiment: ScoredExperiment, title: str) -> None:
+def _add_details(section: ReportSection, experiment: ScoredExperiment, title: str) -> None:
     section.add_text(
         f"The rest of this section is about the experiment {experiment.name}: {experiment.outcome.method}."
     )
@@ -141,11 +148,11 @@ def _add_details(section: Section, experiment: ScoredExperiment, title: str) -> 
     )
 
 
-def classifier(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[Section]:
+def classifier(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[ReportSection]:
     experiments, suffix = scored_experiments(scores), synthetic_suffix(scores.synthetic)
     has_only_warnings = not experiments and scores.stages_are_predicted
     yield (
-        section := Section(
+        section := ReportSection(
             title="Warnings on the model" if has_only_warnings else f"Classifier scores{suffix}"
         )
     )
@@ -243,12 +250,12 @@ def _kappa_by_imbalance(points: pd.DataFrame, title: str) -> Drawing:
     return Drawing(axes, "kappa by imbalance", caption)
 
 
-def by_group_and_night(nights: CohortNights, scores: ScoreInputs) -> Iterator[Section]:
+def by_group_and_night(nights: CohortNights, scores: ScoreInputs) -> Iterator[ReportSection]:
     """Only for a primary experiment that classifies sleep stages."""
     outcome, title = scores.primary, synthetic_title(scores.synthetic)
     if outcome is None or not outcome.confusions or scores.job.events:
         return
-    section = Section(title=f"Agreement with the scorer{synthetic_suffix(scores.synthetic)}")
+    section = ReportSection(title=f"Agreement with the scorer{synthetic_suffix(scores.synthetic)}")
     section.add_table(
         "group_scores.csv",
         f"Scores of the experiment {outcome.name} in each subgroup, with 95% confidence intervals.",

@@ -12,7 +12,7 @@ from sleepbatch.reporting.nights.columns import HISTOGRAM_MEASURES
 from sleepbatch.reporting.nights.recording import epochs_of, undefined_statistics
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import FULL_WIDTH, STAGE_COLOURS, add_legend, colour, heatmap, new_axes
-from sleepbatch.reporting.section import Drawing, Section, group_suffix
+from sleepbatch.reporting.section import Drawing, ReportSection, group_suffix
 from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS, NO_CLASS, to_classes
 from sleepbatch.sleep.statistics import Measure, transition_counts
 
@@ -38,8 +38,8 @@ def _histogram(nights: CohortNights, measure: Measure) -> Drawing:
     )
 
 
-def distributions(nights: CohortNights) -> Iterator[Section]:
-    section = Section(title="Distributions")
+def distributions(nights: CohortNights) -> Iterator[ReportSection]:
+    section = ReportSection(title="Distributions")
     for measure in nights.plotted_measures if nights.named.outcomes else HISTOGRAM_MEASURES:
         if nights.analysed[measure.name].count() >= _MIN_NIGHTS:
             section.draw(_histogram, nights, measure)
@@ -137,7 +137,7 @@ def _transitions(group: str, counts: np.ndarray) -> Drawing:
     return Drawing(axes, f"transitions {group}", caption)
 
 
-def architecture(nights: CohortNights) -> Iterator[Section]:
+def architecture(nights: CohortNights) -> Iterator[ReportSection]:
     """There is none if any night's stages are coarser than the AASM's five."""
     groups = {
         group: [nights.recordings[name] for name in table["recording"]]
@@ -146,7 +146,7 @@ def architecture(nights: CohortNights) -> Iterator[Section]:
     in_use = [own for members in groups.values() for night in members if (own := night.staging.in_use)]
     if not in_use or any(undefined_statistics(own.classes.values()) for own in in_use):
         return
-    section, steps, transitions = Section(title="Sleep architecture"), [], []
+    section, steps, transitions = ReportSection(title="Sleep architecture"), [], []
     if len(groups) > _MAX_GROUPS:
         section.add_text(
             f"Stage probabilities and transitions are given for the first {_MAX_GROUPS} groups only."

@@ -9,7 +9,7 @@ from sleepbatch.reporting.effects.groups import WHOLE_COHORT, age_groups, level_
 from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import STAGE_COLOURS, add_legend, new_axes
-from sleepbatch.reporting.section import Drawing, Section, synthetic_suffix
+from sleepbatch.reporting.section import Drawing, ReportSection, synthetic_suffix
 from sleepbatch.sleep.stages import GROUPINGS
 
 _MAX_FIGURES, _MAX_LEVELS = 12, 6
@@ -70,8 +70,8 @@ def _figure(group: str, spectra: pd.DataFrame, suffix: str) -> Drawing:
     return Drawing(axes, f"spectrum {group}", caption)
 
 
-def spectra_section(nights: CohortNights) -> Section:
-    section, table = Section(title="Spectra"), _cohort_spectra(nights)
+def spectra_section(nights: CohortNights) -> ReportSection:
+    section, table = ReportSection(title="Spectra"), _cohort_spectra(nights)
     section.save("spectra.csv", table)
     groups = list(table.groupby("group")) if len(table) else []
     for group, spectra in groups[:_MAX_FIGURES]:

@@ -12,7 +12,7 @@ from sleepbatch.learning.metrics import scores as scores_of
 from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.plots import add_legend, colour, marker, new_axes
 from sleepbatch.reporting.scores.experiments import ScoredExperiment, score_each, scored_experiments
-from sleepbatch.reporting.section import Drawing, Section, synthetic_suffix
+from sleepbatch.reporting.section import Drawing, ReportSection, synthetic_suffix
 from sleepbatch.statistics import cohort
 
 _SETTING_LABELS = {
@@ -41,7 +41,7 @@ def _sweep(name: str, setting: str, curves: Mapping[str, list[tuple[float, float
     return Drawing(axes, f"sweep {name}", f"Accuracy against {label.lower()}{suffix}: {name}.")
 
 
-def sweeps(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[Section]:
+def sweeps(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[ReportSection]:
     """A figure has the experiments of one sweep that share a split and classes, along its last number."""
     found: dict[tuple[str, str], dict[str, list[Any]]] = {}
     for row in metrics[metrics["experiment"].isin(list(scores.trials))].itertuples():
@@ -56,7 +56,7 @@ def sweeps(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[Section]:
                 (trial.swept[setting], row.accuracy)
             )
     suffix = synthetic_suffix(scores.synthetic)
-    section = Section(title=f"Parameter sweeps{suffix}")
+    section = ReportSection(title=f"Parameter sweeps{suffix}")
     for (name, setting), curves in found.items():
         section.draw(_sweep, name, setting, curves, suffix)
     yield section
@@ -117,8 +117,8 @@ def _auc_tests(inputs: ScoreInputs, experiments: Sequence[ScoredExperiment]) -> 
     return pd.DataFrame(rows)
 
 
-def paired_tests(scores: ScoreInputs) -> Iterator[Section]:
-    section = Section(title=f"Paired tests{synthetic_suffix(scores.synthetic)}")
+def paired_tests(scores: ScoreInputs) -> Iterator[ReportSection]:
+    section = ReportSection(title=f"Paired tests{synthetic_suffix(scores.synthetic)}")
     experiments = scored_experiments(scores)
     columns = {
         "Experiment": "{experiment}",
@@ -171,8 +171,8 @@ def _tree_variables(experiments: Sequence[ScoredExperiment]) -> pd.DataFrame:
     )
 
 
-def stage_models(scores: ScoreInputs) -> Iterator[Section]:
-    section = Section(title=f"Scores by sleep stage{synthetic_suffix(scores.synthetic)}")
+def stage_models(scores: ScoreInputs) -> Iterator[ReportSection]:
+    section = ReportSection(title=f"Scores by sleep stage{synthetic_suffix(scores.synthetic)}")
     experiments = scored_experiments(scores)
     columns = {
         "Experiment": "{experiment}",
@@ -186,7 +186,7 @@ def stage_models(scores: ScoreInputs) -> Iterator[Section]:
     section.add_table("stage_scores.csv", caption, _stage_scores(experiments), columns)
     yield section
 
-    section = Section(title=f"Variables chosen by the trees{synthetic_suffix(scores.synthetic)}")
+    section = ReportSection(title=f"Variables chosen by the trees{synthetic_suffix(scores.synthetic)}")
     columns = {
         "Experiment": "{experiment}",
         "Stage": "{stage}",

@@ -7,7 +7,7 @@ import pandas as pd
 
 from sleepbatch.errors import Notice, abbreviate, counted
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.section import Section
+from sleepbatch.reporting.section import ReportSection
 from sleepbatch.sleep.verdicts import Trust, Verdict
 
 POOR_KAPPA = 0.4
@@ -59,11 +59,11 @@ def _warnings(table: pd.DataFrame) -> list[Notice]:
     return warnings
 
 
-def trust(nights: CohortNights) -> Iterator[Section]:
+def trust(nights: CohortNights) -> Iterator[ReportSection]:
     if not nights.verdicts:
         return
     verdicts, names = _table(nights.verdicts), nights.inputs.names
-    section = Section(title="Trust in the predicted stages", warnings=_warnings(verdicts))
+    section = ReportSection(title="Trust in the predicted stages", warnings=_warnings(verdicts))
     review = nights.inputs.digests.rows("review", names).to_pandas()
     section.save(
         "review.csv", review.assign(recording=np.array(names, object)[review["night"]])[_REVIEW_COLUMNS]
