@@ -6,51 +6,33 @@ The first line of a docstring is also the command's help text. tests/test_api.py
 
 import os
 import tempfile
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, Unpack
 
 from sleepbatch.errors import UsageError
 from sleepbatch.notebook import StagingModel
+from sleepbatch.parameters import PathOrUrl, RunOptions, Settings, public
 from sleepbatch.pipeline.needs import BATCHES
 from sleepbatch.progress import LISTENER
 from sleepbatch.results import InspectedCohort, InspectedRecording, Result, Status
 
 if TYPE_CHECKING:
     from dask.dataframe import DataFrame
-    from distributed import Client
 
     from sleepbatch.night.data import NightData
     from sleepbatch.pipeline.request import Request
 
-PathOrUrl = str | os.PathLike[str]
-Settings = Mapping[str, object]
 
 STEPS = tuple(name for batch in BATCHES for name in batch if name != "predict")
 """The steps of `run`, in the order in which they run."""
 
 
-def _request(
-    store: PathOrUrl,
-    job: PathOrUrl | None,
-    settings: Settings | None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
-    allow_removal: bool = False,
-) -> "Request":
+def _request(store: PathOrUrl, **options: Any) -> "Request":
     from sleepbatch.pipeline.request import Request
 
-    return Request(
-        store,
-        job=job,
-        settings=settings or {},
-        workers=workers,
-        scheduler=scheduler,
-        client=client,
-        allow_removal=allow_removal,
-        progress=LISTENER.get(),
-    )
+    options["settings"] = options.get("settings") or {}
+    return Request(store, **options, progress=LISTENER.get())
 
 
 def _run_steps(request: "Request", steps: Sequence[str], source: PathOrUrl | None = None) -> Result:
@@ -73,45 +55,20 @@ def _steps_until(last: str | None) -> Sequence[str]:
     return STEPS[: STEPS.index(last) + 1]
 
 
+@public
 def run(
     source: PathOrUrl,
     out: PathOrUrl,
     *,
     until: str | None = None,
-    job: PathOrUrl | None = None,
-    settings: Settings | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
     allow_removal: bool = False,
+    **options: Unpack[RunOptions],
 ) -> Result:
     """Run all steps: convert, features, rank, evaluate, train, measure, report.
 
     Work that is up to date is skipped. A recording that cannot be used raises no error: it is listed in the
     result's `failed`, and the other recordings are processed. With ``settings={"model": "none"}``, no
     classifier is evaluated or trained.
-
-    Parameters
-    ----------
-    source : str or path-like
-        A folder of recordings, one recording, a manifest or a feature table. It may be an s3:// URL.
-    out : str or path-like
-        The store to create or update: a folder or an s3:// URL.
-    until : {"convert", "features", "rank", "evaluate", "train", "measure", "report"}, optional
-        Stop after this step. By default all steps run. A later call continues from there.
-    job : str or path-like, optional
-        A job file, or the name of a built-in job. By default, the job that the store remembers is used, or
-        the job "default" for a new store.
-    settings : dict, optional
-        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
-    workers : int, optional
-        The number of worker processes to start. By default there is one for each core, as memory allows.
-    scheduler : str, optional
-        The address of a running Dask scheduler, to use instead of starting workers.
-    client : distributed.Client, optional
-        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
-    allow_removal : bool, default False
-        Go on even if half or more of the store's recordings have left the source, and so leave the store.
 
     Returns
     -------
@@ -140,44 +97,17 @@ def run(
     '.../my-store/report/index.html'
     """
     steps = _steps_until(until)
-    return _run_steps(_request(out, job, settings, workers, scheduler, client, allow_removal), steps, source)
+    return _run_steps(_request(out, allow_removal=allow_removal, **options), steps, source)
 
 
+@public
 def convert(
-    source: PathOrUrl,
-    out: PathOrUrl,
-    *,
-    job: PathOrUrl | None = None,
-    settings: Settings | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
-    allow_removal: bool = False,
+    source: PathOrUrl, out: PathOrUrl, *, allow_removal: bool = False, **options: Unpack[RunOptions]
 ) -> Result:
     """Convert recordings and their scorings into Parquet tables.
 
     This writes the tables "recordings", "epochs", "stages" and "events". A recording that is no longer in
     the source is removed from the store.
-
-    Parameters
-    ----------
-    source : str or path-like
-        A folder of recordings, one recording, a manifest or a feature table. It may be an s3:// URL.
-    out : str or path-like
-        The store to create or update: a folder or an s3:// URL.
-    job : str or path-like, optional
-        A job file, or the name of a built-in job. By default, the job that the store remembers is used, or
-        the job "default" for a new store.
-    settings : dict, optional
-        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
-    workers : int, optional
-        The number of worker processes to start. By default there is one for each core, as memory allows.
-    scheduler : str, optional
-        The address of a running Dask scheduler, to use instead of starting workers.
-    client : distributed.Client, optional
-        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
-    allow_removal : bool, default False
-        Go on even if half or more of the store's recordings have left the source, and so leave the store.
 
     Returns
     -------
@@ -200,38 +130,14 @@ def convert(
     >>> result.recordings, result.failed
     (1, {})
     """
-    return _run_steps(
-        _request(out, job, settings, workers, scheduler, client, allow_removal), ["convert"], source
-    )
+    return _run_steps(_request(out, allow_removal=allow_removal, **options), ["convert"], source)
 
 
-def features(
-    store: PathOrUrl,
-    *,
-    job: PathOrUrl | None = None,
-    settings: Settings | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
-) -> Result:
+@public
+def features(store: PathOrUrl, **options: Unpack[RunOptions]) -> Result:
     """Compute the features of every stored epoch.
 
     This writes the tables "features" and "quality". The source files are not read again.
-
-    Parameters
-    ----------
-    store : str or path-like
-        An existing store: a folder or an s3:// URL.
-    job : str or path-like, optional
-        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
-    settings : dict, optional
-        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
-    workers : int, optional
-        The number of worker processes to start. By default there is one for each core, as memory allows.
-    scheduler : str, optional
-        The address of a running Dask scheduler, to use instead of starting workers.
-    client : distributed.Client, optional
-        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
 
     Returns
     -------
@@ -255,37 +161,15 @@ def features(
     >>> "eeg_sigma" in sleepbatch.open_table("demo-store", "features").columns
     True
     """
-    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["features"])
+    return _run_steps(_request(store, **options), ["features"])
 
 
-def rank(
-    store: PathOrUrl,
-    *,
-    job: PathOrUrl | None = None,
-    settings: Settings | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
-) -> Result:
+@public
+def rank(store: PathOrUrl, **options: Unpack[RunOptions]) -> Result:
     """Rank features by information gain, and measure class imbalance.
 
     The ranking is written to STORE/report/ranking.csv. Features that are missing or out of date are
     computed first.
-
-    Parameters
-    ----------
-    store : str or path-like
-        An existing store: a folder or an s3:// URL.
-    job : str or path-like, optional
-        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
-    settings : dict, optional
-        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
-    workers : int, optional
-        The number of worker processes to start. By default there is one for each core, as memory allows.
-    scheduler : str, optional
-        The address of a running Dask scheduler, to use instead of starting workers.
-    client : distributed.Client, optional
-        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
 
     Returns
     -------
@@ -309,37 +193,15 @@ def rank(
     >>> Path(result.store, "report", "ranking.csv").exists()
     True
     """
-    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["rank"])
+    return _run_steps(_request(store, **options), ["rank"])
 
 
-def evaluate(
-    store: PathOrUrl,
-    *,
-    job: PathOrUrl | None = None,
-    settings: Settings | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
-) -> Result:
+@public
+def evaluate(store: PathOrUrl, **options: Unpack[RunOptions]) -> Result:
     """Cross-validate the job's experiments.
 
     This writes the table "predictions". It does not change the saved model or the report. Features that are
     missing or out of date are computed first.
-
-    Parameters
-    ----------
-    store : str or path-like
-        An existing store: a folder or an s3:// URL.
-    job : str or path-like, optional
-        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
-    settings : dict, optional
-        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
-    workers : int, optional
-        The number of worker processes to start. By default there is one for each core, as memory allows.
-    scheduler : str, optional
-        The address of a running Dask scheduler, to use instead of starting workers.
-    client : distributed.Client, optional
-        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
 
     Returns
     -------
@@ -365,37 +227,15 @@ def evaluate(
     >>> score["kappa"] > 0.5
     True
     """
-    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["evaluate"])
+    return _run_steps(_request(store, **options), ["evaluate"])
 
 
-def train(
-    store: PathOrUrl,
-    *,
-    job: PathOrUrl | None = None,
-    settings: Settings | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
-) -> Result:
+@public
+def train(store: PathOrUrl, **options: Unpack[RunOptions]) -> Result:
     """Train a model on all scored nights, and save it in STORE/model.
 
     The model has the settings of the job's primary experiment. Features that are missing or out of date are
     computed first.
-
-    Parameters
-    ----------
-    store : str or path-like
-        An existing store: a folder or an s3:// URL.
-    job : str or path-like, optional
-        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
-    settings : dict, optional
-        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
-    workers : int, optional
-        The number of worker processes to start. By default there is one for each core, as memory allows.
-    scheduler : str, optional
-        The address of a running Dask scheduler, to use instead of starting workers.
-    client : distributed.Client, optional
-        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
 
     Returns
     -------
@@ -420,18 +260,11 @@ def train(
     >>> Path(result.store, "model", "model.json").exists()
     True
     """
-    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["train"])
+    return _run_steps(_request(store, **options), ["train"])
 
 
-def measure(
-    store: PathOrUrl,
-    *,
-    job: PathOrUrl | None = None,
-    settings: Settings | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
-) -> Result:
+@public
+def measure(store: PathOrUrl, **options: Unpack[RunOptions]) -> Result:
     """Detect spindles, slow waves and desaturations, and measure each night.
 
     This writes the tables "detections" and "measures", from the stored signals and the stages that the night
@@ -439,19 +272,9 @@ def measure(
 
     Parameters
     ----------
-    store : str or path-like
-        An existing store: a folder or an s3:// URL.
-    job : str or path-like, optional
-        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
     settings : dict, optional
         Settings that override the job, such as ``{"measure.channels": ["C3-M2", "F3-M2"]}``. The store
         remembers them.
-    workers : int, optional
-        The number of worker processes to start. By default there is one for each core, as memory allows.
-    scheduler : str, optional
-        The address of a running Dask scheduler, to use instead of starting workers.
-    client : distributed.Client, optional
-        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
 
     Returns
     -------
@@ -476,37 +299,15 @@ def measure(
     >>> sorted(set(measures.query("measure == 'spindle_density'")["stage"]))
     ['N2', 'N2+N3', 'N3']
     """
-    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["measure"])
+    return _run_steps(_request(store, **options), ["measure"])
 
 
-def report(
-    store: PathOrUrl,
-    *,
-    job: PathOrUrl | None = None,
-    settings: Settings | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
-) -> Result:
+@public
+def report(store: PathOrUrl, **options: Unpack[RunOptions]) -> Result:
     """Write the report, with its tables and figures, to STORE/report.
 
     The report shows only results that are up to date. This function does not run the earlier steps,
     except that it measures a night again whose predicted hypnogram you have corrected.
-
-    Parameters
-    ----------
-    store : str or path-like
-        An existing store: a folder or an s3:// URL.
-    job : str or path-like, optional
-        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
-    settings : dict, optional
-        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
-    workers : int, optional
-        The number of worker processes to start. By default there is one for each core, as memory allows.
-    scheduler : str, optional
-        The address of a running Dask scheduler, to use instead of starting workers.
-    client : distributed.Client, optional
-        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
 
     Returns
     -------
@@ -528,20 +329,17 @@ def report(
     >>> sleepbatch.report("demo-store", settings={"report.title": "Pilot study"}).report
     '.../demo-store/report/index.html'
     """
-    return _run_steps(_request(store, job, settings, workers, scheduler, client), ["report"])
+    return _run_steps(_request(store, **options), ["report"])
 
 
+@public
 def predict(
     source: PathOrUrl,
     model: PathOrUrl,
     out: PathOrUrl,
     *,
-    job: PathOrUrl | None = None,
-    settings: Settings | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
     allow_removal: bool = False,
+    **options: Unpack[RunOptions],
 ) -> Result:
     """Stage recordings with a pretrained model, or with one of your own.
 
@@ -551,8 +349,6 @@ def predict(
 
     Parameters
     ----------
-    source : str or path-like
-        A folder of recordings, one recording, a manifest or a feature table. It may be an s3:// URL.
     model : str or path-like
         "gssc" or "yasa" for the pretrained model of that name. Otherwise the folder STORE/model that `train`
         or `run` wrote, or that store itself; or "plugin:function" for a stager of your own.
@@ -565,14 +361,6 @@ def predict(
     settings : dict, optional
         Settings that override the job, such as ``{"channels.eeg": "C3-M2"}``. To average several EEG leads,
         give ``{"predict.leads": ["C4-M1", "C3-M2"]}``. The store remembers them.
-    workers : int, optional
-        The number of worker processes to start. By default there is one for each core, as memory allows.
-    scheduler : str, optional
-        The address of a running Dask scheduler, to use instead of starting workers.
-    client : distributed.Client, optional
-        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
-    allow_removal : bool, default False
-        Go on even if half or more of the store's recordings have left the source, and so leave the store.
 
     Returns
     -------
@@ -596,22 +384,19 @@ def predict(
     >>> Path(result.store, "hypnograms", "demo01_night1.csv").exists()
     True
     """
-    request = _request(out, job, settings, workers, scheduler, client, allow_removal)
+    request = _request(out, allow_removal=allow_removal, **options)
     request.prepare_workers(with_kernels=True)
     from sleepbatch.pipeline.order import run_predict
 
     return run_predict(request, source, model)
 
 
+@public
 def demo(
     out: PathOrUrl = "demo-store",
     *,
     until: str | None = None,
-    job: PathOrUrl | None = None,
-    settings: Settings | None = None,
-    workers: int | None = None,
-    scheduler: str | None = None,
-    client: "Client | None" = None,
+    **options: Unpack[RunOptions],
 ) -> Result:
     """Write a small synthetic cohort, and run all steps on it.
 
@@ -622,19 +407,6 @@ def demo(
     ----------
     out : str or path-like, default "demo-store"
         The store to create or update: a folder or an s3:// URL.
-    until : {"convert", "features", "rank", "evaluate", "train", "measure", "report"}, optional
-        Stop after this step. By default all steps run. A later call continues from there.
-    job : str or path-like, optional
-        A job file, or the name of a built-in job. By default, the job that the store remembers is used, or
-        the job "default" for a new store.
-    settings : dict, optional
-        Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
-    workers : int, optional
-        The number of worker processes to start. By default there is one for each core, as memory allows.
-    scheduler : str, optional
-        The address of a running Dask scheduler, to use instead of starting workers.
-    client : distributed.Client, optional
-        Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
 
     Returns
     -------
@@ -657,7 +429,7 @@ def demo(
     >>> result.report
     '.../demo-store/report/index.html'
     """
-    request, steps = _request(out, job, settings, workers, scheduler, client), _steps_until(until)
+    request, steps = _request(out, **options), _steps_until(until)
     request.prepare_workers(with_kernels=True)
     from sleepbatch.commands.demo import write_cohort
 
@@ -670,6 +442,7 @@ def demo(
     return _run_steps(request, steps, folder)
 
 
+@public
 def status(
     store: PathOrUrl,
     *,
@@ -683,10 +456,6 @@ def status(
 
     Parameters
     ----------
-    store : str or path-like
-        An existing store: a folder or an s3:// URL.
-    job : str or path-like, optional
-        A job file, or the name of a built-in job. By default, the job that the store remembers is used.
     settings : dict, optional
         Settings that override the job for this call only, such as ``{"experiment.folds": 10}``.
 
@@ -717,9 +486,10 @@ def status(
     """
     from sleepbatch.commands.reading import status
 
-    return status(_request(store, job, settings))
+    return status(_request(store, job=job, settings=settings))
 
 
+@public
 def review(
     store: PathOrUrl, *, port: int = 0, browser: bool = True, settings: Settings | None = None
 ) -> None:
@@ -758,9 +528,10 @@ def review(
     """
     from sleepbatch.commands.review import review
 
-    review(_request(store, None, settings), port, opens_browser=browser)
+    review(_request(store, settings=settings), port, opens_browser=browser)
 
 
+@public
 def forget(
     store: PathOrUrl, subjects: str | Iterable[str], *, undo: bool = False, settings: Settings | None = None
 ) -> Result:
@@ -772,8 +543,6 @@ def forget(
 
     Parameters
     ----------
-    store : str or path-like
-        An existing store: a folder or an s3:// URL.
     subjects : str or list of str
         Their names, as in the column "subject" or "original_subject" of the table "recordings".
     undo : bool, optional
@@ -809,9 +578,12 @@ def forget(
     from sleepbatch.commands.forget import admit_again, forget
 
     names = [subjects] if isinstance(subjects, str | int) else subjects
-    return (admit_again if undo else forget)(_request(store, None, settings), [str(name) for name in names])
+    return (admit_again if undo else forget)(
+        _request(store, settings=settings), [str(name) for name in names]
+    )
 
 
+@public
 def inspect(
     path: PathOrUrl,
     *,
@@ -869,6 +641,7 @@ def inspect(
     return inspect(source, loaded_job, starter_folder)
 
 
+@public
 def fetch(
     dataset: str,
     out: PathOrUrl,
@@ -926,6 +699,7 @@ def fetch(
     return fetch(dataset, folder, mirror, loaded_job.source.include, LISTENER.get())
 
 
+@public
 def open_table(
     store: PathOrUrl,
     name: str,
@@ -936,8 +710,6 @@ def open_table(
 
     Parameters
     ----------
-    store : str or path-like
-        An existing store: a folder or an s3:// URL.
     name : str
         The table, such as "recordings", "stages", "events", "features", "quality" or "predictions". A table
         of the report, as it was last written, has the name of its CSV file: "nights" or "report/nights".
@@ -973,13 +745,12 @@ def open_table(
     return open_table(store, name, settings or {})
 
 
+@public
 def open_night(store: PathOrUrl, recording: str, *, settings: Settings | None = None) -> "NightData":
     """Open one recording of a store, with its channels, stages and events.
 
     Parameters
     ----------
-    store : str or path-like
-        An existing store: a folder or an s3:// URL.
     recording : str
         Its name in the table "recordings".
     settings : dict, optional
@@ -1011,9 +782,10 @@ def open_night(store: PathOrUrl, recording: str, *, settings: Settings | None = 
     """
     from sleepbatch.commands.reading import open_stored_night
 
-    return open_stored_night(_request(store, None, settings), str(recording))
+    return open_stored_night(_request(store, settings=settings), str(recording))
 
 
+@public
 def load_model(
     path: PathOrUrl, *, job: PathOrUrl | None = None, settings: Settings | None = None
 ) -> StagingModel:

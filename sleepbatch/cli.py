@@ -5,7 +5,8 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from enum import IntEnum
-from typing import Annotated
+from inspect import Signature, signature
+from typing import Annotated, Any
 
 import typer
 
@@ -34,25 +35,8 @@ app = typer.Typer(
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110},
 )
 
-SourceArgument = Annotated[
-    str,
-    typer.Argument(
-        metavar="SOURCE",
-        help="A folder of recordings, one recording, a manifest or a feature table. It may be an s3:// URL.",
-    ),
-]
 StoreArgument = Annotated[
     str, typer.Argument(metavar="STORE", help="An existing store: a folder or an s3:// URL.")
-]
-OutOption = Annotated[
-    str,
-    typer.Option("--out", metavar="STORE", help="The store to create or update: a folder or an s3:// URL."),
-]
-UntilOption = Annotated[
-    str | None,
-    typer.Option(
-        "--until", metavar="STEP", help=f"Stop after this step. In order, they are: {', '.join(api.STEPS)}."
-    ),
 ]
 JobOption = Annotated[
     str | None,
@@ -66,27 +50,64 @@ SetOption = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="KEY=VALUE", help="Override one setting of the job. You can repeat this."),
 ]
-WorkersOption = Annotated[
-    int | None,
-    typer.Option(
-        "--workers",
-        metavar="N",
-        help="The number of workers. By default one for each core, as memory allows.",
-    ),
-]
-SchedulerOption = Annotated[
-    str | None,
-    typer.Option(
-        "--scheduler", metavar="ADDRESS", help="Use this running Dask scheduler instead of starting workers."
-    ),
-]
 
-RemovalOption = Annotated[
-    bool,
-    typer.Option(
-        "--allow-removal", help="Go on even if the store would lose half or more of its recordings."
-    ),
-]
+
+_OF_STEPS = {
+    "store": StoreArgument,
+    "job": JobOption,
+    "settings": SetOption,
+    "source": Annotated[
+        str,
+        typer.Argument(
+            metavar="SOURCE",
+            help="A folder or s3:// URL of recordings, one recording, a manifest or a feature table.",
+        ),
+    ],
+    "out": Annotated[
+        str,
+        typer.Option(
+            "--out", metavar="STORE", help="The store to create or update: a folder or an s3:// URL."
+        ),
+    ],
+    "until": Annotated[
+        str | None,
+        typer.Option(
+            "--until",
+            metavar="STEP",
+            help=f"Stop after this step. In order, they are: {', '.join(api.STEPS)}.",
+        ),
+    ],
+    "workers": Annotated[
+        int | None,
+        typer.Option(
+            "--workers",
+            metavar="N",
+            help="The number of workers. By default one for each core, as memory allows.",
+        ),
+    ],
+    "scheduler": Annotated[
+        str | None,
+        typer.Option(
+            "--scheduler",
+            metavar="ADDRESS",
+            help="Use this running Dask scheduler instead of starting workers.",
+        ),
+    ],
+    "allow_removal": Annotated[
+        bool,
+        typer.Option(
+            "--allow-removal", help="Go on even if the store would lose half or more of its recordings."
+        ),
+    ],
+    "model": Annotated[
+        str,
+        typer.Option(
+            "--model",
+            metavar="gssc|yasa|STORE/model",
+            help="A pretrained stager, the model folder that train or run wrote, or plugin:function.",
+        ),
+    ],
+}
 
 
 @contextmanager
@@ -136,130 +157,24 @@ def _options(
     pass
 
 
-# --help lists the commands in the order of this file, so the steps stand in the order in which they run.
+def _add_step_command(function: Callable[..., Result]) -> None:
+    """The command has an argument or an option for each parameter of the function that `_OF_STEPS` names."""
 
-
-@app.command(help=_summary(api.demo))
-def demo(
-    out: OutOption = "demo-store",
-    until: UntilOption = None,
-    job: JobOption = None,
-    overrides: SetOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-) -> None:
-    with _progress_and_errors():
-        settings = _settings(overrides)
-        result = api.demo(out, until=until, job=job, settings=settings, workers=workers, scheduler=scheduler)
-    _finish(result)
-
-
-@app.command(help=_summary(api.run))
-def run(
-    source: SourceArgument,
-    out: OutOption,
-    until: UntilOption = None,
-    job: JobOption = None,
-    overrides: SetOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    allow_removal: RemovalOption = False,
-) -> None:
-    with _progress_and_errors():
-        settings = _settings(overrides)
-        result = api.run(
-            source,
-            out,
-            until=until,
-            job=job,
-            settings=settings,
-            workers=workers,
-            scheduler=scheduler,
-            allow_removal=allow_removal,
-        )
-    _finish(result)
-
-
-@app.command(help=_summary(api.convert))
-def convert(
-    source: SourceArgument,
-    out: OutOption,
-    job: JobOption = None,
-    overrides: SetOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    allow_removal: RemovalOption = False,
-) -> None:
-    with _progress_and_errors():
-        settings = _settings(overrides)
-        result = api.convert(
-            source,
-            out,
-            job=job,
-            settings=settings,
-            workers=workers,
-            scheduler=scheduler,
-            allow_removal=allow_removal,
-        )
-    _finish(result)
-
-
-def _add_store_command(function: Callable[..., Result]) -> None:
-    """Add the command for a step whose only argument is the store."""
-
-    @app.command(function.__name__, help=_summary(function))
-    def command(
-        store: StoreArgument,
-        job: JobOption = None,
-        overrides: SetOption = None,
-        workers: WorkersOption = None,
-        scheduler: SchedulerOption = None,
-    ) -> None:
+    def command(**given: Any) -> None:
         with _progress_and_errors():
-            settings = _settings(overrides)
-            result = function(store, job=job, settings=settings, workers=workers, scheduler=scheduler)
+            result = function(**given | {"settings": _settings(given["settings"])})
         _finish(result)
 
-
-_add_store_command(api.features)
-_add_store_command(api.rank)
-_add_store_command(api.evaluate)
-_add_store_command(api.train)
-_add_store_command(api.measure)
-_add_store_command(api.report)
+    parameters = [own for own in signature(function).parameters.values() if own.name in _OF_STEPS]
+    vars(command)["__signature__"] = Signature(
+        [own.replace(annotation=_OF_STEPS[own.name]) for own in parameters]
+    )
+    app.command(function.__name__, help=_summary(function))(command)
 
 
-@app.command(help=_summary(api.predict))
-def predict(
-    source: SourceArgument,
-    model: Annotated[
-        str,
-        typer.Option(
-            "--model",
-            metavar="gssc|yasa|STORE/model",
-            help="A pretrained stager, the model folder that train or run wrote, or plugin:function.",
-        ),
-    ],
-    out: OutOption,
-    job: JobOption = None,
-    overrides: SetOption = None,
-    workers: WorkersOption = None,
-    scheduler: SchedulerOption = None,
-    allow_removal: RemovalOption = False,
-) -> None:
-    with _progress_and_errors():
-        settings = _settings(overrides)
-        result = api.predict(
-            source,
-            model,
-            out,
-            job=job,
-            settings=settings,
-            workers=workers,
-            scheduler=scheduler,
-            allow_removal=allow_removal,
-        )
-    _finish(result)
+# --help lists the commands in the order in which they are added, which for the steps is that of a run.
+for name in ("demo", "run", *api.STEPS, "predict"):
+    _add_step_command(getattr(api, name))
 
 
 @app.command(help=_summary(api.review))

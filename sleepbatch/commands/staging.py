@@ -20,7 +20,7 @@ from sleepbatch.night.night import Need, Night, NightMemory
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.samples import ArrayNight
 from sleepbatch.night.task import analysed_in_memory
-from sleepbatch.pipeline.request import PathOrUrl
+from sleepbatch.parameters import PathOrUrl
 from sleepbatch.pipeline.setup import job_for_model, refuse_fixed_settings, stager_at
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.verdicts import MISMATCH_IN_WORDS
@@ -57,7 +57,7 @@ class LoadedModel:
         self.stager.check(self.job)
         self.stager.load()
         for notice in self.stager.warnings():
-            warnings.warn(notice.text, stacklevel=3)
+            warnings.warn(notice.text, stacklevel=4)
 
     def stage_night(self, night: Night, age: float | None, sex: str | None) -> pd.DataFrame:
         conversion = night.conversion

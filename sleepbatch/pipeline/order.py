@@ -8,6 +8,7 @@ from typing import Any
 from sleepbatch.errors import Notice, SleepbatchError, UsageError, abbreviate, counted, grouped
 from sleepbatch.job.loading import changed_settings, full_key, to_remember
 from sleepbatch.learning import metrics
+from sleepbatch.parameters import PathOrUrl
 from sleepbatch.pipeline.convert import ConvertStep
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck, executing
 from sleepbatch.pipeline.learning_steps import EvaluateStep, RankStep
@@ -15,7 +16,7 @@ from sleepbatch.pipeline.needs import BATCHES, LEARNING_STEPS, NEEDS
 from sleepbatch.pipeline.night_steps import FeaturesStep, MeasureStep
 from sleepbatch.pipeline.predict import PredictStep, check_stager
 from sleepbatch.pipeline.report import ReportStep, fresh_results, older_version_warnings
-from sleepbatch.pipeline.request import PathOrUrl, Request
+from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import Purpose, Setup, read_setup, refuse_fixed_settings
 from sleepbatch.pipeline.train import TrainStep
 from sleepbatch.pipeline.validation import ignored_parameters

@@ -8,12 +8,11 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from sleepbatch.cluster.forking import prepare_early
+from sleepbatch.parameters import PathOrUrl
 from sleepbatch.progress import Progress
 
 if TYPE_CHECKING:
     from distributed import Client
-
-PathOrUrl = str | os.PathLike[str]
 
 
 @dataclass(frozen=True)

@@ -18,13 +18,14 @@ from sleepbatch.job.loading import TomlTable, is_built_in, load_job, store_optio
 from sleepbatch.job.plugins import Plugins, read_plugins
 from sleepbatch.job.settings import Job
 from sleepbatch.migrations.settings import older_overrides
+from sleepbatch.parameters import PathOrUrl
 from sleepbatch.pipeline.forgetting import (
     is_forgotten,
     job_without_names,
     with_names_passed_on,
     without_forgotten,
 )
-from sleepbatch.pipeline.request import PathOrUrl, Request
+from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.validation import load_plugins, validate
 from sleepbatch.reporting.nights.columns import (
     EVENTS_FROM,
