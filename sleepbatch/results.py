@@ -115,6 +115,19 @@ class Status:
     _step_of_analysis: dict[str, str] = field(default_factory=dict, repr=False, compare=False)
 
 
+class InspectedWarning(TypedDict):
+    """A `Notice` in a form that JSON can hold.
+
+    Attributes
+    ----------
+    kind, text : str
+        As in `Notice`.
+    """
+
+    kind: str
+    text: str
+
+
 class InspectedChannel(TypedDict):
     """A channel that `inspect` found.
 
@@ -193,10 +206,8 @@ class InspectedRecording(TypedDict):
         The times of lights "off" and "on", in seconds after the start.
     other_scorers : list of str
         The scorers in its scoring file whose stages are not used.
-    warnings : list of str
+    warnings : list of InspectedWarning
         Its problems.
-    warning_kinds : list of str
-        The kind of each of those, as in `Notice`.
     gaps : int
         The number of gaps in its signal.
     roles : dict of str to str
@@ -221,8 +232,7 @@ class InspectedRecording(TypedDict):
     rows: NotRequired[dict[str, dict[str, int]]]
     lights_s: NotRequired[dict[str, float]]
     other_scorers: NotRequired[list[str]]
-    warnings: NotRequired[list[str]]
-    warning_kinds: NotRequired[list[str]]
+    warnings: NotRequired[list[InspectedWarning]]
     gaps: NotRequired[int]
     roles: NotRequired[dict[str, str]]
     bad_signal_s: NotRequired[dict[str, dict[str, float]]]
@@ -253,7 +263,7 @@ class InspectedCohort(TypedDict):
         The cause and the remedy, for each file in a format that sleepbatch does not read.
     notes : list of str
         What was skipped on purpose.
-    warnings : list of str
+    warnings : list of InspectedWarning
         The problems of the cohort as a whole. Each recording lists its own.
     recordings : list of InspectedRecording
         One entry for each recording.
@@ -270,6 +280,6 @@ class InspectedCohort(TypedDict):
     unpaired: list[str]
     not_read: dict[str, str]
     notes: list[str]
-    warnings: list[str]
+    warnings: list[InspectedWarning]
     recordings: list[InspectedRecording]
     written: list[str]

@@ -331,7 +331,7 @@ def _print_inspected_recording(recording: InspectedRecording) -> None:
     if recording.get("gaps"):
         _print_field("Gaps", [str(recording["gaps"])])
     _print_channels(recording["channels"], recording.get("bad_signal_s", {}))
-    _print_problems(recording["warnings"])
+    _print_problems([warning["text"] for warning in recording["warnings"]])
 
 
 def _print_inspected_cohort(cohort: InspectedCohort) -> None:
@@ -354,11 +354,11 @@ def _print_inspected_cohort(cohort: InspectedCohort) -> None:
     )
     errors = [f"FAILS: {night['error']} [{night['recording']}]" for night in recordings if "error" in night]
     of_recordings = grouped(
-        Notice(kind, text, (night["recording"],))
+        Notice(warning["kind"], warning["text"], (night["recording"],))
         for night in recordings
-        for kind, text in zip(night.get("warning_kinds", []), night.get("warnings", []), strict=True)
+        for warning in night.get("warnings", [])
     )
-    _print_problems([*cohort["warnings"], *errors, *map(str, of_recordings)])
+    _print_problems([*(warning["text"] for warning in cohort["warnings"]), *errors, *map(str, of_recordings)])
 
 
 def print_inspection(found: InspectedRecording | InspectedCohort) -> None:

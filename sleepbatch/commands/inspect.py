@@ -12,7 +12,13 @@ from sleepbatch.errors import InputError, Notice, abbreviate
 from sleepbatch.files import Location, size_in_stamp
 from sleepbatch.job.loading import idle_roles
 from sleepbatch.job.settings import Job, Reading
-from sleepbatch.results import InspectedChannel, InspectedCohort, InspectedRecording, LeftOutRows
+from sleepbatch.results import (
+    InspectedChannel,
+    InspectedCohort,
+    InspectedRecording,
+    InspectedWarning,
+    LeftOutRows,
+)
 from sleepbatch.scratch import scratch_folder
 from sleepbatch.sleep.events import Mark
 from sleepbatch.sleep.signal_kinds import STAGING_KINDS
@@ -62,11 +68,12 @@ class _Findings:
         _add_warnings(self.summary, warnings)
 
 
+def _as_json(warnings: Iterable[Notice]) -> list[InspectedWarning]:
+    return [{"kind": warning.kind, "text": warning.text} for warning in dict.fromkeys(warnings)]
+
+
 def _add_warnings(summary: InspectedRecording, warnings: Iterable[Notice]) -> InspectedRecording:
-    texts, kinds = summary.setdefault("warnings", []), summary.setdefault("warning_kinds", [])
-    for warning in dict.fromkeys(warnings):
-        texts.append(warning.text)
-        kinds.append(warning.kind)
+    summary.setdefault("warnings", []).extend(_as_json(warnings))
     return summary
 
 
@@ -382,7 +389,7 @@ def _inspect_cohort(
         "unpaired": cohort.unpaired,
         "not_read": cohort.unread,
         "notes": cohort.notes,
-        "warnings": [notice.text for notice in cohort.problems() + idle_roles(job)],
+        "warnings": _as_json(cohort.problems() + idle_roles(job)),
         "recordings": recordings,
         "written": written,
     }

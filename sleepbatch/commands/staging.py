@@ -12,7 +12,6 @@ from sleepbatch.analyses.registry import role_analyses
 from sleepbatch.analyses.roles import FeaturePlan, RolePlan, all_slots
 from sleepbatch.errors import InputError, UsageError
 from sleepbatch.job.leads import lead_roles
-from sleepbatch.job.loading import full_key
 from sleepbatch.job.plugins import read_plugins
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.data import NightData
@@ -44,7 +43,7 @@ def _covariates(age: float | None, sex: str | None) -> Covariates:
 
 class LoadedModel:
     def __init__(self, place: PathOrUrl, job: PathOrUrl | None, settings: Mapping[str, object]) -> None:
-        refuse_fixed_settings(map(full_key, settings))
+        refuse_fixed_settings(settings)
         self.stager = stager_at(place, job, settings)
         if self.stager.card.imported_features:
             raise UsageError(

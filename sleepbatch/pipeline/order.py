@@ -178,28 +178,16 @@ def run_steps(request: Request, steps: Collection[str], source: PathOrUrl | None
         )
     if "report" in asked or any(full_key(key).startswith("report") for key in request.settings):
         setup.check_covariates()
-    return _execute(request, setup, list(ignored_parameters(setup.job)) if fits else [])
+    return _execute(request, setup, list(ignored_parameters(setup.job, request.settings)) if fits else [])
 
 
 def run_predict(request: Request, source: PathOrUrl, model: PathOrUrl) -> Result:
     refuse_fixed_settings(request.settings)
-    # A short key, such as "folds", may come from settings that a script shares between commands.
-    ignored = [key for key in request.settings if full_key(key).startswith("experiment.")]
-    settings = {key: value for key, value in request.settings.items() if key not in ignored}
-    request = replace(request, settings=settings)
-
     setup = replace(
         read_setup(request, source, model, runs_plugins=True), steps=frozenset(NEEDS.keys() - LEARNING_STEPS)
     )
     assert setup.stager is not None
     check_stager(setup, setup.stager)
     warnings = setup.stager.warnings()
-    warnings += [
-        Notice(
-            "fixed_setting",
-            f"{key} has no effect, because the model's settings are fixed. Train another model to change it.",
-        )
-        for key in ignored
-    ]
     setup.check_covariates()
     return _execute(request, setup, warnings)

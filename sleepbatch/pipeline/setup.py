@@ -14,7 +14,7 @@ from sleepbatch.analyses.registry import measurements, with_analysis_settings
 from sleepbatch.errors import Notice, UsageError, suggestion
 from sleepbatch.files import Location
 from sleepbatch.job.leads import with_leads
-from sleepbatch.job.loading import TomlTable, is_built_in, load_job, store_options, to_remember
+from sleepbatch.job.loading import TomlTable, full_key, is_built_in, load_job, store_options, to_remember
 from sleepbatch.job.plugins import Plugins, read_plugins
 from sleepbatch.job.settings import Job
 from sleepbatch.migrations.settings import older_overrides
@@ -170,7 +170,7 @@ def stager_at(
 
 def refuse_fixed_settings(keys: Iterable[str]) -> None:
     for key in keys:
-        if key.partition(".")[0] in ("features", "experiment", "experiments", "events"):
+        if full_key(key).partition(".")[0] in ("features", "experiment", "experiments", "events"):
             raise UsageError(f"A model's {key} is fixed. Train another model to change it.")
 
 

@@ -1,7 +1,7 @@
 """The checks on a job that need to know which features and models exist. They run before any work."""
 
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from sleepbatch.analyses.registry import measurements
 from sleepbatch.analyses.roles import all_slots
@@ -76,16 +76,24 @@ def _check_model(name: str, parameters: list[str]) -> None:
             )
 
 
-def ignored_parameters(job: Job) -> Iterator[Notice]:
+def ignored_parameters(job: Job, given: Mapping[str, object]) -> Iterator[Notice]:
+    """Refuse one that is `given` now. A stored job or a job file must still open, so there it is left out."""
+    named = {
+        part
+        for key, value in given.items()
+        for part in (*key.split("."), *(value if isinstance(value, dict) else ()))
+    }
     for settings in (trial.settings for trial in trials(job) if job.has_classifier):
         tuned = [(name, value) for name, values in settings.tune.items() for value in values]
         for name, value in [*settings.params.items(), *tuned]:
             if because := why_ignored(settings.model, name, value):
-                yield Notice(
-                    "ignored_parameter",
-                    f"The model {settings.model} ignores {name} = {value}, because {because}. Remove that "
-                    "parameter.",
+                text = (
+                    f"The model {settings.model} cannot use {name} = {value}, because {because}. Remove "
+                    "that parameter."
                 )
+                if name in named:
+                    raise UsageError(text)
+                yield Notice("ignored_parameter", text)
 
 
 def _are_valid_layers(layers: object) -> bool:

@@ -76,8 +76,6 @@ _UNITS_PER_YEAR = {
     "wk": 365.25 / 7,
     "day": 365.25,
 }
-# Earlier releases read only this many columns. So a fault in a later one must not stop a run.
-_STRICT_COLUMNS = 100
 
 
 def sex_named(text: str) -> str:
@@ -266,7 +264,6 @@ def add_columns(
     columns = [index for index, key in enumerate(keys) if key and index not in skip]
     columns = [index for index in columns if not _BOOKKEEPING.search(keys[index])]
     uses = Counter(keys)
-    strict = {*columns[:_STRICT_COLUMNS], *(index for index in columns if keys[index] in ("age", "sex"))}
     for column in columns:
         key = keys[column]
         try:
@@ -276,12 +273,12 @@ def add_columns(
         except InputError as error:
             if has_personal_heading(key):
                 continue
-            if is_strict and column in strict:
+            if is_strict:
                 raise
             document.warnings.append(
                 Notice("column_left_out", f"{error} Until then, its column {column + 1} is left out.")
             )
-            is_repeat = not is_strict and keys.index(key) != column
+            is_repeat = keys.index(key) != column
             for entry in (entry for entries in entries_by_row for entry in entries if not is_repeat):
                 entry.covariates.pop(key, None)
 

@@ -241,7 +241,7 @@ def test_detections_are_exported_for_a_viewer_and_never_come_back_as_scored(meas
     np.testing.assert_allclose(detections.query("type == 'slow_wave'")["peak_s"], WAVES[1:-2], atol=0.06)
     shutil.copy(file, tmp_path / "in/a_events.edf")
     found = sleepbatch.inspect(tmp_path / "in/a.edf")
-    assert found["events"] == {} and "holds events that sleepbatch detected" in " ".join(found["warnings"])
+    assert found["events"] == {} and "holds events that sleepbatch detected" in str(found["warnings"])
 
     edf.set_annotations(edf.annotations[1:])
     edf.write(file)

@@ -61,7 +61,7 @@ def test_a_second_scorer_can_be_chosen(cases, tmp_path):
 
 def test_a_resmed_card_is_one_person_whose_events_end_at_their_time_stamps(cases, tmp_path):
     (night,) = sleepbatch.inspect(cases / "formats-resmed-card")["recordings"]
-    assert "error" not in night and "machine_events" in night["warning_kinds"]
+    assert "error" not in night and "machine_events" in [warning["kind"] for warning in night["warnings"]]
     (file,) = (cases / "formats-resmed-card").rglob("*_EVE.edf")
     stamps = re.findall(rb"\+(\d+)\x15([1-9]\d*)\x14", file.read_bytes())
     events = read_night(cases / "formats-resmed-card", tmp_path).events
@@ -102,7 +102,7 @@ def test_a_row_that_names_a_stage_and_is_not_used_is_reported_and_counted(tmp_pa
     text = f"onset,duration,event\n0,0,Lights off\n{EPOCHS}200,0,Awake\n215,12,Hypopnea\n230,0,drank\n"
     (night,) = sleepbatch.inspect(write_files(tmp_path, {"night.csv": text}))["recordings"]
     assert night["rows"] == {"night.csv": {"stages": 20, "events": 1, "markers": 1, "left_out": 2}}
-    assert "stage_rows_not_used" in night["warning_kinds"]
+    assert "stage_rows_not_used" in [warning["kind"] for warning in night["warnings"]]
 
 
 @pytest.mark.parametrize("row", ["1e9,30,N2", "300,99999999,N2", "-5000000,30,N2"])

@@ -101,7 +101,7 @@ def test_files_are_grouped_by_subject(tmp_path, groups):
 def test_folders_that_may_be_sites_or_visits_are_asked_about(tmp_path):
     with pytest.raises(UsageError, match=r'"p01" is in the folders A, B.*source\.folders=visits'):
         cohort_of(tmp_path, "A/p01.edf B/p01.edf A/p02.edf")
-    assert "source.folders" in sleepbatch.inspect(tmp_path)["warnings"][0]
+    assert "source.folders" in sleepbatch.inspect(tmp_path)["warnings"][0]["text"]
     answers = [
         {"folders": "visits"},
         {"folders": "sites"},
@@ -348,7 +348,7 @@ def test_each_site_has_its_own_table(tmp_path):
 )
 def test_an_unsupported_file_is_reported(tmp_path, name):
     found = sleepbatch.inspect(write_files(tmp_path, {"a.edf": {}, name: "x"}))
-    assert list(found["not_read"]) == [name] and name in found["warnings"][0]
+    assert list(found["not_read"]) == [name] and name in found["warnings"][0]["text"]
 
 
 def test_a_folder_with_nothing_readable_says_what_to_do(tmp_path):

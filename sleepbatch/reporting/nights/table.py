@@ -367,7 +367,10 @@ def cohort_nights(inputs: NightInputs) -> CohortNights:
     inputs = replace(inputs, usable=in_order_of_nights(inputs.usable))
     all_events, verdicts = inputs.digests.events(inputs.usable), inputs.digests.verdicts()
     families = {
-        name: family for own in all_events for name, family in zip(own.names, own.families, strict=True)
+        name: family
+        for own in all_events
+        for name, family in zip(own.names, own.families, strict=True)
+        if family != "position"
     }
     period_rows, main_rows = [], []
     for night, events in zip(inputs.usable, all_events, strict=True):

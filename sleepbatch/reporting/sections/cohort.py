@@ -1,6 +1,6 @@
 """The sections on the input: the cohort and its problems."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator
 
 import pandas as pd
 
@@ -163,20 +163,6 @@ def description(nights: CohortNights, table1: Table1, run: RunInputs) -> Iterato
     yield section
 
 
-def _warnings_table(warnings: Sequence[Notice]) -> pd.DataFrame:
-    rows = [
-        {
-            "warning": notice.text,
-            "count": len(notice.recordings),
-            "recordings": " ".join(notice.recordings),
-            "first": abbreviate(notice.recordings, 4),
-            "kind": notice.kind,
-        }
-        for notice in sorted(grouped(warnings), key=lambda notice: (-len(notice.recordings), notice.text))
-    ]
-    return pd.DataFrame(rows)
-
-
 def _failures(inputs: NightInputs) -> pd.DataFrame:
     failures = [
         (row["recording"], "not measured" if row["status"] == "partial" else row["status"], row["error"])
@@ -211,12 +197,21 @@ def problems(nights: CohortNights) -> Iterator[ReportSection]:
         _failures(inputs),
         {"Recording": "{recording}", "Status": "{status}", "Cause and remedy": "{error}"},
     )
-    section.add_table(
+    notices = sorted(
+        grouped([*inputs.warnings, *nights.recorders.warnings]),
+        key=lambda own: (-len(own.recordings), own.text),
+    )
+    warnings = pd.DataFrame(
+        [(own.text, len(own.recordings), " ".join(own.recordings), own.kind) for own in notices],
+        columns=["warning", "count", "recordings", "kind"],
+    )
+    section.save("warnings.csv", warnings)
+    section.show(
         "warnings.csv",
         "Warnings about recordings, including every repair that was made. Each kind is listed once, with the "
         "text of its first recording. The store's recordings table has the texts of the others.",
-        _warnings_table([*inputs.warnings, *nights.recorders.warnings]),
-        {"Warning": "{warning}", "Count": "{count}", "Recordings": "{first}"},
+        warnings.assign(recordings=[abbreviate(own.recordings, 4) for own in notices]),
+        {"Warning": "{warning}", "Count": "{count}", "Recordings": "{recordings}"},
     )
     section.add_table(
         "unpaired.csv",
