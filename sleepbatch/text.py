@@ -84,3 +84,14 @@ def file_name(name: str, around: str = ".json") -> str:
     """
     escaped = quote(name, safe="")
     return escaped if len(escaped + around) <= _LONGEST_FILE_NAME else escaped_sparingly(name)
+
+
+def decoded(content: bytes, older_encoding: str | None = None) -> tuple[str, str]:
+    """The text and its encoding, which is Unicode or else the older one. Raise UnicodeError if neither."""
+    from charset_normalizer import from_bytes
+
+    encodings = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", older_encoding or "cp1252"]
+    # A table of numbers and symbols does not look like prose, so nothing is refused for its looks.
+    if (best := from_bytes(content, cp_isolation=encodings, threshold=1).best()) is None:
+        raise UnicodeError("it is not text in a known encoding")
+    return str(best), best.encoding

@@ -1,6 +1,5 @@
 """Find a job, apply overrides, and explain what is wrong with it."""
 
-import codecs
 import copy
 import json
 import os
@@ -17,7 +16,7 @@ from sleepbatch.errors import Notice, UsageError, suggestion
 from sleepbatch.files import Location
 from sleepbatch.job.section import Section, split_at_commas, toml_or_text
 from sleepbatch.job.settings import NO_MODEL, Job, Storage
-from sleepbatch.text import column_key
+from sleepbatch.text import column_key, decoded
 
 _PACKAGE = Path(__file__).parent.parent
 # In a wheel, jobs/ is inside the package. In a checkout, it is beside the package.
@@ -45,11 +44,9 @@ def parse_override(text: str) -> tuple[str, object]:
 
 def _parse(file: Location) -> TomlTable:
     try:
-        content = file.read()
-        is_utf16 = content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-        return tomllib.loads(content.decode("utf-16" if is_utf16 else "utf-8-sig"))
-    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-        raise UsageError(f"{file} is not valid TOML in UTF-8: {error}. Correct that file.") from None
+        return tomllib.loads(decoded(file.read())[0])
+    except (UnicodeError, tomllib.TOMLDecodeError) as error:
+        raise UsageError(f"{file} is not valid TOML: {error}. Correct that file.") from None
 
 
 def _merge(base: TomlTable, top: TomlTable, path: str = "") -> TomlTable:

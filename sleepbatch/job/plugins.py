@@ -15,6 +15,7 @@ import cloudpickle
 from sleepbatch.errors import InputError, PassingFailure, StorageError, UsageError, suggestion
 from sleepbatch.files import Location, without_secrets
 from sleepbatch.job.settings import Job
+from sleepbatch.text import decoded
 
 Plugins = Mapping[str, str]
 """The source code of each plugin, by its file name without ".py"."""
@@ -30,7 +31,7 @@ def read_plugins(job: Job, *, may_be_missing: bool = False) -> dict[str, str]:
         file = Location.of(path, **job.store.model_dump())
         name = file.name.removesuffix(".py")
         try:
-            source = file.read().decode("utf-8-sig")
+            source = decoded(file.read())[0]
         except (FileNotFoundError, StorageError, UnicodeError) as error:
             if may_be_missing:
                 continue

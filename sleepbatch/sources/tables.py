@@ -1,6 +1,5 @@
 """Read text files and spreadsheets as rows of text, whatever their encoding and separator."""
 
-import codecs
 import csv
 import io
 import math
@@ -21,20 +20,13 @@ from sleepbatch.errors import InputError, MissingFile, Notice
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sources import limits
-from sleepbatch.text import column_key
+from sleepbatch.text import column_key, decoded
 
 MISSING = {"", "n/a", "na", "nan", "null", "none", "#n/a", "-", "."}
 # A spreadsheet's error values also start with #, but their rows are not comments.
 _COMMENT = re.compile(r"\s*#(?!N/A|DIV/0!|VALUE!|REF!|NUM!|NAME\?|NULL!|##+\s*($|[,;\t]))")
 _MAX_PREAMBLE_ROWS = 300
 _WORKBOOK_SIGNATURES = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF8: "utf-8-sig",
-}
-_BYTE_ORDER_MARKS |= {codecs.BOM_UTF16_LE: "utf-16", codecs.BOM_UTF16_BE: "utf-16"}
-
 # Invisible characters are removed. No-break spaces and the minus sign become their ASCII forms.
 _CHARACTER_REPLACEMENTS = {0xFEFF: "", 0x200B: "", 0xA0: " ", 0x202F: " ", 0x2212: "-"}
 
@@ -83,40 +75,22 @@ class Document:
     def is_workbook(self) -> bool:
         return self.content.startswith(_WORKBOOK_SIGNATURES)
 
-    def _encodings(self) -> list[str]:
-        """Return the encodings to try, in order. An empty name means that cp1252 is guessed."""
-        if marked := [name for mark, name in _BYTE_ORDER_MARKS.items() if self.content.startswith(mark)]:
-            return marked[:1]
-        start = self.content[:2000]
-        if start.count(0) > len(start) / 4:
-            return ["utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"]
-        declared = re.match(
-            rb"\s*<\?xml[^>]*encoding=[\"']((?:iso|windows|latin|cp|shift)[\w-]*)", start, re.I
-        )
-        return ["utf-8", self.reading.encoding or (declared[1].decode() if declared else "")]
-
     @cached_property
     def text(self) -> str:
         """The decoded text with uniform line endings. It is empty for a workbook."""
         if self.is_workbook:
             return ""
-        for encoding in self._encodings():
-            try:
-                text = self.content.decode(encoding or "cp1252")
-            except (UnicodeError, LookupError):
-                continue
-            if not encoding:
+        with suppress(UnicodeError):
+            text, encoding = decoded(self.content, self.reading.encoding)
+            if encoding == "cp1252" and not self.reading.encoding:
+                advice = "If that is wrong, set source.encoding."
                 self.warnings.append(
                     Notice(
-                        "encoding_assumed",
-                        f"{self.name} is not Unicode, so it was read as cp1252. "
-                        "If that is wrong, set source.encoding.",
+                        "encoding_assumed", f"{self.name} is not Unicode, so it was read as cp1252. {advice}"
                     )
                 )
-            text = text.rstrip("\x00\x1a")
-            if "\x00" in text:
-                break
-            return re.sub(r"\r+\n?", "\n", text).translate(_CHARACTER_REPLACEMENTS)
+            if "\x00" not in (text := text.rstrip("\x00\x1a")):
+                return re.sub(r"\r+\n?", "\n", text).translate(_CHARACTER_REPLACEMENTS)
         raise self.problem("it is not text in a known encoding. Save it as UTF-8, or set source.encoding.")
 
     @cached_property

@@ -8,7 +8,7 @@ from functools import partial
 import pandas as pd
 import pytest
 import tiny
-from builders import QUICK, report, table
+from builders import report, table
 from tiny import TINY, differences, dying, every_file, written_at
 
 import sleepbatch
@@ -285,11 +285,11 @@ def test_commands_that_only_read_run_no_plugin(source, out, client, tmp_path):
     assert "cannot be read" in " ".join(sleepbatch.status(out).notes)
 
 
-def test_a_parameter_without_effect_is_refused_unless_a_job_file_has_it(source, out, run, tmp_path):
+def test_a_parameter_without_effect_is_refused_unless_a_job_file_has_it(source, out, run, client, tmp_path):
     with pytest.raises(sleepbatch.UsageError, match="cannot use is_unbalance"):
         run(source, out, **{"experiment.params.is_unbalance": True})
     (tmp_path / "job.toml").write_text("[experiment]\nparams.is_unbalance = true\n")
-    result = run(source, out, job=tmp_path / "job.toml", **QUICK)
+    result = sleepbatch.run(source, out, job=tmp_path / "job.toml", settings=tiny.TINY, client=client)
     assert "is_unbalance" in kinds(result)["ignored_parameter"].text
     run(source, tmp_path / "without")
     pd.testing.assert_frame_equal(table(out, "predictions"), table(tmp_path / "without", "predictions"))
