@@ -10,9 +10,9 @@ from sleepbatch.errors import Notice
 from sleepbatch.night.analysis import Analysis, ChosenSignals, Output
 from sleepbatch.night.channels import ChannelChoice
 from sleepbatch.night.night import Need, Night
-from sleepbatch.sources.edf import Annotation
 from sleepbatch.sources.edf_header import DETECTIONS_MARK
 from sleepbatch.sources.edf_writing import annotations_edf
+from sleepbatch.sources.signal_file import Annotation
 from sleepbatch.store import paths
 from sleepbatch.store.schemas import DETECTIONS
 

@@ -32,8 +32,6 @@ from sleepbatch.sources.channels import (
     pick_channels,
 )
 from sleepbatch.sources.discovery import discover
-from sleepbatch.sources.edf import whole_records
-from sleepbatch.sources.edf_header import Signal, read_header
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.feature_table import read_features
 from sleepbatch.sources.names import EDF_NAME
@@ -41,6 +39,8 @@ from sleepbatch.sources.night import SourceNight, open_night, place_scorings, re
 from sleepbatch.sources.parts import promised_channels
 from sleepbatch.sources.scoring.formats import ReadScoring, read_scoring
 from sleepbatch.sources.scoring.model import Timeline
+from sleepbatch.sources.signal_file import Signal
+from sleepbatch.sources.signal_formats import read_header
 from sleepbatch.text import without_names
 
 # Searching more signal than this for annotations would take more than a few seconds.
@@ -154,15 +154,11 @@ def _from_headers(source: Location, entry: Entry, reading: Reading, scratch: Pat
     duration_by_start: dict[tuple[date | None, float | None], float] = {}
     for url in entry.signals:
         file = source.at(url)
-        header, info = read_header(file), file.info()
-        headers.append(header)
+        headers.append(header := read_header(file))
+        seconds = header.duration_s(file, reading_for(entry, reading).allow_truncated)
+        duration_by_start[header.start_date, header.start_clock_s] = seconds
         warnings += header.warnings
-        records = max(header.records, 0)
-        if info and not file.name.lower().endswith(".gz"):
-            allow_truncated = reading_for(entry, reading).allow_truncated
-            records = whole_records(header, info.size, file.name, allow_truncated, warnings)
-        duration_by_start[header.start_date, header.start_clock_s] = float(records * header.record_s)
-    if any(header.annotation_spans for header in headers) or len(duration_by_start) > 1:
+    if any(header.may_have_marks for header in headers) or len(duration_by_start) > 1:
         warnings.append(
             Notice(
                 "header_only",

@@ -22,10 +22,10 @@ from sleepbatch.sleep.stages import (
     stages_at,
 )
 from sleepbatch.sources.clocks import clock_times
-from sleepbatch.sources.edf import Annotation
 from sleepbatch.sources.edf_writing import annotations_edf
 from sleepbatch.sources.scoring import exported
 from sleepbatch.sources.scoring.exported import UNSCORED_LABEL
+from sleepbatch.sources.signal_file import Annotation
 from sleepbatch.store import paths
 from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.store.receipts import Conversion, Receipt

@@ -16,9 +16,9 @@ from sleepbatch.pipeline.hypnograms import read_edits, update_hypnograms
 from sleepbatch.pipeline.night_steps import FeaturesStep, run_night_tasks
 from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.view import StoreView
-from sleepbatch.sources.edf_header import read_header
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.parts import promised_channels
+from sleepbatch.sources.signal_formats import read_header
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.staleness import Cause, Input, Reason, has_older_version
 

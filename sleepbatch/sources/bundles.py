@@ -13,9 +13,10 @@ from typing import TypeVar
 from sleepbatch.errors import InputError
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
-from sleepbatch.sources.edf_header import Header, read_header
 from sleepbatch.sources.names import ROLE_SUFFIX, folder_of, stem
 from sleepbatch.sources.scoring import domino
+from sleepbatch.sources.signal_file import Header
+from sleepbatch.sources.signal_formats import read_header
 from sleepbatch.sources.tables import Document
 
 T = TypeVar("T")

@@ -5,17 +5,17 @@ import hashlib
 import re
 import uuid
 import zlib
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import NamedTuple
 
 import numpy as np
 
 from sleepbatch.errors import InputError, Notice
 from sleepbatch.files import Location
 from sleepbatch.sources import limits
-from sleepbatch.sources.edf_header import GZIP, Header, Signal, decode, read_header
+from sleepbatch.sources.edf_header import GZIP, EdfHeader, EdfSignal, decode, read_edf_header, whole_records
+from sleepbatch.sources.signal_file import ROUNDING_S, Annotation, Signal
 
 _BLOCK_BYTES = 2**23
 # A time-stamped annotation list (TAL) of EDF+: an onset, an optional duration, and texts.
@@ -25,22 +25,16 @@ _ROUNDING_S = 0.011
 _MAX_COMPRESSION_RATIO = 200
 
 
-class Annotation(NamedTuple):
-    onset: float
-    duration: float
-    text: str
-
-
 @dataclass
 class EdfFile:
     name: str
     path: Path
-    header: Header
+    header: EdfHeader
     records: int
     warnings: list[Notice]
     record_starts: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """The start of each data record, in seconds after the first record."""
-    first_record_s: float = 0.0
+    first_sample_s: float = 0.0
     """The fraction of a second by which the first record follows the header's start time."""
     annotations: list[Annotation] = field(default_factory=list)
     """Their onsets are in seconds after the first record."""
@@ -61,8 +55,20 @@ class EdfFile:
         for first in range(0, self.records, step):
             yield self.read(first, min(first + step, self.records))
 
-    def samples(self, records: np.ndarray, signal: Signal) -> np.ndarray:
-        """Return one channel's digital values from a block of records, as int32."""
+    @property
+    def stretches(self) -> np.ndarray:
+        record_s = float(self.header.record_s)
+        firsts = np.r_[0, np.flatnonzero(np.diff(self.record_starts) > record_s + ROUNDING_S) + 1]
+        return np.column_stack([self.record_starts[firsts], np.diff(firsts, append=self.records) * record_s])
+
+    def samples(self, wanted: Sequence[tuple[Signal, range]]) -> Iterator[np.ndarray]:
+        spans = [(signal, span) for signal, span in wanted if isinstance(signal, EdfSignal)]
+        first = min(span.start // signal.per_record for signal, span in spans)
+        records = self.read(first, max(-(-span.stop // signal.per_record) for signal, span in spans))
+        for signal, span in spans:
+            yield self._digital(records, signal)[span.start - first * signal.per_record :][: len(span)]
+
+    def _digital(self, records: np.ndarray, signal: EdfSignal) -> np.ndarray:
         width = self.header.sample_bytes
         raw = records[:, signal.position * width : (signal.position + signal.per_record) * width]
         if width == 2:
@@ -73,10 +79,6 @@ class EdfFile:
         return wide.view("<i4").ravel() >> 8
 
     def checksums(self) -> tuple[str, str]:
-        """Return the SHA-256 of the file, and a checksum of its signal data alone.
-
-        The second stays the same when the file is renamed or anonymised, so it can reveal copies.
-        """
         whole, signals = hashlib.sha256(), hashlib.sha256()
         with Location.of(self.path).failing_as_storage("read"), open(self.path, "rb") as file:
             whole.update(file.read(self.header.length))
@@ -101,7 +103,7 @@ def _unpacked_blocks(packed: Path, name: str) -> Iterator[bytes]:
             raise InputError(f"{name} is a truncated or damaged gzip file. Download it again.") from None
 
 
-def _unpacked_size(packed: Path, header: Header, name: str) -> int:
+def _unpacked_size(packed: Path, header: EdfHeader, name: str) -> int:
     """Measure the unpacked size without writing to disk, so that a small file cannot fill the disk.
 
     The size that a gzip file states is not used, because it can be wrong.
@@ -119,53 +121,6 @@ def _unpacked_size(packed: Path, header: Header, name: str) -> int:
                 "you can also unpack it yourself."
             )
     return size
-
-
-def whole_records(header: Header, size: int, name: str, allow_truncated: bool, warnings: list[Notice]) -> int:
-    """Return the number of complete data records in a file of `size` bytes.
-
-    Any disagreement with the header is added to `warnings`, or raises an InputError.
-    """
-    complete_records, extra_bytes = divmod(size - header.length, header.record_bytes)
-    if header.records < 0:
-        warnings.append(
-            Notice(
-                "no_record_count",
-                "The header has no record count, so it was calculated from the file's size.",
-            )
-        )
-    elif complete_records == header.records - 1 and extra_bytes:
-        # Only the last record is incomplete. It gets its own warning below.
-        pass
-    elif complete_records < header.records:
-        if not allow_truncated:
-            raise InputError(
-                f"{name} is truncated: its header promises {header.records:,} data records, but it holds "
-                f"{complete_records:,}. Copy or download it again. To read the records that it has, add "
-                "--set source.allow_truncated=true."
-            )
-        warnings.append(
-            Notice(
-                "truncated",
-                f"The file is truncated. Only {complete_records:,} of {header.records:,} data records were "
-                "read.",
-            )
-        )
-    elif complete_records > header.records:
-        warnings.append(
-            Notice(
-                "extra_records",
-                f"The file holds {complete_records:,} data records, but its header says {header.records:,}. "
-                "All of them were read.",
-            )
-        )
-    if extra_bytes:
-        warnings.append(Notice("last_record_cut", "The last data record is cut short, and is left out."))
-    if not complete_records:
-        raise InputError(f"{name} has a header but no data record, so it has no signal. Export it again.")
-    limits.check(limits.RECORDING_BYTES, size, name)
-    limits.check(limits.DAYS, float(complete_records * header.record_s) / limits.DAY_S, name)
-    return complete_records
 
 
 def _seconds(raw: bytes) -> float:
@@ -206,8 +161,8 @@ def _place_records(edf: EdfFile) -> None:
     if not header.signals:
         return
     if not np.isnan(stated_starts[0]):
-        edf.first_record_s = float(stated_starts[0])
-        edf.annotations = [note._replace(onset=note.onset - edf.first_record_s) for note in edf.annotations]
+        edf.first_sample_s = float(stated_starts[0])
+        edf.annotations = [note._replace(onset=note.onset - edf.first_sample_s) for note in edf.annotations]
     pauses = np.diff(stated_starts) - duration
     tolerance = min(_ROUNDING_S, duration / 2)
     if np.isnan(stated_starts).any() or (pauses < -tolerance).any():
@@ -237,13 +192,13 @@ def _place_records(edf: EdfFile) -> None:
             + duration * (np.arange(edf.records) - stretch_start)
         )
         limits.check(limits.DAYS, edf.record_starts[-1] / limits.DAY_S, edf.name)
-    limits.check(limits.DAYS, abs(edf.first_record_s) / limits.DAY_S, edf.name)
+    limits.check(limits.DAYS, abs(edf.first_sample_s) / limits.DAY_S, edf.name)
 
 
 def open_edf(file: Location, scratch: Path, *, allow_truncated: bool = False) -> EdfFile:
     """Open an EDF or BDF file. A remote or compressed file is first copied into `scratch`."""
     path = Path(file.url)
-    header = read_header(file)
+    header = read_edf_header(file)
     if not file.is_local:
         path = scratch / uuid.uuid4().hex
         file.download(path)

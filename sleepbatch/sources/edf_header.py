@@ -14,46 +14,39 @@ from fractions import Fraction
 
 from sleepbatch.errors import InputError, Notice
 from sleepbatch.files import Location
-from sleepbatch.sleep.recorder import Filters, parse_filters
+from sleepbatch.sleep.recorder import parse_filters
 from sleepbatch.sources import limits
 from sleepbatch.sources.clocks import NO_DATE
+from sleepbatch.sources.signal_file import Header, Signal
 
 GZIP = b"\x1f\x8b"
 DETECTIONS_MARK = "detected="
 _REMEDY = "Export or download it again."
 MONTHS = ["JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"]
-_SIGNAL_FIELD_WIDTHS = (16, 80, 8, 8, 8, 8, 8, 80, 8, 32)
+FILE_FIELDS = {"version": 8, "patient": 80, "recording": 80, "start": 16, "length": 8, "reserved": 44}
+FILE_FIELDS |= {"records": 8, "record_s": 8, "channels": 4}
+SIGNAL_FIELDS = {"label": 16, "transducer": 80, "unit": 8, "physical_min": 8, "physical_max": 8}
+SIGNAL_FIELDS |= {"digital_min": 8, "digital_max": 8, "filters": 80, "per_record": 8, "unused": 32}
+"""The width of each field of a header, in bytes."""
 _RESMED_CHECKSUM = "Crc16"
 _FIRST_READ_BYTES = 256 * 65
 
 
 @dataclass(frozen=True)
-class Signal:
-    label: str
-    unit: str
-    rate: Fraction
-    gain: float
-    offset: float
-    digital_range: tuple[int, int]
-    calibrated: bool
+class EdfSignal(Signal):
     per_record: int
     position: int
     """The number of samples that precede this channel in a data record."""
-    filters: Filters = Filters()
 
 
 @dataclass
-class Header:
+class EdfHeader(Header):
     sample_bytes: int
     length: int
     records: int
     """The number of data records that the header states, or -1 if it is unknown."""
     record_s: Fraction
     record_bytes: int
-    discontinuous: bool
-    start_date: date | None
-    start_clock_s: int | None
-    signals: list[Signal] = field(default_factory=list)
     annotation_spans: list[slice] = field(default_factory=list)
     """The bytes of a data record that hold annotations."""
     own_mark: tuple[int, str] | None = None
@@ -62,7 +55,12 @@ class Header:
     """Its files end each data record with a checksum, which is not a signal."""
     holds_detections: bool = False
     """True for a file in which sleepbatch exported detected events."""
-    warnings: list[Notice] = field(default_factory=list)
+
+    def duration_s(self, file: Location, allow_truncated: bool) -> float:
+        records = max(self.records, 0)
+        if not file.name.lower().endswith(".gz") and (info := file.info()):
+            records = whole_records(self, info.size, file.name, allow_truncated, self.warnings)
+        return float(records * self.record_s)
 
 
 def decode(raw: bytes) -> str:
@@ -145,8 +143,8 @@ def _start_clock(raw: bytes, warnings: list[Notice]) -> int | None:
 
 
 def _parse_signal(
-    header: Header, fields: list[bytes], label: str, per_record: int, position: int, name: str
-) -> Signal:
+    header: EdfHeader, fields: list[bytes], label: str, per_record: int, position: int, name: str
+) -> EdfSignal:
     try:
         physical_min, physical_max, digital_min, digital_max = (
             _parse_number(raw, "range", name, header.warnings) for raw in fields[3:7]
@@ -166,7 +164,7 @@ def _parse_signal(
     lowest, highest = sorted((int(digital_min), int(digital_max)))
     offset = float(physical_min - gain * digital_min) if calibrated else 0.0
     unit = decode(fields[2]) if calibrated else ""
-    return Signal(
+    return EdfSignal(
         label,
         unit,
         rate,
@@ -174,22 +172,21 @@ def _parse_signal(
         offset,
         (lowest, highest),
         calibrated,
+        parse_filters(decode(fields[7])),
         per_record,
         position,
-        parse_filters(decode(fields[7])),
     )
 
 
-def _add_signals(header: Header, raw: bytes, channel_count: int, name: str) -> None:
-    field_starts = [
-        256 + channel_count * sum(_SIGNAL_FIELD_WIDTHS[:index]) for index in range(len(_SIGNAL_FIELD_WIDTHS))
-    ]
+def _add_signals(header: EdfHeader, raw: bytes, channel_count: int, name: str) -> None:
+    widths = list(SIGNAL_FIELDS.values())
+    field_starts = [256 + channel_count * sum(widths[:index]) for index in range(len(widths))]
     position = 0
     seen: Counter[str] = Counter()
     for index in range(channel_count):
         fields = [
             raw[start + index * width : start + (index + 1) * width]
-            for start, width in zip(field_starts, _SIGNAL_FIELD_WIDTHS, strict=True)
+            for start, width in zip(field_starts, widths, strict=True)
         ]
         label = decode(fields[0]) or f"channel {index + 1}"
         count = _parse_number(fields[8], "count of samples in a record", name, header.warnings)
@@ -241,14 +238,14 @@ def _channel_count(raw: bytes, name: str) -> int:
     return total
 
 
-def parse_header(raw: bytes, name: str) -> Header:
+def parse_header(raw: bytes, name: str) -> EdfHeader:
     channel_count = _channel_count(raw, name)
     length = 256 * (channel_count + 1)
     if len(raw) < length:
         raise InputError(f"{name} is truncated: it ends inside its header. {_REMEDY}")
     warnings: list[Notice] = []
     start_date = _start_date(raw, warnings)
-    header = Header(
+    header = EdfHeader(
         sample_bytes=3 if raw[1:8] == b"BIOSEMI" else 2,
         length=length,
         records=int(_parse_number(raw[236:244], "number of data records", name, warnings)),
@@ -269,11 +266,14 @@ def parse_header(raw: bytes, name: str) -> Header:
     _add_signals(header, raw, channel_count, name)
     limits.check(limits.DAYS, float(max(header.records, 1) * header.record_s) / limits.DAY_S, name)
     limits.check(limits.RECORDING_BYTES, header.records * header.record_bytes, name)
+    header.may_have_marks = bool(header.annotation_spans)
+    # ResMed opens the files of one session one after another.
+    header.start_tolerance_s = 5 if header.is_from_resmed else 1
     header.warnings = list(dict.fromkeys(warnings))
     return header
 
 
-def read_header(file: Location) -> Header:
+def read_edf_header(file: Location) -> EdfHeader:
     """Read only the header. This takes one small request, or two for more than 64 channels."""
 
     def read_start(length: int) -> bytes:
@@ -286,3 +286,52 @@ def read_header(file: Location) -> Header:
     raw = read_start(_FIRST_READ_BYTES)
     length = 256 * (_channel_count(raw, file.name) + 1)
     return parse_header(raw if len(raw) >= length else read_start(length + _FIRST_READ_BYTES), file.name)
+
+
+def whole_records(
+    header: EdfHeader, size: int, name: str, allow_truncated: bool, warnings: list[Notice]
+) -> int:
+    """Return the number of complete data records in a file of `size` bytes.
+
+    Any disagreement with the header is added to `warnings`, or raises an InputError.
+    """
+    complete_records, extra_bytes = divmod(size - header.length, header.record_bytes)
+    if header.records < 0:
+        warnings.append(
+            Notice(
+                "no_record_count",
+                "The header has no record count, so it was calculated from the file's size.",
+            )
+        )
+    elif complete_records == header.records - 1 and extra_bytes:
+        # Only the last record is incomplete. It gets its own warning below.
+        pass
+    elif complete_records < header.records:
+        if not allow_truncated:
+            raise InputError(
+                f"{name} is truncated: its header promises {header.records:,} data records, but it holds "
+                f"{complete_records:,}. Copy or download it again. To read the records that it has, add "
+                "--set source.allow_truncated=true."
+            )
+        warnings.append(
+            Notice(
+                "truncated",
+                f"The file is truncated. Only {complete_records:,} of {header.records:,} data records were "
+                "read.",
+            )
+        )
+    elif complete_records > header.records:
+        warnings.append(
+            Notice(
+                "extra_records",
+                f"The file holds {complete_records:,} data records, but its header says {header.records:,}. "
+                "All of them were read.",
+            )
+        )
+    if extra_bytes:
+        warnings.append(Notice("last_record_cut", "The last data record is cut short, and is left out."))
+    if not complete_records:
+        raise InputError(f"{name} has a header but no data record, so it has no signal. Export it again.")
+    limits.check(limits.RECORDING_BYTES, size, name)
+    limits.check(limits.DAYS, float(complete_records * header.record_s) / limits.DAY_S, name)
+    return complete_records

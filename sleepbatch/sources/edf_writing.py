@@ -5,8 +5,8 @@ from collections.abc import Iterable
 from datetime import date, datetime, time, timedelta
 
 from sleepbatch.sources.clocks import NO_DATE
-from sleepbatch.sources.edf import Annotation
-from sleepbatch.sources.edf_header import MONTHS
+from sleepbatch.sources.edf_header import FILE_FIELDS, MONTHS, SIGNAL_FIELDS
+from sleepbatch.sources.signal_file import Annotation
 
 _LARGEST_RECORD = 30_000
 
@@ -38,10 +38,10 @@ def annotations_edf(
     day = day if day and 1985 <= day.year <= 2084 else None
     start = datetime.combine(day or NO_DATE, time()) + timedelta(seconds=int(start_clock_s or 0))
     stated = f"{start.day:02}-{MONTHS[start.month - 1]}-{start.year}" if day else "X"
-    fields = [
-        *(("0", 8), ("X X X X", 80), (f"Startdate {stated} X X sleepbatch {mark}", 80)),
-        *((f"{start:%d.%m.%y%H.%M.%S}", 16), (512, 8), ("EDF+C", 44), (len(records), 8), (1, 8), (1, 4)),
-        *(("EDF Annotations", 104), (-1, 8), (1, 8), (-32768, 8), (32767, 88), (samples, 40)),
-    ]
-    header = "".join(f"{value:<{width}}" for value, width in fields).encode("ascii")
+    values = {"version": 0, "patient": "X X X X", "recording": f"Startdate {stated} X X sleepbatch {mark}"}
+    values |= {"start": f"{start:%d.%m.%y%H.%M.%S}", "length": 512, "reserved": "EDF+C", "record_s": 1}
+    values |= {"records": len(records), "channels": 1, "label": "EDF Annotations", "per_record": samples}
+    values |= {"physical_min": -1, "physical_max": 1, "digital_min": -32768, "digital_max": 32767}
+    fields = (FILE_FIELDS | SIGNAL_FIELDS).items()
+    header = "".join(f"{values.get(name, ''):<{width}}" for name, width in fields).encode("ascii")
     return header + b"".join(record.ljust(2 * samples, b"\x00") for record in records)

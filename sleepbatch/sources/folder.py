@@ -9,7 +9,6 @@ from sleepbatch.job.settings import Reading, Source
 from sleepbatch.sources import bids
 from sleepbatch.sources.bundles import channel_files, domino_files, each_file, opening_text
 from sleepbatch.sources.covariates import TABLE_NAME
-from sleepbatch.sources.edf_header import read_header
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.layouts import LAYOUTS, PLAIN_GROUPING, assign_plain, recognise
 from sleepbatch.sources.manifest import MANIFEST_NAME
@@ -30,6 +29,7 @@ from sleepbatch.sources.scorers import (
     with_scorers_of_folders,
 )
 from sleepbatch.sources.scoring import visbrain
+from sleepbatch.sources.signal_formats import read_header
 from sleepbatch.sources.tables import Document
 
 _WITH_MNE = "Convert it to EDF, for example with MNE: mne.export.export_raw(new_name, mne.io.read_raw(name))."

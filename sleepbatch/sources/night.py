@@ -18,7 +18,6 @@ from sleepbatch.sleep.stages import EPOCH_S, STAGES, UNSCORED, StagesFrom
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources.artifacts import channel_artifacts
 from sleepbatch.sources.clocks import NO_DATE, clock_text
-from sleepbatch.sources.edf import open_edf
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
 from sleepbatch.sources.scoring.exported import in_order_of_trust
@@ -26,6 +25,7 @@ from sleepbatch.sources.scoring.formats import ReadScoring, read_embedded, read_
 from sleepbatch.sources.scoring.further import on_epochs, origin_of, read_named
 from sleepbatch.sources.scoring.model import ExportedHypnogram, Scoring, Timeline
 from sleepbatch.sources.scoring.placement import aligned, place, shift_of
+from sleepbatch.sources.signal_formats import open_signal_file
 from sleepbatch.sources.signals import Signals
 
 
@@ -401,7 +401,7 @@ def place_scorings(
 def open_signals(source: Location, entry: Entry, shared: Reading, scratch: Path) -> Signals:
     allow_truncated = reading_for(entry, shared).allow_truncated
     return Signals(
-        [open_edf(source.at(url), scratch, allow_truncated=allow_truncated) for url in entry.signals]
+        [open_signal_file(source.at(url), scratch, allow_truncated=allow_truncated) for url in entry.signals]
     )
 
 

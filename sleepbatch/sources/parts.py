@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from itertools import pairwise
 from statistics import median
 
@@ -10,10 +11,8 @@ import numpy as np
 from sleepbatch.errors import InputError, Notice, abbreviate
 from sleepbatch.sources import limits
 from sleepbatch.sources.channels import microvolts_per
-from sleepbatch.sources.edf import EdfFile
-from sleepbatch.sources.edf_header import Header, Signal
+from sleepbatch.sources.signal_file import ROUNDING_S, Header, Signal, SignalFile
 
-ROUNDING_S = 1e-6
 _MANIFEST_ADVICE = "List them in a manifest as two recordings of one subject."
 # A device closes its files one after another, so their lengths may differ a little.
 _LENGTH_TOLERANCE_S = 60
@@ -21,24 +20,19 @@ _LENGTH_TOLERANCE_S = 60
 
 @dataclass
 class PlacedFile:
-    edf: EdfFile
+    source: SignalFile
     start_s: float
     """Seconds after the first sample of the night."""
     signals: list[Signal]
     """The header's channels. A number is added to a label that the night also uses for another channel."""
 
-    @property
-    def first_records(self) -> np.ndarray:
-        """The first record of each unbroken stretch, and then the number of records."""
-        gaps = np.diff(self.edf.record_starts) > float(self.edf.header.record_s) + ROUNDING_S
-        return np.r_[0, np.flatnonzero(gaps) + 1, self.edf.records]
+    @cached_property
+    def _own_stretches(self) -> np.ndarray:
+        return self.source.stretches
 
     @property
     def stretches(self) -> np.ndarray:
-        """The start and the duration of each unbroken stretch."""
-        records = self.first_records
-        starts = self.start_s + self.edf.record_starts[records[:-1]]
-        return np.column_stack([starts, np.diff(records) * float(self.edf.header.record_s)])
+        return self._own_stretches + np.array([self.start_s, 0])
 
     @property
     def end_s(self) -> float:
@@ -69,7 +63,7 @@ def promised_channels(headers: Sequence[Header]) -> list[Signal]:
     return _channels_in_all(list(parts.values()))
 
 
-def _seconds_after(previous: EdfFile, other: EdfFile) -> float:
+def _seconds_after(previous: SignalFile, other: SignalFile) -> float:
     """Return the time from the start of `previous` to the start of `other`."""
     previous_header, other_header = previous.header, other.header
     if previous_header.start_clock_s is None or other_header.start_clock_s is None:
@@ -78,9 +72,9 @@ def _seconds_after(previous: EdfFile, other: EdfFile) -> float:
         )
     clock_difference = (
         other_header.start_clock_s
-        + other.first_record_s
+        + other.first_sample_s
         - previous_header.start_clock_s
-        - previous.first_record_s
+        - previous.first_sample_s
     )
     if previous_header.start_date and other_header.start_date:
         days = (other_header.start_date - previous_header.start_date).days
@@ -89,7 +83,7 @@ def _seconds_after(previous: EdfFile, other: EdfFile) -> float:
             days = 1
         return clock_difference + days * limits.DAY_S
     # Without dates, choose the day that puts the start nearest to the end of the previous file.
-    expected = previous.record_starts[-1] if clock_difference else 0
+    expected = previous.stretches[-1].sum() if clock_difference else 0
     return (clock_difference - expected + limits.DAY_S / 2) % limits.DAY_S - limits.DAY_S / 2 + expected
 
 
@@ -99,7 +93,7 @@ class Parts:
     A part is a list of files that start together and have different channels. Usually it is a single file.
     """
 
-    def __init__(self, files: Sequence[EdfFile]) -> None:
+    def __init__(self, files: Sequence[SignalFile]) -> None:
         self.warnings: list[Notice] = []
         self._parts: list[list[PlacedFile]] = []
         shifts = np.cumsum(
@@ -127,14 +121,15 @@ class Parts:
     def _add(self, file: PlacedFile) -> None:
         last_part = self._parts[-1] if self._parts else []
         labels = {signal.label for other in last_part for signal in other.signals}
-        # ResMed opens the files of one session one after another.
-        tolerance_s = 5 if file.edf.header.is_from_resmed else 1
-        starts_with_last = bool(last_part) and abs(file.start_s - last_part[0].start_s) < tolerance_s
+        starts_with_last = (
+            bool(last_part)
+            and abs(file.start_s - last_part[0].start_s) < file.source.header.start_tolerance_s
+        )
         if starts_with_last and labels.isdisjoint(signal.label for signal in file.signals):
             file.start_s = last_part[0].start_s
             if not np.array_equal(file.stretches[:, 0].round(3), last_part[0].stretches[:, 0].round(3)):
                 raise InputError(
-                    f"{file.edf.name} cannot be joined to {last_part[0].edf.name}: their gaps differ. "
+                    f"{file.source.name} cannot be joined to {last_part[0].source.name}: their gaps differ. "
                     "Export the channels together in one file."
                 )
             last_part.append(file)
@@ -150,12 +145,14 @@ class Parts:
         gap = file.start_s - end
         if gap < -1:
             raise InputError(
-                f"{file.edf.name} starts {-gap:,.0f} s before the previous part ends. Correct its start "
+                f"{file.source.name} starts {-gap:,.0f} s before the previous part ends. Correct its start "
                 "time, which a clock change may have set back. If they are not one night, list them in a "
                 "manifest as two recordings of one subject."
             )
         self.warnings.append(
-            Notice("parts_joined", f"Joined {file.edf.name} to the night, after a gap of {max(gap, 0):g} s.")
+            Notice(
+                "parts_joined", f"Joined {file.source.name} to the night, after a gap of {max(gap, 0):g} s."
+            )
         )
 
     def _number_repeated_labels(self) -> None:
@@ -180,7 +177,8 @@ class Parts:
     def _check_channels(self) -> None:
         if not self.channels:
             raise InputError(
-                f"{self.files[-1].edf.name} cannot be joined to {self.files[0].edf.name}: no channel has the "
+                f"{self.files[-1].source.name} cannot be joined to {self.files[0].source.name}: no "
+                "channel has the "
                 f"same label and rate in every part. {_MANIFEST_ADVICE}"
             )
         complete = {signal.label for signal in self.channels}

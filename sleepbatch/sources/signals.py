@@ -9,11 +9,10 @@ import numpy as np
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources import limits
 from sleepbatch.sources.channels import microvolts_per
-from sleepbatch.sources.edf import EdfFile
-from sleepbatch.sources.edf_header import Signal
-from sleepbatch.sources.parts import ROUNDING_S, Parts, PlacedFile
+from sleepbatch.sources.parts import Parts, PlacedFile
+from sleepbatch.sources.signal_file import ROUNDING_S, Signal, SignalFile
 
-_BLOCK_BYTES = 2**26
+_BLOCK_SAMPLES = 2**25
 _BLOCK_EPOCHS = 2_900
 
 
@@ -43,51 +42,40 @@ class _EpochBounds(NamedTuple):
 def _epoch_bounds(file: PlacedFile, signal: Signal, offset_s: float) -> _EpochBounds:
     """Find where each epoch starts within all the samples that a file has of one channel."""
     pieces = []
-    records, per_record, rate = file.first_records, signal.per_record, float(signal.rate)
-    for (start, duration), first, stop in zip(file.stretches, records[:-1], records[1:], strict=True):
+    rate = float(signal.rate)
+    firsts = np.r_[0, np.cumsum(np.round(file.stretches[:, 1] * rate))].astype("i8")
+    for (start, duration), first, stop in zip(file.stretches, firsts[:-1], firsts[1:], strict=True):
         span = (np.array([start, start + duration]) - offset_s) // EPOCH_S
         epochs = np.arange(span[0], span[1] + 1, dtype="i4")
         edges = np.ceil((offset_s + EPOCH_S * epochs - start) * rate - 1e-4)
-        edges = np.r_[edges, np.inf].clip(0, (stop - first) * per_record).astype("i8")
+        edges = np.r_[edges, np.inf].clip(0, stop - first).astype("i8")
         has_samples = np.diff(edges) > 0
         begins = edges[:-1][has_samples]
-        pieces.append((epochs[has_samples], start + begins / rate, begins + first * per_record))
+        pieces.append((epochs[has_samples], start + begins / rate, begins + first))
     epochs, times, begins = (np.concatenate(column) for column in zip(*pieces, strict=True))
     is_new_epoch = np.r_[True, np.diff(epochs) > 0]
-    return _EpochBounds(
-        epochs[is_new_epoch], times[is_new_epoch], np.r_[begins[is_new_epoch], records[-1] * per_record]
-    )
+    return _EpochBounds(epochs[is_new_epoch], times[is_new_epoch], np.r_[begins[is_new_epoch], firsts[-1]])
 
 
 def _rows_of_file(file: PlacedFile, offset_s: float, labels: Container[str] | None) -> Iterator[EpochRows]:
     """Yield a file's epochs one block of time after another, with all wanted channels for each block."""
-    # Channels with the same number of samples per record have the same epoch bounds.
-    by_length = {signal.per_record: signal for signal in file.signals}
-    cuts = {per_record: _epoch_bounds(file, signal, offset_s) for per_record, signal in by_length.items()}
-    header = file.edf.header
-    epochs_that_fit = int(_BLOCK_BYTES * header.record_s / header.record_bytes / EPOCH_S)
+    cuts = {signal.rate: signal for signal in file.signals}
+    by_rate = {rate: _epoch_bounds(file, signal, offset_s) for rate, signal in cuts.items()}
+    epochs_that_fit = int(_BLOCK_SAMPLES / sum(signal.rate for signal in file.signals) / EPOCH_S)
     block_length = int(np.clip(epochs_that_fit, 1, _BLOCK_EPOCHS))
-    all_epochs = np.unique(np.concatenate([cut.epochs for cut in cuts.values()]))
+    all_epochs = np.unique(np.concatenate([cut.epochs for cut in by_rate.values()]))
+    signals = [signal for signal in file.signals if labels is None or signal.label in labels]
     for start in range(0, len(all_epochs), block_length):
-        block = all_epochs[start : start + block_length]
-        row_ranges = {}
-        first_records = []
-        stop_records = []
-        for per_record, cut in cuts.items():
-            low, high = np.searchsorted(cut.epochs, [block[0], block[-1] + 1])
-            if high > low:
-                row_ranges[per_record] = (low, high)
-                first_records.append(int(cut.bounds[low]) // per_record)
-                stop_records.append((int(cut.bounds[high]) + per_record - 1) // per_record)
-        first_record = min(first_records)
-        records = file.edf.read(first_record, max(stop_records))
-        for signal in file.signals:
-            if signal.per_record in row_ranges and (labels is None or signal.label in labels):
-                cut = cuts[signal.per_record]
-                low, high = row_ranges[signal.per_record]
-                bounds = cut.bounds - first_record * signal.per_record
-                samples = file.edf.samples(records, signal)
-                yield EpochRows(signal, cut.epochs, cut.start_s, bounds, samples).cut(low, high)
+        block, rows = all_epochs[start : start + block_length], []
+        for signal in signals:
+            epochs, start_s, bounds = by_rate[signal.rate]
+            low, high = np.searchsorted(epochs, [block[0], block[-1] + 1])
+            rows += (
+                [(signal, epochs[low:high], start_s[low:high], bounds[low : high + 1])] if high > low else []
+            )
+        read = file.source.samples([(signal, range(bounds[0], bounds[-1])) for signal, *_, bounds in rows])
+        for (signal, epochs, start_s, bounds), samples in zip(rows, read if rows else (), strict=True):
+            yield EpochRows(signal, epochs, start_s, bounds - bounds[0], samples)
 
 
 def _join_split_epoch(last: EpochRows, rows: EpochRows) -> EpochRows:
@@ -108,18 +96,18 @@ def _join_split_epoch(last: EpochRows, rows: EpochRows) -> EpochRows:
 class Signals:
     """The signals of one night. All times are seconds after the first sample."""
 
-    def __init__(self, files: Sequence[EdfFile]) -> None:
+    def __init__(self, files: Sequence[SignalFile]) -> None:
         parts = Parts(files)
         self._placed = parts.files
         self.channels = parts.channels
         self.stretches = parts.stretches
-        self.files = [file.edf for file in parts.files]
+        self.files = [file.source for file in parts.files]
         limits.check(limits.DAYS, self.duration_s / limits.DAY_S, self.files[0].name)
         self.warnings = list(dict.fromkeys(text for file in files for text in file.warnings)) + parts.warnings
         notes = [
             note._replace(onset=note.onset + file.start_s)
             for file in parts.files
-            for note in file.edf.annotations
+            for note in file.source.annotations
         ]
         self.annotations = list(dict.fromkeys(notes))
 
@@ -134,7 +122,7 @@ class Signals:
         first = self.files[0]
         if first.header.start_clock_s is None:
             return first.header.start_date, None
-        days, clock = divmod(first.header.start_clock_s + first.first_record_s, limits.DAY_S)
+        days, clock = divmod(first.header.start_clock_s + first.first_sample_s, limits.DAY_S)
         day = first.header.start_date
         return (day + timedelta(days) if day and day.year < 9999 else None), clock
 

@@ -14,8 +14,8 @@ from sleepbatch.errors import SleepbatchError
 from sleepbatch.job.loading import load_job
 from sleepbatch.job.settings import Job
 from sleepbatch.sources.channels import Offered, pick_channels
-from sleepbatch.sources.edf import Annotation
 from sleepbatch.sources.edf_writing import annotations_edf
+from sleepbatch.sources.signal_file import Annotation
 
 TWENTY = ["W"] * 4 + ["N1"] * 2 + ["N2"] * 8 + ["N3"] * 3 + ["R"] * 3
 EPOCHS = "".join(f"{30 * epoch},30,{stage}\n" for epoch, stage in enumerate(TWENTY))

@@ -6,11 +6,12 @@ from datetime import date
 
 from sleepbatch.errors import Notice
 from sleepbatch.sleep.events import Mark
-from sleepbatch.sources.edf import Annotation, EdfFile
+from sleepbatch.sources.edf import EdfFile
 from sleepbatch.sources.scoring import exported
 from sleepbatch.sources.scoring.labels import stages_named
 from sleepbatch.sources.scoring.marks import add_marks
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile
+from sleepbatch.sources.signal_file import Annotation
 
 _ANONYMISED_DATES = (None, date(2000, 1, 1), date(2001, 1, 1))
 # The hypnograms that sleepbatch writes use this annotation to define a user-defined class.
@@ -57,7 +58,7 @@ def read_edf(file: ScoringFile, edf: EdfFile) -> Scoring:
         scoring.exported = exported.edf_origin(header.own_mark, edf.annotations)
     is_anonymised = header.start_clock_s == 0 and header.start_date in _ANONYMISED_DATES
     if header.start_clock_s is not None and not is_anonymised:
-        scoring.clock_s = header.start_clock_s + edf.first_record_s
+        scoring.clock_s = header.start_clock_s + edf.first_sample_s
         scoring.clock_from_header = True
         scoring.dates = [header.start_date] if header.start_date else []
     return scoring

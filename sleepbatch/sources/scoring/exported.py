@@ -9,10 +9,10 @@ import zlib
 from collections.abc import Iterable, Sequence
 
 from sleepbatch.sleep.stages import EPOCH_S, STAGES
-from sleepbatch.sources.edf import Annotation
 from sleepbatch.sources.names import EDF_NAME, stem
 from sleepbatch.sources.scoring.labels import stages_named
 from sleepbatch.sources.scoring.model import ExportedHypnogram, Scoring
+from sleepbatch.sources.signal_file import Annotation
 from sleepbatch.sources.tables import MISSING, Row
 
 HEADINGS = ("epoch", "onset", "duration", "stage", "confidence")

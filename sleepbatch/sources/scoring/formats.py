@@ -10,12 +10,13 @@ from sleepbatch.errors import Notice, abbreviate, counted
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.events import SortedEvents, sort_events
-from sleepbatch.sources.edf import Annotation, open_edf
+from sleepbatch.sources.edf import open_edf
 from sleepbatch.sources.names import EDF_NAME
 from sleepbatch.sources.scoring import annotations, domino, lists, luna, nsrr, rml, snooz, ucd, visbrain, wsc
 from sleepbatch.sources.scoring.columns import is_header
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile, Timeline
 from sleepbatch.sources.scoring.tabular import read_table
+from sleepbatch.sources.signal_file import Annotation
 from sleepbatch.sources.tables import Row, split_header
 from sleepbatch.text import column_key
 
