@@ -2,8 +2,7 @@
 
 Each command of the `sleepbatch` program is a function here. Start with `demo`, `inspect` and `run`.
 
-The names in `__all__` are the public interface, and keep working in later releases. Every submodule is
-private, and may change.
+The names in `__all__` are the public interface. Every submodule is private, and may change.
 """
 
 from typing import TYPE_CHECKING

@@ -27,7 +27,7 @@ PUBLIC = [getattr(sleepbatch, name) for name in sleepbatch.__all__]
 FUNCTIONS = [item for item in PUBLIC if inspect.isfunction(item)]
 RESULT_TYPES = [item for item in PUBLIC if inspect.isclass(item) and not issubclass(item, Exception)]
 
-# The positional and the keyword-only parameters of the first release. Calls that use them must keep working.
+# The positional and the keyword-only parameters that the first release's manual showed.
 CLUSTER_KEYWORDS = "job settings workers scheduler client"
 RELEASED = {
     "run": ("source out", CLUSTER_KEYWORDS),

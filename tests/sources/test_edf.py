@@ -51,7 +51,7 @@ def test_public_files_give_the_values_of_edfio(name, data, tmp_path):
 def test_every_sample_lands_once_in_the_epoch_of_its_time(
     tmp_path, monkeypatch, record_s, counts, pauses, offset, bdf, block
 ):
-    monkeypatch.setattr(signals, "_BLOCK_BYTES", block)
+    monkeypatch.setattr(signals, "_BLOCK_SAMPLES", block)
     starts = np.cumsum([0, *(record_s + pause for pause in pauses[1:])])
     limit = 2**23 if bdf else 2**15
     channels = [channel(f"c{i}", n, digital=(-limit, limit - 1)) for i, n in enumerate(counts)]
