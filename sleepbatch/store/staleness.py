@@ -8,8 +8,8 @@ import hashlib
 import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, is_dataclass
-from enum import Enum, StrEnum, auto
-from typing import Annotated
+from enum import Enum, StrEnum
+from typing import Annotated, Self
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
@@ -20,98 +20,60 @@ from sleepbatch.migrations.names import as_notice
 class Input(StrEnum):
     """Something that a result depends on. The values are stored in receipts, so they must not change."""
 
-    SOURCE_FILES = "source_files"
-    READING_SETTINGS = "reading_settings"
-    KEPT_CHANNELS = "kept_channels"
-    READERS = "readers"
-    RECORDING = "recording"
-    STAGES = "stages"
-    CHANNELS = "channels"
-    SETTINGS = "settings"
-    FEATURE_SETTINGS = "feature_settings"
-    COLUMNS = "columns"
-    KERNELS = "kernels"
-    ANALYSIS = "analysis"
-    QUALITY_RULES = "quality_rules"
-    PLUGIN = "plugin"
-    WHOLE_NIGHT = "whole_night"
-    MASK = "mask"
-    ARTIFACTS = "artifacts"
-    EVENTS = "events"
-    USED_RESULTS = "used_results"
-    DATASET = "dataset"
-    EXPERIMENT = "experiment"
-    LEARNER = "learner"
-    OTHER_EXPERIMENTS = "other_experiments"
-    MODEL = "model"
-    MODEL_CARD = "model_card"
-    START_TIMES = "start_times"
-    SIGNAL_QUALITY = "signal_quality"
-    COVARIATES = "covariates"
-    CORRECTIONS = "corrections"
-    COHORT = "cohort"
-    RESULTS = "results"
-    JOB = "job"
-    VERSION = "version"
+    words: str
+
+    def __new__(cls, stored: str, words: str = "") -> Self:
+        member = str.__new__(cls, stored)
+        member._value_, member.words = stored, words
+        return member
+
+    SOURCE_FILES = "source_files", "the source files"
+    READING_SETTINGS = "reading_settings", "the reading settings"
+    KEPT_CHANNELS = "kept_channels", "the channels to keep"
+    READERS = "readers", "the readers"
+    RECORDING = "recording", "the recording"
+    STAGES = "stages", "the stages or the night's window"
+    CHANNELS = "channels", "the channels"
+    SETTINGS = "settings", "the settings"
+    FEATURE_SETTINGS = "feature_settings", "the feature settings"
+    COLUMNS = "columns", "the cohort's set of channels"
+    KERNELS = "kernels", "the kernels"
+    ANALYSIS = "analysis", "the version of the analysis"
+    QUALITY_RULES = "quality_rules", "the rules for bad signal"
+    PLUGIN = "plugin", "the plugin"
+    WHOLE_NIGHT = "whole_night", "the night"
+    MASK = "mask", "the mask, the filters or the polarity"
+    ARTIFACTS = "artifacts", "the marked artefacts"
+    EVENTS = "events", "the events or their meaning"
+    USED_RESULTS = "used_results", "the results that it builds on"
+    DATASET = "dataset", "the features or recordings"
+    EXPERIMENT = "experiment", "the experiment's settings"
+    LEARNER = "learner", "the learner's code"
+    OTHER_EXPERIMENTS = "other_experiments", "the job's classes or primary experiment"
+    MODEL = "model", "the model"
+    MODEL_CARD = "model_card", "the model's description"
+    START_TIMES = "start_times", "the start times"
+    SIGNAL_QUALITY = "signal_quality", "the marks on bad signal"
+    COVARIATES = "covariates", "the ages or sexes"
+    CORRECTIONS = "corrections", "the corrected hypnograms"
+    COHORT = "cohort", "the recordings"
+    RESULTS = "results", "the results"
+    JOB = "job", "the job"
+    VERSION = "version", "the version of sleepbatch"
 
 
 class Cause(Enum):
     """Why work must be done."""
 
-    NOT_DONE = auto()
-    INPUT_CHANGED = auto()
-    FILES_ALTERED = auto()
-    FAILED_BEFORE = auto()
-    SUBJECT_CHANGED = auto()
-    REMOVED_FROM_SOURCE = auto()
-    CONVERSION_STALE = auto()
-    EARLIER_STEPS_STALE = auto()
+    INPUT_CHANGED = "changed"
+    NOT_DONE = "not done yet"
+    FILES_ALTERED = "its files are missing or altered"
+    FAILED_BEFORE = "it failed last time"
+    SUBJECT_CHANGED = "its subject changed"
+    REMOVED_FROM_SOURCE = "removed from the source"
+    CONVERSION_STALE = "its conversion is stale"
+    EARLIER_STEPS_STALE = "earlier steps are stale"
 
-
-_INPUT_IN_WORDS = {
-    Input.SOURCE_FILES: "the source files",
-    Input.READING_SETTINGS: "the reading settings",
-    Input.KEPT_CHANNELS: "the channels to keep",
-    Input.READERS: "the readers",
-    Input.RECORDING: "the recording",
-    Input.STAGES: "the stages or the night's window",
-    Input.CHANNELS: "the channels",
-    Input.SETTINGS: "the settings",
-    Input.FEATURE_SETTINGS: "the feature settings",
-    Input.COLUMNS: "the cohort's set of channels",
-    Input.KERNELS: "the kernels",
-    Input.ANALYSIS: "the version of the analysis",
-    Input.QUALITY_RULES: "the rules for bad signal",
-    Input.PLUGIN: "the plugin",
-    Input.WHOLE_NIGHT: "the night",
-    Input.EVENTS: "the events or their meaning",
-    Input.MASK: "the mask, the filters or the polarity",
-    Input.ARTIFACTS: "the marked artefacts",
-    Input.USED_RESULTS: "the results that it builds on",
-    Input.DATASET: "the features or recordings",
-    Input.EXPERIMENT: "the experiment's settings",
-    Input.LEARNER: "the learner's code",
-    Input.OTHER_EXPERIMENTS: "the job's classes or primary experiment",
-    Input.MODEL: "the model",
-    Input.MODEL_CARD: "the model's description",
-    Input.START_TIMES: "the start times",
-    Input.SIGNAL_QUALITY: "the marks on bad signal",
-    Input.COVARIATES: "the ages or sexes",
-    Input.CORRECTIONS: "the corrected hypnograms",
-    Input.COHORT: "the recordings",
-    Input.RESULTS: "the results",
-    Input.JOB: "the job",
-    Input.VERSION: "the version of sleepbatch",
-}
-_CAUSE_IN_WORDS = {
-    Cause.NOT_DONE: "not done yet",
-    Cause.FILES_ALTERED: "its files are missing or altered",
-    Cause.FAILED_BEFORE: "it failed last time",
-    Cause.SUBJECT_CHANGED: "its subject changed",
-    Cause.REMOVED_FROM_SOURCE: "removed from the source",
-    Cause.CONVERSION_STALE: "its conversion is stale",
-    Cause.EARLIER_STEPS_STALE: "earlier steps are stale",
-}
 
 _VERSIONS = {Input.READERS, Input.ANALYSIS, Input.QUALITY_RULES}
 
@@ -131,8 +93,8 @@ class Reason:
         if self.cause is Cause.INPUT_CHANGED:
             # The plugins' key lists every feature, so other settings change it even in a job without any.
             hidden = Input.PLUGIN if Input.SETTINGS in self.changed else None
-            return " and ".join(_INPUT_IN_WORDS[name] for name in self.changed if name != hidden) + " changed"
-        return _CAUSE_IN_WORDS[self.cause]
+            return " and ".join(name.words for name in self.changed if name != hidden) + " changed"
+        return self.cause.value
 
     @property
     def is_retry(self) -> bool:
