@@ -178,10 +178,10 @@ class ConvertStep(Step[Iterator[Receipt]]):
 
     def prepare(self, execution: Execution, view: StoreView) -> StoreView:
         # A corrected scoring must be compared with its original before a conversion replaces that.
-        return view if view.recordings.analyses.by_model else read_edits(view)
+        return view if view.setup.by_model else read_edits(view)
 
     def finish(self, execution: Execution, view: StoreView) -> StoreView:
-        if view.recordings.analyses.by_model:
+        if view.setup.by_model:
             return view
         view = read_edits(view) if execution.attempted else view
         update_hypnograms(execution, view)

@@ -130,7 +130,7 @@ def hypnogram_ledger(view: StoreView) -> Ledger:
 def _with_unknown_files(view: StoreView) -> tuple[Ledger, bool]:
     """Add the nights that have files but no entry in the ledger. Say if that is a change."""
     ledger, outcome = _ledger(view), view.outcomes.get(PREDICT)
-    if not view.recordings.analyses.by_model:
+    if not view.setup.by_model:
         updated = _of_corrected_scorings(view, ledger)
         return updated, updated != ledger
     if outcome is None:
@@ -145,7 +145,7 @@ def _with_unknown_files(view: StoreView) -> tuple[Ledger, bool]:
 
 def read_edits(view: StoreView) -> StoreView:
     """Files without an entry must be compared with their predictions before a model replaces those."""
-    if not (view.recordings.analyses.by_model or _present(view) or paths.HYPNOGRAM_LEDGER in view.sizes):
+    if not (view.setup.by_model or _present(view) or paths.HYPNOGRAM_LEDGER in view.sizes):
         return view
     (ledger, has_changed), touched = _with_unknown_files(view), set(view.edits.touched)
     if has_changed:
@@ -339,7 +339,7 @@ def _follow_journals(view: StoreView) -> None:
 
 def update_hypnograms(execution: Execution, view: StoreView) -> None:
     """The view must have come through `read_edits`."""
-    edits, by_model = view.edits, view.recordings.analyses.by_model
+    edits, by_model = view.edits, view.setup.by_model
     _follow_journals(view)
     if not by_model:
         edits.warnings += _changed_scoring_warning(view)

@@ -295,7 +295,7 @@ class MeasureStep(NightStep):
         return self.drop_unwanted(view)
 
     def finish(self, execution: Execution, view: StoreView) -> StoreView:
-        has_stages = view.prediction or not view.recordings.analyses.by_model
+        has_stages = view.prediction or not view.setup.by_model
         if "report" in execution.steps and self.name not in execution.steps and has_stages:
             view = view.with_receipts(self._renew(execution, view.recordings))
         return tidy(execution, view)

@@ -17,7 +17,7 @@ from sleepbatch.pipeline.night_steps import FeaturesStep, MeasureStep
 from sleepbatch.pipeline.predict import PredictStep, check_stager
 from sleepbatch.pipeline.report import ReportStep, fresh_results, older_version_warnings
 from sleepbatch.pipeline.request import Request
-from sleepbatch.pipeline.setup import Purpose, Setup, read_setup, refuse_fixed_settings
+from sleepbatch.pipeline.setup import Setup, read_setup, refuse_fixed_settings
 from sleepbatch.pipeline.train import TrainStep
 from sleepbatch.pipeline.validation import ignored_parameters
 from sleepbatch.pipeline.view import StoreView
@@ -165,7 +165,7 @@ def run_steps(request: Request, steps: Collection[str], source: PathOrUrl | None
     asked = frozenset(steps)
     setup = read_setup(request, source, runs_plugins=bool(asked - {"convert", "report"}))
     setup = replace(setup, steps=asked)
-    if asked & LEARNING_STEPS and setup.purpose is Purpose.PREDICTIONS:
+    if asked & LEARNING_STEPS and setup.by_model:
         raise UsageError(
             f"{setup.store.root} holds a model's predictions. "
             "Use sleepbatch run with another --out to learn from its source."

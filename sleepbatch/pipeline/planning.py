@@ -9,7 +9,7 @@ from sleepbatch.errors import InputError, Notice, abbreviate, about, counted
 from sleepbatch.job.loading import default_job, idle_roles
 from sleepbatch.job.settings import Channel, Job
 from sleepbatch.night.channels import Montage
-from sleepbatch.pipeline.setup import Purpose, Setup
+from sleepbatch.pipeline.setup import Setup
 from sleepbatch.sources.channels import Pick, empty_role_warnings, pinned
 
 _LAYOUTS_WITH_ONE_MONTAGE = ("sleep-edf", "ucd")
@@ -103,7 +103,7 @@ def plan_features(setup: Setup, montages: Mapping[str, Montage]) -> Planning:
     picks, refusals = _count_picks(RolePlan(asked, job.has_classifier), counts)
     empty_roles = _empty_roles(asked, montages)
     if len(refusals) == len(counts):
-        if setup.purpose is Purpose.EXPERIMENTS and _asks_for_no_particular_channel(job):
+        if not setup.by_model and _asks_for_no_particular_channel(job):
             return Planning(warnings=empty_roles)
         return Planning(warnings=empty_roles, error="\n".join(refusals[:_MOST_MESSAGES]))
 
@@ -111,7 +111,7 @@ def plan_features(setup: Setup, montages: Mapping[str, Montage]) -> Planning:
     roles = pinned(asked, list(montages.values())) if has_one_montage else asked
     slots, problems, left_out = all_slots(job), idle_roles(job), list[str]()
     # A saved model needs all of its columns, whatever the cohort has.
-    if setup.purpose is Purpose.EXPERIMENTS:
+    if not setup.by_model:
         roles = {role: wanted for role, wanted in roles.items() if picks[role]}
         slots, left_out = _usable_slots(slots, picks)
     if not job.has_classifier:
@@ -121,7 +121,7 @@ def plan_features(setup: Setup, montages: Mapping[str, Montage]) -> Planning:
         problems + empty_roles,
     )
 
-    if setup.purpose is Purpose.PREDICTIONS or (roles if job.events else slots):
+    if setup.by_model or (roles if job.events else slots):
         return Planning(FeaturePlan(RolePlan(roles, job.has_classifier), slots), notes, warnings)
     if not job.has_classifier:
         return Planning(notes=notes, warnings=warnings)

@@ -32,7 +32,7 @@ class PredictStep(NightStep):
     item = "predictions"
 
     def applies(self, view: StoreView) -> bool:
-        return view.recordings.analyses.by_model
+        return view.setup.by_model
 
     def check(self, view: StoreView) -> StepCheck:
         return StepCheck.of_one(self.item, view.why_predict_again)

@@ -20,7 +20,7 @@ from sleepbatch.night.night import Masking
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.planning import Planning, plan_features
-from sleepbatch.pipeline.setup import Purpose, Setup
+from sleepbatch.pipeline.setup import Setup
 from sleepbatch.pipeline.source_changes import source_key
 from sleepbatch.sources.channels import kind_of
 from sleepbatch.sources.entry import Entry
@@ -155,7 +155,7 @@ class RecordingsView:
     def _new_analyses(self, plan: FeaturePlan | None) -> JobAnalyses:
         setup, job = self.setup, self.setup.job
         members = role_analyses(job, plan, setup.plugins) if plan else []
-        if setup.purpose is Purpose.PREDICTIONS:
+        if setup.by_model:
             members.append(PredictionAnalysis.with_stager(job, setup.plugins, setup.stager))
         members += measuring_analyses(job, setup.plugins)
         # Nothing is learned from a mix of older and newer rows.
@@ -360,14 +360,14 @@ class RecordingsView:
     @cached_property
     def study(self) -> Study | None:
         """The job's experiments on the dataset. None if there is nothing to learn from."""
-        if self.setup.purpose is Purpose.PREDICTIONS or self.dataset is None:
+        if self.setup.by_model or self.dataset is None:
             return None
         return Study(self.setup.job, self.setup.plugins, self.dataset)
 
     @property
     def may_have_study(self) -> bool:
         """True if there is a study, or if there may be one once the recordings are up to date."""
-        if self.setup.purpose is Purpose.PREDICTIONS:
+        if self.setup.by_model:
             return False
         if self.is_waiting:
             return any(entry.signals or entry.table_parts for entry in self.setup.cohort.entries)
@@ -381,7 +381,7 @@ class RecordingsView:
             if not receipt.conversion.stages.strip("?")
             and any(kind_of(channel.label) == "eeg" for channel in receipt.conversion.channels)
         ]
-        if not unscored or self.setup.purpose is Purpose.PREDICTIONS or self.setup.job.events:
+        if not unscored or self.setup.by_model or self.setup.job.events:
             return []
         return [
             f"There is no scoring for {counted(len(unscored), 'recording')}, and so no sleep statistics. "

@@ -98,7 +98,7 @@ def _notes(view: StoreView) -> list[str]:
         *recordings.planning.notes,
         *(f"Warning: {notice}" for notice in grouped(warnings)),
     ]
-    if recordings.analyses.by_model:
+    if setup.by_model:
         return notes
     notes += recordings.unscored_advice("SOURCE")
     if not setup.job.has_classifier:
@@ -163,7 +163,7 @@ def _night_inputs(view: StoreView, digests: NightDigests) -> NightInputs:
         ],
         usable=_usable(view),
         synthetic=setup.is_synthetic,
-        stages_are_predicted=recordings.analyses.by_model,
+        stages_are_predicted=setup.by_model,
         not_applicable={
             name: recordings.analyses.by_name.keys() - recordings.reasons_of(name).keys()
             for name in recordings.usable
@@ -187,7 +187,7 @@ def _score_inputs(view: StoreView) -> ScoreInputs:
         layout=setup.cohort.layout,
         usable=usable,
         synthetic=setup.is_synthetic,
-        stages_are_predicted=view.recordings.analyses.by_model,
+        stages_are_predicted=view.setup.by_model,
         outcomes=results.outcomes,
         trials=study.trials if study and setup.job.has_classifier else {},
         primary=primary,

@@ -3,7 +3,6 @@
 import shlex
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import Enum, auto
 from functools import cached_property
 from typing import Self
 
@@ -47,15 +46,6 @@ from sleepbatch.store.store import Marker, Store
 from sleepbatch.text import listed
 
 
-class Purpose(Enum):
-    """What a store is for. This is fixed when the store is made."""
-
-    EXPERIMENTS = auto()
-    """`run` made it. It has its own experiments and model."""
-    PREDICTIONS = auto()
-    """`predict` made it. It holds the predictions of another store's model."""
-
-
 class SavedCohort(Record):
     """The cohort as it was when the source was last read."""
 
@@ -69,7 +59,8 @@ class Setup:
     store: Store
     marker: Marker | None
     """The store's marker as the command found it. None for a new store."""
-    purpose: Purpose
+    by_model: bool
+    """True if `predict` made the store. It then holds a model's predictions, and no experiments."""
     job: Job
     plugins: Plugins
     cohort: Cohort
@@ -102,9 +93,8 @@ class Setup:
 
     def new_marker(self) -> Marker:
         overrides = None if self.overrides is None else dict(self.overrides)
-        for_model = self.purpose is Purpose.PREDICTIONS
         return Marker(
-            job=to_remember(self.job), for_model=for_model, overrides=overrides, forgotten=self.forgotten
+            job=to_remember(self.job), for_model=self.by_model, overrides=overrides, forgotten=self.forgotten
         )
 
     def forgetting(self, forgotten: Forgotten) -> Self:
@@ -232,16 +222,6 @@ def _overrides(
     return {key: value for key, value in earlier.items() if key not in new} | new
 
 
-def _purpose(store: Store, marker: Marker | None, wanted: Purpose | None) -> Purpose:
-    if marker is None:
-        return wanted or Purpose.EXPERIMENTS
-    found = Purpose.PREDICTIONS if marker.for_model else Purpose.EXPERIMENTS
-    if wanted not in (None, found):
-        content = "a model's predictions" if marker.for_model else "experiments of its own"
-        raise UsageError(f"{store.root} holds {content}. Choose another --out.")
-    return found
-
-
 def read_setup(
     request: Request,
     source: PathOrUrl | None = None,
@@ -262,10 +242,12 @@ def read_setup(
         store.check_vacant()
 
     _require_named_plugins(request)
-    wanted = Purpose.PREDICTIONS if model is not None else None if source is None else Purpose.EXPERIMENTS
-    purpose, remembered = _purpose(store, marker, wanted), marker.job if marker else None
+    by_model, remembered = (marker.for_model, marker.job) if marker else (model is not None, None)
+    if source is not None and by_model != (model is not None):
+        content = "a model's predictions" if by_model else "experiments of its own"
+        raise UsageError(f"{store.root} holds {content}. Choose another --out.")
     stager = None if model is None else stager_at(model, request.job, request.settings, remembered)
-    overrides = _overrides(request, marker, stager) if purpose is Purpose.PREDICTIONS else None
+    overrides = _overrides(request, marker, stager) if by_model else None
     if stager:
         job = job_for_model(stager.card, request.job, {**(overrides or {}), **request.settings}, remembered)
     else:
@@ -289,7 +271,7 @@ def read_setup(
             f"{store.root} has no recordings yet. Run: sleepbatch run SOURCE --out {request.store}"
         )
     setup = Setup(
-        store, marker, purpose, job, plugins, cohort, source is not None, earlier, overrides, stager=stager
+        store, marker, by_model, job, plugins, cohort, source is not None, earlier, overrides, stager=stager
     )
     setup = setup.forgetting(marker.forgotten) if marker else setup
     if not setup.cohort.entries:

@@ -67,15 +67,11 @@ class StoreView:
     @property
     def prediction(self) -> Outcome | None:
         """The summary of the predicted nights, if the store has one and it is up to date."""
-        return (
-            self.outcomes[PREDICT]
-            if self.recordings.analyses.by_model and not self.why_predict_again
-            else None
-        )
+        return self.outcomes[PREDICT] if self.setup.by_model and not self.why_predict_again else None
 
     def require_predictions(self) -> None:
         """Nights that different models have staged must not be taken for one result."""
-        if self.recordings.analyses.by_model and self.prediction is None:
+        if self.setup.by_model and self.prediction is None:
             root, source = self.setup.store.root, self.setup.cohort.source
             raise SleepbatchError(
                 f"The predict step is missing or out of date in {root}, so any earlier report is kept as it "
