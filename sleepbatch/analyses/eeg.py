@@ -24,7 +24,7 @@ from sleepbatch.errors import Notice, UsageError, abbreviate
 from sleepbatch.job.settings import Channel
 from sleepbatch.kernels import DETECTOR_RATE
 from sleepbatch.night.analysis import for_choice, setting
-from sleepbatch.night.channels import ChannelChoice, ChosenChannel, Montage, best_channel
+from sleepbatch.night.channels import ChannelChoice, Montage, best_channel
 from sleepbatch.night.mask import LeftOut, epoch_mask
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import NightStages, pooled_name
@@ -156,13 +156,13 @@ class EegMeasurement(Measurement):
 
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:
         roles = [wanted for wanted in self.roles.values() if wanted.kind == "eeg"]
-        of_roles = [(pick, wanted.unit) for wanted in roles if (pick := best_channel(montage, wanted))]
+        of_roles = [pick for wanted in roles if (pick := best_channel(montage, wanted))]
         picks = {name: _named_eeg(montage, name) for name in self.channels}
-        chosen: dict[str, ChosenChannel] = {}
-        for name, pick in (picks or {CENTRAL: _central_eeg(montage, [pick for pick, _ in of_roles])}).items():
-            if pick and pick.labels not in [earlier.pick.labels for earlier in chosen.values()]:
-                units = (unit for of_role, unit in of_roles if of_role.labels == pick.labels and unit)
-                chosen[name] = ChosenChannel(Channel(kind="eeg", unit=self.unit or next(units, None)), pick)
+        chosen: dict[str, Pick] = {}
+        for name, pick in (picks or {CENTRAL: _central_eeg(montage, of_roles)}).items():
+            if pick and pick.labels not in [earlier.labels for earlier in chosen.values()]:
+                units = (own.wanted.unit for own in of_roles if own.labels == pick.labels and own.wanted.unit)
+                chosen[name] = replace(pick, wanted=Channel(kind="eeg", unit=self.unit or next(units, None)))
         labels = abbreviate((channel.label for channel in montage), 20)
         warnings = [
             Notice("no_channel_to_measure", f"It has no channel {name} to measure. It has {labels}.")

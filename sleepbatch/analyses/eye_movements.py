@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -15,7 +15,7 @@ from sleepbatch.analyses.measurement import Measurement, NightFindings, mean_of,
 from sleepbatch.analyses.presentation import Counts, MeanCurve, Track
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import ChosenSignals, Output, for_choice, setting
-from sleepbatch.night.channels import ChannelChoice, ChosenChannel, Montage, best_channel
+from sleepbatch.night.channels import ChannelChoice, Montage, best_channel
 from sleepbatch.night.mask import LeftOut, epoch_mask
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.stages import runs
@@ -99,7 +99,7 @@ class EyeMovementAnalysis(Measurement):
         units = (role.unit for role in self.roles.values() if role.kind == "eog" and role.unit)
         wanted = Channel(kind="eog", unit=next(units, None))
         return ChannelChoice(
-            {self.name: ChosenChannel(wanted, left), "right EOG": ChosenChannel(wanted, right)}
+            {self.name: replace(left, wanted=wanted), "right EOG": replace(right, wanted=wanted)}
         )
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:

@@ -18,7 +18,7 @@ from sleepbatch.errors import Notice, PassingFailure, abbreviate
 from sleepbatch.job.section import Amount, Section
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import Analysis, ChosenSignals, Output, for_choice, setting
-from sleepbatch.night.channels import ChannelChoice, ChosenChannel, Montage, best_channel
+from sleepbatch.night.channels import ChannelChoice, Montage, best_channel
 from sleepbatch.night.heartbeats import SLOWEST_ECG, beats_of
 from sleepbatch.night.mask import LeftOut, scored_spans, touched
 from sleepbatch.night.night import Need, Night
@@ -77,7 +77,7 @@ def _is_pulse(pick: Pick) -> bool:
 def _choice(rules: HeartRules, montage: Montage) -> ChannelChoice:
     names = rules.channel or _usual_names(montage)
     if pick := best_channel(montage, Channel(prefer=names)):
-        return ChannelChoice({HeartAnalysis.name: ChosenChannel(Channel(), pick)})
+        return ChannelChoice({HeartAnalysis.name: pick})
     text = f"It has no calibrated channel {abbreviate(names)}, so it has no heart rate."
     return ChannelChoice(warnings=[Notice("no_heart_channel", text)] if names else [])
 
@@ -95,7 +95,7 @@ class BeatAnalysis(Analysis):
 
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:
         chosen = _choice(self.rules, montage).channels
-        return ChannelChoice({name: own for name, own in chosen.items() if not _is_pulse(own.pick)})
+        return ChannelChoice({name: own for name, own in chosen.items() if not _is_pulse(own)})
 
     def applies(self, night: Night, choice: ChannelChoice) -> bool:
         return bool(night.conversion.whole and choice.channels)

@@ -16,7 +16,7 @@ from sleepbatch.errors import Notice, abbreviate, counted
 from sleepbatch.job.section import Amount, Section
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import setting
-from sleepbatch.night.channels import ChannelChoice, ChosenChannel, Montage, best_channel
+from sleepbatch.night.channels import ChannelChoice, Montage, best_channel
 from sleepbatch.night.mask import LeftOut, scored_spans, touched
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import WHOLE_WINDOW, NightStages
@@ -171,7 +171,7 @@ def spo2_choice(rules: OximetryRules, montage: Montage) -> ChannelChoice:
     )
     names = rules.channel or found
     if pick := best_channel(montage, Channel(prefer=names)):
-        return ChannelChoice({OximetryAnalysis.name: ChosenChannel(Channel(), pick)})
+        return ChannelChoice({OximetryAnalysis.name: pick})
     text = f"It has no calibrated channel {abbreviate(names)}, so it has no oximetry."
     return ChannelChoice(warnings=[Notice("no_oximeter", text)] if names else [])
 

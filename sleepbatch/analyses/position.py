@@ -15,7 +15,7 @@ from sleepbatch.analyses.scored import ScoredMeasurement
 from sleepbatch.job.section import Section
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import ChosenSignals, setting
-from sleepbatch.night.channels import ChannelChoice, ChosenChannel, Montage, best_channel
+from sleepbatch.night.channels import ChannelChoice, Montage, best_channel
 from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.event_details import POSITIONS, SUPINE, Position, position_named
@@ -104,7 +104,7 @@ class PositionAnalysis(ScoredMeasurement):
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:
         names = self.rules.channel or [channel.label for channel in of_kind(montage, "position")]
         pick = best_channel(montage, Channel(prefer=names)) if self.rules.codes else None
-        return ChannelChoice({"position channel": ChosenChannel(Channel(), pick)} if pick else {})
+        return ChannelChoice({"position channel": pick} if pick else {})
 
     def applies(self, night: Night, choice: ChannelChoice) -> bool:
         conversion = night.conversion

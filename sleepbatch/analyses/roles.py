@@ -8,7 +8,7 @@ from sleepbatch.errors import InputError, Notice
 from sleepbatch.job.settings import Bandpass, Channel, FeatureGroup, Job, Preprocessing
 from sleepbatch.learning.columns import column_names
 from sleepbatch.night.analysis import Analysis, ChosenSignals, Output, for_choice
-from sleepbatch.night.channels import ChannelChoice, ChosenChannel, Montage
+from sleepbatch.night.channels import ChannelChoice, Montage
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources.channels import Pick, pick_channels
@@ -139,9 +139,7 @@ class RoleAnalysis(Analysis):
             for role in wanted
             if role not in picks
         ]
-        return ChannelChoice(
-            {role: ChosenChannel(wanted[role], pick) for role, pick in picks.items()}, warnings
-        )
+        return ChannelChoice(picks, warnings)
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
         if night.conversion.whole and signals:

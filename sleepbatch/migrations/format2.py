@@ -130,11 +130,9 @@ class _NightUpgrade:
         names, units = {}, {}
         for analysis in self.analyses.members:
             if isinstance(analysis, EegMeasurement | OximetryAnalysis):
-                for key, (wanted, pick) in self.analyses.choice(
-                    analysis, self.night.montage
-                ).channels.items():
+                for key, pick in self.analyses.choice(analysis, self.night.montage).channels.items():
                     if isinstance(analysis, EegMeasurement):
-                        names[key], units[key] = pick.name, wanted.unit
+                        names[key], units[key] = pick.name, pick.wanted.unit
                     else:
                         names["oximeter"] = pick.name
         keys = {

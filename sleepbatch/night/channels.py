@@ -3,7 +3,6 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import NamedTuple
 
 from sleepbatch.errors import Notice
 from sleepbatch.job.settings import Channel
@@ -38,16 +37,11 @@ def labels_named(montage: Montage, name: str) -> Sequence[str]:
     return pick.labels if pick else []
 
 
-class ChosenChannel(NamedTuple):
-    wanted: Channel
-    pick: Pick
-
-
 @dataclass(frozen=True)
 class ChannelChoice:
     """The channels that an analysis reads in one night."""
 
-    channels: Mapping[str, ChosenChannel] = field(default_factory=dict)
+    channels: Mapping[str, Pick] = field(default_factory=dict)
     """By the name under which the job asks for each, such as the role "eeg"."""
     warnings: Sequence[Notice] = ()
     """They follow from the job and the montage, so they are not stored."""
@@ -58,8 +52,8 @@ class ChannelChoice:
     def as_read(self) -> list[object]:
         """The channels, with the settings for reading them."""
         return [
-            (name, pick.labels, wanted.model_dump(include={"kind", "unit", "valid"}))
-            for name, (wanted, pick) in self.channels.items()
+            (name, pick.labels, pick.wanted.model_dump(include={"kind", "unit", "valid"}))
+            for name, pick in self.channels.items()
         ]
 
     @cached_property
@@ -68,4 +62,4 @@ class ChannelChoice:
 
     @property
     def labels(self) -> dict[str, tuple[str, ...]]:
-        return {name: chosen.pick.labels for name, chosen in self.channels.items()}
+        return {name: pick.labels for name, pick in self.channels.items()}

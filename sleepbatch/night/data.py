@@ -13,7 +13,6 @@ import numpy as np
 
 from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.job.settings import Channel
-from sleepbatch.night.channels import ChosenChannel
 from sleepbatch.night.for_mne import RawSignal, mne_raw
 from sleepbatch.night.heartbeats import SLOWEST_ECG, beats_of
 from sleepbatch.night.hypnograms import Hypnogram
@@ -74,7 +73,7 @@ class ChannelData:
 
     def _as_signal(self) -> RoleSignal:
         wanted = Channel.model_validate({"kind": self.kind, "unit": self._night.units.get(self.label)})
-        return self._night.signal(self.kind, ChosenChannel(wanted, Pick((self.label,), self.rate, 0)))
+        return self._night.signal(self.kind, Pick((self.label,), self.rate, wanted))
 
     @cached_property
     def clean_epochs(self) -> ndarray:

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from sleepbatch.job.settings import Channel, Job
-from sleepbatch.night.channels import ChosenChannel, Montage, best_channel, montage_of
+from sleepbatch.night.channels import Montage, best_channel, montage_of
 from sleepbatch.night.events import EventSources, NightEvents, bases_of
 from sleepbatch.night.hypnograms import SCORING, Hypnogram, NightHypnograms
 from sleepbatch.sleep.review import NightEdits
@@ -225,23 +225,20 @@ class Night:
         names = [name for name in self.reversed_names if name.casefold() not in _ALL | _NONE]
         return [name for name in names if not self._labels_named(name)]
 
-    def signal(self, name: str, chosen: ChosenChannel) -> RoleSignal:
+    def signal(self, name: str, pick: Pick) -> RoleSignal:
         # This imports the kernels, which only the workers need.
         from sleepbatch.night.signals import RoleSignal
 
         memory = self._memory
         checks = memory.checks if memory.checks_signals else None
-        return RoleSignal(name, chosen.wanted, chosen.pick, self.conversion, memory.samples, checks)
+        return RoleSignal(name, pick, self.conversion, memory.samples, checks)
 
     def signals_of(self, analysis: str) -> dict[str, RoleSignal]:
         """The channels that one of the analyses in `used` has read, with the units that their file states."""
         result, rates = self.used[analysis], {channel.label: channel.rate for channel in self.montage}
         return {
             role: self.signal(
-                role,
-                ChosenChannel(
-                    Channel.model_validate({"kind": result.kinds[role]}), Pick(labels, rates[labels[0]], 0)
-                ),
+                role, Pick(labels, rates[labels[0]], Channel.model_validate({"kind": result.kinds[role]}))
             )
             for role, labels in result.channels.items()
         }

@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepbatch.errors import Notice
-from sleepbatch.job.settings import Channel
 from sleepbatch.kernels import filters, quality
 from sleepbatch.sleep.signal_kinds import KINDS
 from sleepbatch.sleep.stages import EPOCH_S, unbroken
@@ -45,19 +44,18 @@ class RoleSignal:
     def __init__(
         self,
         name: str,
-        wanted: Channel,
         pick: Pick,
         conversion: Conversion,
         reader: SampleReader,
         checks: dict[tuple[tuple[str, ...], str], SignalCheck] | None = None,
     ) -> None:
         """With `checks`, the first reading of the whole signal also checks it, and adds the result there."""
-        self._checks, self._key = checks, (pick.labels, wanted.kind)
-        self.name, self.wanted, self.pick, self.reader = name, wanted, pick, reader
+        self._checks, self._key = checks, (pick.labels, pick.wanted.kind)
+        self.name, self.wanted, self.pick, self.reader = name, pick.wanted, pick, reader
         self._conversion = conversion
         by_label = {channel.label: channel for channel in conversion.channels}
         self.channels = [by_label[label] for label in pick.labels]
-        self.unit = wanted.unit or self.channels[0].unit
+        self.unit = pick.wanted.unit or self.channels[0].unit
 
     def blocks(self, within: range | None = None) -> Iterator["Block"]:
         """Read the night's whole epochs, or those within a range, in blocks of equal length."""

@@ -90,12 +90,8 @@ def _describe_measured_channels(analyses: JobAnalyses, montages: Sequence[Montag
     measuring = [analysis for analysis in analyses.members if isinstance(analysis, Measurement)]
     used = Counter[str]()
     for montage in montages:
-        chosen = [
-            channel
-            for analysis in measuring
-            for channel in analyses.choice(analysis, montage).channels.values()
-        ]
-        used[", ".join(dict.fromkeys(pick.name for _, pick in chosen))] += 1
+        picks = [pick for own in measuring for pick in analyses.choice(own, montage).channels.values()]
+        used[", ".join(dict.fromkeys(pick.name for pick in picks))] += 1
     parts = [f"{names} ({counted(count, 'recording')})" for names, count in used.most_common(3) if names]
     return [f"Measured channels: {'; '.join(parts)}."] if parts else []
 

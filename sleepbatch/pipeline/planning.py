@@ -47,7 +47,7 @@ def _describe_role(role: str, wanted: Channel, picks: Counter[Pick]) -> str:
     names = Counter[str]()
     for pick, nights in picks.items():
         name = f"{pick.name} at {pick.rate:g} Hz"
-        if wanted.prefer and pick.rank >= len(wanted.prefer):
+        if wanted.prefer and pick.is_fallback:
             name += " (a fallback)"
         names[name] += nights
     if len(names) == 1:

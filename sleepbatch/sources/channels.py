@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -117,13 +118,15 @@ class Offered(NamedTuple):
     calibrated: bool = True
 
 
-class Pick(NamedTuple):
+@dataclass(frozen=True)
+class Pick:
     """The channel that was chosen for a role: one label, or two labels whose signals are subtracted."""
 
     labels: tuple[str, ...]
     rate: float
-    rank: int
-    """The index in the job's list of preferred names. For a fallback, it is the length of that list."""
+    wanted: Channel = field(compare=False)
+    """What was asked for. It says how the channel is read."""
+    is_fallback: bool = False
 
     @property
     def name(self) -> str:
@@ -196,7 +199,7 @@ def _pick(wanted: Channel, offered: Sequence[Offered], taken: Sequence[tuple[str
     for rank, channels in enumerate(options):
         labels = tuple(channel.label for channel in channels)
         if labels and labels not in taken:
-            return Pick(labels, channels[0].rate, min(rank, len(wanted.prefer)))
+            return Pick(labels, channels[0].rate, wanted, rank >= len(wanted.prefer))
     return None
 
 

@@ -18,7 +18,7 @@ from sleepbatch.job.loading import load_job
 from sleepbatch.job.section import Section
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import setting
-from sleepbatch.night.channels import ChannelChoice, ChosenChannel, best_channel
+from sleepbatch.night.channels import ChannelChoice, best_channel
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.store.epochs import EpochReader
 
@@ -44,7 +44,7 @@ class PeakAnalysis(Measurement):
 
     def choose(self, recording, montage):
         wanted = Channel(kind="eeg", prefer=["C4-M1"])
-        return ChannelChoice({self.name: ChosenChannel(wanted, best_channel(montage, wanted))})
+        return ChannelChoice({self.name: best_channel(montage, wanted)})
 
     def measure(self, night, signal, findings):
         peaks = np.concatenate([block.at(100)[block.inner].max(axis=1) for block in signal.blocks()])
