@@ -20,9 +20,9 @@ from sleepbatch.hypnograms.export import (
 from sleepbatch.hypnograms.journal import merged, read_journal
 from sleepbatch.hypnograms.table import EditedTable
 from sleepbatch.job.settings import Reading
-from sleepbatch.night.hypnograms import Hypnogram
 from sleepbatch.scratch import scratch_folder
 from sleepbatch.sleep.review import NightEdits, ReviewMarks
+from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT, STAGES, Correction, stages_at
 from sleepbatch.sources.scoring.formats import read_scoring
 from sleepbatch.sources.scoring.model import Timeline

@@ -8,8 +8,7 @@ from typing import Self
 import numpy as np
 from pydantic import Field
 
-from sleepbatch.night.hypnograms import Hypnogram
-from sleepbatch.sleep.scorings import NamedScoring, stage_groups
+from sleepbatch.sleep.scorings import Hypnogram, stage_groups
 from sleepbatch.sleep.stages import (
     EPOCH_S,
     GROUPINGS,
@@ -74,9 +73,7 @@ def scoring_baseline(conversion: Conversion) -> Baseline:
     """The scorer's stages, as finely as they tell them apart, on every epoch of the scoring or the signal."""
     merged = stage_groups(conversion.merged_stages)
     epochs = np.arange(max(conversion.epoch_count, len(conversion.stages), 1))
-    scoring = Hypnogram.of_scoring(
-        NamedScoring(stages_at(conversion.hypnogram, epochs), merged, conversion.stages_from)
-    )
+    scoring = Hypnogram.of_scoring(stages_at(conversion.hypnogram, epochs), merged, conversion.stages_from)
     used = [stage for stage in GROUPINGS["rk"] if stage != "N4" or N4 in scoring.stages]
     names = dict.fromkeys(scoring.names[STAGES.index(stage)] for stage in used)
     baseline = Baseline.of(conversion, epochs, scoring.labels, {name: name.split("+") for name in names})

@@ -15,10 +15,10 @@ from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.for_mne import RawSignal, mne_raw
 from sleepbatch.night.heartbeats import SLOWEST_ECG, beats_of
-from sleepbatch.night.hypnograms import Hypnogram
 from sleepbatch.night.mask import LeftOut, epoch_mask
 from sleepbatch.night.night import Need, Night
 from sleepbatch.night.whole_channels import whole_channel
+from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.signal_kinds import OTHER, role_kind
 from sleepbatch.sleep.stages import EPOCH_S, runs, unbroken
 from sleepbatch.sources.channels import Pick, kinds_of, microvolts_per

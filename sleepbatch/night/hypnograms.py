@@ -2,17 +2,16 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
 
 import numpy as np
 
 from sleepbatch.sleep.night_stages import NightStages
 from sleepbatch.sleep.periods import find_periods
 from sleepbatch.sleep.review import ReviewMarks
-from sleepbatch.sleep.scorings import NamedScoring, stage_groups
-from sleepbatch.sleep.stages import EPOCH_S, STAGES, UNSCORED, Correction, Grouping, StagesFrom, from_text
+from sleepbatch.sleep.scorings import Hypnogram, stage_groups
+from sleepbatch.sleep.stages import EPOCH_S, Correction, StagesFrom, from_text
 from sleepbatch.sleep.window import Window
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
@@ -25,57 +24,10 @@ SCORING, MODEL, CORRECTED = "scoring", "model", "corrected"
 _EARLY_LIGHTS_S = 2 * 3600
 
 
-@dataclass(frozen=True)
-class Hypnogram:
-    """It has a row for each epoch from epoch 0."""
-
-    names: Sequence[str]
-    rows: np.ndarray
-    """For each epoch, an index into `names`."""
-    stages: np.ndarray
-    """For each epoch a stage's code. A class of several stages is given by one of them."""
-    classes: Grouping
-    """The stages of each name that may stand for several."""
-    origin: StagesFrom
-    changed_epochs: int | None = None
-
-    @classmethod
-    def of_scoring(cls, scoring: NamedScoring, changed_epochs: int | None = None) -> Self:
-        classes = {"+".join(members): members for members in scoring.merged}
-        class_of = {stage: name for name, members in classes.items() for stage in members}
-        names = [class_of.get(stage, stage) for stage in STAGES]
-        return cls(names, scoring.stages, scoring.stages, classes, scoring.origin, changed_epochs)
-
-    @classmethod
-    def of_classes(cls, indices: np.ndarray, classes: Grouping) -> Self:
-        # NO_CLASS is -1, and picks the last item.
-        stages = np.array([*(STAGES.index(members[0]) for members in classes.values()), UNSCORED], "i1")
-        return cls([*classes, STAGES[UNSCORED]], indices, stages[indices], classes, StagesFrom.MODEL)
-
-    @classmethod
-    def of_correction(cls, correction: Correction) -> Self:
-        names, rows = np.unique(correction.labels, return_inverse=True)
-        return cls(
-            names.tolist(),
-            rows,
-            correction.stages,
-            correction.classes,
-            StagesFrom.CORRECTED,
-            correction.changed_epochs,
-        )
-
-    @property
-    def labels(self) -> np.ndarray:
-        """A class of several stages keeps its name, so that "light" is not passed off as N1."""
-        return np.array(self.names)[self.rows]
-
-    @property
-    def as_scoring(self) -> NamedScoring:
-        return NamedScoring(self.stages, list(self.classes.values()), self.origin)
-
-    @property
-    def is_empty(self) -> bool:
-        return bool((self.stages == UNSCORED).all())
+def _corrected(correction: Correction) -> Hypnogram:
+    names, rows = np.unique(correction.labels, return_inverse=True)
+    hypnogram = Hypnogram(names.tolist(), rows, correction.stages, correction.classes, StagesFrom.CORRECTED)
+    return replace(hypnogram, changed_epochs=correction.changed_epochs)
 
 
 def lights_of(entry: Entry, conversion: Conversion) -> dict[str, float]:
@@ -118,7 +70,7 @@ class NightHypnograms:
         for name, text in conversion.other_scorers.items():
             origin, merged = conversion.scorer_kinds.get(name, unknown)
             found[f"scorer {name}" if name in (SCORING, MODEL, CORRECTED) else name] = Hypnogram.of_scoring(
-                NamedScoring(from_text(text), merged, origin)
+                from_text(text), merged, origin
             )
         return {name: hypnogram for name, hypnogram in found.items() if not hypnogram.is_empty}
 
@@ -128,12 +80,12 @@ class NightHypnograms:
         conversion, found = self.conversion, dict(self.further)
         if not (self.by_model and conversion.stages_are_withheld):
             merged = stage_groups(conversion.merged_stages)
-            scoring = NamedScoring(conversion.hypnogram, merged, conversion.stages_from)
-            found = {SCORING: Hypnogram.of_scoring(scoring, conversion.changed_epochs)} | found
+            scoring = Hypnogram.of_scoring(conversion.hypnogram, merged, conversion.stages_from)
+            found = {SCORING: replace(scoring, changed_epochs=conversion.changed_epochs)} | found
         if self.predicted:
             found[MODEL] = self.predicted
         if self.correction:
-            found[CORRECTED] = Hypnogram.of_correction(self.correction)
+            found[CORRECTED] = _corrected(self.correction)
         return {name: hypnogram for name, hypnogram in found.items() if not hypnogram.is_empty}
 
     @property

@@ -15,8 +15,9 @@ import pyarrow as pa
 from sleepbatch.job.settings import Channel, Job
 from sleepbatch.night.channels import Montage, best_channel, montage_of
 from sleepbatch.night.events import EventSources, NightEvents, bases_of
-from sleepbatch.night.hypnograms import SCORING, Hypnogram, NightHypnograms
+from sleepbatch.night.hypnograms import SCORING, NightHypnograms
 from sleepbatch.sleep.review import NightEdits
+from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources.channels import Pick, canonical
 from sleepbatch.sources.entry import Entry

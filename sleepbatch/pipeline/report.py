@@ -12,7 +12,6 @@ from sleepbatch.errors import Notice, abbreviate, counted, grouped
 from sleepbatch.job.loading import to_remember
 from sleepbatch.job.settings import Storage
 from sleepbatch.migrations.settings import check_older_grouping
-from sleepbatch.night.hypnograms import Hypnogram
 from sleepbatch.night.night import Night
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.learning_steps import (
@@ -26,6 +25,7 @@ from sleepbatch.pipeline.train import library_versions
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.digests import NightDigests
 from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
+from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sources.manifest import MANIFEST_NAME
 from sleepbatch.sources.pseudonyms import without_file_names
 from sleepbatch.store import paths

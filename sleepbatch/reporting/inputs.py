@@ -9,9 +9,9 @@ from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.errors import Notice
 from sleepbatch.job.experiments import Trial
 from sleepbatch.job.settings import Job
-from sleepbatch.night.hypnograms import Hypnogram
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.digests import NightDigests
+from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.sources.entry import Cohort
 from sleepbatch.store.night_tables import Curve, NightMeasures

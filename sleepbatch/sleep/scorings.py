@@ -2,7 +2,8 @@
 
 import re
 from collections.abc import Iterable, Mapping, Sequence
-from typing import NamedTuple
+from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -33,13 +34,46 @@ _USUAL_NAMES = {
 }
 
 
-class NamedScoring(NamedTuple):
-    """The stages that one person, device or model gave."""
+@dataclass(frozen=True)
+class Hypnogram:
+    """The stages that one person, device or model gave. It has a row for each epoch from epoch 0."""
 
+    names: Sequence[str]
+    rows: np.ndarray
+    """For each epoch, an index into `names`."""
     stages: np.ndarray
-    merged: Sequence[Sequence[str]]
-    """Groups of stages that it does not tell apart."""
+    """For each epoch a stage's code. A class of several stages is given by one of them."""
+    classes: Grouping
+    """The stages of each name that may stand for several."""
     origin: StagesFrom
+    changed_epochs: int | None = None
+
+    @classmethod
+    def of_scoring(cls, stages: np.ndarray, merged: Sequence[Sequence[str]], origin: StagesFrom) -> Self:
+        """`merged` has the groups of stages that the person, device or model does not tell apart."""
+        classes = {"+".join(members): members for members in merged}
+        class_of = {stage: name for name, members in classes.items() for stage in members}
+        names = [class_of.get(stage, stage) for stage in STAGES]
+        return cls(names, stages, stages, classes, origin)
+
+    @classmethod
+    def of_classes(cls, indices: np.ndarray, classes: Grouping) -> Self:
+        # NO_CLASS is -1, and picks the last item.
+        stages = np.array([*(STAGES.index(members[0]) for members in classes.values()), UNSCORED], "i1")
+        return cls([*classes, STAGES[UNSCORED]], indices, stages[indices], classes, StagesFrom.MODEL)
+
+    @property
+    def labels(self) -> np.ndarray:
+        """A class of several stages keeps its name, so that "light" is not passed off as N1."""
+        return np.array(self.names)[self.rows]
+
+    @property
+    def merged(self) -> list[Sequence[str]]:
+        return list(self.classes.values())
+
+    @property
+    def is_empty(self) -> bool:
+        return bool((self.stages == UNSCORED).all())
 
 
 def names_a_device(name: str) -> bool:
@@ -57,7 +91,7 @@ def stage_groups(merged: Iterable[Iterable[int]]) -> list[list[str]]:
     return [[STAGES[stage] for stage in stages] for stages in merged]
 
 
-def common_classes(scorings: Iterable[NamedScoring]) -> Grouping:
+def common_classes(scorings: Iterable[Hypnogram]) -> Grouping:
     """The finest classes that all of them tell apart, and at most the AASM's five."""
     classes = [set(stages) for stages in GROUPINGS["aasm"].values()]
     for group in {frozenset(stages) for scoring in scorings for stages in scoring.merged}:
@@ -70,20 +104,20 @@ def common_classes(scorings: Iterable[NamedScoring]) -> Grouping:
     return named
 
 
-def in_classes(scorings: Sequence[NamedScoring], classes: Grouping) -> np.ndarray:
+def in_classes(scorings: Sequence[Hypnogram], classes: Grouping) -> np.ndarray:
     """Scorings × epochs, with the index of a class or NO_CLASS."""
     epochs = np.arange(max(len(scoring.stages) for scoring in scorings))
     return np.array([to_classes(stages_at(scoring.stages, epochs), classes) for scoring in scorings])
 
 
-def confusion_of(reference: NamedScoring, other: NamedScoring, classes: Grouping) -> np.ndarray:
+def confusion_of(reference: Hypnogram, other: Hypnogram, classes: Grouping) -> np.ndarray:
     """Count the epochs that both have scored, with the classes of the reference in rows."""
     labels, matrix = in_classes([reference, other], classes), np.zeros((len(classes), len(classes)), "i8")
     np.add.at(matrix, tuple(labels[:, (labels != NO_CLASS).all(axis=0)]), 1)
     return matrix
 
 
-def voters(scorings: Mapping[str, NamedScoring]) -> dict[str, NamedScoring]:
+def voters(scorings: Mapping[str, Hypnogram]) -> dict[str, Hypnogram]:
     """People have the vote, and models only if there is no person. Of those, the ones with most classes."""
     ranks = {
         name: (scoring.origin == StagesFrom.SCORER, len(common_classes([scoring])))
@@ -92,7 +126,7 @@ def voters(scorings: Mapping[str, NamedScoring]) -> dict[str, NamedScoring]:
     return {name: scorings[name] for name in sorted(ranks) if ranks[name] == max(ranks.values())}
 
 
-def consensus(scorings: Sequence[NamedScoring]) -> NamedScoring:
+def consensus(scorings: Sequence[Hypnogram]) -> Hypnogram:
     """The stage with the most votes. In a tie, the scorer who agrees most with the rest of them decides.
 
     An epoch that fewer than half of them have scored is UNSCORED.
@@ -110,4 +144,4 @@ def consensus(scorings: Sequence[NamedScoring]) -> NamedScoring:
     stage_of = [STAGES.index("N2" if "N2" in stages else stages[0]) for stages in classes.values()]
     stages = np.where(2 * is_scored.sum(axis=0) >= len(scorings), np.take(stage_of, chosen), UNSCORED)
     merged = [stages for stages in classes.values() if stages not in GROUPINGS["aasm"].values()]
-    return NamedScoring(stages.astype("i1"), merged, scorings[0].origin)
+    return Hypnogram.of_scoring(stages.astype("i1"), merged, scorings[0].origin)

@@ -13,7 +13,7 @@ from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.event_names import IN_AHI
 from sleepbatch.sleep.events import Breathing, Event, breathing_status, without_repeats
-from sleepbatch.sleep.scorings import CONSENSUS, UNNAMED, NamedScoring, consensus, stage_groups, voters
+from sleepbatch.sleep.scorings import CONSENSUS, UNNAMED, Hypnogram, consensus, stage_groups, voters
 from sleepbatch.sleep.stages import EPOCH_S, STAGES, UNSCORED, StagesFrom
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources.artifacts import channel_artifacts
@@ -51,7 +51,7 @@ class SourceNight:
     breathing: Breathing = Breathing.NOT_SCORED
     light_marks: list[tuple[float, str]] = field(default_factory=list)
     scorer: str = ""
-    other_scorers: dict[str, NamedScoring] = field(default_factory=dict)
+    other_scorers: dict[str, Hypnogram] = field(default_factory=dict)
     voters: list[str] = field(default_factory=list)
     """The scorers whose consensus the hypnogram is."""
     files_read: list[ReadScoring] = field(default_factory=list)
@@ -136,7 +136,7 @@ def _take_consensus(night: SourceNight, first: Scoring | None) -> None:
     """`first` is the scoring that has been in use so far."""
     scorings = dict(night.other_scorers)
     if first:
-        own = NamedScoring(night.hypnogram, stage_groups(night.merged_stages), origin_of(first))
+        own = Hypnogram.of_scoring(night.hypnogram, stage_groups(night.merged_stages), origin_of(first))
         scorings[night.scorer or UNNAMED] = own
     if not scorings or CONSENSUS in scorings:
         return

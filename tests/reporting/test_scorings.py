@@ -14,7 +14,7 @@ from sklearn.metrics import cohen_kappa_score, confusion_matrix, f1_score
 
 import sleepbatch
 from sleepbatch.errors import InputError
-from sleepbatch.sleep.scorings import NamedScoring, consensus
+from sleepbatch.sleep.scorings import Hypnogram, consensus
 from sleepbatch.sleep.stages import StagesFrom, from_text, to_text
 from sleepbatch.statistics import cohort
 
@@ -240,7 +240,7 @@ def test_the_paired_test_and_the_proportional_bias_equal_those_of_other_librarie
     ],
 )
 def test_the_consensus_is_the_majority(texts, expected):
-    scorings = [NamedScoring(from_text(text), [], StagesFrom.SCORER) for text in texts]
+    scorings = [Hypnogram.of_scoring(from_text(text), [], StagesFrom.SCORER) for text in texts]
     assert to_text(consensus(scorings).stages) == expected
 
 

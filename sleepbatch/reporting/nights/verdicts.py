@@ -25,7 +25,7 @@ def _kappa(night: Night) -> float:
     staged, both = night.receipt.staged, [night.staging.named.get(name) for name in (SCORING, MODEL)]
     if staged and staged.confusion:
         return metrics.headline(np.array(staged.confusion))["kappa"]
-    if len(scorings := [own.as_scoring for own in both if own]) < 2:
+    if len(scorings := list(filter(None, both))) < 2:
         return np.nan
     return metrics.headline(confusion_of(scorings[0], scorings[1], common_classes(scorings)))["kappa"]
 

@@ -10,11 +10,11 @@ import numpy as np
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.presentation import Counts, EventCounts, Level
 from sleepbatch.night.channels import channel_name
-from sleepbatch.night.hypnograms import SCORING, Hypnogram, NightHypnograms
+from sleepbatch.night.hypnograms import SCORING, NightHypnograms
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.inputs import JobInputs, NightTables
 from sleepbatch.reporting.nights.verdicts import judged_span, night_verdict
-from sleepbatch.sleep.scorings import common_classes
+from sleepbatch.sleep.scorings import Hypnogram, common_classes
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, StagesFrom, on_every_epoch, to_classes
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sleep.verdicts import BadSignal, Verdict
@@ -124,7 +124,7 @@ class NightView:
 
 
 def _scoring_track(scorer: str, hypnogram: Hypnogram) -> HypnogramTrack:
-    classes, kind = common_classes([hypnogram.as_scoring]), _TRACK_NAMES[hypnogram.origin]
+    classes, kind = common_classes([hypnogram]), _TRACK_NAMES[hypnogram.origin]
     return HypnogramTrack(scorer or kind, list(classes), to_classes(hypnogram.stages, classes), kind)
 
 

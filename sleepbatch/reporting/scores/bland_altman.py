@@ -10,7 +10,7 @@ import pandas as pd
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.nights.columns import BLAND_ALTMAN_MEASURES
 from sleepbatch.reporting.nights.recording import epochs_of, undefined_statistics
-from sleepbatch.sleep.scorings import NamedScoring, with_wake_around
+from sleepbatch.sleep.scorings import Hypnogram, with_wake_around
 from sleepbatch.sleep.stages import GROUPINGS, UNSCORED, Grouping, stages_at, to_classes
 from sleepbatch.sleep.statistics import MINUTES, Measure, night_statistics
 from sleepbatch.statistics.cohort import ALPHA, FEWEST_SUBJECTS, limits_of_agreement, mean_interval
@@ -31,8 +31,8 @@ _NO_SLOPE = Coefficient(np.nan, np.nan, np.nan, np.nan)
 
 class NightPair(NamedTuple):
     recording: Night
-    reference: NamedScoring
-    other: NamedScoring
+    reference: Hypnogram
+    other: Hypnogram
 
 
 @dataclass(frozen=True)

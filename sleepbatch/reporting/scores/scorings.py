@@ -13,7 +13,7 @@ from scipy import stats
 
 from sleepbatch.errors import Notice, abbreviate
 from sleepbatch.learning import metrics, shifts
-from sleepbatch.night.hypnograms import SCORING, Hypnogram
+from sleepbatch.night.hypnograms import SCORING
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.scores.bland_altman import (
@@ -29,7 +29,7 @@ from sleepbatch.reporting.scores.experiments import (
 )
 from sleepbatch.sleep.scorings import (
     UNNAMED,
-    NamedScoring,
+    Hypnogram,
     common_classes,
     confusion_of,
     consensus,
@@ -49,11 +49,11 @@ _NIGHT_COLUMNS += ["shift_s", "shifted_kappa"]
 class NightScorings(NamedTuple):
     recording: Night
     reference: str
-    others: dict[str, NamedScoring]
-    reference_scoring: NamedScoring
+    others: dict[str, Hypnogram]
+    reference_scoring: Hypnogram
 
     @property
-    def independent(self) -> dict[str, NamedScoring]:
+    def independent(self) -> dict[str, Hypnogram]:
         """All but a consensus that was made of the others."""
         is_made = bool(self.recording.conversion.voters)
         return ({} if is_made else {self.reference: self.reference_scoring}) | self.others
@@ -95,12 +95,10 @@ def _night_scorings(recording: Night, model: str | None, predicted: Hypnogram | 
     """Without a scoring in use, the reference is the model, or else the first of the other scorings."""
     hypnograms, found = recording.staging, {}
     if scoring := hypnograms.named.get(SCORING):
-        found[hypnograms.conversion.scorer or UNNAMED] = scoring.as_scoring
+        found[hypnograms.conversion.scorer or UNNAMED] = scoring
     if model and predicted:
-        found[model] = predicted.as_scoring
-    found |= {
-        name: hypnograms.further[name].as_scoring for name in sorted(hypnograms.further, key=natural_key)
-    }
+        found[model] = predicted
+    found |= {name: hypnograms.further[name] for name in sorted(hypnograms.further, key=natural_key)}
     if len(found) < 2:
         return None
     reference = next(iter(found))

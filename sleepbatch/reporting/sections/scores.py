@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.learning.metrics import review_curve
-from sleepbatch.night.hypnograms import SCORING, Hypnogram
+from sleepbatch.night.hypnograms import SCORING
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.effects.groups import age_groups
 from sleepbatch.reporting.formats import csv_bytes
@@ -43,6 +43,7 @@ from sleepbatch.reporting.section import (
     synthetic_suffix,
     synthetic_title,
 )
+from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, stages_at, to_classes
 from sleepbatch.store.receipts import Outcome
 

@@ -4,7 +4,7 @@ from pathlib import Path
 
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
-from sleepbatch.sleep.scorings import NamedScoring, names_a_device, stage_groups
+from sleepbatch.sleep.scorings import Hypnogram, names_a_device, stage_groups
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sources.scoring.columns import is_model_output
 from sleepbatch.sources.scoring.formats import ReadScoring, read_scoring
@@ -30,9 +30,9 @@ def origin_of(scoring: Scoring) -> StagesFrom:
     return StagesFrom.MODEL if scoring.from_model else StagesFrom.SCORER
 
 
-def on_epochs(scoring: Scoring, shift: float, timeline: Timeline, offset_s: float) -> NamedScoring:
+def on_epochs(scoring: Scoring, shift: float, timeline: Timeline, offset_s: float) -> Hypnogram:
     """Each epoch of the night gets the stage that covers most of it, whatever the scoring's own epochs."""
     if scoring.length_assumed:
         check_label_length(scoring, timeline)
     stages = aligned(scoring.spans, shift, offset_s).hypnogram
-    return NamedScoring(stages, stage_groups(scoring.merged_stages), origin_of(scoring))
+    return Hypnogram.of_scoring(stages, stage_groups(scoring.merged_stages), origin_of(scoring))
