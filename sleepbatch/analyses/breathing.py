@@ -104,11 +104,7 @@ def _ahi(events: NightEvents) -> float:
 
 
 def _positions(night: Night) -> np.ndarray | None:
-    rows = (
-        night.table_of(PositionAnalysis.name, CURVES).to_pylist()
-        if PositionAnalysis.name in night.used
-        else []
-    )
+    rows = night.table_of(PositionAnalysis.name, CURVES).to_pylist()
     return np.array(rows[0]["values"], float) if rows else None
 
 

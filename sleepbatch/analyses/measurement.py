@@ -15,12 +15,13 @@ import pyarrow as pa
 from sleepbatch.analyses.presentation import MeanCurve, Summary, Track
 from sleepbatch.errors import Notice
 from sleepbatch.night.analysis import Analysis, ChosenSignals, Output
-from sleepbatch.night.channels import ChannelChoice
+from sleepbatch.night.channels import ChannelChoice, channel_name
 from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import SLEEP, NightStages
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Basis, Measure
+from sleepbatch.store.night_tables import Curve
 from sleepbatch.store.schemas import CURVES, DETECTIONS, MEASURE_TABLES, MEASURES, TableSchema
 from sleepbatch.text import column_key
 
@@ -246,6 +247,14 @@ class Measurement(Analysis):
             for measure in self.measures():
                 own = values.get((channel, stage, measure.name), rows["value"][:0])
                 yield Column(variant(measure, extras), own, measure.name, channel, stage)
+
+    def main_channel(self, night: Night) -> str:
+        """Its name in the tables. Empty if the night has none."""
+        result = night.used.get(self.name)
+        return channel_name(result.channels.get(self.channel_names[0], ())) if result else ""
+
+    def main_curve(self, night: Night, name: str) -> Curve | None:
+        return night.curves.get(self.name, {}).get((self.main_channel(night), name))
 
     def applies(self, night: Night, choice: ChannelChoice) -> bool:
         return bool(night.conversion.whole and choice.channels)

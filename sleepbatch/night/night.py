@@ -19,11 +19,14 @@ from sleepbatch.night.hypnograms import SCORING, NightHypnograms
 from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.statistics import Basis
+from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.sources.channels import Pick, canonical
 from sleepbatch.sources.entry import Entry
 from sleepbatch.store.epochs import SampleReader
+from sleepbatch.store.night_tables import Curve, bad_signal_by_role, curves_in
+from sleepbatch.store.predictions import NightPrediction, read_prediction
 from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Receipt
-from sleepbatch.store.schemas import DETECTIONS, EVENTS, TableSchema
+from sleepbatch.store.schemas import CURVES, DETECTIONS, EVENTS, QUALITY, TableSchema
 from sleepbatch.store.store import Store
 
 if TYPE_CHECKING:
@@ -108,8 +111,13 @@ class Night:
     memory: NightMemory | None = None
     """Without it, only the receipt can be read."""
     needs: Need = ~Need.NOTHING
-    used: Mapping[str, AnalysisReceipt] = field(default_factory=dict)
-    """The results that the analysis builds on. One that is switched off or has failed is absent."""
+    builds_on: Mapping[str, AnalysisReceipt] | None = None
+    """The results that an analysis may read. One that is switched off or has failed is absent."""
+
+    @property
+    def used(self) -> Mapping[str, AnalysisReceipt]:
+        """Outside an analysis, these are all of its results."""
+        return self.receipt.analyses if self.builds_on is None else self.builds_on
 
     @property
     def recording(self) -> str:
@@ -248,6 +256,11 @@ class Night:
         self._require(Need.CLEAN_EPOCHS)
         return signal.check()
 
+    def table_of(self, analysis: str, table: TableSchema) -> pa.Table:
+        """The rows that one of the analyses in `used` has written."""
+        result = self.used.get(analysis)
+        return self._table(result, table) if result else table.schema().empty_table()
+
     def _table(self, result: AnalysisReceipt, table: TableSchema) -> pa.Table:
         path, tables = result.path_of(table), self.memory.tables if self.memory else {}
         if path is None:
@@ -257,9 +270,25 @@ class Night:
             tables[path] = self.store.read_table(path)
         return tables[path]
 
-    def table_of(self, analysis: str, table: TableSchema) -> pa.Table:
-        """The rows that one of the analyses in `used` has written."""
-        return self._table(self.used[analysis], table)
+    @cached_property
+    def bad_signal(self) -> dict[str, BadSignal]:
+        """The marks of each role that has a channel. A table of features has none."""
+        table = self.table_of(QUALITY.name, QUALITY)
+        return bad_signal_by_role(table, self.used[QUALITY.name].channels) if len(table) else {}
+
+    @cached_property
+    def curves(self) -> dict[str, dict[tuple[str, str], Curve]]:
+        """By the name of the analysis."""
+        return {name: curves_in(self.table_of(name, CURVES)) for name in self.used}
+
+    @cached_property
+    def prediction(self) -> NightPrediction | None:
+        """Only in a store that `predict` wrote."""
+        self._require(Need.STAGES)
+        staged = self.receipt.staged
+        return (
+            read_prediction(self.store, self.receipt, list(staged.classes)) if self.store and staged else None
+        )
 
     def remembered(self, key: Hashable, make: Callable[[], Small]) -> Small:
         """Something small that several analyses need."""

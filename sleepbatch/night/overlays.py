@@ -11,7 +11,6 @@ from sleepbatch.night.mask import LEFT_OUT_CURVE, LeftOut
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.stages import EPOCH_S, on_every_epoch, runs
 from sleepbatch.sleep.verdicts import BadSignal
-from sleepbatch.store.night_tables import read_bad_signal, read_curves
 from sleepbatch.store.schemas import DETECTIONS, QUALITY
 
 _MASKED = {LeftOut.BAD_SIGNAL: "bad signal", LeftOut.AROUSAL: "arousal", LeftOut.MOVEMENT: "movement"}
@@ -42,12 +41,11 @@ def _masked(night: Night, channel: str, texts: np.ndarray) -> Iterator[Overlay]:
 
 def _mask_reasons(night: Night, left_out: Mapping[str, tuple[int, np.ndarray]]) -> dict[str, np.ndarray]:
     """The mask of the measures where there is one, with the finer words of the check for bad signal."""
-    assert night.store is not None
     count, reasons = night.conversion.epoch_count, {}
     for channel, (first, codes) in left_out.items():
         texts = [""] * first + [_MASKED.get(LeftOut(int(code)), "") for code in codes]
         reasons[channel] = np.array([*texts, *[""] * count][:count], object)
-    for role, flags in read_bad_signal(night.store, night.receipt).items():
+    for role, flags in night.bad_signal.items():
         channel = channel_name(night.receipt.analyses[QUALITY.name].channels[role])
         words = np.select(list(flags), BadSignal._fields, "").astype(object)
         words = on_every_epoch(words, night.conversion.whole_epochs, "")
@@ -57,26 +55,18 @@ def _mask_reasons(night: Night, left_out: Mapping[str, tuple[int, np.ndarray]]) 
 
 def stored_overlays(night: Night) -> list[Overlay]:
     """From the results in the night's receipt. A reviewer's artefacts are not among them."""
-    assert night.store is not None
     events, left_out = night.event_rows.to_pylist(), {}
     overlays = [
         Overlay(row["onset_s"], row["onset_s"] + row["duration_s"], row["type"], OverlayKind.SCORED)
         for row in events
     ]
-    for result in night.receipt.analyses.values():
-        if path := result.path_of(DETECTIONS):
-            rows = night.store.read_table(path).select(["onset_s", "duration_s", "type", "channel"])
-            overlays += [
-                Overlay(
-                    onset,
-                    onset + (duration or 0),
-                    kind.replace("_", " "),
-                    OverlayKind.DETECTED,
-                    channel or "",
-                )
-                for onset, duration, kind, channel in zip(*rows.to_pydict().values(), strict=True)
-            ]
-        for (channel, name), curve in read_curves(night.store, result).items():
+    for analysis, curves in night.curves.items():
+        rows = night.table_of(analysis, DETECTIONS).select(["onset_s", "duration_s", "type", "channel"])
+        overlays += [
+            Overlay(onset, onset + (length or 0), kind.replace("_", " "), OverlayKind.DETECTED, channel or "")
+            for onset, length, kind, channel in zip(*rows.to_pydict().values(), strict=True)
+        ]
+        for (channel, name), curve in curves.items():
             if name == LEFT_OUT_CURVE:
                 left_out[channel] = int(curve.first), curve.values
     for channel, texts in _mask_reasons(night, left_out).items():

@@ -70,7 +70,7 @@ def _compute(analysis: Analysis, night: Night, analyses: JobAnalyses, result: An
     choice = analysis.choose(night.recording, night.montage)
     result.channels = choice.labels
     result.kinds = {name: chosen.wanted.kind for name, chosen in choice.channels.items()}
-    seen = replace(night, needs=analysis.needs, used=analyses.results_used(analysis, night))
+    seen = replace(night, needs=analysis.needs, builds_on=analyses.results_used(analysis, night))
     output = analysis.compute(
         seen, {name: seen.signal(name, chosen) for name, chosen in choice.channels.items()}
     )

@@ -16,11 +16,9 @@ from sleepbatch.pipeline.batches import in_batches
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.digests import DIGEST, NightDigests
-from sleepbatch.reporting.inputs import JobInputs, NightTables
+from sleepbatch.reporting.inputs import JobInputs
 from sleepbatch.store.cache import read_cache, write_cache
-from sleepbatch.store.night_tables import read_bad_signal, read_measures, read_spectrogram
 from sleepbatch.store.paths import REPORT
-from sleepbatch.store.predictions import read_prediction
 from sleepbatch.store.staleness import fingerprint
 from sleepbatch.store.store import Store
 
@@ -32,20 +30,6 @@ _CACHE = "nights"
 _MOST_NIGHTS_EMBEDDED = 20
 
 
-def _read(inputs: JobInputs, store: Store, night: Night) -> NightTables:
-    receipt = night.receipt
-    return NightTables(
-        bad_signal=read_bad_signal(store, receipt),
-        read_spectrogram=lambda: read_spectrogram(store, receipt),
-        prediction=read_prediction(store, receipt, list(receipt.staged.classes)) if receipt.staged else None,
-        measured={
-            analysis.name: read_measures(store, result, analysis.channel_names[0])
-            for analysis in inputs.measurements
-            if (result := receipt.analyses.get(analysis.name))
-        },
-    )
-
-
 def _job_inputs(view: StoreView) -> JobInputs:
     return JobInputs(view.setup.job, measurements(view.setup.job, view.setup.plugins))
 
@@ -53,8 +37,7 @@ def _job_inputs(view: StoreView) -> JobInputs:
 def view_of_one_night(view: StoreView, recording: str) -> "NightView":
     from sleepbatch.reporting.nights.views import night_view
 
-    inputs, night = _job_inputs(view), view.recordings.current_night(recording)
-    return night_view(inputs, night, _read(inputs, view.setup.store, night))
+    return night_view(_job_inputs(view), view.recordings.current_night(recording))
 
 
 class _StaleNight(NamedTuple):
@@ -75,8 +58,7 @@ class DigestTask:
         from sleepbatch.reporting.digesting import digest_of
 
         def digest(stale: _StaleNight) -> dict[str, object]:
-            tables = _read(self.inputs, self.store, stale.night)
-            row, pictures = digest_of(self.inputs, stale.night, tables, embeds_pictures=self.embeds_pictures)
+            row, pictures = digest_of(self.inputs, stale.night, embeds_pictures=self.embeds_pictures)
             for path in pictures.keys() - stale.pictures:
                 self.store.write(f"{REPORT}/{path}", pictures[path])
             return row | {"key": stale.key}

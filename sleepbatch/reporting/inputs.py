@@ -1,9 +1,7 @@
 """What the report is given: the results that a store holds and that are up to date."""
 
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
-
-import numpy as np
 
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.errors import Notice
@@ -12,30 +10,8 @@ from sleepbatch.job.settings import Job
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.digests import NightDigests
 from sleepbatch.sleep.scorings import Hypnogram
-from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.sources.entry import Cohort
-from sleepbatch.store.night_tables import Curve, NightMeasures
-from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.store.receipts import Outcome, Ranking
-
-
-@dataclass(frozen=True)
-class NightTables:
-    """The bulky results of one recording. The cohort's tables see only their digest."""
-
-    bad_signal: Mapping[str, BadSignal]
-    """For each role, the flags of the whole epochs."""
-    read_spectrogram: Callable[[], np.ndarray | None]
-    """Gives the decibels of whole epochs × frequencies, if the recording has a spectrogram."""
-    measured: Mapping[str, NightMeasures]
-    """By the name of the analysis."""
-    prediction: NightPrediction | None
-    """Only in a store that `predict` wrote."""
-
-    def curve(self, analysis: str, name: str) -> Curve | None:
-        """A curve of that analysis's main channel."""
-        measured = self.measured.get(analysis)
-        return measured.curves.get((measured.main_channel or "", name)) if measured else None
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from sleepbatch.errors import Notice, UsageError, abbreviate
 from sleepbatch.learning.context import Neighbourhood
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.verdicts import BadSignal, Mismatch
-from sleepbatch.stagers.stager import NightStager, Staged, bad_signal_of, hours_of, marks_of_leads
+from sleepbatch.stagers.stager import NightStager, Staged, hours_of, marks_of_leads
 from sleepbatch.store.model import ModelCard
 from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.store.schemas import FEATURES
@@ -35,14 +35,10 @@ class ModelInputs:
     def epochs(self) -> np.ndarray:
         return self.night.conversion.whole_epochs
 
-    @cached_property
-    def _bad_signal(self) -> dict[str, BadSignal]:
-        return bad_signal_of(self.night)
-
     @property
     def _leads(self) -> list[str]:
         """The main lead, and the further ones that the night has."""
-        return [self.all_leads[0], *(lead for lead in self.all_leads[1:] if lead in self._bad_signal)]
+        return [self.all_leads[0], *(lead for lead in self.all_leads[1:] if lead in self.night.bad_signal)]
 
     def _columns_of(self, role: str) -> np.ndarray:
         return np.flatnonzero([name.startswith(f"{role}_") for name in self.card.columns])
@@ -73,7 +69,7 @@ class ModelInputs:
             x = np.hstack([features, np.tile(self.covariates, (len(features), 1))], dtype="f4")
             if lead != main_role:
                 x[:, main] = self._read([lead + columns[index].removeprefix(main_role) for index in main])
-            for role, flags in self._bad_signal.items():
+            for role, flags in self.night.bad_signal.items():
                 if role == lead:
                     x[np.ix_(flags.lost, main)] = np.nan
                 elif role not in self.all_leads:
@@ -94,7 +90,7 @@ class ModelInputs:
     def prediction(self, probabilities: Sequence[np.ndarray]) -> NightPrediction:
         """Average the leads."""
         bad_signal, is_used = marks_of_leads(
-            [self._bad_signal.get(lead, BadSignal.none(len(self.epochs))) for lead in self._leads],
+            [self.night.bad_signal.get(lead, BadSignal.none(len(self.epochs))) for lead in self._leads],
             [np.isfinite(x[:, self._needed_columns]).any(axis=1) for x in self.by_lead],
         )
         total = np.where(is_used[:, :, None], probabilities, 0).sum(axis=0)

@@ -16,7 +16,7 @@ from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.stages import MOVEMENT, STAGES, Grouping
 from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.sources.scoring.exported import standard_label
-from sleepbatch.stagers.stager import NightStager, Staged, bad_signal_of, card_of
+from sleepbatch.stagers.stager import NightStager, Staged, card_of
 from sleepbatch.store.predictions import NightPrediction
 
 if TYPE_CHECKING:
@@ -117,6 +117,6 @@ class FunctionStager(NightStager):
         result = call_on_night(reference, night.recording, lambda: function(data))
         with explaining_result(reference, night.recording):
             probabilities = _probabilities(result, self.card.classes, epochs).astype("f4")
-        marks = bad_signal_of(night).get(leads[0], BadSignal.none(len(epochs)))
+        marks = night.bad_signal.get(leads[0], BadSignal.none(len(epochs)))
         probabilities[marks.flat] = np.nan
         return Staged(NightPrediction(epochs, probabilities, marks, np.zeros(len(epochs), bool)))

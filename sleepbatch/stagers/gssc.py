@@ -27,7 +27,6 @@ from sleepbatch.stagers.stager import (
     CENTRAL_EEG_FIRST,
     NightStager,
     Staged,
-    bad_signal_of,
     card_of,
     marks_of_leads,
 )
@@ -193,7 +192,7 @@ class GsscStager(NightStager):
         return load_networks()
 
     def stage(self, night: Night, leads: Sequence[str]) -> Staged:
-        marks, epochs = bad_signal_of(night), night.conversion.whole_epochs
+        marks, epochs = night.bad_signal, night.conversion.whole_epochs
         signals = night.signals_of(QUALITY.name)
         leads = [lead for lead in leads if lead in signals]
         slowest = min((signals[lead].pick for lead in leads), key=lambda pick: pick.rate)

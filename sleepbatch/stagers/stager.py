@@ -15,10 +15,8 @@ from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.verdicts import BadSignal, Mismatch
 from sleepbatch.store.model import ModelCard
-from sleepbatch.store.night_tables import bad_signal_by_role
 from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.store.receipts import Conversion
-from sleepbatch.store.schemas import QUALITY
 from sleepbatch.store.store import Store
 from sleepbatch.version import KERNELS
 
@@ -117,14 +115,6 @@ def card_of(job: Job, identity: Mapping[str, str]) -> ModelCard:
 
 def hours_of(conversion: Conversion) -> float:
     return conversion.epoch_count * EPOCH_S / 3600
-
-
-def bad_signal_of(night: Night) -> dict[str, BadSignal]:
-    """The marks of each role that has a channel. A table of features has none."""
-    result = night.used.get(QUALITY.name)
-    if result is None or not result.rows:
-        return {}
-    return bad_signal_by_role(night.table_of(QUALITY.name, QUALITY), result.channels)
 
 
 def marks_of_leads(

@@ -1,14 +1,14 @@
 """Convert the results of one night's analyses to and from its partitions."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from sleepbatch.sleep.verdicts import BadSignal
-from sleepbatch.store.receipts import AnalysisReceipt, Receipt
-from sleepbatch.store.schemas import CURVES, MEASURES, QUALITY, SPECTRA, SPECTROGRAMS, TableSchema
+from sleepbatch.store.receipts import Receipt
+from sleepbatch.store.schemas import QUALITY, SPECTRA, SPECTROGRAMS
 from sleepbatch.store.store import Store
 
 
@@ -43,12 +43,8 @@ def spectrogram_table(epochs: np.ndarray, density: np.ndarray) -> pa.Table:
     )
 
 
-def read_spectrogram(store: Store, receipt: Receipt) -> np.ndarray | None:
-    """Return the decibels of whole epochs × frequencies, if the recording has a spectrogram."""
-    path = SPECTROGRAMS.path(receipt.subject, receipt.recording)
-    if path not in receipt.files:
-        return None
-    table = store.read_table(path)
+def decibels_in(table: pa.Table) -> np.ndarray:
+    """The opposite of `spectrogram_table`."""
     return table["db"].combine_chunks().flatten().to_numpy().reshape(len(table), -1)
 
 
@@ -62,41 +58,12 @@ class Curve(NamedTuple):
         return self.first + self.step * np.arange(len(self.values))
 
 
-class NightMeasures(NamedTuple):
-    receipt: AnalysisReceipt
-    values: pa.Table
-    curves: Mapping[tuple[str, str], Curve]
+def curves_in(table: pa.Table) -> dict[tuple[str, str], Curve]:
     """By the name of the channel, and of the curve."""
-    read_spectra: Callable[[], pa.Table]
-    main_key: str
-    """The name under which the job asks for the main channel."""
-
-    @property
-    def channels(self) -> dict[str, str]:
-        """The name of each channel in the tables, by the name under which the job asks for it."""
-        return {key: " minus ".join(labels) for key, labels in self.receipt.channels.items()}
-
-    @property
-    def main_channel(self) -> str | None:
-        return self.channels.get(self.main_key)
-
-
-def _read(store: Store, receipt: AnalysisReceipt, table: TableSchema) -> pa.Table:
-    path = receipt.path_of(table)
-    return store.read_table(path) if path else table.schema().empty_table()
-
-
-def read_curves(store: Store, receipt: AnalysisReceipt) -> dict[tuple[str, str], Curve]:
-    curves = _read(store, receipt, CURVES)
     return {
         (row["channel"], row["curve"]): Curve(row["first"], row["step"], values.values.to_numpy())
-        for row, values in zip(curves.drop_columns("values").to_pylist(), curves["values"], strict=True)
+        for row, values in zip(table.drop_columns("values").to_pylist(), table["values"], strict=True)
     }
-
-
-def read_measures(store: Store, receipt: AnalysisReceipt, main_key: str) -> NightMeasures:
-    values, curves = _read(store, receipt, MEASURES), read_curves(store, receipt)
-    return NightMeasures(receipt, values, curves, lambda: _read(store, receipt, SPECTRA), main_key)
 
 
 def spectra_table(hz: np.ndarray, spectra: Mapping[str, np.ndarray]) -> pa.Table:

@@ -122,7 +122,7 @@ def _draw_marks(axes: Axes, view: NightView) -> None:
 
 def night_figure(view: NightView) -> Figure:
     panels: list[tuple[float, Callable[[Axes], None]]] = []
-    if (decibels := view.read_spectrogram()) is not None:
+    if (decibels := view.spectrogram) is not None:
         panels.append((1.8, partial(_draw_spectrogram, view=view, decibels=decibels)))
     panels += [(1.1, partial(_draw_hypnogram, track=track)) for track in (*view.hypnograms, *view.states)]
     if view.probabilities is not None:

@@ -9,7 +9,7 @@ from sleepbatch.learning import metrics
 from sleepbatch.night.channels import channel_name
 from sleepbatch.night.hypnograms import MODEL, SCORING, NightHypnograms
 from sleepbatch.night.night import Night
-from sleepbatch.reporting.inputs import JobInputs, NightTables
+from sleepbatch.reporting.inputs import JobInputs
 from sleepbatch.reporting.nights.recording import LOST_BY_MODEL, statistics_in
 from sleepbatch.sleep.scorings import common_classes, confusion_of
 from sleepbatch.sleep.stages import on_every_epoch
@@ -30,11 +30,11 @@ def _kappa(night: Night) -> float:
     return metrics.headline(confusion_of(scorings[0], scorings[1], common_classes(scorings)))["kappa"]
 
 
-def night_verdict(inputs: JobInputs, night: Night, tables: NightTables) -> Verdict | None:
+def night_verdict(inputs: JobInputs, night: Night) -> Verdict | None:
     """Return None for a recording that no model has staged."""
-    if tables.prediction is None:
+    if night.prediction is None:
         return None
-    prediction, staging, span = tables.prediction, night.staging, judged_span(night.staging)
+    prediction, staging, span = night.prediction, night.staging, judged_span(night.staging)
 
     def in_span(flags: np.ndarray, in_gaps: bool = False) -> np.ndarray:
         return on_every_epoch(flags, prediction.epochs, in_gaps)[span.start : span.stop]
@@ -42,7 +42,7 @@ def night_verdict(inputs: JobInputs, night: Night, tables: NightTables) -> Verdi
     _, clipped, noisy = prediction.bad_signal
     is_unscored = np.isnan(prediction.confidence)
     is_lost = prediction.bad_signal.flat | (is_unscored & ~clipped & ~noisy)
-    others = tables.bad_signal.keys() - set(lead_roles(inputs.job))
+    others = night.bad_signal.keys() - set(lead_roles(inputs.job))
     confidence = on_every_epoch(prediction.confidence, prediction.epochs, np.nan)
     if staging.periods:
         confidence = confidence[staging.main_night.start : staging.main_night.stop]
@@ -54,7 +54,7 @@ def night_verdict(inputs: JobInputs, night: Night, tables: NightTables) -> Verdi
             ),
             other_channels={
                 channel_name(night.receipt.channels_used[role]): BadSignal(*map(in_span, flags))
-                for role, flags in tables.bad_signal.items()
+                for role, flags in night.bad_signal.items()
                 if role in others
             },
             unusual=in_span(prediction.unusual),

@@ -141,7 +141,7 @@ class NightPictures:
             "tracks": list(map(_track, view.states)),
             "marks": [(channel, _run_length_code(marks)) for channel, marks in view.signal_marks.items()],
         }
-        if (decibels := view.read_spectrogram()) is not None:
+        if (decibels := view.spectrogram) is not None:
             png = _spectrogram_png(view, decibels)
             night["spectrogram"] = self._picture(view, "spectrogram", png, len(decibels))
         if view.probabilities is not None:

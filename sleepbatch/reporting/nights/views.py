@@ -1,7 +1,7 @@
 """What the view of one night shows, and the epochs to review in it. A view's arrays start at epoch 0."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,14 +12,16 @@ from sleepbatch.analyses.presentation import Counts, EventCounts, Level
 from sleepbatch.night.channels import channel_name
 from sleepbatch.night.hypnograms import SCORING, NightHypnograms
 from sleepbatch.night.night import Night
-from sleepbatch.reporting.inputs import JobInputs, NightTables
+from sleepbatch.reporting.inputs import JobInputs
 from sleepbatch.reporting.nights.verdicts import judged_span, night_verdict
 from sleepbatch.sleep.scorings import Hypnogram, common_classes
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, StagesFrom, on_every_epoch, to_classes
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sleep.verdicts import BadSignal, Verdict
 from sleepbatch.sources.clocks import clock_times
+from sleepbatch.store.night_tables import decibels_in
 from sleepbatch.store.predictions import NightPrediction
+from sleepbatch.store.schemas import QUALITY, SPECTROGRAMS
 from sleepbatch.text import natural_key
 
 SIGNAL_MARKS = (*BadSignal._fields, "unusual", "missing")
@@ -59,9 +61,9 @@ def _classes(night: Night) -> list[str]:
     return list(night.receipt.staged.classes) if night.receipt.staged else []
 
 
-def review_rows(inputs: JobInputs, night: Night, tables: NightTables) -> list[tuple[object, ...]]:
+def review_rows(inputs: JobInputs, night: Night) -> list[tuple[object, ...]]:
     """The night's rows of the review table, without its name."""
-    if not (prediction := tables.prediction):
+    if not (prediction := night.prediction):
         return []
     classes = np.array(_classes(night))
     rows, second_choices = epochs_to_review(night, prediction, inputs.job.report.review_share)
@@ -112,8 +114,8 @@ class NightView:
     """What the analyses draw like a hypnogram."""
     signal_marks: Mapping[str, np.ndarray]
     """For each channel, an index into `SIGNAL_MARKS`, or NO_CLASS for good signal."""
-    read_spectrogram: Callable[[], np.ndarray | None]
-    """Gives decibels, with NaN in gaps. It is read only when it is drawn, which saves memory."""
+    spectrogram: np.ndarray | None
+    """In decibels, with NaN in gaps."""
     classes: Sequence[str] = ()
     """The model's classes."""
     probabilities: np.ndarray | None = None
@@ -143,12 +145,12 @@ def hypnogram_tracks(staging: NightHypnograms, predicted: Hypnogram | None) -> l
     return tracks
 
 
-def _signal_marks(night: Night, tables: NightTables) -> dict[str, np.ndarray]:
+def _signal_marks(night: Night) -> dict[str, np.ndarray]:
     marks: dict[str, np.ndarray] = {}
-    for role, flags in tables.bad_signal.items():
+    for role, flags in night.bad_signal.items():
         conditions = list(flags)
-        if tables.prediction is not None and not marks:
-            conditions.append(tables.prediction.unusual)
+        if night.prediction is not None and not marks:
+            conditions.append(night.prediction.unusual)
         indices = np.select(conditions, range(len(conditions)), NO_CLASS).astype("i1")
         marks[channel_name(night.receipt.channels_used[role])] = on_every_epoch(
             indices, night.conversion.whole_epochs, SIGNAL_MARKS.index("missing")
@@ -173,12 +175,10 @@ def _level_panel(level: Level, lowest: np.ndarray, highest: np.ndarray) -> Panel
     return Panel(level.title, lowest, highest, [int(end) for end in ends])
 
 
-def _declared_rows(
-    night: Night, tables: NightTables, analysis: Measurement, epoch_count: int
-) -> Iterator[Panel | HypnogramTrack]:
+def _declared_rows(night: Night, analysis: Measurement, epoch_count: int) -> Iterator[Panel | HypnogramTrack]:
     def by_epoch(name: str) -> np.ndarray:
         values = np.full(epoch_count, np.nan, "f4")
-        if curve := tables.curve(analysis.name, name):
+        if curve := analysis.main_curve(night, name):
             first = int(curve.first)
             values[first : first + len(curve.values)] = curve.values[: max(epoch_count - first, 0)]
         return values
@@ -192,7 +192,7 @@ def _declared_rows(
         elif np.isnan(values := by_epoch(track.curve)).all():
             continue
         elif isinstance(track, Counts):
-            channel = tables.measured[analysis.name].main_channel
+            channel = analysis.main_channel(night)
             title = f"{track.curve.replace('_', ' ').capitalize()} in {channel}"
             yield _counts_panel(title, np.nan_to_num(values))
         elif isinstance(track, Level):
@@ -203,14 +203,14 @@ def _declared_rows(
             yield HypnogramTrack(track.title, [track.names[code] for code in present], indices, "state")
 
 
-def night_view(inputs: JobInputs, night: Night, tables: NightTables) -> NightView:
+def night_view(inputs: JobInputs, night: Night) -> NightView:
     staging, conversion = night.staging, night.conversion
     hypnograms = hypnogram_tracks(staging, staging.predicted)
     epoch_count = max([conversion.epoch_count, *(len(track.indices) for track in hypnograms)])
     main_night = (staging.main_night.start, staging.main_night.stop) if staging.periods else None
     first_shown = main_night or (0, epoch_count)
     probabilities = to_review = None
-    if prediction := tables.prediction:
+    if prediction := night.prediction:
         span = judged_span(staging)
         first_shown = span.start, span.stop
         probabilities = on_every_epoch(prediction.probabilities, prediction.epochs, np.nan)
@@ -218,20 +218,12 @@ def night_view(inputs: JobInputs, night: Night, tables: NightTables) -> NightVie
         to_review = np.full(epoch_count, NO_CLASS, "i1")
         to_review[prediction.epochs[rows]] = second_choices
     declared = [
-        row
-        for own in inputs.measurements
-        if epoch_count
-        for row in _declared_rows(night, tables, own, epoch_count)
+        row for own in inputs.measurements if epoch_count for row in _declared_rows(night, own, epoch_count)
     ]
 
-    def read_spectrogram() -> np.ndarray | None:
-        decibels = tables.read_spectrogram()
-        return (
-            None
-            if decibels is None
-            else on_every_epoch(decibels.astype("f4"), conversion.whole_epochs, np.nan)
-        )
-
+    spectrogram = None
+    if len(table := night.table_of(QUALITY.name, SPECTROGRAMS)):
+        spectrogram = on_every_epoch(decibels_in(table).astype("f4"), conversion.whole_epochs, np.nan)
     return NightView(
         recording=night.recording,
         epoch_count=epoch_count,
@@ -241,11 +233,11 @@ def night_view(inputs: JobInputs, night: Night, tables: NightTables) -> NightVie
         first_shown=first_shown,
         hypnograms=hypnograms,
         states=[row for row in declared if isinstance(row, HypnogramTrack)],
-        signal_marks=_signal_marks(night, tables),
-        read_spectrogram=read_spectrogram,
+        signal_marks=_signal_marks(night),
+        spectrogram=spectrogram,
         classes=_classes(night),
         probabilities=probabilities,
         to_review=to_review,
-        verdict=night_verdict(inputs, night, tables),
+        verdict=night_verdict(inputs, night),
         panels=sorted((row for row in declared if isinstance(row, Panel)), key=lambda row: not row.is_count),
     )
