@@ -81,6 +81,13 @@ class Notice:
         return f"{self.text} [{counted(len(self.recordings), 'recording')}: {abbreviate(self.recordings, 3)}]"
 
 
+class Notices(list[Notice]):
+    """The warnings that a piece of work collects."""
+
+    def add(self, kind: str, text: str) -> None:
+        self.append(Notice(kind, text))
+
+
 def about(recording: str, notices: Iterable[Notice]) -> list[Notice]:
     return [replace(notice, recordings=(recording,)) for notice in notices]
 

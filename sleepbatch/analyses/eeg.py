@@ -189,7 +189,7 @@ class EegMeasurement(Measurement):
             return
         if signal.pick.rate < _SLOWEST_RATE:
             text = f"{signal.pick.name} is sampled at {signal.pick.rate:g} Hz, which is too slow to measure."
-            findings.warn("too_slow_to_measure", text)
+            findings.warnings.add("too_slow_to_measure", text)
         else:
             self.measure_eeg(night, signal, findings)
 
@@ -275,7 +275,7 @@ class EegMeasurement(Measurement):
     ) -> WindowEeg:
         eeg = self.screened(night, signal)
         if eeg.unit_problem:
-            findings.warn(
+            findings.warnings.add(
                 "not_measured_in_microvolts",
                 f"{eeg.unit_problem}. So it has no slow waves, coupling, spindle amplitude or absolute "
                 "power. If you know its unit, set measure.unit.",
@@ -386,7 +386,7 @@ class EegDetector(EegMeasurement):
     def measure_eeg(self, night: Night, signal: RoleSignal, findings: NightFindings) -> None:
         stages, in_stages = findings.stages, findings.stages.among(self.stages)
         if in_stages is None:
-            findings.warn(
+            findings.warnings.add(
                 "stages_too_coarse",
                 f"Its hypnogram does not tell {self.main_stage} from the other stages, so it has no spindles "
                 "or slow waves. To seek them in the merged stages, list those in measure.stages.",

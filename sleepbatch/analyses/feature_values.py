@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from sleepbatch.analyses.roles import Slot
-from sleepbatch.errors import Notice, UsageError, abbreviate
+from sleepbatch.errors import Notices, UsageError, abbreviate
 from sleepbatch.job.plugins import Plugins, resolve
 from sleepbatch.job.settings import AsInYasa, Bandpass, Notch, Outliers, Preprocessing, Wavelet
 from sleepbatch.kernels import filters, fir
@@ -32,17 +32,15 @@ def _feature(name: str, plugins: Plugins) -> Feature:
 
 
 def _preprocess(
-    step: Preprocessing, night: np.ndarray, rate: float, stretches: Sequence[slice], warnings: list[Notice]
+    step: Preprocessing, night: np.ndarray, rate: float, stretches: Sequence[slice], warnings: Notices
 ) -> np.ndarray:
     if isinstance(step, Bandpass):
         high = step.high if step.high and step.high < rate / 2 else None
         if step.high and not high:
-            warnings.append(
-                Notice(
-                    "filter_left_out",
-                    f"The low-pass filter at {step.high:g} Hz is left out, because it is not below the "
-                    f"Nyquist frequency of a signal at {rate:g} Hz.",
-                )
+            warnings.add(
+                "filter_left_out",
+                f"The low-pass filter at {step.high:g} Hz is left out, because it is not below the "
+                f"Nyquist frequency of a signal at {rate:g} Hz.",
             )
         if not step.low and not high:
             return night
@@ -50,12 +48,10 @@ def _preprocess(
         return filters.filtered(night, stretches, filters.butterworth(step.low, high, order, rate))
     if isinstance(step, Notch):
         if step.frequency + step.width / 2 >= rate / 2:
-            warnings.append(
-                Notice(
-                    "filter_left_out",
-                    f"The notch filter at {step.frequency:g} Hz is left out, because it is not below the "
-                    f"Nyquist frequency of a signal at {rate:g} Hz.",
-                )
+            warnings.add(
+                "filter_left_out",
+                f"The notch filter at {step.frequency:g} Hz is left out, because it is not below the "
+                f"Nyquist frequency of a signal at {rate:g} Hz.",
             )
             return night
         return filters.filtered(night, stretches, filters.notch(step.frequency, step.width, step.order, rate))
@@ -89,9 +85,7 @@ def _window_features(
     return values.transpose(0, 2, 1).reshape(len(night), -1)
 
 
-def block_features(
-    block: Block, slots: Sequence[Slot], plugins: Plugins, warnings: list[Notice]
-) -> np.ndarray:
+def block_features(block: Block, slots: Sequence[Slot], plugins: Plugins, warnings: Notices) -> np.ndarray:
     """Return the columns of all slots side by side. Flat epochs get NaN."""
     native = block.role.pick.rate
     results = [np.zeros((len(block.epochs), 0), "f4")]
@@ -100,11 +94,9 @@ def block_features(
     chain: list[tuple[object, np.ndarray]] = []
     for slot in slots:
         if obstacle := slot.obstacle(native):
-            warnings.append(
-                Notice(
-                    "too_slow_for_features",
-                    f"{block.role.pick.name} is {obstacle}, so {abbreviate(slot.columns, 2)} are empty.",
-                )
+            warnings.add(
+                "too_slow_for_features",
+                f"{block.role.pick.name} is {obstacle}, so {abbreviate(slot.columns, 2)} are empty.",
             )
             results.append(np.full((len(block.epochs), len(slot.columns)), np.nan, "f4"))
             continue

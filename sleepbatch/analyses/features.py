@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from sleepbatch.analyses.roles import FeaturePlan, RoleAnalysis, Slot
-from sleepbatch.errors import Notice
+from sleepbatch.errors import Notices
 from sleepbatch.job.plugins import Plugins, code_behind
 from sleepbatch.night.analysis import ChosenSignals, Output, keyed_elsewhere
 from sleepbatch.night.night import Need, Night
@@ -33,7 +33,7 @@ class FeatureAnalysis(RoleAnalysis):
         epochs, columns = night.conversion.whole_epochs, FeaturePlan(self.roles, self.slots).columns
         position = {column: index for index, column in enumerate(columns)}
         values = np.full((len(epochs), len(columns)), np.nan, "f4", order="F")
-        warnings: list[Notice] = []
+        warnings = Notices()
         for role, signal in signals.items():
             slots = [slot for slot in self.slots if slot.role == role]
             parts, spread, is_flat = [], [], True
@@ -46,5 +46,5 @@ class FeatureAnalysis(RoleAnalysis):
             warnings += signal.unit_warnings(np.concatenate(spread))
             if is_flat:
                 text = f"{signal.pick.name} is flat throughout, so its features are empty."
-                warnings.append(Notice("flat_channel", text))
+                warnings.add("flat_channel", text)
         return Output({FEATURES.name: feature_table(epochs, night.scored_stages, columns, values)}, warnings)

@@ -237,13 +237,13 @@ class HeartAnalysis(Measurement):
                 self._add(findings, where, measure, mean_of(np.array(values)), len(values) * WINDOW_S / 60)
         if irregular:
             effect = "it has no variability" if is_withheld else "its variability rests on the rest"
-            findings.warn(
+            findings.warnings.add(
                 "irregular_rhythm",
                 f"{channel} shows an irregular rhythm for {len(irregular) * WINDOW_S // 60} minutes, so "
                 f"{effect}. Look at the ECG: it may be fibrillation, frequent extra beats or noise.",
             )
         elif seconds.sum() < (1 - _LOST_SHARE_TO_WARN_OF) * EPOCH_S * count:
-            findings.warn(
+            findings.warnings.add(
                 "beats_left_out",
                 f"{channel} has no normal beats for over {_LOST_SHARE_TO_WARN_OF:.0%} of the night. Its "
                 "measures rest on the remaining time. Look at the ECG, or choose another lead in "

@@ -10,7 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from sleepbatch.analyses.roles import RoleAnalysis
-from sleepbatch.errors import Notice
+from sleepbatch.errors import Notice, Notices
 from sleepbatch.job.settings import Events
 from sleepbatch.night.analysis import ChosenSignals, Output, setting
 from sleepbatch.night.night import Need, Night
@@ -78,12 +78,10 @@ class InstantAnalysis(RoleAnalysis):
         if not len(night.event_rows):
             return Output(warnings=[Notice("no_events", "It has no scored events.")])
         instants = _find_instants(night, self.settings)
-        warnings = []
+        warnings = Notices()
         if instants.shared:
-            warnings.append(
-                Notice(
-                    "instants_in_two_events", f"Left out {instants.shared:,} instants that lie in two events."
-                )
+            warnings.add(
+                "instants_in_two_events", f"Left out {instants.shared:,} instants that lie in two events."
             )
 
         values = {column: np.full(len(instants.time_s), np.nan, "f4") for column in self.columns}
@@ -95,12 +93,10 @@ class InstantAnalysis(RoleAnalysis):
             lowest, highest = role.wanted.valid
             invalid = keep & ((values[role.name] < lowest) | (values[role.name] > highest))
             if invalid.any():
-                warnings.append(
-                    Notice(
-                        "invalid_instants",
-                        f"Left out {invalid.sum():,} instants in which {role.pick.name} is outside "
-                        "its valid range.",
-                    )
+                warnings.add(
+                    "invalid_instants",
+                    f"Left out {invalid.sum():,} instants in which {role.pick.name} is outside "
+                    "its valid range.",
                 )
                 keep &= ~invalid
 

@@ -13,7 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from sleepbatch.analyses.presentation import MeanCurve, Summary, Track
-from sleepbatch.errors import Notice
+from sleepbatch.errors import Notices
 from sleepbatch.night.analysis import Analysis, ChosenSignals, Output
 from sleepbatch.night.channels import ChannelChoice, channel_name
 from sleepbatch.night.events import NightEvents
@@ -61,7 +61,7 @@ class NightFindings:
     stages: NightStages
     offset_s: float
     """When epoch 0 starts."""
-    warnings: list[Notice] = field(default_factory=list)
+    warnings: Notices = field(default_factory=Notices)
     remarks: list[str] = field(default_factory=list)
     figures: dict[str, float] = field(default_factory=dict)
     """What the report needs to judge the night beside the others."""
@@ -71,9 +71,6 @@ class NightFindings:
     _values: list[tuple[object, ...]] = field(default_factory=list)
     detections: list[pa.Table] = field(default_factory=list)
     _curves: list[tuple[object, ...]] = field(default_factory=list)
-
-    def warn(self, kind: str, text: str) -> None:
-        self.warnings.append(Notice(kind, text))
 
     def explain(self, remark: str) -> None:
         """Say why a measure is empty, or how it was obtained. Unlike a warning, it asks for no action."""

@@ -224,11 +224,11 @@ class OximetryAnalysis(Measurement):
                 f"{name} is stored in steps of over one point, so it has no desaturations. Export it with a "
                 "narrower range."
             )
-            findings.warn("coarse_oximeter", text)
+            findings.warnings.add("coarse_oximeter", text)
         elif signal.pick.rate >= _SLOWEST_RATE:
             events = _add_desaturations(findings, name, spo2, rules)
         else:
-            findings.warn(
+            findings.warnings.add(
                 "too_slow_for_desaturations",
                 f"{name} has a value only every {1 / signal.pick.rate:g} s, so it has no desaturations. "
                 f"They need one every {1 / _SLOWEST_RATE:g} s.",
@@ -247,7 +247,7 @@ class OximetryAnalysis(Measurement):
         findings.add_epoch_curve(name, "spo2_lowest", np.fmin.reduce(by_epoch, axis=1))
         findings.add_epoch_curve(name, "spo2_highest", np.fmax.reduce(by_epoch, axis=1))
         if np.isnan(spo2).mean() >= _LOST_SHARE_TO_WARN_OF:
-            findings.warn(
+            findings.warnings.add(
                 "oximeter_dropouts",
                 f"{name} has no valid value for over {_LOST_SHARE_TO_WARN_OF:.0%} of the night. "
                 "Its measures rest on the remaining time. Check the probe's signal.",

@@ -137,7 +137,7 @@ class ScreeningAnalysis(EegMeasurement):
             effect = (
                 f" What remains has another mix of stages, so {self.main_stage} has no measures together."
             )
-        findings.warn(
+        findings.warnings.add(
             "little_clean_eeg",
             f"The measures of {eeg.facts.name} rest on {kept:.0%} of {self.main_stage}"
             f"{f', and on only {thin[0]}' if thin and kept >= _LEAST_OF_A_PART else ''}. Left out: "
@@ -175,10 +175,10 @@ class ScreeningAnalysis(EegMeasurement):
         for fault in eeg.faults:
             spoils = fault.spoils_sign or any(map(fault.spoils, [(0.5, 4), (4, 8), (11, 16), (16, 30)]))
             note = " The measures that it spoils are empty." if spoils and self.withholds else ""
-            findings.warn(fault.notice.kind, fault.notice.text + note)
+            findings.warnings.add(fault.notice.kind, fault.notice.text + note)
         if unknown := night.unknown_reversed_names():
             text = (
                 f"reversed_eeg names {unknown[0]}, but the recording has no such channel. Write all, none, "
                 "or its label."
             )
-            findings.warn("unknown_reversed_channel", text)
+            findings.warnings.add("unknown_reversed_channel", text)

@@ -181,7 +181,7 @@ class SpectrumAnalysis(EegMeasurement):
         if in_stages is not None and eeg.has_unit:
             self._add_cycles(findings, eeg, in_stages)
         if max(high for _, high in bands) > eeg.rate / 2:
-            findings.warn(
+            findings.warnings.add(
                 "too_slow_for_spectra",
                 f"{eeg.name} is sampled at {eeg.rate:g} Hz, so the measures that need frequencies over "
                 f"{eeg.rate / 2:g} Hz are empty. To get relative power and the aperiodic slope, lower "

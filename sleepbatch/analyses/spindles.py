@@ -265,7 +265,7 @@ class SpindleAnalysis(EegDetector):
     def detect(self, night: Night, search: EventSearch) -> None:
         eeg = search.eeg
         if eeg.rate < _SLOWEST_RATE:
-            search.findings.warn(
+            search.findings.warnings.add(
                 "too_slow_for_spindles",
                 f"{eeg.name} is sampled at {eeg.rate:g} Hz, so it has no spindles or coupling. "
                 f"They need {_SLOWEST_RATE} Hz.",

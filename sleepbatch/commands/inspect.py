@@ -8,7 +8,7 @@ from datetime import date
 from pathlib import Path
 
 from sleepbatch.commands.starter import write_starter
-from sleepbatch.errors import InputError, Notice, abbreviate
+from sleepbatch.errors import InputError, Notice, Notices, abbreviate
 from sleepbatch.files import Location, size_in_stamp
 from sleepbatch.job.loading import idle_roles
 from sleepbatch.job.settings import Job, Reading
@@ -149,7 +149,7 @@ def _from_feature_table(source: Location, entry: Entry, reading: Reading) -> _Fi
 def _from_headers(source: Location, entry: Entry, reading: Reading, scratch: Path) -> _Findings:
     """Read the scorings, but only the headers of the signal files. Their gaps and annotations are missed."""
     headers = []
-    warnings: list[Notice] = []
+    warnings = Notices()
     # Files with the same start hold different channels of the same period, which counts once.
     duration_by_start: dict[tuple[date | None, float | None], float] = {}
     for url in entry.signals:
@@ -159,12 +159,10 @@ def _from_headers(source: Location, entry: Entry, reading: Reading, scratch: Pat
         duration_by_start[header.start_date, header.start_clock_s] = seconds
         warnings += header.warnings
     if any(header.may_have_marks for header in headers) or len(duration_by_start) > 1:
-        warnings.append(
-            Notice(
-                "header_only",
-                "Only the header was read, so gaps and annotations are not shown. "
-                "To see them, inspect the file by itself.",
-            )
+        warnings.add(
+            "header_only",
+            "Only the header was read, so gaps and annotations are not shown. "
+            "To see them, inspect the file by itself.",
         )
     first = headers[0]
     duration_s = sum(duration_by_start.values())

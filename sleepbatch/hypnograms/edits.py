@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.errors import InputError, Notice, abbreviate, counted
+from sleepbatch.errors import InputError, Notice, Notices, abbreviate, counted
 from sleepbatch.files import Location
 from sleepbatch.hypnograms.export import (
     Baseline,
@@ -63,14 +63,14 @@ class ReadEdit(NamedTuple):
     marks: ReviewMarks
     is_in_force: bool
     """Whether its stages replace the store's own."""
-    warnings: list[Notice]
+    warnings: Notices
 
 
 def read_correction(
     file: Location, conversion: Conversion, baseline: Baseline, content: bytes | None = None
 ) -> ReadEdit:
     """Raise InputError if the file cannot be used. `content` stands in for that of a table."""
-    marks, warnings = ReviewMarks(), list[Notice]()
+    marks, warnings = ReviewMarks(), Notices()
     if file.name.lower().endswith(".edf"):
         labels, is_untouched = _edf_labels(file, conversion, baseline)
         predicted = labels if is_untouched else baseline.every_epoch
@@ -92,7 +92,7 @@ def read_correction(
             f"{file.name} holds another prediction, and shows no correction. It is kept, but the report uses "
             "this store's own prediction. Delete it to get a new file."
         )
-        warnings.append(Notice("other_prediction", text))
+        warnings.add("other_prediction", text)
     is_same_recording = conversion.identity == baseline.identity
     if (is_in_force or marks.artifacts) and not (
         is_same_recording and math.isclose(conversion.offset_s, baseline.offset_s)
@@ -125,7 +125,7 @@ class Edits:
     """What the CSV file of a recording should hold, where it lacks changes from the browser."""
     touched: set[str] = field(default_factory=set)
     """The recordings that have a file of a person's, or had one until this command."""
-    warnings: list[Notice] = field(default_factory=list)
+    warnings: Notices = field(default_factory=Notices)
 
     def of(self, name: str) -> NightEdits:
         return NightEdits(

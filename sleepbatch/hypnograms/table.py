@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from sleepbatch.errors import Notice, counted
+from sleepbatch.errors import counted
 from sleepbatch.hypnograms.export import (
     BEFORE_COLUMN,
     Baseline,
@@ -94,12 +94,9 @@ class EditedTable:
             labels[epoch] = label
         has_no_row = np.array([label is None for label in labels])
         if deleted := np.count_nonzero(has_no_row & (predicted != exported.UNSCORED_LABEL)):
-            self.document.warnings.append(
-                Notice(
-                    "deleted_rows",
-                    f"{self.document.name} has no row for {counted(int(deleted), 'epoch')}. Those are "
-                    "UNSCORED.",
-                )
+            self.document.warnings.add(
+                "deleted_rows",
+                f"{self.document.name} has no row for {counted(int(deleted), 'epoch')}. Those are UNSCORED.",
             )
         labels[has_no_row] = exported.UNSCORED_LABEL
         return labels

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from functools import lru_cache
 from typing import NamedTuple
 
-from sleepbatch.errors import InputError, Notice, UsageError, abbreviate, suggestion
+from sleepbatch.errors import InputError, Notice, Notices, UsageError, abbreviate, suggestion
 from sleepbatch.job.settings import Channel
 from sleepbatch.sleep.signal_kinds import CHIN, ELECTRODE, KINDS, OTHER
 from sleepbatch.text import plain, plain_words
@@ -273,19 +273,17 @@ def empty_role_warnings(offered: Sequence[Offered], roles: Mapping[str, Channel]
     picks = pick_channels("", offered, optional)
     used = {label for pick in picks.values() for label in pick.labels}
     unused = [channel for channel in offered if channel.label not in used]
-    warnings = []
+    warnings = Notices()
     for role, wanted in roles.items():
         is_wanted = wanted.kind != "other" and (wanted.prefer or wanted.fallback)
         if role in picks or not is_wanted:
             continue
         labels = [channel.label for channel in _possible_channels(wanted, unused, offered)]
         if labels:
-            warnings.append(
-                Notice(
-                    "empty_role",
-                    f"The role {role} has no channel, although {abbreviate(labels, 3)} may fit it. "
-                    f"To use one, add --set 'channels.{role}={labels[0]}'.",
-                )
+            warnings.add(
+                "empty_role",
+                f"The role {role} has no channel, although {abbreviate(labels, 3)} may fit it. "
+                f"To use one, add --set 'channels.{role}={labels[0]}'.",
             )
     return warnings
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from datetime import date, timedelta
 from zoneinfo import ZoneInfo
 
-from sleepbatch.errors import InputError, Notice, abbreviate
+from sleepbatch.errors import InputError, abbreviate
 from sleepbatch.sources.clocks import NO_DATE, Clock, date_readings, split_clock
 from sleepbatch.sources.covariate_values import missing_codes, spelling_key
 from sleepbatch.sources.entry import Entry
@@ -92,12 +92,10 @@ def _read_sex(document: Document, heading: str, cells: Sequence[str]) -> list[fl
     if len(sex_of_code) == 1 and len(unexplained) == 1:
         sex_of_code[unexplained.pop()] = "male" if "female" in sex_of_code.values() else "female"
     if unexplained:
-        document.warnings.append(
-            Notice(
-                "sex_as_numbers",
-                f"{document.name}: sex is coded as numbers, which are kept as they are. To translate them, "
-                'give the code in the column\'s heading, as in "sex (F=1)".',
-            )
+        document.warnings.add(
+            "sex_as_numbers",
+            f"{document.name}: sex is coded as numbers, which are kept as they are. To translate them, "
+            'give the code in the column\'s heading, as in "sex (F=1)".',
         )
     return [sex_of_code.get(cell) or sex_named(cell) for cell in cells]
 
@@ -135,30 +133,24 @@ def _add_start_times(
         if cell.casefold() in MISSING or not entries:
             continue
         if len(entries) > 1:
-            document.warnings.append(
-                Notice(
-                    "start_not_used",
-                    f"{document.name}: {key} is not used for a subject with several recordings. "
-                    "Give each night its own row, with a recording column.",
-                )
+            document.warnings.add(
+                "start_not_used",
+                f"{document.name}: {key} is not used for a subject with several recordings. "
+                "Give each night its own row, with a recording column.",
             )
         elif _START_DATE.fullmatch(key):
             entries[0].start_date = unambiguous_date(clock.date if clock else cell)
             if entries[0].start_date is None:
-                document.warnings.append(
-                    Notice(
-                        "start_not_used",
-                        f"{document.name}: a value of {key} is not a clear date, and is not used. "
-                        "Write it as year, month and day, like 2021-04-03.",
-                    )
+                document.warnings.add(
+                    "start_not_used",
+                    f"{document.name}: a value of {key} is not a clear date, and is not used. "
+                    "Write it as year, month and day, like 2021-04-03.",
                 )
         elif clock is None:
-            document.warnings.append(
-                Notice(
-                    "start_not_used",
-                    f"{document.name}: a value of {key} is not a clock time, and is not used. "
-                    "Write it like 23:10:00.",
-                )
+            document.warnings.add(
+                "start_not_used",
+                f"{document.name}: a value of {key} is not a clock time, and is not used. "
+                "Write it like 23:10:00.",
             )
         elif entries[0].start_clock_s is None:
             day, seconds = _local_time(document, row, clock)
@@ -169,12 +161,10 @@ def _add_start_times(
 def _in_years(document: Document, ages: Sequence[float | None], unit: str) -> list[float | str]:
     per_year = _UNITS_PER_YEAR.get(unit.casefold().strip().removesuffix("s"))
     if per_year is None:
-        document.warnings.append(
-            Notice(
-                "unknown_age_unit",
-                f'{document.name}: age is left out, because its unit "{unit[:20]}" is not years, months, '
-                "weeks or days.",
-            )
+        document.warnings.add(
+            "unknown_age_unit",
+            f'{document.name}: age is left out, because its unit "{unit[:20]}" is not years, months, '
+            "weeks or days.",
         )
     # In years, a code could no longer be recognised.
     codes = missing_codes("age", Counter(age for age in ages if age is not None and not math.isnan(age)))
@@ -275,8 +265,8 @@ def add_columns(
                 continue
             if is_strict:
                 raise
-            document.warnings.append(
-                Notice("column_left_out", f"{error} Until then, its column {column + 1} is left out.")
+            document.warnings.add(
+                "column_left_out", f"{error} Until then, its column {column + 1} is left out."
             )
             is_repeat = keys.index(key) != column
             for entry in (entry for entries in entries_by_row for entry in entries if not is_repeat):
@@ -314,12 +304,10 @@ def _add_column(
             for row, cell, number in zip(rows, cells, numbers, strict=True)
             if number is None
         ]:
-            document.warnings.append(
-                Notice(
-                    "not_a_number",
-                    f"{document.name}: these values of {key} are not numbers and are left out: "
-                    f"{abbreviate(not_numbers, 3)}.",
-                )
+            document.warnings.add(
+                "not_a_number",
+                f"{document.name}: these values of {key} are not numbers and are left out: "
+                f"{abbreviate(not_numbers, 3)}.",
             )
         values = [math.nan if number is None else number for number in numbers]
         if key == "age" and age_unit:

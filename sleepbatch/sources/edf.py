@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepbatch.errors import InputError, Notice
+from sleepbatch.errors import InputError, Notices
 from sleepbatch.files import Location
 from sleepbatch.sources import limits
 from sleepbatch.sources.edf_header import GZIP, EdfHeader, EdfSignal, decode, read_edf_header, whole_records
@@ -31,7 +31,7 @@ class EdfFile:
     path: Path
     header: EdfHeader
     records: int
-    warnings: list[Notice]
+    warnings: Notices
     record_starts: np.ndarray = field(default_factory=lambda: np.zeros(0))
     """The start of each data record, in seconds after the first record."""
     first_sample_s: float = 0.0
@@ -171,18 +171,14 @@ def _place_records(edf: EdfFile) -> None:
                 f"{edf.name} has gaps, but the times of its records are missing or overlap. Export it again."
             )
         if header.annotation_spans:
-            edf.warnings.append(
-                Notice(
-                    "record_times",
-                    "The times of the data records are missing or overlap, so they were read as continuous.",
-                )
+            edf.warnings.add(
+                "record_times",
+                "The times of the data records are missing or overlap, so they were read as continuous.",
             )
     elif len(gaps := np.flatnonzero(pauses > tolerance) + 1):
         if not header.discontinuous:
-            edf.warnings.append(
-                Notice(
-                    "unmarked_gaps", "The file is marked as continuous, but it has gaps. The gaps were kept."
-                )
+            edf.warnings.add(
+                "unmarked_gaps", "The file is marked as continuous, but it has gaps. The gaps were kept."
             )
         # Each record is timed from the first record after the latest gap, which avoids rounding errors.
         stretch_start = np.r_[0, gaps][np.searchsorted(gaps, np.arange(edf.records), "right")]
@@ -204,7 +200,7 @@ def open_edf(file: Location, scratch: Path, *, allow_truncated: bool = False) ->
         file.download(path)
     is_packed = Location.of(path).read(2) == GZIP
     size = _unpacked_size(path, header, file.name) if is_packed else path.stat().st_size
-    warnings = list(header.warnings)
+    warnings = Notices(header.warnings)
     records = whole_records(header, size, file.name, allow_truncated, warnings)
     if is_packed:
         packed, path = path, scratch / uuid.uuid4().hex

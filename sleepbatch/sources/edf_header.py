@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 from datetime import date
 from fractions import Fraction
 
-from sleepbatch.errors import InputError, Notice
+from sleepbatch.errors import InputError, Notices
 from sleepbatch.files import Location
 from sleepbatch.sleep.recorder import parse_filters
 from sleepbatch.sources import limits
@@ -76,18 +76,16 @@ def decode(raw: bytes) -> str:
         return raw.replace(b"\x83\xca", b"\xb5").decode("latin-1")
 
 
-def _parse_number(raw: bytes, field_name: str, name: str, warnings: list[Notice]) -> Fraction:
+def _parse_number(raw: bytes, field_name: str, name: str, warnings: Notices) -> Fraction:
     text = decode(raw)
     if not re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d{1,2})?", text, re.ASCII):
         raise InputError(f"{name} has a damaged header: its {field_name} is not a number. {_REMEDY}")
     if "," in text:
-        warnings.append(
-            Notice("decimal_comma", "The header has a decimal comma, which was read as a decimal point.")
-        )
+        warnings.add("decimal_comma", "The header has a decimal comma, which was read as a decimal point.")
     return Fraction(text.replace(",", "."))
 
 
-def _start_date(raw: bytes, warnings: list[Notice]) -> date | None:
+def _start_date(raw: bytes, warnings: Notices) -> date | None:
     """Return the EDF+ start date, which has a four-digit year, or else the date of classic EDF."""
     classic = None
     with suppress(ValueError):
@@ -96,7 +94,7 @@ def _start_date(raw: bytes, warnings: list[Notice]) -> date | None:
     words = raw[88:168].upper().split()
     if len(words) < 2 or words[0] != b"STARTDATE":
         if classic is None:
-            warnings.append(Notice("no_start_date", "The start date is malformed, and is left out."))
+            warnings.add("no_start_date", "The start date is malformed, and is left out.")
         return classic
     if words[1] == b"X":
         return None
@@ -106,10 +104,8 @@ def _start_date(raw: bytes, warnings: list[Notice]) -> date | None:
     except (ValueError, OverflowError):
         edf_plus = date.min
     if edf_plus.year < 1000:
-        warnings.append(
-            Notice(
-                "malformed_start_date", "The EDF+ start date is malformed, so the classic EDF date was used."
-            )
+        warnings.add(
+            "malformed_start_date", "The EDF+ start date is malformed, so the classic EDF date was used."
         )
         return classic
     if classic and (classic.day, classic.month, classic.year % 100) != (
@@ -117,27 +113,21 @@ def _start_date(raw: bytes, warnings: list[Notice]) -> date | None:
         edf_plus.month,
         edf_plus.year % 100,
     ):
-        warnings.append(
-            Notice("start_dates_differ", "The header's two start dates differ. The EDF+ date was used.")
-        )
+        warnings.add("start_dates_differ", "The header's two start dates differ. The EDF+ date was used.")
     return edf_plus
 
 
-def _start_clock(raw: bytes, warnings: list[Notice]) -> int | None:
+def _start_clock(raw: bytes, warnings: Notices) -> int | None:
     parts = [int(part) for part in re.findall(rb"\d+", raw)]
     if len(parts) != 3 or parts[0] > 23 or max(parts[1:]) > 59:
-        warnings.append(
-            Notice(
-                "malformed_start_time",
-                "The start time is malformed, so clock times cannot be aligned with the signal.",
-            )
+        warnings.add(
+            "malformed_start_time",
+            "The start time is malformed, so clock times cannot be aligned with the signal.",
         )
         return None
     if not re.fullmatch(rb"\d\d\.\d\d\.\d\d", raw):
-        warnings.append(
-            Notice(
-                "unusual_start_time", "The start time is not written as hh.mm.ss, but it could still be read."
-            )
+        warnings.add(
+            "unusual_start_time", "The start time is not written as hh.mm.ss, but it could still be read."
         )
     return 3600 * parts[0] + 60 * parts[1] + parts[2]
 
@@ -154,10 +144,8 @@ def _parse_signal(
     calibrated = physical_max != physical_min and digital_max != digital_min
     gain = (physical_max - physical_min) / (digital_max - digital_min) if calibrated else Fraction(1)
     if not calibrated:
-        header.warnings.append(
-            Notice(
-                "uncalibrated_channel", f'Channel "{label}" has an empty range, so it is stored uncalibrated.'
-            )
+        header.warnings.add(
+            "uncalibrated_channel", f'Channel "{label}" has an empty range, so it is stored uncalibrated.'
         )
     rate = per_record / header.record_s
     limits.check(limits.SAMPLING_RATE, float(rate), name)
@@ -198,9 +186,7 @@ def _add_signals(header: EdfHeader, raw: bytes, channel_count: int, name: str) -
         elif label == _RESMED_CHECKSUM:
             header.is_from_resmed = True
         elif not count:
-            header.warnings.append(
-                Notice("empty_channel", f'Channel "{label}" has no samples, and is left out.')
-            )
+            header.warnings.add("empty_channel", f'Channel "{label}" has no samples, and is left out.')
         elif header.record_s <= 0:
             raise InputError(
                 f"{name} has signals, but the duration of its data records is not positive. {_REMEDY}"
@@ -208,12 +194,9 @@ def _add_signals(header: EdfHeader, raw: bytes, channel_count: int, name: str) -
         else:
             seen[label] += 1
             if seen[label] > 1:
-                header.warnings.append(
-                    Notice(
-                        "repeated_label",
-                        f'Two channels are labelled "{label}". '
-                        f'The later one is renamed "{label}#{seen[label]}".',
-                    )
+                header.warnings.add(
+                    "repeated_label",
+                    f'Two channels are labelled "{label}". The later one is renamed "{label}#{seen[label]}".',
                 )
                 label = f"{label}#{seen[label]}"
             header.signals.append(_parse_signal(header, fields, label, int(count), position, name))
@@ -231,7 +214,7 @@ def _channel_count(raw: bytes, name: str) -> int:
             f"{name} {cause}. Export it as EDF, or download it again. "
             "If it is not a recording, move it out of the source."
         )
-    total = int(_parse_number(raw[252:256], "number of channels", name, []))
+    total = int(_parse_number(raw[252:256], "number of channels", name, Notices()))
     if total < 1:
         raise InputError(f"{name} has no channel. {_REMEDY}")
     limits.check(limits.CHANNELS, total, name)
@@ -243,7 +226,7 @@ def parse_header(raw: bytes, name: str) -> EdfHeader:
     length = 256 * (channel_count + 1)
     if len(raw) < length:
         raise InputError(f"{name} is truncated: it ends inside its header. {_REMEDY}")
-    warnings: list[Notice] = []
+    warnings = Notices()
     start_date = _start_date(raw, warnings)
     header = EdfHeader(
         sample_bytes=3 if raw[1:8] == b"BIOSEMI" else 2,
@@ -269,7 +252,7 @@ def parse_header(raw: bytes, name: str) -> EdfHeader:
     header.may_have_marks = bool(header.annotation_spans)
     # ResMed opens the files of one session one after another.
     header.start_tolerance_s = 5 if header.is_from_resmed else 1
-    header.warnings = list(dict.fromkeys(warnings))
+    header.warnings = Notices(dict.fromkeys(warnings))
     return header
 
 
@@ -288,20 +271,15 @@ def read_edf_header(file: Location) -> EdfHeader:
     return parse_header(raw if len(raw) >= length else read_start(length + _FIRST_READ_BYTES), file.name)
 
 
-def whole_records(
-    header: EdfHeader, size: int, name: str, allow_truncated: bool, warnings: list[Notice]
-) -> int:
+def whole_records(header: EdfHeader, size: int, name: str, allow_truncated: bool, warnings: Notices) -> int:
     """Return the number of complete data records in a file of `size` bytes.
 
     Any disagreement with the header is added to `warnings`, or raises an InputError.
     """
     complete_records, extra_bytes = divmod(size - header.length, header.record_bytes)
     if header.records < 0:
-        warnings.append(
-            Notice(
-                "no_record_count",
-                "The header has no record count, so it was calculated from the file's size.",
-            )
+        warnings.add(
+            "no_record_count", "The header has no record count, so it was calculated from the file's size."
         )
     elif complete_records == header.records - 1 and extra_bytes:
         # Only the last record is incomplete. It gets its own warning below.
@@ -313,23 +291,18 @@ def whole_records(
                 f"{complete_records:,}. Copy or download it again. To read the records that it has, add "
                 "--set source.allow_truncated=true."
             )
-        warnings.append(
-            Notice(
-                "truncated",
-                f"The file is truncated. Only {complete_records:,} of {header.records:,} data records were "
-                "read.",
-            )
+        warnings.add(
+            "truncated",
+            f"The file is truncated. Only {complete_records:,} of {header.records:,} data records were read.",
         )
     elif complete_records > header.records:
-        warnings.append(
-            Notice(
-                "extra_records",
-                f"The file holds {complete_records:,} data records, but its header says {header.records:,}. "
-                "All of them were read.",
-            )
+        warnings.add(
+            "extra_records",
+            f"The file holds {complete_records:,} data records, but its header says {header.records:,}. "
+            "All of them were read.",
         )
     if extra_bytes:
-        warnings.append(Notice("last_record_cut", "The last data record is cut short, and is left out."))
+        warnings.add("last_record_cut", "The last data record is cut short, and is left out.")
     if not complete_records:
         raise InputError(f"{name} has a header but no data record, so it has no signal. Export it again.")
     limits.check(limits.RECORDING_BYTES, size, name)

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepbatch.errors import InputError, Notice, abbreviate, counted
+from sleepbatch.errors import InputError, Notices, abbreviate, counted
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.event_names import IN_AHI
@@ -56,7 +56,7 @@ class SourceNight:
     """The scorers whose consensus the hypnogram is."""
     files_read: list[ReadScoring] = field(default_factory=list)
     """The scorings as they were read. They may hold free text, which only `inspect` may show."""
-    warnings: list[Notice] = field(default_factory=list)
+    warnings: Notices = field(default_factory=Notices)
 
     @property
     def duration_s(self) -> float:
@@ -84,12 +84,10 @@ def _add_stages(night: SourceNight, scoring: Scoring, shift: float) -> None:
     if night.is_scored:
         other = aligned(scoring.spans, shift, night.offset_s).hypnogram[: len(night.hypnogram)]
         if differing := np.count_nonzero(other != night.hypnogram[: len(other)]):
-            night.warnings.append(
-                Notice(
-                    "other_stages",
-                    f"{scoring.name} also has stages, but they are not used. "
-                    f"They differ from the stages in use in {counted(int(differing), 'epoch')}.",
-                )
+            night.warnings.add(
+                "other_stages",
+                f"{scoring.name} also has stages, but they are not used. "
+                f"They differ from the stages in use in {counted(int(differing), 'epoch')}.",
             )
         return
     result = place(scoring, shift, night.timeline)
@@ -99,26 +97,24 @@ def _add_stages(night: SourceNight, scoring: Scoring, shift: float) -> None:
     for name, column in scoring.others.items():
         night.other_scorers[name] = on_epochs(column, shift, night.timeline, night.offset_s)
     for stages in scoring.merged_stages:
-        night.warnings.append(
-            Notice(
-                "merged_stages",
-                f"{scoring.name} does not distinguish between "
-                f"{', '.join(STAGES[stage] for stage in stages)}. They are stored as one stage, and their "
-                "separate statistics are empty. The night is not used to train a classifier that separates "
-                "these stages.",
-            )
+        night.warnings.add(
+            "merged_stages",
+            f"{scoring.name} does not distinguish between "
+            f"{', '.join(STAGES[stage] for stage in stages)}. They are stored as one stage, and their "
+            "separate statistics are empty. The night is not used to train a classifier that separates "
+            "these stages.",
         )
 
 
 @contextmanager
-def _losing_only(name: str, warnings: list[Notice], reading: Reading) -> Iterator[None]:
+def _losing_only(name: str, warnings: Notices, reading: Reading) -> Iterator[None]:
     """A further scoring that cannot be used costs only its comparison, unless the consensus needs it."""
     try:
         yield
     except InputError as error:
         if reading.scorer == CONSENSUS:
             raise
-        warnings.append(Notice("scorer_not_read", f"The scoring by {name} is not compared. {error}"))
+        warnings.add("scorer_not_read", f"The scoring by {name} is not compared. {error}")
 
 
 def _add_further_scoring(night: SourceNight, scoring: Scoring, shift: float) -> None:
@@ -129,7 +125,7 @@ def _add_further_scoring(night: SourceNight, scoring: Scoring, shift: float) -> 
     night.warnings += scoring.warnings
     if further.origin == StagesFrom.CORRECTED:
         text = f"A person has corrected the stages of {scoring.scorer}, so they are not the model's alone."
-        night.warnings.append(Notice("corrected_scoring", text))
+        night.warnings.add("corrected_scoring", text)
 
 
 def _take_consensus(night: SourceNight, first: Scoring | None) -> None:
@@ -151,7 +147,7 @@ def _take_consensus(night: SourceNight, first: Scoring | None) -> None:
         night.stages_from_model = chosen.origin != StagesFrom.SCORER
         night.merged_stages = [tuple(map(STAGES.index, stages)) for stages in chosen.merged]
         if not chosen.merged:
-            night.warnings = [notice for notice in night.warnings if notice.kind != "merged_stages"]
+            night.warnings = Notices(notice for notice in night.warnings if notice.kind != "merged_stages")
 
 
 def _settle_own_stages(night: SourceNight, reading: Reading) -> None:
@@ -162,24 +158,20 @@ def _settle_own_stages(night: SourceNight, reading: Reading) -> None:
     if scorer == StagesFrom.CORRECTED and not night.exported.is_corrected:
         night.exported = ExportedHypnogram(is_corrected=True, changed_epochs=night.exported.changed_epochs)
     if night.exported.is_corrected:
-        night.warnings.append(
-            Notice(
-                "corrected_prediction",
-                "Its stages are a corrected prediction. They are partly a model's, so a classifier agrees "
-                "with them better than with an independent scorer.",
-            )
+        night.warnings.add(
+            "corrected_prediction",
+            "Its stages are a corrected prediction. They are partly a model's, so a classifier agrees "
+            "with them better than with an independent scorer.",
         )
         return
     night.stages_from_model, night.stages_are_withheld = True, scorer != StagesFrom.MODEL
     if night.stages_are_withheld:
-        night.warnings.append(
-            Notice(
-                "untouched_prediction",
-                "Its hypnogram is a prediction by sleepbatch, and shows no correction. It gives night "
-                "statistics, but no classifier learns from it or is scored against it. If a person has "
-                "checked it, set source.scorer=corrected. To learn from it all the same, set "
-                "source.scorer=model.",
-            )
+        night.warnings.add(
+            "untouched_prediction",
+            "Its hypnogram is a prediction by sleepbatch, and shows no correction. It gives night "
+            "statistics, but no classifier learns from it or is scored against it. If a person has "
+            "checked it, set source.scorer=corrected. To learn from it all the same, set "
+            "source.scorer=model.",
         )
 
 
@@ -200,24 +192,20 @@ def _add_events(night: SourceNight, read: ReadScoring, shift: float) -> None:
     tied = list(channel_artifacts(found, read.scoring.marks, labels))
     night.channel_artifacts += [(mark.onset + shift, mark.duration, meant) for mark, meant in tied]
     if left_out := len(found.left_out) - sum(mark.label not in found.families for mark, _ in tied):
-        night.warnings.append(
-            Notice(
-                "rows_left_out",
-                f"{name}: left out {counted(left_out, 'row')} with free text or an unknown event "
-                "name. Run sleepbatch inspect to see them.",
-            )
+        night.warnings.add(
+            "rows_left_out",
+            f"{name}: left out {counted(left_out, 'row')} with free text or an unknown event "
+            "name. Run sleepbatch inspect to see them.",
         )
     if found.doubtful:
         # A name that is not understood may identify someone, so it is counted and not quoted.
         known_names = [f'"{label}"' for label in found.doubtful if label in found.families]
         unknown_count = len(found.doubtful) - len(known_names)
         names = [*known_names, counted(unknown_count, "unknown name")] if unknown_count else known_names
-        night.warnings.append(
-            Notice(
-                "unknown_events",
-                f"{name}: the night has no AHI, because events with {abbreviate(names)} may be apneas or "
-                "hypopneas. Give each name its family in source.event_names.",
-            )
+        night.warnings.add(
+            "unknown_events",
+            f"{name}: the night has no AHI, because events with {abbreviate(names)} may be apneas or "
+            "hypopneas. Give each name its family in source.event_names.",
         )
 
 
@@ -235,8 +223,8 @@ def _check_events_fit(night: SourceNight) -> None:
     if outside > len(breathing) / 10 and night.breathing == Breathing.SCORED:
         night.breathing = Breathing.NOT_UNDERSTOOD
         finding += ", so it has no AHI"
-    night.warnings.append(
-        Notice("events_do_not_fit", f"{finding}. Check its start time, and the unit of the events' times.")
+    night.warnings.add(
+        "events_do_not_fit", f"{finding}. Check its start time, and the unit of the events' times."
     )
 
 
@@ -248,16 +236,14 @@ def _check_overlaps(night: SourceNight) -> None:
     )
     if overlapping > max(len(breathing) / 10, 1) and night.breathing == Breathing.SCORED:
         night.breathing = Breathing.NOT_UNDERSTOOD
-        night.warnings.append(
-            Notice(
-                "overlapping_events",
-                f"{overlapping:,} of its {len(breathing):,} apneas and hypopneas overlap another, so it has "
-                "no AHI. If the files hold several scorers' events, keep only one scorer's.",
-            )
+        night.warnings.add(
+            "overlapping_events",
+            f"{overlapping:,} of its {len(breathing):,} apneas and hypopneas overlap another, so it has "
+            "no AHI. If the files hold several scorers' events, keep only one scorer's.",
         )
 
 
-def _with_stated_start(header: Timeline, entry: Entry, warnings: list[Notice]) -> Timeline:
+def _with_stated_start(header: Timeline, entry: Entry, warnings: Notices) -> Timeline:
     """Replace the header's start, which is often anonymised, with the start from a table if there is one."""
     if entry.start_clock_s is None:
         return header._replace(day=entry.start_date or header.day)
@@ -268,12 +254,10 @@ def _with_stated_start(header: Timeline, entry: Entry, warnings: list[Notice]) -
     # If the table gives only whole minutes and agrees with the header, keep the header's more exact time.
     if difference_s < (60 if entry.start_clock_s % 60 == 0 else 1):
         return stated._replace(clock_s=header.clock_s)
-    warnings.append(
-        Notice(
-            "start_times_differ",
-            f"Its header gives the start time {clock_text(header.clock_s)}, but the table gives "
-            f"{clock_text(entry.start_clock_s)}. The table's time was used.",
-        )
+    warnings.add(
+        "start_times_differ",
+        f"Its header gives the start time {clock_text(header.clock_s)}, but the table gives "
+        f"{clock_text(entry.start_clock_s)}. The table's time was used.",
     )
     return stated
 
@@ -320,7 +304,7 @@ def place_scorings(
     `header` is the timeline from the signal files' headers. It is empty if there are no signal files.
     """
     reading = reading_for(entry, shared)
-    warnings = list(signals.warnings) if signals else []
+    warnings = Notices(signals.warnings if signals else ())
     timeline = _with_stated_start(header, entry, warnings)
     has_chosen_files = bool(entry.scorer and entry.other_scorers)
 
@@ -367,11 +351,9 @@ def place_scorings(
         ]
         night.warnings += file.scoring.warnings
         if file.checksum and file.scoring.is_empty:
-            night.warnings.append(
-                Notice(
-                    "empty_scoring",
-                    f"{file.scoring.name} holds no stage and no event. Export it again, or remove it.",
-                )
+            night.warnings.add(
+                "empty_scoring",
+                f"{file.scoring.name} holds no stage and no event. Export it again, or remove it.",
             )
     night.light_marks.sort()
     night.breathing = breathing_status(
@@ -390,10 +372,10 @@ def place_scorings(
     people = [name for name, scoring in night.other_scorers.items() if scoring.origin == StagesFrom.SCORER]
     if people and not (night.is_scored or reading.scorer):
         text = f"It has scorings by {abbreviate(people)}, but none is in use. Name one in source.scorer."
-        night.warnings.append(Notice("no_reference", text))
+        night.warnings.add("no_reference", text)
     if entry.signals and entry.scorings and not night.is_scored:
-        night.warnings.append(
-            Notice("no_stages", f"{files[0].scoring.name} holds no sleep stage, so the night is unscored.")
+        night.warnings.add(
+            "no_stages", f"{files[0].scoring.name} holds no sleep stage, so the night is unscored."
         )
     return night
 

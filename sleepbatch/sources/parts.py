@@ -8,7 +8,7 @@ from statistics import median
 
 import numpy as np
 
-from sleepbatch.errors import InputError, Notice, abbreviate
+from sleepbatch.errors import InputError, Notices, abbreviate
 from sleepbatch.sources import limits
 from sleepbatch.sources.channels import microvolts_per
 from sleepbatch.sources.signal_file import ROUNDING_S, Header, Signal, SignalFile
@@ -94,7 +94,7 @@ class Parts:
     """
 
     def __init__(self, files: Sequence[SignalFile]) -> None:
-        self.warnings: list[Notice] = []
+        self.warnings = Notices()
         self._parts: list[list[PlacedFile]] = []
         shifts = np.cumsum(
             [0.0, *(_seconds_after(previous, following) for previous, following in pairwise(files))]
@@ -149,10 +149,8 @@ class Parts:
                 "time, which a clock change may have set back. If they are not one night, list them in a "
                 "manifest as two recordings of one subject."
             )
-        self.warnings.append(
-            Notice(
-                "parts_joined", f"Joined {file.source.name} to the night, after a gap of {max(gap, 0):g} s."
-            )
+        self.warnings.add(
+            "parts_joined", f"Joined {file.source.name} to the night, after a gap of {max(gap, 0):g} s."
         )
 
     def _number_repeated_labels(self) -> None:
@@ -184,12 +182,10 @@ class Parts:
         complete = {signal.label for signal in self.channels}
         labels = dict.fromkeys(signal.label for file in self.files for signal in file.signals)
         if partial := [label for label in labels if label not in complete]:
-            self.warnings.append(
-                Notice(
-                    "partial_channels",
-                    "These channels do not cover the whole night at one sampling rate: "
-                    f"{abbreviate(partial)}. They are stored, but no features are computed from them.",
-                )
+            self.warnings.add(
+                "partial_channels",
+                "These channels do not cover the whole night at one sampling rate: "
+                f"{abbreviate(partial)}. They are stored, but no features are computed from them.",
             )
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from sleepbatch.errors import Notice
+from sleepbatch.errors import Notices
 from sleepbatch.files import Location
 from sleepbatch.sleep.recorder import Filters
 
@@ -43,7 +43,7 @@ class Header(ABC):
     start_date: date | None
     start_clock_s: float | None
     signals: list[Signal] = field(default_factory=list)
-    warnings: list[Notice] = field(default_factory=list)
+    warnings: Notices = field(default_factory=Notices)
     discontinuous: bool = False
     """Whether it says that it may have gaps."""
     may_have_marks: bool = False
@@ -60,7 +60,7 @@ class SignalFile(Protocol):
     """Times are in seconds after its first sample."""
 
     name: str
-    warnings: list[Notice]
+    warnings: Notices
     annotations: list[Annotation]
     first_sample_s: float
     """The fraction of a second by which the first sample follows the header's start time."""

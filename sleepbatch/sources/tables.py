@@ -16,7 +16,7 @@ from typing import NamedTuple, Self
 
 from python_calamine import CalamineWorkbook
 
-from sleepbatch.errors import InputError, MissingFile, Notice
+from sleepbatch.errors import InputError, MissingFile, Notices
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sources import limits
@@ -47,7 +47,7 @@ class Document:
     name: str
     content: bytes
     reading: Reading
-    warnings: list[Notice] = field(default_factory=list)
+    warnings: Notices = field(default_factory=Notices)
     headings: dict[str, str] = field(default_factory=dict)
     """The heading of each covariate that was read, by its key."""
     separator: str = ""
@@ -84,10 +84,8 @@ class Document:
             text, encoding = decoded(self.content, self.reading.encoding)
             if encoding == "cp1252" and not self.reading.encoding:
                 advice = "If that is wrong, set source.encoding."
-                self.warnings.append(
-                    Notice(
-                        "encoding_assumed", f"{self.name} is not Unicode, so it was read as cp1252. {advice}"
-                    )
+                self.warnings.add(
+                    "encoding_assumed", f"{self.name} is not Unicode, so it was read as cp1252. {advice}"
                 )
             if "\x00" not in (text := text.rstrip("\x00\x1a")):
                 return re.sub(r"\r+\n?", "\n", text).translate(_CHARACTER_REPLACEMENTS)
@@ -114,9 +112,7 @@ class Document:
         except BaseException:  # A Rust panic in calamine does not derive from Exception.
             raise self.problem("the workbook is damaged. Save it again, or save it as CSV.") from None
         if len(sheets) > 1:
-            self.warnings.append(
-                Notice("several_sheets", f"{self.name} has several sheets. Only the longest was read.")
-            )
+            self.warnings.add("several_sheets", f"{self.name} has several sheets. Only the longest was read.")
         try:
             rows = max(sheets, key=lambda sheet: sheet.height).to_python() if sheets else []
         except KeyboardInterrupt:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from sleepbatch.errors import Notice, UsageError, abbreviate, counted
+from sleepbatch.errors import Notice, Notices, UsageError, abbreviate, counted
 from sleepbatch.job.reporting import KeepRange
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.effects.groups import level_names, ordered_levels
@@ -97,24 +97,22 @@ def matching(column: pd.Series, value: str) -> pd.Series:
     return names == value if (names == value).any() else names.str.casefold() == value.casefold()
 
 
-def _not_listed(column: pd.Series, heading: str, values: Sequence[str], warnings: list[Notice]) -> _Reason:
+def _not_listed(column: pd.Series, heading: str, values: Sequence[str], warnings: Notices) -> _Reason:
     is_other = column.notna()
     for value in values:
         matches = matching(column, value)
         is_other &= ~matches
         if not matches.any():
-            warnings.append(
-                Notice(
-                    "unknown_value",
-                    f'report.keep lists "{value}" for {heading}, but no night has that value. '
-                    f"The values are: {abbreviate(ordered_levels(column), 12) or 'none'}.",
-                )
+            warnings.add(
+                "unknown_value",
+                f'report.keep lists "{value}" for {heading}, but no night has that value. '
+                f"The values are: {abbreviate(ordered_levels(column), 12) or 'none'}.",
             )
     return f"{heading} is not {' or '.join(values)}", is_other
 
 
 def _job_reasons(
-    inputs: NightInputs, table: pd.DataFrame, headings: Mapping[str, str], warnings: list[Notice]
+    inputs: NightInputs, table: pd.DataFrame, headings: Mapping[str, str], warnings: Notices
 ) -> Iterator[_Reason]:
     for name, rule in inputs.job.report.keep.items():
         column = table[night_column("keep", name, inputs.cohort, list(table))]
@@ -146,7 +144,7 @@ def _flow(inputs: NightInputs, table: pd.DataFrame, reasons: Sequence[_Reason]) 
 def choose_nights(
     inputs: NightInputs, table: pd.DataFrame, has_statistics: pd.Series, headings: Mapping[str, str]
 ) -> NightChoice:
-    warnings: list[Notice] = []
+    warnings = Notices()
     of_job = list(_job_reasons(inputs, table, headings, warnings))
     reasons = [("no sleep stages or oximetry", ~has_statistics)]
     if "verdict" in table:

@@ -34,11 +34,9 @@ def read_annotations(file: ScoringFile, annotations: Sequence[Annotation]) -> Sc
 def read_edf(file: ScoringFile, edf: EdfFile) -> Scoring:
     """Read a separate file of annotations. Its header gives their start time, unless it is anonymised."""
     if edf.header.holds_detections:
-        file.warnings.append(
-            Notice(
-                "own_detections",
-                f"{edf.name} holds events that sleepbatch detected, so it is not read as a scoring.",
-            )
+        file.warnings.add(
+            "own_detections",
+            f"{edf.name} holds events that sleepbatch detected, so it is not read as a scoring.",
         )
         return Scoring(file.name)
     notes, from_machine = edf.annotations, edf.header.is_from_resmed
@@ -49,7 +47,7 @@ def read_edf(file: ScoringFile, edf: EdfFile) -> Scoring:
             "each was moved back by its duration. They give no AHI, unless you set "
             "source.breathing_scored=true."
         )
-        file.warnings.append(Notice("machine_events", text))
+        file.warnings.add("machine_events", text)
     scoring = read_annotations(file, notes)
     scoring.from_machine = from_machine
     file.warnings += [Notice(warning.kind, f"{edf.name}: {warning.text}") for warning in edf.warnings]

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from sleepbatch.errors import Notice, suggestion
+from sleepbatch.errors import suggestion
 from sleepbatch.sleep.scorings import CONSENSUS
 from sleepbatch.sources.clocks import split_clock
 from sleepbatch.sources.scoring.labels import named_stage
@@ -158,12 +158,10 @@ def _choose_stage_column(file: ScoringFile, keys: Sequence[str], candidates: Seq
             f"it has several scorings: {', '.join(names)}. Choose with --set source.scorer=NAME."
         )
     if candidates and not humans:
-        file.warnings.append(
-            Notice(
-                "automatic_staging",
-                f"{file.name}: {names[0]} holds automatic staging, so it is not used as the scoring. "
-                f"To use it anyway, add --set source.scorer={names[0]}.",
-            )
+        file.warnings.add(
+            "automatic_staging",
+            f"{file.name}: {names[0]} holds automatic staging, so it is not used as the scoring. "
+            f"To use it anyway, add --set source.scorer={names[0]}.",
         )
     return humans[0] if humans else None
 
@@ -212,12 +210,10 @@ def _guess_onset_column(file: ScoringFile, columns: Columns, rows: Sequence[Row]
                 raise file.problem(
                     f'its column {key} may hold the rows\' times. If so, rename it to "onset".'
                 )
-            file.warnings.append(
-                Notice(
-                    "rows_as_consecutive",
-                    f"{file.name}: its rows were read as consecutive. "
-                    f'If the column {key} holds their times, rename it to "onset".',
-                )
+            file.warnings.add(
+                "rows_as_consecutive",
+                f"{file.name}: its rows were read as consecutive. "
+                f'If the column {key} holds their times, rename it to "onset".',
             )
     return None
 

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from sleepbatch.errors import Notice, abbreviate, counted
+from sleepbatch.errors import abbreviate, counted
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.events import SortedEvents, sort_events
@@ -109,11 +109,8 @@ def _finish_reading(file: ScoringFile, scoring: Scoring, checksum: str) -> ReadS
     scoring.warnings += dict.fromkeys(file.warnings)
     if file.has_lost_breathing_events:
         scoring.lost_breathing_events = True
-        scoring.warnings.append(
-            Notice(
-                "broken_breathing_rows",
-                f"{file.name}: the night has no AHI until its broken rows are corrected.",
-            )
+        scoring.warnings.add(
+            "broken_breathing_rows", f"{file.name}: the night has no AHI until its broken rows are corrected."
         )
     if unused := scoring.unused_stages:
         places = [f"line {mark.line}" if mark.line else f"{mark.onset:g} s" for mark in unused]
@@ -123,7 +120,7 @@ def _finish_reading(file: ScoringFile, scoring: Scoring, checksum: str) -> ReadS
             "time or its "
             "duration."
         )
-        scoring.warnings.append(Notice("stage_rows_not_used", text))
+        scoring.warnings.add("stage_rows_not_used", text)
     scoring.merged_stages = sorted(file.codes.merged)
     return ReadScoring(scoring, sort_events(scoring.marks, file.vocabulary), checksum, len(file.broken_lines))
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from sleepbatch.errors import Notice, counted
+from sleepbatch.errors import counted
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources import limits
 from sleepbatch.sources.scoring.labels import CODE_TABLES, integer, lights, named_stage
@@ -66,8 +66,8 @@ def _without_titles(file: ScoringFile, rows: Sequence[Row]) -> Sequence[Row]:
     ):
         return rows
     if titles:
-        file.warnings.append(
-            Notice("title_skipped", f"{file.name}: skipped {counted(titles, 'line')} at the top as a title.")
+        file.warnings.add(
+            "title_skipped", f"{file.name}: skipped {counted(titles, 'line')} at the top as a title."
         )
     return rows[titles:]
 
@@ -83,19 +83,15 @@ def _with_empty_lines(file: ScoringFile, rows: Sequence[Row]) -> list[Row]:
     if not empty or is_double_spaced:
         return list(rows)
     if (_length_mismatch(file, len(rows)) or 0) < (_length_mismatch(file, len(rows) + len(empty)) or 0):
-        file.warnings.append(
-            Notice(
-                "empty_lines_skipped",
-                f"{file.name}: skipped {counted(len(empty), 'empty line')} between labels, because the "
-                "signal is too short for more epochs. Write ? for an unscored epoch.",
-            )
+        file.warnings.add(
+            "empty_lines_skipped",
+            f"{file.name}: skipped {counted(len(empty), 'empty line')} between labels, because the "
+            "signal is too short for more epochs. Write ? for an unscored epoch.",
         )
         return list(rows)
-    file.warnings.append(
-        Notice(
-            "empty_lines_unscored",
-            f"{file.name}: read {counted(len(empty), 'empty line')} between labels as UNSCORED.",
-        )
+    file.warnings.add(
+        "empty_lines_unscored",
+        f"{file.name}: read {counted(len(empty), 'empty line')} between labels as UNSCORED.",
     )
     return sorted([*rows, *(Row(line, ["?"]) for line in empty)])
 

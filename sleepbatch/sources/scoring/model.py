@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.errors import Notice, abbreviate, counted
+from sleepbatch.errors import Notices, abbreviate, counted
 from sleepbatch.sleep.event_names import IN_AHI, Vocabulary
 from sleepbatch.sleep.events import Mark, mentions_breathing
 from sleepbatch.sleep.stages import EPOCH_S
@@ -72,14 +72,12 @@ class ScoringFile(Document):
         if len(lines) >= good_rows or len(lines) - harmless > max(2, good_rows / 10):
             raise self.problem(cause, lines[0])
         self.broken_lines.update(lines)
-        self.warnings.append(
-            Notice(
-                "broken_rows",
-                f"{self.name}: left out {counted(len(lines), 'broken row')} "
-                f"(line {abbreviate(map(str, lines))}). "
-                "A stage in such a row is UNSCORED, and an event is not counted. "
-                f"Line {lines[0]}: {cause}",
-            )
+        self.warnings.add(
+            "broken_rows",
+            f"{self.name}: left out {counted(len(lines), 'broken row')} "
+            f"(line {abbreviate(map(str, lines))}). "
+            "A stage in such a row is UNSCORED, and an event is not counted. "
+            f"Line {lines[0]}: {cause}",
         )
 
 
@@ -135,7 +133,7 @@ class Scoring:
     """Its scorer's name, if the file is one of several or has several columns of stages."""
     others: "dict[str, Scoring]" = field(default_factory=dict)
     """The stages of further scorers in the same file."""
-    warnings: list[Notice] = field(default_factory=list)
+    warnings: Notices = field(default_factory=Notices)
 
     @property
     def is_empty(self) -> bool:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from sleepbatch.errors import InputError, Notice, counted
+from sleepbatch.errors import InputError, Notice, Notices, counted
 from sleepbatch.sleep.alignment import Aligned, align, covered
 from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT, UNSCORED, runs
 from sleepbatch.sources.limits import DAY_S
@@ -68,12 +68,9 @@ def shift_of(scoring: Scoring, timeline: Timeline) -> float:
     if np.count_nonzero(overlaps > overlaps.max() - 1) > 1:
         raise InputError(f"{scoring.name} fits several days of its recording. Add the date to its times.")
     if timeline.day and scoring.dates and not matches_date[np.abs(days - days[best]) <= 1].any():
-        scoring.warnings.append(
-            Notice(
-                "scoring_date_differs",
-                f"{scoring.name} has a different date than the recording, so it was aligned by the time of "
-                "day.",
-            )
+        scoring.warnings.add(
+            "scoring_date_differs",
+            f"{scoring.name} has a different date than the recording, so it was aligned by the time of day.",
         )
     return float(shifts[best])
 
@@ -89,11 +86,9 @@ def check_label_length(scoring: Scoring, timeline: Timeline) -> None:
             raise InputError(
                 f"{scoring.name}: its {count:,} labels do not look like 30 s epochs. {_LABEL_LENGTH_ADVICE}"
             )
-        scoring.warnings.append(
-            Notice(
-                "label_length_assumed",
-                f"{scoring.name} does not say how long a label lasts, so 30 s was assumed.",
-            )
+        scoring.warnings.add(
+            "label_length_assumed",
+            f"{scoring.name} does not say how long a label lasts, so 30 s was assumed.",
         )
     elif abs(offset + count * EPOCH_S - timeline.duration_s) > 2 * EPOCH_S:
         seconds_per_label = (timeline.duration_s - offset) / count
@@ -139,68 +134,52 @@ def aligned(spans: Sequence[Span], shift: float, offset_s: float | None = None) 
 
 def _alignment_notes(scoring: Scoring, shift: float, timeline: Timeline, result: Aligned) -> list[Notice]:
     """Describe each way in which a scoring did not fit its recording exactly."""
-    notes = []
+    notes = Notices()
     first_onset = min(span.onset for span in scoring.spans)
     if abs(shift) < 1 and not scoring.length_assumed and first_onset >= EPOCH_S:
-        notes.append(
-            Notice(
-                "scoring_starts_late",
-                f"its first stage starts at {first_onset:,g} s, and the time before is UNSCORED.",
-            )
+        notes.add(
+            "scoring_starts_late",
+            f"its first stage starts at {first_onset:,g} s, and the time before is UNSCORED.",
         )
     if unlabelled := _count_unlabelled_epochs(scoring, shift, result):
-        notes.append(
-            Notice(
-                "epochs_without_row",
-                f"it has no row for {counted(unlabelled, 'epoch')} between its first and last stage. "
-                "Such epochs are UNSCORED.",
-            )
+        notes.add(
+            "epochs_without_row",
+            f"it has no row for {counted(unlabelled, 'epoch')} between its first and last stage. "
+            "Such epochs are UNSCORED.",
         )
     if result.conflicts:
-        notes.append(
-            Notice(
-                "contradicting_stages",
-                f"{counted(result.conflicts, 'epoch')} with contradicting stages became UNSCORED.",
-            )
+        notes.add(
+            "contradicting_stages",
+            f"{counted(result.conflicts, 'epoch')} with contradicting stages became UNSCORED.",
         )
     if result.mixed:
-        notes.append(
-            Notice(
-                "mixed_epochs",
-                f"in {counted(result.mixed, 'epoch')} with several stages, the longest stage was used.",
-            )
+        notes.add(
+            "mixed_epochs",
+            f"in {counted(result.mixed, 'epoch')} with several stages, the longest stage was used.",
         )
     if result.offset_s:
-        notes.append(
-            Notice(
-                "epoch_offset",
-                f"its epochs start {result.offset_s:g} s into the recording, so the stored epochs do too.",
-            )
+        notes.add(
+            "epoch_offset",
+            f"its epochs start {result.offset_s:g} s into the recording, so the stored epochs do too.",
         )
     if abs(shift) >= 1:
         direction = "after" if shift > 0 else "before"
-        notes.append(
-            Notice(
-                "scoring_shifted",
-                f"according to its clock times, it starts {abs(shift):,g} s {direction} the recording.",
-            )
+        notes.add(
+            "scoring_shifted",
+            f"according to its clock times, it starts {abs(shift):,g} s {direction} the recording.",
         )
     scored = np.flatnonzero(result.hypnogram != UNSCORED)
     if timeline.duration_s is not None and len(scored):
         overrun_s = result.offset_s + EPOCH_S * (scored[-1] + 1) - timeline.duration_s
         if overrun_s >= EPOCH_S:
-            notes.append(
-                Notice(
-                    "scoring_too_long",
-                    f"it runs {overrun_s:,.0f} s past the signal, so its last labels have no signal.",
-                )
+            notes.add(
+                "scoring_too_long",
+                f"it runs {overrun_s:,.0f} s past the signal, so its last labels have no signal.",
             )
         elif overrun_s <= -2 * EPOCH_S:
-            notes.append(
-                Notice(
-                    "scoring_too_short",
-                    f"it ends {-overrun_s:,.0f} s before the signal, and the rest is UNSCORED.",
-                )
+            notes.add(
+                "scoring_too_short",
+                f"it ends {-overrun_s:,.0f} s before the signal, and the rest is UNSCORED.",
             )
     return notes
 
@@ -221,5 +200,5 @@ def place(scoring: Scoring, shift: float, timeline: Timeline) -> Aligned:
             "header, as in onset_min."
         )
     for note in _alignment_notes(scoring, shift, timeline, result):
-        scoring.warnings.append(Notice(note.kind, f"{scoring.name}: {note.text}"))
+        scoring.warnings.add(note.kind, f"{scoring.name}: {note.text}")
     return result

@@ -3,7 +3,6 @@
 import re
 from xml.etree.ElementTree import Element
 
-from sleepbatch.errors import Notice
 from sleepbatch.sleep.events import Declared, Mark
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources.scoring.marks import add_marks
@@ -37,11 +36,9 @@ def _spans(file: ScoringFile, root: Element, staging: str) -> list[Span]:
     ordered = sorted(zip(onsets, stages, strict=True))
     last_end = session_s or file.timeline.duration_s
     if not last_end:
-        file.warnings.append(
-            Notice(
-                "last_stage_assumed",
-                f"{file.name} does not say when its last stage ends, so one epoch was assumed.",
-            )
+        file.warnings.add(
+            "last_stage_assumed",
+            f"{file.name} does not say when its last stage ends, so one epoch was assumed.",
         )
         last_end = max(onsets) + EPOCH_S
     ends = [onset for onset, _ in ordered[1:]] + [last_end]
@@ -73,12 +70,10 @@ def read(file: ScoringFile) -> Scoring:
     scoring = Scoring(file.name, from_model=(file.reading.scorer or "").lower() == _MACHINE)
     scoring.spans = _spans(file, root, "machinestaging" if scoring.from_model else "userstaging")
     if not scoring.spans and root.find(".//machinestaging/*/stage") is not None:
-        file.warnings.append(
-            Notice(
-                "automatic_staging",
-                f"{file.name}: its MachineStaging is automatic staging, so it is not used as the scoring. "
-                f"To use it anyway, add --set source.scorer={_MACHINE}.",
-            )
+        file.warnings.add(
+            "automatic_staging",
+            f"{file.name}: its MachineStaging is automatic staging, so it is not used as the scoring. "
+            f"To use it anyway, add --set source.scorer={_MACHINE}.",
         )
     for state in ("off", "on"):
         (seconds,) = seconds_of(

@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.errors import Notice
 from sleepbatch.sleep.events import Mark
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources.clocks import clock_seconds
@@ -54,12 +53,10 @@ def _epoch_numbers(file: ScoringFile, rows: Sequence[Row], column: int) -> tuple
     file.leave_out(broken, len(good), "the row has no epoch number. Correct it.")
     epochs = np.array(list(good.values()))
     if epochs.min() > 1:
-        file.warnings.append(
-            Notice(
-                "first_epoch_assumed",
-                f"{file.name}: its first epoch number is {epochs.min():.0f}. "
-                "Epoch 1 was assumed to be the start of the recording.",
-            )
+        file.warnings.add(
+            "first_epoch_assumed",
+            f"{file.name}: its first epoch number is {epochs.min():.0f}. "
+            "Epoch 1 was assumed to be the start of the recording.",
         )
     return [row for row in rows if row.line in good], epochs - min(epochs.min(), 1)
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from itertools import pairwise
 
-from sleepbatch.errors import InputError, Notice
+from sleepbatch.errors import InputError
 from sleepbatch.sleep.event_names import AMBIGUOUS, IGNORE
 from sleepbatch.sleep.events import Declared, Mark
 from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT, UNSCORED
@@ -159,12 +159,10 @@ def _add_stages(file: ScoringFile, columns: Columns, scoring: Scoring, rows: Seq
                 file.name, spans, from_model=is_model_output(name), merged_stages=sorted(file.codes.merged)
             )
         except InputError:
-            file.warnings.append(
-                Notice(
-                    "column_not_stages",
-                    f"{file.name}: the column {name} has labels that are not stages, "
-                    "so it is left out of the comparison of scorers.",
-                )
+            file.warnings.add(
+                "column_not_stages",
+                f"{file.name}: the column {name} has labels that are not stages, "
+                "so it is left out of the comparison of scorers.",
             )
     file.codes.merged = merged_in_use
 

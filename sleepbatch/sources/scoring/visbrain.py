@@ -5,7 +5,6 @@ import re
 from itertools import pairwise
 from typing import NamedTuple
 
-from sleepbatch.errors import Notice
 from sleepbatch.sleep.stages import EPOCH_S, STAGES
 from sleepbatch.sources.scoring.columns import has_own_times, is_row_of_units
 from sleepbatch.sources.scoring.labels import CODE_TABLES, named_stage
@@ -74,12 +73,10 @@ def recognises(file: ScoringFile) -> bool:
     if signal_s:
         return abs(ends[-1] - signal_s) < min(abs(sum(ends) - signal_s), 2 * EPOCH_S)
     if all(end % 10 == 0 for end in ends):
-        file.warnings.append(
-            Notice(
-                "durations_assumed",
-                f"{file.name}: its Duration column was read as durations. "
-                'If Visbrain wrote it, it holds end times: check the result with "sleepbatch inspect".',
-            )
+        file.warnings.add(
+            "durations_assumed",
+            f"{file.name}: its Duration column was read as durations. "
+            'If Visbrain wrote it, it holds end times: check the result with "sleepbatch inspect".',
         )
         return False
     return True
