@@ -1,6 +1,7 @@
 """Recognise the labels of sleep stages and of lights markers."""
 
 import re
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from functools import lru_cache
 
@@ -15,6 +16,7 @@ CODE_TABLES: dict[str, dict[int, int]] = {
     "ucd": {0: W, 1: R, 2: N1, 3: N2, 4: N3, 5: N4, 6: UNSCORED, 7: UNSCORED, 8: UNSCORED},
     "yasa": _FOUR_IS_REM | {-1: UNSCORED, -2: UNSCORED},
     "dreem": _FOUR_IS_REM | {-1: UNSCORED},
+    "gssc": _FOUR_IS_REM,
     "boas": _FOUR_IS_REM | {8: UNSCORED, -2: UNSCORED},
     "nsrr": _FIVE_IS_REM | {10: UNSCORED},
     "snooz": _FIVE_IS_REM | {7: UNSCORED, 8: UNSCORED},
@@ -39,6 +41,17 @@ _ROMAN = {"i": N1, "ii": N2, "iii": N3, "iv": N4}
 _STAGE_WORDS = re.compile("sleep|stage|stade|stadium|schlaf|sommeil|sueno|fase|etapa|estadio")
 # Labels that stand for several stages at once. sleepbatch writes them for a model with few classes.
 MERGED_CLASSES = {"light": (N1, N2), "deep": (N3, N4), "nrem": (N1, N2, N3, N4), "sleep": (N1, N2, N3, N4, R)}
+# A device's words, without "sleep" or "asleep" before or after them.
+_DEVICE_NAMES = {
+    MERGED_CLASSES["light"]: "light core leicht leger ligero",
+    MERGED_CLASSES["deep"]: "deep tief profond profundo",
+    MERGED_CLASSES["nrem"]: "nrem nonrem",
+    MERGED_CLASSES["sleep"]: "s sleep asleep sleeping unspecified schlaf sommeil sueno",
+    (R,): "rem",
+    (W,): "awake restless outofbed awakeinbed",
+    (UNSCORED,): "unmeasurable offwrist nonwear",
+}
+_DEVICE_STAGES = {name: stages for stages, names in _DEVICE_NAMES.items() for name in names.split()}
 _LIGHTS = {
     "off": r"lights? ?(off|out)|l out|licht aus|lumieres? (eteintes?|off)|extinction des? lumieres?|"
     r"luc?[ez]s? apagadas?|(beginning|start) of time in bed",
@@ -67,6 +80,16 @@ def named_stage(label: str) -> int | None:
     return _STAGE_OF.get(whole, _STAGE_OF.get(word))
 
 
+def _device_word(label: str) -> str:
+    word = re.sub(r"[\W_]", "", plain(label)).removeprefix("hkcategoryvaluesleepanalysis")
+    return re.sub("a?sleep(?!ing)|stage|schlaf|sommeil|sueno", "", word) or word
+
+
+def says_in_bed(label: str) -> bool:
+    """Such a row lies under a device's stages, and is not one of them."""
+    return _device_word(label) == "inbed"
+
+
 def integer(label: str) -> int | None:
     """Parse a whole number, also if it is written as 2.0 or 2.000e+00. Return None for anything else."""
     match = re.fullmatch(r"([+-]?\d{1,9})([.,]0*|(\.\d+)?[eE]\+00)?", label.strip(), re.ASCII)
@@ -86,7 +109,7 @@ class StageCodes:
 
     def __init__(self, setting: str | Mapping[str, str] | None = None) -> None:
         self.merged: set[tuple[int, ...]] = set()
-        """The groups of stages that share one label, among the labels seen so far."""
+        """The groups of stages that share one label, among the labels used so far."""
         self._table = {f"sleep stage {name}": stages for name, stages in MERGED_CLASSES.items()}
         self._is_named_table = isinstance(setting, str)
         if isinstance(setting, str):
@@ -110,30 +133,55 @@ class StageCodes:
             self._table = {label: stages for label, stages in self._table.items() if integer(label) is None}
         self._table |= {str(code): (stage,) for code, stage in table.items()}
 
-    def stage(self, label: str) -> int | None:
-        """Return a label's stage, or None if it is unknown.
+    def learn_device_words(self, labels: Iterable[str]) -> bool:
+        """Read words such as "light" as stages, if these labels are a device's. Return whether they are.
 
-        A label that stands for several stages gives one of them, and the group is recorded in `merged`.
+        Beside N2, or among many events, "light" or "sleep" may mean something else.
         """
+        counts = Counter(filter(None, labels))
+        named = {label: stage for label in counts if (stage := named_stage(label)) is not None}
+        words = {label: _device_word(label) for label in counts if label not in named}
+        words = {label: word for label, word in words.items() if word in _DEVICE_STAGES}
+        first = next(iter(counts), "")
+        if counts[first] == 1 and words.get(first) == "sleep":
+            del words[first]  # It may be a heading, which would shift the night.
+        if not words or {N1, N2} & {*named.values()}:
+            return False
+        is_lamp = not named and {*words.values()} == {"light"}
+        if is_lamp or 2 * sum(counts[label] for label in (*named, *words)) < counts.total():
+            return False
+        for label, word in words.items():
+            self._table.setdefault(plain(label).strip(), _DEVICE_STAGES[word])
+        return True
+
+    def group(self, label: str) -> tuple[int, ...]:
+        """Return the stages that a label stands for. There are none if it is unknown."""
         code = integer(label)
-        stages = self._table.get(plain(label).strip() if code is None else str(code))
-        if stages is None:
-            return named_stage(label)
-        if len(stages) > 1 and stages != (N3, N4):
-            self.merged.add(stages)
-        return N2 if N2 in stages else stages[0]
+        if stages := self._table.get(plain(label).strip() if code is None else str(code)):
+            return stages
+        return () if (stage := named_stage(label)) is None else (stage,)
+
+    def stage(self, label: str) -> int | None:
+        """Return a label's stage, or None if it is unknown. A label of several stages gives one of them."""
+        stages = self.group(label)
+        return N2 if N2 in stages else next(iter(stages), None)
+
+    def note_use(self, labels: Iterable[str]) -> None:
+        """Record in `merged` what these labels, which are used as stages, do not tell apart."""
+        self.merged |= {stages for stages in map(self.group, set(labels)) if len(stages) > 1} - {(N3, N4)}
 
     def stages(self, file: str, labels: Iterable[tuple[int | None, str]]) -> list[int]:
         """Return the stage of each (line, label). An empty label is unscored, and an unknown one raises."""
+        labels = list(labels)
+        self.learn_device_words(label for _, label in labels)
         known: dict[str, int] = {}
-        stages = []
         for line, label in labels:
             if label not in known:
                 if (stage := self.stage(label or "?")) is None:
                     raise self.unknown(file, label, line)
                 known[label] = stage
-            stages.append(known[label])
-        return stages
+        self.note_use(known)
+        return [known[label] for _, label in labels]
 
     def unknown(self, file: str, label: str, line: int | None, other_remedy: str = "") -> InputError:
         """Return the error for a label that is not a known stage."""

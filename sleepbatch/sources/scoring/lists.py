@@ -106,6 +106,8 @@ def from_labels(file: ScoringFile, rows: Sequence[Row]) -> Scoring:
 
 def label_rows(file: ScoringFile) -> Sequence[Row]:
     """Return the rows of a file that has no header, without title lines and empty cells."""
+    for end in (0, -1):
+        file.codes.learn_device_words(row.cells[end] for row in file.rows)
     return _without_titles(file, [Row(row.line, [cell for cell in row.cells if cell]) for row in file.rows])
 
 

@@ -239,6 +239,8 @@ def add_marks(file: ScoringFile, scoring: Scoring, marks: Iterable[Mark]) -> Non
     named: list[Mark] = []
     fillers: list[Mark] = []
     others: list[Mark] = []
+    marks = list(marks)
+    file.codes.learn_device_words(mark.label for mark in marks)
     for mark in marks:
         if mark.label not in stage_of:
             stage_of[mark.label] = file.codes.stage(mark.label)
@@ -263,6 +265,7 @@ def add_marks(file: ScoringFile, scoring: Scoring, marks: Iterable[Mark]) -> Non
         stage_marks = set(_stages_among_markers(named, fillers, stage_of))
     stages = [mark for mark in [*named, *fillers] if mark in stage_marks]
     _refuse_unknown_stages(file, others, stages)
+    file.codes.note_use(mark.label for mark in stages)
     spans = []
     for mark in sorted(stages, key=lambda mark: mark.line or 0):
         duration = mark.duration if mark.duration >= _MIN_SPAN_S else 0.0
