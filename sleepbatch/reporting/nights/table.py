@@ -282,6 +282,8 @@ def _main_row(
         doubts = _doubts(night, staging.main_night) if periods else []
         doubts += ["its edited hypnogram cannot be read"] * bool(staging.correction_error)
         row["doubts"] = "; ".join([*doubts, *verdict.reasons]) or None
+        if periods:
+            periods[staging.main_period]["doubts"] = row["doubts"]
     return row
 
 
