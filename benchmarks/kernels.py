@@ -21,6 +21,7 @@ from sklearn.preprocessing import StandardScaler
 
 from sleepbatch.analyses.feature_values import block_features
 from sleepbatch.analyses.roles import all_slots
+from sleepbatch.errors import Notices
 from sleepbatch.job.loading import load_job
 from sleepbatch.kernels.catalog import FEATURES, compute
 from sleepbatch.kernels.filters import butterworth
@@ -64,7 +65,10 @@ def ours(job, x, roles=("eeg",)):
         at=lambda *_: x,
     )
     return np.hstack(
-        [block_features(block, [s for s in all_slots(job) if s.role == name], {}, []) for name in roles]
+        [
+            block_features(block, [s for s in all_slots(job) if s.role == name], {}, Notices())
+            for name in roles
+        ]
     )
 
 

@@ -161,7 +161,7 @@ def stager_at(
 def refuse_fixed_settings(keys: Iterable[str]) -> None:
     for key in keys:
         if full_key(key).partition(".")[0] in ("features", "experiment", "experiments", "events"):
-            raise UsageError(f"A model's {key} is fixed. Train another model to change it.")
+            raise UsageError(f"The setting {key} is fixed in a model. Train another model to change it.")
 
 
 def job_for_model(

@@ -185,10 +185,9 @@ def test_other_combinations_learn(learn, settings):
     ("model", "name", "value"),
     [("lightgbm", "objective", "binary"), ("lightgbm", "is_unbalance", True), ("sgd", "tol", 0.1)],
 )
-def test_a_parameter_without_effect_is_named_and_left_out(learn, model, name, value):
-    result = learn(features(), "with", model=model, params={name: value})
-    assert any(f"ignores {name} = {value}, because" in warning.text for warning in result.warnings)
-    assert result.scores == learn(features(), "without", model=model).scores
+def test_a_parameter_without_effect_is_refused(learn, model, name, value):
+    with pytest.raises(sleepbatch.UsageError, match=f"cannot use {name} = {value}, because"):
+        learn(features(), model=model, params={name: value})
 
 
 def test_gaps_at_changes_of_stage_are_named(learn, caplog):

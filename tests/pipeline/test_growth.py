@@ -82,6 +82,6 @@ def test_only_the_sections_whose_inputs_changed_are_made(source, run, client, tm
     assert "Sleep architecture" in drawn and not drawn & {"Classifier scores", "Feature ranking"}
     drawn.clear()
     run(source, store, seed=5, **QUIET)
-    assert "Classifier scores" in drawn and "Sleep architecture" not in drawn
+    assert "Feature ranking" in drawn and "Sleep architecture" not in drawn
     run(source, tmp_path / "fresh", seed=5, **QUIET)
     assert not tiny.differences(store, tmp_path / "fresh")

@@ -209,7 +209,9 @@ def test_a_new_report_has_the_numbers_of_the_release(released, name, client):
     assert not sleepbatch.report(store, client=client).failed
     # Later releases compute these spectra differently, so only the columns are compared.
     assert set(before.pop("spectra")) <= set(report(store, "spectra"))
-    before.pop("warnings", None)
+    # CHANGELOG.md says where the rows of the last two are now.
+    for gone in ("warnings", "primary_classes", "primary_subjects"):
+        before.pop(gone, None)
     for table_name, rows in before.items():
         assert_keeps_values(store, table_name, rows)
     if name == "staged":

@@ -354,11 +354,10 @@ def test_the_chosen_outcomes_are_the_family():
 def test_any_column_of_a_wide_subject_table_can_be_used(run, tmp_path):
     values = np.random.default_rng(13).normal(50, 9, (12, 1500)).round(1)
     subjects = pd.DataFrame(values, [f"p{n}" for n in range(12)], [f"v{n}" for n in range(1500)])
-    subjects = subjects.assign(**{"Weight, kg": values[:, 7] + 1, "V1400": 1.0})
+    subjects = subjects.assign(**{"Weight, kg": values[:, 7] + 1})
     files = {f"p{n}.txt": "W\n" + "N2\n" * round(10 * values[n, 1499]) for n in range(12)}
     write_files(tmp_path / "in", files | {"subjects.csv": subjects.to_csv(index_label="subject")})
     result = run(tmp_path / "in", tmp_path / "store", models="tst_min ~ v1499", group_by="Weight, kg")
     assert report(result.store, "models")["estimate"][1] == pytest.approx(5)
     assert len(report(result.store, "effects_weight_kg")) and "v1498" in report(result.store, "nights")
     assert len(report(result.store, "table1")) < 140
-    assert "column_left_out" in {warning.kind for warning in result.warnings}

@@ -71,8 +71,10 @@ def test_a_model_that_its_store_has_left_behind_says_so(cohort, store, client, t
     own, night = shutil.copytree(store, tmp_path / "store"), cohort / "demo04_night1.edf"
     sleepbatch.features(own, settings={"classes": "three"})
     assert "The model is out of date" in caplog.text
-    sleepbatch.predict(night, own / "model", tmp_path / "a", settings={"classes": "two"}, client=client)
-    assert "older than its store" in caplog.text and "classes has no effect" in caplog.text
+    with pytest.raises(sleepbatch.UsageError, match="classes is fixed in a model"):
+        sleepbatch.predict(night, own / "model", tmp_path / "a", settings={"classes": "two"}, client=client)
+    sleepbatch.predict(night, own / "model", tmp_path / "a", client=client)
+    assert "older than its store" in caplog.text
     sleepbatch.features(own, settings={"classes": "aasm"})
     caplog.clear()
     sleepbatch.predict(night, own / "model", tmp_path / "a", client=client)
