@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
+from itertools import takewhile
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,6 +36,9 @@ if TYPE_CHECKING:
 _PULSE_LIMITS = (25, 250)
 _LARGEST_PULSE_SPREAD = 0.2
 _LOST_SHARE_TO_WARN_OF = 0.2
+_MOST_LEADS = 3
+# A spare channel is used only if it shows the heart for this many times as long.
+_GAIN_OF_A_SPARE = 1.5
 # Fibrillation has calmer stretches, which would pass for a sinus rhythm with a large variability.
 _MOST_IRREGULAR_SHARE = 0.5
 _IN_WINDOWS = "The mean over clean windows of five minutes."
@@ -76,8 +80,17 @@ def _is_pulse(pick: Pick) -> bool:
 
 def _choice(rules: HeartRules, montage: Montage) -> ChannelChoice:
     names = rules.channel or _usual_names(montage)
-    if pick := best_channel(montage, Channel(prefer=names)):
-        return ChannelChoice({HeartAnalysis.name: pick})
+    found = (best_channel(montage, Channel(prefer=names[first:])) for first in range(len(names)))
+    if picks := list(dict.fromkeys(filter(None, found))):
+        # The others stand in if the first is an ECG that turns out to be dead.
+        leads, pulses = (
+            list(takewhile(lambda pick: not _is_pulse(pick), picks)),
+            list(filter(_is_pulse, picks)),
+        )
+        first, *spares = [*leads[:_MOST_LEADS], *pulses[:1]]
+        return ChannelChoice(
+            {HeartAnalysis.name: first} | {f"spare {n}": own for n, own in enumerate(spares, 1)}
+        )
     text = f"It has no calibrated channel {abbreviate(names)}, so it has no heart rate."
     return ChannelChoice(warnings=[Notice("no_heart_channel", text)] if names else [])
 
@@ -103,12 +116,29 @@ class BeatAnalysis(Analysis):
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
         from sleepbatch.kernels.ecg import normal_beats
 
-        (signal,) = signals.values()
-        beats, seconds = beats_of(night, signal), EPOCH_S * night.conversion.epoch_count
-        is_artifact = touched(scored_spans(night, LeftOut.ARTIFACT, signal.pick.labels, "ecg"), seconds, 1)
-        beats = beats._replace(has_usual_shape=beats.has_usual_shape & ~is_artifact[beats.times.astype(int)])
+        best, covered_s, seconds = None, -math.inf, EPOCH_S * len(night.conversion.whole_epochs)
+        for signal in signals.values():
+            if _GAIN_OF_A_SPARE * covered_s < seconds:
+                beats = _beats_outside_artifacts(night, signal)
+                if (own_s := _seconds_with_beats(beats)) > _GAIN_OF_A_SPARE * covered_s:
+                    best, covered_s = (signal, beats), own_s
+        assert best is not None
+        signal, beats = best
         columns = [night.conversion.offset_s + beats.times, normal_beats(beats)[0], beats.has_usual_shape]
-        return Output({BEATS.name: pa.table(columns, schema=BEATS.schema())})
+        facts = {"channels": {HeartAnalysis.name: signal.pick.labels}}
+        return Output({BEATS.name: pa.table(columns, schema=BEATS.schema())}, facts=facts)
+
+
+def _beats_outside_artifacts(night: Night, signal: RoleSignal) -> Beats:
+    beats, seconds = beats_of(night, signal), EPOCH_S * night.conversion.epoch_count
+    is_artifact = touched(scored_spans(night, LeftOut.ARTIFACT, signal.pick.labels, "ecg"), seconds, 1)
+    return beats._replace(has_usual_shape=beats.has_usual_shape & ~is_artifact[beats.times.astype(int)])
+
+
+def _seconds_with_beats(beats: Beats) -> float:
+    from sleepbatch.kernels.ecg import plausible_intervals
+
+    return float(np.diff(beats.times, prepend=-np.inf)[plausible_intervals(beats)].sum())
 
 
 def _beats_in_window(night: Night, findings: NightFindings) -> Beats:
@@ -187,6 +217,35 @@ class HeartAnalysis(Measurement):
         findings.add_value(*where, measure.name, value if has_enough else math.nan, measure.unit, minutes)
         if not has_enough and where[1] == _stage_in_report(findings):
             findings.explain("too little clean signal for some measures")
+
+    def _working_signal(self, night: Night, signals: ChosenSignals) -> RoleSignal:
+        """The lead whose beats were kept. If it shows few of them, a pulse channel says more."""
+        found, last = night.used.get(BeatAnalysis.name), list(signals.values())[-1]
+        labels = tuple(found.channels.get(self.name, ())) if found else ()
+        lead = next((own for own in signals.values() if own.pick.labels == labels), signals[self.name])
+        if lead is last or not _is_pulse(last.pick):
+            return lead
+        findings = NightFindings(night.staging.window, night.conversion.offset_s)
+        window = range(findings.stages.first_epoch, findings.stages.stop_epoch)
+        lead_s = _GAIN_OF_A_SPARE * _seconds_with_beats(_beats_in_window(night, findings))
+        is_dead = lead_s < _LOST_SHARE_TO_WARN_OF * EPOCH_S * len(window)
+        return (
+            last if is_dead and EPOCH_S * np.isfinite(_pulse_by_epoch(last, window)).sum() > lead_s else lead
+        )
+
+    def compute(self, night: Night, signals: ChosenSignals) -> Output:
+        findings, signal = (
+            NightFindings(night.staging.window, night.conversion.offset_s),
+            self._working_signal(night, signals),
+        )
+        if signal is not signals[self.name]:
+            findings.explain(
+                f"{signals[self.name].pick.name} shows too few beats, so {signal.pick.name} was used"
+            )
+        if len(findings.stages.labels):
+            self.measure(night, signal, findings)
+        output = findings.output()
+        return replace(output, facts={**output.facts, "channels": {self.name: signal.pick.labels}})
 
     def measure(self, night: Night, signal: RoleSignal, findings: NightFindings) -> None:
         if _stage_in_report(findings) != SLEEP:

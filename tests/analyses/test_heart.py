@@ -106,6 +106,22 @@ def test_a_lead_without_a_heartbeat_gives_no_number(client, tmp_path, size):
     assert night[["heart_rate", "rmssd"]].isna().all() and "beats_left_out" in night["signal_flags"]
 
 
+@pytest.mark.parametrize(("size", "spare"), [(0, "ECG2"), (50, "ECG2"), (0, "Pulse")])
+def test_another_channel_stands_in_for_a_dead_lead(client, tmp_path, size, spare):
+    times = beat_times(900)
+    rate = 60 / np.diff(times).mean()
+    dead = np.random.default_rng(0).normal(0, size, 900 * 200)
+    good = ecg_of(times, 900, 200) if spare == "ECG2" else np.full(900 * 200, rate)
+    write_microvolts(tmp_path / "night.edf", {"ECG1": dead, spare: good}, 200)
+    (tmp_path / "night.csv").write_text("onset,duration,stage\n0,900,N2\n")
+    sleepbatch.run(tmp_path / "night.edf", tmp_path / "store", settings={"model": "none"}, client=client)
+    night = report(tmp_path / "store", "nights").iloc[0]
+    assert (
+        night["heart_rate"] == pytest.approx(rate, rel=0.01) and f"{spare} was used" in night["heart_remarks"]
+    )
+    assert set(table(tmp_path / "store", "measures")["channel"]) == {spare}
+
+
 @pytest.mark.parametrize(
     ("rates", "expected"),
     [
@@ -117,7 +133,7 @@ def test_a_lead_without_a_heartbeat_gives_no_number(client, tmp_path, size):
 )
 def test_an_ecg_is_chosen_before_a_pulse_channel(rates, expected):
     montage = tuple(Offered(label, rate, "") for label, rate in rates.items())
-    assert HeartAnalysis(HeartRules()).choose("night", montage).labels == {"heart": (expected,)}
+    assert HeartAnalysis(HeartRules()).choose("night", montage).labels["heart"] == (expected,)
 
 
 STAGER = """
