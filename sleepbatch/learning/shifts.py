@@ -5,15 +5,19 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepbatch.learning import metrics
-from sleepbatch.sleep.stages import NO_CLASS
 
-_SHIFTS = np.array([0, *(sign * epochs for epochs in (*range(1, 21), 120) for sign in (1, -1))])
-"""In epochs. An hour is among them because of summer time."""
+_SHIFTS = np.array([0, *(sign * epochs for epochs in range(1, 481) for sign in (1, -1))])
+"""In epochs, up to four hours."""
+# Clocks drift by minutes or miss summer time, and time zones differ by half hours.
+_IS_NEAR = (np.abs(_SHIFTS) <= 20) | (np.abs(_SHIFTS) == 120)
+_IS_USUAL = _IS_NEAR | (_SHIFTS % 60 == 0)
 # Two people who score the same epochs often differ by one epoch at a change of stage. That gains less.
 _LEAST_GAIN, _LEAST_SHARE_OF_GAP = 0.03, 0.12
 _FEWEST_EPOCHS, _FEWEST_GAINED_EPOCHS = 30, 10
 # By chance alone, some shift helps a quarter of unrelated hypnograms. It rarely takes them this far.
 _LEAST_KAPPA = 0.3
+# Among so many other shifts, one may lay a sleep cycle on the next. So those must do much more.
+_LEAST_UNUSUAL_KAPPA, _LEAST_UNUSUAL_KAPPA_OF_TWO, _LEAST_UNUSUAL_GAIN = 0.45, 0.6, 0.25
 
 
 class Shift(NamedTuple):
@@ -25,19 +29,24 @@ class Shift(NamedTuple):
 
 def shifted_confusions(reference: np.ndarray, other: np.ndarray, classes: int) -> np.ndarray:
     """The confusion matrix at each shift that is tried. Both hypnograms have the same length."""
-    margin = np.abs(_SHIFTS).max()
-    padded = np.full(len(other) + 2 * margin, NO_CLASS, int)
-    padded[margin:-margin] = other
-    moved = padded[margin + _SHIFTS[:, None] + np.arange(len(reference))]
-    cells = (np.arange(len(_SHIFTS))[:, None] * classes + reference) * classes + moved
-    both = (reference != NO_CLASS) & (moved != NO_CLASS)
-    return np.bincount(cells[both], minlength=len(_SHIFTS) * classes**2).reshape(-1, classes, classes)
+    size = len(reference) + int(_SHIFTS.max())
+    first, second = (np.fft.rfft(own == np.arange(classes)[:, None], size) for own in (reference, other))
+    # The cross-correlation of two classes counts the epochs in which they meet.
+    counts = np.fft.irfft(first.conj()[:, None] * second, size)[:, :, _SHIFTS]
+    return counts.round().astype(int).transpose(2, 0, 1)
 
 
 def better_shift(matrices: np.ndarray) -> Shift | None:
     """The shift that fits much better than none. `matrices` may be the sum of several nights."""
     kappas, epochs = metrics.scores(matrices)["kappa"], matrices.sum(axis=(1, 2))
     kappas[(epochs < max(_FEWEST_EPOCHS, epochs[0] / 2)) | np.isnan(kappas)] = -np.inf
+    # With only sleep and wake, any shift that makes the two mornings meet gains much.
+    is_usual, bar = (
+        (_IS_USUAL, _LEAST_UNUSUAL_KAPPA)
+        if matrices.shape[1] > 2
+        else (_IS_NEAR, _LEAST_UNUSUAL_KAPPA_OF_TWO)
+    )
+    kappas[~is_usual & (kappas < max(bar, kappas[0] + _LEAST_UNUSUAL_GAIN))] = -np.inf
     best = kappas.argmax()
     if np.isinf(kappas[0]):
         return None

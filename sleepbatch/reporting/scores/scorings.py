@@ -166,16 +166,16 @@ def shifted_scorings(nights: Sequence[NightScorings]) -> list[ShiftedScoring]:
     found = []
     for (reference, scorer), pairs in _pairs_by_names(nights).items():
         classes = _classes_of(pairs)
-        matrices = {
-            recording.recording: shifts.shifted_confusions(first, second, len(classes))
-            for recording, *both in pairs
-            for first, second in [in_classes(both, classes)]
-        }
-        own = {name: shift for name, matrix in matrices.items() if (shift := shifts.better_shift(matrix))}
-        others = [name for name in matrices if name not in own]
-        if len(others) > 1 and (
-            shared := shifts.better_shift(np.sum([matrices[name] for name in others], axis=0))
-        ):
+        own, others, total = {}, [], np.zeros((1, 1, 1), int)
+        for recording, *both in pairs:
+            first, second = in_classes(both, classes)
+            matrices = shifts.shifted_confusions(first, second, len(classes))
+            if shift := shifts.better_shift(matrices):
+                own[recording.recording] = shift
+            else:
+                others.append(recording.recording)
+                total = total + matrices
+        if len(others) > 1 and (shared := shifts.better_shift(total)):
             own |= dict.fromkeys(others, shared)
         found += [ShiftedScoring(name, scorer, reference, shift) for name, shift in own.items()]
     return found
