@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import NamedTuple
 
 from sleepbatch.sleep.stages import EPOCH_S
@@ -11,6 +11,8 @@ from sleepbatch.sources.limits import DAY_S
 
 NO_DATE = date(1985, 1, 1)
 """The date that EDF+ prescribes when the true date is unknown or anonymised."""
+SERIAL_ORIGIN = datetime(1899, 12, 30)
+"""Spreadsheets count days from here."""
 _DATE_FORMS = (
     "%Y %m %d",
     "%d %m %Y",
@@ -73,6 +75,14 @@ def clock_text(seconds: float) -> str:
 def clock_times(first_s: float | None, epochs: Iterable[int]) -> list[str]:
     """The time of day at which each epoch starts, given that of epoch 0. Empty if that is unknown."""
     return ["" if first_s is None else clock_text((first_s + EPOCH_S * epoch) % DAY_S) for epoch in epochs]
+
+
+def without_serial_date(cell: str) -> str:
+    """Write a spreadsheet's count of days as a date, and its fraction as a time. Other text stays."""
+    if not re.fullmatch(r"[3-6]\d{4}([.,]\d{5,})?", cell):
+        return cell
+    moment = SERIAL_ORIGIN + timedelta(seconds=round(float(cell.replace(",", ".")) * DAY_S))
+    return str(moment.date() if cell.isdigit() else moment)
 
 
 def date_readings(texts: Sequence[str]) -> list[dict[str, date]]:

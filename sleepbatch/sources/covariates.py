@@ -5,13 +5,13 @@ In this module, `entries_by_row` gives the recordings that each row of the table
 
 import math
 import re
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from datetime import date, timedelta
 from zoneinfo import ZoneInfo
 
 from sleepbatch.errors import InputError, abbreviate
-from sleepbatch.sources.clocks import NO_DATE, Clock, date_readings, split_clock
+from sleepbatch.sources.clocks import NO_DATE, Clock, date_readings, split_clock, without_serial_date
 from sleepbatch.sources.covariate_values import missing_codes, spelling_key
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
@@ -66,6 +66,7 @@ _SEXES = dict.fromkeys(["f", "female", "woman", "w", "femme", "weiblich"], "fema
 _SEXES |= dict.fromkeys(["m", "male", "man", "homme", "mannlich"], "male")
 _START_TIME = re.compile(r"((psg|recording|study)_)?start_?(time|date_?time|clock)|recording_start")
 _START_DATE = re.compile(r"((psg|recording|study)_)?start_?date|recording_date")
+_DATE_ADVICE = "Write it as year, month and day, like 2021-04-03."
 _UNITS_PER_YEAR = {
     "year": 1,
     "yr": 1,
@@ -100,15 +101,29 @@ def _read_sex(document: Document, heading: str, cells: Sequence[str]) -> list[fl
     return [sex_of_code.get(cell) or sex_named(cell) for cell in cells]
 
 
-def unambiguous_date(text: str) -> date | None:
-    """Parse a date. Return None if it is missing, anonymised, or could be day-month or month-day."""
-    readings = {days[text] for days in date_readings([text])} if text else set()
-    return readings.pop() if len(readings) == 1 and readings != {NO_DATE} else None
+def dates_of_column(cells: Sequence[str]) -> dict[str, date]:
+    """Parse the dates in a column. The other cells show whether 02.04.2020 has its day or its month first.
+
+    A date that is anonymised or stays ambiguous is left out.
+    """
+    texts = {clock.date if (clock := split_clock(cell)) else cell for cell in cells}
+    by_shape: dict[str, list[str]] = defaultdict(list)
+    for text in texts:
+        if text and date_readings([text]):
+            by_shape[re.sub(r"\d\d?", "0", re.sub(r"[^\W\d]+", "a", text))].append(text)
+    dates = {}
+    for alike in by_shape.values():
+        together = date_readings(alike)
+        for text in alike:
+            readings = {days[text] for days in together or date_readings([text])}
+            if len(readings) == 1 and readings != {NO_DATE}:
+                dates[text] = readings.pop()
+    return dates
 
 
-def _local_time(document: Document, row: Row, clock: Clock) -> tuple[date | None, float]:
+def _local_time(document: Document, row: Row, clock: Clock, day: date | None) -> tuple[date | None, float]:
     """Convert a time from the table to the date and the seconds after midnight on the recorder's clock."""
-    day, zone = unambiguous_date(clock.date), times.zone_named(clock.zone)
+    zone = times.zone_named(clock.zone)
     if zone and day and document.reading.timezone:
         utc_s = clock.seconds - times.utc_offsets(day, [clock.seconds], [zone])[0]
         days, seconds = divmod(
@@ -128,8 +143,14 @@ def _local_time(document: Document, row: Row, clock: Clock) -> tuple[date | None
 def _add_start_times(
     document: Document, key: str, rows: Sequence[Row], column: int, entries_by_row: Sequence[list[Entry]]
 ) -> None:
-    for row, entries in zip(rows, entries_by_row, strict=True):
-        cell, clock = row.at(column), split_clock(row.at(column))
+    cells = [row.at(column) for row in rows]
+    # A whole number may be a date, but as a time it may count seconds.
+    cells = [
+        cell if cell.isdigit() and _START_TIME.fullmatch(key) else without_serial_date(cell) for cell in cells
+    ]
+    dates = dates_of_column(cells)
+    for row, cell, entries in zip(rows, cells, entries_by_row, strict=True):
+        clock = split_clock(cell)
         if cell.casefold() in MISSING or not entries:
             continue
         if len(entries) > 1:
@@ -139,12 +160,11 @@ def _add_start_times(
                 "Give each night its own row, with a recording column.",
             )
         elif _START_DATE.fullmatch(key):
-            entries[0].start_date = unambiguous_date(clock.date if clock else cell)
+            entries[0].start_date = dates.get(clock.date if clock else cell)
             if entries[0].start_date is None:
                 document.warnings.add(
                     "start_not_used",
-                    f"{document.name}: a value of {key} is not a clear date, and is not used. "
-                    "Write it as year, month and day, like 2021-04-03.",
+                    f"{document.name}: a value of {key} is not a clear date, and is not used. {_DATE_ADVICE}",
                 )
         elif clock is None:
             document.warnings.add(
@@ -153,7 +173,13 @@ def _add_start_times(
                 "Write it like 23:10:00.",
             )
         elif entries[0].start_clock_s is None:
-            day, seconds = _local_time(document, row, clock)
+            day, seconds = _local_time(document, row, clock, dates.get(clock.date))
+            if day is None and len(date_readings([clock.date])) > 1:
+                document.warnings.add(
+                    "start_not_used",
+                    f"{document.name}: a date in {key} may have its day or its month first, so only its time "
+                    f"is used. {_DATE_ADVICE}",
+                )
             entries[0].start_date = day or entries[0].start_date
             entries[0].start_clock_s = seconds % DAY_S
 
@@ -175,6 +201,7 @@ def _add_lights(
     document: Document, key: str, rows: Sequence[Row], column: int, entries_by_row: Sequence[list[Entry]]
 ) -> None:
     cells = [row.at(column) for row in rows]
+    dates = dates_of_column(cells)
     for row, cell, number, entries in zip(rows, cells, document.numbers(cells), entries_by_row, strict=True):
         if cell.casefold() in MISSING:
             continue
@@ -183,7 +210,7 @@ def _add_lights(
         if in_seconds:
             seconds = number
         elif clock:
-            _, seconds = _local_time(document, row, clock)
+            _, seconds = _local_time(document, row, clock, dates.get(clock.date))
         else:
             seconds = None
         if seconds is None:

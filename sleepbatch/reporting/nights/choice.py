@@ -14,7 +14,7 @@ from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.columns import night_column
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.verdicts import Trust
-from sleepbatch.sources.covariates import sex_named, unambiguous_date
+from sleepbatch.sources.covariates import dates_of_column, sex_named
 from sleepbatch.sources.shared_names import DATE
 from sleepbatch.sources.subject_tables import VISIT_KEYS
 from sleepbatch.text import natural_key
@@ -30,7 +30,9 @@ def day_of(recording: Night) -> float | None:
         return float(entry.day)
     if day := recording.conversion.start_date:
         return float(day.toordinal())
-    if (found := re.search(DATE, entry.original_recording)) and (day := unambiguous_date(found[0])):
+    if (found := re.search(DATE, entry.original_recording)) and (
+        day := dates_of_column([found[0]]).get(found[0])
+    ):
         return float(day.toordinal())
     return None
 
