@@ -6,10 +6,11 @@ The instance, channel and meta columns may be absent.
 import math
 import re
 from collections.abc import Iterator
+from datetime import timedelta
 
 from sleepbatch.sleep.events import Mark
 from sleepbatch.sleep.stages import EPOCH_S
-from sleepbatch.sources.clocks import clock_seconds
+from sleepbatch.sources.clocks import NO_DATE, clock_seconds
 from sleepbatch.sources.limits import DAY_S
 from sleepbatch.sources.scoring import times
 from sleepbatch.sources.scoring.marks import add_marks
@@ -27,12 +28,14 @@ _OWN_ROW = re.compile(
     r"^[A-Za-z]\S*([ \t]+\S+[ \t]+\.|[ \t]+\.[ \t]+\S+)([ \t]+\d\S*){2}[ \t]+\S+$",
     re.MULTILINE,
 )
-_CLOCK = re.compile(r"(?:(\d\d?[-./]\d\d?[-./]\d{2,4})[- ])?(\d\d?[:.]\d\d[:.]\d\d(?:\.\d+)?)")
+_CLOCK = re.compile(
+    r"(?:(\d{1,4}[-./](?:\d\d?|[A-Za-z]{3,9})[-./]\d{1,4}|[dD]\d\d?)[- ])?(\d\d?[:.]\d\d[:.]\d\d(?:\.\d+)?)"
+)
 
 
 def recognises(file: ScoringFile) -> bool:
     """Luna takes any suffix, and needs no header. Its six columns and its forms of time then show it."""
-    opening = file.text[:10_000]
+    opening = "" if file.text.lstrip().startswith("<") else file.text[:10_000]
     return file.name.lower().endswith(".annot") or bool(_HEADER.search(opening) or _OWN_ROW.search(opening))
 
 
@@ -101,6 +104,13 @@ def _without_clock(file: ScoringFile, text: str) -> str:
     return f"{(seconds - file.timeline.clock_s) % DAY_S:.4f}"
 
 
+def _clock_text(file: ScoringFile, day: str | None, time: str) -> str:
+    """Luna's d1 is the day on which the recording starts."""
+    if day and day[0] in "dD":
+        day = str((file.timeline.day or NO_DATE) + timedelta(int(day[1:]) - 1))
+    return f"{day or ''} {time}".strip()
+
+
 def read(file: ScoringFile) -> Scoring:
     clock_texts, marks, broken, rows = [], [], [], list(_rows(file))
     texts = [text for _, cells, column in rows for text in cells[column : column + 2]]
@@ -116,7 +126,7 @@ def read(file: ScoringFile) -> Scoring:
         if onset is None or duration is None:
             broken.append(number)
         else:
-            clock_texts.append(" ".join(filter(None, clock.groups())) if clock else "")
+            clock_texts.append(_clock_text(file, clock[1], clock[2]) if clock else "")
             marks.append(
                 Mark(onset, duration, _label(file, cells), number, channel=cells[2] if column == 3 else "")
             )
