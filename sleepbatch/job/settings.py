@@ -24,6 +24,9 @@ Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_.-]*$")]
 Kind = Literal["eeg", "eog", "emg", "other"]
 Split = Literal["subjects", "epochs", "events", "holdout", "within_night"]
 WindowSeconds = Literal[5, 6, 10, 15, 30, 60]
+ColumnMeaning = Literal[
+    "stage", "event", "onset", "duration", "end", "date", "epoch", "subject", "night", "scorer", "ignore"
+]
 NO_MODEL = "none"
 
 
@@ -45,12 +48,20 @@ class Reading(Section):
     """The meaning of numeric or unusual labels: a code table's name, or a table from label to stage."""
     scorer: str | None = None
     """The scorer whose scoring is used, if a recording has several, or "consensus" for their majority."""
+    scorers: list[str] = []
+    """Scorers or devices whose name is a folder, a column or part of a file's name, as in p01_fitbit.csv."""
+    columns: dict[str, ColumnMeaning] = {}
+    """The meaning of each of your own headings in a scoring table."""
+    rows: dict[str, str] = {}
+    """Read only the rows of a scoring table that have these values, by heading."""
+    night_in_file: PositiveInt | None = None
+    """The number of the night to read from a scoring that holds several, if no date can choose it."""
     label_seconds: PositiveFloat | None = None
     """The seconds that each label covers, in a scoring that is a plain list of labels."""
     label_offset_s: Annotated[float, Field(allow_inf_nan=False)] = 0
     """Seconds from the start of the recording to the first label of a scoring that has no times."""
-    times: Literal["clock", "elapsed"] | None = None
-    """Whether hh:mm:ss in a scoring is the time of day or the time since the recording began."""
+    times: Literal["clock", "elapsed", "dated"] | None = None
+    """Whether hh:mm:ss is the time of day or has elapsed. "dated" times must also match the night's date."""
     timezone: str | None = None
     """The time zone of the recorder's clock, such as Europe/Paris."""
     event_names: dict[str, str] = {}
@@ -109,8 +120,6 @@ class Source(Storage, Reading):
     """The path of a table of covariates, relative to the source folder."""
     covariates: list[str] = []
     """The columns of a subject table that are copied although they may identify a person."""
-    scorers: list[str] = []
-    """Scorers or devices whose name is a folder, or a word in a file's name, as in p01_fitbit.csv."""
     predictions: list[str] = []
     """Stores that predict made from this source. Their hypnograms are compared as further scorings."""
     keep_channels: Literal["all", "used"] | list[str] = "all"

@@ -233,6 +233,12 @@ def split_header(rows: Sequence[Row], is_header: Callable[[list[str]], bool]) ->
         # A preamble has lines such as "Scorer Name:", with or without a value.
         is_field = row.cells[0].endswith(":") and widths[index] <= 2
         too_narrow = widths[index] == 1 and 2 * below.count(1) < len(below)
-        if not is_field and not too_narrow and is_header([column_key(cell) for cell in row.cells]):
+        if is_field or too_narrow or not is_header([column_key(cell) for cell in row.cells]):
+            continue
+        # A title may name the table and count its rows, as Samsung's does.
+        is_title = any(map(str.isdigit, row.cells)) and any(
+            is_header([column_key(cell) for cell in other.cells]) for other in rows[index + 1 : index + 2]
+        )
+        if not is_title:
             return row, [other for other in rows[index + 1 :] if other.cells != row.cells]
     return None

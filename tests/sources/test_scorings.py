@@ -195,11 +195,11 @@ def test_a_workbook(tmp_path):
     [
         ("0\n2\n2\n4\n", "source.codes", {"codes": "yasa"}, "W22R"),
         ("0\n2\n2\n4\n", "source.codes", {"codes": "ucd"}, "W113"),
-        ("W\nlight\nlight\nR\n", "source.codes", {"codes": {"light": "N2"}}, "W22R"),
+        ("W\nquiet\nquiet\nR\n", "source.codes", {"codes": {"quiet": "N2"}}, "W22R"),
         (
-            "onset,duration,event\n0,30,W\n30,60,Leicht\n90,30,R\n",
+            "onset,duration,event\n0,30,W\n30,60,Ruhig\n90,30,R\n",
             "source.codes",
-            {"codes": {"Leicht": "N2"}},
+            {"codes": {"Ruhig": "N2"}},
             "W22R",
         ),
         ("W\n" * 30 + "N2\n" * 90, "source.label_seconds", {"label_seconds": 1}, "W222"),

@@ -52,7 +52,7 @@ def test_notes_and_events_are_not_stages(tmp_path, read, rows, expected):
 @pytest.mark.parametrize(
     "rows",
     [
-        [(0, 60, "Wake"), (60, 60, "Tiefschlaf"), (120, 60, "Wake")],
+        [(0, 60, "Wake"), (60, 60, "Halbschlaf"), (120, 60, "Wake")],
         [(0, 40, "QS"), (40, 80, "AS"), (120, 60, "QS")],
         [(0, 47, "Wake"), (47, 71, "Quiet sleep"), (118, 62, "Active sleep")],
         [(30 * n, 0, "QS" if n < 3 else "AS") for n in range(6)],
@@ -72,7 +72,7 @@ def test_unknown_labels_that_are_timed_like_stages_are_refused(tmp_path, read, r
         "Indeterminate\nIndeterminate\nW\nW\n",
         "Drowsiness\nW\nW\nW\nW\nW\n",
         "Stage B\nStage B\nW\nW\n",
-        "Tiefschlaf\nLeichtschlaf\n",
+        "Halbschlaf\nTraumschlaf\n",
     ],
 )
 def test_an_unknown_first_label_is_not_a_title(tmp_path, labels):
@@ -169,7 +169,7 @@ def test_clock_times_under_any_heading_are_used(tmp_path, heading):
 
 
 def test_numbers_that_may_be_times_are_not_ignored(tmp_path):
-    with pytest.raises(InputError, match=r'secs_in may hold.*"onset"'):
+    with pytest.raises(InputError, match=r"secs_in may hold.*secs_in=onset"):
         read_with_scoring(tmp_path, "secs in,Stage\n0,W\n30,N1\n120,N2\n")
 
 

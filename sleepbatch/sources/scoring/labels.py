@@ -70,7 +70,8 @@ def named_stage(label: str) -> int | None:
     """Return the stage that a label names in words, or None. A bare integer needs a code table instead."""
     text = plain(label).partition("|")[0].partition("@@")[0]
     whole = re.sub(r"^s[dr]o:|[^\w?]|_", "", text)
-    word = _STAGE_WORDS.sub("", whole)
+    # Without "sleep", "asleep" would be the A of an artefact.
+    word = whole if whole.endswith("asleep") else _STAGE_WORDS.sub("", whole)
     if word in ("0", "1", "2", "3", "4") and word != whole:
         return int(word)
     if word in _ROMAN and word != whole:

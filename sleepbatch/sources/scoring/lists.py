@@ -159,6 +159,17 @@ def implied_header(file: ScoringFile, rows: Sequence[Row]) -> list[str] | None:
     return headings
 
 
+def unknown_header(file: ScoringFile) -> Row | None:
+    """The first row that is as wide as the table, if it has only words and no stage."""
+    widths = Counter(sum(map(bool, row.cells)) for row in file.rows)
+    width = max(widths, key=lambda count: widths[count], default=0)
+    header = next((row for row in file.rows[:-1] if sum(map(bool, row.cells)) >= width > 1), None)
+    if header is None or file.codes.group(" ".join(header.cells)):
+        return None
+    cells = list(filter(None, header.cells))
+    return None if any(re.match(r"-?\d|.*:", cell) or file.codes.group(cell) for cell in cells) else header
+
+
 def read_list(file: ScoringFile, rows: Sequence[Row]) -> Scoring:
     if len(rows) == 1 and file.codes.stage(" ".join(rows[0].cells)) is None:
         cells = rows[0].cells if len(rows[0].cells) > 1 else rows[0].cells[0].split()
@@ -173,12 +184,16 @@ def read_list(file: ScoringFile, rows: Sequence[Row]) -> Scoring:
     return from_labels(file, rows)
 
 
-def json_items(file: ScoringFile) -> list[Any]:
+def parsed_json(file: ScoringFile) -> Any:
     limits.check(limits.ANNOTATIONS, file.text.count(","), file.name)
     try:
-        labels = json.loads(file.text)
+        return json.loads(file.text)
     except (ValueError, RecursionError) as error:
         raise file.problem("the JSON is damaged. Export it again.", getattr(error, "lineno", None)) from None
+
+
+def json_items(file: ScoringFile) -> list[Any]:
+    labels = parsed_json(file)
     if isinstance(labels, dict):
         labels = next((labels[key] for key in ("hypnogram", "stages", "labels") if key in labels), [])
     return labels if isinstance(labels, list) else [[labels]]

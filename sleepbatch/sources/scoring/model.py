@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.errors import Notices, abbreviate, counted
+from sleepbatch.errors import InputError, Notices, abbreviate, counted
 from sleepbatch.sleep.event_names import IN_AHI, Vocabulary
 from sleepbatch.sleep.events import Mark, mentions_breathing
 from sleepbatch.sleep.stages import EPOCH_S
@@ -32,6 +32,20 @@ class Timeline(NamedTuple):
     clock_s: float | None = None
     duration_s: float | None = None
     has_gaps: bool = False
+    scored_s: float | None = None
+    """Where the stages in use end. This and the next fields are set once those are placed."""
+    other_days: tuple[date, ...] = ()
+    """Dates on which the recording may start instead of `day`, according to its scoring."""
+    utc_offset_s: float | None = None
+    """That of the recorder's clock, if the scoring in use states it."""
+
+    @property
+    def extent_s(self) -> float | None:
+        return self.duration_s or self.scored_s
+
+
+class OtherNight(InputError):
+    """A scoring has no row on the date of the recording."""
 
 
 @dataclass
@@ -39,6 +53,9 @@ class ScoringFile(Document):
     """The input of every scoring reader: a document, and the timeline of its recording."""
 
     timeline: Timeline = field(default_factory=Timeline)
+    scorer: str = ""
+    """The scorer after whom the file is named."""
+    is_device: bool = False
     broken_lines: set[int] = field(default_factory=set)
 
     @cached_property
@@ -123,8 +140,9 @@ class Scoring:
     """True for the events that a therapy device has detected."""
     from_model: bool = False
     """True if the user chose automatic staging as the scoring."""
+    from_device: bool = False
     exported: ExportedHypnogram | None = None
-    """Set if sleepbatch wrote the file."""
+    """Set if sleepbatch wrote the file, or another stager with its probabilities."""
     is_embedded: bool = False
     """True for the annotations inside a signal file."""
     merged_stages: list[tuple[int, ...]] = field(default_factory=list)
@@ -178,6 +196,20 @@ def with_durations(spans: Sequence[Span]) -> list[Span]:
         span if span.duration > 0 else span._replace(duration=float(length))
         for span, length in zip(ordered, lengths, strict=True)
     ]
+
+
+def outside(spans: Sequence[Span], covers: Sequence[Span]) -> list[Span]:
+    """Return the parts of the spans that lie in none of the covers."""
+    parts = []
+    ordered = sorted(covers)
+    for onset, duration, stage in spans:
+        end = onset + duration
+        for cover in ordered:
+            if cover.onset < end and cover.onset + cover.duration > onset:
+                parts.append(Span(onset, cover.onset - onset, stage))
+                onset = cover.onset + cover.duration
+        parts.append(Span(onset, end - onset, stage))
+    return [part for part in parts if part.duration > 0]
 
 
 def from_list(name: str, stages: Sequence[int], seconds: float | None, offset_s: float = 0.0) -> Scoring:

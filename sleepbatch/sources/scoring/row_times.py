@@ -10,7 +10,7 @@ import numpy as np
 
 from sleepbatch.sleep.events import Mark
 from sleepbatch.sleep.stages import EPOCH_S
-from sleepbatch.sources.clocks import clock_seconds
+from sleepbatch.sources.clocks import clock_seconds, split_clock, without_serial_date
 from sleepbatch.sources.limits import DAY_S
 from sleepbatch.sources.scoring import times
 from sleepbatch.sources.scoring.columns import Columns
@@ -19,6 +19,7 @@ from sleepbatch.sources.scoring.times import HOUR_S
 from sleepbatch.sources.tables import Row
 
 _FEWEST_TO_COMPARE = 4
+_MIDNIGHT = r"[ T]00:00(:00)?$"
 
 
 class TimedRow(NamedTuple):
@@ -119,6 +120,74 @@ def _absurd_clocks(cells: Sequence[str], clock_s: np.ndarray) -> np.ndarray:
     return is_absurd | ((np.abs(years - np.median(years)) > 1) & (years > 0) & (np.median(years) > 0))
 
 
+def onset_cells(columns: Columns, rows: Sequence[Row]) -> list[str]:
+    """Each row's onset, with its date if that has a column of its own."""
+    cells = [(row.at(columns.date), row.at(columns.onset)) for row in rows]
+    return [
+        onset
+        if not day or re.search(r"\d[-./]\w+[-./]\d+[ T]", onset)
+        else f"{re.sub(_MIDNIGHT, '', day)} {onset}"
+        for day, onset in cells
+    ]
+
+
+def zone_of_column(columns: Columns) -> str:
+    return "UTC" if columns.keys[columns.onset or 0].endswith(("utc", "gmt")) else ""
+
+
+def with_clock_texts(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> Sequence[Row]:
+    """Write the numbers that stand for dates and times as such."""
+    if columns.onset is None:
+        return rows
+    heading, cells = columns.keys[columns.onset], [row.at(columns.onset) for row in rows]
+    onsets = times.numbers_as_clocks(file, cells, heading)
+    changes = {columns.onset: onsets} if onsets else {}
+    if onsets and columns.end is not None:
+        both = times.numbers_as_clocks(file, [*cells, *(row.at(columns.end) for row in rows)], heading)
+        changes |= {columns.end: both[len(rows) :]} if both else {}
+    if (
+        onsets
+        and columns.duration is not None
+        and not re.search("_(s|sec|secs|seconds)$", columns.keys[columns.duration])
+    ):
+        lengths = np.array(_seconds(file, columns, rows, columns.duration), float)
+        if 0 < np.nan_to_num(lengths).max() < 1:  # These are days too.
+            changes[columns.duration] = [
+                "" if math.isnan(days) else f"{days * DAY_S:.0f}" for days in lengths
+            ]
+    if columns.date is not None:
+        changes[columns.date] = [without_serial_date(row.at(columns.date)) for row in rows]
+    if not changes:
+        return rows
+    return [
+        Row(row.line, [changes[at][index] if at in changes else cell for at, cell in enumerate(row.cells)])
+        for index, row in enumerate(rows)
+    ]
+
+
+def _unnamed_durations(
+    file: ScoringFile, columns: Columns, rows: Sequence[Row], onsets: np.ndarray
+) -> np.ndarray:
+    """Find each bout's length or end under an unknown heading: it leads to the next row's onset."""
+    order = np.argsort(onsets, kind="stable")
+    steps, cells = np.diff(onsets[order]), onset_cells(columns, rows)
+    is_per_epoch = len(steps) > 1 and np.median(steps) == steps.min() <= 2 * EPOCH_S
+    for index in (
+        () if is_per_epoch or not len(steps) else sorted({*range(len(columns.keys))} - {*columns.used})
+    ):
+        own = [row.at(index) for row in rows]
+        if all(map(split_clock, own)) and all(map(split_clock, cells)):
+            lengths = times.clock_durations(file, cells, own)
+        elif all(re.fullmatch(r"\d+([.,]\d\d?)?", cell) for cell in own):
+            lengths = np.array(times.seconds_in(file, own, columns.keys[index]), float)
+        else:
+            continue
+        for found in (lengths, lengths - onsets):
+            if (found > 0).all() and np.mean(np.abs(found[order][:-1] - steps) < 1) > 0.7:
+                return found
+    return np.full(len(rows), np.nan)
+
+
 def _by_onset(
     file: ScoringFile, columns: Columns, rows: Sequence[Row], column: int
 ) -> tuple[Scoring, list[TimedRow]]:
@@ -144,7 +213,7 @@ def _by_onset(
     harmless = sum(row.at(column) == "n/a" or row.line > last_good for row in compress(rows, ~is_good))
     file.leave_out(broken, int(is_good.sum()), cause, harmless)
     rows, onsets, durations = list(compress(rows, is_good)), onsets[is_good], durations[is_good]
-    cells = [f"{row.at(columns.date)} {row.at(column)}".strip() for row in rows]
+    cells = onset_cells(columns, rows)
     is_absurd = _absurd_clocks(cells, onsets) if by_clock else _far_from_the_rest(onsets)
     is_absurd |= _far_from_the_rest(np.nan_to_num(durations))
     cause = f"the row's {heading} or duration lies far outside the night. Correct it."
@@ -153,12 +222,11 @@ def _by_onset(
     onsets, durations = onsets[~is_absurd], durations[~is_absurd]
     if heading == "latency" and len(rows) > 2 and np.diff(np.unique(onsets)).min(initial=np.inf) > HOUR_S / 4:
         raise file.problem("its latency may count samples. Give it in seconds, under the heading onset.")
-    if not by_clock:
-        starts = times.from_numbers(file, onsets)
-        return starts.new_scoring(file.name), _timed(rows, starts.seconds, durations)
-    starts = times.from_clocks(file, cells, "UTC" if heading.endswith("_utc") else "")
-    if columns.duration is None and columns.end is not None:
+    starts = times.from_clocks(file, cells, zone_of_column(columns)) if by_clock else times.Times(onsets)
+    if by_clock and columns.duration is None and columns.end is not None:
         durations = times.clock_durations(file, cells, [row.at(columns.end) for row in rows])
+    if columns.duration is None and columns.end is None and columns.stage is not None:
+        durations = _unnamed_durations(file, columns, rows, starts.seconds)
     return starts.new_scoring(file.name), _timed(rows, starts.seconds, durations)
 
 

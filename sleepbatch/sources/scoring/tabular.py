@@ -1,20 +1,44 @@
 """Read scorings with a header row: BIDS, RemLogic, Noxturnal, ISRUC, WSC stages and plain tables."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from itertools import pairwise
+
+import numpy as np
 
 from sleepbatch.errors import InputError
 from sleepbatch.sleep.event_names import AMBIGUOUS, IGNORE
 from sleepbatch.sleep.events import Declared, Mark
-from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT, UNSCORED
-from sleepbatch.sources.scoring import exported, lists
-from sleepbatch.sources.scoring.columns import Columns, find_columns, is_model_output, is_row_of_units
+from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT, N2, UNSCORED, W
+from sleepbatch.sources.scoring import exported, lists, nights, row_groups
+from sleepbatch.sources.scoring.columns import (
+    Columns,
+    find_columns,
+    is_model_output,
+    is_row_of_units,
+    keys_of,
+)
 from sleepbatch.sources.scoring.exported import standard_label
-from sleepbatch.sources.scoring.labels import CODE_TABLES, integer, lights, stages_named
+from sleepbatch.sources.scoring.labels import (
+    CODE_TABLES,
+    integer,
+    lights,
+    named_stage,
+    says_in_bed,
+    stages_named,
+)
 from sleepbatch.sources.scoring.marks import Tiling, add_marks
-from sleepbatch.sources.scoring.model import Scoring, ScoringFile, Span, with_durations
-from sleepbatch.sources.scoring.row_times import TimedRow, time_rows
+from sleepbatch.sources.scoring.model import (
+    ExportedHypnogram,
+    Scoring,
+    ScoringFile,
+    Span,
+    outside,
+    with_durations,
+)
+from sleepbatch.sources.scoring.row_times import TimedRow, time_rows, with_clock_texts
 from sleepbatch.sources.scoring.times import refuse_clock_change
 from sleepbatch.sources.tables import MISSING, Row
 from sleepbatch.text import plain
@@ -31,6 +55,8 @@ _ISRUC_EVENTS = {
     "CA": "Central apnea",
     "MA": "Mixed apnea",
 }
+# A person agrees with a model much less often.
+_LIKELIEST_SHARE = 0.98
 _TOO_WIDE = "the row has more cells than the header. Quote cells that contain the separator."
 
 
@@ -137,6 +163,18 @@ def _unscored_at_broken_rows(file: ScoringFile, rows: Sequence[TimedRow]) -> lis
     return spans
 
 
+@contextmanager
+def _losing_only(file: ScoringFile, whose: str) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        text = (
+            f"{file.name}: {whose} labels that are not stages, which are left out of the comparison of "
+            "scorers."
+        )
+        file.warnings.add("column_not_stages", text)
+
+
 def _add_stages(file: ScoringFile, columns: Columns, scoring: Scoring, rows: Sequence[TimedRow]) -> None:
     def rows_with(column: int) -> list[TimedRow]:
         return [
@@ -153,16 +191,15 @@ def _add_stages(file: ScoringFile, columns: Columns, scoring: Scoring, rows: Seq
     merged_in_use = file.codes.merged
     for column in columns.other_stages:
         name, file.codes.merged = columns.keys[column], set()
-        try:
+        with _losing_only(file, f"the column {name} has"):
             spans = with_durations(_spans(file, rows_with(column), column))
             scoring.others[name] = Scoring(
-                file.name, spans, from_model=is_model_output(name), merged_stages=sorted(file.codes.merged)
-            )
-        except InputError:
-            file.warnings.add(
-                "column_not_stages",
-                f"{file.name}: the column {name} has labels that are not stages, "
-                "so it is left out of the comparison of scorers.",
+                file.name,
+                spans,
+                clock_s=scoring.clock_s,
+                dates=scoring.dates,
+                utc_offset_s=scoring.utc_offset_s,
+                merged_stages=sorted(file.codes.merged),
             )
     file.codes.merged = merged_in_use
 
@@ -245,11 +282,102 @@ def _learn_codes(file: ScoringFile, columns: Columns, header: Row, rows: Sequenc
                 file.codes.define(label, stages)
 
 
+def _learn_from_probabilities(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> bool:
+    """Whether a stager wrote the table, as GSSC does: each stage is its row's most probable one.
+
+    The headings of the probabilities then explain its codes.
+    """
+    stages = {
+        index: stage
+        for index, key in enumerate(columns.keys)
+        if (match := re.fullmatch(r"(?:p|prob|proba|probability|conf)_(\w+)", key))
+        and (stage := named_stage(match[1])) is not None
+    }
+    if len(stages) < 3 or columns.stage is None:
+        return False
+    values = np.array([file.numbers([row.at(index) for row in rows]) for index in stages], float)
+    likeliest = np.take(list(stages.values()), np.nan_to_num(values).argmax(axis=0)).tolist()
+    pairs = Counter(zip((row.at(columns.stage) for row in rows), likeliest, strict=True))
+    meanings = {label: stage for (label, stage), _ in reversed(pairs.most_common())}
+    is_one_to_one = len({*meanings.values()}) == len(meanings)
+    if not is_one_to_one or sum(pairs[pair] for pair in meanings.items()) < _LIKELIEST_SHARE * len(rows):
+        return False
+    file.codes.use_own(
+        {code: stage for label, stage in meanings.items() if (code := integer(label)) is not None}
+    )
+    return True
+
+
+def _in_bed_as_wake(scoring: Scoring, in_bed: Sequence[TimedRow]) -> None:
+    """An app that writes no wake shows it as time in bed without sleep."""
+    if scoring.spans and all(span.stage != W for span in scoring.spans):
+        beds = [Span(mark.onset, mark.duration, W) for _, mark in in_bed]
+        scoring.spans = sorted(scoring.spans + outside(beds, scoring.spans))
+
+
 def read_table(file: ScoringFile, header: Row, rows: Sequence[Row]) -> Scoring:
     units = None
     if rows and is_row_of_units(rows[0]):
         units, rows = rows[0], rows[1:]
+    keys = keys_of(file, header)
+    rows = row_groups.wanted_rows(file, keys, rows)
+    row_groups.refuse_several(file, "subject", keys, rows)
+    scorers = row_groups.by_scorer(file, keys, rows)
+    if not scorers:
+        return _read_one_scorer(file, header, units, rows)
+    file.reading = file.reading.model_copy(update={"scorer": None})
+    first, *others = scorers
+    scoring = _read_one_scorer(file, header, units, scorers[first])
+    scoring.scorer = first
+    for name in others:
+        own = ScoringFile(
+            file.name,
+            file.content,
+            file.reading,
+            file.warnings,
+            separator=file.separator,
+            timeline=file.timeline,
+        )
+        with _losing_only(file, "the rows of one scorer have"):
+            scoring.others[name] = _read_one_scorer(own, header, units, scorers[name])
+            scoring.others[name].merged_stages = sorted(own.codes.merged)
+    return scoring
+
+
+def nights_in(file: ScoringFile, header: Row, rows: Sequence[Row]) -> list[str]:
+    """When each night starts, if the rows have dates."""
+    columns = find_columns(file, header, None, rows)
+    return nights.night_starts(file, columns, with_clock_texts(file, columns, rows))
+
+
+def _read_one_scorer(file: ScoringFile, header: Row, units: Row | None, rows: Sequence[Row]) -> Scoring:
     columns = find_columns(file, header, units, rows)
+    if file.scorer and columns.stage is not None:
+        labels = [row.at(columns.stage) for row in rows]
+        file.codes.learn_device_words(labels)
+        file.is_device |= any(
+            N2 in stages and len(stages) > 1 for stages in map(file.codes.group, set(labels))
+        )
+    rows = with_clock_texts(file, columns, rows)
+    starts, rows = nights.night_starts(file, columns, rows), nights.of_the_night(file, columns, rows)
+    if len(starts) > 1 and (file.is_device or file.reading.rows):
+        raise file.problem(
+            f"it holds {len(starts)} nights, and the recording has no start time that could choose one. "
+            "Give its date and time in a start_time column of the subject table or the manifest."
+        )
+    row_groups.refuse_several(file, "night", columns.keys, rows)
+    in_bed = [row for row in rows if says_in_bed(row.at(columns.stage))]
+    staged = [row for row in rows if not says_in_bed(row.at(columns.stage))]
+    file.codes.learn_device_words(row.at(columns.stage) for row in staged)
+    return _read_rows(
+        file,
+        header,
+        columns,
+        sorted([*row_groups.of_one_app(file, columns, staged), *in_bed], key=lambda row: row.line),
+    )
+
+
+def _read_rows(file: ScoringFile, header: Row, columns: Columns, rows: Sequence[Row]) -> Scoring:
     row_count, last = len(rows), len(header.cells) - 1
     rows = [row for row in rows if row.at(columns.deleted).casefold() not in ("true", "yes", "1")]
     if not file.separator and file.text and last in (columns.stage, *columns.events):
@@ -274,10 +402,15 @@ def read_table(file: ScoringFile, header: Row, rows: Sequence[Row]) -> Scoring:
         # A reviewer may have sorted the rows by confidence.
         rows = sorted(rows, key=lambda row: integer(row.at(columns.epoch)) or 0)
         rows = exported.with_all_times(columns.keys, rows)
+    is_prediction = not is_own and _learn_from_probabilities(file, columns, rows)
     scoring, timed = time_rows(file, columns, rows)
+    in_bed = [timed_row for timed_row in timed if says_in_bed(timed_row.row.at(columns.stage))]
+    timed = [timed_row for timed_row in timed if not says_in_bed(timed_row.row.at(columns.stage))]
     scoring.idle_rows = row_count - len(timed) - len(file.broken_lines)
     if is_own:
         scoring.exported = exported.table_origin(header, rows, columns.keys.index("stage"))
+    if is_prediction:
+        scoring.exported = ExportedHypnogram(is_corrected=False, changed_epochs=None)
     label_column = next(
         (column for column in columns.events if _holds_stages(file, columns, rows, column)), None
     )
@@ -285,6 +418,7 @@ def read_table(file: ScoringFile, header: Row, rows: Sequence[Row]) -> Scoring:
         label_column = columns.events[0]
     if label_column is None or columns.onset is None:
         _read_with_stage_column(file, columns, scoring, timed)
+        _in_bed_as_wake(scoring, in_bed)
         if exported.ARTIFACT_COLUMN in columns.keys:
             marked = columns.keys.index(exported.ARTIFACT_COLUMN)
             scoring.marks += [

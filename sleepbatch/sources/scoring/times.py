@@ -11,15 +11,15 @@ from collections.abc import Sequence
 from datetime import UTC, date, datetime, time, timedelta, timezone, tzinfo
 from itertools import pairwise
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
+from zoneinfo import ZoneInfo, available_timezones
 
 import numpy as np
 
 from sleepbatch.errors import InputError
 from sleepbatch.sleep.stages import EPOCH_S
-from sleepbatch.sources.clocks import clock_seconds, date_readings, split_clock
+from sleepbatch.sources.clocks import SERIAL_ORIGIN, clock_seconds, date_readings, split_clock
 from sleepbatch.sources.limits import DAY_S
-from sleepbatch.sources.scoring.model import Scoring, ScoringFile, Span
+from sleepbatch.sources.scoring.model import Scoring, ScoringFile, Span, with_durations
 
 HOUR_S = 3600
 TIMEZONE_ADVICE = "Name the recorder's time zone, such as --set source.timezone=Europe/Paris"
@@ -32,8 +32,14 @@ _CHANGE_HOURS = (0, 1, 2, 3, 4)
 _CHANGE_MONTHS = (3, 4, 9, 10, 11)
 _OUT_OF_ORDER_S = 120
 _SECONDS_PER_UNIT = {"ms": 1e-3, "msec": 1e-3, "min": 60, "mins": 60, "minutes": 60, "h": 3600, "hours": 3600}
-# The years 1985 to 2096.
-_UNIX_TIME_RANGE = (4.7e8, 4e9)
+_UNIX_ORIGIN = datetime(1970, 1, 1, tzinfo=UTC)
+# The origin, the unit in seconds, and the range of the years 1985 to 2096. The last is a time without a date.
+_NUMERIC_CLOCKS = (
+    (_UNIX_ORIGIN, 1, 4.7e8, 4e9),
+    (_UNIX_ORIGIN, 1e-3, 4.7e11, 4e12),
+    (SERIAL_ORIGIN, DAY_S, 31_000, 72_000),
+    (SERIAL_ORIGIN, DAY_S, 0, 2),
+)
 
 
 def zone_named(text: str) -> tzinfo | None:
@@ -82,6 +88,16 @@ def _may_be_change_day(days: Sequence[date]) -> bool:
     return any(day.month in _CHANGE_MONTHS and day.weekday() >= 5 for day in days)
 
 
+def _clocks_change_somewhere(days: Sequence[date]) -> bool:
+    """Return whether any zone changes its clocks on one of these dates, or in the night after it."""
+    zones = [ZoneInfo(name) for name in available_timezones()] if _may_be_change_day(days) else []
+    return any(
+        offset_at(zone, day, 1.5 * DAY_S) != offset_at(zone, day, -DAY_S / 2)
+        for day in days
+        for zone in zones
+    )
+
+
 def _spans_a_change_hour(start_clock_s: float, seconds: float) -> bool:
     return any((hour * HOUR_S - start_clock_s) % DAY_S <= seconds for hour in _CHANGE_HOURS)
 
@@ -116,7 +132,7 @@ def refuse_clock_change(file: ScoringFile, scoring: Scoring, spans: Sequence[Spa
         days = [file.timeline.day]
     length = max(span.onset + span.duration for span in spans) - min(span.onset for span in spans)
     signal_s = file.timeline.duration_s
-    too_long = signal_s is not None and length > signal_s + HOUR_S / 2
+    too_long = signal_s is not None and length > signal_s + HOUR_S / 2 and not (file.is_device and days)
     if not (too_long or _may_be_change_day(days) or (signal_s is None and not days)):
         return
     for before, after in pairwise(spans):
@@ -127,7 +143,12 @@ def refuse_clock_change(file: ScoringFile, scoring: Scoring, spans: Sequence[Spa
         ):
             raise _clock_change_error(file, "times skip an hour in the night")
     overrun = length - (signal_s or length)
-    if _may_be_change_day(days) and overrun > HOUR_S / 2 and _spans_a_change_hour(scoring.clock_s, length):
+    # A change can hide only in a stage that seems to last longer than an hour.
+    hides_an_hour = any(
+        span.duration > HOUR_S and _spans_a_change_hour(scoring.clock_s + span.onset, span.duration - HOUR_S)
+        for span in with_durations(spans)
+    )
+    if overrun > HOUR_S / 2 and hides_an_hour and _clocks_change_somewhere(days):
         raise _clock_change_error(file, "stages last up to an hour longer than the signal")
 
 
@@ -164,7 +185,7 @@ def seconds_in(file: ScoringFile, cells: Sequence[str], heading: str = "") -> li
     return seconds
 
 
-def _wall_times(clocks: Sequence[float], date_texts: Sequence[str]) -> tuple[np.ndarray, list[date]]:
+def wall_times(clocks: Sequence[float], date_texts: Sequence[str]) -> tuple[np.ndarray, list[date]]:
     """Return the times in seconds after the midnight before the first row, and that row's possible dates.
 
     If the dates could be day-month or month-day, the order that spans fewer days is used. Without dates, each
@@ -208,12 +229,23 @@ def _written_zones(file: ScoringFile, texts: Sequence[str]) -> list[tzinfo]:
     return [known[text] for text in texts]
 
 
+def zone_of_recorder(file: ScoringFile) -> tzinfo | None:
+    if file.reading.timezone:
+        return ZoneInfo(file.reading.timezone)
+    offset_s = file.timeline.utc_offset_s
+    return None if offset_s is None else timezone(timedelta(seconds=offset_s))
+
+
 def from_clocks(file: ScoringFile, cells: Sequence[str], zone_of_column: str = "") -> Times:
     """Parse cells such as `23:10:00`, `01.03.2020 11:10:00 PM` and `2021-03-28T01:50:00+01:00`."""
     clocks = [clock for cell in cells if (clock := split_clock(cell))]
-    wall, dates = _wall_times([clock.seconds for clock in clocks], [clock.date for clock in clocks])
+    wall, dates = wall_times([clock.seconds for clock in clocks], [clock.date for clock in clocks])
+    is_early = wall[0] < (file.timeline.duration_s or DAY_S / 2)
+    if dates == [_UNIX_ORIGIN.date()] and is_early and file.reading.times != "clock":
+        # MNE dates the annotations of a recording that has no start in this way.
+        return Times(wall)
     written_zones = _written_zones(file, [clock.zone or zone_of_column for clock in clocks])
-    recorder_zone = ZoneInfo(file.reading.timezone) if file.reading.timezone else None
+    recorder_zone = zone_of_recorder(file)
     if not written_zones and (recorder_zone is None or recorder_zone.utcoffset(None) is not None):
         return Times(wall - wall[0], wall[0], dates)
     used_zones = list(written_zones)
@@ -238,11 +270,29 @@ def from_clocks(file: ScoringFile, cells: Sequence[str], zone_of_column: str = "
     return Times(utc - utc[0], clock_s, [first_date + timedelta(days) for first_date in dates])
 
 
-def from_numbers(file: ScoringFile, seconds: np.ndarray) -> Times:
-    """Interpret numbers as seconds after the recording's start, or as Unix times if they are that large."""
-    if not _UNIX_TIME_RANGE[0] < seconds.min() <= seconds.max() < _UNIX_TIME_RANGE[1]:
-        return Times(seconds)
-    return from_clocks(file, [datetime.fromtimestamp(value, UTC).isoformat() for value in seconds.tolist()])
+def numbers_as_clocks(file: ScoringFile, cells: Sequence[str], heading: str) -> list[str] | None:
+    """Write Unix times and a spreadsheet's serial dates as clock times. Return None for other cells."""
+    if sum(":" in cell for cell in cells) > len(cells) / 2 or file.reading.times == "elapsed":
+        return None
+    numbers = np.array(file.numbers(cells), float)
+    if not len(distinct := np.unique(numbers[np.isfinite(numbers)])):
+        return None
+    middle, step = np.median(distinct), np.median(np.diff(distinct)) if len(distinct) > 1 else np.inf
+    # As seconds, a spreadsheet's days would make most rows last less than a tenth of one.
+    are_days = step < 0.1 and heading.rpartition("_")[2] not in _SECONDS_PER_UNIT
+    for origin, unit_s, low, high in _NUMERIC_CLOCKS:
+        if low < middle < high and (unit_s != DAY_S or (are_days and distinct[0] > 0)):
+            # A spreadsheet keeps too few digits for fractions of a second.
+            seconds = (numbers * unit_s).round(0 if unit_s == DAY_S else 3).tolist()
+            moments = [
+                origin + timedelta(seconds=value) if low <= number < high else None
+                for number, value in zip(numbers, seconds, strict=True)
+            ]
+            return [
+                (moment.isoformat() if low else f"{moment:%H:%M:%S}") if moment else cell
+                for moment, cell in zip(moments, cells, strict=True)
+            ]
+    return None
 
 
 def _fixed_offset(zone_text: str) -> timedelta | None:
@@ -272,7 +322,7 @@ def _across_clock_change(file: ScoringFile, starts: Sequence[str], lengths: np.n
     clocks = [clock for cell in starts if (clock := split_clock(cell))]
     if any(clock.zone for clock in clocks):
         return lengths
-    wall, dates = _wall_times([clock.seconds for clock in clocks], [clock.date for clock in clocks])
+    wall, dates = wall_times([clock.seconds for clock in clocks], [clock.date for clock in clocks])
     zone, day = ZoneInfo(str(file.reading.timezone)), _first_day(file, wall[0], dates)
     offsets = utc_offsets(day, wall.tolist(), [zone] * len(wall))
     for row in np.flatnonzero(np.isfinite(lengths)):
@@ -293,12 +343,13 @@ def are_clock_times(file: ScoringFile, cells: Sequence[str], heading: str) -> bo
         mode = "elapsed"
     if 2 * len(clocks) <= len(cells) or mode == "elapsed":
         return False
-    if len(set(cells)) < 0.6 * len(cells) and all(cell.count(":") == 1 for cell in cells):
+    repeats = sum(first == second for first, second in pairwise(cells))
+    if repeats > 0.4 * len(cells) and all(cell.count(":") == 1 for cell in cells):
         raise file.problem(
             "its times have no seconds, perhaps because a spreadsheet removed them. "
             "Export it again with hh:mm:ss."
         )
-    if mode is None and clocks[0].seconds == 0 and not clocks[0].date and not clocks[0].zone:
+    if mode is None and clocks[0] == (0, "", "") and not file.is_device:
         raise file.problem(
             "its times start at 00:00:00, which may be midnight or the start of the recording. "
             "Say which with --set source.times=clock or --set source.times=elapsed."
