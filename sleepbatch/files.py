@@ -258,6 +258,13 @@ class Location:
         with file:
             yield file
 
+    def local_copy(self, scratch: Path) -> Path:
+        """The file itself if it is local, or else a copy in `scratch`."""
+        if self.is_local:
+            return Path(self.url)
+        self.download(path := scratch / uuid.uuid4().hex)
+        return path
+
     def download(self, target: Path) -> None:
         with self.failing_as_storage("read"):
             fs, path = self._filesystem_and_path()

@@ -10,6 +10,10 @@ from sleepbatch.errors import InputError
 DAY_S = 86_400
 
 
+class TooLarge(InputError):
+    """A file exceeds a limit."""
+
+
 class InputLimit(NamedTuple):
     maximum: int
     unit: str
@@ -29,7 +33,7 @@ XML_DEPTH = InputLimit(64, "levels of XML")
 def check(limit: InputLimit, value: float, file: str) -> None:
     """Raise an InputError if the value is above the limit or is NaN."""
     if not value <= limit.maximum:
-        raise InputError(
+        raise TooLarge(
             f"{file} has {value:,.0f} {limit.unit}, and the limit is {limit.maximum:,}. "
             "If the file is not damaged, split it into smaller ones."
         )

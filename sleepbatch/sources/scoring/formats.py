@@ -4,27 +4,40 @@ import hashlib
 import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sleepbatch.errors import abbreviate, counted
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.events import SortedEvents, sort_events
+from sleepbatch.sleep.scorings import names_a_device
+from sleepbatch.sources import limits
 from sleepbatch.sources.edf import open_edf
 from sleepbatch.sources.names import EDF_NAME
-from sleepbatch.sources.scoring import annotations, domino, lists, luna, nsrr, rml, snooz, ucd, visbrain, wsc
-from sleepbatch.sources.scoring.columns import is_header
+from sleepbatch.sources.scoring import (
+    annotations,
+    devices,
+    domino,
+    lists,
+    luna,
+    nsrr,
+    rml,
+    snooz,
+    ucd,
+    visbrain,
+    wsc,
+)
+from sleepbatch.sources.scoring.columns import header_and_rows, names_its_labels, unknown_headings
 from sleepbatch.sources.scoring.model import Scoring, ScoringFile, Timeline
 from sleepbatch.sources.scoring.tabular import read_table
 from sleepbatch.sources.signal_file import Annotation
 from sleepbatch.sources.tables import Row, split_header
-from sleepbatch.text import column_key
 
 # The first reader that recognises a file reads it. Any other file is read as a table or a list.
 _READERS: list[tuple[Callable[[ScoringFile], bool], Callable[[ScoringFile], Scoring]]] = [
     (rml.recognises, rml.read),
     (nsrr.recognises, nsrr.read),
-    (lambda file: file.text.lstrip()[:1] in ("[", "{"), lambda file: _read_json(file)),
+    (lambda file: _is_json(file), lambda file: _read_json(file)),
     (ucd.recognises, ucd.read),
     (domino.recognises, domino.read),
     (luna.recognises, luna.read),
@@ -62,23 +75,41 @@ class ReadScoring(NamedTuple):
         }
 
 
-def _read_json(file: ScoringFile) -> Scoring:
-    """A list of labels, or records with a key for each column, as ScoringHero writes them."""
-    items = lists.json_items(file)
+def _json_table(items: Sequence[Any]) -> tuple[Row, list[Row]] | None:
+    """Records with a key for each column, as ScoringHero writes them."""
     records = [record for item in items for record in (item if isinstance(item, list) else [item])]
     if not records or not all(isinstance(record, dict) for record in records):
-        return lists.from_json_labels(file, items)
+        return None
     keys = list(dict.fromkeys(key for record in records for key in record))
-    if not is_header([column_key(key) for key in keys]):
-        raise file.problem(
-            'its records have no key such as "stage" or "event". Rename the one with the labels.'
-        )
     cells = [[record.get(key) for key in keys] for record in records]
     rows = [
         Row(number, ["" if isinstance(cell, list | dict | None) else str(cell) for cell in row])
         for number, row in enumerate(cells, 1)
     ]
-    return read_table(file, Row(0, keys), rows)
+    return Row(0, keys), rows
+
+
+def _is_json(file: ScoringFile) -> bool:
+    return file.text.lstrip()[:1] in ("[", "{")
+
+
+def _read_json(file: ScoringFile) -> Scoring:
+    items = lists.json_items(file)
+    if (table := _json_table(items)) is None:
+        return lists.from_json_labels(file, items)
+    if not names_its_labels(file, *table):
+        raise unknown_headings(file, table[0])
+    return read_table(file, *table)
+
+
+def table_in(file: ScoringFile) -> tuple[Row, list[Row]] | None:
+    """The header and the rows of a device's export, or of a table of stages or events."""
+    if table := devices.as_table(file):
+        return table
+    if not _is_json(file):
+        return header_and_rows(file)
+    table = _json_table(lists.json_items(file))
+    return table if table and names_its_labels(file, *table) else None
 
 
 def _read_table_or_list(file: ScoringFile) -> Scoring:
@@ -86,7 +117,7 @@ def _read_table_or_list(file: ScoringFile) -> Scoring:
     for pattern, codes in _CODES_BY_NAME.items():
         if re.fullmatch(pattern, file.name, re.IGNORECASE):
             lists.use_format(file, codes)
-    if table := split_header(file.rows, is_header):
+    if table := header_and_rows(file):
         return read_table(file, *table)
     if split_header(file.rows, lambda keys: len(keys) > 1 and any(map(_OXIMETER_HEADING.match, keys))):
         raise file.problem(
@@ -101,6 +132,8 @@ def _read_table_or_list(file: ScoringFile) -> Scoring:
     has_header = len(rows) < len(file.rows) and len(file.rows[-len(rows) - 1].cells) == len(rows[0].cells)
     if (headings := lists.implied_header(file, rows)) and (headings[0] == "epoch" or not has_header):
         return read_table(file, Row(0, headings), rows)
+    if header := lists.unknown_header(file):
+        raise unknown_headings(file, header)
     return lists.read_list(file, rows)
 
 
@@ -122,6 +155,8 @@ def _finish_reading(file: ScoringFile, scoring: Scoring, checksum: str) -> ReadS
         )
         scoring.warnings.add("stage_rows_not_used", text)
     scoring.merged_stages = sorted(file.codes.merged)
+    scoring.from_device = file.is_device
+    scoring.from_model |= file.is_device
     return ReadScoring(scoring, sort_events(scoring.marks, file.vocabulary), checksum, len(file.broken_lines))
 
 
@@ -133,11 +168,25 @@ def read_embedded(name: str, notes: Sequence[Annotation], reading: Reading) -> R
     return _finish_reading(file, scoring, "")
 
 
-def read_scoring(location: Location, reading: Reading, timeline: Timeline, scratch: Path) -> ReadScoring:
+def read_file(location: Location, reading: Reading, scratch: Path) -> ScoringFile:
+    try:
+        return ScoringFile.read(location, reading)
+    except limits.TooLarge:
+        if not devices.is_apple_export(location.read(2**15)):
+            raise
+    with location.failing_as_storage("read"), open(location.local_copy(scratch), "rb") as stream:
+        return ScoringFile(location.name, devices.apple_sleep_records(stream), reading)
+
+
+def read_scoring(
+    location: Location, reading: Reading, timeline: Timeline, scratch: Path, scorer: str = ""
+) -> ReadScoring:
+    """`scorer` is the one after whom the file is named."""
     if EDF_NAME.search(location.name):
         edf, file = open_edf(location, scratch), ScoringFile(location.name, b"", reading)
         return _finish_reading(file, annotations.read_edf(file, edf), edf.checksums()[0])
-    file = ScoringFile.read(location, reading)
-    file.timeline = timeline
-    reader = next((read for recognises, read in _READERS if recognises(file)), _read_table_or_list)
-    return _finish_reading(file, reader(file), hashlib.sha256(file.content).hexdigest())
+    file = read_file(location, reading, scratch)
+    file.timeline, file.scorer, file.is_device = timeline, scorer, names_a_device(scorer)
+    readers = (read for recognises, read in _READERS if recognises(file))
+    scoring = devices.read(file) or next(readers, _read_table_or_list)(file)
+    return _finish_reading(file, scoring, hashlib.sha256(file.content).hexdigest())
