@@ -52,3 +52,13 @@ def upgrade_job(job: dict[str, Any], store_format: int) -> None:
     # Formats 2 to 4 wrote the default into the job if the user had named no analyses.
     if store_format < 5 and job.get("measure", {}).get("analyses") in _DEFAULT_ANALYSES:
         job["measure"]["analyses"] = None
+
+
+def with_lists_of_files(saved: dict[str, Any]) -> dict[str, Any]:
+    """Up to format 5, a saved cohort had one file for each further scorer."""
+    for entry in saved["cohort"].get("entries", ()) if isinstance(saved.get("cohort"), dict) else ():
+        scorers = entry.get("other_scorers", {})
+        entry["other_scorers"] = {
+            name: [own] if isinstance(own, str) else own for name, own in scorers.items()
+        }
+    return saved

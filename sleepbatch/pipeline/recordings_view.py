@@ -48,7 +48,7 @@ def conversion_keys(setup: Setup, entry: Entry) -> Keys:
     reading = reading_for(entry, setup.job.source.reading()).model_dump(exclude_defaults=True)
     if entry.start_date or entry.start_clock_s is not None:
         reading["start"] = entry.start_date, entry.start_clock_s
-    if entry.scorer or entry.other_scorers:
+    if entry.scorer or entry.other_scorers or entry.scorer_readings:
         reading["scorers"] = entry.scorer, list(entry.other_scorers), entry.scorer_readings
     kept = setup.job.source.keep_channels
     return {

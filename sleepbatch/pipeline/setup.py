@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
-from pydantic import JsonValue
+from pydantic import JsonValue, model_validator
 from pydantic_core import to_jsonable_python
 
 from sleepbatch.analyses.registry import measurements, with_analysis_settings
@@ -16,6 +16,7 @@ from sleepbatch.job.leads import with_leads
 from sleepbatch.job.loading import TomlTable, full_key, is_built_in, load_job, store_options, to_remember
 from sleepbatch.job.plugins import Plugins, read_plugins
 from sleepbatch.job.settings import Job
+from sleepbatch.migrations.names import with_lists_of_files
 from sleepbatch.migrations.settings import older_overrides
 from sleepbatch.parameters import PathOrUrl
 from sleepbatch.pipeline.forgetting import (
@@ -50,6 +51,8 @@ class SavedCohort(Record):
     """The cohort as it was when the source was last read."""
 
     cohort: Cohort
+
+    _older_form = model_validator(mode="before")(with_lists_of_files)
 
 
 @dataclass(frozen=True)

@@ -38,6 +38,7 @@ class EdfFile:
     """The fraction of a second by which the first record follows the header's start time."""
     annotations: list[Annotation] = field(default_factory=list)
     """Their onsets are in seconds after the first record."""
+    cuts: list[tuple[float, float]] = field(default_factory=list)
 
     def read(self, first: int, stop: int) -> np.ndarray:
         """Return the data records from `first` up to `stop`, as an array of records × bytes."""
@@ -193,11 +194,8 @@ def _place_records(edf: EdfFile) -> None:
 
 def open_edf(file: Location, scratch: Path, *, allow_truncated: bool = False) -> EdfFile:
     """Open an EDF or BDF file. A remote or compressed file is first copied into `scratch`."""
-    path = Path(file.url)
     header = read_edf_header(file)
-    if not file.is_local:
-        path = scratch / uuid.uuid4().hex
-        file.download(path)
+    path = file.local_copy(scratch)
     is_packed = Location.of(path).read(2) == GZIP
     size = _unpacked_size(path, header, file.name) if is_packed else path.stat().st_size
     warnings = Notices(header.warnings)

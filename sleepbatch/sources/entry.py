@@ -40,7 +40,9 @@ class Entry:
     signals: list[str] = field(default_factory=list)
     scorings: list[str] = field(default_factory=list)
     """Stages are taken from the first file that has any. Events are taken from all files."""
-    other_scorers: dict[str, str] = field(default_factory=dict)
+    companions: list[str] = field(default_factory=list)
+    """The further files that belong to its signal files, such as BrainVision's samples and markers."""
+    other_scorers: dict[str, list[str]] = field(default_factory=dict)
     scorer: str = ""
     """The name of the scorer of `scorings`, if its files are named after one."""
     scorer_readings: dict[str, dict[str, object]] = field(default_factory=dict)
@@ -71,7 +73,8 @@ class Entry:
 
     @property
     def files(self) -> list[str]:
-        return [*self.signals, *self.scorings, *self.other_scorers.values(), *self.table_parts]
+        further = [url for urls in self.other_scorers.values() for url in urls]
+        return [*self.signals, *self.companions, *self.scorings, *further, *self.table_parts]
 
 
 @dataclass

@@ -29,6 +29,7 @@ _FILES = {
     "scoring": ("scoring", "scoring_file", "hypnogram", "hypnogram_file"),
     "events": ("events", "events_file"),
 }
+_NUMERIC_SETTINGS = ("label_seconds", "label_offset_s", "night_in_file")
 
 
 def _column(keys: list[str], names: tuple[str, ...]) -> int | None:
@@ -54,7 +55,11 @@ def _resolve(manifest: Location, cell: str) -> str:
     return scheme + mark + posixpath.normpath(f"{rest}/{path}")
 
 
-def _setting(cell: str) -> str | dict[str, str]:
+def _is_blank(setting: str, cell: str) -> bool:
+    return cell.casefold() in MISSING and (setting, cell) != ("decimal", ".")
+
+
+def _setting(cell: str) -> object:
     """Parse the value of a setting. A mapping, such as the stage codes, is written `0=W;1=N1`."""
     items = cell.split(";")
     if not all("=" in item for item in items):
@@ -131,7 +136,12 @@ def read_manifest(file: Location, document: Document, settings: Source, ask: boo
     entries: dict[str, Entry] = {}
     entries_by_row = []
     names_scorers, scorings = _names_scorers(rows, columns), defaultdict[str, list[ScorerFile]](list)
-    for row in rows:
+    numbers = {
+        key: document.numbers([row.at(columns[key]) for row in rows])
+        for key in _NUMERIC_SETTINGS
+        if key in columns
+    }
+    for index, row in enumerate(rows):
         cells = {kind: row.at(column) for kind, column in columns.items() if row.at(column)}
         paths = {
             file_kind: _resolve(file, cells[file_kind])
@@ -168,10 +178,18 @@ def read_manifest(file: Location, document: Document, settings: Source, ask: boo
         listed = [ScorerFile(url, scorer) for kind, url in paths.items() if kind != "signal"]
         scorings[name] += [found for found in listed if found not in scorings[name]]
         entry.scorings = list(dict.fromkeys(found.url for found in scorings[name]))
+        stated = {
+            key: _setting(cell)
+            for key, cell in cells.items()
+            if key in Reading.model_fields and not _is_blank(key, cell)
+        }
+        stated |= {
+            key: values[index]
+            for key, values in numbers.items()
+            if key in stated and values[index] is not None
+        }
         try:
-            row_settings = Reading.model_validate(
-                {key: _setting(cell) for key, cell in cells.items() if key in Reading.model_fields}
-            )
+            row_settings = Reading.model_validate(stated)
         except ValidationError as error:
             raise document.problem(f"the row is not valid:\n{explain(error)}", row.line) from None
         given = row_settings.model_dump(exclude_unset=True)
@@ -239,7 +257,7 @@ def _manifest_rows(entry: Entry, folder: Location) -> list[dict[str, object]]:
     files = [
         (entry.scorer, *paths) for paths in zip_longest(entry.signals, stage_files, event_files, fillvalue="")
     ]
-    files += [(scorer, "", url, "") for scorer, url in sorted(entry.other_scorers.items())]
+    files += [(scorer, "", url, "") for scorer, urls in sorted(entry.other_scorers.items()) for url in urls]
     rows = []
     for scorer, signal, scoring, events in files:
         row: dict[str, object] = {

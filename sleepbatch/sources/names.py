@@ -4,6 +4,8 @@ import re
 from typing import NamedTuple
 
 EDF_NAME = re.compile(r"\.(edf|rec|bdf)(\.gz)?$", re.IGNORECASE)
+MNE_NAME = re.compile(r"\.(vhdr|set|fif(\.gz)?)$", re.IGNORECASE)
+SIGNAL_NAME = re.compile(f"{EDF_NAME.pattern}|{MNE_NAME.pattern}", re.IGNORECASE)
 SCORING_NAME = re.compile(r"\.(xml|rml|txt|csv|tsv|json|xlsx?|e?annot|hyp)$", re.IGNORECASE)
 _SCORING_WORD = (
     r"hypno(grams?)?|(sleep[-_ ]?)?(scor(ings?|es?)|stag(es?|ing))|annot(ations?)?|labels|nsrr|profusion|"
@@ -11,7 +13,10 @@ _SCORING_WORD = (
 )
 _EVENTS_WORD = r"(?:(?:resp(?:iratory)?|scored|flow|apno?ea|arousal)[-_ ]?)?events?|respevt|arousals|sco"
 SCORER = r"(?:scorer|rater|expert)[-_ ]?\w+"
-ROLE_SUFFIX = re.compile(rf"[-_. ]+({_SCORING_WORD}|{_EVENTS_WORD})(_30s)?(?=$|[-_. ])", re.IGNORECASE)
+_BY_HAND = rf"(?:manual|visual)(?=[-_. ]+(?:{SCORER}|{_SCORING_WORD}|{_EVENTS_WORD}))"
+ROLE_SUFFIX = re.compile(
+    rf"[-_. ]+({_SCORING_WORD}|{_EVENTS_WORD}|{_BY_HAND})(_30s)?(?=$|[-_. ])", re.IGNORECASE
+)
 # A part number has at most three digits, because HomePAP's "split-1600150" means a split-night study of
 # subject 1600150. Philips writes it as [001].
 SIGNAL_SUFFIX = re.compile(
@@ -22,6 +27,14 @@ NSRR_NAME = re.compile(
     r"\d?(-[a-z0-9]+)*?-(?P<subject>[a-z]{0,2}\d{4,}[a-z]?)(-nsrr)?",
     re.IGNORECASE,
 )
+VENDORS = {
+    "fitbit": r"sleep-\d{4}-\d\d-\d\d\.json|UserSleepStages[^/]*\.csv",
+    "apple": r"apple_health_export[^/]*/(?![^/]*cda)[^/]+\.xml",
+    "samsung": r"com\.samsung\.s?health\.sleep_stage[^/]*\.csv",
+    "oura": r"sleepmodel\.csv",
+    "garmin": r"sleep_\d{4}-\d\d-\d\d\.json",
+}
+"""What each vendor calls its files of sleep stages."""
 
 
 class FileRole(NamedTuple):
@@ -51,7 +64,7 @@ def file_name_of(path: str) -> str:
 
 def stem(path: str) -> str:
     """Return the file name without its extensions. Profusion's `night.edf.xml` loses both."""
-    return EDF_NAME.sub("", SCORING_NAME.sub("", file_name_of(path)))
+    return SIGNAL_NAME.sub("", SCORING_NAME.sub("", file_name_of(path)))
 
 
 def names_a_scoring(path: str) -> bool:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from datetime import timedelta
 from itertools import pairwise
 from pathlib import Path
 
@@ -20,9 +21,10 @@ from sleepbatch.sources.artifacts import channel_artifacts
 from sleepbatch.sources.clocks import NO_DATE, clock_text
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
+from sleepbatch.sources.scoring.cuts import open_cuts
 from sleepbatch.sources.scoring.exported import in_order_of_trust
-from sleepbatch.sources.scoring.formats import ReadScoring, read_embedded, read_scoring
-from sleepbatch.sources.scoring.further import on_epochs, origin_of, read_named
+from sleepbatch.sources.scoring.formats import ReadScoring, read_embedded
+from sleepbatch.sources.scoring.further import is_machine, on_epochs, origin_of, read_files
 from sleepbatch.sources.scoring.model import ExportedHypnogram, Scoring, Timeline
 from sleepbatch.sources.scoring.placement import aligned, place, shift_of
 from sleepbatch.sources.signal_formats import open_signal_file
@@ -40,7 +42,7 @@ class SourceNight:
     merged_stages: list[tuple[int, ...]] = field(default_factory=list)
     stages_from_model: bool = False
     exported: ExportedHypnogram | None = None
-    """Set if the stages are from a hypnogram that sleepbatch wrote."""
+    """Set if the stages are from a hypnogram that sleepbatch or another stager wrote."""
     stages_are_withheld: bool = False
     events: list[Event] = field(default_factory=list)
     event_families: dict[str, str] = field(default_factory=dict)
@@ -90,12 +92,11 @@ def _add_stages(night: SourceNight, scoring: Scoring, shift: float) -> None:
                 f"They differ from the stages in use in {counted(int(differing), 'epoch')}.",
             )
         return
-    result = place(scoring, shift, night.timeline)
+    result, notes = place(scoring, shift, night.timeline)
+    scoring.warnings += notes
     night.hypnogram, night.offset_s = result.hypnogram, result.offset_s
     night.merged_stages, night.stages_from_model = scoring.merged_stages, scoring.from_model
     night.exported, night.scorer = scoring.exported, scoring.scorer
-    for name, column in scoring.others.items():
-        night.other_scorers[name] = on_epochs(column, shift, night.timeline, night.offset_s)
     for stages in scoring.merged_stages:
         night.warnings.add(
             "merged_stages",
@@ -117,10 +118,26 @@ def _losing_only(name: str, warnings: Notices, reading: Reading) -> Iterator[Non
         warnings.add("scorer_not_read", f"The scoring by {name} is not compared. {error}")
 
 
-def _add_further_scoring(night: SourceNight, scoring: Scoring, shift: float) -> None:
-    further = on_epochs(scoring, shift, night.timeline, night.offset_s) if scoring.spans else None
-    if further is None or (further.stages == UNSCORED).all():
-        raise InputError(f"{scoring.name} holds no sleep stage within the night. Check the file.")
+def _as_its_scoring_shows(
+    night: SourceNight, scoring: Scoring, shift: float, *, is_date_stated: bool
+) -> Timeline:
+    """The timeline against which further scorings are read."""
+    lead = timedelta(((scoring.clock_s or 0) - shift + 1) // DAY_S)
+    days = tuple(day + lead for day in scoring.dates if day != NO_DATE)
+    return night.timeline._replace(
+        scored_s=night.offset_s + EPOCH_S * len(night.hypnogram),
+        other_days=() if is_date_stated or night.timeline.day in days else days,
+        utc_offset_s=scoring.utc_offset_s,
+    )
+
+
+def _add_further_scoring(
+    night: SourceNight, shifted: Sequence[tuple[Scoring, float]], timeline: Timeline
+) -> None:
+    """Of one scorer's files, each with its shift, use the first of those that cover most of the night."""
+    with_stages = [(scoring, shift) for scoring, shift in shifted if scoring.spans] or shifted
+    placed = [(own, on_epochs(own, shift, timeline, night.offset_s)) for own, shift in with_stages]
+    scoring, further = max(placed, key=lambda pair: np.count_nonzero(pair[1].stages != UNSCORED))
     night.other_scorers[scoring.scorer] = further
     night.warnings += scoring.warnings
     if further.origin == StagesFrom.CORRECTED:
@@ -151,7 +168,7 @@ def _take_consensus(night: SourceNight, first: Scoring | None) -> None:
 
 
 def _settle_own_stages(night: SourceNight, reading: Reading) -> None:
-    """Label a hypnogram that sleepbatch wrote. Nothing learns from it unless a person has corrected it."""
+    """Label a hypnogram that a stager wrote. Nothing learns from it unless a person has corrected it."""
     if night.exported is None:
         return
     scorer = (reading.scorer or "").casefold()
@@ -168,7 +185,7 @@ def _settle_own_stages(night: SourceNight, reading: Reading) -> None:
     if night.stages_are_withheld:
         night.warnings.add(
             "untouched_prediction",
-            "Its hypnogram is a prediction by sleepbatch, and shows no correction. It gives night "
+            "Its hypnogram is a model's prediction, and shows no correction. It gives night "
             "statistics, but no classifier learns from it or is scored against it. If a person has "
             "checked it, set source.scorer=corrected. To learn from it all the same, set "
             "source.scorer=model.",
@@ -308,37 +325,50 @@ def place_scorings(
     timeline = _with_stated_start(header, entry, warnings)
     has_chosen_files = bool(entry.scorer and entry.other_scorers)
 
-    def read(scorer: str, url: str) -> ReadScoring:
+    def read(scorer: str, urls: Sequence[str], known: Timeline) -> list[ReadScoring]:
         # A name that has chosen among files does not also choose among the columns of one.
         unchosen: dict[str, object] = {"scorer": None} if has_chosen_files or scorer != entry.scorer else {}
         own = reading.model_copy(update=unchosen | entry.scorer_readings.get(scorer, {}))
-        if scorer:
-            return read_named(scorer, source.at(url), own, timeline, scratch)
-        return read_scoring(source.at(url), own, timeline, scratch)
+        return read_files(scorer, [source.at(url) for url in urls], own, known, scratch)
 
-    files, further = [read(entry.scorer, url) for url in entry.scorings], []
-    for name, url in sorted(entry.other_scorers.items()):
-        with _losing_only(name, warnings, reading):
-            further.append(read(name, url))
+    def open_gaps(found: Sequence[ReadScoring]) -> None:
+        if signals:
+            open_cuts(found, signals.cuts, signals.duration_s)
+
+    files = read(entry.scorer, entry.scorings, timeline)
     if signals:
         files.append(read_embedded(signals.files[0].name, signals.annotations, reading))
-    _use_one_utc_offset([file.scoring for file in (*files, *further)])
+    open_gaps(files)
+    _use_one_utc_offset([file.scoring for file in files])
     if not entry.signals:
         header = _timeline_of_scorings([file.scoring for file in files])
         if timeline.clock_s is None:
             timeline = header
-    night = SourceNight(signals, timeline, files_read=[*files, *further], warnings=warnings)
+    night = SourceNight(signals, timeline, files_read=list(files), warnings=warnings)
 
-    def shift_to_recording(scoring: Scoring) -> float:
+    def shift_to_recording(scoring: Scoring, known: Timeline = timeline) -> float:
         by_header = scoring.clock_from_header and header.clock_s is not None
-        return shift_of(scoring, header if by_header else timeline)
+        return shift_of(scoring, header if by_header else known)
 
     staged = in_order_of_trust([file.scoring for file in files if file.scoring.spans])
+    known = timeline
     for scoring in staged:
-        _add_stages(night, scoring, shift_to_recording(scoring))
-    for file in further:
-        with _losing_only(file.scoring.scorer, night.warnings, reading):
-            _add_further_scoring(night, file.scoring, shift_to_recording(file.scoring))
+        is_first, shift = not night.is_scored, shift_to_recording(scoring)
+        _add_stages(night, scoring, shift)
+        if is_first:
+            known = _as_its_scoring_shows(night, scoring, shift, is_date_stated=bool(entry.start_date))
+            for name, other in scoring.others.items():
+                other.scorer, other.from_model = name, is_machine(name)
+                with _losing_only(name, night.warnings, reading):
+                    _add_further_scoring(night, [(other, shift_to_recording(other, known))], known)
+    for name, urls in sorted(entry.other_scorers.items()):
+        with _losing_only(name, night.warnings, reading):
+            further = read(name, urls, known)
+            open_gaps(further)
+            night.files_read += further
+            _add_further_scoring(
+                night, [(own.scoring, shift_to_recording(own.scoring, known)) for own in further], known
+            )
     if reading.scorer == CONSENSUS:
         _take_consensus(night, staged[0] if night.is_scored else None)
     _settle_own_stages(night, reading)

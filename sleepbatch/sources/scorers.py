@@ -2,14 +2,16 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
-from sleepbatch.errors import Notice, UsageError, abbreviate, counted, suggestion
+from sleepbatch.errors import InputError, Notice, UsageError, abbreviate, counted, suggestion
 from sleepbatch.job.settings import Source
-from sleepbatch.sleep.scorings import CONSENSUS
+from sleepbatch.sleep.scorings import CONSENSUS, names_a_device
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.names import (
     SCORER,
+    VENDORS,
     FileRoles,
     file_name_of,
     folder_of,
@@ -17,8 +19,9 @@ from sleepbatch.sources.names import (
     names_events,
     stem,
 )
+from sleepbatch.sources.tables import Document
 from sleepbatch.store import paths
-from sleepbatch.text import unused_name
+from sleepbatch.text import column_key, unused_name
 
 
 class ScorerFile(NamedTuple):
@@ -88,7 +91,9 @@ def _default_scorer(entry: Entry, files: Sequence[ScorerFile], settings: Source,
     """The job has chosen no scorer, or has named one that no file is named after."""
     names = sorted({file.scorer for file in files} - {""})
     has_own = entry.signals or any(not file.scorer and not names_events(file.url) for file in files)
-    candidates = [name for name in names if name not in settings.scorers]
+    candidates = [
+        name for name in names if name not in settings.scorers and not (has_own and name in VENDORS)
+    ]
     if not (candidates or has_own):
         candidates = names
     if len(candidates) > 1 and ask and settings.scorer != CONSENSUS:
@@ -105,9 +110,21 @@ def _set_scorings(entry: Entry, files: Sequence[ScorerFile], scorer: str) -> Non
     ordered = sorted(files, key=lambda file: (not file.scorer, names_events(file.url), file.url))
     entry.scorer = scorer
     entry.scorings = [file.url for file in ordered if file.scorer in (scorer, "")]
-    entry.other_scorers = {
-        file.scorer: file.url for file in reversed(ordered) if file.scorer not in (scorer, "")
-    }
+    entry.other_scorers = {}
+    for file in reversed(ordered):
+        if file.scorer not in (scorer, ""):
+            # Only a device spreads its stages over several files.
+            later = entry.other_scorers.get(file.scorer, []) if names_a_device(file.scorer) else []
+            entry.other_scorers[file.scorer] = [file.url, *later]
+
+
+def _cells_of_first_table(cohort: Cohort, settings: Source) -> set[str]:
+    """A scorer may be a heading, or a value in the column of scorers."""
+    with suppress(InputError):
+        for url in [url for entry in cohort.entries for url in entry.scorings][:1]:
+            rows = Document.read(cohort.source.at(url), settings.reading()).rows
+            return set(map(column_key, {cell for row in rows for cell in row.cells}))
+    return set()
 
 
 def choose_scorers(
@@ -139,8 +156,9 @@ def choose_scorers(
             f"{abbreviate(lacking)}. Where another numbered scorer stands in, the column scorer says so."
         )
         cohort.warnings.append(Notice("scorer_absent", text))
-    if absent := [name for name in settings.scorers if not _matching(name, everyone)]:
-        text = f"source.scorers names {abbreviate(absent)}, but no scoring's file or folder has that name."
+    absent = [name for name in settings.scorers if not _matching(name, everyone)]
+    if absent := [name for name in absent if column_key(name) not in _cells_of_first_table(cohort, settings)]:
+        text = f"source.scorers names {abbreviate(absent)}, but no file, folder or column has that name."
         cohort.warnings.append(Notice("unknown_scorer", text))
 
 
@@ -169,7 +187,7 @@ def add_predictions(cohort: Cohort, stores: Sequence[str]) -> None:
         for entry in cohort.entries:
             path = paths.hypnogram(entry.recording, "csv")
             if file_name_of(path) in present:
-                entry.other_scorers[name] = (store / path).url
+                entry.other_scorers[name] = [(store / path).url]
             else:
                 lacking.append(entry.recording)
         if len(lacking) == len(cohort.entries):

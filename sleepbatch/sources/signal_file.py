@@ -43,6 +43,8 @@ class Header(ABC):
     start_date: date | None
     start_clock_s: float | None
     signals: list[Signal] = field(default_factory=list)
+    positions: dict[str, tuple[float, float, float]] = field(default_factory=dict)
+    """Each electrode's place in metres: to the right, to the front and upwards."""
     warnings: Notices = field(default_factory=Notices)
     discontinuous: bool = False
     """Whether it says that it may have gaps."""
@@ -62,6 +64,8 @@ class SignalFile(Protocol):
     name: str
     warnings: Notices
     annotations: list[Annotation]
+    cuts: list[tuple[float, float]]
+    """The onset and the length of each gap that the file's own times leave out, as its annotations do."""
     first_sample_s: float
     """The fraction of a second by which the first sample follows the header's start time."""
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from sleepbatch.errors import InputError
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources import limits
 from sleepbatch.sources.channels import microvolts_per
@@ -104,6 +105,12 @@ class Signals:
         self.files = [file.source for file in parts.files]
         limits.check(limits.DAYS, self.duration_s / limits.DAY_S, self.files[0].name)
         self.warnings = list(dict.fromkeys(text for file in files for text in file.warnings)) + parts.warnings
+        self.cuts = [cut for file in files for cut in file.cuts]
+        if self.cuts and len(files) > 1:
+            raise InputError(
+                f"{self.files[0].name} is one of several parts, and they have pauses inside them. "
+                "Join the parts into one file, or list them in a manifest as separate recordings."
+            )
         notes = [
             note._replace(onset=note.onset + file.start_s)
             for file in parts.files

@@ -23,9 +23,16 @@ def _check_zone(scoring: Scoring, timeline: Timeline, first: float, last: float)
     An EDF header has no time zone, so this fit is the only evidence that the zones are the same. `first` and
     `last` are the scoring's start and end in seconds after the recording's start.
     """
-    if scoring.utc_offset_s is None or timeline.duration_s is None:
+    # A device may run for longer than the study, and its offset is that of the place where it is worn.
+    if (
+        scoring.utc_offset_s is None
+        or timeline.extent_s is None
+        or (scoring.from_device and scoring.utc_offset_s)
+    ):
         return
-    fits = first > -_ZONE_TOLERANCE_S and last < timeline.duration_s + _ZONE_TOLERANCE_S
+    fits = first > -_ZONE_TOLERANCE_S and last < timeline.extent_s + _ZONE_TOLERANCE_S
+    # It may also start late, so its end must fit too.
+    fits &= not scoring.from_device or last > timeline.extent_s - _ZONE_TOLERANCE_S
     # Programs write UTC in any country, so times in UTC must also start close to the signal's start.
     if not fits or (scoring.utc_offset_s == 0 and first > _ZONE_TOLERANCE_S):
         raise InputError(
@@ -49,7 +56,7 @@ def shift_of(scoring: Scoring, timeline: Timeline) -> float:
             "Give it in a start_time column of the subject table or the manifest."
         )
     first, last = (np.min(intervals), np.max(intervals) + 1) if intervals else (0.0, 1.0)
-    duration = timeline.duration_s or DAY_S / 2
+    duration = timeline.extent_s or DAY_S / 2
     days = np.arange(-2, duration // DAY_S + 2)
     shifts = scoring.clock_s - timeline.clock_s + DAY_S * days
     overlaps = np.minimum(shifts + last, duration) - np.maximum(shifts + first, 0)
@@ -119,7 +126,7 @@ def _refuse_short_bouts(scoring: Scoring) -> None:
             )
 
 
-def _count_unlabelled_epochs(scoring: Scoring, shift: float, result: Aligned) -> int:
+def count_unlabelled_epochs(scoring: Scoring, shift: float, result: Aligned) -> int:
     """Count the epochs between the first and the last stage that have no label, not even "unscored"."""
     onsets, durations, _ = np.array(scoring.spans, float).T
     edges = result.offset_s + EPOCH_S * np.arange(len(result.hypnogram) + 1)
@@ -141,7 +148,7 @@ def _alignment_notes(scoring: Scoring, shift: float, timeline: Timeline, result:
             "scoring_starts_late",
             f"its first stage starts at {first_onset:,g} s, and the time before is UNSCORED.",
         )
-    if unlabelled := _count_unlabelled_epochs(scoring, shift, result):
+    if unlabelled := count_unlabelled_epochs(scoring, shift, result):
         notes.add(
             "epochs_without_row",
             f"it has no row for {counted(unlabelled, 'epoch')} between its first and last stage. "
@@ -184,8 +191,8 @@ def _alignment_notes(scoring: Scoring, shift: float, timeline: Timeline, result:
     return notes
 
 
-def place(scoring: Scoring, shift: float, timeline: Timeline) -> Aligned:
-    """Return the hypnogram in 30 s epochs, and add a warning to the scoring for whatever does not fit."""
+def place(scoring: Scoring, shift: float, timeline: Timeline) -> tuple[Aligned, list[Notice]]:
+    """Return the hypnogram in 30 s epochs, and a note for whatever does not fit."""
     if scoring.length_assumed:
         check_label_length(scoring, timeline)
     _refuse_short_bouts(scoring)
@@ -196,9 +203,9 @@ def place(scoring: Scoring, shift: float, timeline: Timeline) -> Aligned:
     if has_many_conflicts or is_mostly_mixed:
         raise InputError(
             f"{scoring.name}: {result.conflicts + result.mixed:,} of its epochs have overlapping stages or "
-            "several stages. Keep only one scorer's rows. Give times in seconds, or name their unit in the "
+            "several stages. Keep only the rows of one scorer or app. Give times in seconds, or name their "
+            "unit in the "
             "header, as in onset_min."
         )
-    for note in _alignment_notes(scoring, shift, timeline, result):
-        scoring.warnings.add(note.kind, f"{scoring.name}: {note.text}")
-    return result
+    notes = _alignment_notes(scoring, shift, timeline, result)
+    return result, [Notice(note.kind, f"{scoring.name}: {note.text}") for note in notes]
