@@ -354,7 +354,11 @@ def _count_channels(recordings: Sequence[InspectedRecording]) -> list[InspectedC
 def _inspect_cohort(
     source: Location, cohort: Cohort, job: Job, starter_folder: Location | None
 ) -> InspectedCohort:
-    signal_bytes = sum(size_in_stamp(cohort.stamps[url]) for entry in cohort.entries for url in entry.signals)
+    signal_bytes = sum(
+        size_in_stamp(cohort.stamps[url])
+        for entry in cohort.entries
+        for url in entry.signals + entry.companions
+    )
     read_signals = source.is_local and signal_bytes < _MAX_BYTES_TO_SCAN
 
     def inspect_entry(entry: Entry) -> _Findings:

@@ -277,6 +277,9 @@ def convert_recording(
     )
     if signals := night.signals:
         result.stretches = [(start, duration) for start, duration in signals.stretches.tolist()]
+        result.positions = {
+            label: place for file in signals.files for label, place in file.header.positions.items()
+        }
         result.whole = signals.whole_epochs(night.offset_s)
         result.channels = [stored_channel(signal) for signal in signals.channels]
         _store_epochs(store, entry, order, signals, result, scratch, kept)

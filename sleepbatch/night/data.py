@@ -61,6 +61,11 @@ class ChannelData:
     signal: str = field(repr=False)
     _night: Night = field(repr=False)
 
+    @property
+    def position(self) -> tuple[float, float, float] | None:
+        """The electrode's place in metres, if its file gives one: to the right, to the front and upwards."""
+        return self._night.conversion.positions.get(self.label)
+
     @cached_property
     def samples(self) -> ndarray:
         """The values in `unit`, with NaN in gaps. Sample i lies i / rate seconds after the start."""

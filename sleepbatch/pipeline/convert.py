@@ -18,7 +18,7 @@ from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.parts import promised_channels
-from sleepbatch.sources.signal_formats import read_header
+from sleepbatch.sources.signal_formats import is_cheap_to_preview, read_header
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.staleness import Cause, Input, Reason, has_older_version
 
@@ -30,7 +30,8 @@ def _promised_montages(cohort: Cohort, entries: Sequence[Entry]) -> dict[str, Mo
 
     def promised(entry: Entry) -> Montage:
         try:
-            headers = [read_header(cohort.source.at(url)) for url in entry.signals]
+            files = [cohort.source.at(url) for url in entry.signals]
+            headers = list(map(read_header, files)) if all(map(is_cheap_to_preview, files)) else []
             return montage_of(map(stored_channel, promised_channels(headers))) if headers else ()
         except (InputError, FileNotFoundError):
             return ()

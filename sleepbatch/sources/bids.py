@@ -16,15 +16,16 @@ from sleepbatch.sources.scoring.labels import named_stage
 from sleepbatch.sources.tables import Document
 
 _ENTITIES = r"(?P<entities>(?:[a-z]+-[a-z0-9+]+_)*)"
-_SIGNAL = re.compile(rf"(?=sub-){_ENTITIES}(?:i?eeg|psg)\.[eb]df(?:\.gz)?", re.IGNORECASE)
+_SIGNAL = re.compile(rf"(?=sub-){_ENTITIES}(?:i?eeg|psg)\.(?:[eb]df(?:\.gz)?|vhdr|set|fif)", re.IGNORECASE)
 _SCORING = re.compile(
-    rf"{_ENTITIES}(?P<suffix>events|hypnogram|stages|scoring|annotations)\.tsv", re.IGNORECASE
+    rf"{_ENTITIES}(?P<suffix>events|hypnogram|stages|scoring|annotations)\.[ct]sv", re.IGNORECASE
 )
 _SIDECAR = re.compile(
     rf"{_ENTITIES}(?P<suffix>events|hypnogram|stages|scoring|annotations)\.json", re.IGNORECASE
 )
 PATTERN = (
-    r"(?:^|/)sub-[a-z0-9+]+_(?:[a-z]+-[a-z0-9+]+_)*((i?eeg|psg)\.[eb]df(\.gz)?|(events|hypnogram)\.tsv)$"
+    r"(?:^|/)sub-[a-z0-9+]+_(?:[a-z]+-[a-z0-9+]+_)*"
+    r"((i?eeg|psg)\.([eb]df(\.gz)?|vhdr|set|fif)|(events|hypnogram)\.tsv)$"
 )
 _NOT_RAW = re.compile(r"(?:^|.*?/)(?:derivatives|sourcedata|code|stimuli)/")
 

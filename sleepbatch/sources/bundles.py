@@ -13,7 +13,7 @@ from typing import TypeVar
 from sleepbatch.errors import InputError
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
-from sleepbatch.sources.names import ROLE_SUFFIX, folder_of, stem
+from sleepbatch.sources.names import EDF_NAME, ROLE_SUFFIX, folder_of, stem
 from sleepbatch.sources.scoring import domino
 from sleepbatch.sources.signal_file import Header
 from sleepbatch.sources.signal_formats import read_header
@@ -61,7 +61,7 @@ def _by_folder(paths: Iterable[str]) -> dict[str, list[str]]:
     return folders
 
 
-def _in_promising_folders(
+def in_promising_folders(
     root: Location, paths: Sequence[str], read: Callable[[Location], T], is_promising: Callable[[T], bool]
 ) -> dict[str, T]:
     """Read the first files and the last file of each folder, and the rest only if one of them is promising.
@@ -110,8 +110,9 @@ def channel_files(root: Location, signals: Sequence[str]) -> dict[str, str]:
 
     Such files have the same start time and different channel labels.
     """
+    signals = [path for path in signals if EDF_NAME.search(path)]
     candidates = [path for paths in _by_folder(signals).values() if _may_be_channels(paths) for path in paths]
-    headers = _in_promising_folders(root, candidates, read_header, lambda header: len(header.signals) == 1)
+    headers = in_promising_folders(root, candidates, read_header, lambda header: len(header.signals) == 1)
     by_start: dict[tuple[object, ...], list[str]] = defaultdict(list)
     for path, header in headers.items():
         if len(header.signals) == 1:
@@ -147,7 +148,7 @@ def domino_files(root: Location, texts: Sequence[str], signals: Sequence[str]) -
         for text_path in texts
         if text_path.lower().endswith(".txt") and ROLE_SUFFIX.sub("", stem(text_path)) not in signal_names
     ]
-    kinds = _in_promising_folders(root, paths, lambda file: domino.file_kind(opening_text(file)), bool)
+    kinds = in_promising_folders(root, paths, lambda file: domino.file_kind(opening_text(file)), bool)
     measurements = {path for path, kind in kinds.items() if kind == domino.DominoFileKind.MEASUREMENTS}
     signals_in = _by_folder(signals)
     stand_ins: dict[str, str | None] = dict.fromkeys(sorted(measurements))

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import replace
 
 from sleepbatch.errors import InputError, MissingFile, Notice, UsageError
@@ -14,10 +15,11 @@ from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.feature_table import discover_table
 from sleepbatch.sources.folder import read_folder, why_unread
 from sleepbatch.sources.manifest import MANIFEST_NAME, manifest_table, read_manifest
-from sleepbatch.sources.names import EDF_NAME, stem
+from sleepbatch.sources.names import MNE_NAME, SIGNAL_NAME, stem
 from sleepbatch.sources.private_columns import without_private_columns
 from sleepbatch.sources.pseudonyms import name_by_subjects
 from sleepbatch.sources.scorers import add_predictions
+from sleepbatch.sources.signal_formats import companions
 from sleepbatch.sources.subject_tables import apply_subject_tables
 from sleepbatch.sources.tables import Document
 from sleepbatch.sources.visits import with_visits_from_names
@@ -55,7 +57,7 @@ def _related_files(file: Location, beside: Mapping[str, FileInfo]) -> dict[str, 
     If the folder has no other recording, all of its files may.
     """
     name_prefix = re.split(r"[-_. ]", file.name)[0][:6].casefold()
-    if all(path.casefold().startswith(name_prefix) for path in beside if EDF_NAME.search(path)):
+    if all(path.casefold().startswith(name_prefix) for path in beside if SIGNAL_NAME.search(path)):
         return dict(beside)
     return {
         path: info
@@ -77,11 +79,11 @@ def _from_file(
         raise InputError(f"{file.name}: {remedy}")
     if file.name.lower().endswith((".parquet", ".pq")):
         return discover_table(file, [file]), listing
-    if not EDF_NAME.search(file.name):
-        document = Document.read(file, settings.reading())
-        is_table = re.search(r"\.(csv|tsv|txt|xlsx?)$", file.name, re.I)
-        if is_table and ("manifest" in file.name.lower() or manifest_table(document)):
-            return read_manifest(file, document, settings, ask), {}
+    if not SIGNAL_NAME.search(file.name):
+        if re.search(r"\.(csv|tsv|txt|xlsx?)$", file.name, re.I):
+            document = Document.read(file, settings.reading())
+            if "manifest" in file.name.lower() or manifest_table(document):
+                return read_manifest(file, document, settings, ask), {}
         cohort, _ = read_folder(file.parent, listing, settings, ask)
         if not cohort.entries:
             entry = Entry(stem(file.name), stem(file.name), scorings=[file.url])
@@ -116,6 +118,14 @@ def _regroup(cohort: Cohort, pattern: re.Pattern[str]) -> None:
         entry.original_subject = match[subject_group]
     cohort.grouping = f"by the pattern {pattern.pattern}"
     cohort.question, cohort.guesses = "", {}
+
+
+def _add_companions(cohort: Cohort) -> None:
+    def add(entry: Entry) -> None:
+        with suppress(FileNotFoundError):  # Its conversion reports a missing file.
+            entry.companions = [own.url for url in entry.signals for own in companions(cohort.source.at(url))]
+
+    cohort.source.map(add, [entry for entry in cohort.entries if any(map(MNE_NAME.search, entry.signals))])
 
 
 def _stamps(root: Location, listing: Mapping[str, FileInfo], urls: Sequence[str]) -> dict[str, str]:
@@ -155,7 +165,7 @@ def _from_folder(
         document = Document.read(manifests[0], settings.reading())
         return read_manifest(manifests[0], document, settings, ask), listing
     tables = [folder / path for path in listing if path.endswith(".parquet")]
-    if tables and not any(EDF_NAME.search(path) for path in listing):
+    if tables and not any(SIGNAL_NAME.search(path) for path in listing):
         return discover_table(folder, tables), listing
     return read_folder(folder, listing, settings, ask, earlier)
 
@@ -164,7 +174,7 @@ def _no_recording_error(cohort: Cohort, settings: Source) -> UsageError:
     if settings.include:
         cause = "holds no recording whose name matches source.include at its start"
     else:
-        cause = "holds no recording (.edf, .rec, .bdf), and no scoring"
+        cause = "holds no recording (.edf, .rec, .bdf, .vhdr, .set, .fif), and no scoring"
     advice = " ".join([*map(str, cohort.problems()), *cohort.notes]) or _SOURCE_ADVICE
     return UsageError(f"{cohort.source} {cause}. {advice}")
 
@@ -181,7 +191,12 @@ def _keep_earlier_covariates(cohort: Cohort, earlier: Cohort | None, error: Miss
     if earlier is None or any(entry.recording not in before for entry in cohort.entries):
         raise error
     cohort.entries = [
-        replace(before[entry.recording], signals=entry.signals, scorings=entry.scorings)
+        replace(
+            before[entry.recording],
+            signals=entry.signals,
+            companions=entry.companions,
+            scorings=entry.scorings,
+        )
         for entry in cohort.entries
     ]
     cohort.headings, cohort.question = earlier.headings, earlier.question
@@ -231,6 +246,7 @@ def discover(
     cohort.entries.sort(key=lambda entry: entry.recording)
     cohort.check_names()
     add_predictions(cohort, settings.predictions)
+    _add_companions(cohort)
     cohort.stamps = _stamps(root, listing, sorted({url for entry in cohort.entries for url in entry.files}))
     if SYNTHETIC_MARKER in listing or _lists_synthetic_signals(cohort):
         cohort.synthetic = True

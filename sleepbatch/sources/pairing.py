@@ -42,7 +42,9 @@ def recording_names(places: Mapping[str, Place]) -> dict[str, str]:
 
 
 def signal_places(signals: Sequence[str]) -> dict[str, Place]:
-    return {path: Place(_folders(path), SIGNAL_SUFFIX.sub("", stem(path)) or stem(path)) for path in signals}
+    # MNE wants the name of a FIF file to end in "raw".
+    stems = {path: stem(re.sub(r"(?<=[^/])[-_]raw(?=\.fif)", "", path)) for path in signals}
+    return {path: Place(_folders(path), SIGNAL_SUFFIX.sub("", name) or name) for path, name in stems.items()}
 
 
 def scoring_places(scorings: Sequence[str]) -> tuple[dict[str, Place], dict[str, str]]:

@@ -60,7 +60,10 @@ def hidden_names(entries: Iterable[Entry]) -> dict[str, str]:
     names = {}
     for entry in entries:
         for url in entry.files:
-            words = f"{'a signal' if url in entry.signals else 'a scoring'} file of {entry.recording}"
+            words = (
+                f"{'a signal' if url in entry.signals + entry.companions else 'a scoring'} file of "
+                f"{entry.recording}"
+            )
             names[url] = words
             if stem(url) != entry.original_recording:
                 names[url.rpartition("/")[2]] = words

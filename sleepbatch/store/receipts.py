@@ -70,6 +70,8 @@ class Conversion(Work):
     """In a night of several parts: the first epoch from which a channel has another range or unit."""
     filters: dict[str, Filters] | None = None
     """What the header states, by label. None if an earlier release did not keep it."""
+    positions: dict[str, tuple[float, float, float]] = {}
+    """Where the file places each electrode, in metres: to the right, to the front and upwards."""
     channel_artifacts: list[tuple[float, float, list[str]]] = []
     """The onset, the duration and the labels of each scored artefact that concerns only some channels."""
     drops: list[tuple[float, float, float]] = []
