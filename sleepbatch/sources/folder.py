@@ -15,6 +15,7 @@ from sleepbatch.sources.manifest import MANIFEST_NAME
 from sleepbatch.sources.names import (
     EDF_NAME,
     SCORING_NAME,
+    SIGNAL_NAME,
     FileRole,
     FileRoles,
     names_a_scoring,
@@ -29,19 +30,20 @@ from sleepbatch.sources.scorers import (
     with_scorers_of_folders,
 )
 from sleepbatch.sources.scoring import visbrain
+from sleepbatch.sources.shared_files import SharedScorings, find_shares, is_beside_an_export
 from sleepbatch.sources.signal_formats import read_header
 from sleepbatch.sources.tables import Document
 
-_WITH_MNE = "Convert it to EDF, for example with MNE: mne.export.export_raw(new_name, mne.io.read_raw(name))."
+_WITH_MNE = "Convert it with MNE: mne.io.read_raw(name).save(new_name + '_raw.fif')."
 _EXPORT_EDF = "Export it as EDF from the program that recorded it."
 _SAVE_TABLE = "Save it as a table with the columns onset, duration and stage or event."
 _UNPACK = "Unpack it. Only EDF and BDF are read from .gz files."
 # Each key is a pattern for the end of a file name. Companion files, such as .vmrk and .fdt, are not listed.
 _FORMATS = {
-    r"\.(vhdr|ahdr)": f"BrainVision is not read. {_WITH_MNE}",
-    r"\.set": f"EEGLAB is not read. {_WITH_MNE}",
-    r"\.fif(\.gz)?": f"FIF is not read. {_WITH_MNE}",
-    r"\.(cnt|gdf|mff/[^/]+|21e|lay)": f"This EEG format is not read. {_WITH_MNE}",
+    r"[-_](epo|ave|ica|cov|fwd|inv|trans|annot|eve|proj|src|bem)\.fif(\.gz)?": (
+        "It holds no continuous recording. Save that from MNE with raw.save, with its annotations."
+    ),
+    r"\.(ahdr|cnt|gdf|mff/[^/]+|21e|lay)": f"This EEG format is not read. {_WITH_MNE}",
     r"\.hea": "WFDB is not read. Convert it to EDF with wfdb.io.convert.edf.wfdb_to_edf.",
     r"\.(ebm|ndf|ndb|esedb|slp|sdy|trc|xdf|nwb|acq|smrx?|e|erd|sig|mef|dcm)": (
         f"This recorder's proprietary format is not read. {_EXPORT_EDF}"
@@ -69,7 +71,7 @@ _NOT_DATA = re.compile(
 )
 _SIDECAR = re.compile(
     r"(^|/)((sub|task)-[^/]*|participants)\.json$|_(events|eeg|psg|scans|sessions)\.json$|"
-    r"_(channels|electrodes|scans|sessions)\.tsv$"
+    r"_(channels|electrodes|scans|sessions)\.tsv$|_coordsystem\.json$"
 )
 _SCORING_XML = re.compile(r"<(\w+:)?(PSGAnnotation|CMPStudyConfig|PatientStudy)\b", re.IGNORECASE)
 # An EDF file that holds only annotations is smaller than this, so most headers need not be read.
@@ -103,6 +105,12 @@ def _known_roles(root: Location, listing: Mapping[str, FileInfo], earlier: Cohor
     }
 
 
+def _continues_a_fif(path: str, listing: Mapping[str, FileInfo]) -> bool:
+    """MNE splits a large recording, and reads the later parts with the first."""
+    first = re.sub(r"(?<=_split-)\d\d(?=_[^/]*\.fif)", "01", re.sub(r"-\d+(?=\.fif)", "", path))
+    return first != path and first in listing
+
+
 def _classify(
     root: Location, listing: Mapping[str, FileInfo], known: Mapping[str, bool]
 ) -> tuple[list[str], list[str]]:
@@ -127,7 +135,9 @@ def _classify(
         and not any(pattern.search(path) for pattern in (_NOT_DATA, _SIDECAR, TABLE_NAME))
         and not MANIFEST_NAME.fullmatch(path)
     ]
-    return [path for path in edfs if path not in annotation_files], [*sorted(annotation_files), *texts]
+    signals = [path for path in listing if SIGNAL_NAME.search(path) and not _continues_a_fif(path, listing)]
+    signals = [path for path in signals if path not in annotation_files]
+    return signals, [*sorted(annotation_files), *texts]
 
 
 def _described_scorings(root: Location, scorings: Sequence[str]) -> dict[str, dict[str, object]]:
@@ -235,7 +245,7 @@ def _set_aside(cohort: Cohort, listing: Mapping[str, FileInfo]) -> dict[str, Fil
     derived = tuple(sorted(bids.derived_folders(listing)))
     if derived:
         cohort.notes.append(f"These BIDS folders hold no raw data and are not read: {abbreviate(derived)}.")
-    paths = [path for path in listing if not path.startswith(derived)]
+    paths = [path for path in listing if not path.startswith(derived) and not is_beside_an_export(path)]
     if holters := [path for path in paths if path.lower().endswith("_lifecard.edf")]:
         cohort.notes.append(f"UCD's Holter ECGs are not read: {abbreviate(holters, 3)}.")
     cohort.unread = unread_files(paths)
@@ -257,6 +267,9 @@ def read_folder(
     scorings = [path for path in scorings if path.removesuffix(_DESCRIPTION) + ".txt" not in described]
     if settings.layout == "auto":
         cohort.layout = recognise(signals, scorings, root.name)
+    shares = find_shares(root, signals, scorings, settings) if cohort.layout == "folder" else []
+    shared = {share.path for share in shares}
+    scorings = [path for path in scorings if path not in shared]
     roles = _with_scorers(_roles(cohort, signals, scorings, settings), signals, scorings, settings)
     entries: dict[str, Entry] = {}
     if skipped := [path for path in signals if not roles[path].recording]:
@@ -282,6 +295,7 @@ def read_folder(
             cohort.unpaired.append(path)
     layout = LAYOUTS.get(cohort.layout)
     cohort.entries = list(entries.values())
+    SharedScorings(cohort, scorings_of, settings).add(shares, scorings)
     choose_scorers(cohort, scorings_of, settings, ask)
     if not signals:
         cohort.warnings += unnamed_suffix_warnings(cohort)

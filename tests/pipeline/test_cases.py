@@ -1,6 +1,7 @@
 """The small inputs in tests/cases.tar.xz, each with its right answer."""
 
 import json
+import shutil
 
 import pandas as pd
 import pytest
@@ -135,9 +136,12 @@ def test_three_nights(converted):
     assert nights["doubts"].str.contains("periods.csv").all()
 
 
-def test_what_is_not_read_is_named(converted):
-    (row,) = report(converted("formats-not-read"), "not_read").itertuples()
-    assert row.file.endswith("sub-02_task-sleep_eeg.vhdr") and "Convert it to EDF" in row.remedy
+def test_what_is_not_read_is_named(cases, run, tmp_path):
+    source = shutil.copytree(cases / "formats-not-read", tmp_path / "source")
+    (header,) = source.rglob("*.vhdr")
+    header.rename(header.with_suffix(".cnt"))
+    (row,) = report(run(source, tmp_path / "store").store, "not_read").itertuples()
+    assert row.file.endswith("sub-02_task-sleep_eeg.cnt") and "Convert it with MNE" in row.remedy
 
 
 def test_channels(cases):

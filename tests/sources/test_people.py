@@ -343,17 +343,15 @@ def test_each_site_has_its_own_table(tmp_path):
     ].text
 
 
-@pytest.mark.parametrize(
-    "name", ["b.vhdr", "b.set", "b_raw.fif", "b.hea", "b.mat", "a.st", "all.zip", "a.xml.gz"]
-)
+@pytest.mark.parametrize("name", ["b.cnt", "b-epo.fif", "b.hea", "b.mat", "a.st", "all.zip", "a.xml.gz"])
 def test_an_unsupported_file_is_reported(tmp_path, name):
     found = sleepbatch.inspect(write_files(tmp_path, {"a.edf": {}, name: "x"}))
     assert list(found["not_read"]) == [name] and name in found["warnings"][0]["text"]
 
 
 def test_a_folder_with_nothing_readable_says_what_to_do(tmp_path):
-    with pytest.raises(UsageError, match=r"a\.vhdr: BrainVision is not read\. Convert it to EDF"):
-        cohort_of(tmp_path, "a.vhdr")
+    with pytest.raises(UsageError, match=r"a\.cnt: This EEG format is not read\. Convert it with MNE"):
+        cohort_of(tmp_path, "a.cnt")
 
 
 def test_an_unpaired_scoring_is_reported_in_any_layout(tmp_path):
