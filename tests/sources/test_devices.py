@@ -443,3 +443,27 @@ def test_a_lamp_and_a_heading_are_no_stages(tmp_path):
     assert not read_night(write_files(tmp_path / "a", files)).is_scored
     with pytest.raises(InputError, match="not a stage"):
         read_night(write_files(tmp_path / "b", {"b.txt": "Sleep\nawake\nlight\nlight\n"}))
+
+
+def test_a_total_is_no_person_and_a_night_may_have_a_decimal_point(tmp_path):
+    rows = [f"p{p},{n}.0,{e},{s}" for p in (1, 2) for n in (1, 2) for e, s in enumerate("WWRRW", 1)]
+    write_files(tmp_path, {"study.csv": "\n".join(["subject,night,epoch,stage", *rows, "Total,30,60,"])})
+    names = [entry.recording for entry in find_cohort(tmp_path).entries]
+    assert names == ["p1_night1", "p1_night2", "p2_night1", "p2_night2"]
+    assert list(stages_of(read_night(tmp_path, recording="p2_night2"))) == list("WWRRW")
+
+
+def test_serial_dates_under_the_heading_start_date(tmp_path):
+    days = [45365 + (23 * 60 + minutes) / 1440 for minutes in (0, 10, 40, 45)]
+    rows = [
+        f"{a:.10f},{b:.10f},{s}" for a, b, s in zip(days, days[1:], ["Awake", "Deep", "REM"], strict=False)
+    ]
+    write_files(tmp_path, {"a.csv": "\n".join(["startDate,endDate,value", *rows])})
+    assert stages_of(read_night(tmp_path)) == "W" * 20 + "3" * 60 + "R" * 10
+
+
+def test_a_mistyped_label_does_not_hide_the_devices_column(tmp_path):
+    pairs = ["W,wake", "N2,light", "N3,deep", "R,rem", "R,rme", "W,wake"]
+    rows = [f"{epoch},{pair}" for epoch, pair in enumerate(pairs, 1)]
+    write_files(tmp_path, {"a.csv": "\n".join(["epoch,reference,device", *rows])})
+    assert "column device has labels that are not stages" in read_night(tmp_path).warnings[0].text

@@ -66,6 +66,8 @@ _MAYBE_STAGE = re.compile(
 )
 _LENGTH_OR_ONSET = re.compile(r"s|secs?|seconds|mins?|minutes")
 _TOTAL = re.compile("minutes_(asleep|awake)|sleep_(seconds|duration|efficiency|score)|total_sleep")
+# A clock time, a spreadsheet's serial date with a fraction, or a Unix time.
+_TIME_OF_DAY = re.compile(r":|^\d{5}[.,]\d*[1-9]|^\d{10}")
 _LARGEST_CODE = 10
 _MOST_LABELS = 12
 
@@ -292,7 +294,11 @@ def _stage_columns_by_cells(
             continue
         has_words = file.codes.learn_device_words(row.at(index) for row in rows if row.at(index) in labels)
         stages = [file.codes.stage(label) for label in labels if integer(label) is None]
-        are_words = len(stages) == len(labels) and None not in stages and (has_words or not is_event)
+        known_words = sum(stage is not None for stage in stages)
+        # Under a scorer's heading, one mistyped label must give an error, and not hide the column.
+        are_words = known_words > (len(labels) / 2 if is_likely else len(labels) - 1) and (
+            has_words or not is_event
+        )
         if are_words or (is_likely and _are_codes(labels) and (len(labels) > 1 or key in named)):
             found.append(index)
     # An events table may say whether each event lay in sleep.
@@ -336,7 +342,7 @@ def _find_lengths(file: ScoringFile, columns: Columns, rows: Sequence[Row]) -> N
 
 
 def _has_clocks(rows: Sequence[Row], column: int | None) -> bool:
-    return 2 * sum(":" in row.at(column) for row in rows) > len(rows)
+    return 2 * sum(bool(_TIME_OF_DAY.search(row.at(column))) for row in rows) > len(rows)
 
 
 def _by_headings(keys: list[str]) -> Columns:

@@ -25,6 +25,7 @@ _HEADINGS = {
     "scorer": (rf"(scorer|rater){_NUMBER}", r"method|source|device"),
     "app": (r"source_?name|(data_)?source|app", r"device_?(uuid|id)?"),
 }
+_NOBODY = re.compile(r"\W*|(grand )?totals?:?|sum(me)?|gesamt|mean|average", re.IGNORECASE)
 Groups = dict[str, list[Row]]
 
 
@@ -40,7 +41,7 @@ def grouped(rows: Sequence[Row], column: int | None) -> Groups:
     name = ""
     for row in rows:
         if row.at(column).casefold() not in MISSING:
-            name = row.at(column)
+            name = re.sub(r"^(\d+)[.,]0$", r"\1", row.at(column))
         groups[name].append(row)
     return dict(groups)
 
@@ -49,7 +50,7 @@ def owners(kind: str, keys: Sequence[str], rows: Sequence[Row]) -> Groups:
     """The rows of each subject or night. It is empty if the table names none."""
     if (column := column_of(kind, keys)) is None:
         return {}
-    groups = {name: own for name, own in grouped(rows, column).items() if name}
+    groups = {name: own for name, own in grouped(rows, column).items() if not _NOBODY.fullmatch(name)}
     # A column "id" may number the rows, the bouts or the stages.
     numbers_rows = 2 * len(groups) > len(rows) or (keys[column] == "id" and not _start_anew(keys, groups))
     return {} if numbers_rows else groups
