@@ -73,7 +73,7 @@ def _reading(name: str) -> Iterator[None]:
         raise
     except ImportError:
         raise PassingFailure(
-            f"{name} is read through MNE. Install it with: pip install 'sleepbatch[mne]'"
+            f"{name} is read through MNE. Install it with: pip install mne pymatreader"
         ) from None
     except FileNotFoundError:
         raise MissingFile(

@@ -212,7 +212,7 @@ def test_a_damaged_file_and_a_missing_extra_are_named(tmp_path, monkeypatch, suf
     with pytest.raises(InputError, match=f"p{suffix} .*again"):
         read_night(tmp_path)
     monkeypatch.setitem(sys.modules, "mne", None)
-    with pytest.raises(PassingFailure, match=r"sleepbatch\[mne\]"):
+    with pytest.raises(PassingFailure, match=r"pip install mne"):
         read_night(tmp_path)
 
 
