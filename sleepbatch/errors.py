@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 from difflib import get_close_matches
 
 _MOST_VARIANTS, _MOST_CHOICES = 10, 150
+_CHANNEL = re.compile(r"\b(?:E[EO]G )?(?:F[pP]|AF|[FCTP]?[FCTPO]|E)(?:\d{1,3}|[zZ])(?:-\w+)?(?![\w-]|\.\w)")
 # Two texts that differ only in these say the same thing: a leading file name, other file names, and numbers.
 _PARTICULARS = re.compile(r"^.*?\S\.[A-Za-z]{3,6}\b|\S+\.[A-Za-z]{3,4}\b|\S*\d\S*|s\b")
 
@@ -98,10 +99,21 @@ def gist(text: str) -> str:
 
 
 def _merged(same_kind: list[Notice]) -> Notice:
+    """Say each thing once. Sentences that differ only in their channel become one, and a list of channels."""
     variants: dict[str, str] = {}
     for notice in same_kind:
-        variants.setdefault(gist(notice.text) if notice.recordings else notice.text, notice.text)
-    texts = list(variants.values())[:_MOST_VARIANTS]
+        text = _CHANNEL.sub("0", notice.text)
+        variants.setdefault(gist(text) if notice.recordings else notice.text, notice.text)
+    sentences: dict[str, str] = {}
+    for text in list(variants.values())[:_MOST_VARIANTS]:
+        for sentence in re.split(r"(?<=[^.]\.) (?=\S)", text):
+            key = gist(_CHANNEL.sub("0", sentence)) if same_kind[0].recordings else sentence
+            sentences.setdefault(key, sentence)
+    texts = list(sentences.values())
+    named = set(_CHANNEL.findall(" ".join(texts)))
+    channels = dict.fromkeys(name for notice in same_kind for name in _CHANNEL.findall(notice.text)[:1])
+    if named and (others := [name for name in channels if name not in named]):
+        texts.append(f"It also concerns {abbreviate(others)}.")
     if len(variants) > _MOST_VARIANTS:
         texts.append(f"There are {len(variants) - _MOST_VARIANTS:,} more of this kind.")
     recordings = dict.fromkeys(name for notice in same_kind for name in notice.recordings)

@@ -46,6 +46,18 @@ class Execution:
     warnings: list[Notice] = field(default_factory=list)
     _shown: set[Notice] = field(default_factory=set)
 
+    known_warnings: set[tuple[str, str]] | None = None
+    """The recording and the text of each warning that an earlier command has listed."""
+    not_repeated: set[str] = field(default_factory=set)
+    """The kinds of warning that still hold, and that an earlier command has shown."""
+
+    def keep_warnings(self, *notices: Notice) -> None:
+        """Put warnings that an earlier command has shown into the result, and do not show them again."""
+        new = [notice for notice in notices if notice not in self._shown]
+        self._shown.update(new)
+        self.warnings += new
+        self.not_repeated.update(notice.kind for notice in new)
+
     def warn(self, *notices: Notice) -> None:
         """Show one warning for each kind among these, without any that have been shown already."""
         new = [notice for notice in notices if notice not in self._shown]

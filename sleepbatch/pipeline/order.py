@@ -144,6 +144,9 @@ def _execute(request: Request, setup: Setup, warnings: Sequence[Notice] = ()) ->
         execution.warn(*warnings, *setup.waiting_settings())
         view = _run_in_order(execution, view)
         execution.warn(*older_version_warnings(view))
+        if execution.not_repeated:
+            count = counted(len(execution.not_repeated), "earlier warning")
+            execution.note(f"Not repeated: {count}. The report lists them.")
         if setup.source_is_read:
             execution.note(*view.recordings.unscored_advice(shlex.quote(setup.cohort.source.url)))
     results = fresh_results(view)

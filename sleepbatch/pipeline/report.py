@@ -360,10 +360,13 @@ class ReportStep(Step[NewReport | None]):
         return NewReport(files, pictures, [warning for section in sections for warning in section.warnings])
 
     def record(self, execution: Execution, view: StoreView, submitted: NewReport | None) -> StoreView:
+        earlier = view.report.warnings if view.report and not execution.did_work else []
         if submitted:
             execution.did_work = True
             view = view.with_report(_write(view, submitted))
-        execution.warn(*view.report.warnings if view.report else [])
+        warnings = view.report.warnings if view.report else []
+        execution.keep_warnings(*(notice for notice in warnings if notice in earlier))
+        execution.warn(*warnings)
         return view
 
     def finish(self, execution: Execution, view: StoreView) -> StoreView:

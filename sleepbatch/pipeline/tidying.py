@@ -4,13 +4,13 @@ from collections.abc import Collection
 
 from sleepbatch.analyses.export import is_untouched
 from sleepbatch.analyses.registry import recording_tables
-from sleepbatch.errors import Notice, abbreviate, counted
+from sleepbatch.errors import Notice, SleepbatchError, abbreviate, counted
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.listing import recordings_table
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.store import paths
 from sleepbatch.store.schemas import CONVERSION_TABLES, EXPERIMENT_TABLES, RECORDINGS
-from sleepbatch.store.store import parquet_bytes
+from sleepbatch.store.store import Store, parquet_bytes
 
 
 def files_of_departed(view: StoreView) -> list[str]:
@@ -77,7 +77,27 @@ def remove_departed_recordings(execution: Execution, view: StoreView) -> StoreVi
     return view
 
 
+def _listed_warnings(store: Store) -> set[tuple[str, str]]:
+    try:
+        rows = store.read_table(RECORDINGS.path()).select(["recording", "warnings"]).to_pylist()
+    except (FileNotFoundError, SleepbatchError):
+        return set()
+    return {(row["recording"], text) for row in rows for text in row["warnings"] or ()}
+
+
 def _list_recordings(execution: Execution, view: StoreView) -> None:
+    if execution.known_warnings is None:
+        execution.known_warnings = _listed_warnings(view.setup.store)
+    known = execution.known_warnings
+    execution.keep_warnings(
+        *(
+            notice
+            for notice in view.listing.warnings
+            if all(
+                name not in execution.attempted and (name, notice.text) in known for name in notice.recordings
+            )
+        )
+    )
     execution.warn(*view.listing.warnings)
     content = parquet_bytes(recordings_table(view.listing, view.setup.cohort.entries))
     if content != execution.recordings_table:

@@ -364,6 +364,8 @@ def apply_subject_tables(cohort: Cohort, root: Location, paths: Collection[str],
         elif len(new_names) == 1:
             # A night without a row stays with its subject's other nights.
             (entry.original_subject,) = new_names
+    if settings.subject_pattern or all(entry.recording in subjects for entry in cohort.entries):
+        cohort.warnings = [notice for notice in cohort.warnings if notice.kind != "folders_as_sites"]
     if subjects:
         cohort.grouping = "by the subject table"
         cohort.question = ""
