@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.errors import Notice
@@ -10,6 +11,7 @@ from sleepbatch.job.settings import Job
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.digests import NightDigests
 from sleepbatch.sleep.scorings import Hypnogram
+from sleepbatch.sleep.window import TOO_SHORT
 from sleepbatch.sources.entry import Cohort
 from sleepbatch.store.receipts import Outcome, Ranking
 
@@ -44,6 +46,13 @@ class NightInputs(JobInputs):
     @property
     def names(self) -> list[str]:
         return [night.recording for night in self.usable]
+
+    @cached_property
+    def is_study_of_naps(self) -> bool:
+        are_short = [
+            TOO_SHORT in night.staging.main_night.doubts for night in self.usable if night.staging.periods
+        ]
+        return sum(are_short) > max(2, len(are_short) / 2)
 
 
 @dataclass(frozen=True)

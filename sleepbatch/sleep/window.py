@@ -9,6 +9,7 @@ from sleepbatch.sleep.stages import EPOCH_S, UNSCORED, is_sleep
 
 # All these durations are numbers of epochs.
 HOUR = 3600 // EPOCH_S
+TOO_SHORT = "shorter than 3 h"
 LONGEST_OVERNIGHT = 12 * HOUR
 # Being awake for longer than this separates two blocks of sleep.
 BREAK = 3 * HOUR // 2
@@ -94,7 +95,7 @@ def _reasons_for_review(hypnogram: np.ndarray, start: int, stop: int, lights_off
         "over 2 h to fall asleep": len(sleep_epochs) > 0 and sleep_epochs[0] > 2 * HOUR,
         "awake for over 90 min in mid-night": (np.diff(sleep_epochs) > BREAK).any(),
         "sleep within 3 h after the window": is_sleep(hypnogram[stop : stop + 3 * HOUR]).any(),
-        "shorter than 3 h": stop - start < 3 * HOUR,
+        TOO_SHORT: stop - start < 3 * HOUR,
         "longer than 12 h": stop - start > LONGEST_OVERNIGHT,
         "over 5% unscored": np.count_nonzero(night == UNSCORED) > 0.05 * len(night),
     }

@@ -56,8 +56,9 @@ from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.statistics import SCORED_MEASURES, Measure
 from sleepbatch.sleep.verdicts import MISMATCH_IN_WORDS, Verdict
-from sleepbatch.sleep.window import Window
+from sleepbatch.sleep.window import TOO_SHORT, Window
 from sleepbatch.sources.entry import COVARIATE_PREFIX, covariates_of
+from sleepbatch.text import plain_words
 
 _CHOICE = ["used", "left_out_because"]
 _FIRST_COVARIATES = ["age", "sex"]
@@ -210,9 +211,22 @@ class CohortNights:
         return Measure(column, self.heading(column), "", "")
 
 
-def _doubts(night: Night, window: Window) -> list[str]:
+_NAP_HOURS = (8, 19)
+
+
+def _is_nap(inputs: NightInputs, night: Night, window: Window) -> bool:
+    """Whether it is meant to be short: by its name, its condition, the time of day or the whole study."""
+    words = plain_words(" ".join([night.recording, *map(str, night.entry.covariates.values())]))
+    start_s = night.conversion.start_clock_s
+    hour = None if start_s is None else (start_s + night.conversion.onset_of(window.start)) / 3600 % 24
+    is_named = any(re.fullmatch(r"(naps?|mslt|mwt|sieste|siesta|mittagsschlaf)\d*", word) for word in words)
+    return is_named or (hour is not None and _NAP_HOURS[0] <= hour < _NAP_HOURS[1]) or inputs.is_study_of_naps
+
+
+def _doubts(inputs: NightInputs, night: Night, window: Window) -> list[str]:
     is_lost = len(lost_in(night.staging, window)) > 0
-    return [*window.doubts, *["much of the sleep may be unscored, so its totals are empty"] * is_lost]
+    doubts = [doubt for doubt in window.doubts if doubt != TOO_SHORT or not _is_nap(inputs, night, window)]
+    return [*doubts, *["much of the sleep may be unscored, so its totals are empty"] * is_lost]
 
 
 def _period_rows(
@@ -220,7 +234,7 @@ def _period_rows(
 ) -> Iterator[dict[str, object]]:
     staging, mismatches = night.staging, night.receipt.staged.mismatches if night.receipt.staged else []
     for index, window in enumerate(staging.periods):
-        doubts, own = _doubts(night, window), events.in_window(staging, window)
+        doubts, own = _doubts(inputs, night, window), events.in_window(staging, window)
         yield {
             "recording": night.recording,
             "period": index + 1,
@@ -279,7 +293,7 @@ def _main_row(
         row["scoring_kappa"] = verdict.kappa if verdict else np.nan
         row["yasa_model"] = night.receipt.staged and night.receipt.staged.variant
     if verdict:
-        doubts = _doubts(night, staging.main_night) if periods else []
+        doubts = _doubts(inputs, night, staging.main_night) if periods else []
         doubts += ["its edited hypnogram cannot be read"] * bool(staging.correction_error)
         row["doubts"] = "; ".join([*doubts, *verdict.reasons]) or None
         if periods:
