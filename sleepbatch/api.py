@@ -68,7 +68,7 @@ def run(
 
     Work that is up to date is skipped. A recording that cannot be used raises no error: it is listed in the
     result's `failed`, and the other recordings are processed. With ``settings={"model": "none"}``, no
-    classifier is evaluated or trained.
+    classifier is evaluated or trained, and the standard features are not computed.
 
     Returns
     -------

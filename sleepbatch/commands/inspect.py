@@ -223,7 +223,7 @@ def _pick_role_channels(findings: _Findings, job: Job) -> dict[str, Pick]:
         for signal in findings.signals
     ]
     roles = {role: job.channels[role] for role in job.roles}
-    findings.warn(*empty_role_warnings(offered, roles))
+    findings.warn(*empty_role_warnings(offered, roles, roles if job.has_classifier else ()))
     try:
         picks = pick_channels(findings.summary["recording"], offered, roles)
     except InputError as error:

@@ -1,7 +1,7 @@
 """Decide which channels and feature columns a job gives on a cohort. Every night gets the same columns."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from sleepbatch.analyses.roles import FeaturePlan, RolePlan, Slot, all_slots
@@ -60,8 +60,10 @@ def _describe_channels(roles: Mapping[str, Channel], picks: PicksByRole) -> list
     return [f"Channels: {'; '.join(found)}."] if found else []
 
 
-def _empty_roles(roles: Mapping[str, Channel], montages: Mapping[str, Montage]) -> list[Notice]:
-    of_montage = {montage: empty_role_warnings(montage, roles) for montage in set(montages.values())}
+def _empty_roles(
+    roles: Mapping[str, Channel], montages: Mapping[str, Montage], missed: Collection[str]
+) -> list[Notice]:
+    of_montage = {montage: empty_role_warnings(montage, roles, missed) for montage in set(montages.values())}
     return [notice for name, montage in montages.items() for notice in about(name, of_montage[montage])]
 
 
@@ -94,14 +96,32 @@ def _asks_for_no_particular_channel(job: Job) -> bool:
     return job.name == "default" and all(wanted.fallback for wanted in required)
 
 
-def plan_features(setup: Setup, montages: Mapping[str, Montage]) -> Planning:
-    """`montages` has an item for each recording with signals."""
+def _needs_features(setup: Setup) -> bool:
+    """Without a classifier, they are computed only for a job that defines them or a command that asks."""
+    job = setup.job
+    is_asked = bool(setup.steps & {"features", "rank"}) and not setup.steps & {"evaluate", "report"}
+    return (
+        job.has_classifier
+        or setup.by_model
+        or bool(job.events)
+        or job.features != default_job().features
+        or is_asked
+    )
+
+
+def plan_features(setup: Setup, montages: Mapping[str, Montage], *, has_features: bool) -> Planning:
+    """`montages` has an item for each recording with signals. A store that `has_features` keeps them."""
     job, counts = setup.job, Counter(montages.values())
     if not montages or not job.roles:
         return Planning()
     asked = {role: job.channels[role] for role in job.roles}
     picks, refusals = _count_picks(RolePlan(asked, job.has_classifier), counts)
-    empty_roles = _empty_roles(asked, montages)
+    is_needed = has_features or _needs_features(setup)
+    # Without a classifier, an empty optional role costs nothing that a user would miss.
+    missed = {
+        role for role, wanted in asked.items() if job.has_classifier or setup.by_model or wanted.required
+    }
+    empty_roles = _empty_roles(asked, montages, missed)
     if len(refusals) == len(counts):
         if not setup.by_model and _asks_for_no_particular_channel(job):
             return Planning(warnings=empty_roles)
@@ -122,7 +142,8 @@ def plan_features(setup: Setup, montages: Mapping[str, Montage]) -> Planning:
     )
 
     if setup.by_model or (roles if job.events else slots):
-        return Planning(FeaturePlan(RolePlan(roles, job.has_classifier), slots), notes, warnings)
+        plan = FeaturePlan(RolePlan(roles, job.has_classifier), slots if is_needed else [])
+        return Planning(plan, notes if is_needed else _describe_channels(asked, picks), warnings)
     if not job.has_classifier:
         return Planning(notes=notes, warnings=warnings)
     sentences = [

@@ -129,7 +129,8 @@ class RecordingsView:
         return {name: montage for name, montage in sorted((converted | dict(promised)).items()) if montage}
 
     def plan_with(self, promised: Mapping[str, Montage]) -> Planning:
-        return plan_features(self.setup, self.montages_with(promised))
+        has_features = any(FEATURES.name in receipt.analyses for receipt in self.stored.values())
+        return plan_features(self.setup, self.montages_with(promised), has_features=has_features)
 
     @cached_property
     def planning(self) -> Planning:
@@ -396,7 +397,9 @@ class RecordingsView:
             return "no recording has the channels that the job asks for (sleepbatch features says which)"
         if self.planning.plan is None and not self.setup.has_imported_features:
             return "no recording has an EEG channel (name one with --set channels.eeg=NAME)"
-        if self._rows_are_stale:
+        if self._rows_are_stale or (
+            self.planning.plan and not self.planning.plan.slots and not self.setup.job.events
+        ):
             return "the features are not computed yet, or are out of date"
         if any(receipt.conversion.stages_are_withheld for receipt in self.usable.values()):
             return "the stages are sleepbatch's own predictions, which nobody has corrected"

@@ -267,8 +267,10 @@ def _possible_channels(
     return same_kind + [channel for channel in unknown if re.search(hint, plain(channel.label))]
 
 
-def empty_role_warnings(offered: Sequence[Offered], roles: Mapping[str, Channel]) -> list[Notice]:
-    """Return a warning for each role that gets no channel, although the recording has one that may fit."""
+def empty_role_warnings(
+    offered: Sequence[Offered], roles: Mapping[str, Channel], missed: Collection[str]
+) -> list[Notice]:
+    """Return a warning for each `missed` role that gets no channel, although one may fit."""
     optional = {role: wanted.model_copy(update={"required": False}) for role, wanted in roles.items()}
     picks = pick_channels("", offered, optional)
     used = {label for pick in picks.values() for label in pick.labels}
@@ -276,7 +278,7 @@ def empty_role_warnings(offered: Sequence[Offered], roles: Mapping[str, Channel]
     warnings = Notices()
     for role, wanted in roles.items():
         is_wanted = wanted.kind != "other" and (wanted.prefer or wanted.fallback)
-        if role in picks or not is_wanted:
+        if role in picks or role not in missed or not is_wanted:
             continue
         labels = [channel.label for channel in _possible_channels(wanted, unused, offered)]
         if labels:

@@ -16,6 +16,12 @@ def test_everything_else_is_the_same(cohort, store, run, tmp_path):
     result = run(cohort, tmp_path, model="none")
     assert result.report and not result.scores
     assert not (tmp_path / "model").exists() and not (tmp_path / "predictions").exists()
+    assert not (tmp_path / "features").exists()
+    for name in ("nights", "spectra"):
+        pd.testing.assert_frame_equal(report(tmp_path, name), report(store, name))
+    assert not {name: step for name, step in sleepbatch.status(tmp_path).steps.items() if step.stale}
+    sleepbatch.rank(tmp_path)
+    run(cohort, tmp_path, model="none")
     for name in ("nights", "ranking", "spectra", "imbalance"):
         pd.testing.assert_frame_equal(report(tmp_path, name), report(store, name))
     status = sleepbatch.status(tmp_path)
@@ -49,3 +55,28 @@ def test_the_classifier_can_be_switched_off_and_on_without_fitting_again(cohort,
     assert not run(cohort, own, model="none").scores and report(own, "metrics").empty
     assert run(cohort, own, model="lightgbm").scores
     assert [path.stat().st_mtime_ns for path in files] == times
+
+
+def test_an_ordinary_cohort_prints_each_warning_once(run, tmp_path, caplog):
+    eegs = [channel(label, unit="") for label in ("C3-M2", "Fz", "Cz", "P3")]
+    files = {f"site{n}/p1.edf": {"channels": eegs, "records": 600} for n in (1, 2, 3)}
+    files |= {name.replace(".edf", ".txt"): "N2\n" * 20 for name in files}
+    files["subjects.csv"] = "recording,subject\nsite1_p1,a\nsite2_p1,b\nsite3_p1,c\n"
+    settings = {"model": "none", "measure.channels": "C3-M2,Fz,Cz,P3"}
+    result = run(write_files(tmp_path / "source", files), tmp_path / "store", **settings)
+    assert not {"empty_role", "folders_as_sites"} & {warning.kind for warning in result.warnings}
+    (unit,) = [text for text in caplog.messages if "set measure.unit" in text]
+    assert unit.count("has no unit") == 1 and all(name in unit for name in ("C3-M2", "Fz", "Cz", "P3"))
+    assert report(tmp_path / "store", "nights")["doubts"].isna().all()
+    caplog.clear()
+    again = sleepbatch.report(tmp_path / "store", settings={"title": "Again"})
+    assert caplog.messages == [] and again.warnings == result.warnings
+
+
+def test_a_short_night_is_flagged_and_a_nap_is_not(run, tmp_path):
+    hours = {"a_night1": 7, "b_night1": 7, "c_night1": 1, "d_nap": 1}
+    files = {f"{name}.txt": "W\n" + "N2\n" * 120 * length for name, length in hours.items()}
+    files["e.csv"] = "time,duration,stage\n14:00:00,3600,N2\n"
+    files |= {f"{name}.txt": files["a_night1.txt"] for name in "fg"}
+    nights = report(run(write_files(tmp_path / "source", files), tmp_path / "store").store, "nights")
+    assert nights.dropna(subset="doubts")["recording"].tolist() == ["c_night1"]

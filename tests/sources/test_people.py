@@ -403,7 +403,7 @@ def test_the_montages_of_public_cohorts(labels, expected):
 def test_an_empty_role_names_a_likely_channel(labels, named):
     assert [
         warning.text.split("channels.")[1][:-2]
-        for warning in empty_role_warnings(*channels_and_roles(labels))
+        for warning in empty_role_warnings(*channels_and_roles(labels), {"eeg", "eeg2", "eog", "emg"})
     ] == named
 
 
