@@ -62,7 +62,7 @@ def test_the_examples_run(tmp_path, monkeypatch):
                     result = CliRunner().invoke(app, arguments, catch_exceptions=False)
                     assert result.exit_code == 0, f"{page.name}: {result.output}"
     assert report("validation", "agreement")[["scorer", "classes"]].values.tolist() == [
-        ["watch", "W light deep R"]
+        ["fitbit", "W light deep R"]
     ]
     if find_spec("gssc"):
         assert list(report("by-gssc", "agreement")["scorer"]) == ["by-yasa", "gssc"]
