@@ -399,6 +399,6 @@ def inspect(
     """Inspect a file or a cohort. A manifest and a job are written to `starter_folder`, if it is given."""
     cohort = discover(source, job.source, ask=False)
     is_one_recording = source.info() is not None and cohort.layout not in ("manifest", "feature table")
-    if is_one_recording and starter_folder is None:
+    if is_one_recording and len(cohort.entries) == 1 and starter_folder is None:
         return _inspect_file(source, cohort, job)
     return _inspect_cohort(source, cohort, job, starter_folder)

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 from builders import channel, find_cohort, read_night, report, stages_of, write_files
 
+import sleepbatch
 from sleepbatch.errors import InputError
 from sleepbatch.sleep.stages import STAGES
 from sleepbatch.sources import limits
@@ -467,3 +468,9 @@ def test_a_mistyped_label_does_not_hide_the_devices_column(tmp_path):
     rows = [f"{epoch},{pair}" for epoch, pair in enumerate(pairs, 1)]
     write_files(tmp_path, {"a.csv": "\n".join(["epoch,reference,device", *rows])})
     assert "column device has labels that are not stages" in read_night(tmp_path).warnings[0].text
+
+
+def test_inspect_shows_every_person_of_one_table(tmp_path):
+    rows = [f"p{p},{e},{s}" for p in (1, 2) for e, s in enumerate("WWRRW", 1)]
+    write_files(tmp_path, {"study.csv": "\n".join(["subject,epoch,stage", *rows])})
+    assert [own["recording"] for own in sleepbatch.inspect(tmp_path / "study.csv")["recordings"]] == ["p1", "p2"]
