@@ -21,6 +21,7 @@ from measuring import DATA, race, row, sleepbatch
 from threadpoolctl import threadpool_limits
 
 from sleepbatch import open_night
+from sleepbatch.analyses.eeg import EegMeasurement
 from sleepbatch.analyses.registry import measuring_analyses, with_analysis_settings
 from sleepbatch.job.loading import load_job
 from sleepbatch.night.night import Night, NightMemory
@@ -73,7 +74,7 @@ def measured(samples, rate, stages, job):
         memory=memory,
     )
     analyses = measuring_analyses(with_analysis_settings(job, {}), {})
-    analysed_in_memory(night, JobAnalyses([analysis for analysis in analyses if analysis.name != "oximetry"]))
+    analysed_in_memory(night, JobAnalyses([own for own in analyses if isinstance(own, EegMeasurement)]))
     return {
         name: pa.concat_tables(rows for path, rows in memory.tables.items() if path.startswith(name))
         for name in ("measures", "detections")
