@@ -144,6 +144,42 @@ def zero_phase(x: np.ndarray, sos: np.ndarray) -> np.ndarray:
     return lanes[warm_up + padding : stop - padding]
 
 
+@cache
+def _phases(up: int, down: int) -> np.ndarray:
+    """The filter of SciPy's resample_poly, with a row of taps for each phase, from the oldest sample on."""
+    taps = up * signal.firwin(20 * max(up, down) + 1, 1 / max(up, down), window=("kaiser", 5.0))
+    # Whole vectors are faster than a few taps less.
+    taps = np.pad(taps, (0, -len(taps) % (up * 4 * SIDE)))
+    return np.ascontiguousarray(taps.reshape(-1, up).T[:, ::-1], "f4")
+
+
+@compiled
+def _polyphase(padded: np.ndarray, phases: np.ndarray, down: int, delay: int, length: int) -> np.ndarray:
+    up, width = phases.shape
+    result = np.empty(length, np.float32)
+    start, phase = divmod(delay, up)
+    whole_steps, further = divmod(down, up)
+    for index in range(length):
+        taps, samples, total = phases[phase], padded[start + 1 : start + 1 + width], np.float32(0)
+        for tap in range(width):
+            total += taps[tap] * samples[tap]
+        result[index] = total
+        start, phase = start + whole_steps, phase + further
+        if phase >= up:
+            start, phase = start + 1, phase - up
+    return result
+
+
+def _resample_poly(x: np.ndarray, level: np.float32, up: int, down: int) -> np.ndarray:
+    """As SciPy's resample_poly of `x - level` with the padding "edge", which uses no vector instructions."""
+    phases = _phases(up, down)
+    width = phases.shape[1]
+    padded = np.empty(len(x) + 2 * width, "f4")
+    np.subtract(x, level, out=padded[width:-width])
+    padded[:width], padded[-width:] = padded[width], padded[-width - 1]
+    return _polyphase(padded, phases, down, 10 * max(up, down), math.ceil(len(x) * up / down))
+
+
 def resample(x: np.ndarray, rate: Fraction, new_rate: Fraction, length: int) -> np.ndarray:
     """Return `length` samples at the new rate. The first one is at the same time as the first of `x`."""
     ratio = new_rate / rate
@@ -152,7 +188,7 @@ def resample(x: np.ndarray, rate: Fraction, new_rate: Fraction, length: int) -> 
     # Remove the mean first, because resampling a DC offset would add a ripple.
     level = np.float32(x.mean(dtype="f8"))
     if max(ratio.numerator, ratio.denominator) <= 1000:
-        result = signal.resample_poly(x - level, ratio.numerator, ratio.denominator, padtype="edge")
+        result = _resample_poly(x, level, ratio.numerator, ratio.denominator)
     else:
         result = signal.resample(x - level, length)
     return np.pad(result[:length] + level, (0, max(length - len(result), 0)), "edge").astype("f4", copy=False)

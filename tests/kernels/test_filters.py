@@ -68,3 +68,14 @@ def test_wavelet_bands_are_the_multiresolution_parts():
         filters.wavelet_band(night, "db4", 5, ["A5", "D5"]), parts[0] + parts[1], atol=1e-2
     )
     np.testing.assert_allclose(filters.wavelet_band(night, "db4", 5, ["D3"]), parts[3], atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    "rates", [(500, 100), (256, 100), (50, 100), (128, 100), (1, 100), (1000, 1), (99, 100)]
+)
+@pytest.mark.parametrize("length", [1, 7, 30_001])
+def test_resampling_equals_scipys(rates, length):
+    x = (np.random.default_rng(0).normal(0, 30, length) + 500).astype("f4")
+    expected = signal.resample_poly(x - x.mean(dtype="f8"), *rates[::-1], padtype="edge") + x.mean(dtype="f8")
+    found = filters.resample(x, *map(Fraction, rates), len(expected))
+    np.testing.assert_allclose(found, expected, atol=3e-4)

@@ -473,4 +473,7 @@ def test_a_mistyped_label_does_not_hide_the_devices_column(tmp_path):
 def test_inspect_shows_every_person_of_one_table(tmp_path):
     rows = [f"p{p},{e},{s}" for p in (1, 2) for e, s in enumerate("WWRRW", 1)]
     write_files(tmp_path, {"study.csv": "\n".join(["subject,epoch,stage", *rows])})
-    assert [own["recording"] for own in sleepbatch.inspect(tmp_path / "study.csv")["recordings"]] == ["p1", "p2"]
+    assert [own["recording"] for own in sleepbatch.inspect(tmp_path / "study.csv")["recordings"]] == [
+        "p1",
+        "p2",
+    ]
