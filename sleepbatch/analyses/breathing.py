@@ -23,7 +23,7 @@ from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.event_details import POSITIONS, SUPINE, names_an_arousal
 from sleepbatch.sleep.event_names import APNEAS, HYPOPNEAS, IN_AHI
 from sleepbatch.sleep.event_rules import AROUSAL_DELAY_S, linked_drops, nadir_windows, overlapping
-from sleepbatch.sleep.events import Breathing, are_listed_by_epoch, sleep_epochs
+from sleepbatch.sleep.events import Breathing, are_listed_by_epoch
 from sleepbatch.sleep.night_stages import SLEEP
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Basis, Measure, resting_on
@@ -133,7 +133,7 @@ def _add_types(scored: NightEvents, events: np.ndarray, findings: NightFindings)
     else:
         for kind in ("obstructive_apnea", "central_apnea"):
             add_index(findings, f"{kind}_index", scored, scored.spans[scored.among([kind])])
-    durations = np.diff(events[sleep_epochs(events, scored.is_asleep) >= 0])[:, 0]
+    durations = np.diff(events[scored.in_sleep(events)])[:, 0]
     durations, minutes = durations[durations > 0], minutes_of(scored.is_asleep)
     if are_listed_by_epoch(events) or durations.max(initial=0) < _SHORTEST_REAL_S:
         if len(events):
@@ -177,7 +177,7 @@ def _detected_drops(
     lost_before = np.r_[0, np.cumsum(np.isnan(spo2))]
     starts, stops = np.c_[events[:, 0], nadir_windows(events)[:, 1]].clip(0, len(spo2)).astype(int).T
     drops[lost_before[stops] > lost_before[starts]] = np.nan
-    judged = ~np.isnan(drops[scored.among(HYPOPNEAS)[rows] & (sleep_epochs(events, scored.is_asleep) >= 0)])
+    judged = ~np.isnan(drops[scored.among(HYPOPNEAS)[rows] & (scored.in_sleep(events))])
     return drops if judged.sum() >= _LEAST_JUDGED_SHARE * len(judged) else None
 
 
@@ -196,7 +196,7 @@ def _has_arousal(night: Night, scored: NightEvents, findings: NightFindings) -> 
 def _add_criteria(night: Night, scored: NightEvents, drops: np.ndarray, findings: NightFindings) -> None:
     """A hypopnea whose drop is unknown counts by the share of its like that meet the criterion."""
     rows, minutes = scored.among(IN_AHI), minutes_of(scored.is_asleep)
-    is_asleep, is_apnea = sleep_epochs(scored.spans[rows], scored.is_asleep) >= 0, scored.among(APNEAS)[rows]
+    is_asleep, is_apnea = scored.in_sleep(scored.spans[rows]), scored.among(APNEAS)[rows]
     has_arousal, is_known = _has_arousal(night, scored, findings), ~np.isnan(drops)
     is_hypopnea = is_asleep & ~is_apnea
     if (is_hypopnea & ~is_known).any():
@@ -229,7 +229,7 @@ def _add_burden(scored: NightEvents, events: np.ndarray, spo2: np.ndarray, findi
     if is_valid.mean() < _LEAST_VALID_SHARE:
         findings.explain(f"a valid SpO2 in under {_LEAST_VALID_SHARE:.0%} of sleep")
     elif not are_listed_by_epoch(events):
-        ends, minutes = events[sleep_epochs(events, scored.is_asleep) >= 0, 1], is_valid.sum() / 60
+        ends, minutes = events[scored.in_sleep(events), 1], is_valid.sum() / 60
         burden = event_area(spo2, ends) / minutes
         findings.add_value("", SLEEP, "event_hypoxic_burden", burden, "%min/h", minutes, len(ends))
 

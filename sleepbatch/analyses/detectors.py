@@ -16,6 +16,7 @@ from sleepbatch.sleep.event_names import FAMILIES, IGNORE, Vocabulary
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.store.receipts import Receipt
 from sleepbatch.store.schemas import DETECTIONS
+from sleepbatch.store.staleness import Keys
 
 _FORM = (
     "Return a table with the columns onset_s, duration_s and type, or None for a night that it cannot judge"
@@ -58,6 +59,9 @@ class FunctionDetector(UserAnalysis):
                 "arousal or limb_movement. To count other events, name the function in measure.analyses"
             )
         return detections_table(events.assign(type=events["type"].map(families)))
+
+    def further_keys(self, night: Night) -> Keys:
+        return {}
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
         if (result := self.call(night)) is None:

@@ -6,6 +6,7 @@ import math
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING, NamedTuple, TypeVar
 
 import numpy as np
@@ -312,6 +313,15 @@ class Stretch(NamedTuple):
     x: np.ndarray
 
 
+class Scope(NamedTuple):
+    """The clean epochs of one stage, in the whole window or in one part of it."""
+
+    findings: NightFindings
+    stage: str
+    epochs: np.ndarray
+    minutes: float
+
+
 @dataclass(frozen=True)
 class EventSearch:
     """The search for events in one channel. Its times are samples from the start of the window."""
@@ -324,7 +334,7 @@ class EventSearch:
     """The clean epochs of each stage that is searched, and of all of them together."""
     min_minutes: float
 
-    @property
+    @cached_property
     def stretches(self) -> list[Stretch]:
         """An epoch on each side lets the filters settle, and lets an event run on into another stage."""
         is_used = self.eeg.is_clean & (np.convolve(self.is_searched, np.ones(3))[1:-1] > 0)
@@ -345,21 +355,22 @@ class EventSearch:
         keep = self.is_searched[columns["start"] // EPOCH_SAMPLES]
         return kind(**{name: column[keep] for name, column in columns.items()})
 
-    def add_value(self, stage: str, measure: str, value: float, unit: str, events: int) -> None:
-        minutes = minutes_of(self.groups[stage])
-        value = value if minutes >= self.min_minutes else math.nan
-        self.findings.add_value(self.eeg.name, stage, measure, value, unit, minutes, events)
+    @cached_property
+    def scopes(self) -> list[Scope]:
+        return [Scope(*own, minutes_of(own[2])) for own in self.findings.with_parts(self.groups)]
+
+    def add_value(self, scope: Scope, measure: str, value: float, unit: str, events: int) -> None:
+        value = value if scope.minutes >= self.min_minutes else math.nan
+        scope.findings.add_value(self.eeg.name, scope.stage, measure, value, unit, scope.minutes, events)
 
     def add_events(self, prefix: str, starts: np.ndarray, **means: tuple[np.ndarray, str]) -> None:
         """Add the density of the events, and the mean of each property, which is given with its unit."""
-        for stage, epochs in self.groups.items():
-            in_stage = epochs[starts // EPOCH_SAMPLES]
-            count = int(in_stage.sum())
-            self.add_value(
-                stage, f"{prefix}_density", count / (minutes_of(epochs) or math.nan), "/min", count
-            )
+        for scope in self.scopes:
+            in_scope = scope.epochs[starts // EPOCH_SAMPLES]
+            count = int(in_scope.sum())
+            self.add_value(scope, f"{prefix}_density", count / (scope.minutes or math.nan), "/min", count)
             for name, (values, unit) in means.items():
-                self.add_value(stage, f"{prefix}_{name}", mean_of(values[in_stage]), unit, count)
+                self.add_value(scope, f"{prefix}_{name}", mean_of(values[in_scope]), unit, count)
 
     def add_counts(self, name: str, starts: np.ndarray) -> None:
         counts = np.bincount(starts // EPOCH_SAMPLES, minlength=len(self.is_searched))

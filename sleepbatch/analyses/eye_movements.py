@@ -103,7 +103,7 @@ class EyeMovementAnalysis(Measurement):
         )
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
-        findings = NightFindings(night.staging.window, night.conversion.offset_s)
+        findings = NightFindings.of(night)
         if (is_rem := findings.stages.among(["R"])) is None or not is_rem.any():
             findings.explain("no REM sleep" if is_rem is not None else "the stages do not tell REM from NREM")
         else:
@@ -137,21 +137,20 @@ class EyeMovementAnalysis(Measurement):
             findings.explain("the two EOGs swing together, so one may be reversed, or they are no pair")
             return
 
-        minutes, count = minutes_of(is_rem), len(found.peak)
-        if not (has_enough := minutes > 0 and minutes >= self.min_minutes):
+        for part, stage, epochs in findings.with_parts({self.main_stage: is_rem}):
+            amplitudes, minutes = found.amplitude[epochs[found.start // EPOCH_SAMPLES]], minutes_of(epochs)
+            values = len(amplitudes) / (minutes or math.nan), mean_of(amplitudes)
+            for measure, value, unit in zip(_MEASURES, values, ("/min", "uV"), strict=True):
+                given = value if minutes >= self.min_minutes else math.nan
+                part.add_value(name, stage, measure.name, given, unit, minutes, len(amplitudes))
+        if not (has_enough := is_rem.any() and minutes_of(is_rem) >= self.min_minutes):
             findings.explain("too little REM sleep with two clean EOGs")
-        for measure, value, unit in zip(
-            _MEASURES, (count / (minutes or 1), mean_of(found.amplitude)), ("/min", "uV"), strict=True
-        ):
-            findings.add_value(
-                name, self.main_stage, measure.name, value if has_enough else math.nan, unit, minutes, count
-            )
         times = (samples / RATE for samples in found[:3])
         findings.add_detections("eye_movement", name, *times, amplitude_uv=found.amplitude)
         findings.add_epoch_curve(
             name, "eye_movements", np.bincount(found.start // EPOCH_SAMPLES, minlength=len(is_rem))
         )
-        if has_enough and count:
+        if has_enough and len(found.peak):
             places = found.peak[:, None] + np.arange(-_AVERAGE_SAMPLES, _AVERAGE_SAMPLES + 1)
             around = (left.take(places, mode="clip") - right.take(places, mode="clip")) / 2
             around -= around.mean(axis=1, keepdims=True)

@@ -225,7 +225,7 @@ class HeartAnalysis(Measurement):
         lead = next((own for own in signals.values() if own.pick.labels == labels), signals[self.name])
         if lead is last or not _is_pulse(last.pick):
             return lead
-        findings = NightFindings(night.staging.window, night.conversion.offset_s)
+        findings = NightFindings.of(night)
         window = range(findings.stages.first_epoch, findings.stages.stop_epoch)
         lead_s = _GAIN_OF_A_SPARE * _seconds_with_beats(_beats_in_window(night, findings))
         is_dead = lead_s < _LOST_SHARE_TO_WARN_OF * EPOCH_S * len(window)
@@ -235,7 +235,7 @@ class HeartAnalysis(Measurement):
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
         findings, signal = (
-            NightFindings(night.staging.window, night.conversion.offset_s),
+            NightFindings.of(night),
             self._working_signal(night, signals),
         )
         if signal is not signals[self.name]:
@@ -256,10 +256,10 @@ class HeartAnalysis(Measurement):
             artifacts = scored_spans(night, LeftOut.ARTIFACT, signal.pick.labels, "ecg")
             rates[touched(artifacts - EPOCH_S * window.start, len(window), EPOCH_S)] = np.nan
             findings.explain("a pulse channel gives no variability")
-            for stage, epochs in findings.stages.with_sleep_and_whole().items():
+            for part, stage, epochs in findings.with_parts(findings.stages.with_sleep_and_whole()):
                 values = rates[epochs & ~np.isnan(rates)]
                 minutes = len(values) * EPOCH_S / 60
-                self._add(findings, (signal.pick.name, stage), _MEASURES[0], mean_of(values), minutes)
+                self._add(part, (signal.pick.name, stage), _MEASURES[0], mean_of(values), minutes)
         else:
             rates = self.measure_beats(_beats_in_window(night, findings), signal.pick.name, findings)
         findings.add_epoch_curve(signal.pick.name, "heart_rate", rates)
@@ -285,15 +285,15 @@ class HeartAnalysis(Measurement):
         )
         if is_withheld:
             findings.explain("an irregular rhythm gives no variability")
-        for stage, epochs in groups.items():
+        for part, stage, epochs in findings.with_parts(groups):
             where, minutes = (channel, stage), seconds[epochs].sum() / 60
-            self._add(findings, where, _MEASURES[0], used[epochs].sum() / (minutes or math.nan), minutes)
+            self._add(part, where, _MEASURES[0], used[epochs].sum() / (minutes or math.nan), minutes)
             lost = 1 - normal[epochs].sum() / (found[epochs].sum() or math.nan)
-            findings.add_value(*where, _MEASURES[-1].name, 100 * lost, "%", epochs.sum() * EPOCH_S / 60)
+            part.add_value(*where, _MEASURES[-1].name, 100 * lost, "%", epochs.sum() * EPOCH_S / 60)
             starts = [start for start in _window_starts(epochs, WINDOW_S) if not is_irregular(start)]
             for measure in () if is_withheld else _VARIABILITY:
                 values = [row[measure.name] for row in map(variability, starts) if measure.name in row]
-                self._add(findings, where, measure, mean_of(np.array(values)), len(values) * WINDOW_S / 60)
+                self._add(part, where, measure, mean_of(np.array(values)), len(values) * WINDOW_S / 60)
         if irregular:
             effect = "it has no variability" if is_withheld else "its variability rests on the rest"
             findings.warnings.add(

@@ -87,7 +87,7 @@ class LimbAnalysis(ScoredMeasurement):
         if not scored.has(Basis.BREATHING):
             findings.explain("breathing events were not scored, so movements at them are included")
         if (marked := _marked_as_periodic(scored)) is None:
-            asleep = movements[is_counted & (sleep_epochs(movements, scored.is_asleep) >= 0)]
+            asleep = movements[is_counted & (sleep_epochs(movements, scored.all_sleep) >= 0)]
             periodic = asleep[in_series(asleep)]
         else:
             findings.explain("the scorer marked the periodic movements")

@@ -23,6 +23,7 @@ from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Basis, Measure
 from sleepbatch.store.night_tables import Curve
 from sleepbatch.store.schemas import CURVES, DETECTIONS, MEASURE_TABLES, MEASURES, TableSchema
+from sleepbatch.store.staleness import Input, Keys
 from sleepbatch.text import column_key
 
 if TYPE_CHECKING:
@@ -61,6 +62,10 @@ class NightFindings:
     stages: NightStages
     offset_s: float
     """When epoch 0 starts."""
+    parts: Mapping[str, slice] = field(default_factory=dict)
+    """The parts of the window that are measured too."""
+    part: str | None = None
+    """The one to which its values belong."""
     warnings: Notices = field(default_factory=Notices)
     remarks: list[str] = field(default_factory=list)
     figures: dict[str, float] = field(default_factory=dict)
@@ -71,6 +76,29 @@ class NightFindings:
     _values: list[tuple[object, ...]] = field(default_factory=list)
     detections: list[pa.Table] = field(default_factory=list)
     _curves: list[tuple[object, ...]] = field(default_factory=list)
+
+    @classmethod
+    def of(cls, night: Night) -> NightFindings:
+        stages = night.staging.window
+        return cls(stages, night.conversion.offset_s, stages.parts(night.part_kinds))
+
+    def of_part(self, name: str | None) -> NightFindings:
+        """Only the values that are added to a part are kept."""
+        return NightFindings(self.stages, self.offset_s, part=name, _values=self._values) if name else self
+
+    def each_part(self) -> Iterator[tuple[NightFindings, np.ndarray]]:
+        """The findings of each part, with its epochs."""
+        for name, span in self.parts.items():
+            epochs = np.zeros(len(self.stages.labels), bool)
+            epochs[span] = True
+            yield self.of_part(name), epochs
+
+    def with_parts(self, groups: Mapping[str, np.ndarray]) -> Iterator[tuple[NightFindings, str, np.ndarray]]:
+        """Each stage with its epochs, in the whole window and then in each part that has some."""
+        yield from ((self, stage, epochs) for stage, epochs in groups.items())
+        for (findings, in_part), (stage, epochs) in product(self.each_part(), groups.items()):
+            if (epochs & in_part).any():
+                yield findings, stage, epochs & in_part
 
     def explain(self, remark: str) -> None:
         """Say why a measure is empty, or how it was obtained. Unlike a warning, it asks for no action."""
@@ -87,7 +115,7 @@ class NightFindings:
         minutes: float,
         events: float | None = None,
     ) -> None:
-        self._values.append((channel, stage, measure, value, unit, minutes, events))
+        self._values.append((channel, stage, measure, value, unit, minutes, events, self.part))
 
     @property
     def origin_s(self) -> float:
@@ -211,6 +239,10 @@ class Measurement(Analysis):
     def methods(self, channels: Sequence[str]) -> list[str]:
         """Sentences for the report's methods. `channels` are the labels that its main channel has had."""
 
+    def trends(self) -> Sequence[Measure]:
+        """Those of its measures that say how a power changes over the night, in dB for each part."""
+        return []
+
     def tracks(self) -> Iterator[Track]:
         """Its rows in the view of a night."""
         yield from ()
@@ -253,11 +285,14 @@ class Measurement(Analysis):
     def main_curve(self, night: Night, name: str) -> Curve | None:
         return night.curves.get(self.name, {}).get((self.main_channel(night), name))
 
+    def further_keys(self, night: Night) -> Keys:
+        return {Input.PARTS: ",".join(night.part_kinds)}
+
     def applies(self, night: Night, choice: ChannelChoice) -> bool:
         return bool(night.conversion.whole and choice.channels)
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
-        findings = NightFindings(night.staging.window, night.conversion.offset_s)
+        findings = NightFindings.of(night)
         if len(findings.stages.labels):
             for signal in signals.values():
                 self.measure(night, signal, findings)

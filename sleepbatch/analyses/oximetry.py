@@ -233,16 +233,14 @@ class OximetryAnalysis(Measurement):
                 f"{name} has a value only every {1 / signal.pick.rate:g} s, so it has no desaturations. "
                 f"They need one every {1 / _SLOWEST_RATE:g} s.",
             )
-        for stage, epochs in stages.with_sleep_and_whole().items():
+        for part, stage, epochs in findings.with_parts(stages.with_sleep_and_whole()):
             is_used = np.repeat(epochs, EPOCH_S) & ~np.isnan(spo2)
             minutes = float(is_used.sum() / 60)
             has_enough = minutes > 0 and minutes >= rules.min_minutes
             is_whole = is_used.sum() >= _LEAST_FOR_A_TOTAL * EPOCH_S * epochs.sum()
             for measure, value, unit, count in _values(spo2, is_used, events):
                 is_given = has_enough and (is_whole or unit != "min")
-                findings.add_value(
-                    name, stage, measure, value if is_given else math.nan, unit, minutes, count
-                )
+                part.add_value(name, stage, measure, value if is_given else math.nan, unit, minutes, count)
         by_epoch = spo2.reshape(-1, EPOCH_S)
         findings.add_epoch_curve(name, "spo2_lowest", np.fmin.reduce(by_epoch, axis=1))
         findings.add_epoch_curve(name, "spo2_highest", np.fmax.reduce(by_epoch, axis=1))

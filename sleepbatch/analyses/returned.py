@@ -19,14 +19,13 @@ from sleepbatch.sleep.night_stages import WHOLE_WINDOW, NightStages
 from sleepbatch.sleep.stages import EPOCH_S, stages_at
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.store.schemas import DETECTIONS
-from sleepbatch.text import column_key
+from sleepbatch.text import column_key, listed
 
 if TYPE_CHECKING:
     import pandas as pd
 
 EVENT_COUNT = "_events"
 """Ends the name of the row that counts all events of a function. It shows where none of a type means 0."""
-_KEYS = ("channel", "stage")
 _DESCRIBING = ("label", "unit")
 _FORMS = (
     "Return a dict of numbers, a table of measures, or a table of events with the columns onset_s and "
@@ -97,13 +96,18 @@ class Returned:
     night: NightData
     reference: str
     findings: NightFindings
-    places: set[tuple[str, str, str]] = field(default_factory=set)
-    """The channel, the stage and the measure of each value so far."""
+    places: set[tuple[str, ...]] = field(default_factory=set)
+    """The channel, the stage, the part and the measure of each value so far."""
     events: list[pd.DataFrame] = field(default_factory=list)
 
     @property
     def function(self) -> str:
         return self.reference.rpartition(":")[2]
+
+    @property
+    def keys(self) -> Sequence[str]:
+        """The columns that say where a value belongs."""
+        return ["channel", "stage", *["part"] * bool(self.night.part_kinds)]
 
     def add(self, result: object) -> None:
         import pandas as pd
@@ -113,7 +117,7 @@ class Returned:
         elif isinstance(result, Mapping | pd.Series):
             for name, value in result.items():
                 row = dict(value) if isinstance(value, Mapping) else {"value": value}
-                if "value" not in row or not row.keys() <= {"value", *_KEYS, *_DESCRIBING}:
+                if "value" not in row or not row.keys() <= {"value", *self.keys, *_DESCRIBING}:
                     raise WrongForm(
                         f'a dict for "{name}". It must have "value", and may have "label" and "unit"'
                     )
@@ -128,7 +132,7 @@ class Returned:
 
     def _add_table(self, table: pd.DataFrame) -> None:
         table = table.rename(
-            columns=lambda name: str(name).lower() if str(name).lower() in _KEYS else str(name)
+            columns=lambda name: str(name).lower() if str(name).lower() in self.keys else str(name)
         )
         if table.columns.has_duplicates:
             raise WrongForm("a table with two columns of one name. Rename one")
@@ -139,7 +143,7 @@ class Returned:
                 self._add_value(row["measure"], row)
         else:
             for row in table.to_dict("records"):
-                place = {key: row.pop(key) for key in _KEYS if key in row}
+                place = {key: row.pop(key) for key in self.keys if key in row}
                 for name, value in row.items():
                     self._add_value(name, place | {"value": value})
 
@@ -149,14 +153,19 @@ class Returned:
             _text(row.get("channel")),
             _text(row.get("stage")) or WHOLE_WINDOW,
         )
-        if (channel, stage, name) in self.places:
-            raise WrongForm(f'"{name}" twice for one channel and stage. {_FORMS.rstrip(".")}')
-        self.places.add((channel, stage, name))
+        part = _text(row.get("part")) if "part" in self.keys else ""
+        if part and part not in self.findings.parts:
+            raise WrongForm(f'the part "{part}". Give a name from night.parts, or none for the whole night')
+        if (channel, stage, part, name) in self.places:
+            raise WrongForm(f'"{name}" twice for one {listed(self.keys)}. {_FORMS.rstrip(".")}')
+        self.places.add((channel, stage, part, name))
         unit, minutes, events = (
             _text(row.get("unit")),
             *(_number(key, row.get(key)) for key in ("minutes", "events")),
         )
-        self.findings.add_value(channel, stage, name, _number(name, row["value"]), unit, minutes, events)
+        self.findings.of_part(part).add_value(
+            channel, stage, name, _number(name, row["value"]), unit, minutes, events
+        )
         described = self.findings.defined.setdefault(
             name, Measure(name, _text(row.get("label")) or name, unit, definition)
         )
@@ -179,10 +188,11 @@ class Returned:
         is_clean = {
             channel: has_signal & self._is_clean(channel, numbers) for channel in {"", *events["channel"]}
         }
-        for stage, in_stage in window.with_sleep_and_whole().items():
+        for part, stage, in_stage in self.findings.with_parts(window.with_sleep_and_whole()):
             counted, minutes = numbers[in_stage & is_clean[""]], minutes_of(in_stage & is_clean[""])
             total = {
                 "stage": stage,
+                "part": part.part,
                 "value": np.isin(epochs, counted).sum() if minutes else None,
                 "minutes": minutes,
             }
@@ -196,6 +206,7 @@ class Returned:
                 row = {
                     "channel": channel,
                     "stage": stage,
+                    "part": part.part,
                     "minutes": minutes,
                     "events": count,
                     "unit": "/min",

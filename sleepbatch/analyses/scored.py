@@ -16,6 +16,7 @@ from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import SLEEP
 from sleepbatch.store.schemas import MEASURES, TableSchema
 
+_LEAST_SLEEP_IN_A_PART_MIN = 10
 FROM_MARKS = "from_marks"
 """A figure of a night without a usable SpO2: 1 if its scorer has marked desaturations, and 0 if not."""
 
@@ -42,7 +43,7 @@ class ScoredMeasurement(Measurement):
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
         staging = night.staging
-        findings = NightFindings(staging.window, night.conversion.offset_s)
+        findings = NightFindings.of(night)
         events = None
         if SLEEP in findings.stages.with_sleep_and_whole():
             events = night.events_in_use.in_window(staging, staging.main_night).for_index(self.basis)
@@ -50,6 +51,9 @@ class ScoredMeasurement(Measurement):
             findings.explain("no scored sleep")
         else:
             self.count(night, signals, events, findings)
+            for of_part, epochs in findings.each_part():
+                if minutes_of(events.is_asleep & epochs) >= _LEAST_SLEEP_IN_A_PART_MIN:
+                    self.count(night, signals, events.in_part(epochs), of_part)
         return findings.output()
 
     @abstractmethod

@@ -150,10 +150,10 @@ class ScreeningAnalysis(EegMeasurement):
         groups = findings.stages.by_stage()
         if findings.stages.among(self.stages) is not None:
             groups[self.main_stage] = eeg.is_measured
-        for stage, epochs in groups.items():
+        for part, stage, epochs in findings.with_parts(groups):
             for reason, (measure, _, _) in _SHARES.items():
                 share = 100 * mean_of(eeg.reasons[epochs] == reason)
-                findings.add_value(name, stage, measure, share, "%", minutes_of(epochs))
+                part.add_value(name, stage, measure, share, "%", minutes_of(epochs))
         step = facts.step if facts.has_unit else None
         values = [facts.rate, *facts.filters, step, 100 * facts.heartbeat, facts.polarity[0]]
         for (measure, _, unit, _), value in zip(_OF_CHANNEL, values, strict=True):

@@ -16,7 +16,7 @@ from sleepbatch.analyses.presentation import MeanCurve
 from sleepbatch.job.section import Limits, Section, ascending
 from sleepbatch.night.analysis import setting
 from sleepbatch.night.night import Night
-from sleepbatch.sleep.night_stages import nrem_periods
+from sleepbatch.sleep.night_stages import PART_WORDS
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Basis, Measure, resting_on
 from sleepbatch.store.night_tables import spectra_table
@@ -92,6 +92,22 @@ class SpectrumAnalysis(EegMeasurement):
     tables = (MEASURES, SPECTRA)
 
     rules: SpectrumRules = setting("measure.spectra", SpectrumRules)
+    parts: Sequence[str] = setting("measure.parts")
+
+    def trends(self) -> list[Measure]:
+        return [
+            Measure(
+                f"swa_change_per_{word}",
+                f"Change of slow-wave activity per {word}",
+                "dB",
+                f"The least-squares slope of swa in dB, from one {word} of the night to the next. Each "
+                "counts by its minutes of clean EEG.",
+                is_tested=False,
+                rests_on=(*_bases(self.rules.swa_hz), Basis.LEAD),
+            )
+            for kind, word in PART_WORDS.items()
+            if kind in self.parts
+        ]
 
     def measures(self) -> list[Measure]:
         rules, measures = self.rules, []
@@ -138,7 +154,20 @@ class SpectrumAnalysis(EegMeasurement):
                     rests_on=_bases(rules.swa_hz),
                 )
             )
-        return resting_on(measures, Basis.LEAD)
+        if self.parts:
+            # By default it equals delta power, which is tested.
+            measures.append(
+                Measure(
+                    "swa",
+                    "Slow-wave activity",
+                    "µV²",
+                    f"The power at {swa} Hz.",
+                    is_tested=False,
+                    rests_on=_bases(rules.swa_hz),
+                    is_headline=True,
+                )
+            )
+        return [*resting_on(measures, Basis.LEAD), *self.trends()]
 
     def methods(self, channels: Sequence[str]) -> list[str]:
         return [
@@ -174,12 +203,14 @@ class SpectrumAnalysis(EegMeasurement):
             self._add_spectra(findings, eeg)
         if in_stages is not None:
             groups |= self.pooled(night, signal, in_stages)
-        for stage, in_stage in groups.items():
+        for part, stage, in_stage in findings.with_parts(groups):
             epochs = in_stage & eeg.is_clean
             for measure, value, unit in _values(eeg, self._mean_density(eeg, epochs), rules):
-                findings.add_value(eeg.name, stage, measure, value, unit, minutes_of(epochs))
+                part.add_value(eeg.name, stage, measure, value, unit, minutes_of(epochs))
         if in_stages is not None and eeg.has_unit:
             self._add_cycles(findings, eeg, in_stages)
+        if self.parts and in_stages is not None and self.main_stage in groups:
+            self._add_course(findings, eeg, in_stages)
         if max(high for _, high in bands) > eeg.rate / 2:
             findings.warnings.add(
                 "too_slow_for_spectra",
@@ -229,13 +260,29 @@ class SpectrumAnalysis(EegMeasurement):
             findings.further_tables[SPECTRA.name] = spectra_table(hz[is_stored], spectra)
 
     def _add_cycles(self, findings: NightFindings, eeg: WindowEeg, in_stages: np.ndarray) -> None:
-        is_nrem, is_rem = findings.stages.among(["N1", "N2", "N3"]), findings.stages.among(["R"])
-        if is_nrem is None or is_rem is None:
-            return
-        for number, period in enumerate(nrem_periods(is_nrem, is_rem, findings.stages.among(["N3"])), 1):
+        for number, period in enumerate(findings.stages.nrem_periods(), 1):
             epochs = np.zeros(len(in_stages), bool)
             epochs[period] = (in_stages & eeg.is_clean)[period]
             power = _power(eeg, self._mean_density(eeg, epochs), self.rules.swa_hz)
             findings.add_value(
                 eeg.name, self.main_stage, f"swa_cycle{number}", power, _POWER, minutes_of(epochs)
             )
+
+    def _add_course(self, findings: NightFindings, eeg: WindowEeg, in_stages: np.ndarray) -> None:
+        """The slope is of ratios, so it needs no unit."""
+        course = {}
+        for part, stage, epochs in findings.with_parts({self.main_stage: in_stages & eeg.is_clean}):
+            power = _power(eeg, self._mean_density(eeg, epochs), self.rules.swa_hz)
+            part.add_value(
+                eeg.name, stage, "swa", power if eeg.has_unit else math.nan, _POWER, minutes_of(epochs)
+            )
+            if part.part and power > 0:
+                course[part.part] = 10 * math.log10(power), minutes_of(epochs)
+        for trend in self.trends():
+            word = trend.name.rpartition("_")[2]
+            rows = [
+                (int(name.removeprefix(word)), *own) for name, own in course.items() if name.startswith(word)
+            ]
+            numbers, decibels, minutes = np.reshape(rows, (-1, 3)).T
+            slope = np.polyfit(numbers, decibels, 1, w=np.sqrt(minutes))[0] if len(rows) > 1 else math.nan
+            findings.add_value(eeg.name, self.main_stage, trend.name, slope, trend.unit, minutes.sum())

@@ -161,17 +161,17 @@ def _add_coupling(
     search: EventSearch, kind: str, starts: np.ndarray, phases: np.ndarray, min_events: int
 ) -> None:
     """`kind` is "slow_" or "fast_", or empty for all spindles."""
-    for stage, epochs in search.groups.items():
-        in_stage = phases[epochs[starts // EPOCH_SAMPLES]]
+    for scope in search.scopes:
+        in_stage = phases[scope.epochs[starts // EPOCH_SAMPLES]]
         coupled = in_stage[~np.isnan(in_stage)]
-        search.add_value(stage, f"{kind}coupled_pct", 100 * mean_of(~np.isnan(in_stage)), "%", len(in_stage))
+        search.add_value(scope, f"{kind}coupled_pct", 100 * mean_of(~np.isnan(in_stage)), "%", len(in_stage))
         vector = mean_vector(coupled) if len(coupled) >= min_events else complex(math.nan, math.nan)
         consistency = (len(coupled) * abs(vector) ** 2 - 1) / (len(coupled) - 1 or math.nan)
         search.add_value(
-            stage, f"{kind}coupling_phase", float(np.angle(vector, deg=True)), "deg", len(coupled)
+            scope, f"{kind}coupling_phase", float(np.angle(vector, deg=True)), "deg", len(coupled)
         )
-        search.add_value(stage, f"{kind}coupling_strength", float(abs(vector)), "", len(coupled))
-        search.add_value(stage, f"{kind}coupling_ppc", consistency, "", len(coupled))
+        search.add_value(scope, f"{kind}coupling_strength", float(abs(vector)), "", len(coupled))
+        search.add_value(scope, f"{kind}coupling_ppc", consistency, "", len(coupled))
     counts = np.histogram(phases[~np.isnan(phases)], _PHASE_BINS, (-180, 180))[0]
     if kind and counts.sum() >= min_events:
         width = 360 / _PHASE_BINS

@@ -87,7 +87,7 @@ class UserAnalysis(Measurement):
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
         assert isinstance(night, NightData)
-        result, findings = self.call(night), NightFindings(night.staging.window, night.conversion.offset_s)
+        result, findings = self.call(night), NightFindings.of(night)
         with explaining_result(self.name, night.recording):
             returned = Returned(night, self.name, findings)
             returned.add(result)

@@ -356,6 +356,8 @@ class Measuring(Section, extra="allow"):
     """The true unit of those channels, if the unit in the file is missing or wrong."""
     stages: Annotated[StageList, Field(min_length=1)] = ["N2", "N3"]
     """The stages in which spindles and slow waves are sought."""
+    parts: list[Literal["cycles", "halves", "hours"]] = []
+    """Also give the measures for these parts of the night."""
     min_minutes: Amount = 5.0
     """A value that rests on fewer minutes of clean EEG is empty."""
     min_events: PositiveInt = 5

@@ -143,6 +143,8 @@ class NightData(Night):
         Every hypnogram of the night: "scoring", each further scorer by name, "model" and "corrected".
     window : (float, float)
         The start and the end of the main night, which the statistics and the measures cover.
+    parts : dict of str to (float, float)
+        The start and the end of each part that measure.parts asks for, by a name such as "cycle1".
     epochs : pandas.DataFrame
         The columns epoch and onset_s, for each epoch of 30 s that has signal throughout.
     """
@@ -207,6 +209,16 @@ class NightData(Night):
         if Need.STAGES in self.needs:
             first, stop = self.staging.window.first_epoch, self.staging.window.stop_epoch
         return self.conversion.onset_of(first), self.conversion.onset_of(stop)
+
+    @property
+    def parts(self) -> dict[str, tuple[float, float]]:
+        if Need.STAGES not in self.needs:
+            return {}
+        window, onset = self.staging.window, self.conversion.onset_of
+        return {
+            name: (onset(window.first_epoch + span.start), onset(window.first_epoch + span.stop))
+            for name, span in window.parts(self.part_kinds).items()
+        }
 
     @cached_property
     def epochs(self) -> DataFrame:

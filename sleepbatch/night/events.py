@@ -77,6 +77,8 @@ class NightEvents:
     is_asleep: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     """For each epoch of the window."""
     has_signal: np.ndarray | bool = True
+    sleep_of_night: np.ndarray | None = None
+    """All the window's sleep, if `is_asleep` has only that of one part."""
 
     @classmethod
     def of(cls, rows: Iterable[tuple[float, float, str, str]], sources: EventSources | None = None) -> Self:
@@ -140,10 +142,23 @@ class NightEvents:
         of_scorer = EventSources({kind: said[kind] for kind in said if kind not in detectors}, {})
         return replace(self.only(~self.is_detected), sources=of_scorer) if detectors else self
 
+    def in_part(self, epochs: np.ndarray) -> Self:
+        return replace(self, is_asleep=self.is_asleep & epochs, sleep_of_night=self.is_asleep)
+
+    @property
+    def all_sleep(self) -> np.ndarray:
+        return self.is_asleep if self.sleep_of_night is None else self.sleep_of_night
+
+    def in_sleep(self, spans: np.ndarray, within: np.ndarray | None = None) -> np.ndarray:
+        """Whether each span starts or ends in sleep, and optionally within some epochs.
+
+        One that crosses into another part of the night still counts only once.
+        """
+        epochs = sleep_epochs(spans, self.all_sleep)
+        return np.append(self.is_asleep if within is None else within, False)[epochs]
+
     def count(self, spans: np.ndarray, within: np.ndarray | None = None) -> int:
-        """The spans that start or end in sleep, and optionally within some epochs."""
-        epochs = sleep_epochs(spans, self.is_asleep)
-        return int(np.sum(np.append(self.is_asleep if within is None else within, False)[epochs]))
+        return int(self.in_sleep(spans, within).sum())
 
     def per_hour(self, is_counted: np.ndarray) -> float:
         """The rate of these events in sleep. NaN without sleep."""

@@ -108,6 +108,8 @@ class Night:
     """What the job or the manifest says."""
     detectors: Mapping[str, Collection[Basis]] = field(default_factory=dict)
     """The job's, each with the kinds of event that it is known to look for."""
+    part_kinds: Sequence[str] = ()
+    """The setting measure.parts."""
     memory: NightMemory | None = None
     """Without it, only the receipt can be read."""
     needs: Need = ~Need.NOTHING
@@ -267,7 +269,9 @@ class Night:
             return table.schema().empty_table()
         if path not in tables:
             assert self.store is not None, "A night of arrays has all its tables in memory."
-            tables[path] = self.store.read_table(path)
+            # An earlier release may have written fewer columns.
+            both = [table.schema().empty_table(), self.store.read_table(path)]
+            tables[path] = pa.concat_tables(both, promote_options="default")
         return tables[path]
 
     @cached_property

@@ -70,6 +70,7 @@ class JobAnalyses:
     reading: Reading = field(default_factory=Reading)
     detectors: Mapping[str, Collection[Basis]] = field(default_factory=dict)
     """See `Night.detectors`."""
+    part_kinds: Sequence[str] = ()
     _choices: dict[tuple[str, Montage], ChannelChoice] = field(default_factory=dict, init=False)
 
     @cached_property
@@ -115,6 +116,7 @@ class JobAnalyses:
             self.masking,
             reading_for(entry, self.reading).breathing_scored,
             self.detectors,
+            self.part_kinds,
         )
 
     def choice(self, analysis: Analysis, montage: Montage) -> ChannelChoice:

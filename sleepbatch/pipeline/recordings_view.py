@@ -167,6 +167,7 @@ class RecordingsView:
             members,
             roles={role: job.channels[role] for role in job.roles},
             masking=Masking.of(job),
+            part_kinds=sorted({*job.measure.parts}),
             reading=job.source.reading(),
             imported=[FEATURES.name] if setup.has_imported_features else [],
             keeps_older={analysis.name for analysis in members if analysis.step not in renewed} - {*rows},

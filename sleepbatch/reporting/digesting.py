@@ -4,6 +4,8 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import pyarrow.compute as pc
+
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.night.channels import channel_name
 from sleepbatch.night.night import Night
@@ -19,7 +21,7 @@ Row = dict[str, Any]
 def _measure_rows(analysis: Measurement, night: Night) -> Iterator[Row]:
     asked_for = {channel_name(labels): key for key, labels in night.used[analysis.name].channels.items()}
     asked_for[""] = analysis.channel_names[0]
-    for row in night.table_of(analysis.name, MEASURES).to_pylist():
+    for row in night.table_of(analysis.name, MEASURES).filter(pc.field("part").is_null()).to_pylist():
         yield row | {"analysis": analysis.name, "asked": asked_for.get(row["channel"])}
 
 

@@ -1,7 +1,8 @@
-"""The stages and the sleep cycles of a night's window, as the measures of its signals use them."""
+"""The stages, the sleep cycles and the other parts of a night's window, as the measures use them."""
 
 from collections.abc import Collection, Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 from typing import Self
 
 import numpy as np
@@ -11,6 +12,8 @@ from sleepbatch.sleep.window import HOUR
 
 SLEEP, WHOLE_WINDOW = "sleep", "all"
 """Two more values of the column `stage` in the measures table."""
+PART_WORDS = {"cycles": "cycle", "halves": "half", "hours": "hour"}
+"""For each choice of measure.parts, the word in the names of its parts."""
 _AASM = GROUPINGS["aasm"]
 _SHORTEST_NREM, _SHORTEST_REM = HOUR // 4, HOUR // 12
 _LONGEST_NREM, _LIGHTENING = 2 * HOUR, HOUR // 5
@@ -67,6 +70,42 @@ class NightStages:
                 return None
             result |= epochs & all(inside)
         return result
+
+    def nrem_periods(self) -> list[slice]:
+        """It is empty if the stages do not tell REM from NREM."""
+        is_nrem, is_rem = self.among(["N1", "N2", "N3"]), self.among(["R"])
+        return [] if is_nrem is None or is_rem is None else nrem_periods(is_nrem, is_rem, self.among(["N3"]))
+
+    def _cycle_edges(self, onset: int, end: int) -> list[int]:
+        """A cycle is an NREM period, and the REM period after it."""
+        if not (periods := self.nrem_periods()):
+            return []
+        last_rem = np.flatnonzero(self.labels == "R").max(initial=0)
+        edges = [*(period.start for period in periods), max(periods[-1].stop, int(last_rem) + 1)]
+        return np.clip(edges, onset, end).tolist()
+
+    def parts(self, kinds: Collection[str]) -> dict[str, slice]:
+        """The epochs of each part, by a name such as "half1".
+
+        Parts divide the time from the first sleep to the last. Without stages, they divide the window.
+        """
+        if not kinds:
+            return {}
+        is_asleep = self.with_sleep_and_whole().get(SLEEP, np.ones(len(self.labels), bool))
+        if not is_asleep.any():
+            return {}
+        onset, end = int(is_asleep.argmax()), len(is_asleep) - int(is_asleep[::-1].argmax())
+        edges = {
+            "cycles": self._cycle_edges(onset, end),
+            "halves": [onset, (onset + end) // 2, end],
+            "hours": [*range(onset, end, HOUR), end],
+        }
+        return {
+            f"{word}{number}": slice(*span)
+            for kind, word in PART_WORDS.items()
+            if kind in kinds
+            for number, span in enumerate(pairwise(edges[kind]), 1)
+        }
 
 
 def _split_at_skipped_rem(period: slice, is_nrem: np.ndarray, is_deep: np.ndarray) -> list[slice]:

@@ -251,7 +251,7 @@ DETECTIONS = TableSchema(
 )
 MEASURES = TableSchema(
     "measures",
-    "channel, stage and measure",
+    "channel, stage, measure and part of the night",
     BY_RECORDING,
     {
         **_MEASURED_CHANNEL,
@@ -261,6 +261,7 @@ MEASURES = TableSchema(
         "unit": (_TEXT, "empty for a ratio"),
         "minutes": (pa.float64(), "the clean signal that the value rests on"),
         "events": (pa.int32(), "the number of events that it rests on, if it counts events"),
+        "part": (_TEXT, "with measure.parts, such as cycle1, half2 or hour3; null for the whole night"),
     },
 )
 CURVES = TableSchema(

@@ -45,6 +45,7 @@ class Input(StrEnum):
     MASK = "mask", "the mask, the filters or the polarity"
     ARTIFACTS = "artifacts", "the marked artefacts"
     EVENTS = "events", "the events or their meaning"
+    PARTS = "parts", "the parts of the night"
     USED_RESULTS = "used_results", "the results that it builds on"
     DATASET = "dataset", "the features or recordings"
     EXPERIMENT = "experiment", "the experiment's settings"
