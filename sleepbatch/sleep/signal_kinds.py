@@ -3,8 +3,10 @@
 import re
 from dataclasses import dataclass
 
-ELECTRODE = re.compile(r"(fp|af|f|fc|ft|c|t|cp|tp|p|po|o)(\d{1,2}|z)")
-"""A place on the scalp. The first group is its region."""
+ELECTRODE = re.compile(
+    r"(fp|af[pf]?|f|ff[ct]|fcc?|ftt?|c|t|ccp|ttp|cpp?|tpp?|p|ppo|poo?|oi?|i(?=z))(\d{1,2}h?|z)"
+)
+"""A place on the scalp, in the 10-5 system. The first group is its region."""
 CHIN = r"(emg)?[clr]?chin\w*|sub ?ment\w*|mental\w*|menton\w*|kinn\w*|barbilla|mento"
 OTHER = "other"
 
@@ -85,7 +87,7 @@ KINDS = {
         row=8,
     ),
     "eeg": SignalKind(
-        rf"^((eeg|ref) )*{ELECTRODE.pattern}\b|^eeg\d?\b",
+        rf"^((eeg|ref) )*{ELECTRODE.pattern}\b|^eeg\d?\b|^net[a-h]\d+\b",
         unless=r"^((eeg|ref) )*m[12]\b",
         called=r"eeg\d?",
         plausible_sd_uv=(1, 1000),

@@ -10,6 +10,7 @@ from typing import NamedTuple
 from sleepbatch.errors import InputError, Notice, Notices, UsageError, abbreviate, suggestion
 from sleepbatch.job.settings import Channel
 from sleepbatch.sleep.signal_kinds import CHIN, ELECTRODE, KINDS, OTHER
+from sleepbatch.sources.nets import net_of
 from sleepbatch.text import plain, plain_words
 
 _SYNONYMS = {"a1": "m1", "a2": "m2", "loc": "e1", "roc": "e2", "sao2": "spo2", "left": "l", "right": "r"}
@@ -70,9 +71,9 @@ def derivations(labels: Collection[str]) -> dict[str, str]:
     meanings = next(
         (meanings for typical_labels, meanings in _MONTAGES if typical_labels <= set(names.values())), {}
     )
-    if {"e3", "e4", "e5"} <= {name.partition("-")[0] for name in names.values()}:
-        # In a net whose electrodes are numbered, E1 and E2 lie on the scalp.
-        meanings = {name: re.sub(r"^e([12])\b", r"net\1", name) for name in names.values()}
+    electrodes = {name: name.partition("-")[0] for name in names.values()}
+    if in_net := net_of(electrodes.values()).meanings:
+        meanings = {name: in_net.get(own, own) + name.removeprefix(own) for name, own in electrodes.items()}
     return {label: meanings.get(name, name) for label, name in names.items()}
 
 
@@ -118,6 +119,32 @@ class Offered(NamedTuple):
     calibrated: bool = True
 
 
+class Reference(NamedTuple):
+    """What is subtracted from an electrode of a cap: the mean of some others."""
+
+    name: str
+    """In words."""
+    labels: tuple[str, ...]
+    """Empty if the channel stays as it was recorded."""
+    cap: "Cap"
+    zeros: int = 0
+    """1 if the recording's own reference counts in the mean, although it has no channel."""
+    is_average: bool = False
+    """True if bad electrodes stay out of the mean. Otherwise one of them spoils its epoch."""
+
+
+class Cap(NamedTuple):
+    """The electrodes that are read together, so that each can be judged beside the others."""
+
+    labels: tuple[str, ...]
+    mastoids: tuple[str, ...]
+    flat_by_design: tuple[str, ...]
+    front: str
+    """The electrode whose slow waves show the polarity best."""
+    rate: int
+    """The rate at which they are combined."""
+
+
 @dataclass(frozen=True)
 class Pick:
     """The channel that was chosen for a role: one label, or two labels whose signals are subtracted."""
@@ -127,6 +154,7 @@ class Pick:
     wanted: Channel = field(compare=False)
     """What was asked for. It says how the channel is read."""
     is_fallback: bool = False
+    reference: Reference | None = None
 
     @property
     def name(self) -> str:
