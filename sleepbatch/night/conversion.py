@@ -268,6 +268,7 @@ def convert_recording(
         drops=night.drops,
         with_arousal=night.with_arousal,
         said_scored=night.said_scored,
+        positions=night.positions,
         channel_artifacts=night.channel_artifacts,
         filters=_filters_of(signal for file in night.signals.files for signal in file.header.signals)
         if night.signals
@@ -277,9 +278,6 @@ def convert_recording(
     )
     if signals := night.signals:
         result.stretches = [(start, duration) for start, duration in signals.stretches.tolist()]
-        result.positions = {
-            label: place for file in signals.files for label, place in file.header.positions.items()
-        }
         result.whole = signals.whole_epochs(night.offset_s)
         result.channels = [stored_channel(signal) for signal in signals.channels]
         _store_epochs(store, entry, order, signals, result, scratch, kept)

@@ -23,6 +23,9 @@ _SCORING = re.compile(
 _SIDECAR = re.compile(
     rf"{_ENTITIES}(?P<suffix>events|hypnogram|stages|scoring|annotations)\.json", re.IGNORECASE
 )
+_ABOUT_ELECTRODES = re.compile(
+    rf"{_ENTITIES}(?P<suffix>channels\.tsv|electrodes\.tsv|coordsystem\.json)", re.IGNORECASE
+)
 PATTERN = (
     r"(?:^|/)sub-[a-z0-9+]+_(?:[a-z]+-[a-z0-9+]+_)*"
     r"((i?eeg|psg)\.([eb]df(\.gz)?|vhdr|set|fif)|(events|hypnogram)\.tsv)$"
@@ -142,6 +145,19 @@ def assign(signals: Sequence[str], scorings: Sequence[str]) -> FileRoles:
     for path, names in recordings_of_table.items():
         roles[path] = FileRole(names[0], scorer=scorers.get(path, ""), other_recordings=tuple(names[1:]))
     return roles
+
+
+def add_electrode_files(root: Location, paths: Collection[str], cohort: Cohort) -> None:
+    """Give each recording its tables of channels and electrodes, and their coordinate system."""
+    files = _parse(paths, _ABOUT_ELECTRODES)
+    for file in files:
+        file.entities.pop("space", None)
+    by_subject = _by_subject(files)
+    signals = {(root / file.path).url: file for file in _parse(paths, _SIGNAL)}
+    for entry in cohort.entries:
+        if signal := signals.get(next(iter(entry.signals), "")):
+            nearest = {file.suffix: file for file in _inherited(_candidates(by_subject, signal), signal)}
+            entry.companions += [(root / file.path).url for file in nearest.values()]
 
 
 def read_json(file: Location) -> dict[str, object]:

@@ -9,6 +9,7 @@ from dataclasses import replace
 from sleepbatch.errors import InputError, MissingFile, Notice, UsageError
 from sleepbatch.files import MISSING_STAMP, FileInfo, Location, size_in_stamp
 from sleepbatch.job.settings import Source
+from sleepbatch.sources.bids import add_electrode_files
 from sleepbatch.sources.covariate_values import with_clean_covariates
 from sleepbatch.sources.covariates import TABLE_NAME
 from sleepbatch.sources.entry import Cohort, Entry
@@ -247,6 +248,7 @@ def discover(
     cohort.check_names()
     add_predictions(cohort, settings.predictions)
     _add_companions(cohort)
+    add_electrode_files(root, listing, cohort)
     cohort.stamps = _stamps(root, listing, sorted({url for entry in cohort.entries for url in entry.files}))
     if SYNTHETIC_MARKER in listing or _lists_synthetic_signals(cohort):
         cohort.synthetic = True

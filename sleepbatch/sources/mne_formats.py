@@ -209,6 +209,7 @@ class MneFile:
             signals=signals,
             seconds=float(raw.n_times / self._rate),
             may_have_marks=True,
+            bad_channels=list(info["bads"]),
             positions={
                 channel["ch_name"]: (float(x), float(y), float(z))
                 for channel in info["chs"]

@@ -17,7 +17,9 @@ from sleepbatch.sleep.events import Breathing, Event, breathing_status, without_
 from sleepbatch.sleep.scorings import CONSENSUS, UNNAMED, Hypnogram, consensus, stage_groups, voters
 from sleepbatch.sleep.stages import EPOCH_S, STAGES, UNSCORED, StagesFrom
 from sleepbatch.sleep.statistics import Basis
+from sleepbatch.sources import bids_electrodes
 from sleepbatch.sources.artifacts import channel_artifacts
+from sleepbatch.sources.channels import canonical
 from sleepbatch.sources.clocks import NO_DATE, clock_text
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
@@ -50,6 +52,7 @@ class SourceNight:
     with_arousal: list[float] = field(default_factory=list)
     said_scored: dict[str, bool] = field(default_factory=dict)
     channel_artifacts: list[tuple[float, float, list[str]]] = field(default_factory=list)
+    positions: dict[str, tuple[float, float, float]] = field(default_factory=dict)
     breathing: Breathing = Breathing.NOT_SCORED
     light_marks: list[tuple[float, str]] = field(default_factory=list)
     scorer: str = ""
@@ -417,6 +420,25 @@ def open_signals(source: Location, entry: Entry, shared: Reading, scratch: Path)
     )
 
 
+def _add_electrodes(night: SourceNight, signals: Signals, companions: Sequence[Location]) -> None:
+    headers = [file.header for file in signals.files]
+    labels = {canonical(signal.label): signal.label for signal in signals.channels}
+    positions = dict(bids_electrodes.positions(companions)) or {
+        name: place for header in headers for name, place in header.positions.items()
+    }
+    night.positions = {labels.get(canonical(name), ""): place for name, place in positions.items()}
+    night.positions.pop("", None)
+    marked = [
+        *bids_electrodes.bad_channels(companions),
+        *(name for own in headers for name in own.bad_channels),
+    ]
+    if bad := sorted({labels.get(canonical(name), "") for name in marked} - {""}):
+        night.channel_artifacts.append((0, signals.duration_s, bad))
+        night.warnings.add(
+            "marked_bad", f"Its files mark {abbreviate(bad)} as bad, so no measure uses that signal."
+        )
+
+
 def open_night(source: Location, entry: Entry, shared: Reading, scratch: Path) -> SourceNight:
     """Open a recording's signal files and scorings. `scratch` is a folder for temporary copies."""
     if not (entry.signals or entry.scorings):
@@ -431,6 +453,8 @@ def open_night(source: Location, entry: Entry, shared: Reading, scratch: Path) -
             signals = open_signals(source, entry, shared, scratch)
             header = Timeline(*signals.start, signals.duration_s, has_gaps=len(signals.stretches) > 1)
         night = place_scorings(source, entry, shared, scratch, header, signals)
+        if signals:
+            _add_electrodes(night, signals, [source.at(url) for url in entry.companions])
     except FileNotFoundError as error:
         raise InputError(f"{error} is not there. Restore it, or correct its path.") from None
     if not signals and not night.is_scored:

@@ -45,6 +45,8 @@ class Header(ABC):
     signals: list[Signal] = field(default_factory=list)
     positions: dict[str, tuple[float, float, float]] = field(default_factory=dict)
     """Each electrode's place in metres: to the right, to the front and upwards."""
+    bad_channels: list[str] = field(default_factory=list)
+    """Those that a person has marked as bad for the whole recording."""
     warnings: Notices = field(default_factory=Notices)
     discontinuous: bool = False
     """Whether it says that it may have gaps."""
