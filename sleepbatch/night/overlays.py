@@ -5,6 +5,7 @@ from enum import StrEnum
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow.compute as pc
 
 from sleepbatch.night.channels import channel_name
 from sleepbatch.night.mask import LEFT_OUT_CURVE, LeftOut
@@ -54,24 +55,31 @@ def _mask_reasons(night: Night, left_out: Mapping[str, tuple[int, np.ndarray]]) 
 
 
 def stored_overlays(night: Night) -> list[Overlay]:
-    """From the results in the night's receipt. A reviewer's artefacts are not among them."""
+    """From the results in the night's receipt. Detections and a reviewer's artefacts are not among them."""
     events, left_out = night.event_rows.to_pylist(), {}
     overlays = [
         Overlay(row["onset_s"], row["onset_s"] + row["duration_s"], row["type"], OverlayKind.SCORED)
         for row in events
     ]
-    for analysis, curves in night.curves.items():
-        rows = night.table_of(analysis, DETECTIONS).select(["onset_s", "duration_s", "type", "channel"])
-        overlays += [
-            Overlay(onset, onset + (length or 0), kind.replace("_", " "), OverlayKind.DETECTED, channel or "")
-            for onset, length, kind, channel in zip(*rows.to_pydict().values(), strict=True)
-        ]
+    for curves in night.curves.values():
         for (channel, name), curve in curves.items():
             if name == LEFT_OUT_CURVE:
                 left_out[channel] = int(curve.first), curve.values
     for channel, texts in _mask_reasons(night, left_out).items():
         overlays += _masked(night, channel, texts)
     return overlays
+
+
+def detected_overlays(night: Night, start_s: float, end_s: float) -> Iterator[Overlay]:
+    """Only those near a span, because a night of 256 channels has millions."""
+    onset, length = pc.field("onset_s"), pc.field("duration_s")
+    for analysis in night.used:
+        rows = night.table_of(analysis, DETECTIONS).select(["onset_s", "duration_s", "type", "channel"])
+        rows = rows.filter((onset < end_s) & ((onset >= start_s) | (onset + length > start_s)))
+        for start, seconds, kind, channel in zip(*rows.to_pydict().values(), strict=True):
+            yield Overlay(
+                start, start + (seconds or 0), kind.replace("_", " "), OverlayKind.DETECTED, channel or ""
+            )
 
 
 def marked_overlays(night: Night) -> list[Overlay]:

@@ -16,7 +16,7 @@ from sleepbatch.files import FileInfo, Location
 from sleepbatch.job.settings import Storage
 from sleepbatch.night.display import SLOW_WAVE_UV, NightDisplay, Trace
 from sleepbatch.night.night import NightMemory
-from sleepbatch.night.overlays import Overlay, stored_overlays, within
+from sleepbatch.night.overlays import Overlay, detected_overlays, stored_overlays, within
 from sleepbatch.night.samples import StoredSamples
 from sleepbatch.pipeline.hypnograms import hypnogram_ledger, unedited_hypnogram, with_edits
 from sleepbatch.pipeline.night_digests import view_of_one_night
@@ -113,6 +113,7 @@ class OpenNight:
                 self._display.trace(own, start_s, end_s, filters) for own in self._display.chosen(names)
             ]
             overlays = within(self._overlays, start_s, end_s)
+            overlays += detected_overlays(self._display.night, start_s, end_s)
         return {"traces": list(map(_trace_json, traces)), "overlays": [own._asdict() for own in overlays]}
 
     def close(self) -> None:
