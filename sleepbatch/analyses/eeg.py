@@ -21,17 +21,20 @@ from sleepbatch.analyses.faults import (
     faults_of,
 )
 from sleepbatch.analyses.measurement import Measurement, NightFindings, mean_of, minutes_of
-from sleepbatch.errors import Notice, UsageError, abbreviate
+from sleepbatch.errors import InputError, Notice, Notices, UsageError, abbreviate
 from sleepbatch.job.settings import Channel
 from sleepbatch.kernels import DETECTOR_RATE
-from sleepbatch.night.analysis import for_choice, setting
+from sleepbatch.night.analysis import ChosenSignals, Output, for_choice, setting
 from sleepbatch.night.channels import ChannelChoice, Montage, best_channel
 from sleepbatch.night.mask import LeftOut, epoch_mask
 from sleepbatch.night.night import Need, Night
+from sleepbatch.night.references import RECORDED, default_reference, referenced
 from sleepbatch.sleep.night_stages import NightStages, pooled_name
 from sleepbatch.sleep.recorder import Filters, narrowest, parse_filters
 from sleepbatch.sleep.stages import EPOCH_S, runs
+from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sources.channels import Pick, derivations, region
+from sleepbatch.sources.scalp import Electrode, scalp_of
 from sleepbatch.text import listed
 
 if TYPE_CHECKING:
@@ -41,6 +44,11 @@ if TYPE_CHECKING:
 
 CENTRAL = "central EEG"
 """The name of the channel that is measured if the job names none."""
+ALL = "all"
+_NO_REFERENCE = "no_reference_to_subtract"
+_FEWEST_FOR_A_MAP = 4
+_HIGHEST_HZ_AT_RATE = 40
+_MOST_BAD_SHARE = 0.5
 CURVES_FILE = "eeg_curves.csv"
 RATE = DETECTOR_RATE
 EPOCH_SAMPLES = RATE * EPOCH_S
@@ -92,6 +100,8 @@ class ScreenedEeg:
     sign: int
     is_typical: bool
     """Whether the clean ones among the measured epochs have about the same mix of stages as all."""
+    is_lost: bool
+    """Whether it is bad for so long that none of its epochs is used."""
     beats: tuple[np.ndarray, np.ndarray] | None
     """The times and the sizes of the heartbeats to subtract."""
 
@@ -122,7 +132,14 @@ def _has_same_mix(stages: NightStages, whole: np.ndarray, part: np.ndarray) -> b
 
 
 def _named_eeg(montage: Montage, name: str) -> Pick | None:
-    return best_channel(montage, Channel(kind="eeg", prefer=[name]))
+    if pick := best_channel(montage, Channel(kind="eeg", prefer=[name])):
+        return pick
+    electrode = scalp_of(montage).named(name)
+    return _pick_of(electrode) if electrode else None
+
+
+def _pick_of(electrode: Electrode) -> Pick:
+    return Pick((electrode.label,), electrode.channel.rate, Channel(kind="eeg"))
 
 
 @dataclass(frozen=True)
@@ -131,11 +148,12 @@ class EegMeasurement(Measurement):
     version = 3
     needs = Need.STAGES | Need.CLEAN_EPOCHS | Need.MASK
     channel_column = "measured_eeg"
-    flags = (*FAULT_KINDS, "little_clean_eeg")
+    flags = (*FAULT_KINDS, "little_clean_eeg", "bad_reference")
     channel_advice = "These measures differ between derivations. To use only one, set measure.channels."
 
     roles: Mapping[str, Channel] = for_choice("channels")
     channels: Sequence[str] = setting("measure.channels")
+    reference: Sequence[str] = for_choice("measure.reference")
     unit: str | None = for_choice("measure.unit")
     stages: Sequence[str] = setting("measure.stages")
     min_minutes: float = setting("measure.min_minutes")
@@ -152,38 +170,106 @@ class EegMeasurement(Measurement):
         return f"These measures come from the clean epochs of {self.main_stage} in each night's window."
 
     @property
+    def named_channels(self) -> list[str]:
+        return [name for name in dict.fromkeys(self.channels) if name.casefold() != ALL]
+
+    @property
+    def takes_all(self) -> bool:
+        return ALL in map(str.casefold, self.channels)
+
+    @property
     def channel_names(self) -> Sequence[str]:
-        return list(dict.fromkeys(self.channels)) or [CENTRAL]
+        return self.named_channels or [CENTRAL]
+
+    def mapped(self) -> Sequence[Measure]:
+        return self.measures() if self.takes_all or len(self.named_channels) >= _FEWEST_FOR_A_MAP else []
+
+    @property
+    def highest_hz(self) -> float:
+        """The top of what it measures."""
+        return 0
+
+    def _picks(self, montage: Montage, of_roles: Sequence[Pick]) -> dict[str, Pick | None]:
+        """The first is the main channel."""
+        picks = {name: _named_eeg(montage, name) for name in self.named_channels}
+        if not (self.takes_all or self.reference):
+            return picks or {CENTRAL: _central_eeg(montage, of_roles)}
+        scalp = scalp_of(montage)
+        subtracted = [scalp.named(name) for name in self.reference]
+        central = next((own for own in scalp.by_preference() if own not in subtracted), None)
+        picks = picks or ({CENTRAL: _pick_of(central)} if central else {})
+        further = {own.label: _pick_of(own) for own in scalp.electrodes if self.takes_all}
+        return picks | {label: pick for label, pick in further.items() if label not in picks}
 
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:
         roles = [wanted for wanted in self.roles.values() if wanted.kind == "eeg"]
         of_roles = [pick for wanted in roles if (pick := best_channel(montage, wanted))]
-        picks = {name: _named_eeg(montage, name) for name in self.channels}
+        picks, is_cap = self._picks(montage, of_roles), self.takes_all or bool(self.reference)
         chosen: dict[str, Pick] = {}
-        for name, pick in (picks or {CENTRAL: _central_eeg(montage, of_roles)}).items():
+        for name, pick in picks.items():
             if pick and pick.labels not in [earlier.labels for earlier in chosen.values()]:
-                units = (own.wanted.unit for own in of_roles if own.labels == pick.labels and own.wanted.unit)
-                chosen[name] = replace(pick, wanted=Channel(kind="eeg", unit=self.unit or next(units, None)))
+                # The electrodes of a cap have one amplifier, so a unit that is given for one holds for all.
+                units = (own.wanted.unit for own in of_roles if is_cap or own.labels == pick.labels)
+                unit = self.unit or next(filter(None, units), None)
+                chosen[name] = replace(pick, wanted=Channel(kind="eeg", unit=unit))
         labels = abbreviate((channel.label for channel in montage), 20)
         warnings = [
             Notice("no_channel_to_measure", f"It has no channel {name} to measure. It has {labels}.")
-            for name, pick in picks.items()
-            if pick is None
+            for name in self.named_channels
+            if picks[name] is None
         ]
-        return ChannelChoice(chosen, warnings)
+        choice = self._with_reference(montage, chosen) if is_cap and chosen else ChannelChoice(chosen)
+        return replace(choice, warnings=[*warnings, *choice.warnings])
+
+    def _with_reference(self, montage: Montage, picks: Mapping[str, Pick]) -> ChannelChoice:
+        scalp = scalp_of(montage)
+        if scalp.rate < _SLOWEST_TO_JUDGE and self.reference in ([], [RECORDED]):
+            return ChannelChoice(picks)
+        # The detectors work at RATE, and so the reference costs a fraction of what it would in the file.
+        rate = round(scalp.rate if self.highest_hz > _HIGHEST_HZ_AT_RATE else min(scalp.rate, RATE))
+        wanted = self.reference or [default_reference(scalp)]
+        try:
+            return referenced(scalp, picks, wanted, [channel.label for channel in montage], rate)
+        except InputError as error:
+            text = (
+                f"Its EEG is not measured, because measure.reference is {','.join(wanted)}, and {error}. "
+                "Choose recorded, mastoids, contralateral, average, or channels that it has."
+            )
+            return ChannelChoice(warnings=[Notice(_NO_REFERENCE, text)])
 
     def check_cohort(self, montages: Sequence[Montage]) -> None:
         """A name that no recording has is a typing mistake."""
-        for name in self.channels:
+        for name in self.named_channels:
             if montages and not any(_named_eeg(montage, name) for montage in montages):
                 raise UsageError(
                     f'measure.channels: no recording has the channel "{name}". '
                     f"The first has {abbreviate((channel.label for channel in montages[0]), 20)}."
                 )
+        choices = [self.choose("", montage) for montage in dict.fromkeys(montages) if self.reference]
+        refusals = [own for choice in choices for own in choice.warnings if own.kind == _NO_REFERENCE]
+        if refusals and not any(choice.channels for choice in choices):
+            raise UsageError(f"No recording allows that reference. The first says: {refusals[0].text}")
 
     def methods(self, channels: Sequence[str]) -> list[str]:
         where = f" in {listed(channels)}" if channels else ""
+        if self.takes_all:
+            where = f" at every scalp electrode, and is reported for each night{where}"
         return [f"The EEG was measured{where}, in the clean epochs of {self.main_stage}."]
+
+    def compute(self, night: Night, signals: ChosenSignals) -> Output:
+        """The channels that only "all" has added share one warning, which the screening gives."""
+        findings = NightFindings.of(night)
+        for name, signal in signals.items() if len(findings.stages.labels) else ():
+            is_named = name in self.channel_names
+            self.measure(
+                night, signal, findings if is_named else replace(findings, warnings=Notices(), figures={})
+            )
+        if measured := {name: own for name, own in signals.items() if own.pick.rate >= _SLOWEST_RATE}:
+            self.sum_up(night, measured, findings)
+        return findings.output()
+
+    def sum_up(self, night: Night, signals: ChosenSignals, findings: NightFindings) -> None:
+        """Add what concerns all channels together."""
 
     def measure(self, night: Night, signal: RoleSignal, findings: NightFindings) -> None:
         if not findings.stages.by_stage():
@@ -200,16 +286,27 @@ class EegMeasurement(Measurement):
 
     def screened(self, night: Night, signal: RoleSignal) -> ScreenedEeg:
         stages = night.staging.window
-        key = ("screened", signal.pick.labels, signal.unit, stages.first_epoch, stages.labels.tobytes())
+        key = (
+            "screened",
+            signal.pick.labels,
+            signal.pick.reference,
+            signal.unit,
+            stages.first_epoch,
+            stages.labels.tobytes(),
+        )
         return night.remembered(key, lambda: self._screen(night, signal))
 
     def _screen(self, night: Night, signal: RoleSignal) -> ScreenedEeg:
         stages, labels = night.staging.window, signal.pick.labels
         reasons = epoch_mask(night, signal)[stages.first_epoch : stages.stop_epoch]
-        is_clean, (rows, spread) = reasons == LeftOut.CLEAN, window_samples(night, signal)
         is_measured = stages.among(self.stages)
         if is_measured is None:
             is_measured = np.isin(stages.labels, [name for name in stages.by_stage() if name != "W"])
+        is_judged = is_measured & (reasons != LeftOut.NO_SIGNAL) & ~bad_reference(night, signal).any(axis=0)
+        # What is left of such an electrode would be another part of the night than that of its neighbours.
+        if is_lost := self.takes_all and mean_of(reasons[is_judged] == LeftOut.BAD_SIGNAL) > _MOST_BAD_SHARE:
+            reasons[reasons == LeftOut.CLEAN] = LeftOut.BAD_SIGNAL
+        is_clean, (rows, spread) = reasons == LeftOut.CLEAN, window_samples(night, signal)
         is_nrem = stages.among(["N2", "N3"])
         candidates = np.flatnonzero(is_clean & (is_measured if is_nrem is None else is_nrem))
         sample = candidates[:: len(candidates) // _SAMPLE_EPOCHS + 1]
@@ -232,8 +329,16 @@ class EegMeasurement(Measurement):
             if is_nrem is None:
                 facts = replace(facts, polarity=(math.nan, math.nan), slow_end=None)
             facts = replace(facts, polarity=(sign * facts.polarity[0], sign * facts.polarity[1]))
+        if (reference := signal.pick.reference) and reference.labels and reference.cap.front != labels[0]:
+            # Slow waves truly turn over at the back of the head, above all against the average.
+            front = self.screened(
+                night, night.signal("", replace(signal.pick, labels=(reference.cap.front,)))
+            )
+            facts = replace(facts, polarity=front.facts.polarity)
         is_typical = _has_same_mix(stages, is_measured, is_measured & is_clean)
-        return ScreenedEeg(facts, faults_of(facts), reasons, is_measured, problem, sign, is_typical, beats)
+        return ScreenedEeg(
+            facts, faults_of(facts), reasons, is_measured, problem, sign, is_typical, is_lost, beats
+        )
 
     def _with_signal_facts(
         self, facts: ChannelFacts, rows: np.ndarray, is_clean: np.ndarray, sample: np.ndarray
@@ -285,6 +390,19 @@ class EegMeasurement(Measurement):
         return WindowEeg(signal.pick.name, signal.pick.rate, not eeg.unit_problem, eeg.is_clean, rows, faults)
 
 
+def bad_reference(night: Night, signal: RoleSignal) -> np.ndarray:
+    """For each electrode of the signal's reference, the epochs of the window that it has spoiled."""
+    from sleepbatch.night.cap import ReferencedSignal
+
+    stages = night.staging.window
+    if not isinstance(signal, ReferencedSignal):
+        return np.zeros((0, len(stages.labels)), bool)
+    culprits = signal.cap.culprits(signal.reference)
+    result = np.zeros((len(culprits), max(night.conversion.epoch_count, stages.stop_epoch)), bool)
+    result[:, signal.cap.epochs] = culprits
+    return result[:, stages.first_epoch : stages.stop_epoch]
+
+
 def window_rows(
     signal: RoleSignal, stages: NightStages, width: int, rows_of: Callable[[Block], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -301,7 +419,14 @@ def window_samples(night: Night, signal: RoleSignal) -> tuple[np.ndarray, np.nda
     """The window's samples at `RATE`, as they were recorded, and each epoch's SD."""
     stages = night.staging.window
     return night.shared(
-        ("window", signal.pick.labels, signal.unit, stages.first_epoch, stages.stop_epoch),
+        (
+            "window",
+            signal.pick.labels,
+            signal.pick.reference,
+            signal.unit,
+            stages.first_epoch,
+            stages.stop_epoch,
+        ),
         lambda: window_rows(signal, stages, EPOCH_SAMPLES, lambda block: block.at(RATE)[block.inner]),
     )
 

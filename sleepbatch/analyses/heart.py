@@ -21,10 +21,10 @@ from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import Analysis, ChosenSignals, Output, for_choice, setting
 from sleepbatch.night.channels import ChannelChoice, Montage, best_channel
 from sleepbatch.night.heartbeats import SLOWEST_ECG, beats_of
-from sleepbatch.night.mask import LeftOut, scored_spans, touched
+from sleepbatch.night.mask import LeftOut, scored_spans
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
-from sleepbatch.sleep.stages import EPOCH_S, runs
+from sleepbatch.sleep.stages import EPOCH_S, runs, touched
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sources.channels import Pick, kind_of, of_kind
 from sleepbatch.store.schemas import BEATS, CURVES, MEASURES

@@ -22,7 +22,7 @@ from sleepbatch.sleep.night_stages import SLEEP, NightStages
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Basis, Measure
 from sleepbatch.store.night_tables import Curve
-from sleepbatch.store.schemas import CURVES, DETECTIONS, MEASURE_TABLES, MEASURES, TableSchema
+from sleepbatch.store.schemas import CURVES, DETECTIONS, MEASURE_TABLES, MEASURES, SPECTRA, TableSchema
 from sleepbatch.store.staleness import Input, Keys
 from sleepbatch.text import column_key
 
@@ -72,7 +72,7 @@ class NightFindings:
     """What the report needs to judge the night beside the others."""
     defined: dict[str, Measure] = field(default_factory=dict)
     """The measures that the analysis could not declare beforehand, by name."""
-    further_tables: dict[str, pa.Table] = field(default_factory=dict)
+    spectra: list[pa.Table] = field(default_factory=list)
     _values: list[tuple[object, ...]] = field(default_factory=list)
     detections: list[pa.Table] = field(default_factory=list)
     _curves: list[tuple[object, ...]] = field(default_factory=list)
@@ -134,8 +134,8 @@ class NightFindings:
         origin = self.origin_s
         epochs = (start // EPOCH_S).astype(int)
         given = columns | {
-            "type": np.full(len(start), kind),
-            "channel": np.full(len(start), channel),
+            "type": pa.repeat(kind, len(start)),
+            "channel": pa.repeat(channel, len(start)),
             "onset_s": (origin + start).round(6),
             "duration_s": (stop - start).round(6),
             "peak_s": (origin + peak).round(6),
@@ -152,7 +152,7 @@ class NightFindings:
 
     def output(self) -> Output:
         """A night in which nothing could be measured has no table."""
-        tables = dict(self.further_tables)
+        tables = {SPECTRA.name: pa.concat_tables(self.spectra)} if self.spectra else {}
         if self._values:
             columns = dict(zip(MEASURES.columns, zip(*self._values, strict=True), strict=True))
             tables[MEASURES.name] = table_with(MEASURES, columns, len(self._values))
@@ -238,6 +238,10 @@ class Measurement(Analysis):
     @abstractmethod
     def methods(self, channels: Sequence[str]) -> list[str]:
         """Sentences for the report's methods. `channels` are the labels that its main channel has had."""
+
+    def mapped(self) -> Sequence[Measure]:
+        """Those of its measures that it gives for enough electrodes to be drawn on the scalp."""
+        return []
 
     def trends(self) -> Sequence[Measure]:
         """Those of its measures that say how a power changes over the night, in dB for each part."""

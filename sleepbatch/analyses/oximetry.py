@@ -17,10 +17,10 @@ from sleepbatch.job.section import Amount, Section
 from sleepbatch.job.settings import Channel
 from sleepbatch.night.analysis import setting
 from sleepbatch.night.channels import ChannelChoice, Montage, best_channel
-from sleepbatch.night.mask import LeftOut, scored_spans, touched
+from sleepbatch.night.mask import LeftOut, scored_spans
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import WHOLE_WINDOW, NightStages
-from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sleep.stages import EPOCH_S, touched
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sources.channels import canonical, of_kind
 

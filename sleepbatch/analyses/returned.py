@@ -13,10 +13,10 @@ import pyarrow as pa
 from sleepbatch.analyses.measurement import NightFindings, minutes_of, table_with
 from sleepbatch.job.plugins import WrongForm
 from sleepbatch.night.data import NightData
-from sleepbatch.night.mask import LeftOut, scored_spans, touched
+from sleepbatch.night.mask import LeftOut, scored_spans
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.night_stages import WHOLE_WINDOW, NightStages
-from sleepbatch.sleep.stages import EPOCH_S, stages_at
+from sleepbatch.sleep.stages import EPOCH_S, stages_at, touched
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.store.schemas import DETECTIONS
 from sleepbatch.text import column_key, listed

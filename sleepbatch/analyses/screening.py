@@ -6,16 +6,18 @@ It runs with any measure of the EEG, and is not named in `measure.analyses`.
 from __future__ import annotations
 
 import math
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sleepbatch.analyses.eeg import EegMeasurement, ScreenedEeg
-from sleepbatch.analyses.faults import has_mild_high_pass
+from sleepbatch.analyses.eeg import EegMeasurement, ScreenedEeg, bad_reference
+from sleepbatch.analyses.faults import Fault, has_mild_high_pass
 from sleepbatch.analyses.measurement import NightFindings, mean_of, minutes_of
-from sleepbatch.night.analysis import setting
+from sleepbatch.errors import abbreviate
+from sleepbatch.night.analysis import ChosenSignals, setting
 from sleepbatch.night.mask import LEFT_OUT_CURVE, LeftOut
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.statistics import Measure
@@ -64,10 +66,19 @@ _OF_CHANNEL = (
         "A z-score that is positive if the EEG looks upright, and negative if it looks reversed.",
     ),
 )
+_OF_CAP = (
+    ("eeg_channels", "Measured electrodes", "", "The number of EEG channels that were measured."),
+    ("eeg_bad_channels", "Bad electrodes", "", "The number of those that were bad for most of the night."),
+)
+_SPOILED_SHARE_TO_WARN_OF = 0.1
 _LEAST_OF_ALL, _LEAST_OF_A_PART = 0.75, 0.5
 _CLEARLY_UPRIGHT = 3
 MILD_HIGH_PASS, UNCONFIRMED_SIGN = "mild_high_pass", "unconfirmed_sign"
 """Two figures of its receipt. Whether they spoil a measure depends on the other nights."""
+
+
+def _spoils(fault: Fault) -> bool:
+    return fault.spoils_sign or any(map(fault.spoils, [(0.5, 4), (4, 8), (11, 16), (16, 30)]))
 
 
 def _parts(findings: NightFindings, is_measured: np.ndarray) -> Iterator[tuple[str, np.ndarray]]:
@@ -76,6 +87,28 @@ def _parts(findings: NightFindings, is_measured: np.ndarray) -> Iterator[tuple[s
     is_early = np.cumsum(is_measured) <= is_measured.sum() / 2
     yield "the first half of it", is_measured & is_early
     yield "the second half of it", is_measured & ~is_early
+
+
+def _warn_of_reference(
+    night: Night, signals: ChosenSignals, is_measured: np.ndarray, findings: NightFindings
+) -> None:
+    shares = {}
+    for reference, signal in {own.pick.reference: own for own in signals.values()}.items():
+        if reference and len(culprits := bad_reference(night, signal)):
+            if reference.is_average:
+                shares["Most electrodes were"] = mean_of(culprits[:, is_measured].max(axis=0))
+            else:
+                shares |= {
+                    f"The reference {label} was": mean_of(own[is_measured])
+                    for label, own in zip(reference.labels, culprits, strict=True)
+                }
+    for what, share in shares.items():
+        if share >= _SPOILED_SHARE_TO_WARN_OF:
+            findings.warnings.add(
+                "bad_reference",
+                f"{what} flat, clipped or noisy in {share:.0%} of the measured epochs, so the leads that "
+                "need it leave those out. To keep them, name good electrodes in measure.reference.",
+            )
 
 
 @dataclass(frozen=True)
@@ -97,7 +130,11 @@ class ScreeningAnalysis(EegMeasurement):
             (name, label, "%", f"The share of the epochs of {self.main_stage} that {what}.")
             for name, label, what in _SHARES.values()
         ]
-        return [Measure(*declared, is_tested=False) for declared in (*shares, *_OF_CHANNEL)]
+        rows = [*shares, *_OF_CHANNEL, *_OF_CAP * self.takes_all]
+        return [Measure(name, label, unit, text, is_tested=False) for name, label, unit, text in rows]
+
+    def mapped(self) -> Sequence[Measure]:
+        return super().mapped()[:1]
 
     def methods(self, channels: Sequence[str]) -> list[str]:
         left_out = ["flat, clipped or noisy signal", "a scored artefact or body movement"]
@@ -105,6 +142,14 @@ class ScreeningAnalysis(EegMeasurement):
         left_out += ["muscle activity or a swing far beyond that of their stage"] * self.masks_movements
         return [
             f"Epochs of EEG were left out if they had {listed(left_out, 'or')}.",
+            *[
+                "An electrode was also bad in an epoch if its amplitude was over four times the median of "
+                "the head. It then stayed out of an average reference, and a bad electrode of any other "
+                "reference cost that epoch."
+            ]
+            * bool(self.takes_all or self.reference),
+            *["An electrode that was bad in over half of the epochs was left out for the night."]
+            * self.takes_all,
             "Spectra were interpolated across any line of folded mains hum.",
             *[
                 "Where the EEG clearly showed the heartbeat, the mean beat was subtracted before the "
@@ -173,8 +218,7 @@ class ScreeningAnalysis(EegMeasurement):
         if not (facts.has_true_sign or facts.polarity[0] > _CLEARLY_UPRIGHT):
             findings.figures[UNCONFIRMED_SIGN] = 1
         for fault in eeg.faults:
-            spoils = fault.spoils_sign or any(map(fault.spoils, [(0.5, 4), (4, 8), (11, 16), (16, 30)]))
-            note = " The measures that it spoils are empty." if spoils and self.withholds else ""
+            note = " The measures that it spoils are empty." if _spoils(fault) and self.withholds else ""
             findings.warnings.add(fault.notice.kind, fault.notice.text + note)
         if unknown := night.unknown_reversed_names():
             text = (
@@ -182,3 +226,36 @@ class ScreeningAnalysis(EegMeasurement):
                 "or its label."
             )
             findings.warnings.add("unknown_reversed_channel", text)
+
+    def sum_up(self, night: Night, signals: ChosenSignals, findings: NightFindings) -> None:
+        if not (findings.stages.by_stage() and (self.takes_all or self.reference)):
+            return
+        screened = {name: self.screened(night, signal) for name, signal in signals.items()}
+        main = next(iter(screened.values()))
+        _warn_of_reference(night, signals, main.is_measured, findings)
+        if not self.takes_all:
+            return
+        lost = [eeg.facts.name for eeg in screened.values() if eeg.is_lost]
+        for (measure, *_), count in zip(_OF_CAP, (len(screened), len(lost)), strict=True):
+            findings.add_value(
+                main.facts.name, self.main_stage, measure, count, "", minutes_of(main.is_measured)
+            )
+        if lost:
+            findings.warnings.add(
+                "bad_electrodes",
+                f"Bad for most of the night, and so without measures: {abbreviate(lost)}. The column "
+                "eeg_bad_channels counts them.",
+            )
+        by_fault = defaultdict(list)
+        for eeg in (eeg for name, eeg in screened.items() if name not in self.channel_names):
+            for kind in {fault.notice.kind for fault in eeg.faults if _spoils(fault)}:
+                by_fault[kind.replace("_", " ")].append(eeg.facts.name)
+        if by_fault:
+            faults = "; ".join(
+                f"{kind} in {abbreviate(names, 3)}" for kind, names in sorted(by_fault.items())
+            )
+            effect = "are empty" if self.withholds else "may be wrong"
+            findings.warnings.add(
+                "faults_of_further_electrodes",
+                f"The recorder has spoiled some measures of further electrodes, which {effect}: {faults}.",
+            )

@@ -89,10 +89,16 @@ def _values(eeg: WindowEeg, density: np.ndarray, rules: SpectrumRules) -> Iterat
 @dataclass(frozen=True)
 class SpectrumAnalysis(EegMeasurement):
     name = "spectra"
+    version = 4
     tables = (MEASURES, SPECTRA)
 
     rules: SpectrumRules = setting("measure.spectra", SpectrumRules)
     parts: Sequence[str] = setting("measure.parts")
+
+    @property
+    def highest_hz(self) -> float:
+        rules = self.rules
+        return max(high for _, high in (*rules.all_bands.values(), rules.total_hz, rules.slope_hz))
 
     def trends(self) -> list[Measure]:
         return [
@@ -191,16 +197,14 @@ class SpectrumAnalysis(EegMeasurement):
         from sleepbatch.kernels.screening import bridged
 
         rules, stages = self.rules, findings.stages
-        bands = [*rules.all_bands.values(), rules.total_hz, rules.slope_hz]
-        top_hz = max(high for _, high in (*bands, rules.swa_hz, _STORED_HZ))
+        top_hz = max(self.highest_hz, rules.swa_hz[1], _STORED_HZ[1])
         densities = bridged(
             self._densities(night, signal, top_hz), self.screened(night, signal).facts.hum_lines
         )
         eeg = self.window_eeg(night, signal, findings, densities)
 
         groups, in_stages = stages.by_stage(), stages.among(self.stages)
-        if signal.name == self.channel_names[0]:
-            self._add_spectra(findings, eeg)
+        self._add_spectra(findings, eeg)
         if in_stages is not None:
             groups |= self.pooled(night, signal, in_stages)
         for part, stage, in_stage in findings.with_parts(groups):
@@ -211,7 +215,7 @@ class SpectrumAnalysis(EegMeasurement):
             self._add_cycles(findings, eeg, in_stages)
         if self.parts and in_stages is not None and self.main_stage in groups:
             self._add_course(findings, eeg, in_stages)
-        if max(high for _, high in bands) > eeg.rate / 2:
+        if self.highest_hz > eeg.rate / 2:
             findings.warnings.add(
                 "too_slow_for_spectra",
                 f"{eeg.name} is sampled at {eeg.rate:g} Hz, so the measures that need frequencies over "
@@ -224,7 +228,7 @@ class SpectrumAnalysis(EegMeasurement):
 
         stages, rate, screened = (
             night.staging.window,
-            round(signal.pick.rate),
+            round(signal.rate),
             self.screened(night, signal),
         )
         if rate == RATE:
@@ -257,7 +261,7 @@ class SpectrumAnalysis(EegMeasurement):
             if len(density) and not np.isnan(density).any():
                 spectra[stage] = 10 * np.log10(np.maximum(density, 1e-30))
         if spectra:
-            findings.further_tables[SPECTRA.name] = spectra_table(hz[is_stored], spectra)
+            findings.spectra.append(spectra_table(hz[is_stored], spectra, eeg.name, has_unit=eeg.has_unit))
 
     def _add_cycles(self, findings: NightFindings, eeg: WindowEeg, in_stages: np.ndarray) -> None:
         for number, period in enumerate(findings.stages.nrem_periods(), 1):

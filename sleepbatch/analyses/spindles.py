@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Annotated
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 from pydantic import AfterValidator, Field, PositiveFloat
 
 from sleepbatch.analyses.eeg import CURVES_FILE, EPOCH_SAMPLES, RATE, EegDetector, EventSearch
@@ -145,9 +146,9 @@ def _coupling_phases(
     """The slow wave's phase at each spindle's peak, or NaN if the peak lies in no slow wave."""
     from sleepbatch.kernels.slow_waves import phases_at
 
-    in_channel = waves["channel"].to_numpy() == search.eeg.name
-    starts = np.round((waves["onset_s"].to_numpy()[in_channel] - search.findings.origin_s) * RATE)
-    stops = starts + np.round(waves["duration_s"].to_numpy()[in_channel] * RATE)
+    waves = waves.select(["onset_s", "duration_s"]).filter(pc.equal(waves["channel"], search.eeg.name))
+    starts = np.round((waves["onset_s"].to_numpy() - search.findings.origin_s) * RATE)
+    stops = starts + np.round(waves["duration_s"].to_numpy() * RATE)
     is_coupled = np.searchsorted(starts, peaks, "right") > np.searchsorted(stops, peaks, "right")
     phases = np.full(len(peaks), np.nan)
     for start, x in search.stretches:

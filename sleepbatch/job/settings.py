@@ -351,7 +351,9 @@ class Measuring(Section, extra="allow"):
     detectors: list[str] = []
     """Each plugin:function that finds events. They give the indices of a night without such scored events."""
     channels: list[str] = []
-    """The EEG channels to measure. By default it is one central EEG."""
+    """The EEG channels to measure. By default it is one central EEG. "all" adds every scalp electrode."""
+    reference: list[str] = []
+    """What is subtracted from them: recorded, mastoids, contralateral, average, or a list of channels."""
     unit: str | None = None
     """The true unit of those channels, if the unit in the file is missing or wrong."""
     stages: Annotated[StageList, Field(min_length=1)] = ["N2", "N3"]
@@ -381,6 +383,13 @@ class Measuring(Section, extra="allow"):
     @classmethod
     def _true_is_all(cls, value: object) -> object:
         return ["all"] if value == [True] else ["none"] if value == [False] else value
+
+    @field_validator("reference")
+    @classmethod
+    def _is_one_reference(cls, names: list[str]) -> list[str]:
+        if len(names) > 1 and {"mastoids", "contralateral", "average"} & {name.casefold() for name in names}:
+            raise ValueError("give mastoids, contralateral or average alone, or else a list of channels")
+        return names
 
     @field_validator("filters")
     @classmethod

@@ -58,7 +58,21 @@ class ChannelChoice:
 
     @cached_property
     def key(self) -> str:
-        return fingerprint(self.as_read, self.error)
+        references = dict.fromkeys(pick.reference for pick in self.channels.values() if pick.reference)
+        return fingerprint(self.as_read, self.error, *references)
+
+    @property
+    def reference(self) -> str:
+        """In words. It is empty if every channel stays as it was recorded."""
+        references = (pick.reference for pick in self.channels.values())
+        return next((own.name for own in references if own and own.labels), "")
+
+    @cached_property
+    def labels_read(self) -> set[str]:
+        caps = {pick.reference.cap for pick in self.channels.values() if pick.reference}
+        return {
+            label for labels in (*self.labels.values(), *(cap.labels for cap in caps)) for label in labels
+        }
 
     @property
     def labels(self) -> dict[str, tuple[str, ...]]:

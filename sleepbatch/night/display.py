@@ -112,7 +112,7 @@ class NightDisplay:
         picks = [(best_channel(montage, wanted), wanted.kind) for wanted in _AASM_MONTAGE]
         kinds: dict[tuple[str, ...], str] = {pick.labels: kind for pick, kind in picks if pick}
         for result in night.receipt.analyses.values():
-            for role, labels in result.channels.items():
+            for role, labels in list(result.channels.items())[:_FEW_CHANNELS]:
                 kind = result.kinds.get(role, "other")
                 if stored.keys() >= {*labels}:
                     kinds.setdefault(labels, stored[labels[0]].signal if kind == "other" else kind)

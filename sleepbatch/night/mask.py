@@ -8,7 +8,7 @@ import numpy as np
 
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.signal_kinds import STAGING_KINDS
-from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sleep.stages import EPOCH_S, touched
 from sleepbatch.sources.artifacts import ARTIFACT, concerns
 
 if TYPE_CHECKING:
@@ -36,11 +36,7 @@ def scored_spans(night: Night, reason: LeftOut, labels: Sequence[str], kind: str
         families = ["arousal", "rera"] if night.masking.arousals and is_electrode else []
         return events.spans[events.among(families)] - conversion.offset_s
     tied = {(onset, onset + length) for onset, length, _ in conversion.channel_artifacts}
-    spans = [
-        (onset, onset + length)
-        for onset, length, meant in conversion.channel_artifacts
-        if {*meant} & {*labels}
-    ]
+    spans = conversion.artifacts_of(labels)
     if is_electrode or kind == "ecg":
         spans += [
             (conversion.onset_of(epoch), conversion.onset_of(epoch + 1))
@@ -53,16 +49,6 @@ def scored_spans(night: Night, reason: LeftOut, labels: Sequence[str], kind: str
         or (family == ARTIFACT and (start, end) not in tied and concerns(name, " ".join(labels), kind))
     ]
     return np.array(spans, float).reshape(-1, 2) - conversion.offset_s
-
-
-def touched(spans: np.ndarray, count: int, length_s: float) -> np.ndarray:
-    """For each of `count` intervals from time 0, whether a span overlaps it. A marker touches one."""
-    firsts = np.floor(spans[:, 0] / length_s + 1e-6)
-    stops = np.maximum(np.ceil(spans[:, 1] / length_s - 1e-6), firsts + 1)
-    opened, closed = (
-        np.bincount(edges.clip(0, count).astype(int), minlength=count + 1) for edges in (firsts, stops)
-    )
-    return np.cumsum(opened - closed)[:count] > 0
 
 
 def _add_movements(reasons: np.ndarray, night: Night, signal: "RoleSignal") -> None:

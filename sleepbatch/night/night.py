@@ -7,6 +7,7 @@ from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import Flag, auto
 from functools import cached_property
+from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import numpy as np
@@ -18,6 +19,7 @@ from sleepbatch.night.events import EventSources, NightEvents, bases_of
 from sleepbatch.night.hypnograms import SCORING, NightHypnograms
 from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sleep.scorings import Hypnogram
+from sleepbatch.sleep.stages import EPOCH_S, touched
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.sources.channels import Pick, canonical
@@ -30,7 +32,8 @@ from sleepbatch.store.schemas import CURVES, DETECTIONS, EVENTS, QUALITY, TableS
 from sleepbatch.store.store import Store
 
 if TYPE_CHECKING:
-    from sleepbatch.night.signals import RoleSignal, SignalCheck
+    from sleepbatch.night.cap import CapSignals
+    from sleepbatch.night.signals import RoleSignal, SignalCheck, SignalChecks
 
 Small = TypeVar("Small")
 Arrays = TypeVar("Arrays", bound=tuple[np.ndarray, ...])
@@ -83,7 +86,9 @@ class NightMemory:
     samples: SampleReader
     checks_signals: bool = False
     """Whether a signal that is read whole is checked for bad epochs on the way."""
-    checks: dict[tuple[tuple[str, ...], str], SignalCheck] = field(default_factory=dict)
+    scratch: Path | None = None
+    """A folder for what does not fit into memory."""
+    checks: SignalChecks = field(default_factory=dict)
     tables: dict[str, pa.Table] = field(default_factory=dict)
     """What this task has computed, by its path in the store."""
     arrays: dict[Hashable, Any] = field(default_factory=dict)
@@ -238,11 +243,35 @@ class Night:
 
     def signal(self, name: str, pick: Pick) -> RoleSignal:
         # This imports the kernels, which only the workers need.
+        from sleepbatch.night.cap import ReferencedSignal
         from sleepbatch.night.signals import RoleSignal
 
         memory = self._memory
         checks = memory.checks if memory.checks_signals else None
-        return RoleSignal(name, pick, self.conversion, memory.samples, checks)
+        if pick.reference is None:
+            return RoleSignal(name, pick, self.conversion, memory.samples, checks)
+        cap = self.remembered((pick.reference.cap, pick.wanted.unit), lambda: self._read_cap(pick))
+        return ReferencedSignal(name, pick, self.conversion, memory.samples, checks, cap)
+
+    def _read_cap(self, pick: Pick) -> CapSignals:
+        from sleepbatch.night.cap import CapSignals
+        from sleepbatch.night.signals import RoleSignal
+
+        self._require(Need.MASK)
+        assert pick.reference is not None
+        conversion, cap = self.conversion, pick.reference.cap
+        epochs, rates = conversion.whole_epochs, {channel.label: channel.rate for channel in self.montage}
+
+        def signal_of(label: str) -> RoleSignal:
+            return RoleSignal(
+                label, Pick((label,), rates[label], pick.wanted), conversion, self._memory.samples
+            )
+
+        def is_marked(label: str) -> np.ndarray:
+            spans = np.reshape(conversion.artifacts_of([label]), (-1, 2)) - conversion.offset_s
+            return touched(spans, conversion.epoch_count, EPOCH_S)[epochs]
+
+        return CapSignals(cap, signal_of, epochs, map(is_marked, cap.labels), self._memory.scratch)
 
     def signals_of(self, analysis: str) -> dict[str, RoleSignal]:
         """The channels that one of the analyses in `used` has read, with the units that their file states."""

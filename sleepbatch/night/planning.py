@@ -132,7 +132,7 @@ class JobAnalyses:
     def labels_read(self, names: Iterable[str], montage: Montage) -> set[str]:
         """The labels of the channels that these analyses choose."""
         choices = [self.choice(self.by_name[name], montage) for name in names]
-        return {label for choice in choices for labels in choice.labels.values() for label in labels}
+        return {label for choice in choices for label in choice.labels_read}
 
     def labels_to_store(
         self, names: Collection[str], montage: Montage, kept: str | Sequence[str]

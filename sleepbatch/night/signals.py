@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from fractions import Fraction
 from typing import NamedTuple
 
@@ -38,6 +38,27 @@ class SignalCheck(NamedTuple):
     shapes: quality.EpochShapes | None
 
 
+SignalChecks = dict[Hashable, SignalCheck]
+
+
+class EpochSamples(NamedTuple):
+    values: np.ndarray
+    """One epoch after another."""
+    bounds: np.ndarray
+    """Where each epoch starts in `values`, and where the last one ends."""
+    basics: quality.Quality
+
+
+def by_epoch(values: np.ndarray, bounds: np.ndarray) -> np.ndarray:
+    """Arrange samples as epochs × samples. At an uneven rate, longer epochs lose their last sample."""
+    lengths = np.diff(bounds)
+    if lengths.min() == lengths.max() > 0:
+        return values.reshape(len(lengths), -1)
+    # The extra sample gives an empty last epoch something to point at.
+    padded = np.append(values, values[-1:] if len(values) else 0)
+    return padded[bounds[:-1, None] + np.arange(max(lengths.min(), 1))]
+
+
 class RoleSignal:
     """The signal that fills one role, such as "eeg", in one recording."""
 
@@ -47,12 +68,14 @@ class RoleSignal:
         pick: Pick,
         conversion: Conversion,
         reader: SampleReader,
-        checks: dict[tuple[tuple[str, ...], str], SignalCheck] | None = None,
+        checks: SignalChecks | None = None,
     ) -> None:
         """With `checks`, the first reading of the whole signal also checks it, and adds the result there."""
-        self._checks, self._key = checks, (pick.labels, pick.wanted.kind)
+        self._checks, self._key = checks, (pick.labels, pick.reference, pick.wanted.kind)
         self.name, self.wanted, self.pick, self.reader = name, pick.wanted, pick, reader
         self._conversion = conversion
+        self.rate = pick.rate
+        """That of the values which it gives."""
         by_label = {channel.label: channel for channel in conversion.channels}
         self.channels = [by_label[label] for label in pick.labels]
         self.unit = pick.wanted.unit or self.channels[0].unit
@@ -62,7 +85,7 @@ class RoleSignal:
         epochs = self._conversion.whole_epochs
         if within is not None:
             epochs = epochs[(epochs >= within.start) & (epochs < within.stop)]
-        longest = max(min(_BLOCK_EPOCHS, int(_BLOCK_SAMPLES / (self.pick.rate * EPOCH_S))), 1)
+        longest = max(min(_BLOCK_EPOCHS, int(_BLOCK_SAMPLES / (self.rate * EPOCH_S))), 1)
         count = math.ceil(len(epochs) / longest)
         checks = self._checks if within is None and not self.is_checked else None
         parts = []
@@ -84,6 +107,28 @@ class RoleSignal:
                 quality.cannot_be_measured(basics, shapes, is_eeg=is_eeg),
                 shapes,
             )
+
+    def read(self, epochs: np.ndarray) -> EpochSamples:
+        values, bounds, basics = self._read_channel(self.channels[0], epochs)
+        if len(self.channels) > 1:
+            reference = self._read_channel(self.channels[1], epochs)
+            values -= reference.values
+            # A reference electrode may be flat by design, so only the difference is judged.
+            clipped = basics.clipped | reference.basics.clipped
+            basics = quality.measure(by_epoch(values, bounds), -np.inf, np.inf)._replace(clipped=clipped)
+        return EpochSamples(values, bounds, basics)
+
+    def _read_channel(self, channel: StoredChannel, epochs: np.ndarray) -> EpochSamples:
+        """Judge the channel by its integers, and convert those to physical values."""
+        (values, bounds), parts = self.reader.read(channel.label, epochs), []
+        for rows, calibration in self.calibrations(channel, epochs):
+            measured = quality.measure(by_epoch(values, bounds)[rows], *calibration.digital_range)
+            scale = calibration.gain * self.to_microvolts(calibration)
+            parts.append(measured._replace(spread=(measured.spread * abs(scale)).astype(float)))
+            samples = values[bounds[rows.start] : bounds[rows.stop]]
+            samples *= np.float32(scale)
+            samples += np.float32(calibration.offset * self.to_microvolts(calibration))
+        return EpochSamples(values, bounds, quality.whole_night(parts, [])[0])
 
     @property
     def is_checked(self) -> bool:
@@ -181,45 +226,18 @@ class Block:
     def __init__(self, role: RoleSignal, epochs: np.ndarray, inner: slice) -> None:
         self.role, self.epochs, self.inner, self.stretches = role, epochs, inner, unbroken(epochs)
         self._by_rate: dict[tuple[float, Resampler], np.ndarray] = {}
-        self.flat, self.clipped = np.zeros((2, len(epochs)), bool)
-        self.spread = np.zeros(len(epochs))
-        self.values = self._read(role.channels[0])
-        if len(role.channels) > 1:
-            self.values -= self._read(role.channels[1])
-            # A reference electrode may be flat by design, so only the difference is judged.
-            difference = quality.measure(self.by_epoch(self.values), -np.inf, np.inf)
-            self.flat, self.spread = difference.flat, difference.spread
-
-    def _read(self, channel: StoredChannel) -> np.ndarray:
-        """Read one channel, set the quality flags from its integers, and convert those to physical values."""
-        role = self.role
-        values, self.bounds = role.reader.read(channel.label, self.epochs)
-        for rows, calibration in role.calibrations(channel, self.epochs):
-            measured = quality.measure(self.by_epoch(values)[rows], *calibration.digital_range)
-            scale = calibration.gain * role.to_microvolts(calibration)
-            self.flat[rows], self.spread[rows] = measured.flat, measured.spread * abs(scale)
-            self.clipped[rows] |= measured.clipped
-            samples = values[self.bounds[rows.start] : self.bounds[rows.stop]]
-            samples *= np.float32(scale)
-            samples += np.float32(calibration.offset * role.to_microvolts(calibration))
-        return values
+        self.values, self.bounds, (self.flat, self.clipped, self.spread) = role.read(epochs)
 
     def quality(self) -> BlockQuality:
         role, shapes = self.role, None
-        if KINDS[role.wanted.kind].has_spectrum and role.pick.rate >= quality.SLOWEST_RATE:
-            shapes = quality.epoch_shapes(self.by_epoch(self.values)[self.inner], role.pick.rate)
+        if KINDS[role.wanted.kind].has_spectrum and role.rate >= quality.SLOWEST_RATE:
+            shapes = quality.epoch_shapes(self.by_epoch(self.values)[self.inner], role.rate)
         return BlockQuality(
             quality.Quality(self.flat[self.inner], self.clipped[self.inner], self.spread[self.inner]), shapes
         )
 
     def by_epoch(self, values: np.ndarray) -> np.ndarray:
-        """Arrange samples as epochs × samples. At an uneven rate, longer epochs lose their last sample."""
-        lengths = np.diff(self.bounds)
-        if lengths.min() == lengths.max() > 0:
-            return values.reshape(len(lengths), -1)
-        # The extra sample gives an empty last epoch something to point at.
-        padded = np.append(values, values[-1:] if len(values) else 0)
-        return padded[self.bounds[:-1, None] + np.arange(max(lengths.min(), 1))]
+        return by_epoch(values, self.bounds)
 
     def at(self, rate: float, resample: Resampler = filters.resample) -> np.ndarray:
         """The signal at `rate`, as epochs × samples. Each stretch is resampled whole, so it has no seams."""
@@ -231,7 +249,7 @@ class Block:
         return self._by_rate[rate, resample]
 
     def _resampled(self, samples_per_epoch: int, resample: Resampler) -> np.ndarray:
-        old_rate = Fraction(self.role.pick.rate).limit_denominator(10**7)
+        old_rate = Fraction(self.role.rate).limit_denominator(10**7)
         new_rate = Fraction(samples_per_epoch, EPOCH_S)
         parts = []
         for rows in self.stretches:

@@ -70,6 +70,7 @@ def _compute(analysis: Analysis, night: Night, analyses: JobAnalyses, result: An
     choice = analysis.choose(night.recording, night.montage)
     result.channels = choice.labels
     result.kinds = {name: chosen.wanted.kind for name, chosen in choice.channels.items()}
+    result.reference = choice.reference
     seen = replace(night, needs=analysis.needs, builds_on=analyses.results_used(analysis, night))
     output = analysis.compute(
         seen, {name: seen.signal(name, chosen) for name, chosen in choice.channels.items()}
@@ -160,7 +161,7 @@ class NightTask:
             if conversion is not receipt.conversion:
                 receipt = self._save(receipt.model_copy(update={"conversion": conversion}))
             samples.files = conversion.file_of_channel
-            return self._analyse(receipt, samples, why_lacking)
+            return self._analyse(receipt, samples, scratch, why_lacking)
 
     @property
     def _receipt_path(self) -> str:
@@ -215,11 +216,13 @@ class NightTask:
             )
         return self._receipt(failure, {})
 
-    def _analyse(self, saved: Receipt, samples: StoredSamples, why_lacking: str | None) -> Receipt:
+    def _analyse(
+        self, saved: Receipt, samples: StoredSamples, scratch: Path, why_lacking: str | None
+    ) -> Receipt:
         """`why_lacking` is the error of each analysis that needs a channel which the store does not hold."""
         analyses = self.analyses
         checks_signals = any(Need.CLEAN_EPOCHS in analyses.by_name[name].needs for name in self.wanted)
-        night = replace(self._night(saved), memory=NightMemory(samples, checks_signals))
+        night = replace(self._night(saved), memory=NightMemory(samples, checks_signals, scratch))
         reasons: dict[str, Reason | None] = {}
         computed: dict[str, Computed] = {}
         for analysis in analyses.in_order:

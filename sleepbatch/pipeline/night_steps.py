@@ -90,8 +90,11 @@ def _describe_measured_channels(analyses: JobAnalyses, montages: Sequence[Montag
     measuring = [analysis for analysis in analyses.members if isinstance(analysis, Measurement)]
     used = Counter[str]()
     for montage in montages:
-        picks = [pick for own in measuring for pick in analyses.choice(own, montage).channels.values()]
-        used[", ".join(dict.fromkeys(pick.name for pick in picks))] += 1
+        choices = [analyses.choice(own, montage) for own in measuring]
+        names = abbreviate(dict.fromkeys(pick.name for own in choices for pick in own.channels.values()), 8)
+        used[
+            names + next((f", with the EEG against {own.reference}" for own in choices if own.reference), "")
+        ] += 1
     parts = [f"{names} ({counted(count, 'recording')})" for names, count in used.most_common(3) if names]
     return [f"Measured channels: {'; '.join(parts)}."] if parts else []
 
@@ -163,7 +166,10 @@ def run_night_tasks(
     steps = dict.fromkeys([*(["convert"] if to_convert else []), *(analysis.step for analysis in to_run)])
     label = ", ".join(steps)
     execution.announce_items(label, "recording", reasons.values())
-    if MeasureStep.name in steps:
+    # Some formats show their channels only once they are converted.
+    if MeasureStep.name in steps and all(
+        (montages or {}).get(name) for name in to_convert if recordings.entries[name].signals
+    ):
         execution.note(*_describe_measured_channels(analyses, all_montages))
     if to_run:
         execution.runner.will_import += KERNEL_MODULES

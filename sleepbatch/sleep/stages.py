@@ -139,3 +139,13 @@ class Correction:
         """The hypnogram, in which a class is given by its first stage."""
         names, positions = np.unique(self.labels, return_inverse=True)
         return np.array([STAGES.index(self.classes.get(name, [name])[0]) for name in names], "i1")[positions]
+
+
+def touched(spans: np.ndarray, count: int, length_s: float) -> np.ndarray:
+    """For each of `count` intervals from time 0, whether a span overlaps it. A marker touches one."""
+    firsts = np.floor(spans[:, 0] / length_s + 1e-6)
+    stops = np.maximum(np.ceil(spans[:, 1] / length_s - 1e-6), firsts + 1)
+    opened, closed = (
+        np.bincount(edges.clip(0, count).astype(int), minlength=count + 1) for edges in (firsts, stops)
+    )
+    return np.cumsum(opened - closed)[:count] > 0

@@ -66,11 +66,15 @@ def curves_in(table: pa.Table) -> dict[tuple[str, str], Curve]:
     }
 
 
-def spectra_table(hz: np.ndarray, spectra: Mapping[str, np.ndarray]) -> pa.Table:
+def spectra_table(
+    hz: np.ndarray, spectra: Mapping[str, np.ndarray], channel: str | None = None, *, has_unit: bool = False
+) -> pa.Table:
     """`spectra` holds, for each stage, the power density in dB at these frequencies."""
     columns = [
         np.repeat(list(spectra), len(hz)),
         np.tile(hz, len(spectra)),
         np.concatenate(list(spectra.values())).astype("f4"),
+        [channel] * len(hz) * len(spectra),
+        ["uV^2/Hz" if has_unit else None] * len(hz) * len(spectra),
     ]
     return pa.table(columns, schema=SPECTRA.schema())

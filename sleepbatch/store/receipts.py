@@ -1,6 +1,6 @@
 """What the store remembers of finished work. Receipts are small; bulky results are Parquet tables."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from datetime import date
 from typing import Annotated, NamedTuple
 
@@ -73,7 +73,7 @@ class Conversion(Work):
     positions: dict[str, tuple[float, float, float]] = {}
     """Where the file places each electrode, in metres: to the right, to the front and upwards."""
     channel_artifacts: list[tuple[float, float, list[str]]] = []
-    """The onset, the duration and the labels of each scored artefact that concerns only some channels."""
+    """The onset, the duration and the labels of each artefact that was marked in only some channels."""
     drops: list[tuple[float, float, float]] = []
     """The onset, the duration and the fall in SpO2 of each event for which the scorer gives one."""
     with_arousal: list[float] | None = None
@@ -170,6 +170,12 @@ class Conversion(Work):
         """The number of epochs from epoch 0 to the last whole one, gaps included."""
         return self.whole[-1][1] if self.whole else 0
 
+    def artifacts_of(self, labels: Collection[str]) -> list[tuple[float, float]]:
+        """The start and the end of each of `channel_artifacts` that concerns one of these channels."""
+        return [
+            (onset, onset + length) for onset, length, meant in self.channel_artifacts if {*meant} & {*labels}
+        ]
+
     def onset_of(self, epoch: int) -> float:
         return self.offset_s + EPOCH_S * int(epoch)
 
@@ -224,6 +230,8 @@ class AnalysisReceipt(Work):
     """The number of rows in the analysis's first table."""
     channels: dict[str, tuple[str, ...]] = {}
     """For each role, the label of its channel, or the two labels that were subtracted."""
+    reference: str = ""
+    """In words, what was subtracted from the electrodes that it measured."""
     kinds: dict[str, str] = {}
     """For each role, the kind of its signal."""
     figures: dict[str, float] = {}

@@ -203,12 +203,14 @@ EVENT_PREDICTIONS = TableSchema(
 )
 SPECTRA = TableSchema(
     "spectra",
-    "stage and frequency",
+    "channel, stage and frequency",
     BY_RECORDING,
     {
         "stage": (_TEXT, "an AASM stage; stages that the hypnogram merges are joined by +"),
         "hz": (pa.float64(), "from 0.5 to 30 Hz, in steps of 0.25 Hz"),
-        "db": (pa.float32(), "the main EEG's mean power density over the window's clean epochs, in dB"),
+        "db": (pa.float32(), "the mean power density over the window's clean epochs, in dB"),
+        "channel": (_TEXT, "the label in the file; null where an earlier release stored the main EEG alone"),
+        "unit": (_TEXT, "what 0 dB is; null if the channel has no known unit"),
     },
 )
 PREDICTED_STAGES = TableSchema(
