@@ -18,6 +18,8 @@ from sleepbatch.kernels.compiled import SIDE, compiled, transpose_block
 
 _LANES = 32
 _TILE = 64
+_PIECE = 2**12
+"""The resampler works on this many samples at a time, which stay in the cache."""
 # A lane starts from a guessed state. It warms up until this share of the error is left, which float32 loses.
 _WARM_UP_ERROR = 1e-9
 _PASS_RIPPLE_DB, _STOP_DB, _TRANSITION_HZ = 3, 20, 2.0
@@ -154,30 +156,30 @@ def _phases(up: int, down: int) -> np.ndarray:
 
 
 @compiled
-def _polyphase(padded: np.ndarray, phases: np.ndarray, down: int, delay: int, length: int) -> np.ndarray:
+def _polyphase(x: np.ndarray, level: np.float32, phases: np.ndarray, down: int, length: int) -> np.ndarray:
+    """As SciPy's resample_poly of `x - level` with the padding "edge", which uses no vector instructions."""
     up, width = phases.shape
-    result = np.empty(length, np.float32)
-    start, phase = divmod(delay, up)
+    result, piece = np.empty(length, np.float32), np.empty(_PIECE + width, np.float32)
+    newest, phase = divmod(10 * max(up, down), up)
     whole_steps, further = divmod(down, up)
+    first = newest - width - _PIECE - 1
     for index in range(length):
-        taps, samples, total = phases[phase], padded[start + 1 : start + 1 + width], np.float32(0)
+        if newest - width + 1 - first > _PIECE:
+            first = newest - width + 1
+            inside = x[max(first, 0) : first + len(piece)]
+            before = max(-first, 0)
+            piece[:before], piece[before + len(inside) :] = x[0] - level, x[-1] - level
+            within = piece[before : before + len(inside)]
+            for place in range(len(inside)):
+                within[place] = inside[place] - level
+        taps, samples, total = phases[phase], piece[newest - width + 1 - first :], np.float32(0)
         for tap in range(width):
             total += taps[tap] * samples[tap]
         result[index] = total
-        start, phase = start + whole_steps, phase + further
+        newest, phase = newest + whole_steps, phase + further
         if phase >= up:
-            start, phase = start + 1, phase - up
+            newest, phase = newest + 1, phase - up
     return result
-
-
-def _resample_poly(x: np.ndarray, level: np.float32, up: int, down: int) -> np.ndarray:
-    """As SciPy's resample_poly of `x - level` with the padding "edge", which uses no vector instructions."""
-    phases = _phases(up, down)
-    width = phases.shape[1]
-    padded = np.empty(len(x) + 2 * width, "f4")
-    np.subtract(x, level, out=padded[width:-width])
-    padded[:width], padded[-width:] = padded[width], padded[-width - 1]
-    return _polyphase(padded, phases, down, 10 * max(up, down), math.ceil(len(x) * up / down))
 
 
 def resample(x: np.ndarray, rate: Fraction, new_rate: Fraction, length: int) -> np.ndarray:
@@ -188,10 +190,15 @@ def resample(x: np.ndarray, rate: Fraction, new_rate: Fraction, length: int) -> 
     # Remove the mean first, because resampling a DC offset would add a ripple.
     level = np.float32(x.mean(dtype="f8"))
     if max(ratio.numerator, ratio.denominator) <= 1000:
-        result = _resample_poly(x, level, ratio.numerator, ratio.denominator)
+        result = _polyphase(
+            x, level, _phases(*ratio.as_integer_ratio()), ratio.denominator, math.ceil(len(x) * ratio)
+        )
     else:
         result = signal.resample(x - level, length)
-    return np.pad(result[:length] + level, (0, max(length - len(result), 0)), "edge").astype("f4", copy=False)
+    result += level
+    if len(result) < length:
+        result = np.pad(result, (0, length - len(result)), "edge")
+    return result[:length].astype("f4", copy=False)
 
 
 def by_stretch(

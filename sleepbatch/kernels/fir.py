@@ -20,9 +20,14 @@ def extended(x: np.ndarray, before: int, after: int) -> np.ndarray:
     return np.concatenate([2 * x[0] - x[before:0:-1], x, 2 * x[-1] - x[-2 : -after - 2 : -1]])
 
 
+@cache
+def _response(taps: bytes) -> np.ndarray:
+    return fft.rfft(np.frombuffer(taps), _FFT_SIZE).astype("c8")
+
+
 def fir_bandpass(x: np.ndarray, taps: np.ndarray) -> np.ndarray:
     """`taps` is odd in length, under 4,000 long, and under twice as long as `x`. It must pass no DC."""
-    overlap, response = len(taps) - 1, fft.rfft(taps, _FFT_SIZE).astype("c8")
+    overlap, response = len(taps) - 1, _response(taps.astype("f8").tobytes())
     step = _FFT_SIZE - overlap
     # Overlap-save convolution. The batches stay in the processor's cache, unlike in SciPy's oaconvolve.
     padded = np.zeros(math.ceil(len(x) / step) * step + overlap, "f4")
