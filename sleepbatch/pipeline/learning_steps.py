@@ -87,8 +87,8 @@ class RankStep(Step[Pending | None]):
         return view.with_ranking(ranking)
 
     def skip(self, execution: Execution, view: StoreView) -> StoreView:
-        # Otherwise the evaluate step gives the same reason.
-        if "evaluate" not in execution.steps or not view.setup.job.has_classifier:
+        # Otherwise the evaluate step gives the same reason, or the job has no use for a ranking.
+        if "evaluate" not in execution.steps:
             execution.note(f"No features are ranked, because {view.recordings.why_no_dataset()}.")
         return view
 
