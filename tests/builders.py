@@ -231,3 +231,31 @@ def wait_for_port(port):
             return probe.connect_ex(("127.0.0.1", port)) == 0
 
     wait_until(is_open)
+
+
+CAP = {
+    name: (x, y)
+    for y, row in zip(
+        (2, 1, 0, -1, -2),
+        (". Fp1 . Fp2 .", "F7 F3 Fz F4 F8", "T3 C3 Cz C4 T4", "T5 P3 Pz P4 T6", ". O1 . O2 ."),
+        strict=True,
+    )
+    for x, name in enumerate(row.split(), -2)
+    if name != "."
+}
+"""The electrodes of the 10-20 system on a grid, to the right and to the front."""
+
+
+def on_a_cap(eeg, random, names=CAP, gain_of=lambda name: 1.0, reference=30):
+    """Spread an EEG in µV over a cap and two mastoids, all against one noisy reference electrode.
+
+    Each electrode also gets a weak copy from another time of the night, so that no two are alike.
+    """
+
+    def other_time():
+        return np.roll(eeg, random.integers(len(eeg)))
+
+    common = reference / eeg.std() * other_time() if reference else 0
+    signals = {name: gain_of(name) * random.normal(1, 0.03) * eeg + 0.1 * other_time() for name in names}
+    signals |= {name: 0.1 * eeg + 0.15 * other_time() for name in ("M1", "M2")}
+    return {name: values - common for name, values in signals.items()}

@@ -70,7 +70,7 @@ _OF_CAP = (
     ("eeg_channels", "Measured electrodes", "", "The number of EEG channels that were measured."),
     ("eeg_bad_channels", "Bad electrodes", "", "The number of those that were bad for most of the night."),
 )
-_SPOILED_SHARE_TO_WARN_OF = 0.1
+_SPOILED_SHARE_TO_WARN_OF, _MOST_NAMED = 0.1, 8
 _LEAST_OF_ALL, _LEAST_OF_A_PART = 0.75, 0.5
 _CLEARLY_UPRIGHT = 3
 MILD_HIGH_PASS, UNCONFIRMED_SIGN = "mild_high_pass", "unconfirmed_sign"
@@ -240,12 +240,15 @@ class ScreeningAnalysis(EegMeasurement):
             findings.add_value(
                 main.facts.name, self.main_stage, measure, count, "", minutes_of(main.is_measured)
             )
-        if lost:
+        for name in lost[:_MOST_NAMED]:
             findings.warnings.add(
-                "bad_electrodes",
-                f"Bad for most of the night, and so without measures: {abbreviate(lost)}. The column "
-                "eeg_bad_channels counts them.",
+                "bad_electrode", f"{name} is bad for most of the night, so it has no measures."
             )
+        if len(lost) > _MOST_NAMED:
+            text = (
+                f"{len(lost)} of its {len(screened)} electrodes are bad for most of the night. Check the cap."
+            )
+            findings.warnings.add("many_bad_electrodes", text)
         by_fault = defaultdict(list)
         for eeg in (eeg for name, eeg in screened.items() if name not in self.channel_names):
             for kind in {fault.notice.kind for fault in eeg.faults if _spoils(fault)}:

@@ -1,4 +1,4 @@
-"""Do a little work for each of many nights: on the workers, or here if the nights are few."""
+"""Do many small tasks: on the workers, or here if they are little work."""
 
 from collections.abc import Callable, Iterable, Sequence
 from typing import TypeVar
@@ -18,9 +18,16 @@ def in_batches(
     nights: Sequence[Item],
     task_for: Callable[[Sequence[Item]], Callable[[], Made]],
 ) -> Iterable[Made]:
-    """The result of each batch, in any order. If a batch kills its worker, the client does it."""
+    """The result of each batch, in any order."""
     starts = range(0, len(nights), _NIGHTS_PER_TASK)
     tasks = [task_for(nights[start : start + _NIGHTS_PER_TASK]) for start in starts]
-    if len(nights) < _FEWEST_FOR_WORKERS:
+    return anywhere(execution, step, tasks, is_much=len(nights) >= _FEWEST_FOR_WORKERS)
+
+
+def anywhere(
+    execution: Execution, step: str, tasks: Sequence[Callable[[], Made]], *, is_much: bool
+) -> Iterable[Made]:
+    """The results, in any order. If a task kills its worker, the client does it."""
+    if not is_much:
         return (task() for task in tasks)
     return execution.runner.each(step, tasks, after_death=lambda task: task())

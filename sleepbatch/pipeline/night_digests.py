@@ -75,6 +75,7 @@ def _keys(view: StoreView, nights: Mapping[str, Night], embeds_pictures: bool) -
         code_version(),
         settings,
         job.report.review_share,
+        job.report.measure_stages,
         lead_roles(job),
         view.recordings.analyses.detectors,
         embeds_pictures,

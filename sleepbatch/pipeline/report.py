@@ -3,8 +3,9 @@
 import zlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.metadata import version
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sleepbatch.analyses.registry import measurements
 from sleepbatch.cluster.workers import code_version
@@ -13,6 +14,7 @@ from sleepbatch.job.loading import to_remember
 from sleepbatch.job.settings import Storage
 from sleepbatch.migrations.settings import check_older_grouping
 from sleepbatch.night.night import Night
+from sleepbatch.pipeline.batches import anywhere
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.learning_steps import (
     fresh_outcomes,
@@ -27,6 +29,7 @@ from sleepbatch.reporting.digests import NightDigests
 from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
 from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sources.manifest import MANIFEST_NAME
+from sleepbatch.sources.positions import has_standard_layouts
 from sleepbatch.sources.pseudonyms import without_file_names
 from sleepbatch.store import paths
 from sleepbatch.store.cache import read_values, write_values
@@ -37,7 +40,11 @@ from sleepbatch.store.staleness import Input, Keys, Reason, Work, fingerprint, w
 from sleepbatch.store.store import Store
 from sleepbatch.text import listed
 
+if TYPE_CHECKING:
+    from sleepbatch.reporting.effects.profiles import PermutationTask, TaskResult
+
 _CACHE = "sections"
+_FEWEST_VALUES_FOR_WORKERS = 500_000
 
 
 @dataclass(frozen=True)
@@ -216,7 +223,7 @@ def _section_keys(
 ) -> dict[str, str]:
     """A night's digest has a key of its entry, its results, its corrections, the code and most of the job."""
     job, digests = view.setup.job, sorted(nights.digests.by_recording("key").items())
-    shared = code_version(), run.versions, nights.synthetic
+    shared = code_version(), run.versions, nights.synthetic, has_standard_layouts()
     scored = [
         (own.recording, own.subject, own.conversion.keys, own.conversion.content, own.receipt.channels_used)
         for own in scores.usable
@@ -277,7 +284,7 @@ def _keys(view: StoreView) -> Keys:
             view.edits.marks,
         ),
         Input.JOB: fingerprint(to_remember(view.setup.job)),
-        Input.VERSION: code_version(),
+        Input.VERSION: fingerprint(code_version(), has_standard_layouts()),
     }
 
 
@@ -319,6 +326,11 @@ def _write(view: StoreView, report: NewReport) -> ReportReceipt:
     return receipt
 
 
+def _run_tests(execution: Execution, tasks: Sequence["PermutationTask"]) -> list["TaskResult"]:
+    is_much = sum(task.size for task in tasks) >= _FEWEST_VALUES_FOR_WORKERS
+    return list(anywhere(execution, "tests of maps and spectra", tasks, is_much=is_much))
+
+
 class ReportStep(Step[NewReport | None]):
     name = "report"
     item = "report"
@@ -350,7 +362,7 @@ class ReportStep(Step[NewReport | None]):
         store, digests = view.setup.store, night_digests(execution, view)
         execution.runner.progress.start(self.name, 1)
         inputs = _night_inputs(view, digests), _score_inputs(view), _run_inputs(view)
-        sources = ReportSources(*inputs, _section_keys(view, *inputs))
+        sources = ReportSources(*inputs, _section_keys(view, *inputs), partial(_run_tests, execution))
         sections, kept = made_sections(sources, earlier := read_values(store, _CACHE))
         if kept.keys() != earlier.keys():
             write_values(store, _CACHE, kept)

@@ -17,15 +17,18 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from pydantic import TypeAdapter
 
 from sleepbatch.reporting.effects.norms import Norms, percentile_norms
+from sleepbatch.reporting.effects.profiles import ProfileComparison, TaskRunner, profile_effects, run_here
 from sleepbatch.reporting.effects.table1 import Table1, table1
 from sleepbatch.reporting.formats import WORKBOOK_FILE, workbook_bytes
 from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
+from sleepbatch.reporting.nights.head import HeadValues, head_values
 from sleepbatch.reporting.nights.table import CohortNights, cohort_nights
 from sleepbatch.reporting.scores.experiments import metrics_table
 from sleepbatch.reporting.section import SAVES_PDF, ReportSection, Text, slug
 from sleepbatch.reporting.sections import (
     agreement,
     cohort,
+    course,
     effects,
     events,
     layers,
@@ -35,9 +38,12 @@ from sleepbatch.reporting.sections import (
     nights,
     norms,
     paper,
+    profile_words,
     ranking,
+    scalp,
     scores,
     sleep,
+    spectral_effects,
     studies,
     verdicts,
 )
@@ -61,6 +67,10 @@ SECTIONS: list[Callable[..., Iterable[ReportSection]]] = [
     ranking.features,
     sleep.distributions,
     effects.statistics,
+    scalp.maps,
+    spectral_effects.ratios,
+    course.parts_of_the_night,
+    profile_words.methods,
     norms.percentiles,
     night_to_night.reliability,
     sleep.architecture,
@@ -73,7 +83,7 @@ SECTIONS: list[Callable[..., Iterable[ReportSection]]] = [
 """In the order of the page. The last one also gets the methods of all the others."""
 
 _AS_JSON = TypeAdapter(list[ReportSection])
-_MADE_FROM = {"table1": "nights", "norms": "nights", "metrics": "scores"}
+_MADE_FROM = dict.fromkeys(["table1", "norms", "heads", "profiles"], "nights") | {"metrics": "scores"}
 
 
 @dataclass(frozen=True)
@@ -85,6 +95,7 @@ class ReportSources:
     run: RunInputs
     keys: Mapping[str, str]
     """A fingerprint of "nights", of "scores" and of "run"."""
+    run_tasks: TaskRunner = run_here
 
     @cached_property
     def nights(self) -> CohortNights:
@@ -97,6 +108,14 @@ class ReportSources:
     @cached_property
     def norms(self) -> Norms | None:
         return percentile_norms(self.nights)
+
+    @cached_property
+    def heads(self) -> dict[str, HeadValues]:
+        return {group: head_values(self.nights, table) for group, table in self.nights.groups.items()}
+
+    @cached_property
+    def profiles(self) -> list[ProfileComparison]:
+        return profile_effects(self.nights, self.heads, self.run_tasks)
 
     @cached_property
     def metrics(self) -> pd.DataFrame:

@@ -4,29 +4,45 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.night.channels import channel_name
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.digests import verdict_text
+from sleepbatch.reporting.electrode_digests import electrode_digest
 from sleepbatch.reporting.inputs import JobInputs
 from sleepbatch.reporting.nights.viewer import NightPictures
 from sleepbatch.reporting.nights.views import night_view, review_rows
+from sleepbatch.sleep.night_stages import WHOLE_WINDOW
 from sleepbatch.store.schemas import MEASURES, SPECTRA
 
 Row = dict[str, Any]
 
 
-def _measure_rows(analysis: Measurement, night: Night) -> Iterator[Row]:
+def _measure_rows(analysis: Measurement, night: Night, is_wanted: pc.Expression) -> Iterator[Row]:
+    """Those of the channels that the job names. Any others are only in the maps."""
     asked_for = {channel_name(labels): key for key, labels in night.used[analysis.name].channels.items()}
+    if analysis.mapped():
+        asked_for = {name: key for name, key in asked_for.items() if key in analysis.channel_names}
+        is_wanted &= pc.field("channel").isin(pa.array(asked_for, pa.string()))
     asked_for[""] = analysis.channel_names[0]
-    for row in night.table_of(analysis.name, MEASURES).filter(pc.field("part").is_null()).to_pylist():
+    for row in night.table_of(analysis.name, MEASURES).filter(is_wanted).to_pylist():
         yield row | {"analysis": analysis.name, "asked": asked_for.get(row["channel"])}
 
 
+def _part_rows(inputs: JobInputs, analysis: Measurement, night: Night) -> Iterator[Row]:
+    stages = [analysis.main_stage, WHOLE_WINDOW, *inputs.job.report.measure_stages]
+    rows = _measure_rows(analysis, night, pc.field("part").is_valid())
+    # A user's function chooses its own stages, and each becomes a column.
+    return (row for row in rows if row["stage"] in stages or not analysis.measures())
+
+
 def _spectra_rows(analysis: Measurement, night: Night) -> Iterator[Row]:
-    rows, channel = night.table_of(analysis.name, SPECTRA), analysis.main_channel(night)
+    channel = analysis.main_channel(night)
+    is_main = pc.field("channel").is_null() | (pc.field("channel") == channel)
+    rows = night.table_of(analysis.name, SPECTRA).filter(is_main)
     stages, hz, decibels = (rows[name].to_numpy() for name in ("stage", "hz", "db"))
     for stage in dict.fromkeys(stages):
         yield {"channel": channel, "stage": stage, "hz": hz[stages == stage], "db": decibels[stages == stage]}
@@ -40,7 +56,11 @@ def digest_of(inputs: JobInputs, night: Night, *, embeds_pictures: bool) -> tupl
     row: Row = {
         "recording": night.recording,
         "events": night.events_in_use.rows,
-        "measures": [row for analysis in measured for row in _measure_rows(analysis, night)],
+        "measures": [
+            row for analysis in measured for row in _measure_rows(analysis, night, pc.field("part").is_null())
+        ],
+        "parts": [row for analysis in measured for row in _part_rows(inputs, analysis, night)],
+        **electrode_digest(inputs, night),
         "spectra": [row for analysis in measured for row in _spectra_rows(analysis, night)],
         "curves": [
             (figure.name, *curve)

@@ -24,6 +24,7 @@ def _rows(**columns: pa.DataType) -> pa.DataType:
     return _list_of(pa.struct(columns))
 
 
+SPECTRUM_HZ = np.arange(2, 121) / 4
 DIGEST = pa.schema(
     {
         "recording": _TEXT,
@@ -33,6 +34,16 @@ DIGEST = pa.schema(
         "measures": _rows(
             analysis=_TEXT, asked=_TEXT, channel=_TEXT, stage=_TEXT, measure=_TEXT, value=_NUMBER
         ),
+        "parts": _rows(
+            analysis=_TEXT, asked=_TEXT, channel=_TEXT, stage=_TEXT, measure=_TEXT, value=_NUMBER, part=_TEXT
+        ),
+        # Those that have maps, or else the main channel alone. A bipolar lead has no key.
+        "electrodes": _rows(key=_TEXT, name=_TEXT, direction=_list_of(_NUMBER)),
+        "reference": _TEXT,
+        "layout": _TEXT,
+        # These two have a value, or a whole spectrum, for each electrode in turn.
+        "maps": _rows(measure=_TEXT, values=_list_of(pa.float32())),
+        "electrode_spectra": _rows(stage=_TEXT, values=_list_of(pa.float32())),
         "spectra": _rows(channel=_TEXT, stage=_TEXT, hz=_list_of(_NUMBER), db=_list_of(pa.float32())),
         "curves": _rows(curve=_TEXT, first=_NUMBER, step=_NUMBER, values=_list_of(pa.float32())),
         "review": _rows(

@@ -3,17 +3,29 @@
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
-from sleepbatch.analyses.measurement import Measurement
+from sleepbatch.analyses.measurement import Measurement, variant
 from sleepbatch.errors import Notice
 from sleepbatch.job.experiments import Trial
 from sleepbatch.job.settings import Job
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.digests import NightDigests
 from sleepbatch.sleep.scorings import Hypnogram
+from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sleep.window import TOO_SHORT
 from sleepbatch.sources.entry import Cohort
 from sleepbatch.store.receipts import Outcome, Ranking
+
+
+class Mapped(NamedTuple):
+    """A measure that is drawn on the scalp."""
+
+    measure: Measure
+    """As nights.csv would have it, so a further stage is in its name."""
+    analysis: Measurement
+    stage: str
+    stored_as: str
 
 
 @dataclass(frozen=True)
@@ -23,6 +35,15 @@ class JobInputs:
     job: Job
     measurements: Sequence[Measurement]
     """Every built-in analysis, whether it has run or not, and the job's functions."""
+
+    @cached_property
+    def mapped(self) -> list[Mapped]:
+        return [
+            Mapped(variant(measure, [stage] * (stage != own.main_stage)), own, stage, measure.name)
+            for own in self.measurements
+            for stage in dict.fromkeys([own.main_stage, *self.job.report.measure_stages])
+            for measure in own.mapped()
+        ]
 
 
 @dataclass(frozen=True)

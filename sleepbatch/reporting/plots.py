@@ -1,6 +1,7 @@
 """The style of the figures, and helpers that several of them share."""
 
 import io
+import textwrap
 import warnings
 from collections.abc import Sequence
 
@@ -39,6 +40,7 @@ STYLE: dict[str, object] = {
     # A dollar sign in a user's name must not start a formula.
     "text.parse_math": False,
 }
+_LETTERS_PER_INCH_AND_POINT = 112
 _MAX_VECTOR_POINTS = 400
 _TIME_STEPS_S = (1, 5, 10, 30, 60, 300, 900, 1800, 3600, 7200, 21_600, 43_200, 86_400, 604_800)
 _MISSING_GLYPH = r"Glyph \d+ .* missing from|Matplotlib currently does not support"
@@ -50,6 +52,13 @@ def colour(index: int) -> str:
 
 def marker(index: int) -> str:
     return _MARKERS[index % len(_MARKERS)]
+
+
+def wrapped_text(text: str, width: float, points: float, *, most_lines: int) -> str:
+    """Break a text into lines that fit a width in inches, at a font of this size."""
+    return textwrap.fill(
+        text, int(width * _LETTERS_PER_INCH_AND_POINT / points), max_lines=most_lines, placeholder="…"
+    )
 
 
 def new_axes(
@@ -121,6 +130,8 @@ def draw_means(
     limits: Sequence[np.ndarray],
     label: str,
     series: tuple[int, int],
+    *,
+    is_joined: bool = False,
 ) -> None:
     """Draw means with their intervals. `series` holds the index of this series, and the number of all."""
     index, count = series
@@ -129,7 +140,7 @@ def draw_means(
         x + 0.24 * ((index + 0.5) / count - 0.5),
         means,
         [means - low, high - means],
-        fmt=marker(index) + "-" * (count > 1),
+        fmt=marker(index) + "-" * (is_joined or count > 1),
         color=colour(index),
         label=label,
         markersize=4,

@@ -1,6 +1,6 @@
 """The effect of each covariate on each tested measure, corrected for the number of tests."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 
@@ -169,7 +169,7 @@ def _row(comparison: Comparison) -> dict[str, object]:
     }
 
 
-class _GroupComparisons:
+class GroupComparisons:
     """Compares the measures by one covariate, in the nights of one group that have that covariate."""
 
     def __init__(
@@ -197,6 +197,11 @@ class _GroupComparisons:
     def can_compare(self) -> bool:
         return len(np.unique(self.x)) > 1 and len(self.levels) <= MAX_LEVELS
 
+    @property
+    def compared_levels(self) -> Sequence[int | None]:
+        """Each is compared with level 0. None stands for a slope."""
+        return [None] if self.is_slope else range(1, len(self.levels))
+
     def _known(self, measure: Measure) -> np.ndarray:
         known = np.isfinite(self.outcomes[measure.name].to_numpy(float))
         for name, column in self.adjusters.items():
@@ -216,7 +221,7 @@ class _GroupComparisons:
         subjects = np.unique(self.subjects[known], return_inverse=True)[1]
         return ModelNights(subjects, self.x[known], y[known], adjusters)
 
-    def _describe(self, level: int | None, fit: EffectFit) -> str:
+    def describe(self, level: int | None, part: EffectPart | None) -> str:
         if level is not None:
             what = f"{self.levels[level]} minus {self.levels[0]}"
         elif self.covariate == "age":
@@ -227,7 +232,6 @@ class _GroupComparisons:
             return f"{what}, in the change from {self.change.first} to {self.change.later}"
         if self.visit:
             return f"{what}, at {self.visit}"
-        part = EffectPart.WITHIN if fit.method is EffectMethod.PAIRED else fit.part
         return f"{what}, {part}" if part else what
 
     def _values(
@@ -243,8 +247,8 @@ class _GroupComparisons:
     def _leads_differ(self) -> bool:
         return not self.change and leads_differ(self.nights, self.group, self.covariate)
 
-    def _refusal(self, measure: Measure) -> str | None:
-        if Basis.LEAD in measure.rests_on and self._leads_differ:
+    def refusal(self, bases: Collection[Basis]) -> str | None:
+        if Basis.LEAD in bases and self._leads_differ:
             return "the levels were measured in different leads"
         if self.nights.trial and (self.change or self.visit) and not self.nights.design.knows_first_visit:
             visit = self.nights.trial.visit
@@ -255,15 +259,17 @@ class _GroupComparisons:
         if self.outcomes[measure.name].isna().all() or measure.name == self.covariate:
             return
         nights, is_plotted = self._model_nights(measure), measure in self.nights.plotted_measures
-        for level in [None] if self.is_slope else range(1, len(self.levels)):
+        for level in self.compared_levels:
             for fit in fit_effect(
-                nights, level, is_circular=measure.is_circular, refusal=self._refusal(measure)
+                nights, level, is_circular=measure.is_circular, refusal=self.refusal(measure.rests_on)
             ):
                 yield Comparison(
                     group=self.group,
                     measure=measure,
                     family=family,
-                    description=self._describe(level, fit),
+                    description=self.describe(
+                        level, EffectPart.WITHIN if fit.method is EffectMethod.PAIRED else fit.part
+                    ),
                     is_slope=self.is_slope,
                     fit=replace(fit, nights=self._nights_behind(measure, level, fit)) if self.change else fit,
                     adjusted_for=[*nights.adjusters],
@@ -280,19 +286,19 @@ class _GroupComparisons:
         return int(self.change.nights.loc[self.table.index[used], measure.name].sum())
 
 
-def _groups_to_compare(nights: CohortNights, covariate: str) -> Iterator[_GroupComparisons]:
+def groups_to_compare(nights: CohortNights, covariate: str) -> Iterator[GroupComparisons]:
     for group in nights.groups:
         of_group = changes(nights, group, covariate) if covariate in nights.design.treatments else []
-        yield from (_GroupComparisons(nights, group, covariate, change) for change in of_group)
+        yield from (GroupComparisons(nights, group, covariate, change) for change in of_group)
         if of_group and covariate in nights.design.doubtful_treatments:
-            yield _GroupComparisons(nights, group, covariate, visit=of_group[0].first)
+            yield GroupComparisons(nights, group, covariate, visit=of_group[0].first)
         # The mean over a baseline and a follow-up hides half of a treatment's effect. Sex is no treatment.
         if not of_group or covariate == "sex":
-            yield _GroupComparisons(nights, group, covariate)
+            yield GroupComparisons(nights, group, covariate)
 
 
 def _effects_of(nights: CohortNights, covariate: str) -> CovariateEffects:
-    groups = [group for group in _groups_to_compare(nights, covariate) if group.can_compare]
+    groups = [group for group in groups_to_compare(nights, covariate) if group.can_compare]
     comparisons = [
         comparison
         for measure, family in nights.tested_measures.items()
@@ -337,9 +343,11 @@ def _with_q_values(all_effects: Sequence[CovariateEffects]) -> Iterator[Covariat
         yield replace(effects, comparisons=corrected)
 
 
-def covariate_effects(nights: CohortNights) -> list[CovariateEffects]:
-    """Compare by age, sex, drug, each covariate of `report.group_by`, and the treatment of a trial."""
+def compared_covariates(nights: CohortNights) -> list[str]:
+    """Age, sex, drug, each covariate of `report.group_by`, and the treatment of a trial."""
     covariates = dict.fromkeys([*_ALWAYS_COMPARED, *nights.named.group_by, *nights.design.treatments])
-    return list(
-        _with_q_values([_effects_of(nights, name) for name in covariates if name in nights.covariates])
-    )
+    return [name for name in covariates if name in nights.covariates]
+
+
+def covariate_effects(nights: CohortNights) -> list[CovariateEffects]:
+    return list(_with_q_values([_effects_of(nights, name) for name in compared_covariates(nights)]))

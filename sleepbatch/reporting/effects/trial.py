@@ -24,6 +24,13 @@ class Change:
     differences: pd.DataFrame
     nights: pd.DataFrame
     """The number of nights behind each difference."""
+    rows_of_nights: tuple[pd.Series, pd.Series]
+    """For each night of the first visit, and of the later one, the row to which it belongs."""
+
+    def of(self, values: pd.DataFrame) -> pd.DataFrame:
+        """The differences of other columns, which are indexed as the nights are."""
+        first, later = (values.loc[rows.index].groupby(rows).mean() for rows in self.rows_of_nights)
+        return (later - first).reindex(self.at_first_visit.index)
 
 
 def _with_known_arm(table: pd.DataFrame, arm: str) -> pd.DataFrame:
@@ -64,7 +71,11 @@ def changes(nights: CohortNights, group: str, arm: str) -> list[Change]:
         counts = pd.concat([first, later]).groupby("subject")[names].count()
         differences = (means(later) - means(first)).reindex(known.index)
         at_first_visit = known.rename(columns={_PERSON: "subject"}).rename_axis(None)
-        found.append(Change(levels[0], level, at_first_visit, differences, counts))
+        found.append(
+            Change(
+                levels[0], level, at_first_visit, differences, counts, (first["subject"], later["subject"])
+            )
+        )
     return found
 
 

@@ -8,12 +8,13 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.analyses.measurement import Column, Measurement
+from sleepbatch.night.channels import channel_name
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.columns import FLAGS
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
 from sleepbatch.sleep.statistics import Basis, Measure
-from sleepbatch.text import column_key, unused_name
+from sleepbatch.text import column_key, listed, unused_name
 
 NO_FLAG = "none"
 _ALSO_RESERVED = ("age", "sex", "used", "left_out_because")
@@ -50,7 +51,7 @@ class MeasuredColumns:
     """For each kind of event, the columns of the analysis that counts it."""
 
 
-def _stand_in(rows: pd.DataFrame) -> pd.Series:
+def stand_in(rows: pd.DataFrame) -> pd.Series:
     """Let the whole window stand in for the sleep of a night without stages. Say which each night has."""
     rows_of_sleep = rows["asked"].notna() & (rows["stage"] == SLEEP)
     has_sleep = rows["night"].isin(rows.loc[rows_of_sleep, "night"])
@@ -98,6 +99,28 @@ def _main_channels(analyses: Sequence[Measurement], rows: Mapping[str, pd.DataFr
     return pd.concat(parts).groupby("night")["channel"].first() if parts else pd.Series(dtype=str)
 
 
+def _with_references(inputs: NightInputs, analyses: Sequence[Measurement], channels: pd.Series) -> pd.Series:
+    def name(night: Night, channel: str) -> str:
+        results = (night.receipt.analyses.get(analysis.name) for analysis in analyses)
+        reference = next((own.reference for own in results if own and own.reference), "")
+        return channel if " minus " in channel or not reference else channel_name([channel, reference])
+
+    return pd.Series({night: name(inputs.usable[night], own) for night, own in channels.items()}, dtype=str)
+
+
+def _with_electrode(measure: Measure, analysis: Measurement, asked: str, names: Sequence[str]) -> Measure:
+    """Where several electrodes are measured, a column must say which one it has."""
+    if not (names and analysis.channel_column and (analysis.mapped() or len(analysis.channel_names) > 1)):
+        return measure
+    where = listed(names, "or")
+    label = (
+        f"{measure.label}, {where}"
+        if asked == analysis.channel_names[0] and len(names) < 3
+        else measure.label
+    )
+    return replace(measure, label=label, definition=f"{measure.definition} Measured at {where}.")
+
+
 def _flags(night: Night, analyses: Sequence[Measurement]) -> str | None:
     results = [own for analysis in analyses if (own := night.receipt.analyses.get(analysis.name))]
     flags = {kind for analysis in analyses for kind in analysis.flags}
@@ -127,11 +150,11 @@ def measured_columns(inputs: NightInputs, reserved: Collection[str]) -> Measured
             own.name: inputs.digests.rows("measures", inputs.names, analysis=own.name).to_pandas()
             for own in analyses
         }
-        channels = _main_channels(analyses, rows)
+        channels = _with_references(inputs, analyses, _main_channels(analyses, rows))
         for analysis in analyses:
             if analysis.channel_column and len(channels):
                 texts[analysis.channel_column] = channels
-            if analysis.stand_in_column and len(during := _stand_in(rows[analysis.name])):
+            if analysis.stand_in_column and len(during := stand_in(rows[analysis.name])):
                 texts[analysis.stand_in_column] = during
         for analysis in analyses:
             if analysis.remarks_column:
@@ -139,7 +162,12 @@ def measured_columns(inputs: NightInputs, reserved: Collection[str]) -> Measured
                 texts[analysis.remarks_column] = pd.Series(remarks, dtype=object)
         section = MeasureSection(title, analyses, channels.value_counts().to_dict())
         seen = set()
-        for analysis, (measure, values, of_measure, *_) in _columns(inputs, analyses, rows):
+        labels = {
+            name: {asked: sorted(names.unique()) for asked, names in own.groupby("asked")["channel"]}
+            for name, own in rows.items()
+        }
+        for analysis, (measure, values, of_measure, asked, _) in _columns(inputs, analyses, rows):
+            measure = _with_electrode(measure, analysis, asked, labels[analysis.name].get(asked, []))
             if measure.name in (taken := {*reserved, *_ALSO_RESERVED, *numbers, *texts}):
                 function = column_key(analysis.name.rpartition(":")[2])
                 name = unused_name(f"{function}_{measure.name}", taken, "_")

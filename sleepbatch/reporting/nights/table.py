@@ -206,6 +206,12 @@ class CohortNights:
         chosen = self.outcomes if self.named.outcomes else PLOTTED_MEASURES
         return [measure for measure in chosen if not measure.is_circular][:_MOST_PLOTTED]
 
+    @property
+    def trends(self) -> list[Measure]:
+        """The columns that say how a power changes over the night."""
+        declared = (trend.name for analysis in self.inputs.measurements for trend in analysis.trends())
+        return [self.measures[name] for name in declared if name in self.measures]
+
     def plain_measure(self, column: str) -> Measure:
         """A numeric column that no analysis declares, such as an event's rate or a questionnaire's score."""
         return Measure(column, self.heading(column), "", "")

@@ -1,7 +1,7 @@
 """The sections on the effects of covariates."""
 
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 from sleepbatch.errors import Notice, counted
 from sleepbatch.reporting.effects.comparisons import (
@@ -16,6 +16,7 @@ from sleepbatch.reporting.effects.comparisons import (
 from sleepbatch.reporting.effects.description import effects_in_words, inference_in_words, models_in_words
 from sleepbatch.reporting.effects.groups import MAX_LEVELS
 from sleepbatch.reporting.effects.own_models import own_models
+from sleepbatch.reporting.effects.profiles import ProfileComparison
 from sleepbatch.reporting.effects.recorders import recorder_warnings
 from sleepbatch.reporting.effects.trial import trial_course
 from sleepbatch.reporting.nights.table import CohortNights, Family
@@ -148,7 +149,7 @@ def _covariate_section(nights: CohortNights, effects: CovariateEffects, file: st
     return section
 
 
-def statistics(nights: CohortNights) -> Iterator[ReportSection]:
+def statistics(nights: CohortNights, profiles: Sequence[ProfileComparison]) -> Iterator[ReportSection]:
     """The effects are corrected together, and share their methods with the user's models."""
     all_effects, models = covariate_effects(nights), own_models(nights)
     recorders = ReportSection(title="How the groups were recorded")
@@ -168,7 +169,9 @@ def statistics(nights: CohortNights) -> Iterator[ReportSection]:
         yield _covariate_section(nights, effects, f"{stem}.csv")
 
     shared = ReportSection(title="")
-    if quiet := [effects.heading for effects in all_effects if effects.fitted and not effects.discoveries]:
+    elsewhere = {own.covariate for own in profiles if any(effect.is_finding for effect in own.effects)}
+    tested = [effects for effects in all_effects if effects.fitted and effects.covariate not in elsewhere]
+    if quiet := [effects.heading for effects in tested if not effects.discoveries]:
         tests = counted(sum(len(effects.fitted) for effects in all_effects), "test")
         shared.findings.append(
             f"No effect of {listed(quiet, 'or')} stands out after correction for {tests} (q < "
