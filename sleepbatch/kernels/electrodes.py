@@ -4,12 +4,14 @@ import warnings
 from collections.abc import Sequence
 
 import numpy as np
+from scipy import ndimage
 
 from sleepbatch.kernels.quality import EpochShapes
 
 # These are ratios of power. Over a healthy head, amplitudes stay within about twice their median.
 _BESIDE_THE_HEAD = 4**2
 _BESIDE_THE_OTHER_MASTOID, _MASTOID_BESIDE_THE_HEAD = 2**2, 1.5**2
+_AROUND_EPOCHS = 21
 _FAINT = 10**2
 _FEWEST_TO_COMPARE = 3
 _FAST_FROM_BIN = 32
@@ -38,7 +40,8 @@ def stand_out(both_powers: np.ndarray, is_bad: np.ndarray, mastoids: Sequence[in
     for own, other in zip(mastoids, reversed(mastoids), strict=True):
         limit = np.maximum(_BESIDE_THE_OTHER_MASTOID * known[other, 0], _MASTOID_BESIDE_THE_HEAD * usual[0])
         result[own] |= known[own, 0] > limit
-    return result
+    # One that stands out in most epochs around has the same fault where it happens to be quiet.
+    return result | (ndimage.uniform_filter1d(result.astype(float), _AROUND_EPOCHS, mode="mirror") > 0.5)
 
 
 def without_drift(rows: np.ndarray, epochs: np.ndarray, is_good: np.ndarray) -> np.ndarray:
