@@ -5,15 +5,28 @@ from collections.abc import Iterator
 
 import pandas as pd
 
+from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.reporting.effects.groups import subject_means
 from sleepbatch.reporting.nights.measured import stand_in
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.sleep.night_stages import PART_WORDS
-from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sleep.statistics import SCORED_MEASURES, Measure
 from sleepbatch.statistics.circular import circular_mean, wrapped
 from sleepbatch.statistics.cohort import mean_interval
 
 _COLUMNS = ["group", "measure", "parts", "number", "subjects", "mean", "low", "high", "unit"]
+
+
+def _columns(
+    nights: CohortNights, analysis: Measurement, rows: pd.DataFrame
+) -> Iterator[tuple[Measure, pd.Series]]:
+    """The first are those that nights.csv has from the events themselves, such as the AHI."""
+    declared, inputs = {measure.name for measure in analysis.measures()}, nights.inputs
+    for name, own in rows[rows["stage"] == analysis.main_stage].groupby("measure"):
+        if declared and name not in declared and name in SCORED_MEASURES:
+            yield SCORED_MEASURES[name], own.set_index("night")["value"]
+    for column in analysis.columns(rows, inputs.usable, inputs.job.report.measure_stages):
+        yield column.measure, column.values
 
 
 def _values(nights: CohortNights) -> Iterator[tuple[str, Measure, str, pd.Series]]:
@@ -24,7 +37,7 @@ def _values(nights: CohortNights) -> Iterator[tuple[str, Measure, str, pd.Series
         if analysis.stand_in_column and len(rows):
             stand_in(rows)
         for part, own in rows.groupby("part"):
-            for measure, values, *_ in analysis.columns(own, inputs.usable, inputs.job.report.measure_stages):
+            for measure, values in _columns(nights, analysis, own):
                 values = values.reindex(nights.analysed.index).astype(float)
                 # What is withheld for a whole night is withheld for its parts.
                 if measure.name in nights.table and measure.name not in nights.covariates:
