@@ -77,7 +77,11 @@ def inputs_of(*nights, **settings):
         not_applicable={},
         digests=NightDigests(
             pa.Table.from_pylist(
-                [{"recording": own.recording, "events": own.planted} for own in nights], DIGEST
+                [
+                    {"recording": own.recording, "events": own.planted, **vars(own).get("digest", {})}
+                    for own in nights
+                ],
+                DIGEST,
             )
         ),
     )
@@ -104,6 +108,7 @@ class ReportInMemory:
         """Each figure is listed as the arguments that it would be drawn from."""
         with patch.object(ReportSection, "draw") as draw:
             sections = made_sections(self.sources, {})[0]
+        self.drawings = [call.args for call in draw.call_args_list]
         self.figures = [call.args[1:] for call in draw.call_args_list]
         return sections
 

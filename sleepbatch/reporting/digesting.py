@@ -43,6 +43,7 @@ def _spectra_rows(analysis: Measurement, night: Night) -> Iterator[Row]:
     channel = analysis.main_channel(night)
     is_main = pc.field("channel").is_null() | (pc.field("channel") == channel)
     rows = night.table_of(analysis.name, SPECTRA).filter(is_main)
+    channel = night.used[analysis.name].with_reference(channel)
     stages, hz, decibels = (rows[name].to_numpy() for name in ("stage", "hz", "db"))
     for stage in dict.fromkeys(stages):
         yield {"channel": channel, "stage": stage, "hz": hz[stages == stage], "db": decibels[stages == stage]}

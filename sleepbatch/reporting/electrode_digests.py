@@ -70,12 +70,13 @@ def _electrodes(night: Night, scalp: Scalp, measured: Sequence[Sequence[str]]) -
 def electrode_digest(inputs: JobInputs, night: Night) -> Row:
     with_spectra = [own for own in inputs.measurements if SPECTRA in own.tables and own.name in night.used]
     row: Row = {}
-    if results := [night.used[own.analysis.name] for own in inputs.mapped if own.analysis.name in night.used]:
-        scalp, measured = scalp_of(night.montage), list(results[0].channels.values())
+    results = [night.used.get(own.analysis.name) for own in inputs.mapped]
+    if result := next((own for own in results if own and own.channels), None):
+        scalp, measured = scalp_of(night.montage), list(result.channels.values())
         channels, is_derived = list(map(channel_name, measured)), all(len(own) > 1 for own in measured)
         row = {
             "electrodes": list(_electrodes(night, scalp, measured)),
-            "reference": results[0].reference
+            "reference": result.reference
             or ("the second electrode of each derivation" if is_derived else scalp.reference_in_words),
             "layout": scalp.layout,
             "maps": list(_maps(inputs, night, channels)),

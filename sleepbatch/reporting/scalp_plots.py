@@ -163,9 +163,9 @@ class Sheet:
             interpolation="none",
         )
         # Three digits would hide a narrow range, such as 13.41 to 13.48 Hz.
-        decimals = max(1 - math.floor(math.log10(scale.high - scale.low)), 0)
+        decimals = max(2 - math.floor(math.log10(scale.high - scale.low)), 0)
         for x, limit in ((left, scale.low), (right, scale.high)):
-            self.text(complex(x, top - 0.1), f"{limit:,.{decimals}f}" if decimals < 6 else f"{limit:.2g}")
+            self.text(complex(x, top - 0.1), f"{limit:,.{decimals}f}" if decimals < 7 else f"{limit:.2g}")
         if scale.low == -scale.high and width > 1:
             self.text(top_middle - 0.1j, "0")
         self.text(top_middle - 0.26j, unit)

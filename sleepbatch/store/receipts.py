@@ -251,6 +251,10 @@ class AnalysisReceipt(Work):
     def files_are_intact(self, sizes: Sizes) -> bool:
         return super().files_are_intact(sizes) and all(path in sizes for path in self.exports)
 
+    def with_reference(self, channel: str) -> str:
+        """Name one of its channels in full. A derivation has its own reference."""
+        return f"{channel} minus {self.reference}" if self.reference and " minus " not in channel else channel
+
     def path_of(self, table: TableSchema) -> str | None:
         return next((path for path in self.files if path.startswith(f"{table.name}/")), None)
 

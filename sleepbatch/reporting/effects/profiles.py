@@ -27,12 +27,15 @@ from sleepbatch.statistics.permutation import Contrast, Permuted, corrected_p, p
 FINDING_LEVEL, TREND_LEVEL = 0.025, 0.01
 _VALUES_PER_TASK, _COLUMNS_PER_TASK = 2**21, 3_000
 _SHORTEST_MEAN_VECTOR = 0.3
+_POWER = "µV²"
 
 
 class Kind(Enum):
     MAP = auto()
     SPECTRUM = auto()
     TREND = auto()
+    LOGARITHMS = auto()
+    """Those of the map before it. They stand in for it where it is ranked among the other measures."""
 
 
 class Profile(NamedTuple):
@@ -68,7 +71,8 @@ def run_here(tasks: Sequence[PermutationTask]) -> Iterable[TaskResult]:
     return (task() for task in tasks)
 
 
-class ProfileEffect(NamedTuple):
+@dataclass(frozen=True)
+class ProfileEffect:
     kind: Kind
     measure: Measure
     table: pd.DataFrame
@@ -76,9 +80,9 @@ class ProfileEffect(NamedTuple):
     sides: Mapping[str, np.ndarray]
     """The mean over subjects at each level, or in each half of a quantity."""
 
-    @property
+    @cached_property
     def strongest(self) -> pd.Series:
-        return self.table.loc[self.table["statistic"].idxmax()]
+        return self.table.sort_values(["p_overall", "statistic"], ascending=[True, False]).iloc[0]
 
     @property
     def survivors(self) -> np.ndarray:
@@ -119,6 +123,9 @@ def _profiles(nights: CohortNights, group: str, head: HeadValues) -> Iterator[Pr
     for measure, values in head.maps.items():
         if measure.is_tested or measure.name in nights.named.outcomes:
             yield Profile(Kind.MAP, measure, _unwrapped(values) if measure.is_circular else values)
+            # People differ in power several times over, which would bury even a doubling in everybody.
+            if measure.unit == _POWER:
+                yield Profile(Kind.LOGARITHMS, measure, np.log(values.where(values > 0)))
     for stage, values in head.spectra.items():
         # With maps, all nights have the same leads.
         bases = () if head.maps else (Basis.LEAD,)
@@ -193,20 +200,39 @@ class _Planned:
             for name, rows in zip(names, (~is_upper, is_upper), strict=True)
         }
 
-    def finished(self, results: Sequence[Permuted], comparisons: int) -> ProfileComparison:
-        """The few trends are a family of their own. Among thousands of columns, they would be lost."""
-        maxima_of_all = np.array([own.maxima for own in results])
-        is_trend, effects = np.array([own.kind is Kind.TREND for own in self.profiles]), []
+    def _effects(self, results: Sequence[Permuted], comparisons: int) -> Iterator[ProfileEffect]:
+        ranked = {own.measure: result for own, result in zip(self.profiles, results, strict=True)}
+        # The few trends are a family of their own. Among thousands of columns, they would be lost.
+        trends = {own.measure for own in self.profiles if own.kind is Kind.TREND}
+        of_trends, of_others = (
+            np.max(
+                [own.maxima for measure, own in ranked.items() if (measure in trends) == is_trend]
+                or [np.zeros(1)],
+                axis=0,
+            )
+            for is_trend in (True, False)
+        )
         for (kind, measure, _), values, (found, maxima) in zip(
             self.profiles, self.values, results, strict=True
         ):
-            table = pd.DataFrame(found._asdict())
-            table["p_corrected"] = np.maximum(corrected_p(found.statistic, maxima), found.p)
-            of_all = maxima_of_all[is_trend == (kind is Kind.TREND)].max(axis=0)
-            overall = np.maximum(corrected_p(found.statistic, of_all), found.p)
-            table["p_overall"] = np.minimum(comparisons * overall, 1)
-            if table["statistic"].notna().any():
-                effects.append(ProfileEffect(kind, measure, table, self._sides(values)))
+            if kind is Kind.LOGARITHMS or np.isnan(found.p).all():
+                continue
+            corrected = np.maximum(corrected_p(found.statistic, maxima), found.p)
+            statistic = np.where(
+                np.isnan(found.p), np.nan, np.nan_to_num(ranked[measure].estimates.statistic)
+            )
+            overall = np.maximum(
+                corrected_p(statistic, of_trends if kind is Kind.TREND else of_others), corrected
+            )
+            columns = {
+                "statistic": statistic,
+                "p_corrected": corrected,
+                "p_overall": np.minimum(comparisons * overall, 1),
+            }
+            yield ProfileEffect(kind, measure, pd.DataFrame(found._asdict() | columns), self._sides(values))
+
+    def finished(self, results: Sequence[Permuted], comparisons: int) -> ProfileComparison:
+        effects = self._effects(results, comparisons)
         compared, is_within = self.compared, self.contrast.is_within
         return ProfileComparison(
             covariate=compared.covariate,
@@ -217,8 +243,10 @@ class _Planned:
             is_within=is_within,
             is_slope=self.level is None,
             is_change=compared.change is not None,
-            permutations=maxima_of_all.shape[1],
-            effects=sorted(effects, key=lambda own: -own.strongest["statistic"]),
+            permutations=len(results[0].maxima),
+            effects=sorted(
+                effects, key=lambda own: (own.strongest["p_overall"], -own.strongest["statistic"])
+            ),
         )
 
 

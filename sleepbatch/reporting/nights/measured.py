@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.analyses.measurement import Column, Measurement
-from sleepbatch.night.channels import channel_name
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.columns import FLAGS
@@ -102,8 +101,7 @@ def _main_channels(analyses: Sequence[Measurement], rows: Mapping[str, pd.DataFr
 def _with_references(inputs: NightInputs, analyses: Sequence[Measurement], channels: pd.Series) -> pd.Series:
     def name(night: Night, channel: str) -> str:
         results = (night.receipt.analyses.get(analysis.name) for analysis in analyses)
-        reference = next((own.reference for own in results if own and own.reference), "")
-        return channel if " minus " in channel or not reference else channel_name([channel, reference])
+        return next((own.with_reference(channel) for own in results if own and own.reference), channel)
 
     return pd.Series({night: name(inputs.usable[night], own) for night, own in channels.items()}, dtype=str)
 

@@ -59,7 +59,7 @@ def result_rows(comparison: ProfileComparison, effect: ProfileEffect, **labels: 
 
 
 def _sentences(profiles: Sequence[ProfileComparison]) -> Iterator[str]:
-    kinds = [kind for kind in Kind if any(own.of_kind(kind) for own in profiles)]
+    kinds = [kind for kind in _TESTED if any(own.of_kind(kind) for own in profiles)]
     covariates = listed(list(dict.fromkeys(own.heading for own in profiles)))
     counts = sorted({own.permutations for own in profiles})
     how_many = f"{counts[0]:,}" + (f" to {counts[-1]:,}" if len(counts) > 1 else "")
@@ -95,6 +95,8 @@ def _sentences(profiles: Sequence[ProfileComparison]) -> Iterator[str]:
                 f"An effect on the {family} was taken as a finding if its p-value against the largest "
                 f"statistic of all of those{also} was under {level}."
             )
+    if Kind.MAP in kinds:
+        yield "Absolute powers entered the test of all maps as logarithms."
     yield "The 95% intervals were not corrected."
 
 

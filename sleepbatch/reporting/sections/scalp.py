@@ -149,9 +149,14 @@ def _add_effects(
     if head is None:
         return
     suffix = synthetic_suffix(nights.inputs.synthetic)
-    asked = [effect for effect in effects if effect.measure.name in nights.named.outcomes]
     found = [effect for effect in effects if effect.is_finding][:_MOST_DETAILS]
-    for effect in {own.measure: own for own in (*found, *asked)}.values() or effects[:1]:
+    is_main = bool(found) or comparison.covariate in (*nights.named.group_by, *nights.design.conditions)
+    asked = [
+        own
+        for own in effects
+        if own.measure.name in nights.named.outcomes or (is_main and own.measure.is_headline)
+    ]
+    for effect in {own.measure: own for own in (*found, *asked)}.values():
         section.draw(_detail, head, comparison, effect, suffix)
     estimates = {own.measure: (own.table["estimate"].to_numpy(), own.survivors) for own in effects}
     panels = [
@@ -226,7 +231,11 @@ def _introduce(section: ReportSection, nights: CohortNights, group: str, values:
             "allow, or name their recorder in report.apart."
         )
         section.warn(Notice("other_reference", text))
-    fullest = pd.concat([own.notna() for own in values.maps.values()]).groupby(level=0).any()
+    fullest = (
+        pd.concat([own.notna() & measure.is_tested for measure, own in values.maps.items()])
+        .groupby(level=0)
+        .any()
+    )
     if (missing := (~fullest[fullest.any(axis=1)]).sum()).any():
         counts = (
             f"{names[column]} ({counted(count, 'night')})"

@@ -1,6 +1,7 @@
 """The section that compares the spectra of two conditions, or along a quantity, bin by bin."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -29,7 +30,7 @@ _RATIO_TICKS = (
 
 
 def _as_ratios(effect: ProfileEffect) -> ProfileEffect:
-    return effect._replace(table=effect.table.assign(**(10 ** (effect.table[_INTERVAL] / 10))))
+    return replace(effect, table=effect.table.assign(**(10 ** (effect.table[_INTERVAL] / 10))))
 
 
 def _as_ratio_words(comparison: ProfileComparison) -> str:
@@ -68,7 +69,7 @@ def _figure(comparison: ProfileComparison, effects: Sequence[ProfileEffect], abo
     )
     for (spectra, ratios), effect in zip(grid.T, effects, strict=True):
         for index, (name, decibels) in enumerate(effect.sides.items()):
-            label = wrapped_text(f"{comparison.heading}: {name}", width / 2 - 0.6, 8, most_lines=2)
+            label = wrapped_text(f"{comparison.heading}: {name}", width / 2 - 0.6, 8, most_lines=3)
             spectra.plot(
                 SPECTRUM_HZ,
                 decibels,
