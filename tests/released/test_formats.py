@@ -47,7 +47,7 @@ def unpack(name, folder):
     return folder
 
 
-@pytest.fixture(params=["format-2.zip", "format-3.zip", "format-4.zip", "format-5.zip"])
+@pytest.fixture(params=["format-2.zip", "format-3.zip", "format-4.zip", "format-5.zip", "format-6.zip"])
 def released(request, tmp_path):
     return unpack(request.param, tmp_path)
 
