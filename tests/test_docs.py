@@ -17,7 +17,9 @@ from sleepbatch.commands import demo
 from sleepbatch.job import settings
 from sleepbatch.job.loading import load_job
 from sleepbatch.kernels.catalog import FEATURES
+from sleepbatch.reporting.section import ReportSection
 
+DRAW = ReportSection.draw
 pytestmark = pytest.mark.page(drawn=False)
 
 PAGES = [
@@ -44,6 +46,7 @@ def test_the_examples_run(tmp_path, monkeypatch):
     for page in PAGES:
         if page.name == "compare-models.md" and not find_spec("gssc"):
             continue
+        monkeypatch.setattr(ReportSection, "draw", DRAW if page.name == "whole-head.md" else lambda *_: None)
         for language, name, text in blocks(page):
             if name:
                 (tmp_path / name).write_text(text, "utf-8")
@@ -64,6 +67,15 @@ def test_the_examples_run(tmp_path, monkeypatch):
     assert report("validation", "agreement")[["scorer", "classes"]].values.tolist() == [
         ["fitbit", "W light deep R"]
     ]
+    for name in (
+        "map-spindle-density-by-condition",
+        "spectra-by-condition",
+        "swa-by-halves",
+        "mean-maps-sham",
+    ):
+        assert (tmp_path / f"memory/report/figures/{name}.pdf").exists()
+    sigma = report("memory", "scalp").query("measure == 'sigma_power' and p_corrected < 0.05")
+    assert set(sigma["channel"]) == {"F3", "Fz", "F4"}
     if find_spec("gssc"):
         assert list(report("by-gssc", "agreement")["scorer"]) == ["by-yasa", "gssc"]
     assert table("own-store", "features")["eog_line_length"].notna().all()
