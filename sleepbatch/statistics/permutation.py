@@ -21,6 +21,8 @@ _FEWEST_PERMUTATIONS, _MOST_PERMUTED_VALUES = 999, 250_000
 _MOST_ENUMERATED, _MOST_ORDERS_OF_A_SUBJECT = 2**13, 24
 _CHUNK_STATISTICS, _CHUNK_VALUES = 2**18, 2**21
 _TINY = 1e-9
+_ERROR_OF_AN_EXACT_FIT = 1e-3
+"""Counts can differ by the same in everybody. An infinite statistic would then hide all other columns."""
 
 
 @dataclass(frozen=True)
@@ -69,7 +71,11 @@ class Permuted(NamedTuple):
 def corrected_p(statistic: np.ndarray, maxima: np.ndarray) -> np.ndarray:
     """The share of the permutations whose largest statistic is at least as large."""
     smaller = np.searchsorted(np.sort(maxima), statistic * (1 - 1e-7))
-    return np.where(np.isnan(statistic), np.nan, 1 - smaller / len(maxima))
+    return np.where(np.isnan(statistic), np.nan, (len(maxima) - smaller) / len(maxima))
+
+
+def _own_p(statistics: np.ndarray) -> np.ndarray:
+    return (statistics >= statistics[0] * (1 - 1e-7)).mean(axis=0)
 
 
 def _count(subjects: int) -> int:
@@ -108,12 +114,10 @@ class _Fits:
         shared = np.square((basis * weights[:, :, None]).swapaxes(1, 2) @ basis).sum(axis=(1, 2))
         kept = (weights * (1 - leverage)).sum(axis=1)
         freedom = kept**2 / ((weights**2 * (1 - 2 * leverage)).sum(axis=1) + shared)
-        is_tested = (
-            self.is_possible & is_enough & (kept > 0.9) & (error > _TINY * np.abs(self._y).max(axis=1))
-        )
+        is_tested = self.is_possible & is_enough & (kept > 0.9)
         along, margin = np.where(is_tested, along, np.nan), stats.t.ppf(UPPER_QUANTILE, freedom) * error
         interval = [(along + side * margin) / self._length for side in (0, -1, 1)]
-        p = 2 * stats.t.sf(np.abs(along) / error, freedom)
+        p = 2 * stats.t.sf(np.abs(along) / np.maximum(error, _TINY), freedom)
         return Estimates(
             interval[0], interval[1], interval[2], p, self.subjects, np.where(is_tested, statistic, np.nan)
         )
@@ -175,12 +179,13 @@ class _WithinSubjects:
         for term in fits.basis.T[fits.basis.any(axis=(0, 1))]:
             squares -= (self._chosen @ (relabelled * term[self._owners])) ** 2
         along = self._chosen @ (relabelled * fits.direction.T[self._owners])
-        explained = np.minimum(along**2 / np.maximum(squares, 1e-20), 1 - _TINY)
+        explained = along**2 / np.maximum(squares, 1e-20)
+        is_exact = explained > 1 - _TINY
+        explained[is_exact] = 1 - _ERROR_OF_AN_EXACT_FIT
         # This turns Student's t into a z-score (Wallace 1959).
         statistics = (0.5 - np.maximum(fits.freedom, 1)) * np.log1p(-explained)
-        # A column in which everybody has the same difference is not tested, and must not set the bar.
-        statistics[:, explained.max(axis=0) >= 1 - _TINY] = 0
-        return fits.estimates(statistics[0]), statistics
+        found = fits.estimates(statistics[0])
+        return found._replace(p=np.maximum(found.p, is_exact[0] * _own_p(statistics))), statistics
 
 
 class _BetweenSubjects:
@@ -218,7 +223,8 @@ class _BetweenSubjects:
         fourth = x4 - mean * (4 * x3 - mean * (6 * x2 - 3 * mean * x1))
         of_null = square2 - mean * (2 * square1 - mean * np.square(residuals).sum(axis=0))
         variance = of_null - slope * (2 * (y3 - 3 * mean * (y2 - mean * y1)) - slope * fourth)
-        variance = np.where(is_possible & (variance > _TINY * of_null + 1e-20), variance, np.inf)
+        variance = np.where(variance > _TINY * of_null, variance, _ERROR_OF_AN_EXACT_FIT * of_null)
+        variance[~is_possible | (of_null < 1e-20)] = np.inf
         effective = np.maximum(spread**2 / np.maximum(fourth, 1e-20), 2)
         return y1**2 / variance, effective, np.sqrt(variance[0]) / spread[0] / self._scale
 
@@ -235,7 +241,7 @@ class _BetweenSubjects:
             is_enough &= is_known[:, at_level].sum(axis=1) >= FEWEST_SUBJECTS
         found = fits.estimates(statistics[0], is_enough)
         # No standard error allows for a skewed measure in a small group, so the permutations must agree.
-        p = np.maximum(found.p, (statistics >= statistics[0] * (1 - 1e-7)).mean(axis=0))
+        p = np.maximum(found.p, _own_p(statistics))
         place = int((1 - ALPHA) * len(statistics))
         critical = np.partition(statistics, place, axis=0)[place]
         margin = error * np.sqrt(effective[0] * np.expm1(critical / (effective[0] - 1.5)))

@@ -68,15 +68,18 @@ def test_an_effect_within_subjects_is_adjusted_for_what_changes_with_it(doses):
 
 
 @pytest.mark.parametrize("design", [pairs(8), (np.arange(16), np.arange(16) % 2)])
-def test_empty_and_constant_columns_are_not_tested_and_hide_no_effect(design):
+def test_empty_constant_and_exact_columns_hide_no_effect(design):
     random = np.random.default_rng(4)
     values = random.normal(size=(16, 200))
     values[:, 0] += 40 * design[1]
     values[:, 1], values[:, 2], values[:, 3], values[4:, 4] = np.nan, 0, 7, np.nan
+    values[:, 5] = 3 + 2 * design[1]
     values[:, 100:][random.random((16, 100)) < 0.4] = np.nan
     ((found, maxima),) = permuted(contrast(*design), [values])
     p = corrected_p(found.statistic, maxima)
-    assert p[0] < 0.01 and np.isnan(p[1:5]).all() and np.isnan(found.estimate[1:5]).all()
+    assert p[0] < 0.01 and np.isnan([p[[1, 4]], found.estimate[[1, 4]]]).all()
+    assert found.estimate[[2, 3, 5]] == pytest.approx([0, 0, 2]) and found.p[2:4] == pytest.approx(1)
+    assert 0 < found.p[5] <= p[5] < 0.02
 
 
 def confounded(random, people, is_factor):
