@@ -24,13 +24,13 @@ _EAR = 1 + 0.07 * np.cos(np.linspace(-1.7, 1.7, 9)) + 0.17j * np.sin(np.linspace
 _OUTLINE = np.r_[_CIRCLE, np.nan, _NOSE, np.nan, _EAR, np.nan, -_EAR]
 
 
-class Scale(NamedTuple):
+class ColourScale(NamedTuple):
     low: float
     high: float
     palette: str
 
     @classmethod
-    def of_means(cls, maps: Sequence[np.ndarray], *, is_circular: bool) -> "Scale":
+    def of_means(cls, maps: Sequence[np.ndarray], *, is_circular: bool) -> "ColourScale":
         if is_circular:
             return cls(-180, 180, _CYCLIC)
         known = np.concatenate(maps)
@@ -39,7 +39,7 @@ class Scale(NamedTuple):
         return cls(low, high if high > low else low + (abs(low) or 1) / 10, "viridis")
 
     @classmethod
-    def around_zero(cls, maps: Sequence[np.ndarray]) -> "Scale":
+    def around_zero(cls, maps: Sequence[np.ndarray]) -> "ColourScale":
         largest = np.fmax.reduce(np.abs(np.concatenate(maps)), initial=0) or 1
         return cls(-largest, largest, "coolwarm")
 
@@ -79,7 +79,7 @@ class Head:
         return (self._weights[key] @ values[is_known].astype("f4")).reshape(pixels, -1)
 
 
-class Sheet:
+class MapFigure:
     """A figure of maps. A place is a complex number, in inches from the top left corner, with y upwards."""
 
     def __init__(self, head: Head, width: float, height: float, font: float) -> None:
@@ -101,7 +101,7 @@ class Sheet:
         centre: complex,
         radius: float,
         values: np.ndarray,
-        scale: Scale,
+        scale: ColourScale,
         is_marked: np.ndarray | None = None,
     ) -> None:
         head, is_large = self.head, radius > 0.6
@@ -152,7 +152,7 @@ class Sheet:
                     color="w" if is_dark else "k",
                 )
 
-    def colour_bar(self, top_middle: complex, width: float, scale: Scale, unit: str = "") -> None:
+    def colour_bar(self, top_middle: complex, width: float, scale: ColourScale, unit: str = "") -> None:
         """Its limits stand under its ends, and the unit below them."""
         left, right, top = top_middle.real - width / 2, top_middle.real + width / 2, top_middle.imag
         self.axes.imshow(

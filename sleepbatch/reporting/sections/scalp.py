@@ -13,7 +13,7 @@ from sleepbatch.reporting.effects.profiles import FINDING_LEVEL, Kind, ProfileCo
 from sleepbatch.reporting.nights.head import HeadValues
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import FULL_WIDTH, PAPER_WIDTH, wrapped_text
-from sleepbatch.reporting.scalp_plots import FEWEST_POSITIONS, Head, Scale, Sheet
+from sleepbatch.reporting.scalp_plots import FEWEST_POSITIONS, ColourScale, Head, MapFigure
 from sleepbatch.reporting.section import Drawing, ReportSection, Topic, group_suffix, synthetic_suffix
 from sleepbatch.reporting.sections.profile_words import by_covariate, evidence, in_words, result_rows, signed
 from sleepbatch.sleep.statistics import Measure
@@ -29,13 +29,13 @@ _MARKS = "White dots are the electrodes that survive the correction over the hea
 class _Panel(NamedTuple):
     title: str
     values: np.ndarray
-    scale: Scale
+    scale: ColourScale
     is_marked: np.ndarray | None = None
 
 
 def _overview(head: Head, panels: Sequence[_Panel], name: str, caption: str) -> Drawing:
     width = FULL_WIDTH / _COLUMNS
-    sheet = Sheet(head, FULL_WIDTH, _CELL_HEIGHT * math.ceil(len(panels) / _COLUMNS), font=7)
+    sheet = MapFigure(head, FULL_WIDTH, _CELL_HEIGHT * math.ceil(len(panels) / _COLUMNS), font=7)
     for index, (title, values, scale, is_marked) in enumerate(panels):
         top = complex(width * (index % _COLUMNS + 0.5), -_CELL_HEIGHT * (index // _COLUMNS))
         sheet.text(top - 0.5j, wrapped_text(title, width, sheet.font, most_lines=4), vertical="bottom")
@@ -50,14 +50,16 @@ def _detail(head: Head, comparison: ProfileComparison, effect: ProfileEffect, su
     sides = [wrapped(own) if is_angle else own for own in effect.sides.values()]
     estimates = effect.table["estimate"].to_numpy()
     of_sides = (
-        Scale.around_zero(sides) if comparison.is_change else Scale.of_means(sides, is_circular=is_angle)
+        ColourScale.around_zero(sides)
+        if comparison.is_change
+        else ColourScale.of_means(sides, is_circular=is_angle)
     )
     titles = [*(f"{comparison.heading}: {name}" for name in effect.sides), comparison.description]
     titles = [wrapped_text(title, width, font, most_lines=6) for title in titles]
     top = 0.1 + 0.14 * max(title.count("\n") + 1 for title in titles)
-    sheet = Sheet(head, PAPER_WIDTH, top + 2.75, font)
+    sheet = MapFigure(head, PAPER_WIDTH, top + 2.75, font)
     panels = [(own, of_sides, None) for own in sides] + [
-        (estimates, Scale.around_zero([estimates]), effect.survivors)
+        (estimates, ColourScale.around_zero([estimates]), effect.survivors)
     ]
     for index, (title, panel) in enumerate(zip(titles, panels, strict=True)):
         sheet.text(complex(width * (index + 0.5), -top), title, vertical="bottom")
@@ -160,7 +162,7 @@ def _add_effects(
         section.draw(_detail, head, comparison, effect, suffix)
     estimates = {own.measure: (own.table["estimate"].to_numpy(), own.survivors) for own in effects}
     panels = [
-        _Panel(measure.label_with_unit, own[0], Scale.around_zero([own[0]]), own[1])
+        _Panel(measure.label_with_unit, own[0], ColourScale.around_zero([own[0]]), own[1])
         for measure in values.maps
         if (own := estimates.get(measure))
     ]
@@ -189,7 +191,7 @@ def _add_means(
         for name, subjects in parts.items()
     }
     scales = {
-        measure: Scale.of_means(
+        measure: ColourScale.of_means(
             [own[measure]["mean"].to_numpy() for own in means.values()], is_circular=measure.is_circular
         )
         for measure in values.maps
