@@ -69,6 +69,8 @@ def test_a_damaged_cache_and_altered_files_are_mended(source, run, client, tmp_p
 def test_only_the_sections_whose_inputs_changed_are_made(source, run, client, tmp_path, monkeypatch):
     store, drawn = tmp_path / "out", set()
     run(source, store, **QUIET)
+    sleepbatch.rank(store, client=client)
+    run(source, store, **QUIET)
     draw = ReportSection.draw
     monkeypatch.setattr(
         ReportSection, "draw", lambda section, *rest: drawn.add(section.title) or draw(section, *rest)
@@ -83,5 +85,7 @@ def test_only_the_sections_whose_inputs_changed_are_made(source, run, client, tm
     drawn.clear()
     run(source, store, seed=5, **QUIET)
     assert "Feature ranking" in drawn and "Sleep architecture" not in drawn
+    run(source, tmp_path / "fresh", seed=5, **QUIET)
+    sleepbatch.rank(tmp_path / "fresh", client=client)
     run(source, tmp_path / "fresh", seed=5, **QUIET)
     assert not tiny.differences(store, tmp_path / "fresh")

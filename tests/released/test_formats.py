@@ -115,7 +115,9 @@ def assert_keeps_values(store, name, before):
     after = report(store, name)
     assert [column for column in before if column not in after] == [], f"{name}.csv has lost columns"
     before = without_corrected(before).drop(columns="seconds", errors="ignore")
-    if "doubts" in before:  # These short nights now pass for a study of naps.
+    if (
+        "doubts" in before and before["doubts"].notna().any()
+    ):  # These short nights now pass for a study of naps.
         doubts = before["doubts"].str.replace(r"shorter than 3 h(; )?", "", regex=True).str.rstrip("; ")
         before = before.assign(doubts=doubts.replace("", np.nan))
     if name == "severity":  # The classes now follow ahi3.

@@ -151,7 +151,7 @@ def picks(labels, roles):
 
 def test_a_dense_net_has_no_eog(cases):
     found = sleepbatch.inspect(cases / "channels-dense-net", settings={"channels.eeg": "E20"})
-    assert found["recordings"][0]["roles"] == {"eeg": "E20"}
+    assert found["recordings"][0]["roles"] == {"eeg": "E20", "eeg2": "E10 minus E23"}  # That is O2-M1.
     assert picks(["C3", "E1", "E2"], load_job(None, {}).channels)["eog"] == "E1"
 
 
