@@ -37,7 +37,10 @@ def positions(files: Sequence[Location]) -> Iterator[tuple[str, tuple[float, flo
     system = next((read_json(file) for file in files if file.name.lower().endswith("coordsystem.json")), {})
     scale = _METRES.get(str(system.get("EEGCoordinateUnits")), 1)
     is_turned = str(system.get("EEGCoordinateSystem")).casefold() in _NOSE_FIRST
-    numbers = [scale * (own or 0) for own in document.numbers([cell for axis in axes for cell in axis])]
+    numbers = [
+        math.nan if own is None else scale * own
+        for own in document.numbers([cell for axis in axes for cell in axis])
+    ]
     for index, name in enumerate(names):
         x, y, z = numbers[index :: len(names)]
         if 0 < math.hypot(x, y, z) < math.inf:

@@ -132,9 +132,7 @@ def test_bids_gives_the_places_and_the_bad_channels(tmp_path, system):
                 "records": 60,
             },
             "sub-01_task-sleep_channels.tsv": "name\ttype\tstatus\nCz\tEEG\tgood\nP3\tEEG\tbad\n",
-            f"sub-01_space-{system}_electrodes.tsv": "\n".join(
-                ["name\tx\ty\tz", *rows, "ECG\tn/a\tn/a\tn/a"]
-            ),
+            f"sub-01_space-{system}_electrodes.tsv": "\n".join(["name\tx\ty\tz", *rows, "ECG\t(3)\t1\t2"]),
             f"sub-01_space-{system}_coordsystem.json": json.dumps(
                 {"EEGCoordinateSystem": system, "EEGCoordinateUnits": "mm"}
             ),
