@@ -334,7 +334,8 @@ class EegMeasurement(Measurement):
             front = self.screened(
                 night, night.signal("", replace(signal.pick, labels=(reference.cap.front,)))
             )
-            facts = replace(facts, polarity=front.facts.polarity)
+            if reference.is_average or not math.isnan(front.facts.polarity[0]):
+                facts = replace(facts, polarity=front.facts.polarity)
         is_typical = _has_same_mix(stages, is_measured, is_measured & is_clean)
         return ScreenedEeg(
             facts, faults_of(facts), reasons, is_measured, problem, sign, is_typical, is_lost, beats
