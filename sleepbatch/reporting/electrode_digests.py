@@ -12,7 +12,7 @@ from sleepbatch.night.night import Night
 from sleepbatch.reporting.digests import SPECTRUM_HZ
 from sleepbatch.reporting.inputs import JobInputs
 from sleepbatch.sources.positions import directions
-from sleepbatch.sources.scalp import Scalp, scalp_of
+from sleepbatch.sources.scalp import CONTRALATERAL, Scalp, scalp_of
 from sleepbatch.store.schemas import MEASURES, SPECTRA
 
 Row = dict[str, Any]
@@ -67,17 +67,24 @@ def _electrodes(night: Night, scalp: Scalp, measured: Sequence[Sequence[str]]) -
             yield {"name": channel_name([label, *subtracted])}
 
 
+def _reference_in_words(scalp: Scalp, measured: Sequence[Sequence[str]]) -> str:
+    """A derivation is called the same, whether the file has it or it was computed."""
+    if not all(len(labels) > 1 for labels in measured):
+        return scalp.reference_in_words
+    subtracted = {own.meaning if (own := scalp.named(labels[1])) else labels[1] for labels in measured}
+    return CONTRALATERAL if subtracted == {"m1", "m2"} else " or ".join(sorted(subtracted)).upper()
+
+
 def electrode_digest(inputs: JobInputs, night: Night) -> Row:
     with_spectra = [own for own in inputs.measurements if SPECTRA in own.tables and own.name in night.used]
     row: Row = {}
     results = [night.used.get(own.analysis.name) for own in inputs.mapped]
     if result := next((own for own in results if own and own.channels), None):
         scalp, measured = scalp_of(night.montage), list(result.channels.values())
-        channels, is_derived = list(map(channel_name, measured)), all(len(own) > 1 for own in measured)
+        channels = list(map(channel_name, measured))
         row = {
             "electrodes": list(_electrodes(night, scalp, measured)),
-            "reference": result.reference
-            or ("the second electrode of each derivation" if is_derived else scalp.reference_in_words),
+            "reference": result.reference or _reference_in_words(scalp, measured),
             "layout": scalp.layout,
             "maps": list(_maps(inputs, night, channels)),
         }

@@ -294,3 +294,31 @@ def test_the_decline_of_slow_wave_activity_and_its_difference(run, tmp_path, mon
     assert len(of_course) == 2
     for call in of_course:
         assert_text_is_whole(*call)
+
+
+def test_the_two_maps_of_pairs_differ_by_the_effect_although_a_night_is_missing():
+    values = planted(np.zeros(16), np.random.default_rng(10))
+    values[:2] *= 20
+    values[1, 3] = np.nan
+    (comparison,) = study(pairs(8), {"sigma_power": values}).sources.profiles
+    (effect,) = comparison.effects
+    np.testing.assert_allclose(
+        effect.sides["stim"] - effect.sides["sham"], effect.table["estimate"], atol=1e-4
+    )
+
+
+@pytest.mark.page(drawn=False)
+def test_derived_and_recorded_leads_share_a_map(run, tmp_path):
+    random, leads = np.random.default_rng(11), ("F3-M2", "F4-M1", "C3-M2", "C4-M1")
+    eeg = signal.lfilter([1], [1, -0.95], random.normal(0, 8, 36_000))
+    electrodes = on_a_cap(eeg, random, ("F3", "F4", "C3", "C4"))
+    write_microvolts(tmp_path / "in/a.edf", electrodes)
+    write_microvolts(
+        tmp_path / "in/b.edf", {lead: electrodes[lead[:2]] - electrodes[lead[3:]] for lead in leads}
+    )
+    write_files(tmp_path / "in", dict.fromkeys(["a.txt", "b.txt"], "N2\n" * 12))
+    store = run(
+        tmp_path / "in", tmp_path / "store", model="none", **{"measure.channels": ",".join(leads)}
+    ).store
+    rows = report(store, "scalp_means").query("measure == 'delta_power'")
+    assert rows[["channel", "subjects"]].values.tolist() == [[lead[:2], 2] for lead in leads]

@@ -195,10 +195,14 @@ class _Planned:
             names, is_upper = (f"up to {limit}", f"over {limit}"), self.x > middle
         else:
             names, is_upper = (self.compared.levels[0], self.compared.levels[self.level]), self.x > 0
-        return {
-            name: pd.DataFrame(values[rows]).groupby(self.subjects[rows]).mean().mean().to_numpy()
-            for name, rows in zip(names, (~is_upper, is_upper), strict=True)
-        }
+        lower, upper = (
+            pd.DataFrame(values[rows]).groupby(self.subjects[rows]).mean() for rows in (~is_upper, is_upper)
+        )
+        if self.level is not None and self.contrast.is_within:
+            # Somebody who has only one of the two would look like a difference.
+            has_both = (upper - lower).notna()
+            lower, upper = lower[has_both], upper[has_both]
+        return {name: own.mean().to_numpy() for name, own in zip(names, (lower, upper), strict=True)}
 
     def _effects(self, results: Sequence[Permuted], comparisons: int) -> Iterator[ProfileEffect]:
         ranked = {own.measure: result for own, result in zip(self.profiles, results, strict=True)}
