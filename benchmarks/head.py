@@ -1,6 +1,6 @@
 """The speed and the memory of measuring a whole head, and the time of its tests.
 
-    python benchmarks/head.py speed FOLDER     # 64 channels beside YASA; YASA takes about 20 minutes
+    python benchmarks/head.py speed FOLDER     # 64 channels beside YASA; YASA takes about 15 minutes
     python benchmarks/head.py memory FOLDER    # 256 channels; FOLDER needs 20 GB
     python benchmarks/head.py tests FOLDER     # 100 people with 256 channels
 
@@ -73,11 +73,14 @@ def ours(path, **settings):
 
 
 def speed(folder):
-    """Both sides read the file, subtract the linked mastoids, and find the coupling too."""
+    """Both sides read the samples from the disk, subtract the linked mastoids, and find the coupling too."""
     labels = mne.channels.make_standard_montage("biosemi64").ch_names
     path, stages = whole_night(folder, [*labels, "M1", "M2"])
     ours(path)  # This compiles the kernels, and brings the file into the cache for both sides.
-    cost, store = ours(path)
+    whole_run, store = ours(path)
+    shutil.rmtree(store)
+    sleepbatch("convert", path.parent, "--out", store, "--workers", 1, model="none")
+    measuring = sleepbatch("measure", store, "--workers", 1, **WHOLE_HEAD)
     with threadpool_limits(1):
         started = time.perf_counter()
         raw = mne.io.read_raw_edf(path, preload=True, verbose="error").set_eeg_reference(
@@ -89,7 +92,8 @@ def speed(folder):
             events += spindles["Count"].sum() + waves["Count"].sum()
         theirs = time.perf_counter() - started
     found = len(pd.read_parquet(store / "detections", columns=["onset_s"]))
-    row("MNE and YASA", theirs, cost.seconds, f"{events:,} and {found:,} events; {cost}")
+    row("measure, from the store", theirs, measuring.seconds, f"{events:,} and {found:,} events; {measuring}")
+    row("run, which also stores every sample", theirs, whole_run.seconds, whole_run)
 
 
 def memory(folder):
