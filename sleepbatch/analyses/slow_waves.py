@@ -6,7 +6,8 @@ from typing import Annotated
 
 from pydantic import AfterValidator, Field
 
-from sleepbatch.analyses.eeg import CURVES_FILE, RATE, EegDetector, EventSearch
+from sleepbatch.analyses.eeg import CURVES_FILE, RATE
+from sleepbatch.analyses.eeg_events import EegDetector, EventSearch
 from sleepbatch.analyses.measurement import span_in_words
 from sleepbatch.analyses.presentation import Counts, MeanCurve, Track
 from sleepbatch.job.section import Limits, Section, ascending

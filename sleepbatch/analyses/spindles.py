@@ -13,7 +13,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from pydantic import AfterValidator, Field, PositiveFloat
 
-from sleepbatch.analyses.eeg import CURVES_FILE, EPOCH_SAMPLES, RATE, EegDetector, EventSearch
+from sleepbatch.analyses.eeg import CURVES_FILE, EPOCH_SAMPLES, RATE
+from sleepbatch.analyses.eeg_events import EegDetector, EventSearch
 from sleepbatch.analyses.measurement import mean_of, span_in_words
 from sleepbatch.analyses.presentation import Counts, MeanCurve, Track
 from sleepbatch.analyses.slow_waves import SlowWaveRules
