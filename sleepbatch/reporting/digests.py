@@ -62,6 +62,10 @@ DIGEST = pa.schema(
 """The verdict and the viewer's data are JSON."""
 
 
+def rows_by(rows: pa.Table, column: str) -> dict[str, pa.Table]:
+    return {name: rows.filter(pc.equal(rows[column], name)) for name in rows[column].unique().to_pylist()}
+
+
 def verdict_text(verdict: Verdict) -> str:
     return json.dumps([verdict.trust.value, verdict.reasons, verdict.confidence, verdict.kappa])
 

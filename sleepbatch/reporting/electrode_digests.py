@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from sleepbatch.night.channels import channel_name
 from sleepbatch.night.night import Night
-from sleepbatch.reporting.digests import SPECTRUM_HZ
+from sleepbatch.reporting.digests import SPECTRUM_HZ, rows_by
 from sleepbatch.reporting.inputs import JobInputs
 from sleepbatch.sources.positions import directions
 from sleepbatch.sources.scalp import CONTRALATERAL, Scalp, scalp_of
@@ -38,15 +38,10 @@ def _maps(inputs: JobInputs, night: Night, channels: Sequence[str]) -> Iterator[
 
 def _spectra(rows: pa.Table, channels: Sequence[str]) -> Iterator[Row]:
     """Without a unit, a power cannot be compared with another night's."""
-    rows = rows.filter(pc.is_valid(rows["unit"]))
-    for stage in rows["stage"].unique().to_pylist():
-        own, values = (
-            rows.filter(pc.equal(rows["stage"], stage)),
-            np.full((len(channels) + 1, len(SPECTRUM_HZ)), np.nan, "f4"),
-        )
-        values[_places(own, channels), np.searchsorted(SPECTRUM_HZ, own["hz"].to_numpy())] = own[
-            "db"
-        ].to_numpy()
+    for stage, own in rows_by(rows.filter(pc.is_valid(rows["unit"])), "stage").items():
+        values = np.full((len(channels) + 1, len(SPECTRUM_HZ)), np.nan, "f4")
+        bins = np.searchsorted(SPECTRUM_HZ, own["hz"].to_numpy())
+        values[_places(own, channels), bins] = own["db"].to_numpy()
         yield {"stage": stage, "values": values[:-1].ravel()}
 
 

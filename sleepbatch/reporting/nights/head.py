@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sleepbatch.reporting.digests import SPECTRUM_HZ
+from sleepbatch.reporting.digests import SPECTRUM_HZ, rows_by
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.sleep.stages import GROUPINGS
 from sleepbatch.sleep.statistics import Measure
@@ -64,10 +64,6 @@ def _over_the_head(cells: np.ndarray) -> np.ndarray:
     return (_mean(cells - usual, 1) + _mean(usual, 1))[:, 0]
 
 
-def _each(rows: pa.Table, column: str) -> dict[str, pa.Table]:
-    return {name: rows.filter(pc.equal(rows[column], name)) for name in rows[column].unique().to_pylist()}
-
-
 def head_values(nights: CohortNights, table: pd.DataFrame) -> HeadValues:
     digests, names = nights.inputs.digests, list(table["recording"])
     references, layouts = digests.by_recording("reference"), digests.by_recording("layout")
@@ -90,14 +86,14 @@ def head_values(nights: CohortNights, table: pd.DataFrame) -> HeadValues:
 
     # What the cohort has shown to be spoiled at the main electrode is spoiled at all.
     is_doubtful = table.index.isin(nights.recorders.without_slow_waves)
-    maps, by_measure = {}, _each(digests.rows("maps", names), "measure")
+    maps, by_measure = {}, rows_by(digests.rows("maps", names), "measure")
     for measure, _, _, stored_as in nights.inputs.mapped:
         if measure.name in by_measure:
             values = _cells(by_measure[measure.name], electrodes, (len(names), len(shown), 1))[:, :, 0]
             values[is_doubtful & table.reindex(columns=[stored_as]).iloc[:, 0].isna().to_numpy()] = np.nan
             if not np.isnan(values).all():
                 maps[measure] = pd.DataFrame(values, table.index)
-    spectra, by_stage = {}, _each(digests.rows("electrode_spectra", names), "stage")
+    spectra, by_stage = {}, rows_by(digests.rows("electrode_spectra", names), "stage")
     for stage in sorted(by_stage, key=lambda name: list(GROUPINGS["aasm"]).index(name.partition("+")[0])):
         cells = _cells(by_stage[stage], electrodes, (len(names), max(len(shown), 1), len(SPECTRUM_HZ)))
         cells[is_doubtful, :, : np.searchsorted(SPECTRUM_HZ, _MILD_HIGH_PASS_REACHES_HZ)] = np.nan

@@ -5,6 +5,7 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from sleepbatch.errors import counted
+from sleepbatch.reporting.digests import rows_by
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT, age_groups, level_names
 from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.table import CohortNights
@@ -19,8 +20,7 @@ def _mean_spectra(inputs: NightInputs, label: str, table: pd.DataFrame) -> pd.Da
     """Average decibels, first over each subject's nights and then over subjects."""
     rows = inputs.digests.rows("spectra", list(table["recording"]))
     subjects, parts = pd.factorize(table["subject"], sort=True)[0], []
-    for stage in sorted(rows["stage"].unique().to_pylist()):
-        own = rows.filter(pc.equal(rows["stage"], stage))
+    for stage, own in sorted(rows_by(rows, "stage").items()):
         of_point = np.repeat(subjects[own["night"].to_numpy()], pc.list_value_length(own["hz"]).to_numpy())
         hz, decibels = (pc.list_flatten(own[name]).to_numpy() for name in ("hz", "db"))
         by_subject = pd.Series(decibels, dtype=float).groupby([hz, of_point]).mean()
