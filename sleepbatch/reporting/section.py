@@ -43,6 +43,10 @@ def three_digits(value: float) -> str:
     return f"{value:,.{decimals}f}"
 
 
+def signed(value: float, unit: str) -> str:
+    return f"{'+' if value > 0 else ''}{three_digits(value)} {unit}".rstrip()
+
+
 def p_value(value: float) -> str:
     return "<0.001" if value < 0.001 else f"{value:.3f}"
 

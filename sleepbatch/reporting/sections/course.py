@@ -21,10 +21,11 @@ from sleepbatch.reporting.section import (
     ReportSection,
     Topic,
     relation,
+    signed,
     synthetic_suffix,
     three_digits,
 )
-from sleepbatch.reporting.sections.profile_words import by_covariate, evidence, in_words, result_rows, signed
+from sleepbatch.reporting.sections.profile_words import by_covariate, evidence, in_words, result_rows
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.statistics.cohort import FEWEST_SUBJECTS, mean_interval
 from sleepbatch.text import listed
@@ -41,7 +42,7 @@ _TRENDS_FILE = "trends.csv"
 
 
 def _draw_course(axes: Axes, rows: pd.DataFrame, groups: Sequence[str]) -> None:
-    for group, own in rows[rows["group"].isin(groups)].groupby("group", sort=False):
+    for group, own in rows.groupby("group", sort=False):
         x, means, low, high = own[["number", "mean", "low", "high"]].to_numpy(float).T
         draw_means(axes, x, means, (low, high), group, (groups.index(group), len(groups)), is_joined=True)
     axes.xaxis.set_major_locator(MaxNLocator(8, integer=True, min_n_ticks=1))
@@ -204,6 +205,7 @@ def parts_of_the_night(
     table = table[table["group"].isin(groups)]
     everything = [measure for measures in by_section.values() for measure in measures]
     single = [own for own in everything if own.name in nights.named.outcomes or own.is_headline]
+    further = {name for own in nights.sections for name in own.further} - {*nights.named.outcomes}
     for kind in kinds:
         rows, by = table[table["parts"] == kind], f"by {_AXES[kind].lower()}"
         has_rows = {*rows["measure"]}
@@ -219,7 +221,6 @@ def parts_of_the_night(
                 f"{own.label} {by}{suffix}. {_POINTS}",
             )
         for title, measures in by_section.items():
-            further = {name for own in nights.sections for name in own.further} - {*nights.named.outcomes}
             if shown := [own for own in measures if own.name in has_rows - further and own.is_tested][
                 :_MOST_PANELS
             ]:

@@ -26,6 +26,7 @@ from sleepbatch.reporting.section import (
     first_column,
     group_suffix,
     relation,
+    signed,
     three_digits,
 )
 from sleepbatch.reporting.sections.effect_figures import (
@@ -48,7 +49,7 @@ def _adjustment(*comparisons: Comparison) -> str:
 
 def _finding(comparison: Comparison, heading: str) -> str:
     measure, effect = comparison.measure, comparison.fit.effect
-    estimate = f"{'+' if effect.estimate > 0 else ''}{three_digits(effect.estimate)} {measure.unit}".rstrip()
+    estimate = signed(effect.estimate, measure.unit)
     name = f"{measure.label}{group_suffix(comparison.group)}"
     if comparison.is_slope:
         result = f"{name}: {estimate} {comparison.description}"

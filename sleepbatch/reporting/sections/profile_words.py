@@ -35,10 +35,6 @@ def by_covariate(comparison: ProfileComparison) -> str:
     return f"by {comparison.heading}{group_suffix(comparison.group)}"
 
 
-def signed(value: float, unit: str) -> str:
-    return f"{'+' if value > 0 else ''}{three_digits(value)} {unit}".rstrip()
-
-
 def evidence(row: pd.Series) -> str:
     """The brackets that end a finding."""
     return (

@@ -14,8 +14,8 @@ from sleepbatch.reporting.nights.head import HeadValues
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import FULL_WIDTH, PAPER_WIDTH, wrapped_text
 from sleepbatch.reporting.scalp_plots import FEWEST_POSITIONS, ColourScale, Head, MapFigure
-from sleepbatch.reporting.section import Drawing, ReportSection, Topic, group_suffix, synthetic_suffix
-from sleepbatch.reporting.sections.profile_words import by_covariate, evidence, in_words, result_rows, signed
+from sleepbatch.reporting.section import Drawing, ReportSection, Topic, group_suffix, signed, synthetic_suffix
+from sleepbatch.reporting.sections.profile_words import by_covariate, evidence, in_words, result_rows
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sources.positions import has_standard_layouts
 from sleepbatch.statistics.circular import wrapped
@@ -174,11 +174,12 @@ def _mean_map(values: pd.DataFrame, subjects: pd.Series, measure: Measure) -> pd
     def by_subject(own: pd.DataFrame) -> pd.DataFrame:
         return own.loc[subjects.index].astype(float).groupby(subjects).mean()
 
-    means = by_subject(values).mean()
+    of_subjects = by_subject(values)
+    means = of_subjects.mean()
     if measure.is_circular:
         angles = np.arctan2(*(by_subject(part(np.radians(values))) for part in (np.sin, np.cos)))
         means = np.degrees(np.arctan2(np.sin(angles).mean(), np.cos(angles).mean()))
-    return pd.DataFrame({"mean": means, "subjects": by_subject(values).count()})
+    return pd.DataFrame({"mean": means, "subjects": of_subjects.count()})
 
 
 def _add_means(
