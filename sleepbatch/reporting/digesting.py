@@ -33,6 +33,8 @@ def _measure_rows(analysis: Measurement, night: Night, is_wanted: pc.Expression)
 
 
 def _part_rows(inputs: JobInputs, analysis: Measurement, night: Night) -> Iterator[Row]:
+    if not inputs.job.measure.parts:
+        return iter(())
     stages = [analysis.main_stage, WHOLE_WINDOW, *inputs.job.report.measure_stages]
     rows = _measure_rows(analysis, night, pc.field("part").is_valid())
     # A user's function chooses its own stages, and each becomes a column.

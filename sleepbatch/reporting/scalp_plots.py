@@ -93,8 +93,8 @@ class MapFigure:
         if len(points):
             self.axes.plot(points.real, points.imag, style, scalex=False, scaley=False, **options)
 
-    def text(self, place: complex, text: str, *, vertical: str = "top", horizontal: str = "center") -> None:
-        self.axes.text(place.real, place.imag, text, ha=horizontal, va=vertical, fontsize=self.font)
+    def text(self, place: complex, text: str, *, vertical: str = "top") -> None:
+        self.axes.text(place.real, place.imag, text, ha="center", va=vertical, fontsize=self.font)
 
     def map(
         self,

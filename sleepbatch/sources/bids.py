@@ -149,7 +149,8 @@ def assign(signals: Sequence[str], scorings: Sequence[str]) -> FileRoles:
 
 def add_electrode_files(root: Location, paths: Collection[str], cohort: Cohort) -> None:
     """Give each recording its tables of channels and electrodes, and their coordinate system."""
-    files = _parse(paths, _ABOUT_ELECTRODES)
+    if not (files := _parse(paths, _ABOUT_ELECTRODES)):
+        return
     for file in files:
         file.entities.pop("space", None)
     by_subject = _by_subject(files)

@@ -101,7 +101,6 @@ class ProfileComparison:
     description: str
     adjusted_for: Sequence[str]
     is_within: bool
-    is_slope: bool
     is_change: bool
     permutations: int
     effects: Sequence[ProfileEffect]
@@ -245,7 +244,6 @@ class _Planned:
             description=compared.describe(self.level, EffectPart.WITHIN if is_within else None),
             adjusted_for=list(map(compared.nights.heading, self.terms)),
             is_within=is_within,
-            is_slope=self.level is None,
             is_change=compared.change is not None,
             permutations=len(results[0].maxima),
             effects=sorted(
