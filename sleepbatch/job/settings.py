@@ -249,6 +249,10 @@ class Experiment(Section):
     """A classifier's name, plugin:function, or "none" for a job without a classifier."""
     params: dict[str, Any] = {}
     """The parameters that are passed to the classifier."""
+    detect: list[str] = []
+    """Learn to find the events of these families, such as apnea and hypopnea, instead of sleep stages."""
+    outcome: str | None = None
+    """Learn this column of the subject table from the measures of a person's nights, instead of stages."""
     classes: str | dict[Name, list[str]] = "aasm"
     """How stages are grouped into classes: rk, aasm, four, three, two, or a table from class to stages."""
     split: Split = "subjects"
@@ -279,6 +283,10 @@ class Experiment(Section):
     """In an events job, fit a separate model for each sleep stage."""
     sample: PositiveInt | dict[str, PositiveInt] | None = None
     """Use only a stratified sample of this many epochs, or this many of each class."""
+    training_subjects: PositiveInt | None = None
+    """Train each fold on only this many of its subjects. A sweep over it gives a learning curve."""
+    permutations: Annotated[int, Field(ge=0)] = 199
+    """How often an outcome is shuffled and learned again, for its p-value."""
     blocks: PositiveInt | Literal["auto"] = "auto"
     """Fit a model on each of this many blocks of subjects, and average them. Auto is one for each 100."""
     max_rows: PositiveInt | None = None

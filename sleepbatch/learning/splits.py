@@ -5,6 +5,7 @@ ones also warn or fail when a stratum has very few rows, which is common for one
 """
 
 import re
+import zlib
 from collections.abc import Sequence
 
 import numpy as np
@@ -64,6 +65,12 @@ def subject_folds(subjects: Sequence[str], folds: int) -> np.ndarray:
     if len(fold) == len(subjects) and sizes.min() > 0 and sizes.max() <= 2 * sizes.mean():
         return fold
     return (np.argsort(np.argsort(subjects)) % folds).astype("i4")
+
+
+def first_subjects(subjects: Sequence[str], count: int, seed: int) -> np.ndarray:
+    """Mark `count` random subjects. A smaller count gives some of the same, so a learning curve is smooth."""
+    draws = [np.random.default_rng([seed, zlib.crc32(name.encode())]).random() for name in subjects]
+    return np.argsort(np.argsort(draws)) < count
 
 
 def pair_starts(epochs: np.ndarray, stages: np.ndarray) -> np.ndarray:
