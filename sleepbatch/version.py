@@ -12,5 +12,5 @@ LEARNING = 2
 RANKING = 2
 """Raise this when the information gain changes, so that stores rank their features again."""
 
-READERS = 7
+READERS = 8
 """Raise this when a source is read differently, so that stores convert again."""

@@ -257,13 +257,14 @@ class MneFile:
     def _read_marks(self, notes: Any) -> None:
         rate, origin = float(self._rate), self._raw.first_time
         pauses = self._pauses(notes)
-        if unknown := sum(not seconds >= 0 for seconds in pauses.values()):
+        gaps = {sample: seconds if seconds > 1 / rate else 1 / rate for sample, seconds in pauses.items()}
+        if unknown := [sample for sample, seconds in pauses.items() if not seconds >= 0]:
+            self.header.unknown_pause_s = unknown[0] / rate + sum(gaps[at] for at in gaps if at < unknown[0])
             self.warnings.add(
                 "unknown_pause",
-                f"The signal is cut at {counted(unknown, 'place')}, and the file does not say for how long. "
-                "Each is a gap of one sample, so later times of day may be too early.",
+                f"The signal is cut at {counted(len(unknown), 'place')}, and the file does not say for how "
+                "long. Each is a gap of one sample, so later times of day may be too early.",
             )
-        gaps = {sample: seconds if seconds > 1 / rate else 1 / rate for sample, seconds in pauses.items()}
         self.cuts = [(sample / rate, seconds) for sample, seconds in gaps.items()]
         # FIF fills a pause of the acquisition with zeros.
         skipped = [

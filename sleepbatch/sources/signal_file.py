@@ -52,6 +52,8 @@ class Header(ABC):
     """Whether it says that it may have gaps."""
     may_have_marks: bool = False
     """Whether the whole file may show annotations or gaps."""
+    unknown_pause_s: float | None = None
+    """Where the first pause of unknown length lies. From there on, the time of day is unknown."""
     start_tolerance_s: float = 1
     """Files with other channels that start this close to it start together with it."""
 

@@ -164,6 +164,72 @@ def test_a_scoring_beside_it_may_count_the_gap_or_not(tmp_path, labels, expected
     assert stages_of(read_night(paused(tmp_path, ".vhdr"))) == expected
 
 
+def paused_for_unknown_time(folder, suffix=".vhdr", notes=()):
+    """The signal starts at 23:00, and pauses after its first minute. In truth it goes on at 23:03."""
+    boundary = [] if suffix == ".vhdr" else [(59.995, 0, "boundary")]
+    path = save(raw_of(notes=[*notes, *boundary]), folder / f"p{suffix}")
+    if suffix == ".vhdr":
+        with open(path.with_suffix(".vmrk"), "a") as markers:
+            markers.write("Mk99=New Segment,,6001,1,0\n")
+    write_files(folder, {"subjects.csv": "recording,start_time\np,23:00:00\n"})
+    return folder
+
+
+def clocked(*times):
+    return "time,duration,stage\n" + "".join(
+        f"23:{time},30,{stage}\n" for time, stage in zip(times, STAGES, strict=False)
+    )
+
+
+ON_THE_WALL_CLOCK = clocked("00:00", "00:30", "03:00", "03:30", "04:00", "04:30")
+
+
+@pytest.mark.parametrize("suffix", SUFFIXES)
+def test_clocked_stages_after_a_pause_of_unknown_length_are_refused(tmp_path, suffix):
+    write_files(tmp_path, {"p_hypnogram.csv": ON_THE_WALL_CLOCK})
+    with pytest.raises(InputError, match=r"p_hypnogram.csv has clock .* unknown length at 60 s.* seconds of"):
+        read_night(paused_for_unknown_time(tmp_path, suffix))
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("p_events.csv", "time,duration,event\n23:02:10,12,Obstructive apnea\n"),
+        ("p_events.csv", "time,duration,event\n23:00:10,0,Lights off\n23:02:10,0,Lights on\n"),
+        ("p.annot", "arousal\t.\t.\t10\t15\t.\narousal\t.\t.\t23:02:10\t23:02:15\t.\n"),
+        ("p_hypnogram.csv", "onset,duration,stage\n0,60,W\n60,240,N2\n"),
+        ("subjects.csv", "recording,lights_on\np,23:02:10\n"),
+    ],
+)
+def test_nothing_else_is_placed_across_such_a_pause(tmp_path, name, text):
+    write_files(paused_for_unknown_time(tmp_path, notes=scored()), {name: text})
+    with pytest.raises(InputError, match="pause of unknown length at 60 s"):
+        read_night(tmp_path)
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("stage\n" + "\n".join(STAGES), "W1223R"),
+        (clocked("00:00", "00:30"), "W1"),
+        (clocked("00:00", "00:30", "01:00", "01:30", "02:00", "02:30"), "W1223R"),
+    ],
+)
+def test_stages_that_do_not_depend_on_the_length_of_a_pause_are_used(tmp_path, text, expected):
+    write_files(tmp_path, {"p_hypnogram.csv": text})
+    assert stages_of(read_night(paused_for_unknown_time(tmp_path))) == expected
+
+
+def test_a_further_scorer_across_such_a_pause_costs_only_its_comparison(tmp_path):
+    paused_for_unknown_time(tmp_path, notes=[*scored(), (70, 12, "Obstructive apnea")])
+    lights = "recording,lights_off,lights_on_s\np,22:59:00,170\n"
+    write_files(tmp_path, {"p_watch.csv": ON_THE_WALL_CLOCK, "subjects.csv": lights})
+    night = read_night(tmp_path, scorers=["watch"])
+    assert stages_of(night) == "W1223R" and night.events[0].onset == pytest.approx(70, abs=0.011)
+    (reason,) = [own.text for own in night.warnings if own.kind == "scorer_not_read"]
+    assert not night.other_scorers and "p_watch.csv has clock times" in reason
+
+
 def test_fifs_pauses_and_joints_are_gaps_and_its_times_count_from_its_first_sample(tmp_path):
     raw = raw_of(
         240,

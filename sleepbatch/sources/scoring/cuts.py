@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from sleepbatch.errors import InputError
 from sleepbatch.sleep.stages import EPOCH_S, UNSCORED
 from sleepbatch.sources.scoring.formats import ReadScoring
-from sleepbatch.sources.scoring.model import Scoring, Span, outside
+from sleepbatch.sources.scoring.model import Scoring, Span, Timeline, outside
 
 Cuts = Sequence[tuple[float, float]]
 """The onset of each gap, counted without the earlier ones, and its length."""
@@ -26,6 +26,42 @@ def _counts_the_gaps(scoring: Scoring, cuts: Cuts, duration_s: float) -> bool:
             "Use the uncut recording, or give the stages as its markers."
         )
     return True
+
+
+def _follows_the_signal(scoring: Scoring, shift: float, duration_s: float) -> bool:
+    """Whether it has a stage for each epoch of the signal and for no other, so that it counts no pause.
+
+    A program that scores the cut signal writes such times. A device has a clock of its own.
+    """
+    if scoring.from_device or not scoring.spans:
+        return False
+    start_s = shift + min(span.onset for span in scoring.spans)
+    end_s = shift + max(span.onset + span.duration for span in scoring.spans)
+    holes_s = end_s - start_s - sum(span.duration for span in scoring.spans)
+    return abs(start_s) < 1 and holes_s < 1 and abs(end_s - duration_s) < EPOCH_S - 1
+
+
+def refuse_times_after_pause(scoring: Scoring, shift: float, timeline: Timeline) -> None:
+    """After a pause of unknown length, only times that count the signal alone can be placed."""
+    pause_s, duration_s = timeline.unknown_pause_s, timeline.duration_s
+    if pause_s is None or duration_s is None or scoring.is_embedded:
+        return
+    ends = [shift + span.onset + span.duration for span in scoring.spans if span.stage != UNSCORED]
+    pause = f"the signal has a pause of unknown length at {pause_s:,.0f} s"
+    if scoring.clock_s is None:
+        if (overrun_s := max(ends, default=0) - duration_s) >= EPOCH_S:
+            raise InputError(
+                f"{scoring.name} runs {overrun_s:,.0f} s past the signal, and {pause}, so its later stages "
+                "cannot be placed. Remove the rows that have no signal, or use the uncut recording."
+            )
+        return
+    onsets = [*(mark.onset for mark in scoring.marks), *(onset for onset, _ in scoring.lights)]
+    last_s = max([*ends, *(shift + onset for onset in onsets)], default=0)
+    if last_s > pause_s + 1 and not _follows_the_signal(scoring, shift, duration_s):
+        raise InputError(
+            f"{scoring.name} has clock times, but {pause}, so the later ones cannot be placed. Give its "
+            "times in seconds of signal, or export the recording again with the length of each pause."
+        )
 
 
 def open_cuts(files: Sequence[ReadScoring], cuts: Cuts, duration_s: float) -> None:

@@ -101,7 +101,13 @@ def _without_clock(file: ScoringFile, text: str) -> str:
             "it mixes clock times with seconds, and the recording has no start time. Give that in a "
             "start_time column."
         )
-    return f"{(seconds - file.timeline.clock_s) % DAY_S:.4f}"
+    elapsed_s, pause_s = (seconds - file.timeline.clock_s) % DAY_S, file.timeline.unknown_pause_s
+    if pause_s is not None and elapsed_s > pause_s + 1:
+        raise file.problem(
+            f"it has clock times, but the signal has a pause of unknown length at {pause_s:,.0f} s, so the "
+            "later ones cannot be placed. Give all its times in seconds of signal."
+        )
+    return f"{elapsed_s:.4f}"
 
 
 def _clock_text(file: ScoringFile, day: str | None, time: str) -> str:

@@ -32,6 +32,8 @@ class Timeline(NamedTuple):
     clock_s: float | None = None
     duration_s: float | None = None
     has_gaps: bool = False
+    unknown_pause_s: float | None = None
+    """Where the first pause of unknown length lies. No later time of day can be placed."""
     scored_s: float | None = None
     """Where the stages in use end. This and the next fields are set once those are placed."""
     other_days: tuple[date, ...] = ()
