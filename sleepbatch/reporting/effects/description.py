@@ -4,8 +4,8 @@ from collections.abc import Iterator, Sequence
 
 from sleepbatch.errors import counted
 from sleepbatch.reporting.effects.comparisons import FALSE_DISCOVERY_RATE, CovariateEffects
+from sleepbatch.reporting.effects.model_results import ModelMethod, ModelResult
 from sleepbatch.reporting.effects.models import EffectMethod
-from sleepbatch.reporting.effects.own_models import ModelMethod, ModelResult
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.statistics.inference import MOST_PERMUTATIONS, PERMUTED_UP_TO_DF
 from sleepbatch.statistics.regression import SEPARATION_P

@@ -3,14 +3,13 @@
 from collections.abc import Sequence
 
 from sleepbatch.errors import counted
-from sleepbatch.reporting.effects.own_models import (
+from sleepbatch.reporting.effects.model_results import (
     INTERCEPT,
     ODDS_RATIO,
     FittedEffect,
     ModelResult,
-    model_warnings,
-    models_table,
 )
+from sleepbatch.reporting.effects.own_models import model_warnings, models_table
 from sleepbatch.reporting.plots import add_legend, colour, draw_means, name_positions, new_axes, scatter
 from sleepbatch.reporting.section import Drawing, ReportSection, group_suffix, relation, three_digits
 
