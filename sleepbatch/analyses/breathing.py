@@ -32,6 +32,8 @@ from sleepbatch.store.schemas import CURVES, DETECTIONS
 if TYPE_CHECKING:
     from pandas import DataFrame
 
+WITHHELD, NO_STAGES = "withheld", "no_stages"
+"""Two values of ahi_status."""
 _LEAST_VALID_SHARE, _LEAST_JUDGED_SHARE = 0.75, 0.5
 _SHORTEST_PART_MIN = 10
 # An export that gives each event a token duration gives none.
@@ -275,11 +277,15 @@ class BreathingAnalysis(ScoredMeasurement):
 
     def period_columns(self, night: Night, events: NightEvents) -> dict[str, object]:
         events, status = events.for_index(self.basis), night.conversion.breathing
+        if events.sources.why_withheld(self.basis):
+            return {"ahi_status": WITHHELD, "ahi": math.nan}
         if not events.has(Basis.BREATHING):
             return {
                 "ahi_status": (status if status is Breathing.NOT_UNDERSTOOD else Breathing.NOT_SCORED).value,
                 "ahi": math.nan,
             }
+        if not night.staging.in_use:
+            return {"ahi_status": NO_STAGES, "ahi": math.nan}
         is_detected = Basis.BREATHING in events.sources.detectors
         return {"ahi_status": "detected" if is_detected else Breathing.SCORED.value, "ahi": _ahi(events)}
 

@@ -6,7 +6,7 @@ from pydantic import ValidationError
 
 from sleepbatch.analyses.arousals import ArousalAnalysis
 from sleepbatch.analyses.breathing import BreathingAnalysis
-from sleepbatch.analyses.detectors import FunctionDetector
+from sleepbatch.analyses.detectors import Detector, FunctionDetector
 from sleepbatch.analyses.eeg import EegMeasurement
 from sleepbatch.analyses.export import DetectionsExport
 from sleepbatch.analyses.eye_movements import EyeMovementAnalysis
@@ -20,6 +20,7 @@ from sleepbatch.analyses.position import PositionAnalysis
 from sleepbatch.analyses.quality import QualityAnalysis
 from sleepbatch.analyses.roles import FeaturePlan
 from sleepbatch.analyses.screening import ScreeningAnalysis
+from sleepbatch.analyses.sensors import SensorAnalysis
 from sleepbatch.analyses.slow_waves import SlowWaveAnalysis
 from sleepbatch.analyses.spectra import SpectrumAnalysis
 from sleepbatch.analyses.spindles import SpindleAnalysis
@@ -125,6 +126,11 @@ def with_analysis_settings(job: Job, remembered: Mapping[str, object]) -> Job:
     return job.model_copy(update={"measure": Measuring.model_validate(settings)})
 
 
+def _detector(name: str, job: Job, plugins: Plugins) -> Detector:
+    arguments = (job.measure.model_extra or {}).get(name.rpartition(":")[2], {})
+    return FunctionDetector(name, arguments, plugins, (), job.source.event_names)
+
+
 def measurements(job: Job, plugins: Plugins) -> list[Measurement]:
     """Every built-in one, whether it is switched on or not, and then the job's functions.
 
@@ -144,10 +150,7 @@ def measurements(job: Job, plugins: Plugins) -> list[Measurement]:
         for name in names
         if ":" in name
     ]
-    detectors = [
-        FunctionDetector(name, tables.get(name.rpartition(":")[2], {}), plugins, (), job.source.event_names)
-        for name in dict.fromkeys(job.measure.detectors)
-    ]
+    detectors = [_detector(name, job, plugins) for name in dict.fromkeys(job.measure.detectors)]
     return [*built_in, *functions, *detectors]
 
 
@@ -166,4 +169,6 @@ def measuring_analyses(job: Job, plugins: Plugins) -> list[Analysis]:
     detectors = [analysis.name for analysis in measuring if DETECTIONS in analysis.tables]
     export = [DetectionsExport(detectors)] if job.measure.export and measuring else []
     beats = [BeatAnalysis.of(job)] if HeartAnalysis.name in names else []
-    return [*beats, *measuring, *export]
+    needs_sensors = any(SensorAnalysis.name in analysis.uses for analysis in measuring)
+    sensors = [SensorAnalysis.of(job)] if needs_sensors else []
+    return [*beats, *sensors, *measuring, *export]

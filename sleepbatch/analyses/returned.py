@@ -57,11 +57,18 @@ def _name(text: object) -> str:
     return name
 
 
+def stage_labels(night: Night, onsets: np.ndarray) -> np.ndarray:
+    """The stage in use at each of these times."""
+    hypnogram, epochs = night.staging.in_use, ((onsets - night.conversion.offset_s) // EPOCH_S).astype(int)
+    stages = stages_at(hypnogram.stages if hypnogram else np.zeros(0, "i1"), epochs)
+    return NightStages.of(stages, 0, hypnogram.classes.values() if hypnogram else []).labels
+
+
 def checked_events(night: Night, tables: Sequence[pd.DataFrame], default_type: str) -> pd.DataFrame:
     """The events that a function has returned, in order, each with its epoch and its stage."""
     import pandas as pd
 
-    conversion, hypnogram = night.conversion, night.staging.in_use
+    conversion = night.conversion
     defaults = {"duration_s": 0.0, "type": default_type, "channel": ""}
     events = pd.concat(
         table.assign(**{key: defaults[key] for key in defaults if key not in table}) for table in tables
@@ -76,8 +83,7 @@ def checked_events(night: Night, tables: Sequence[pd.DataFrame], default_type: s
         )
     events = events.sort_values("onset_s", kind="stable")
     epochs = ((events["onset_s"].to_numpy() - conversion.offset_s) // EPOCH_S).astype(int)
-    stages = stages_at(hypnogram.stages if hypnogram else np.zeros(0, "i1"), epochs)
-    labels = NightStages.of(stages, 0, hypnogram.classes.values() if hypnogram else []).labels
+    labels = stage_labels(night, events["onset_s"].to_numpy())
     return events.assign(channel=list(map(_text, events["channel"])), epoch=epochs, stage=labels)
 
 

@@ -37,9 +37,8 @@ class ScoredMeasurement(Measurement):
             yield EventCounts(self.basis)
 
     def applies(self, night: Night, choice: ChannelChoice) -> bool:
-        return bool(
-            self.basis and night.event_sources.has(self.basis, night.conversion.event_families.values())
-        )
+        sources, families = night.event_sources, night.conversion.event_families.values()
+        return bool(self.basis and (self.basis in sources.detectors or sources.has(self.basis, families)))
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
         staging = night.staging
@@ -47,7 +46,9 @@ class ScoredMeasurement(Measurement):
         events = None
         if SLEEP in findings.stages.with_sleep_and_whole():
             events = night.events_in_use.in_window(staging, staging.main_night).for_index(self.basis)
-        if events is None or not events.is_asleep.any():
+        if reasons := night.event_sources.why_withheld(self.basis):
+            findings.remarks += reasons
+        elif events is None or not events.is_asleep.any():
             findings.explain("no scored sleep")
         else:
             self.count(night, signals, events, findings)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple, Self
 
@@ -10,6 +10,7 @@ import numpy as np
 
 from sleepbatch.night.hypnograms import SCORING, NightHypnograms
 from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES
+from sleepbatch.sleep.event_verdicts import Judgement, centred_in
 from sleepbatch.sleep.events import Breathing, sleep_epochs
 from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, is_sleep, stages_at
 from sleepbatch.sleep.statistics import Basis
@@ -33,10 +34,15 @@ class EventSources(NamedTuple):
     """Whether it was looked for, where more than its events tells that."""
     detectors: Mapping[Basis, str]
     """The detector whose events are in use, for each kind that no scorer has given."""
+    judgements: Mapping[Basis, Judgement] = {}
+    """For each of those kinds."""
 
     @classmethod
     def of(
-        cls, conversion: Conversion, breathing_scored: bool | None, found: Mapping[str, Collection[Basis]]
+        cls,
+        conversion: Conversion,
+        breathing_scored: bool | None,
+        found: Mapping[str, Mapping[Basis, Judgement]],
     ) -> Self:
         """`found` has the kinds that each detector has looked for in this night, the preferred one first."""
         said = {Basis(name): value for name, value in conversion.said_scored.items()}
@@ -55,7 +61,15 @@ class EventSources(NamedTuple):
         if conversion.breathing is Breathing.NOT_UNDERSTOOD:
             lacking.remove(Basis.BREATHING)  # It has a scorer's events, once their names are explained.
         detectors = {basis: name for name in reversed([*found]) for basis in lacking if basis in found[name]}
-        return cls(said | dict.fromkeys(detectors, True), detectors)
+        judgements = {basis: found[name][basis] for basis, name in detectors.items()}
+        return cls(
+            said | {basis: own.gives_index for basis, own in judgements.items()}, detectors, judgements
+        )
+
+    def why_withheld(self, basis: Basis | None) -> Sequence[str]:
+        """Why the detected events of this kind give no index. Empty if they give one."""
+        judgement = self.judgements.get(basis) if basis else None
+        return judgement.reasons if judgement and not judgement.gives_index else ()
 
     def has(self, basis: Basis, families: Iterable[str]) -> bool:
         """Whether anybody has looked for this kind, given the families that occur. Only then is none 0."""
@@ -76,7 +90,8 @@ class NightEvents:
     sources: EventSources = EventSources({}, {})
     is_asleep: np.ndarray = field(default_factory=lambda: np.zeros(0, bool))
     """For each epoch of the window."""
-    has_signal: np.ndarray | bool = True
+    is_analysed: Mapping[Basis, np.ndarray] = field(default_factory=dict)
+    """Likewise, for each kind that a detector has given."""
     sleep_of_night: np.ndarray | None = None
     """All the window's sleep, if `is_asleep` has only that of one part."""
 
@@ -117,28 +132,38 @@ class NightEvents:
     def has(self, basis: Basis) -> bool:
         return self.sources.has(basis, self.families.tolist())
 
+    def from_epoch(self, conversion: Conversion, first: int, is_counted: np.ndarray) -> Self:
+        """Count the times from this epoch. `is_counted` has the sleep from there, or what stands for it."""
+        epochs, is_analysed = first + np.arange(len(is_counted)), {}
+        for basis, judgement in self.sources.judgements.items():
+            has_signal = np.isin(epochs, conversion.whole_epochs) if conversion.whole else True
+            is_analysed[basis] = judgement.is_analysed(epochs) & has_signal
+        spans = self.spans - conversion.onset_of(first)
+        return replace(self, spans=spans, is_asleep=is_counted, is_analysed=is_analysed)
+
+    def within(self, epochs: np.ndarray, basis: Basis) -> Self:
+        """Keep only these epochs, and of this kind only the events whose middle lies in one of them."""
+        is_kept = ~self.among(FAMILIES_OF[basis]) | centred_in(self.spans, epochs)
+        return replace(self.only(is_kept), is_asleep=self.is_asleep & epochs)
+
     def in_window(self, staging: NightHypnograms, window: Window) -> Self:
         """Count the times from the start of one night or nap."""
         assert staging.in_use, "Only a night with stages has a window."
-        conversion, epochs = staging.conversion, np.arange(window.start, window.stop)
-        events = replace(
-            self,
-            spans=self.spans - conversion.onset_of(window.start),
-            is_asleep=is_sleep(stages_at(staging.in_use.stages, epochs)),
-            has_signal=np.isin(epochs, conversion.whole_epochs)
-            if conversion.whole and self.sources.detectors
-            else True,
-        )
+        epochs = np.arange(window.start, window.stop)
+        is_asleep = is_sleep(stages_at(staging.in_use.stages, epochs))
+        events = self.from_epoch(staging.conversion, window.start, is_asleep)
         if len(staging.periods) == 1:
             return events
         is_inside = (events.spans[:, 1] >= 0) & (events.spans[:, 0] < EPOCH_S * len(epochs))
         return events.only(is_inside | events.among(["position"]))
 
     def for_index(self, basis: Basis | None) -> Self:
-        """A scorer's index rests on no detection. A detector's covers only the sleep that has signal."""
-        said, detectors = self.sources
-        if basis in detectors:
-            return replace(self, is_asleep=self.is_asleep & self.has_signal)
+        """A scorer's index rests on no detection. A detector's covers only the sleep that it has analysed."""
+        said, detectors, _ = self.sources
+        if basis and basis in detectors:
+            withheld = [family for kind in detectors if not said[kind] for family in FAMILIES_OF[kind]]
+            events = self.only(~self.among(withheld))
+            return events.within(self.is_analysed[basis], basis) if self.is_analysed else events
         of_scorer = EventSources({kind: said[kind] for kind in said if kind not in detectors}, {})
         return replace(self.only(~self.is_detected), sources=of_scorer) if detectors else self
 

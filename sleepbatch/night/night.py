@@ -17,6 +17,7 @@ from sleepbatch.job.settings import Channel, Job
 from sleepbatch.night.channels import Montage, best_channel, montage_of
 from sleepbatch.night.events import EventSources, NightEvents, bases_of
 from sleepbatch.night.hypnograms import SCORING, NightHypnograms
+from sleepbatch.sleep.event_verdicts import Judgement
 from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.stages import EPOCH_S, touched
@@ -197,12 +198,12 @@ class Night:
 
     @cached_property
     def event_sources(self) -> EventSources:
-        results = self.receipt.analyses
-        found = {
-            name: {*known, *bases_of(results[name].classes)}
-            for name, known in self.detectors.items()
-            if name in results and results[name].path_of(DETECTIONS)
-        }
+        found = {}
+        for name, known in self.detectors.items():
+            if (result := self.receipt.analyses.get(name)) and result.path_of(DETECTIONS):
+                kinds = {*known, *bases_of(result.classes)}
+                judged = dict.fromkeys(kinds, Judgement()) if result.judgements is None else result.judgements
+                found[name] = {basis: own for basis, own in judged.items() if basis in kinds}
         return EventSources.of(self.conversion, self.breathing_scored, found)
 
     @cached_property

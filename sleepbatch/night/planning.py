@@ -53,7 +53,8 @@ def _mask_key(night: Night) -> str:
 def _events_key(night: Night) -> str:
     conversion, sources = night.conversion, night.event_sources
     stamps = [night.receipt.analyses[name].stamp for name in sources.detectors.values()]
-    return fingerprint(conversion.event_families, conversion.drops, conversion.with_arousal, sources, stamps)
+    who = sources.said, sources.detectors
+    return fingerprint(conversion.event_families, conversion.drops, conversion.with_arousal, who, stamps)
 
 
 @dataclass(frozen=True)

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple
 
-from sleepbatch.analyses.detectors import FunctionDetector
+from sleepbatch.analyses.detectors import Detector
 from sleepbatch.analyses.registry import measuring_analyses, role_analyses
 from sleepbatch.analyses.roles import FeaturePlan
 from sleepbatch.errors import SleepbatchError, counted
@@ -143,7 +143,7 @@ class RecordingsView:
         detectors = {
             own.name: own.bases(self.receipts.values())
             for own in analyses.members
-            if isinstance(own, FunctionDetector)
+            if isinstance(own, Detector)
         }
         if detectors != analyses.detectors:
             analyses = replace(analyses, detectors=detectors)

@@ -7,10 +7,11 @@ from typing import Annotated, NamedTuple
 import numpy as np
 from pydantic import Field
 
+from sleepbatch.sleep.event_verdicts import Judgement
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.recorder import Filters
 from sleepbatch.sleep.stages import EPOCH_S, Grouping, StagesFrom, from_text, tells_apart
-from sleepbatch.sleep.statistics import Measure
+from sleepbatch.sleep.statistics import Basis, Measure
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.store.paths import PART
 from sleepbatch.store.schemas import FEATURES, INSTANTS, QUALITY, TableSchema
@@ -245,6 +246,8 @@ class AnalysisReceipt(Work):
     remarks: list[str] = []
     """Why a measure is empty, or how it was obtained."""
     staged: StagedNight | None = None
+    judgements: dict[Basis, Judgement] | None = None
+    """A detector's, for each kind of event that it may have looked for. None from an earlier release."""
     exports: list[str] = []
     """The paths of files that a person may edit. Only their presence counts."""
 

@@ -28,7 +28,7 @@ def arousals(night):
 
 def write_night(folder, name, pauses, scored="", label="Flow"):
     """Ten minutes awake and an hour asleep. The flow stops once in wake, and `pauses` times in sleep."""
-    flow = np.full(4200, 1000)
+    flow = np.resize([1000, 1400, 1000, 600], 4200)
     for onset in [100] * (pauses > 0) + list(700 + 100 * np.arange(pauses)):
         flow[onset : onset + 15] = 0
     folder.mkdir(exist_ok=True)
