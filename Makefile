@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint schemas lock bench gssc oldest
+.PHONY: demo test lint schemas lock bench gssc psgscoring oldest
 
 demo: .venv/installed
 	$(BIN)/sleepbatch demo
@@ -18,6 +18,9 @@ lint: .venv/installed-dev
 # Without this extra, the tests of GSSC are skipped. docs/predict.md says how to get PyTorch's small build first.
 gssc: .venv/installed-dev
 	$(BIN)/pip install -q $(PIP_FLAGS) -c constraints.txt -e '.[gssc]'
+
+psgscoring: .venv/installed-dev
+	$(BIN)/pip install -q $(PIP_FLAGS) -c constraints.txt -e '.[psgscoring]'
 
 schemas: .venv/installed
 	$(BIN)/python schemas/generate.py

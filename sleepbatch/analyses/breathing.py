@@ -23,7 +23,7 @@ from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.event_details import POSITIONS, SUPINE, names_an_arousal
 from sleepbatch.sleep.event_names import APNEAS, HYPOPNEAS, IN_AHI
 from sleepbatch.sleep.event_rules import AROUSAL_DELAY_S, linked_drops, nadir_windows, overlapping
-from sleepbatch.sleep.events import Breathing, are_listed_by_epoch
+from sleepbatch.sleep.events import DETECTED, NO_STAGES, WITHHELD, Breathing, are_listed_by_epoch
 from sleepbatch.sleep.night_stages import SLEEP
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Basis, Measure, resting_on
@@ -32,8 +32,6 @@ from sleepbatch.store.schemas import CURVES, DETECTIONS
 if TYPE_CHECKING:
     from pandas import DataFrame
 
-WITHHELD, NO_STAGES = "withheld", "no_stages"
-"""Two values of ahi_status."""
 _LEAST_VALID_SHARE, _LEAST_JUDGED_SHARE = 0.75, 0.5
 _SHORTEST_PART_MIN = 10
 # An export that gives each event a token duration gives none.
@@ -167,9 +165,7 @@ def _scored_drops(
     return np.where(np.isnan(own), linked_drops(events, scored.spans[separate, 1], drops[separate]), own)
 
 
-def _detected_drops(
-    night: Night, scored: NightEvents, spo2: np.ndarray, origin_s: float
-) -> np.ndarray | None:
+def detected_drops(night: Night, scored: NightEvents, spo2: np.ndarray, origin_s: float) -> np.ndarray | None:
     """NaN for an event whose SpO2 is not valid throughout. None if that is so for most hypopneas."""
     result, rows = night.used.get(OximetryAnalysis.name), scored.among(IN_AHI)
     if result is None or result.path_of(DETECTIONS) is None or np.isnan(spo2).all():
@@ -183,8 +179,11 @@ def _detected_drops(
     return drops if judged.sum() >= _LEAST_JUDGED_SHARE * len(judged) else None
 
 
-def _has_arousal(night: Night, scored: NightEvents, findings: NightFindings) -> np.ndarray:
+def _has_arousal(night: Night, scored: NightEvents, findings: NightFindings) -> np.ndarray | None:
     """For each apnea and hypopnea."""
+    if night.conversion.has_older_events and any("_respevt" in url for url in night.entry.scorings):
+        findings.explain("an earlier version did not read the arousals for ahi3, so run sleepbatch convert")
+        return None
     rows, arousals = scored.among(IN_AHI), scored.spans[is_arousal(scored)]
     events, onsets = scored.spans[rows], np.array(night.conversion.with_arousal or []) - findings.origin_s
     has_arousal = overlapping(events, arousals[:, [0, 0]], AROUSAL_DELAY_S)
@@ -195,12 +194,21 @@ def _has_arousal(night: Night, scored: NightEvents, findings: NightFindings) -> 
     return has_arousal
 
 
-def _add_criteria(night: Night, scored: NightEvents, drops: np.ndarray, findings: NightFindings) -> None:
-    """A hypopnea whose drop is unknown counts by the share of its like that meet the criterion."""
+def add_criteria(
+    findings: NightFindings,
+    index: str,
+    stage: str,
+    scored: NightEvents,
+    drops: np.ndarray,
+    has_arousal: np.ndarray | None,
+) -> None:
+    """A hypopnea whose drop is unknown counts by the share of its like that meet the criterion.
+
+    Without `has_arousal`, there is no index for 3 points.
+    """
     rows, minutes = scored.among(IN_AHI), minutes_of(scored.is_asleep)
     is_asleep, is_apnea = scored.in_sleep(scored.spans[rows]), scored.among(APNEAS)[rows]
-    has_arousal, is_known = _has_arousal(night, scored, findings), ~np.isnan(drops)
-    is_hypopnea = is_asleep & ~is_apnea
+    is_known, is_hypopnea = ~np.isnan(drops), is_asleep & ~is_apnea
     if (is_hypopnea & ~is_known).any():
         findings.explain("some hypopneas have no valid SpO2, and count in proportion")
 
@@ -208,20 +216,16 @@ def _add_criteria(night: Night, scored: NightEvents, drops: np.ndarray, findings
         judged = among & is_known if (among & is_known).any() else is_hypopnea & is_known
         return among.sum() * mean_of(drops[judged] >= points - _ROUNDING) if among.any() else 0
 
-    apneas, aroused, quiet = (
-        np.sum(is_asleep & is_apnea),
-        is_hypopnea & has_arousal,
-        is_hypopnea & ~has_arousal,
-    )
+    aroused = is_hypopnea & (False if has_arousal is None else has_arousal)
+    apneas, quiet = np.sum(is_asleep & is_apnea), is_hypopnea & ~aroused
     counts = {
-        "ahi3": apneas + aroused.sum() + with_drop(3, quiet),
-        "ahi4": apneas + with_drop(4, aroused) + with_drop(4, quiet),
+        f"{index}3": apneas + aroused.sum() + with_drop(3, quiet),
+        f"{index}4": apneas + with_drop(4, aroused) + with_drop(4, quiet),
     }
-    if night.conversion.has_older_events and any("_respevt" in url for url in night.entry.scorings):
-        findings.explain("an earlier version did not read the arousals for ahi3, so run sleepbatch convert")
-        del counts["ahi3"]
+    if has_arousal is None:
+        del counts[f"{index}3"]
     for name, count in counts.items():
-        findings.add_value("", SLEEP, name, 60 * count / minutes, "/h", minutes, round(count))
+        findings.add_value("", stage, name, 60 * count / minutes, "/h", minutes, round(count))
 
 
 def _add_burden(scored: NightEvents, events: np.ndarray, spo2: np.ndarray, findings: NightFindings) -> None:
@@ -287,7 +291,7 @@ class BreathingAnalysis(ScoredMeasurement):
         if not night.staging.in_use:
             return {"ahi_status": NO_STAGES, "ahi": math.nan}
         is_detected = Basis.BREATHING in events.sources.detectors
-        return {"ahi_status": "detected" if is_detected else Breathing.SCORED.value, "ahi": _ahi(events)}
+        return {"ahi_status": DETECTED if is_detected else Breathing.SCORED.value, "ahi": _ahi(events)}
 
     def completed(self, table: DataFrame, covariates: Collection[str]) -> DataFrame:
         return with_severity(table, covariates)
@@ -310,7 +314,7 @@ class BreathingAnalysis(ScoredMeasurement):
         for signal in signals.values():
             spo2 = clean_spo2(night, signal, findings.stages, self.oximetry)
             _add_burden(scored, events, spo2, findings)
-            drops = _detected_drops(night, scored, spo2, findings.origin_s)
+            drops = detected_drops(night, scored, spo2, findings.origin_s)
         if not signals:
             findings.explain("no SpO2 channel")
         if drops is None:
@@ -319,4 +323,4 @@ class BreathingAnalysis(ScoredMeasurement):
         if drops is None:
             findings.explain("no desaturations with a depth")
         else:
-            _add_criteria(night, scored, drops, findings)
+            add_criteria(findings, "ahi", SLEEP, scored, drops, _has_arousal(night, scored, findings))

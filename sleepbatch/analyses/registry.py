@@ -12,11 +12,13 @@ from sleepbatch.analyses.export import DetectionsExport
 from sleepbatch.analyses.eye_movements import EyeMovementAnalysis
 from sleepbatch.analyses.features import FeatureAnalysis
 from sleepbatch.analyses.heart import BeatAnalysis, HeartAnalysis
+from sleepbatch.analyses.home_tests import HomeTestAnalysis
 from sleepbatch.analyses.instants import InstantAnalysis
 from sleepbatch.analyses.limbs import LimbAnalysis
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.oximetry import OximetryAnalysis
 from sleepbatch.analyses.position import PositionAnalysis
+from sleepbatch.analyses.psgscoring import PsgscoringDetector
 from sleepbatch.analyses.quality import QualityAnalysis
 from sleepbatch.analyses.roles import FeaturePlan
 from sleepbatch.analyses.screening import ScreeningAnalysis
@@ -41,6 +43,7 @@ MEASUREMENTS: list[type[Measurement]] = [
     OximetryAnalysis,
     BreathingAnalysis,
     PositionAnalysis,
+    HomeTestAnalysis,
     ArousalAnalysis,
     LimbAnalysis,
     HeartAnalysis,
@@ -83,11 +86,11 @@ def _names(job: Job) -> list[str]:
 def _checked_names(job: Job) -> list[str]:
     built_in, names = [kind.name for kind in MEASUREMENTS], _names(job)
     taken = {*settings_tables(), *Measuring.model_fields}
-    if plain := [name for name in job.measure.detectors if ":" not in name]:
-        raise _invalid(
-            job, f'  measure.detectors: there is no detector "{plain[0]}". Name one as plugin:function.'
-        )
-    names += dict.fromkeys(job.measure.detectors)
+    detectors = [name for name in job.measure.detectors if name != PsgscoringDetector.name]
+    if plain := [name for name in detectors if ":" not in name]:
+        hint = "Name psgscoring, or a function of your own as plugin:function."
+        raise _invalid(job, f'  measure.detectors: there is no detector "{plain[0]}". {hint}')
+    names += dict.fromkeys(detectors)
     for name in names:
         function = name.rpartition(":")[2]
         if ":" not in name and name not in built_in:
@@ -127,6 +130,8 @@ def with_analysis_settings(job: Job, remembered: Mapping[str, object]) -> Job:
 
 
 def _detector(name: str, job: Job, plugins: Plugins) -> Detector:
+    if name == PsgscoringDetector.name:
+        return PsgscoringDetector.of(job)
     arguments = (job.measure.model_extra or {}).get(name.rpartition(":")[2], {})
     return FunctionDetector(name, arguments, plugins, (), job.source.event_names)
 

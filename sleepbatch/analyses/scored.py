@@ -70,7 +70,8 @@ def add_index(
     scored: NightEvents,
     spans: np.ndarray,
     within: np.ndarray | None = None,
+    stage: str = SLEEP,
 ) -> None:
     """Add the events per hour of sleep, or of the part of it that is `within`."""
     count, minutes = scored.count(spans, within), minutes_of(scored.is_asleep if within is None else within)
-    findings.add_value("", SLEEP, name, 60 * count / (minutes or math.nan), "/h", minutes, count)
+    findings.add_value("", stage, name, 60 * count / (minutes or math.nan), "/h", minutes, count)

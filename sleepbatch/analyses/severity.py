@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -20,6 +20,11 @@ _MOSTLY = 0.8
 _INDICES = ("ahi3", "ahi", "odi3", "odi4")
 
 
+def severity_classes(index: Iterable[float], ages: Iterable[object]) -> list[str | None]:
+    pairs = zip(index, ages, strict=True)
+    return [None if np.isnan(value) else severity_class(value, age) for value, age in pairs]
+
+
 def with_severity(table: DataFrame, covariates: Collection[str]) -> DataFrame:
     """Class each night by the AASM's recommended rule if it gives that, and otherwise by all its events."""
     ahi, ahi3 = (
@@ -31,18 +36,15 @@ def with_severity(table: DataFrame, covariates: Collection[str]) -> DataFrame:
         # A night without any event needs no desaturations, but must not be the only kind that has a value.
         if name in table and name not in covariates and table[name].notna().any():
             table.loc[ahi == 0, name] = 0.0
-    index = ahi3.fillna(ahi)
-    classes = [
-        None if np.isnan(value) else severity_class(value, age)
-        for value, age in zip(index, table["age"], strict=True)
-    ]
+    classes = severity_classes(ahi3.fillna(ahi), table["age"])
     sources = np.select([ahi3.notna(), ahi.notna()], ["ahi3", "ahi"], "")
     return table.assign(ahi_class=classes, ahi_class_from=[source or None for source in sources.tolist()])
 
 
 def _class_rows(table: DataFrame, name: str) -> Iterator[tuple[str, int, float]]:
     """Each subject has one class of the AHI, by ahi3 if some night gives it."""
-    means = table.groupby("subject")[["age", *_INDICES]].mean().dropna(subset=name)
+    columns = ["age", name, "ahi3"] if name == "ahi" else ["age", name]
+    means = table.groupby("subject")[columns].mean().dropna(subset=name)
     means = means[means["ahi3"].isna()] if name == "ahi" else means
     counts = Counter(
         (limits_for(age), severity_class(value, age)) for age, value in means[["age", name]].to_numpy()
@@ -66,15 +68,41 @@ def _odi_against_ahi(nights: DataFrame) -> PairedPoints:
     return PairedPoints("odi against ahi", "AHI (/h)", "Detected ODI (/h)", caption, series)
 
 
+def _classes_table(
+    file: str,
+    caption: str,
+    names: Sequence[str],
+    groups: Mapping[str, DataFrame],
+    measures: Mapping[str, Measure],
+) -> SummaryTable:
+    import pandas as pd
+
+    rows = [
+        (group, name, measures[name].label_with_unit, *row)
+        for group, table in groups.items()
+        for name in names
+        for row in _class_rows(table.assign(age=pd.to_numeric(table["age"], errors="coerce")), name)
+    ]
+    columns = {"Group": "{group}"} if len(groups) > 1 else {}
+    return SummaryTable(
+        file,
+        f"{caption} Subjects under 18 have the children's limits.",
+        pd.DataFrame(rows, columns=["group", "statistic", "label", "severity", "subjects", "percent"]),
+        columns | {"Index": "{label}", "Class": "{severity}", "Subjects (%)": "{subjects} ({percent:.0f})"},
+    )
+
+
+def home_test_summary(groups: Mapping[str, DataFrame], measures: Mapping[str, Measure]) -> Iterator[Summary]:
+    caption = "The usual severity classes of the REI, by the mean of each subject's nights without stages."
+    yield _classes_table("rei_severity.csv", caption, ["rei"], groups, measures)
+
+
 def breathing_summary(groups: Mapping[str, DataFrame], measures: Mapping[str, Measure]) -> Iterator[Summary]:
     import pandas as pd
 
     # A subject table may have an AHI of its own.
     absent = {name: np.nan for name in _INDICES if name not in measures}
-    groups = {
-        group: table.assign(**absent, age=pd.to_numeric(table["age"], errors="coerce"))
-        for group, table in groups.items()
-    }
+    groups = {group: table.assign(**absent) for group, table in groups.items()}
     nights = pd.concat(groups.values())
     if loose := int((nights["ahi3"] < _MOSTLY * nights["ahi"]).sum()):
         yield Caution(
@@ -84,18 +112,8 @@ def breathing_summary(groups: Mapping[str, DataFrame], measures: Mapping[str, Me
         )
     if len(pairs := nights.dropna(subset=["ahi", "odi3", "odi4"])):
         yield _odi_against_ahi(pairs)
-    rows = [
-        (group, name, measures[name].label_with_unit, *row)
-        for group, table in groups.items()
-        for name in _INDICES
-        for row in _class_rows(table, name)
-    ]
-    columns = {"Group": "{group}"} if len(groups) > 1 else {}
-    yield SummaryTable(
-        "severity.csv",
+    caption = (
         "The usual severity classes, by the mean of each subject's nights. The AHI is classed by the rule "
-        "of 3% or an arousal, and only without desaturations by all events. Subjects under 18 have the "
-        "children's limits.",
-        pd.DataFrame(rows, columns=["group", "statistic", "label", "severity", "subjects", "percent"]),
-        columns | {"Index": "{label}", "Class": "{severity}", "Subjects (%)": "{subjects} ({percent:.0f})"},
+        "of 3% or an arousal, and only without desaturations by all events."
     )
+    yield _classes_table("severity.csv", caption, _INDICES, groups, measures)

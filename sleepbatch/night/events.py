@@ -10,7 +10,7 @@ import numpy as np
 
 from sleepbatch.night.hypnograms import SCORING, NightHypnograms
 from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES
-from sleepbatch.sleep.event_verdicts import Judgement, centred_in
+from sleepbatch.sleep.event_verdicts import Doubt, Judgement, centred_in
 from sleepbatch.sleep.events import Breathing, sleep_epochs
 from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, is_sleep, stages_at
 from sleepbatch.sleep.statistics import Basis
@@ -65,6 +65,16 @@ class EventSources(NamedTuple):
         return cls(
             said | {basis: own.gives_index for basis, own in judgements.items()}, detectors, judgements
         )
+
+    @property
+    def verdict(self) -> Judgement | None:
+        """On all detected events in use. If they are of several kinds, each reason names its own."""
+        doubts = [
+            Doubt(own.trust, f"{basis}: {reason}" if len(self.judgements) > 1 else reason)
+            for basis, own in sorted(self.judgements.items())
+            for reason in own.reasons
+        ]
+        return Judgement.of(doubts) if self.judgements else None
 
     def why_withheld(self, basis: Basis | None) -> Sequence[str]:
         """Why the detected events of this kind give no index. Empty if they give one."""

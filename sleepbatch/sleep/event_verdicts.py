@@ -15,7 +15,7 @@ LEAST_DIP = 2
 """In points. Some patients hardly desaturate, but their SpO2 still wavers with their apneas."""
 _CLEAR_DIP = 4 - 1e-3
 # Each has the rate per hour from which a night is judged, and the share that must have a partner.
-_DESATURATIONS_WITH_AN_EVENT = {Trust.UNRELIABLE: (10, 0.2), Trust.REVIEW: (5, 0.4)}
+_DESATURATIONS_WITH_AN_EVENT = {Trust.UNRELIABLE: (15, 0.2), Trust.REVIEW: (5, 0.4)}
 _EVENTS_WITH_A_DIP = {Trust.UNRELIABLE: (30, 0.05), Trust.REVIEW: (15, 0.2)}
 
 
@@ -40,6 +40,10 @@ class Judgement(NamedTuple):
     @property
     def gives_index(self) -> bool:
         return self.trust is not Trust.UNRELIABLE
+
+    def in_words(self) -> str:
+        sentences = (reason[0].upper() + reason[1:] for reason in self.reasons)
+        return ". ".join([f"Verdict on the detected events: {self.trust}", *sentences]) + "."
 
     def is_analysed(self, epochs: np.ndarray) -> np.ndarray:
         return np.searchsorted(np.ravel(self.lost), epochs, "right") % 2 == 0

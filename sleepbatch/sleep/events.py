@@ -68,6 +68,10 @@ class Breathing(StrEnum):
     NOT_UNDERSTOOD = "not_understood"
 
 
+DETECTED, WITHHELD, NO_STAGES = "detected", "withheld", "no_stages"
+"""The further values of ahi_status, which do not follow from the scoring alone."""
+
+
 @dataclass
 class SortedEvents:
     events: list[Event] = field(default_factory=list)

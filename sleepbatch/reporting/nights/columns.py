@@ -35,9 +35,11 @@ STATUS = [
     "changed_epochs",
     "ahi_class",
     "ahi_class_from",
+    "rei_class",
     EVENTS_FROM,
 ]
-OPTIONAL_STATUS = ["detectors_used", "review_checked", "review_artifacts"]
+OPTIONAL_STATUS = ["detectors_used", "events_verdict", "events_verdict_reasons"]
+OPTIONAL_STATUS += ["review_checked", "review_artifacts"]
 OPTIONAL_STATUS += ["verdict", "verdict_reasons", "mean_confidence", "scoring_kappa", "yasa_model"]
 FIXED_COLUMNS = {
     *NAMES,

@@ -55,7 +55,10 @@ _OTHER_COLUMNS = (
     ),
     Measure("original_subject", "Subject in the source", "", "The name that the source gives the subject."),
     Measure(
-        "stages_from", "Staged by", "", "scorer, model, or corrected for stages that a person has edited."
+        "stages_from",
+        "Staged by",
+        "",
+        "scorer, model, or corrected for stages that a person has edited. Empty without stages.",
     ),
     Measure(
         EVENTS_FROM,
@@ -63,6 +66,16 @@ _OTHER_COLUMNS = (
         "",
         "scorer, or model if a detector's events give any of the night's indices.",
     ),
+    Measure(
+        "events_verdict",
+        "Verdict on the events",
+        "",
+        "ok, review or unreliable, for the detected events in use. An unreliable kind gives no index.",
+    ),
+    Measure(
+        "events_verdict_reasons", "Reasons for that verdict", "", "Why the detected events are in doubt."
+    ),
+    Measure("rei_class", "Severity by the REI", "", "As ahi_class, but by rei, in a night without stages."),
     Measure("detectors_used", "Detectors", "", "The detector that gave each kind of event."),
     Measure(
         "periods",
@@ -74,7 +87,8 @@ _OTHER_COLUMNS = (
         "ahi_status",
         "Breathing",
         "",
-        "scored or detected if there is an AHI, and otherwise not_scored or not_understood.",
+        "scored or detected if there is an AHI, and otherwise not_scored, not_understood, withheld or "
+        "no_stages.",
     ),
     Measure(
         "ahi_class",

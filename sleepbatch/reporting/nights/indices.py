@@ -1,6 +1,6 @@
 """The indices that would mislead if they were pooled."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -33,7 +33,7 @@ def _parts(table: pd.DataFrame, factors: Sequence[str]) -> Iterator[pd.Index]:
 def _in_doubt(
     basis: Basis, table: pd.DataFrame, inputs: NightInputs, events: Sequence[NightEvents]
 ) -> pd.Series:
-    """For each night with sleep, whether it lacks an index perhaps only because nothing was found."""
+    """For each night, whether it lacks an index perhaps only because nothing was found."""
     nights = [inputs.usable[row] for row in table.index]
     if basis is Basis.DESATURATIONS:
         results = [night.receipt.analyses.get(Basis.BREATHING) for night in nights]
@@ -84,6 +84,16 @@ def _event_columns(events: Sequence[NightEvents], measured: MeasuredColumns, bas
     return [*rates, *measured.counting.get(basis, ()), *["ahi"] * (basis is Basis.BREATHING)]
 
 
+def _comparable(
+    table: pd.DataFrame, without_stages: Collection[str]
+) -> Iterator[tuple[Basis, pd.DataFrame, list[str]]]:
+    """Each kind of event with the nights that can have its indices, and the columns of such nights."""
+    columns = [name for name in table if name not in without_stages]
+    for basis in (*FAMILIES_OF, Basis.DESATURATIONS):
+        yield basis, table[table["sleep_bout_min"].notna()], columns
+    yield Basis.BREATHING, table[table["periods"] == 0], list(without_stages)
+
+
 def for_cohort_statistics(
     inputs: NightInputs,
     analysed: pd.DataFrame,
@@ -102,19 +112,18 @@ def for_cohort_statistics(
         for during, columns in measured.stand_ins.items():
             if (table[during] == SLEEP).any():
                 result.loc[table.index[table[during] == WHOLE_WINDOW], list(columns)] = np.nan
-        with_sleep = table[table["sleep_bout_min"].notna()]
-        for basis in (*FAMILIES_OF, Basis.DESATURATIONS):
-            own = [measure.name for measure in measures.values() if basis in measure.rests_on]
+        for basis, nights, columns in _comparable(table, measured.without_stages):
+            own = [name for name in columns if name in measures and basis in measures[name].rests_on]
             if not own or result.loc[table.index, own].isna().all(axis=None):
                 continue
-            own_events = [name for name in counting.get(basis, ()) if name in table]
-            is_detected = np.array([basis in events[row].sources.detectors for row in with_sleep.index], bool)
-            is_scored = ~is_detected & with_sleep[own_events].notna().any(axis=1)
-            judged = with_sleep
+            own_events = [name for name in counting.get(basis, ()) if name in columns]
+            is_detected = np.array([basis in events[row].sources.detectors for row in nights.index], bool)
+            is_scored = ~is_detected & nights[own_events].notna().any(axis=1)
+            judged = nights
             if is_detected.any() and is_scored.any() and not may_pool:
-                result.loc[with_sleep.index[is_detected], own_events] = np.nan
-                warnings.append(_not_pooled(basis, group, with_sleep.loc[is_detected, "recording"]))
-                judged = with_sleep[~is_detected]
+                result.loc[nights.index[is_detected], own_events] = np.nan
+                warnings.append(_not_pooled(basis, group, nights.loc[is_detected, "recording"]))
+                judged = nights[~is_detected]
             doubts = _in_doubt(basis, judged, inputs, events)
             if basis in FAMILIES_OF and doubts.all():
                 continue

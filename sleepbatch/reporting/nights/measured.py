@@ -48,6 +48,8 @@ class MeasuredColumns:
     """For each column that says whether a night's measures cover its wake too, the columns of those."""
     counting: Mapping[Basis, Sequence[str]]
     """For each kind of event, the columns of the analysis that counts it."""
+    without_stages: Sequence[str]
+    """Those of them that only a night without stages has."""
 
 
 def stand_in(rows: pd.DataFrame) -> pd.Series:
@@ -141,6 +143,7 @@ def measured_columns(inputs: NightInputs, reserved: Collection[str]) -> Measured
     covariates = {name for night in inputs.usable for name in night.entry.covariates}
     done = {name for night in inputs.usable for name, own in night.receipt.analyses.items() if not own.error}
     numbers: dict[str, np.ndarray] = {}
+    without_stages = []
     texts, sections, stand_ins, counting = {}, [], defaultdict(list), defaultdict(list)
     for title in dict.fromkeys(analysis.section for analysis in inputs.measurements):
         analyses = [analysis for analysis in inputs.measurements if analysis.section == title]
@@ -182,6 +185,8 @@ def measured_columns(inputs: NightInputs, reserved: Collection[str]) -> Measured
                     stand_ins[analysis.stand_in_column].append(measure.name)
                 if analysis.basis:
                     counting[analysis.basis].append(measure.name)
+                    if analysis.main_stage == WHOLE_WINDOW:
+                        without_stages.append(measure.name)
             # A measure that is withheld in every night still has its column.
             has_run = measure.name == of_measure and {analysis.name, measure.also_needs} - {""} <= done
             if has_values or (
@@ -192,4 +197,4 @@ def measured_columns(inputs: NightInputs, reserved: Collection[str]) -> Measured
     if any(flags := [_flags(night, inputs.measurements) for night in inputs.usable]):
         texts[FLAGS] = pd.Series(flags)
     table = pd.DataFrame(numbers | texts, index=pd.RangeIndex(len(inputs.usable)))
-    return MeasuredColumns(table, sections, stand_ins, counting)
+    return MeasuredColumns(table, sections, stand_ins, counting, without_stages)

@@ -276,7 +276,7 @@ def _main_row(
     row = dict(periods[staging.main_period]) if periods else _from_events(inputs, night, events)
     has_events = len(events.names) > 0 or any(events.sources.said.values())
     row |= {
-        "stages_from": staging.origin.value,
+        "stages_from": staging.origin.value if staging.in_use or staging.correction else None,
         "periods": len(periods),
         "changed_epochs": staging.in_use.changed_epochs if staging.in_use else None,
         "events_from": StagesFrom.MODEL.value
@@ -289,6 +289,9 @@ def _main_row(
         row["detectors_used"] = (
             "; ".join(f"{basis} = {name}" for basis, name in sorted(detectors.items())) or None
         )
+        judged = events.sources.verdict
+        row["events_verdict"] = judged.trust.value if judged else None
+        row["events_verdict_reasons"] = "; ".join(judged.reasons if judged else []) or None
     if any(marks := staging.marks):
         row["review_checked"] = "yes" if marks.is_night_checked else "in part"
         row["review_artifacts"] = len(marks.artifacts)

@@ -24,6 +24,7 @@ from sleepbatch.reporting.nights.figure import (
 )
 from sleepbatch.reporting.nights.views import SIGNAL_MARKS, HypnogramTrack, NightView
 from sleepbatch.sleep.stages import NO_CLASS, runs
+from sleepbatch.sleep.verdicts import Trust
 from sleepbatch.text import file_name
 
 _SHADES = 32
@@ -152,6 +153,7 @@ class NightPictures:
             night["measures"] = self._picture(view, "measures", png, view.epoch_count) | {"panels": panels}
         if view.to_review is not None:
             night["review"] = _run_length_code(view.to_review)
-        if view.verdict:
-            night["verdict"] = {"trust": view.verdict.trust.value, "text": view.verdict.in_words()}
+        if verdicts := [own for own in (view.verdict, view.events_verdict) if own]:
+            worst = min((own.trust for own in verdicts), key=list(Trust).index)
+            night["verdict"] = {"trust": worst.value, "text": " ".join(own.in_words() for own in verdicts)}
         return night

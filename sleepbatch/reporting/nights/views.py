@@ -14,6 +14,7 @@ from sleepbatch.night.hypnograms import SCORING, NightHypnograms
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.inputs import JobInputs
 from sleepbatch.reporting.nights.verdicts import judged_span, night_verdict
+from sleepbatch.sleep.event_verdicts import Judgement
 from sleepbatch.sleep.scorings import Hypnogram, common_classes
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, StagesFrom, on_every_epoch, to_classes
 from sleepbatch.sleep.statistics import Basis
@@ -122,6 +123,7 @@ class NightView:
     to_review: np.ndarray | None = None
     """The model's second choice in each epoch that a scorer should review, and NO_CLASS elsewhere."""
     verdict: Verdict | None = None
+    events_verdict: Judgement | None = None
     panels: Sequence[Panel] = ()
 
 
@@ -239,5 +241,6 @@ def night_view(inputs: JobInputs, night: Night) -> NightView:
         probabilities=probabilities,
         to_review=to_review,
         verdict=night_verdict(inputs, night),
+        events_verdict=night.event_sources.verdict,
         panels=sorted((row for row in declared if isinstance(row, Panel)), key=lambda row: not row.is_count),
     )

@@ -6,13 +6,17 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from sleepbatch.analyses.detectors import Detector
 from sleepbatch.errors import abbreviate, counted
 from sleepbatch.night.events import EVENT_WORDS, bases_of
 from sleepbatch.reporting.nights.columns import EVENTS_FROM
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.section import ReportSection, Topic
 from sleepbatch.sleep.event_names import IN_AHI
-from sleepbatch.sleep.events import Breathing
+from sleepbatch.sleep.events import NO_STAGES, Breathing
+from sleepbatch.sleep.statistics import Basis
+from sleepbatch.sleep.verdicts import Trust
+from sleepbatch.text import listed
 
 _CLASSED_BY = {"ahi": "that index", "ahi3": "the AHI with a desaturation of 3 points or an arousal"}
 
@@ -37,18 +41,66 @@ def _names_table(nights: CohortNights) -> pd.DataFrame:
 
 def _add_detectors(section: ReportSection, nights: CohortNights) -> None:
     used = Counter(pair for events in nights.events for pair in events.sources.detectors.items())
+    credits = {own.name: own.credit for own in nights.inputs.measurements if isinstance(own, Detector)}
     for (basis, name), count in sorted(used.items()):
         section.page_cautions.append(
             f"In {counted(count, 'night')}, each {EVENT_WORDS[basis]} was found by {name}, and not by a "
             "scorer."
         )
-        arguments = (nights.inputs.job.measure.model_extra or {}).get(name.rpartition(":")[2], {})
-        settings = "".join(f", {key} = {value}" for key, value in arguments.items())
         section.describe(
             Topic.EVENTS,
             f"In {counted(count, 'night')} without such scoring, each {EVENT_WORDS[basis]} was detected "
-            f"automatically (function {name}{settings}), and counted like a scored one, over the sleep that "
-            "had signal.",
+            f"automatically ({credits[name]}), and counted like a scored one, over the time that the "
+            "detector could analyse.",
+        )
+    if any(basis is Basis.BREATHING for basis, _ in used):
+        section.describe(
+            Topic.EVENTS,
+            "Time with a lost sensor was not analysed. A night got no breathing index if too little was "
+            "left, or if the detected events contradicted its desaturations, where it had an SpO2.",
+        )
+
+
+def _add_verdicts(section: ReportSection, table: pd.DataFrame) -> None:
+    if "events_verdict" not in table or not len(judged := table.dropna(subset="events_verdict")):
+        return
+    counts = Counter(judged["events_verdict"])
+    tally = listed([f"{trust} in {counted(counts[trust], 'night')}" for trust in Trust if counts[trust]])
+    finding = f"The verdict on the detected events is {tally}."
+    if counts[Trust.UNRELIABLE]:
+        finding += " Unreliable events give no index."
+    section.findings.append(finding)
+    section.add_text(finding)
+    if len(doubtful := judged[judged["events_verdict"] != Trust.OK]):
+        columns = {
+            "Recording": "{recording}",
+            "Verdict": "{events_verdict}",
+            "Because": "{events_verdict_reasons}",
+        }
+        caption = "The nights whose detected events are in doubt. The events are still in detections/."
+        section.show("nights.csv", caption, doubtful, columns)
+
+
+def _add_home_tests(section: ReportSection, nights: CohortNights) -> None:
+    table = nights.table
+    # A subject table may have columns of these names.
+    has_ahi, has_rei = (table[name].notna() & (name in nights.measures) for name in ("ahi", "rei"))
+    if has_rei.any():
+        finding = (
+            f"There is an REI, per hour of valid recording, for {counted(has_rei.sum(), 'night')} without "
+            "stages"
+        )
+        if has_ahi.any():
+            finding += (
+                f", and an AHI, per hour of sleep, for {counted(has_ahi.sum(), 'night')} with stages. The "
+                "two are never pooled"
+            )
+        section.findings.append(f"{finding}.")
+        section.add_text(f"{finding}.")
+    if len(lacking := table.loc[(table["ahi_status"] == NO_STAGES) & ~has_rei, "recording"]):
+        section.add_text(
+            f"There is neither an AHI nor an REI for {counted(len(lacking), 'night')} without stages: "
+            f"{abbreviate(lacking)}. In nights.csv, home_tests_remarks says why."
         )
 
 
@@ -59,6 +111,8 @@ def event_names(nights: CohortNights) -> Iterator[ReportSection]:
         for status in (Breathing.NOT_UNDERSTOOD, Breathing.NOT_SCORED)
     )
     _add_detectors(section, nights)
+    _add_verdicts(section, table)
+    _add_home_tests(section, nights)
     if not_understood:
         finding = (
             f"The AHI is withheld for {counted(len(not_understood), 'night')}, because some events were "

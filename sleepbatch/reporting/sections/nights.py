@@ -25,6 +25,7 @@ _PREDICTION_COLUMNS = {
     "Kappa": "{scoring_kappa:.2f}",
     "Confidence": "{mean_confidence:.2f}",
 }
+_DETECTION_COLUMNS = {"Events from": "{events_from}", "Verdict on events": "{events_verdict}"}
 _REVIEW_COLUMNS = {"Checked": "{review_checked}", "Marked artefacts": "{review_artifacts:.0f}"}
 _ORIGIN_COLUMNS = {"Stages from": "{stages_from}", "Epochs changed": "{changed_epochs:.0f}"}
 
@@ -47,7 +48,7 @@ def _show_nights(section: ReportSection, cohort: CohortNights) -> None:
         **(_PREDICTION_COLUMNS if cohort.inputs.stages_are_predicted else {}),
         **(_ORIGIN_COLUMNS if len(origins) > 1 or StagesFrom.CORRECTED in origins else {}),
         **(_REVIEW_COLUMNS if "review_checked" in nights else {}),
-        **({"Events from": "{events_from}"} if "detectors_used" in nights else {}),
+        **(_DETECTION_COLUMNS if "detectors_used" in nights else {}),
         "Subject": "{subject}",
         **conditions,
         "Age": "{age:g}",
