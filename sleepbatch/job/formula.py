@@ -1,6 +1,6 @@
 """Read a formula of `report.models`. It is parsed by the grammar below, and is never run as Python.
 
-formula  = variable "~" sum
+formula  = (variable | "Surv(" variable "," variable ")") "~" sum
 sum      = product {"+" product}
 product  = crossing {"*" crossing}
 crossing = atom {":" atom}
@@ -57,6 +57,8 @@ class Formula:
     outcome: Variable
     terms: tuple[Term, ...]
     """Single variables come first, and then interactions."""
+    time: Variable | None = None
+    """The length of the follow-up in Surv(time, event). The outcome is then the event."""
 
     @property
     def predictors(self) -> list[Variable]:
@@ -64,7 +66,8 @@ class Formula:
 
     @property
     def columns(self) -> list[str]:
-        return list(dict.fromkeys(variable.column for variable in (self.outcome, *self.predictors)))
+        variables = (self.time, self.outcome, *self.predictors)
+        return list(dict.fromkeys(variable.column for variable in variables if variable))
 
 
 def _distinct(terms: list[Term]) -> list[Term]:
@@ -122,6 +125,8 @@ class _Parser:
         return self.tokens.pop(0)
 
     def call(self, function: str) -> Variable:
+        if function == "strata":
+            raise ValueError("there are no strata. Add the column as a term, or name it in report.apart")
         if function not in (known := (*TRANSFORMS, SPLINE, FACTOR)):
             raise ValueError(f'there is no function "{function[:20]}". {suggestion(function, known)}')
         variable = Variable(self.name(), function, str(_DEFAULT_FREEDOM) if function == SPLINE else "")
@@ -149,6 +154,26 @@ class _Parser:
             if self.takes(comparison):
                 return Variable(name, comparison, self.word("a value"))
         return Variable(name)
+
+    def outcome(self) -> tuple[Variable, Variable | None]:
+        """Also return the time, if the outcome is the time to an event."""
+        if not (self.takes("Surv", "(") or self.takes("surv", "(")):
+            is_bracketed = self.takes("(")
+            outcome = self.variable()
+            if is_bracketed:
+                self.expect(")")
+            return outcome, None
+        self.takes("time", "=")
+        time = self.variable()
+        if self.takes(","):
+            self.takes("event", "=")
+            event = self.variable()
+            if self.takes(")") and time.function in ("", "/") and (event.is_comparison or not event.function):
+                return event, time
+        raise ValueError(
+            "Surv takes the length of the follow-up, and then the event. Write it like Surv(days, died) or "
+            "Surv(days / 365.25, status == 2)"
+        )
 
     def atom(self) -> list[Term]:
         # The intercept, and a random one for each subject, are there without being asked for.
@@ -185,6 +210,8 @@ def _check(formula: Formula) -> None:
         raise ValueError("it has no term after ~. Name at least one column there")
     if formula.outcome.function == SPLINE:
         raise ValueError("the outcome cannot be a spline. Put the spline after ~")
+    if formula.time and len(formula.columns) < 2 + len({variable.column for variable in formula.predictors}):
+        raise ValueError("the time and the event must be two columns that are not terms. Name each only once")
     present = {frozenset(term) for term in formula.terms}
     for term in formula.terms:
         if len(term) > 1 and not present.issuperset(map(frozenset, combinations(term, len(term) - 1))):
@@ -199,15 +226,12 @@ def parse_formula(text: str) -> Formula:
     """Raise ValueError, with the cause and the remedy, if the text is not a formula."""
     try:
         parser = _Parser(text)
-        is_bracketed = parser.takes("(")
-        outcome = parser.variable()
-        if is_bracketed:
-            parser.expect(")")
+        outcome, time = parser.outcome()
         parser.expect("~")
         terms = parser.sum()
         if parser.tokens:
             raise parser.unexpected('"+", "*" or ":"')
-        formula = Formula(text.strip(), outcome, tuple(sorted(terms, key=len)))
+        formula = Formula(text.strip(), outcome, tuple(sorted(terms, key=len)), time)
         _check(formula)
     except ValueError as error:
         raise ValueError(f'"{text[:80]}" is not a formula: {error}') from None

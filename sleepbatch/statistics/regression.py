@@ -32,7 +32,7 @@ _MIN_RAYLEIGH = 4
 _SHORTEST_MEAN_VECTOR = 0.1
 
 
-def _standardised(design: np.ndarray) -> np.ndarray:
+def standardised_design(design: np.ndarray) -> np.ndarray:
     """Return the design with terms of mean 0 and SD 1. Refuse collinear terms."""
     terms = design[:, 1:]
     if (np.ptp(terms, axis=0) <= _SINGULAR * np.abs(terms).max(axis=0)).any():
@@ -48,7 +48,7 @@ def _check(design: np.ndarray) -> None:
     rows, terms = design.shape
     if rows < (FEWEST_SUBJECTS if terms == 2 else terms + 2):
         raise NotFittedError(TOO_FEW)
-    _standardised(design)
+    standardised_design(design)
 
 
 def least_squares(design: np.ndarray, y: np.ndarray) -> RobustFit:
@@ -87,7 +87,7 @@ def mixed_model(design: np.ndarray, y: np.ndarray, subjects: np.ndarray) -> Robu
     counts = np.bincount(subjects)
     if len(counts) < FEWEST_SUBJECTS or len(y) - design.shape[1] < FEWEST_SUBJECTS:
         raise NotFittedError(TOO_FEW)
-    ratio = _variance_ratio(np.c_[_standardised(design), (y - y.mean()) / y.std()], subjects)
+    ratio = _variance_ratio(np.c_[standardised_design(design), (y - y.mean()) / y.std()], subjects)
     # Taking this share of each subject's mean away leaves independent errors of equal variance.
     share, columns = 1 - (1 + counts * ratio) ** -0.5, np.c_[design, y]
     columns = columns - (share[:, None] * means_by_subject(columns, subjects))[subjects]
@@ -129,7 +129,7 @@ class LogisticFit(RobustFit):
         _check(design)
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")  # They are about separation, which is refused below.
-            fit = GLM(y, _standardised(design), Binomial()).fit(tol=1e-12, maxiter=200)
+            fit = GLM(y, standardised_design(design), Binomial()).fit(tol=1e-12, maxiter=200)
         # Under separation, the estimates grow until the fit stops, and their errors grow faster.
         if not fit.converged or fit.bse.max() > 100:
             raise NotFittedError(
@@ -166,7 +166,7 @@ def linearised_angles(design: np.ndarray, degrees: np.ndarray, subjects: np.ndar
     counts = np.bincount(subjects)
     if len(counts) <= design.shape[1]:
         raise NotFittedError(TOO_FEW)
-    standardised = _standardised(design)
+    standardised = standardised_design(design)
     weights, radians = 1 / counts[subjects], np.radians(degrees)
     weighted = standardised.T * weights
     projection = np.linalg.solve(weighted @ standardised, weighted)

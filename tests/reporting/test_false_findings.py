@@ -13,6 +13,7 @@ import sleepbatch
 from sleepbatch.reporting.effects.comparisons import _effects_of, _with_q_values
 from sleepbatch.reporting.nights.columns import FURTHER_MEASURES, TESTED_MEASURES
 from sleepbatch.reporting.nights.table import cohort_nights
+from sleepbatch.statistics.survival import CoxFit
 
 pytestmark = [pytest.mark.slow, pytest.mark.page(drawn=False)]
 SIMULATIONS = int(os.environ.get("SIMULATIONS", "150"))
@@ -73,3 +74,20 @@ def test_power_is_that_of_welchs_test(cassette, name):
     power = np.mean(np.array(found) < 0.05, axis=0)
     print(f"{name}: by p and q {power[:2]}, Welch {power[2:]}")
     assert (power[:2] >= power[2:] - 0.05).all()
+
+
+@pytest.mark.parametrize("events", [20, 50])
+def test_few_cox_models_have_a_false_finding(cassette, events):
+    """Age raises the hazard, and sleep does not. The times are tied, as whole months are."""
+    people = cassette.groupby("subject")[["age", "waso_min", "sol_min", "n3_min", "tst_min"]].mean().dropna()
+    random, of_effect, of_check = np.random.default_rng(events), [], []
+    for index in range(4 * SIMULATIONS):
+        design = np.c_[np.ones(len(people)), people.iloc[:, [1 + index % 4, 0]]]
+        lives = random.exponential(np.exp(-0.03 * people["age"].to_numpy()))
+        end = np.sort(lives)[events - 1]
+        fit = CoxFit(design, np.ceil(120 * np.minimum(lives, end) / end), (lives <= end).astype(int))
+        of_effect.append(fit.joint_p(np.eye(3)[[1]]) < 0.05)
+        of_check.append(fit.proportional_hazards([[1, 2]])[0].p < 0.05)
+    print(f"{len(people)} people, {events} events: {np.mean(of_effect):.1%} and {np.mean(of_check):.1%}")
+    for found in (of_effect, of_check):
+        assert 0.02 < np.mean(found) < 0.08

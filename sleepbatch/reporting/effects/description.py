@@ -48,7 +48,16 @@ _MODEL_METHODS = {
     ModelMethod.CLUSTERED_LOGISTIC: (
         "by logistic regression on all nights, with standard errors clustered by subject (CR2)"
     ),
+    ModelMethod.COX: (
+        "by Cox regression with one row for each subject, which held the means of their nights, with Efron's "
+        "method for ties and Wald's intervals"
+    ),
 }
+_SURVIVAL = (
+    "Proportional hazards were checked for each term and overall by the score test on Schoenfeld residuals "
+    "(Grambsch and Therneau), with time on the Kaplan–Meier scale. Survival curves were Kaplan–Meier "
+    "estimates, with Greenwood's 95% intervals on the log-log scale."
+)
 _MODEL_FEATURES = {
     "spline": "Splines were natural and cubic, with knots at evenly spaced quantiles and at both ends.",
     "joint": "The terms of a factor or a spline were also tested jointly, by Wald's statistic.",
@@ -101,6 +110,8 @@ def models_in_words(models: Sequence[ModelResult]) -> Iterator[str]:
                 f"The model{'s' * (len(formulas) > 1)} {'; '.join(formulas)} "
                 f"{'were' if len(formulas) > 1 else 'was'} fitted {how}."
             )
+    if any(result.survival for result in fitted):
+        yield _SURVIVAL
     features = {feature for result in fitted for feature in result.features}
     yield from (sentence for feature, sentence in _MODEL_FEATURES.items() if feature in features)
     if fitted:

@@ -43,7 +43,7 @@ def _level_named(variable: Variable, column: pd.Series) -> np.ndarray:
     return matches
 
 
-def _compared(variable: Variable, column: pd.Series) -> np.ndarray:
+def compared(variable: Variable, column: pd.Series) -> np.ndarray:
     if variable.function not in _ORDERINGS:
         return _level_named(variable, column) == (variable.function == "==")
     limit = pd.to_numeric(variable.argument, errors="coerce")
@@ -103,7 +103,7 @@ class Coded:
 def _coded(variable: Variable, table: pd.DataFrame, named: NamedColumns) -> Coded:
     column = table[named.in_formulas[variable.column]]
     if variable.is_comparison:
-        result = Coded(variable, _compared(variable, column).astype(int), ["no", "yes"])
+        result = Coded(variable, compared(variable, column).astype(int), ["no", "yes"])
     elif variable.function == FACTOR or not (variable.function or is_continuous(column)):
         names, levels = level_names(column), ordered_levels(column, named.references.get(column.name))
         if len(levels) > _MOST_LEVELS:
@@ -122,9 +122,12 @@ def _coded(variable: Variable, table: pd.DataFrame, named: NamedColumns) -> Code
 class Design:
     """The nights must have a value in every column that the formula names."""
 
-    def __init__(self, formula: Formula, nights: pd.DataFrame, named: NamedColumns) -> None:
+    def __init__(
+        self, formula: Formula, nights: pd.DataFrame, named: NamedColumns, outcome: Coded | None = None
+    ) -> None:
+        """`outcome` is given if it has been read already."""
         self.formula = formula
-        self.outcome = _coded(formula.outcome, nights, named)
+        self.outcome = outcome or _coded(formula.outcome, nights, named)
         if len(self.outcome.levels) > 2:
             example = f'{formula.outcome} == "{self.outcome.levels[-1]}"'
             raise NotFittedError(

@@ -26,15 +26,24 @@ from sleepbatch.statistics.regression import (
     mixed_model,
     with_subject_means,
 )
+from sleepbatch.statistics.survival import CoxFit
 from sleepbatch.text import listed
 
 _CURVE_POINTS = 25
 
 
+def heading_of(variable: Variable, nights: CohortNights) -> str:
+    return (
+        str(variable) if variable.is_comparison else nights.heading(nights.named.in_formulas[variable.column])
+    )
+
+
 class FormulaModel:
+    """A linear or a logistic model, as the outcome demands."""
+
     def __init__(self, design: Design) -> None:
         self.design, subjects = design, design.subjects
-        self.is_logistic = bool(design.outcome.levels)
+        self.is_logistic = bool(design.outcome.levels) and not design.formula.time
         # Repeated nights add nothing to an outcome that is a trait of the person.
         self.uses_nights = varies_within_subjects(design.y, subjects) and (
             self.is_logistic or varies_within_subjects(design.matrix, subjects)
@@ -50,6 +59,11 @@ class FormulaModel:
             return ModelMethod.CLUSTERED_LOGISTIC if self.uses_nights else ModelMethod.LOGISTIC
         return ModelMethod.MIXED if self.uses_nights else ModelMethod.LINEAR
 
+    @property
+    def ratio(self) -> str:
+        """What its estimates are, if they are not differences."""
+        return ODDS_RATIO if self.is_logistic else ""
+
     def _separated(self) -> list[int]:
         design = self.design
         return [
@@ -60,7 +74,7 @@ class FormulaModel:
             and differs_within_subjects(design.matrix, design.y, design.subjects, indices[0])
         ]
 
-    def fitted_to(self, matrix: np.ndarray) -> RobustFit:
+    def fitted_to(self, matrix: np.ndarray) -> RobustFit | CoxFit:
         y, subjects = self.design.y, self.design.subjects
         if not self.uses_nights:
             matrix, y = (means_by_subject(values, subjects) for values in (matrix, y))
@@ -76,8 +90,8 @@ class FormulaModel:
             return {"term": name, "note": f"No estimate: {error}."}
         function = self.design.outcome.variable.function
         scale = "mean" if name == INTERCEPT else "difference"
-        if self.is_logistic:
-            scale = "odds" if name == INTERCEPT else ODDS_RATIO
+        if self.ratio:
+            scale = "odds" if name == INTERCEPT else self.ratio
             with np.errstate(over="ignore"):
                 numbers |= {end: np.exp(numbers[end]) for end in ("estimate", "low", "high")}
         elif function in TRANSFORMS:
@@ -106,42 +120,41 @@ class FormulaModel:
             if len(term) == 1 and term[0].function == SPLINE:
                 yield self._joint_row(f"{name}, departure from a line", indices[1:])
 
-    def _line(self, along: Coded, fixed: dict[Variable, float]) -> FittedLine:
+    def rows_along(self, along: Coded, fixed: dict[Variable, float]) -> tuple[np.ndarray, np.ndarray]:
+        """Values over the range of a variable, and the mean row of the design at each."""
         x = np.linspace(along.values.min(), along.values.max(), len(along.levels) or _CURVE_POINTS)
         rows = np.tile(self.matrix.mean(axis=0), (len(x), 1))
         for row, value in zip(rows, x, strict=True):
             averaged = self.design.with_values({along.variable: value, **fixed}).mean(axis=0)
             row[: len(averaged)] = averaged
+        return x, rows
+
+    @staticmethod
+    def fixed_for_lines(by: Coded | None) -> dict[str, dict[Variable, float]]:
+        """For each line of a figure, its name and the value of the interacting variable."""
+        if by is None:
+            return {"": {}}
+        if by.levels:
+            return {level: {by.variable: index} for index, level in enumerate(by.levels)}
+        quartiles = np.unique(np.quantile(by.values, [0.25, 0.75]))
+        return {f"{by.variable.column} {value:.3g}": {by.variable: value} for value in quartiles}
+
+    def _line(self, along: Coded, fixed: dict[Variable, float]) -> FittedLine:
+        x, rows = self.rows_along(along, fixed)
         band = self.fit.band(rows)
         return FittedLine(x, *(map(special.expit, band) if self.is_logistic else band))
 
     def effect(self, along: Coded, by: Coded | None, nights: CohortNights) -> FittedEffect:
-        def heading(variable: Variable) -> str:
-            return (
-                str(variable)
-                if variable.is_comparison
-                else nights.heading(nights.named.in_formulas[variable.column])
-            )
-
-        if by is None:
-            lines = {"": self._line(along, {})}
-        elif by.levels:
-            lines = {level: self._line(along, {by.variable: index}) for index, level in enumerate(by.levels)}
-        else:
-            quartiles = np.unique(np.quantile(by.values, [0.25, 0.75]))
-            lines = {
-                f"{by.variable.column} {value:.3g}": self._line(along, {by.variable: value})
-                for value in quartiles
-            }
+        lines = {name: self._line(along, fixed) for name, fixed in self.fixed_for_lines(by).items()}
         outcome = self.design.outcome.variable
         if self.is_logistic:
             y_label = f"Probability of {self.event}"
         else:
-            y_label = str(outcome) if outcome.function else heading(outcome)
+            y_label = str(outcome) if outcome.function else heading_of(outcome, nights)
         # Against all nights, a slope within subjects would look like a bad fit.
         has_points = not (self.is_logistic or along.levels or self.separated)
         observed = (along.values, self.design.y) if has_points else None
-        return FittedEffect(heading(along.variable), y_label, along.levels, lines, observed)
+        return FittedEffect(heading_of(along.variable, nights), y_label, along.levels, lines, observed)
 
     def shown(self) -> Iterator[tuple[Coded, Coded | None]]:
         """The first variable, each spline and each interaction of two get a figure."""
@@ -166,8 +179,8 @@ class FormulaModel:
     def meaning(self) -> str:
         design = self.design
         sentences = [
-            f"The estimates are odds ratios for {self.event}."
-            if self.is_logistic
+            f"The estimates are {self.ratio}s for {self.event}."
+            if self.ratio
             else f"The estimates are differences in {design.outcome.variable}."
         ]
         references = [

@@ -9,9 +9,7 @@ from sleepbatch.errors import counted
 from sleepbatch.job.formula import SPLINE
 from sleepbatch.reporting.effects.formula_model import FormulaModel
 from sleepbatch.statistics.curves import natural_spline, spline_knots
-from sleepbatch.statistics.inference import (
-    NotFittedError,
-)
+from sleepbatch.statistics.inference import NotFittedError, RobustFit
 
 _CASES_PER_TERM = 10
 _MAX_SKEW = 2
@@ -22,13 +20,16 @@ _MISFIT_P = 0.01
 def too_few_cases(model: FormulaModel) -> Iterator[str]:
     design = model.design
     terms, cases = model.matrix.shape[1] - 1, design.subjects.max() + 1
-    if model.is_logistic:
-        cases = min(len(np.unique(design.subjects[design.y == value])) for value in (0, 1))
+    without, with_outcome = (len(np.unique(design.subjects[design.y == value])) for value in (0, 1))
+    which = ""
+    if design.formula.time:
+        cases, which = with_outcome, " with the event"
+    elif model.is_logistic:
+        cases, which = min(without, with_outcome), " with the rarer outcome"
     if cases < _CASES_PER_TERM * terms:
         yield (
-            "It has too few cases: "
-            f"{counted(int(cases), 'subject')}{' with the rarer outcome' * model.is_logistic} for "
-            f"{counted(terms, 'term')}, where {_CASES_PER_TERM} for each term are advised. Use fewer terms."
+            f"It has too few cases: {counted(int(cases), 'subject')}{which} for {counted(terms, 'term')}, "
+            f"where {_CASES_PER_TERM} for each term are advised. Use fewer terms."
         )
 
 
@@ -52,6 +53,8 @@ def curved_effects(model: FormulaModel) -> Iterator[str]:
 
 
 def uneven_residuals(model: FormulaModel) -> Iterator[str]:
+    if not isinstance(model.fit, RobustFit):
+        return
     design, residuals = model.design, model.fit.residuals
     if design.subjects.max() + 1 < _FEWEST_TO_JUDGE or residuals.std() < 1e-9 * design.y.std():
         return

@@ -6,15 +6,16 @@ import pandas as pd
 
 from sleepbatch.errors import Notice
 from sleepbatch.job.formula import SPLINE, Formula, Term
-from sleepbatch.reporting.effects.design import Design
+from sleepbatch.reporting.effects.cox_model import CoxModel, survival_warnings
+from sleepbatch.reporting.effects.design import Coded, Design
+from sleepbatch.reporting.effects.follow_up import read_follow_up
 from sleepbatch.reporting.effects.formula_model import FormulaModel
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT
 from sleepbatch.reporting.effects.model_checks import curved_effects, too_few_cases, uneven_residuals
 from sleepbatch.reporting.effects.model_results import INTERCEPT, ModelResult
+from sleepbatch.reporting.nights.columns import night_column
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.statistics.inference import (
-    NotFittedError,
-)
+from sleepbatch.statistics.inference import NotFittedError
 
 _COLUMNS = [
     "model",
@@ -29,6 +30,7 @@ _COLUMNS = [
     "nights",
     "note",
     "group",
+    "events",
 ]
 
 
@@ -42,21 +44,43 @@ def _headlines(by_term: Mapping[Term, Sequence[dict[str, object]]]) -> list[dict
     return headlines
 
 
-def _fitted(formula: Formula, group: str, table: pd.DataFrame, nights: CohortNights) -> ModelResult:
-    sizes: dict[str, object] = {"n": table["subject"].nunique(), "nights": len(table)}
+def _columns(formula: Formula, nights: CohortNights) -> list[str]:
+    """The time comes first. It is not among the named columns, because nothing else may compare by it."""
+    return [
+        night_column("models", name, nights.inputs.cohort, list(nights.table)) for name in formula.columns
+    ]
+
+
+def _model(formula: Formula, table: pd.DataFrame, nights: CohortNights) -> FormulaModel:
+    if table.empty:
+        raise NotFittedError("no analysed night has a value in all of its columns")
+    if not formula.time:
+        return FormulaModel(Design(formula, table, nights.named))
+    follow_up = read_follow_up(formula.time, formula.outcome, table, _columns(formula, nights)[0], nights)
+    outcome = Coded(formula.outcome, follow_up.events, ["no", "yes"])
+    return CoxModel(Design(formula, table, nights.named, outcome), follow_up)
+
+
+def _fitted(formula: Formula, group: str, analysed: pd.DataFrame, nights: CohortNights) -> ModelResult:
+    table = analysed.dropna(subset=_columns(formula, nights))
+    subjects = table["subject"].nunique()
+    incomplete = analysed["subject"].nunique() - subjects
+    sizes: dict[str, object] = {"n": subjects, "nights": len(table)}
     try:
-        if table.empty:
-            raise NotFittedError("no analysed night has a value in all of its columns")
-        model = FormulaModel(Design(formula, table, nights.named))
+        model = _model(formula, table, nights)
     except NotFittedError as error:
         warning = f"It was not fitted: {error}."
-        return ModelResult(formula.text, group, [sizes | {"note": warning}], warnings=[warning])
+        unfitted = [sizes | {"note": warning}]
+        return ModelResult(formula.text, group, unfitted, subjects, incomplete, warnings=[warning])
     warnings = [*too_few_cases(model), *curved_effects(model), *uneven_residuals(model)]
     by_term = {term: list(model.rows_of(term)) for term in formula.terms}
-    rows = [
-        model.row(INTERCEPT, model.unit_rows[0]),
-        *(row for of_term in by_term.values() for row in of_term),
-    ]
+    rows, survival = [row for of_term in by_term.values() for row in of_term], None
+    if isinstance(model, CoxModel):
+        survival = model.survival(table, nights)
+        warnings += survival_warnings(model, survival, table, nights)
+        sizes["events"] = survival.events
+    else:
+        rows.insert(0, model.row(INTERCEPT, model.unit_rows[0]))
     rows = [row | sizes | {"method": model.method.value} for row in rows]
     for row in rows:
         # Whoever reads only the file must see the warnings too.
@@ -70,6 +94,9 @@ def _fitted(formula: Formula, group: str, table: pd.DataFrame, nights: CohortNig
         formula=formula.text,
         group=group,
         rows=rows,
+        subjects=subjects,
+        incomplete=incomplete,
+        survival=survival,
         method=model.method,
         meaning=model.meaning(),
         headlines=_headlines(by_term),
@@ -83,18 +110,18 @@ def own_models(nights: CohortNights) -> list[ModelResult]:
     """Fit each formula in each group that has its columns, or to all nights if it names `report.apart`."""
     results = []
     for formula in nights.named.formulas:
-        columns = [nights.named.in_formulas[name] for name in formula.columns]
+        columns = _columns(formula, nights)
         groups = {WHOLE_COHORT: nights.analysed} if nights.named.apart in columns else nights.groups
-        complete = {group: table.dropna(subset=columns) for group, table in groups.items()}
-        complete = {group: table for group, table in complete.items() if len(table)}
-        for group, table in (complete or {WHOLE_COHORT: nights.analysed[:0]}).items():
+        usable = {group: table for group, table in groups.items() if len(table.dropna(subset=columns))}
+        for group, table in (usable or {WHOLE_COHORT: nights.analysed}).items():
             results.append(_fitted(formula, group, table, nights))
     return results
 
 
 def models_table(results: Sequence[ModelResult]) -> pd.DataFrame:
     names = [(result, {"model": result.formula, "group": result.group}) for result in results]
-    return pd.DataFrame([row | named for result, named in names for row in result.rows], columns=_COLUMNS)
+    table = pd.DataFrame([row | named for result, named in names for row in result.rows], columns=_COLUMNS)
+    return table if any(result.survival for result in results) else table.drop(columns="events")
 
 
 def model_warnings(results: Sequence[ModelResult]) -> list[Notice]:

@@ -20,6 +20,7 @@ from sleepbatch.reporting.effects.groups import (
 from sleepbatch.reporting.nights.columns import NamedColumns
 from sleepbatch.sources.shared_names import is_condition, words_of
 from sleepbatch.sources.visits import is_baseline, is_before_trial, names_visits, order_by_names
+from sleepbatch.text import column_key
 
 _MOSTLY, _NEARLY_ALWAYS = 0.5, 0.8
 _MOST_CONDITIONS = 2
@@ -116,7 +117,10 @@ class _Columns:
 
     def __init__(self, nights: pd.DataFrame, shown: Sequence[str], named: NamedColumns) -> None:
         self.nights, self.requested = nights, [name for name in named.group_by if name != named.apart]
-        others = [name for name in shown if name not in (named.apart, "age") and nights[name].nunique() > 1]
+        # A follow-up that is counted from each night, under a heading such as "months", is no visit.
+        times = [column_key(formula.time.column) for formula in named.formulas if formula.time]
+        skipped = (named.apart, "age", *times)
+        others = [name for name in shown if name not in skipped and nights[name].nunique() > 1]
         self.all = [name for name in dict.fromkeys([*self.requested, *others]) if name in others]
         self.few = [name for name in self.all if nights[name].nunique() <= MAX_LEVELS]
         self.within = [name for name in self.few if share_that_varies(nights, name) > _MOSTLY]

@@ -1,19 +1,35 @@
 """The section on the user's own models."""
 
-from collections.abc import Sequence
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
 
 from sleepbatch.errors import counted
 from sleepbatch.reporting.effects.model_results import (
+    HAZARD_RATIO,
     INTERCEPT,
     ODDS_RATIO,
     FittedEffect,
     ModelResult,
 )
 from sleepbatch.reporting.effects.own_models import model_warnings, models_table
-from sleepbatch.reporting.plots import add_legend, colour, draw_means, name_positions, new_axes, scatter
+from sleepbatch.reporting.plots import (
+    GREY,
+    add_legend,
+    colour,
+    draw_means,
+    name_positions,
+    new_axes,
+    scatter,
+    use_ratio_scale,
+)
 from sleepbatch.reporting.section import Drawing, ReportSection, group_suffix, relation, three_digits
+from sleepbatch.reporting.sections.survival import add_survival, save_survival_tables
 
 _MAX_FIGURES, _MAX_FINDINGS = 4, 3
+_RATIOS = (ODDS_RATIO, HAZARD_RATIO)
 
 
 def _fitted_effect(result: ModelResult, effect: FittedEffect) -> Drawing:
@@ -30,10 +46,27 @@ def _fitted_effect(result: ModelResult, effect: FittedEffect) -> Drawing:
         name_positions(axes, effect.levels)
     add_legend(axes)
     caption = f"{effect.y_label} by {effect.x_label}, as fitted, with 95% confidence intervals."
+    if effect.relative_to:
+        ends = np.concatenate([np.r_[line.low, line.high] for line in effect.lines.values()])
+        use_ratio_scale(axes, ends, vertical=True)
+        axes.axhline(1, color=GREY, linewidth=0.8, zorder=0)
+        caption += f" The ratio is 1 at {effect.relative_to}."
     caption += " Any other term is held at its mean."
     if effect.observed is not None:
         caption += " Each point is one night, as measured."
     return Drawing(axes, f"model {result.formula[:30]} {result.group[:10]} {effect.x_label}", caption)
+
+
+def _estimate_format(rows: Sequence[Mapping[str, Any]]) -> str:
+    """A ratio for one minute or one event an hour is close to 1, and three digits would hide its interval."""
+    widths = [row["high"] - row["low"] for row in rows if row.get("scale") in _RATIOS and row["high"] > 1 / 2]
+    narrowest = min(widths, default=1)
+    return f"#.{2 - math.floor(math.log10(narrowest))}g" if 0 < narrowest < 0.1 else "digits"
+
+
+def _size(result: ModelResult) -> str:
+    size = counted(result.subjects, "subject")
+    return f"{size} with {counted(result.survival.events, 'event')}" if result.survival else size
 
 
 def _model_finding(result: ModelResult) -> str:
@@ -42,17 +75,27 @@ def _model_finding(result: ModelResult) -> str:
     for row in result.headlines[:_MAX_FINDINGS]:
         p = relation("p", row["p"])
         if "estimate" in row:
-            estimate, low, high = (three_digits(row[name]) for name in ("estimate", "low", "high"))
+            spec = _estimate_format([row])
+            estimate, low, high = (
+                three_digits(row[name]) if spec == "digits" else format(row[name], spec)
+                for name in ("estimate", "low", "high")
+            )
             parts.append(f"{row['term']}: {row['scale']} {estimate} (95% CI {low} to {high}; {p})")
         else:
             parts.append(f"{row['term']}: {p}")
+    name = f"Model {result.formula}{group_suffix(result.group)}"
+    if result.method:
+        name += f", on {_size(result)}" + (f" ({result.survival.event})" if result.survival else "")
+    else:
+        name += f", for which {counted(result.subjects, 'subject')} had all values"
     warning = " It has a warning." if result.warnings else ""
-    return f"Model {result.formula}{group_suffix(result.group)}. {'; '.join(parts) or 'No result'}.{warning}"
+    return f"{name}. {'; '.join(parts) or 'No result'}.{warning}"
 
 
 def models_section(models: Sequence[ModelResult]) -> ReportSection:
     section = ReportSection(title="Your models", warnings=model_warnings(models))
     section.save("models.csv", models_table(models))
+    save_survival_tables(section, models)
     for result in models:
         section.add_heading(result.formula + group_suffix(result.group))
         section.findings.append(_model_finding(result))
@@ -63,20 +106,23 @@ def models_section(models: Sequence[ModelResult]) -> ReportSection:
         table = models_table([result])
         for warning in result.warnings:
             table["note"] = table["note"].str.replace(warning, "").str.strip()
-        first = table.iloc[0]
-        heading = "Odds ratio" if ODDS_RATIO in set(table["scale"]) else "Estimate"
+        heading = next((scale.capitalize() for scale in _RATIOS if scale in set(table["scale"])), "Estimate")
         caption = (
-            f"Fitted by {result.method}, on {counted(first['nights'], 'night')} of "
-            f"{counted(first['n'], 'subject')}. {result.meaning} The p-values are not corrected for the "
-            "number of tests."
+            f"Fitted by {result.method}, on {counted(table['nights'].iloc[0], 'night')} of {_size(result)}."
         )
+        if result.incomplete:
+            caption += f" It leaves out {counted(result.incomplete, 'subject')} with a missing value."
+        caption += f" {result.meaning} The p-values are not corrected for the number of tests."
+        spec = _estimate_format(result.rows)
         columns = {
             "Term": "{term}",
-            f"{heading} (95% CI)": "{estimate:digits} ({low:digits} to {high:digits})",
+            f"{heading} (95% CI)": f"{{estimate:{spec}}} ({{low:{spec}}} to {{high:{spec}}})",
             "p": "{p:p}",
             "Note": "{note}",
         }
         section.show("models.csv", caption, table[table["term"] != INTERCEPT], columns)
+        if result.survival:
+            add_survival(section, result, result.survival)
         for effect in result.effects[:_MAX_FIGURES]:
             section.draw(_fitted_effect, result, effect)
     return section
