@@ -352,6 +352,8 @@ def predict(
     model : str or path-like
         "gssc" or "yasa" for the pretrained model of that name. Otherwise the folder STORE/model that `train`
         or `run` wrote, or that store itself; or "plugin:function" for a stager of your own.
+        The model of an outcome stages nothing. It measures the nights, and predicts each person's outcome.
+        If they need stages, first call `predict` with a stager, and then with this model and the same `out`.
     out : str or path-like
         The store for the predictions. It cannot be a store that `run` or `convert` wrote.
     job : str or path-like, optional

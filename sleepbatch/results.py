@@ -33,6 +33,47 @@ class Score(TypedDict):
     method: str
 
 
+class OutcomeScore(TypedDict):
+    """One metric of an experiment that learns an outcome of people, or of a saved model of one.
+
+    Attributes
+    ----------
+    experiment, outcome : str
+        The experiment's name, and the column of the subject table.
+    metric : str
+        "auc" or "balanced_accuracy" for classes, and "mae" or "r2" for a quantity.
+    value, low, high : float
+        The score, and its 95% interval.
+    chance : float
+        What is reached without any measure.
+    p : float
+        From the permutation test. NaN without permutations.
+    n : int
+        The number of people who were scored.
+    method : str
+        The model and the folds, in words.
+    """
+
+    experiment: str
+    outcome: str
+    metric: str
+    value: float
+    low: float
+    high: float
+    chance: float
+    p: float
+    n: int
+    method: str
+
+
+METRIC_NAMES = {
+    "auc": "AUC",
+    "balanced_accuracy": "balanced accuracy",
+    "mae": "mean absolute error",
+    "r2": "R²",
+}
+
+
 @dataclass(frozen=True)
 class Result:
     """What a command left in its store.
@@ -55,6 +96,8 @@ class Result:
         False if everything was up to date already.
     warnings : list of Notice
         The command's warnings, one for each kind. They are also logged, by the logger "sleepbatch".
+    outcome_scores : list of OutcomeScore
+        For a job with an outcome, the metrics of each experiment. The primary experiment comes first.
     """
 
     store: str
@@ -65,6 +108,7 @@ class Result:
     synthetic: bool = False
     did_work: bool = True
     warnings: list[Notice] = field(default_factory=list)
+    outcome_scores: list[OutcomeScore] = field(default_factory=list)
 
 
 @dataclass(frozen=True)

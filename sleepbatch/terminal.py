@@ -1,5 +1,6 @@
 """What the commands print. Progress is shown as bars on a terminal, and as plain lines anywhere else."""
 
+import math
 import sys
 import time
 from collections import Counter
@@ -10,6 +11,7 @@ from dataclasses import dataclass
 from sleepbatch.errors import Notice, abbreviate, counted, grouped
 from sleepbatch.progress import LISTENER, Progress
 from sleepbatch.results import (
+    METRIC_NAMES,
     InspectedChannel,
     InspectedCohort,
     InspectedRecording,
@@ -174,6 +176,18 @@ def _print_list(lines: Sequence[str], indent: str = "  ") -> None:
         print(f"{indent}and {len(lines) - _MAX_LINES} more")
 
 
+def _print_outcome_scores(result: Result) -> None:
+    first, signals = result.outcome_scores[0], " on SYNTHETIC signals" if result.synthetic else ""
+    print(f"Scores for {first['outcome']}{signals}, in {first['n']:,} people ({first['method']}):")
+    for own in result.outcome_scores:
+        if own["experiment"] == first["experiment"]:
+            p = "" if math.isnan(own["p"]) else f", p = {own['p']:.3g}"
+            print(
+                f"  {METRIC_NAMES[own['metric']]} {own['value']:.3f} (95% CI {own['low']:.3f} to "
+                f"{own['high']:.3f}), chance {own['chance']:.3f}{p}"
+            )
+
+
 def print_result(result: Result) -> None:
     """Print the recordings, then the scores, then the report: the order in which the steps make them."""
     state = "Done" if result.did_work else "Up to date"
@@ -192,8 +206,10 @@ def print_result(result: Result) -> None:
             f"macro-F1 {primary['macro_f1']:.3f}, kappa {primary['kappa']:.3f}"
         )
         print(f"  ({primary['method']})")
-    if len(result.scores) > 1:
-        others = counted(len(result.scores) - 1, "more experiment")
+    if result.outcome_scores:
+        _print_outcome_scores(result)
+    if more := max(len(result.scores), len({own["experiment"] for own in result.outcome_scores}), 1) - 1:
+        others = counted(more, "more experiment")
         if result.report:
             print(f"The report has the scores of {others}.")
         else:

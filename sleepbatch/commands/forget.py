@@ -119,7 +119,8 @@ def _files_to_remove(view: StoreView) -> list[str]:
     of_cohort += [
         path
         for path in view.sizes
-        if path.startswith((f"{paths.CACHE}/", f"{paths.SCRATCH}/")) or paths.NIGHT_PICTURE.fullmatch(path)
+        if path.startswith((f"{paths.CACHE}/", f"{paths.SCRATCH}/", f"{paths.PEOPLE_RECEIPTS}/"))
+        or paths.NIGHT_PICTURE.fullmatch(path)
     ]
     theirs = [path for path in view.sizes if _is_theirs(path, setup.forgotten, others)]
     return [path for path in dict.fromkeys([*theirs, *of_cohort]) if path in view.sizes]

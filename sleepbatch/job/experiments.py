@@ -25,6 +25,12 @@ class Trial:
     def name(self) -> str:
         return self.settings.name
 
+    @property
+    def curve(self) -> str:
+        """The same for the experiments that differ only in the number of training subjects."""
+        others = (f"{key} = {value}" for key, value in self.swept.items() if key != "training_subjects")
+        return ", ".join([self.family, *others])
+
 
 def _without_auto(experiment: Experiment, classifies_events: bool) -> Experiment:
     """Replace each "auto" with the value that it stands for."""
@@ -91,7 +97,10 @@ def primary(job: Job) -> Trial:
     all_trials = trials(job)
     if job.primary is None:
         by_subject = [trial for trial in all_trials if trial.settings.split == "subjects"]
-        return by_subject[0] if by_subject else all_trials[0]
+        first = by_subject[0] if by_subject else all_trials[0]
+        # Of a learning curve, the point that stands for the study is the one with the most subjects.
+        curve = [trial for trial in all_trials if trial.curve == first.curve]
+        return max(curve, key=lambda trial: trial.settings.training_subjects or 0)
     by_name = {trial.name: trial for trial in all_trials}
     if job.primary not in by_name:
         raise UsageError(

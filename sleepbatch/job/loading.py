@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from sleepbatch.errors import Notice, UsageError, suggestion
 from sleepbatch.files import Location
 from sleepbatch.job.section import Section, split_at_commas, toml_or_text
-from sleepbatch.job.settings import NO_MODEL, Job, Storage
+from sleepbatch.job.settings import NO_MODEL, OUTCOME_MODEL, Job, Storage
 from sleepbatch.text import column_key, decoded
 
 _PACKAGE = Path(__file__).parent.parent
@@ -280,13 +280,29 @@ def store_options(job: str | os.PathLike[str] | None, overrides: Mapping[str, ob
     return load_job(job, of_store).store.model_dump()
 
 
+def _names_outcome(raw: TomlTable) -> bool:
+    listed = raw.get("experiments")
+    tables = [raw.get("experiment"), *(listed if isinstance(listed, list) else ())]
+    tables += [table.get("sweep") for table in tables if isinstance(table, dict)]
+    return any(isinstance(table, dict) and table.get("outcome") for table in tables)
+
+
+def _for_target(raw: TomlTable, settings: Mapping[str, object]) -> TomlTable:
+    """A remembered learner of epochs does not suit people, nor the reverse. So a switch starts afresh."""
+    given = [settings[key] for key in ("experiment.outcome", "experiment.sweep.outcome") if key in settings]
+    if not given or any(given) == _names_outcome(raw):
+        return raw
+    kept = {key: value for key, value in raw.get("experiment", {}).items() if key in ("classes", "trim")}
+    return raw | {"experiment": kept, "experiments": [], "primary": None, "paper": None}
+
+
 def load_job(
     job: str | os.PathLike[str] | None, overrides: Mapping[str, object], remembered: TomlTable | None = None
 ) -> Job:
     """Load the named job, or else the remembered one, or else the default. Then apply the overrides."""
     settings = {full_key(key): value for key, value in overrides.items()}
     if job is None and remembered:
-        raw = copy.deepcopy(remembered)
+        raw = _for_target(copy.deepcopy(remembered), settings)
     else:
         options = {
             name: settings[f"store.{name}"] for name in Storage.model_fields if f"store.{name}" in settings
@@ -294,6 +310,8 @@ def load_job(
         raw = _with_roles_as_used(_with_feature_sets(_read(os.fspath(job or "default"), options)))
     for key, value in settings.items():
         raw = _override(raw, key, value)
+    if _names_outcome(raw) and isinstance(shared := raw.get("experiment", {}), dict):
+        raw["experiment"] = {"model": OUTCOME_MODEL} | shared
     try:
         return Job.model_validate(raw)
     except ValidationError as error:

@@ -28,6 +28,8 @@ ColumnMeaning = Literal[
     "stage", "event", "onset", "duration", "end", "date", "epoch", "subject", "night", "scorer", "ignore"
 ]
 NO_MODEL = "none"
+OUTCOME_MODEL = "linear"
+"""The default for an outcome. A few hundred people are too few rows for boosted trees."""
 
 
 class Storage(Section):
@@ -246,7 +248,7 @@ class Experiment(Section):
     name: Name = "default"
     """The experiment's name. In a sweep, the swept values are appended to it."""
     model: str = "lightgbm"
-    """A classifier's name, plugin:function, or "none" for a job without a classifier."""
+    """A classifier's name, plugin:function, or "none" for none. With an outcome, the default is linear."""
     params: dict[str, Any] = {}
     """The parameters that are passed to the classifier."""
     detect: list[str] = []
@@ -295,6 +297,11 @@ class Experiment(Section):
     """Parameter values to choose from by a grid search inside each training fold."""
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     """Settings, each with a list of values. Every combination becomes an experiment."""
+
+    @field_validator("outcome")
+    @classmethod
+    def _empty_is_none(cls, value: str | None) -> str | None:
+        return value or None
 
     @field_validator("classes")
     @classmethod
@@ -349,6 +356,8 @@ class Paper(Section):
 class Predict(Section):
     leads: list[str] = []
     """EEG leads that each take the place of the model's main EEG. Their results are combined."""
+    new_people: bool = False
+    """For the model of an outcome: a subject who only shares a name with one in training is new."""
 
 
 class Measuring(Section, extra="allow"):
@@ -464,8 +473,16 @@ class Job(Section):
 
     @property
     def has_classifier(self) -> bool:
-        """False with model = "none", which also switches off every entry of [[experiments]]."""
-        return self.experiment.model != NO_MODEL
+        """Whether epochs are learned. model = "none" also switches off every entry of [[experiments]]."""
+        return self.experiment.model != NO_MODEL and not self.names_outcome
+
+    @property
+    def names_outcome(self) -> bool:
+        return any(own.outcome or "outcome" in own.sweep for own in (self.experiment, *self.experiments))
+
+    @property
+    def learns_outcome(self) -> bool:
+        return self.experiment.model != NO_MODEL and self.names_outcome
 
     @model_validator(mode="after")
     def _roles_exist(self) -> Self:

@@ -21,10 +21,10 @@ from sleepbatch.learning.models import AVERAGED_NETWORK, MODELS, Estimator, Fact
 from sleepbatch.learning.splits import strata_of, stratified_sample
 
 # Artefacts that lie many standard deviations out disturb gradient descent, so these models get clipped input.
-_CLIP_LIMITS = {"mlp": 5.0, AVERAGED_NETWORK: 5.0, "sgd": 5.0}
+_CLIP_LIMITS = {"mlp": 5.0, AVERAGED_NETWORK: 5.0, "sgd": 5.0, "linear": 5.0}
 _DEFAULT_CLIP_LIMIT = 1e30
 # The scalers copy their input, so they get only a few columns at a time.
-_COLUMNS_AT_A_TIME = 32
+_COLUMNS_AT_A_TIME, _VALUES_AT_A_TIME = 32, 100_000
 # On all rows, the scaler would take half as long as the companion's whole training.
 _COMPANION_SCALER_ROWS = 4_000
 
@@ -46,12 +46,12 @@ def _fit_scaling(x: np.ndarray, scale: str) -> Scaling:
 
     A constant column gets a spread of 1. A column that is all NaN also gets a mean and a centre of 0.
     """
-    statistics = []
+    statistics, step = [], max(_COLUMNS_AT_A_TIME, _VALUES_AT_A_TIME // len(x))
     # Without assume_finite, the scalers would refuse a column that holds an infinite value.
     with warnings.catch_warnings(), config_context(assume_finite=True):
         warnings.simplefilter("ignore", RuntimeWarning)  # A column may be all NaN.
-        for start in range(0, x.shape[1], _COLUMNS_AT_A_TIME):
-            columns = x[:, start : start + _COLUMNS_AT_A_TIME].astype("f8")
+        for start in range(0, x.shape[1], step):
+            columns = x[:, start : start + step].astype("f8")
             if scale == "minmax":
                 means = StandardScaler(with_std=False).fit(columns).mean_
                 scaler = MinMaxScaler().fit(columns)
@@ -147,6 +147,16 @@ class Classifier(ClassifierMixin, BaseEstimator):
             limit = _CLIP_LIMITS[self.model]
         return np.clip(x, -limit, limit, out=x)
 
+    def fit_preparation(self, x: np.ndarray, labels: np.ndarray, needs_scaling: bool) -> None:
+        """Choose the columns and their scaling, which `prepared` then applies."""
+        self.columns_: np.ndarray | None = None
+        if self.top_features:
+            self.columns_ = best_columns(x, labels, self.top_features, self.ranking)
+        self.scaling_: Scaling | None = None
+        if needs_scaling:
+            stride = len(x) // _COMPANION_SCALER_ROWS + 1 if self.model == AVERAGED_NETWORK else 1
+            self.scaling_ = _fit_scaling(self._select_columns(x[::stride]), self.scale)
+
     def fit(
         self, x: np.ndarray, y: np.ndarray, subjects: np.ndarray | None = None, *, may_overwrite: bool = False
     ) -> Self:
@@ -172,13 +182,7 @@ class Classifier(ClassifierMixin, BaseEstimator):
                 "The setting max_rows changes this limit."
             )
         self.classes_, class_indices = np.unique(y, return_inverse=True)
-        self.columns_: np.ndarray | None = None
-        if self.top_features:
-            self.columns_ = best_columns(x, class_indices, self.top_features, self.ranking)
-        self.scaling_: Scaling | None = None
-        if needs_scaling:
-            stride = len(x) // _COMPANION_SCALER_ROWS + 1 if self.model == AVERAGED_NETWORK else 1
-            self.scaling_ = _fit_scaling(self._select_columns(x[::stride]), self.scale)
+        self.fit_preparation(x, class_indices, needs_scaling)
         # With only one class there is nothing to learn, and the estimator stays None.
         self.estimator_: Estimator | None = None
         if len(self.classes_) > 1:

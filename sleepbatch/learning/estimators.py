@@ -51,12 +51,22 @@ class GradientBoosting:
             "num_threads": 1,
         }
         user_params = {lightgbm_main_name(name): value for name, value in self.params.items()}
-        params = defaults | user_params | FIXED_LIGHTGBM | {"num_class": int(y.max()) + 1}
+        params = defaults | user_params | FIXED_LIGHTGBM | self._objective(y)
         self.booster_ = lightgbm.train(params, lightgbm.Dataset(x, y))
         return self
 
+    def _objective(self, y: np.ndarray) -> Params:
+        return {"num_class": int(y.max()) + 1}
+
     def predict_proba(self, x: np.ndarray) -> np.ndarray:
         return self.booster_.predict(x, num_threads=1)
+
+
+class BoostedRegression(GradientBoosting):
+    """The same for a quantity."""
+
+    def _objective(self, y: np.ndarray) -> Params:
+        return {"objective": "regression"}
 
 
 class NeuralNetwork:

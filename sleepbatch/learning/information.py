@@ -8,17 +8,30 @@ from collections.abc import Sequence
 import numpy as np
 
 # The minimum description length (MDL) method starts from narrow bins, and merges them.
-BINS = {"quantile": 32, "mdl": 256}
+BINS = {"quantile": 32, "mdl": 256, "quartile": 4}
+FOR_PEOPLE = "quartile"
+"""With 32 bins for a hundred people, most of each gain would be chance."""
+
+
+def method_for_people(method: str) -> str:
+    return method if method == "mdl" else FOR_PEOPLE
+
+
+def thirds(quantity: np.ndarray) -> np.ndarray:
+    """The classes that stand for a quantity: its lowest, middle and highest third."""
+    low, high = np.quantile(quantity, [1 / 3, 2 / 3])
+    # If most people share the lowest or the highest value, they still get a class of their own.
+    return (quantity > low).astype(int) + (quantity >= high if high > low else quantity >= low)
 
 
 def bin_edges(sample: np.ndarray, method: str) -> np.ndarray:
     """Return the quantiles of a sample as features × bin edges. Each edge is a value from the sample."""
     shares = np.arange(1, BINS[method]) / BINS[method]
     edges = np.zeros((sample.shape[1], len(shares)), "f4")
-    for index, column in enumerate(sample.T):
-        known = column[~np.isnan(column)]
-        if len(known):
-            edges[index] = np.quantile(known, shares, method="lower")
+    known = np.count_nonzero(~np.isnan(sample), axis=0)
+    places = ((known[known > 0, None] - 1) * shares).astype(int)
+    # NaN is sorted last.
+    edges[known > 0] = np.take_along_axis(np.sort(sample.T[known > 0]), places, axis=1)
     return edges
 
 
@@ -71,10 +84,8 @@ def _mdl_cuts(table: np.ndarray) -> list[int]:
     return [*_mdl_cuts(table[:cut]), cut, *cuts_after]
 
 
-def _first_bins(table: np.ndarray, method: str) -> np.ndarray:
+def _first_bins(table: np.ndarray) -> np.ndarray:
     """The first of each run of bins that are merged. The last bin, which counts NaN, stays as it is."""
-    if method != "mdl":
-        return np.arange(len(table))
     filled = np.flatnonzero(table[:-1].any(axis=1))
     return np.r_[0, filled[_mdl_cuts(table[filled])], len(table) - 1]
 
@@ -86,9 +97,12 @@ def information_gain(counts: np.ndarray, method: str) -> np.ndarray:
 
 def gains_without_each(parts: Sequence[np.ndarray], method: str) -> np.ndarray:
     """Return the gains of all parts together, and then those without each part, as rows × features."""
+    if method != "mdl":
+        total = np.sum(parts, axis=0)
+        return np.array([_gain(total), *(_gain(total - part) for part in parts)])
     gains = []
     for tables in np.stack(parts, axis=1):
-        merged = np.add.reduceat(tables, _first_bins(tables.sum(axis=0), method), axis=1)
+        merged = np.add.reduceat(tables, _first_bins(tables.sum(axis=0)), axis=1)
         whole = merged.sum(axis=0, keepdims=True)
         gains.append(_gain(np.concatenate([whole, whole - merged])))
     return np.transpose(gains)

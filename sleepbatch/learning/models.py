@@ -64,11 +64,22 @@ MODELS = {
     "svm": ModelEntry("sklearn.svm.SVC", max_rows=10_000),
     "svm_ovr": ModelEntry("sklearn.svm.SVC", max_rows=10_000),
     "linear_svm": ModelEntry("sklearn.svm.LinearSVC"),
+    "linear": ModelEntry("sleepbatch.learning.linear.RidgeLogistic"),
     "naive_bayes": ModelEntry("sklearn.naive_bayes.GaussianNB"),
     "sgd": ModelEntry(
         "sklearn.linear_model.SGDClassifier", {"loss": "log_loss", "alpha": 1e-3, "average": True}
     ),
 }
+REGRESSORS = {
+    "linear": ModelEntry("sleepbatch.learning.linear.RidgeRegression"),
+    "lightgbm": ModelEntry(f"{_ESTIMATORS}.BoostedRegression"),
+    "knn": ModelEntry("sklearn.neighbors.KNeighborsRegressor", {"algorithm": "brute"}),
+    "tree": ModelEntry("sklearn.tree.DecisionTreeRegressor"),
+    "forest": ModelEntry("sklearn.ensemble.RandomForestRegressor"),
+    "svm": ModelEntry("sklearn.svm.SVR"),
+    "linear_svm": ModelEntry("sklearn.svm.LinearSVR"),
+}
+"""What a model's name stands for if the outcome is a quantity."""
 HYBRID = "hybrid"
 OUT_OF_CORE = "sgd"
 _SUBJECTS_PER_BLOCK = 100
@@ -89,13 +100,15 @@ def instantiate(entry: ModelEntry, params: Params) -> Any:
     return getattr(import_module(module), class_name)(**(entry.defaults | params))
 
 
-def build_estimator(model: str | Factory, params: Params, seed: int) -> Estimator:
+def build_estimator(
+    model: str | Factory, params: Params, seed: int, entries: dict[str, ModelEntry] = MODELS
+) -> Estimator:
     """Create an unfitted estimator from a model's name or from a user's function.
 
     It is seeded with `seed`, unless `params` gives another.
     """
     # The class comes from an untyped library or from a plugin.
-    estimator: Any = instantiate(MODELS[model], params) if isinstance(model, str) else model(**params)
+    estimator: Any = instantiate(entries[model], params) if isinstance(model, str) else model(**params)
     if hasattr(estimator, "get_params"):
         unseeded = [
             key for key in estimator.get_params() if key.endswith("random_state") and key not in params
@@ -103,7 +116,7 @@ def build_estimator(model: str | Factory, params: Params, seed: int) -> Estimato
         estimator.set_params(**dict.fromkeys(unseeded, seed))
     elif isinstance(model, str):
         estimator.seed = seed
-    if model in ("svm", "svm_ovr"):
+    if model in ("svm", "svm_ovr") and entries is MODELS:
         # An SVC always trains one-against-one. This only sets the form of its margins.
         estimator.set_params(decision_function_shape="ovr")
     if model == "svm_ovr":

@@ -5,14 +5,13 @@ from collections import Counter
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, field
-from typing import ClassVar, Generic, Self, TypeVar
+from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
 
 from sleepbatch.cluster.forking import PIPELINE_MODULES
 from sleepbatch.cluster.runner import Runner
 from sleepbatch.errors import Notice, SleepbatchError, StorageError, UsageError, counted, grouped
 from sleepbatch.hypnograms.edits import HYPNOGRAM_CHECKSUMS
 from sleepbatch.migrations.stores import read_stored_state
-from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import SavedCohort, Setup
 from sleepbatch.pipeline.source_changes import check_losses
@@ -22,6 +21,9 @@ from sleepbatch.store.lock import Lease, locked
 from sleepbatch.store.staleness import Cause, Reason
 from sleepbatch.store.state import RECORDING_RECEIPTS, StoredState
 from sleepbatch.store.store import FORMAT, Store
+
+if TYPE_CHECKING:
+    from sleepbatch.reporting.nights.table import CohortNights
 
 _MOST_REASONS = 4
 Submitted = TypeVar("Submitted")
@@ -43,6 +45,10 @@ class Execution:
     """The error of each recording with a forgotten person's signal. The store keeps no trace of it."""
     recordings_table: bytes = b""
     """As this command has last written it."""
+    pictures: dict[str, int] = field(default_factory=dict)
+    """The size of each picture of a night that this command has written, by its path."""
+    nights: "CohortNights | None" = None
+    """The table of nights, once a step has needed it to learn an outcome."""
     warnings: list[Notice] = field(default_factory=list)
     _shown: set[Notice] = field(default_factory=set)
 
@@ -158,7 +164,7 @@ def executing(request: Request, setup: Setup) -> Iterator[tuple[Execution, Store
             store.write_marker(setup.new_marker())
         for path in (path for path in plugins if before[path] != plugins[path]):
             store.write(path, plugins[path])
-        steps = setup.steps | {"features"} if setup.steps & LEARNING_STEPS else setup.steps
+        steps = setup.steps | {"features"} if setup.learns_epochs else setup.steps
         execution = Execution(steps, runner, lease)
         try:
             yield execution, view

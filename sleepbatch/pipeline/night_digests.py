@@ -96,9 +96,10 @@ def night_digests(execution: Execution, view: StoreView) -> NightDigests:
     embeds_pictures = len(nights) <= _MOST_NIGHTS_EMBEDDED
     keys, cached = _keys(view, nights, embeds_pictures), NightDigests(read_cache(store, _CACHE, DIGEST))
     cached_keys, cached_pictures, stale = cached.by_recording("key"), cached.pictures(), {}
+    sizes = {**view.sizes, **execution.pictures}
     for name, night in nights.items():
         pictures = cached_pictures.get(name, {})
-        intact = [path for path, size in pictures.items() if view.sizes.get(f"{REPORT}/{path}") == size]
+        intact = [path for path, size in pictures.items() if sizes.get(f"{REPORT}/{path}") == size]
         if cached_keys.get(name) != keys[name] or len(intact) < len(pictures):
             stale[name] = _StaleNight(night, keys[name], intact)
     if not stale and len(cached_keys) == len(nights):
@@ -113,4 +114,7 @@ def night_digests(execution: Execution, view: StoreView) -> NightDigests:
     kept = cached.table.filter(pc.is_in(cached.table["recording"], current))
     table = pa.concat_tables([kept, *in_batches(execution, "nights of the report", list(stale), task_for)])
     write_cache(store, _CACHE, table)
-    return NightDigests(table)
+    digests = NightDigests(table)
+    for pictures in digests.pictures().values():
+        execution.pictures |= {f"{REPORT}/{path}": size for path, size in pictures.items()}
+    return digests

@@ -6,14 +6,18 @@ from dataclasses import replace
 from typing import Any
 
 from sleepbatch.errors import Notice, SleepbatchError, UsageError, abbreviate, counted, grouped
-from sleepbatch.job.loading import changed_settings, full_key, to_remember
+from sleepbatch.files import Location
+from sleepbatch.job.loading import changed_settings, full_key, load_job, store_options, to_remember
+from sleepbatch.job.settings import NO_MODEL
 from sleepbatch.learning import metrics
 from sleepbatch.parameters import PathOrUrl
 from sleepbatch.pipeline.convert import ConvertStep
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck, executing
 from sleepbatch.pipeline.learning_steps import EvaluateStep, RankStep
-from sleepbatch.pipeline.needs import BATCHES, LEARNING_STEPS, NEEDS
+from sleepbatch.pipeline.needs import LEARNING_STEPS, NEEDS, batches_of
 from sleepbatch.pipeline.night_steps import FeaturesStep, MeasureStep
+from sleepbatch.pipeline.people import outcome_scores
+from sleepbatch.pipeline.people_steps import ApplyStep, EvaluatePeopleStep, RankPeopleStep, TrainPeopleStep
 from sleepbatch.pipeline.predict import PredictStep, check_stager
 from sleepbatch.pipeline.report import ReportStep, fresh_results, older_version_warnings
 from sleepbatch.pipeline.request import Request
@@ -23,8 +27,10 @@ from sleepbatch.pipeline.validation import ignored_parameters
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.results import Result, Score
 from sleepbatch.store import paths
+from sleepbatch.store.model import OF_THE_SOURCE, ModelKind, SavedModel, find_model, read_files
 from sleepbatch.store.receipts import Outcome
 from sleepbatch.store.staleness import Cause, Reason
+from sleepbatch.store.store import Store
 
 _STEPS: dict[str, Step[Any]] = {
     step.name: step()
@@ -36,9 +42,20 @@ _STEPS: dict[str, Step[Any]] = {
         TrainStep,
         PredictStep,
         MeasureStep,
+        ApplyStep,
         ReportStep,
     )
 }
+_FOR_OUTCOMES: dict[str, Step[Any]] = {
+    step.name: step() for step in (RankPeopleStep, EvaluatePeopleStep, TrainPeopleStep)
+}
+
+
+def _batches(setup: Setup) -> list[list[Step[Any]]]:
+    """What the job learns decides which steps rank, evaluate and train, and when."""
+    learns_outcome = setup.job.learns_outcome
+    steps = _STEPS | _FOR_OUTCOMES if learns_outcome else _STEPS
+    return [[steps[name] for name in batch] for batch in batches_of(learns_outcome=learns_outcome)]
 
 
 def _run_batch(execution: Execution, view: StoreView, steps: Sequence[Step[Any]]) -> StoreView:
@@ -62,18 +79,19 @@ def _run_batch(execution: Execution, view: StoreView, steps: Sequence[Step[Any]]
 def _run_in_order(execution: Execution, view: StoreView) -> StoreView:
     if "convert" not in execution.steps:
         _require_conversions(view)
-    for step in _STEPS.values():
+    batches = _batches(view.setup)
+    for step in (step for batch in batches for step in batch):
         view = step.prepare(execution, view) if step.applies(view) else view
-    for batch in BATCHES:
-        view = _run_batch(execution, view, [_STEPS[name] for name in batch])
+    for batch in batches:
+        view = _run_batch(execution, view, batch)
     return view
 
 
 def check_steps(view: StoreView) -> dict[str, StepCheck]:
     """Ask each step that applies for its state. A step cannot know it while the recordings are stale."""
     checks: dict[str, StepCheck] = {}
-    for name in (name for batch in BATCHES for name in batch):
-        step = _STEPS[name]
+    for step in (step for batch in _batches(view.setup) for step in batch):
+        name = step.name
         if not step.applies(view):
             continue
         if name == "report":
@@ -128,8 +146,13 @@ def _score(outcome: Outcome) -> Score:
 
 def _replaced_settings(request: Request, setup: Setup) -> list[str]:
     """A job that is named replaces the remembered one, with whatever --set had changed in it."""
-    if request.job is None or setup.marker is None:
+    if setup.marker is None:
         return []
+    if request.job is None:
+        if load_job(None, {}, setup.marker.job).names_outcome == setup.job.names_outcome:
+            return []
+        target = "an outcome" if setup.job.names_outcome else "stages"
+        return [f"The job now learns {target}, so the settings of [experiment] start from their defaults."]
     changed = list(changed_settings(setup.marker.job, to_remember(setup.job)))
     return [f"The job changes what the store remembered: {abbreviate(changed)}."] if changed else []
 
@@ -157,7 +180,8 @@ def _execute(request: Request, setup: Setup, warnings: Sequence[Notice] = ()) ->
         failed=view.recordings.errors | view.edits.errors | execution.refused,
         scores=[_score(outcome) for outcome in primary_first if outcome.confusions],
         report=None if _STEPS["report"].check(view).stale else (setup.store.root / paths.REPORT_PAGE).url,
-        synthetic=setup.is_synthetic,
+        synthetic=setup.is_synthetic or any(own.synthetic_model for own in results.people),
+        outcome_scores=[score for own in results.people for score in outcome_scores(own)],
         did_work=execution.did_work,
         warnings=grouped(execution.warnings),
     )
@@ -167,25 +191,60 @@ def run_steps(request: Request, steps: Collection[str], source: PathOrUrl | None
     """Run the steps of these names. One that needs features brings them up to date first."""
     asked = frozenset(steps)
     setup = read_setup(request, source, runs_plugins=bool(asked - {"convert", "report"}))
-    setup = replace(setup, steps=asked)
-    if asked & LEARNING_STEPS and setup.by_model:
+    learns_outcome = bool(asked & LEARNING_STEPS) and setup.job.learns_outcome
+    setup = replace(setup, steps=asked | {"features", "measure"} if learns_outcome else asked)
+    if learns_outcome:
+        setup.check_outcomes()
+    elif asked & LEARNING_STEPS and setup.by_model:
         raise UsageError(
             f"{setup.store.root} holds a model's predictions. "
             "Use sleepbatch run with another --out to learn from its source."
         )
     fits = bool(asked & {"evaluate", "train"})
-    if fits and source is None and not setup.job.has_classifier:
+    if fits and source is None and not (setup.job.has_classifier or learns_outcome):
         raise UsageError(
             "The job has model = none, so there is no classifier to evaluate or train. "
             "Choose one, for example with --set model=lightgbm."
         )
-    if "report" in asked or any(full_key(key).startswith("report") for key in request.settings):
+    if (
+        "report" in asked
+        or learns_outcome
+        or any(full_key(key).startswith("report") for key in request.settings)
+    ):
         setup.check_covariates()
     return _execute(request, setup, list(ignored_parameters(setup.job, request.settings)) if fits else [])
 
 
+def _apply_outcome_model(request: Request, source: PathOrUrl, saved: SavedModel) -> Result:
+    """Measure the nights as the training's were. A store that is staged already keeps its stages."""
+    read_files(saved.folder, saved.card)
+    trained = load_job(None, {}, saved.card.job)
+    fixed = {
+        f"measure.{key}": own for key, own in trained.measure.model_dump(exclude=set(OF_THE_SOURCE)).items()
+    }
+    fixed["report.measure_stages"] = trained.report.measure_stages
+    for key in request.settings:
+        # Another recorder has other names for its channels.
+        if ".".join(full_key(key).split(".")[:2]) in fixed.keys() - {"measure.channels"}:
+            raise UsageError(f"The setting {key} is fixed in a model. Train another model to change it.")
+    store = Store(Location.of(request.store, **store_options(request.job, request.settings)))
+    marker = store.marker()
+    if not (marker and marker.for_model):
+        if marker and load_job(None, {}, marker.job).experiment.model != NO_MODEL:
+            raise UsageError(f"{store.root} holds experiments of its own. Choose another --out.")
+        fixed["experiment.model"] = NO_MODEL
+    request = replace(request, settings=fixed | dict(request.settings))
+    setup = read_setup(request, source, runs_plugins=True, keeps_stages=True)
+    setup.check_covariates()
+    steps = frozenset({"convert", "features", "measure", "apply", "report"})
+    return _execute(request, replace(setup, steps=steps, outcome_model=saved))
+
+
 def run_predict(request: Request, source: PathOrUrl, model: PathOrUrl) -> Result:
     refuse_fixed_settings(request.settings)
+    saved = find_model(Location.of(model, **store_options(request.job, request.settings)))
+    if saved and saved.card.kind is ModelKind.OUTCOME:
+        return _apply_outcome_model(request, source, saved)
     setup = replace(
         read_setup(request, source, model, runs_plugins=True), steps=frozenset(NEEDS.keys() - LEARNING_STEPS)
     )

@@ -99,7 +99,8 @@ def _asks_for_no_particular_channel(job: Job) -> bool:
 def _needs_features(setup: Setup) -> bool:
     """Without a classifier, they are computed only for a job that defines them or a command that asks."""
     job = setup.job
-    is_asked = bool(setup.steps & {"features", "rank"}) and not setup.steps & {"evaluate", "report"}
+    others = {"evaluate", "report", *(["measure"] if job.learns_outcome else [])}
+    is_asked = bool(setup.steps & {"features", "rank"}) and not setup.steps & others
     return (
         job.has_classifier
         or setup.by_model

@@ -18,7 +18,6 @@ from sleepbatch.night.channels import Montage, montage_of
 from sleepbatch.night.data import NightData
 from sleepbatch.night.night import Masking
 from sleepbatch.night.planning import JobAnalyses
-from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.planning import Planning, plan_features
 from sleepbatch.pipeline.setup import Setup
 from sleepbatch.pipeline.source_changes import source_key
@@ -157,10 +156,10 @@ class RecordingsView:
         setup, job = self.setup, self.setup.job
         members = role_analyses(job, plan, setup.plugins) if plan else []
         if setup.by_model:
-            members.append(PredictionAnalysis.with_stager(job, setup.plugins, setup.stager))
+            members.append(PredictionAnalysis.with_stager(setup.stagers_job, setup.plugins, setup.stager))
         members += measuring_analyses(job, setup.plugins)
         # Nothing is learned from a mix of older and newer rows.
-        rows = [FEATURES.name, INSTANTS.name] if setup.steps & LEARNING_STEPS else []
+        rows = [FEATURES.name, INSTANTS.name] if setup.learns_epochs else []
         # The report publishes no measure that has since been corrected.
         renewed = setup.steps | {"measure"} if "report" in setup.steps else setup.steps
         return JobAnalyses(
@@ -362,7 +361,7 @@ class RecordingsView:
     @cached_property
     def study(self) -> Study | None:
         """The job's experiments on the dataset. None if there is nothing to learn from."""
-        if self.setup.by_model or self.dataset is None:
+        if self.setup.by_model or self.setup.job.names_outcome or self.dataset is None:
             return None
         return Study(self.setup.job, self.setup.plugins, self.dataset)
 

@@ -23,8 +23,14 @@ from sleepbatch.pipeline.learning_steps import (
     stale_experiments,
 )
 from sleepbatch.pipeline.night_digests import night_digests
+from sleepbatch.pipeline.people import (
+    experiment_reasons,
+    fresh_people,
+    fresh_people_ranking,
+    why_applied_again,
+)
 from sleepbatch.pipeline.train import library_versions
-from sleepbatch.pipeline.view import StoreView
+from sleepbatch.pipeline.view import StoreView, edits_key
 from sleepbatch.reporting.digests import NightDigests
 from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
 from sleepbatch.sleep.scorings import Hypnogram
@@ -33,6 +39,7 @@ from sleepbatch.sources.positions import has_standard_layouts
 from sleepbatch.sources.pseudonyms import without_file_names
 from sleepbatch.store import paths
 from sleepbatch.store.cache import read_values, write_values
+from sleepbatch.store.people import APPLIED, PeopleResult
 from sleepbatch.store.predictions import hypnograms_by_recording
 from sleepbatch.store.receipts import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.schemas import PREDICTED_STAGES
@@ -54,6 +61,7 @@ class FreshResults:
     outcomes: Sequence[Outcome]
     primary: Outcome | None
     ranking: Ranking | None
+    people: Sequence[PeopleResult]
     notes: Sequence[str]
     missing_steps: Sequence[Notice]
     """A warning for each step whose results are left out. They are among the notes too."""
@@ -108,6 +116,8 @@ def _notes(view: StoreView) -> list[str]:
     if setup.by_model:
         return notes
     notes += recordings.unscored_advice("SOURCE")
+    if setup.job.learns_outcome or APPLIED in view.people:
+        return notes
     if not setup.job.has_classifier:
         notes.append("There is no classifier section, because the job has model = none.")
     elif recordings.study is None:
@@ -119,7 +129,9 @@ def _missing_steps(view: StoreView) -> list[Notice]:
     recordings, texts = view.recordings, []
     if recordings.stale_in(*recordings.analyses.names_in("features")):
         texts.append("The features and signal checks are missing or out of date. Run sleepbatch features.")
-    if stale := stale_experiments(view):
+    if APPLIED in view.people and (reason := why_applied_again(view)):
+        texts.append(f"The predicted outcomes are left out, because {reason}. Run sleepbatch predict again.")
+    if stale := [*stale_experiments(view), *(name for name, why in experiment_reasons(view).items() if why)]:
         texts.append(
             f"These experiments are left out, because they are not up to date: {abbreviate(stale)}. "
             "Run sleepbatch evaluate."
@@ -140,7 +152,8 @@ def fresh_results(view: StoreView) -> FreshResults:
     )
     missing_steps = _missing_steps(view)
     notes = [*_notes(view), *map(str, missing_steps)]
-    return FreshResults(outcomes, primary, fresh_ranking(view), notes, missing_steps)
+    ranking = fresh_people_ranking(view) if view.setup.job.learns_outcome else fresh_ranking(view)
+    return FreshResults(outcomes, primary, ranking, fresh_people(view), notes, missing_steps)
 
 
 def _hidden(view: StoreView, text: object, *recordings: object) -> str:
@@ -155,7 +168,7 @@ def _usable(view: StoreView) -> list[Night]:
     return list(map(view.recordings.current_night, view.recordings.usable))
 
 
-def _night_inputs(view: StoreView, digests: NightDigests) -> NightInputs:
+def night_inputs(view: StoreView, digests: NightDigests) -> NightInputs:
     setup, recordings = view.setup, view.recordings
     return NightInputs(
         job=setup.job,
@@ -200,6 +213,7 @@ def _score_inputs(view: StoreView) -> ScoreInputs:
         primary=primary,
         primary_columns=study.dataset.chosen_columns(study.primary.settings) if study else (),
         ranking=results.ranking,
+        people=results.people,
         predicted={name: own for name, own in predicted.items() if not own.is_empty},
     )
 
@@ -238,6 +252,7 @@ def _section_keys(
             scores.layout,
             scores.outcomes,
             scores.ranking,
+            scores.people,
             job.report.compare,
             to_remember(job) | {"report": None, "measure": None},
         ),
@@ -271,18 +286,11 @@ def _source(view: StoreView) -> tuple[object, ...]:
 
 def _keys(view: StoreView) -> Keys:
     results = fresh_results(view)
-    works = [*results.outcomes, results.ranking]
+    works = [*results.outcomes, results.ranking, *results.people]
     return {
         Input.COHORT: fingerprint(_recordings_key(view), _source(view), results.notes),
         Input.RESULTS: fingerprint([work.keys for work in works if work]),
-        Input.CORRECTIONS: fingerprint(
-            {
-                name: (correction.labels.tolist(), correction.changed_epochs)
-                for name, correction in view.edits.corrections.items()
-            },
-            view.edits.errors,
-            view.edits.marks,
-        ),
+        Input.CORRECTIONS: edits_key(view.edits),
         Input.JOB: fingerprint(to_remember(view.setup.job)),
         Input.VERSION: fingerprint(code_version(), has_standard_layouts()),
     }
@@ -361,7 +369,7 @@ class ReportStep(Step[NewReport | None]):
 
         store, digests = view.setup.store, night_digests(execution, view)
         execution.runner.progress.start(self.name, 1)
-        inputs = _night_inputs(view, digests), _score_inputs(view), _run_inputs(view)
+        inputs = night_inputs(view, digests), _score_inputs(view), _run_inputs(view)
         sources = ReportSources(*inputs, _section_keys(view, *inputs), partial(_run_tests, execution))
         sections, kept = made_sections(sources, earlier := read_values(store, _CACHE))
         if kept.keys() != earlier.keys():

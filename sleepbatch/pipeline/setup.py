@@ -12,10 +12,11 @@ from pydantic_core import to_jsonable_python
 from sleepbatch.analyses.registry import measurements, with_analysis_settings
 from sleepbatch.errors import Notice, UsageError, suggestion
 from sleepbatch.files import Location
+from sleepbatch.job.experiments import trials
 from sleepbatch.job.leads import with_leads
 from sleepbatch.job.loading import TomlTable, full_key, is_built_in, load_job, store_options, to_remember
 from sleepbatch.job.plugins import Plugins, read_plugins
-from sleepbatch.job.settings import Job
+from sleepbatch.job.settings import Experiment, Job
 from sleepbatch.migrations.names import with_lists_of_files
 from sleepbatch.migrations.settings import older_overrides
 from sleepbatch.parameters import PathOrUrl
@@ -25,6 +26,7 @@ from sleepbatch.pipeline.forgetting import (
     with_names_passed_on,
     without_forgotten,
 )
+from sleepbatch.pipeline.needs import LEARNING_STEPS
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.validation import load_plugins, validate
 from sleepbatch.reporting.nights.columns import (
@@ -41,7 +43,7 @@ from sleepbatch.stagers.registry import find_stager
 from sleepbatch.stagers.stager import NightStager
 from sleepbatch.store import paths
 from sleepbatch.store.forgotten import Forgotten
-from sleepbatch.store.model import FROM_MODEL, ModelCard
+from sleepbatch.store.model import FROM_MODEL, ModelCard, SavedModel
 from sleepbatch.store.staleness import Record
 from sleepbatch.store.store import Marker, Store
 from sleepbatch.text import listed
@@ -79,6 +81,18 @@ class Setup:
     """The steps that the user asks for. What an older version left of any other step stays in use."""
     kept_out: Sequence[str] = ()
     """The source's recordings of forgotten people. Only the terminal may name them."""
+    staged_with: Experiment | None = None
+    """See `Marker.staged_with`."""
+    outcome_model: SavedModel | None = None
+    """The model of an outcome that `predict` applies."""
+
+    @property
+    def learns_epochs(self) -> bool:
+        return bool(self.steps & LEARNING_STEPS) and not self.job.learns_outcome
+
+    @property
+    def stagers_job(self) -> Job:
+        return self.job.model_copy(update={"experiment": self.staged_with}) if self.staged_with else self.job
 
     @property
     def is_synthetic(self) -> bool:
@@ -97,7 +111,11 @@ class Setup:
     def new_marker(self) -> Marker:
         overrides = None if self.overrides is None else dict(self.overrides)
         return Marker(
-            job=to_remember(self.job), for_model=self.by_model, overrides=overrides, forgotten=self.forgotten
+            job=to_remember(self.job),
+            for_model=self.by_model,
+            overrides=overrides,
+            staged_with=self.staged_with and self.staged_with.model_dump(mode="json"),
+            forgotten=self.forgotten,
         )
 
     def forgetting(self, forgotten: Forgotten) -> Self:
@@ -131,21 +149,29 @@ class Setup:
 
     def check_covariates(self) -> None:
         """Raise UsageError if the report's settings name a covariate that the cohort lacks."""
-        known = self.cohort.covariate_keys
         wanted = [*grouping_names(self.job, self.cohort), *self.job.report.references]
         if self.job.report.apart != "cohort":
             wanted.append(self.job.report.apart)
         for name in wanted:
             refuse_wildcard("group_by", name, self.cohort)
-            if name == EVENTS_FROM or self.cohort.covariate_named(name.removeprefix(COVARIATE_PREFIX)):
-                continue
-            hints = [suggestion(name, known) if known else "Add a subjects.csv to the source."]
-            if hint := left_out_hint(self.cohort, name):
-                hints = [hint]
-            elif not self.source_is_read:
-                hints.append("If you have just added it to the source, run sleepbatch convert first.")
-            raise UsageError(f'report: the cohort has no covariate "{name}". {" ".join(hints)}')
+            if name != EVENTS_FROM:
+                self._require_covariate("report", name.removeprefix(COVARIATE_PREFIX))
         check_night_columns(self.job, self.cohort, measurements(self.job, self.plugins))
+
+    def check_outcomes(self) -> None:
+        for trial in trials(self.job):
+            self._require_covariate("experiment.outcome", str(trial.settings.outcome))
+
+    def _require_covariate(self, setting: str, name: str) -> None:
+        if self.cohort.covariate_named(name):
+            return
+        known = self.cohort.covariate_keys
+        hints = [suggestion(name, known) if known else "Add a subjects.csv to the source."]
+        if hint := left_out_hint(self.cohort, name):
+            hints = [hint]
+        elif not self.source_is_read:
+            hints.append("If you have just added it to the source, run sleepbatch convert first.")
+        raise UsageError(f'{setting}: the cohort has no covariate "{name}". {" ".join(hints)}')
 
 
 def stager_at(
@@ -225,16 +251,33 @@ def _overrides(
     return {key: value for key, value in earlier.items() if key not in new} | new
 
 
+def _beside_stager(job: Job, marker: Marker, *, is_staging: bool) -> tuple[Job, Experiment | None]:
+    """A staged store can learn an outcome. Return its job, and then the stager's own settings."""
+    earlier = load_job(None, {}, marker.job)
+    if is_staging:
+        if not earlier.names_outcome:
+            return job, None
+        kept = {name: getattr(earlier, name) for name in ("experiment", "experiments", "primary")}
+        return job.model_copy(update=kept), job.experiment
+    if not (job.names_outcome or marker.staged_with):
+        return job, None
+    # A job file must not replace the channels and features from which the nights were staged.
+    job = job.model_copy(update={name: getattr(earlier, name) for name in ("channels", "features")})
+    return job, Experiment.model_validate(marker.staged_with or earlier.experiment)
+
+
 def read_setup(
     request: Request,
     source: PathOrUrl | None = None,
     model: PathOrUrl | None = None,
     *,
     runs_plugins: bool = False,
+    keeps_stages: bool = False,
 ) -> Setup:
     """Without `source`, the store must exist, and the cohort is the one that it remembers.
 
-    Unless `runs_plugins` is set, the plugins are only read, and need not exist.
+    Unless `runs_plugins` is set, the plugins are only read, and need not exist. With `keeps_stages`, a
+    source may be read into a store that `predict` has staged, although no stager is named.
     """
     sweep()
     store = Store(Location.of(request.store, **store_options(request.job, request.settings)))
@@ -246,15 +289,19 @@ def read_setup(
 
     _require_named_plugins(request)
     by_model, remembered = (marker.for_model, marker.job) if marker else (model is not None, None)
-    if source is not None and by_model != (model is not None):
-        content = "a model's predictions" if by_model else "experiments of its own"
-        raise UsageError(f"{store.root} holds {content}. Choose another --out.")
+    if model is not None and not by_model:
+        raise UsageError(f"{store.root} holds experiments of its own. Choose another --out.")
     stager = None if model is None else stager_at(model, request.job, request.settings, remembered)
     overrides = _overrides(request, marker, stager) if by_model else None
     if stager:
         job = job_for_model(stager.card, request.job, {**(overrides or {}), **request.settings}, remembered)
     else:
         job = load_job(request.job, request.settings, remembered)
+        if source is not None and by_model and not (job.learns_outcome or keeps_stages):
+            raise UsageError(f"{store.root} holds a model's predictions. Choose another --out.")
+    staged_with = None
+    if marker and by_model:
+        job, staged_with = _beside_stager(job, marker, is_staging=stager is not None)
     job = with_analysis_settings(job, load_job(None, {}, remembered).measure.model_extra or {})
     plugins = read_plugins(job, may_be_missing=not runs_plugins)
     # A remembered job was valid when it was stored, and checking it again would import the kernels.
@@ -276,6 +323,7 @@ def read_setup(
     setup = Setup(
         store, marker, by_model, job, plugins, cohort, source is not None, earlier, overrides, stager=stager
     )
+    setup = replace(setup, staged_with=staged_with)
     setup = setup.forgetting(marker.forgotten) if marker else setup
     if not setup.cohort.entries:
         raise UsageError(

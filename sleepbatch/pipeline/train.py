@@ -127,7 +127,7 @@ def _why_stale(view: StoreView) -> Reason | None:
     return why_learned_again(view, view.model_card, partial(study.model_keys, study.primary.settings))
 
 
-def _without_earlier_models(view: StoreView) -> StoreView:
+def without_earlier_models(view: StoreView) -> StoreView:
     """Every run does this, so that one that was killed just after training leaves nothing behind."""
     view.setup.store.remove(earlier := files_of_earlier_models(view.sizes, view.model_card))
     return view.without_files(earlier)
@@ -137,7 +137,7 @@ def _remove_model(view: StoreView) -> StoreView:
     if view.model_card:
         view.setup.store.remove([paths.MODEL_CARD])
         view = view.without_files([paths.MODEL_CARD])
-    return _without_earlier_models(view.with_model_card(None))
+    return without_earlier_models(view.with_model_card(None))
 
 
 def _cross_validated_scores(view: StoreView, card: ModelCard) -> dict[str, str | float]:
@@ -147,7 +147,9 @@ def _cross_validated_scores(view: StoreView, card: ModelCard) -> dict[str, str |
     return {}
 
 
-def _update_model_card(execution: Execution, view: StoreView) -> None:
+def update_model_card(
+    execution: Execution, view: StoreView, reason: Reason | None, scores: dict[str, str | float]
+) -> None:
     """Give the model its cross-validated scores, or mark it as out of date.
 
     `predict` reads only the model, so the model itself must say when it no longer fits its store.
@@ -155,7 +157,7 @@ def _update_model_card(execution: Execution, view: StoreView) -> None:
     if (card := view.model_card) is None:
         return
     changes: dict[str, object]
-    if reason := _why_stale(view):
+    if reason:
         store = view.setup.store.root
         execution.warn(
             Notice(
@@ -164,8 +166,7 @@ def _update_model_card(execution: Execution, view: StoreView) -> None:
         )
         changes = {"outdated": str(reason)}
     else:
-        scores = _cross_validated_scores(view, card) or card.scores
-        changes = {"outdated": None, "scores": scores, "synthetic": view.setup.is_synthetic}
+        changes = {"outdated": None, "scores": scores or card.scores, "synthetic": view.setup.is_synthetic}
     if any(getattr(card, name) != value for name, value in changes.items()):
         write_card(view.setup.store, card.model_copy(update=changes))
 
@@ -201,13 +202,14 @@ class TrainStep(Step[Training]):
         return view.with_model_card(card)
 
     def finish(self, execution: Execution, view: StoreView) -> StoreView:
-        _update_model_card(execution, view)
-        return _without_earlier_models(view)
+        if card := view.model_card:
+            update_model_card(execution, view, _why_stale(view), _cross_validated_scores(view, card))
+        return without_earlier_models(view)
 
     def skip(self, execution: Execution, view: StoreView) -> StoreView:
         if not view.setup.job.has_classifier:
             # The model is kept for when the classifier is switched on again.
-            return _without_earlier_models(view)
+            return without_earlier_models(view)
         if view.recordings.study is None:
             explain_no_classifier(execution, view)
         else:

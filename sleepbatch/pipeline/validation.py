@@ -23,6 +23,7 @@ from sleepbatch.sources.channels import check_unit, check_units
 from sleepbatch.sources.scoring.labels import StageCodes
 
 _MODEL_NAMES = [name for name in (*MODELS, HYBRID) if name != AVERAGED_NETWORK]
+_FEWEST_TRAINING_PEOPLE = 6
 
 
 def _check_feature_names(names: Sequence[str]) -> None:
@@ -83,7 +84,7 @@ def ignored_parameters(job: Job, given: Mapping[str, object]) -> Iterator[Notice
         for key, value in given.items()
         for part in (*key.split("."), *(value if isinstance(value, dict) else ()))
     }
-    for settings in (trial.settings for trial in trials(job) if job.has_classifier):
+    for settings in (trial.settings for trial in trials(job) if job.has_classifier or job.learns_outcome):
         tuned = [(name, value) for name, values in settings.tune.items() for value in values]
         for name, value in [*settings.params.items(), *tuned]:
             if because := why_ignored(settings.model, name, value):
@@ -133,10 +134,28 @@ def _conflict(settings: Experiment, job: Job) -> str | None:
     return None
 
 
+def _outcome_conflict(settings: Experiment, job: Job) -> str | None:
+    if not settings.outcome or settings.detect or job.events:
+        return "a job learns either outcomes or something else. Use a job and a store for each"
+    if settings.model in (HYBRID, OUT_OF_CORE):
+        return f"the model {settings.model} is for epochs, and cannot learn an outcome"
+    if any(
+        isinstance(own, list)
+        for own in (settings.params.get("n_neighbors"), *settings.tune.get("n_neighbors", ()))
+    ):
+        return "an outcome takes one n_neighbors. To try several, use tune or sweep"
+    if settings.training_subjects and settings.training_subjects < _FEWEST_TRAINING_PEOPLE:
+        return f"an outcome needs training_subjects of at least {_FEWEST_TRAINING_PEOPLE}"
+    for name in ("split", "window", "per_stage", "sample", "blocks", "max_rows", "test_share"):
+        if getattr(settings, name) != Experiment.model_fields[name].default:
+            return f"{name} is a setting for epochs, and an outcome has one row for each person. Remove it"
+    return None
+
+
 def load_plugins(job: Job, plugins: Plugins) -> None:
     """Run the plugins, and raise UsageError if one lacks a function that the job names."""
     names = [name for group in job.features for name in group.compute]
-    if job.has_classifier:
+    if job.has_classifier or job.learns_outcome:
         names += [name for trial in trials(job) for name in (trial.settings.model, trial.settings.companion)]
     for name in names:
         if ":" in name:
@@ -153,12 +172,12 @@ def validate(job: Job) -> None:
     check_unit("measure.unit", job.measure.unit)
     primary(job)
     _check_features(job)
-    if not job.has_classifier:
+    if not (job.has_classifier or job.learns_outcome):
         return
     for trial in trials(job):
         settings = trial.settings
         _check_model(settings.model, [*settings.params, *settings.tune])
         if settings.companion != "none":
             _check_model(settings.companion, [])
-        if conflict := _conflict(settings, job):
+        if conflict := _outcome_conflict(settings, job) if job.learns_outcome else _conflict(settings, job):
             raise UsageError(f"The experiment {trial.name} is not valid: {conflict}.")

@@ -13,12 +13,19 @@ from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.setup import Setup
 from sleepbatch.pipeline.source_changes import with_earlier_results
 from sleepbatch.store.model import ModelCard
+from sleepbatch.store.people import PeopleResult
 from sleepbatch.store.predictions import PREDICT
 from sleepbatch.store.receipts import PREDICTION, Outcome, Ranking, Receipt, ReportReceipt
 from sleepbatch.store.staleness import Input, Keys, Reason, Sizes, Work, fingerprint, why_stale
 from sleepbatch.store.state import StoredState
+from sleepbatch.version import __version__
 
 _CARD_FIELDS_IN_SUMMARY = {"subjects", "identities", "synthetic", "usual_range", "usually_present", "job"}
+
+
+def edits_key(edits: Edits) -> str:
+    corrections = {name: (own.labels.tolist(), own.changed_epochs) for name, own in edits.corrections.items()}
+    return fingerprint(corrections, edits.errors, edits.marks)
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +38,22 @@ class StoreView:
     ranking: Ranking | None
     model_card: ModelCard | None
     report: ReportReceipt | None
+    people: Mapping[str, PeopleResult]
 
     @classmethod
     def of(cls, setup: Setup, state: StoredState) -> Self:
         if setup.source_is_read and setup.earlier:
             setup = replace(setup, cohort=with_earlier_results(setup.cohort, setup.earlier, state.receipts))
         recordings = RecordingsView(setup, state.receipts, state.sizes)
-        return cls(recordings, state.sizes, state.outcomes, state.ranking, state.model_card, state.report)
+        return cls(
+            recordings,
+            state.sizes,
+            state.outcomes,
+            state.ranking,
+            state.model_card,
+            state.report,
+            state.people,
+        )
 
     @property
     def setup(self) -> Setup:
@@ -50,6 +66,37 @@ class StoreView:
     @property
     def edits(self) -> Edits:
         return self.recordings.edits
+
+    @cached_property
+    def people_keys(self) -> Keys:
+        """What the table of nights depends on, and so whatever is learned of the people."""
+        recordings, job, edits = self.recordings, self.setup.job, self.edits
+        # The features reach a measure only through the stages that a model makes of them.
+        measured = [
+            (
+                name,
+                receipt.subject,
+                receipt.conversion.signature,
+                receipt.conversion.keys.get(Input.READING_SETTINGS),
+                receipt.conversion.lights,
+                {
+                    key: (own.keys, own.error)
+                    for key, own in recordings.results(name).items()
+                    if key != "features"
+                },
+            )
+            for name, receipt in recordings.usable.items()
+        ]
+        entries = [(own.covariates, own.lights, own.day) for own in recordings.entries.values()]
+        choice = job.report.model_dump(exclude={"title", "pdf", "compare", "review_share"})
+        return {
+            Input.MEASURES: fingerprint(measured, job.measure.model_dump(exclude={"export"})),
+            Input.SUBJECT_TABLE: fingerprint(entries, self.setup.cohort.headings),
+            Input.CHOICE: fingerprint(choice),
+            Input.CORRECTIONS: edits_key(edits),
+            # The statistics of a hypnogram have no receipt, and so no version of their own.
+            Input.VERSION: __version__,
+        }
 
     def prediction_keys(self) -> Keys:
         """What the summary of the predicted nights depends on. Only `predict` knows the stager."""
@@ -108,6 +155,9 @@ class StoreView:
     def with_only_outcomes(self, outcomes: Iterable[Outcome]) -> Self:
         by_name = {outcome.name: outcome for outcome in outcomes}
         return replace(self, outcomes=by_name, sizes=self._sizes_with(by_name.values()))
+
+    def with_people(self, results: Iterable[PeopleResult]) -> Self:
+        return replace(self, people={result.name: result for result in results})
 
     def with_ranking(self, ranking: Ranking) -> Self:
         return replace(self, ranking=ranking)

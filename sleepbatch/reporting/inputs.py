@@ -15,6 +15,7 @@ from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sleep.window import TOO_SHORT
 from sleepbatch.sources.entry import Cohort
+from sleepbatch.store.people import PeopleResult
 from sleepbatch.store.receipts import Outcome, Ranking
 
 
@@ -93,6 +94,8 @@ class ScoreInputs:
     ranking: Ranking | None
     predicted: Mapping[str, Hypnogram]
     """What the primary classifier has made of each recording."""
+    people: Sequence[PeopleResult] = ()
+    """The results about an outcome. The one to show in full comes first."""
 
     @property
     def subjects(self) -> dict[str, str]:

@@ -4,7 +4,8 @@ import hashlib
 import json
 import re
 from collections.abc import Collection, Mapping
-from typing import Annotated
+from enum import StrEnum
+from typing import Annotated, NamedTuple
 
 from pydantic import BeforeValidator, Field, JsonValue, ValidationError, field_serializer
 
@@ -13,12 +14,33 @@ from sleepbatch.files import Location
 from sleepbatch.job.settings import Job
 from sleepbatch.migrations.names import with_key_names
 from sleepbatch.store.paths import MODEL_CARD
-from sleepbatch.store.staleness import Keys, Work, fingerprint
+from sleepbatch.store.staleness import Keys, Record, Work, fingerprint
 from sleepbatch.store.store import Store
 
 MODEL_FORMAT = 2
 FROM_MODEL = ("name", "seed", "channels", "features", "experiment")
 """The parts of a job that a model brings with it."""
+OF_THE_SOURCE = ("unit", "reversed_eeg", "filters", "export")
+"""The settings of [measure] that do not go with the model of an outcome to another cohort."""
+
+
+class ModelKind(StrEnum):
+    STAGER = "stager"
+    OUTCOME = "model of an outcome"
+
+
+class OutcomeCard(Record):
+    heading: str
+    """The column of the subject table."""
+    method: str
+    covariates: list[str]
+    """The model's columns that come from the subject table."""
+    guess: list[float]
+    """The share of each class in training, or the mean of a quantity."""
+    spread: float | None
+    """The standard deviation of a quantity."""
+    origins: dict[str, list[str]]
+    """Who staged the training's nights, who found their events, and which channels were measured."""
 
 
 class ModelCard(Work):
@@ -26,6 +48,7 @@ class ModelCard(Work):
 
     keys: Annotated[Keys, BeforeValidator(with_key_names)]
     format: int = MODEL_FORMAT
+    kind: ModelKind = ModelKind.STAGER
     experiment: str
     job: dict[str, JsonValue]
     """The job, with only the features and channels that training really used."""
@@ -47,6 +70,8 @@ class ModelCard(Work):
     outdated: str | None = None
     """Why the model no longer fits the job or the recordings of its store."""
     stager: dict[str, JsonValue]
+    """The description of the fitted learner, of whichever kind."""
+    outcome: OutcomeCard | None = None
     checksums: dict[str, str] = Field(default_factory=dict)
 
     @field_serializer("warnings")
@@ -58,6 +83,11 @@ class ModelCard(Work):
     def identity(self) -> str:
         """A fingerprint of the fitted model."""
         return fingerprint(self.checksums, self.stager)
+
+
+class SavedModel(NamedTuple):
+    folder: Location
+    card: ModelCard
 
 
 _LEARNER_FILE = re.compile(r"model/(first|final|general)[^/]*")
@@ -90,19 +120,34 @@ def files_of_earlier_models(present: Collection[str], card: ModelCard | None) ->
 
 def _gaps(card: ModelCard) -> list[str]:
     """Name what a card lacks, beyond what its fields' types can show."""
-    gaps = [f"job.{key}" for key in FROM_MODEL if card.job.get(key) is None]
-    gaps += [name for name in ("columns", "classes", "stager") if not getattr(card, name)]
+    is_stager = card.kind is ModelKind.STAGER
+    parts = FROM_MODEL if is_stager else ("experiment", "measure", "report")
+    gaps = [f"job.{key}" for key in parts if card.job.get(key) is None]
+    fields = ["columns", "stager", *(["classes"] if is_stager else ["outcome", "usually_present"])]
+    gaps += [name for name in fields if not getattr(card, name)]
     if len(card.usual_range) != len(card.columns):
         gaps.append("usual_range")
     if len(card.usually_present) not in (0, len(card.columns)):
         gaps.append("usually_present")
     if not gaps:
-        job = Job.model_validate({key: card.job[key] for key in FROM_MODEL})
-        gaps += ["classes"] if list(job.experiment.grouping) != list(card.classes) else []
+        job = Job.model_validate({key: card.job[key] for key in parts})
+        gaps += ["classes"] if is_stager and list(job.experiment.grouping) != list(card.classes) else []
     return gaps
 
 
-def read_card(folder: Location) -> ModelCard:
+def find_model(place: Location) -> SavedModel | None:
+    """The model of any kind in this folder or store, if there is one."""
+    folder = next((own for own in (place / "model", place) if (own / "model.json").info()), None)
+    return SavedModel(folder, _read_card(folder)) if folder else None
+
+
+def read_card(folder: Location, kind: ModelKind = ModelKind.STAGER) -> ModelCard:
+    if (card := _read_card(folder)).kind is not kind:
+        raise UsageError(f"{folder} holds a {card.kind}, but a {kind} is needed here. Give another model.")
+    return card
+
+
+def _read_card(folder: Location) -> ModelCard:
     try:
         content = (folder / "model.json").read()
         if (version := json.loads(content)["format"]) > MODEL_FORMAT:

@@ -10,6 +10,7 @@ STATE = "_state"
 SCRATCH = "_tmp"
 RECORDING_RECEIPTS = f"{STATE}/recordings"
 EXPERIMENT_RECEIPTS = f"{STATE}/experiments"
+PEOPLE_RECEIPTS = f"{STATE}/people"
 CACHE = f"{STATE}/cache"
 COHORT = f"{STATE}/cohort.json"
 RANKING = f"{STATE}/ranking.json"
@@ -25,6 +26,7 @@ PLUGINS = "recorded-plugins"
 MODEL_CARD = "model/model.json"
 REPORT = "report"
 REPORT_PAGE = f"{REPORT}/index.html"
+OUTCOME_PREDICTIONS = f"{REPORT}/outcome_predictions.csv"
 NIGHT_PICTURE = re.compile(rf"{REPORT}/nights/[^/]+-(spectrogram|probabilities|measures)-[0-9a-f]{{8}}\.png")
 
 
@@ -34,6 +36,10 @@ def recording_receipt(recording: str) -> str:
 
 def experiment_receipt(experiment: str) -> str:
     return f"{EXPERIMENT_RECEIPTS}/{file_name(experiment)}.json"
+
+
+def people_receipt(experiment: str) -> str:
+    return f"{PEOPLE_RECEIPTS}/{file_name(experiment)}.json"
 
 
 def hypnogram(recording: str, suffix: str) -> str:

@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from sleepbatch.store import paths
 from sleepbatch.store.cache import SmallFiles
 from sleepbatch.store.model import ModelCard
+from sleepbatch.store.people import PeopleResult
 from sleepbatch.store.receipts import Outcome, Ranking, Receipt, ReportReceipt
 from sleepbatch.store.staleness import Record, Sizes
 from sleepbatch.store.store import Store
@@ -28,6 +29,7 @@ class StoredState:
     ranking: Ranking | None
     model_card: ModelCard | None
     report: ReportReceipt | None
+    people: Mapping[str, PeopleResult] = field(default_factory=dict)
     unparsed: Mapping[str, bytes] = field(default_factory=dict)
     """The receipts that are damaged or of an older form, by path."""
     migrated_files: Mapping[str, bytes] = field(default_factory=dict)
@@ -63,7 +65,8 @@ def read_state(store: Store) -> StoredState:
         return [path for path in sizes if path.startswith(f"{folder}/") and path.endswith(".json")]
 
     of_recordings, of_experiments = map(receipts_in, (paths.RECORDING_RECEIPTS, paths.EXPERIMENT_RECEIPTS))
-    others = [*filter(sizes.__contains__, _SINGLE_RECEIPTS), *of_experiments]
+    of_people = receipts_in(paths.PEOPLE_RECEIPTS)
+    others = [*filter(sizes.__contains__, _SINGLE_RECEIPTS), *of_experiments, *of_people]
     contents = RECORDING_RECEIPTS.read(store, of_recordings)
     contents |= dict(zip(others, store.root.read_many(others), strict=True))
 
@@ -81,5 +84,6 @@ def read_state(store: Store) -> StoredState:
         ranking=next(parsed(Ranking, paths.RANKING), None),
         model_card=next(parsed(ModelCard, paths.MODEL_CARD), None),
         report=next(parsed(ReportReceipt, paths.REPORT_RECEIPT), None),
+        people={result.name: result for result in parsed(PeopleResult, *of_people)},
         unparsed=unparsed,
     )

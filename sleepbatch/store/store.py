@@ -41,6 +41,8 @@ class Marker(BaseModel):
     """True if `predict` wrote the store."""
     overrides: dict[str, JsonValue] | None = None
     """There, the user's changes to the settings that come from the model. Formats 1 and 2 lack them."""
+    staged_with: dict[str, JsonValue] | None = None
+    """There, the stager's [experiment], once an outcome has taken its place in the job."""
     forgotten: Forgotten = Forgotten()
 
 

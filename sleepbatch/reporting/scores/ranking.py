@@ -70,4 +70,6 @@ def ranking_table(ranking: Ranking) -> pd.DataFrame:
 def rank_files(inputs: ScoreInputs) -> dict[str, bytes]:
     """What `rank` writes without the rest of the report."""
     ranking = {"ranking.csv": csv_bytes(ranking_table(inputs.ranking))} if inputs.ranking else {}
+    if inputs.job.learns_outcome:
+        return ranking
     return {"imbalance.csv": csv_bytes(subject_imbalance(inputs))} | ranking

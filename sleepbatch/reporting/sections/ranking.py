@@ -7,6 +7,7 @@ import pandas as pd
 
 from sleepbatch.errors import counted
 from sleepbatch.job.experiments import primary, trimming_in_words
+from sleepbatch.learning.information import BINS, FOR_PEOPLE
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT, separate_groups
 from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.nights.table import CohortNights
@@ -23,7 +24,7 @@ from sleepbatch.store.receipts import Ranking
 _FEATURES_DRAWN = 15
 
 
-def _ranking_figure(ranking: Ranking, table: pd.DataFrame, title: str) -> Drawing:
+def _ranking_figure(ranking: Ranking, table: pd.DataFrame, title: str, chance: float | None) -> Drawing:
     # Bars are drawn from the bottom up, so the best feature comes last.
     top = table.head(_FEATURES_DRAWN)[::-1]
     size = (FULL_WIDTH, 1 + 0.2 * len(top))
@@ -31,6 +32,8 @@ def _ranking_figure(ranking: Ranking, table: pd.DataFrame, title: str) -> Drawin
     axes.barh(range(len(top)), top["information_gain_bits"])
     if ranking.low:
         axes.hlines(range(len(top)), top["low"], top["high"], color="black", linewidth=1)
+    if chance:
+        axes.axvline(chance, color="black", linestyle=":", linewidth=1)
     if ranking.class_entropy:
         axes.axvline(ranking.class_entropy, color=GREY, linestyle="--", linewidth=1)
     axes.set_yticks(range(len(top)), [name[:40] for name in top["feature"]], fontsize=8)
@@ -43,6 +46,11 @@ def _ranking_figure(ranking: Ranking, table: pd.DataFrame, title: str) -> Drawin
             f" The dashed line is the class entropy, {ranking.class_entropy:.2f} bits, which a perfect "
             "feature would reach."
         )
+    if chance:
+        caption += (
+            f" With shuffled outcomes, the best feature passes the dotted line, {chance:.2f} bits, in "
+            "only 5% of shuffles. A gain below it may be chance."
+        )
     return Drawing(axes, "ranking", caption)
 
 
@@ -53,15 +61,19 @@ def features(scores: ScoreInputs) -> Iterator[ReportSection]:
         ReportSection(title=f"Feature ranking{synthetic_suffix(scores.synthetic)}"),
         ranking_table(ranking),
     )
-    section.draw(_ranking_figure, ranking, table, synthetic_title(scores.synthetic))
+    chance = next((own.chance_bits for own in scores.people if own.name == primary(scores.job).name), None)
+    section.draw(_ranking_figure, ranking, table, synthetic_title(scores.synthetic), chance)
     columns = {"Rank": "{rank}", "Feature": "{feature}"}
-    columns |= {"Bits (95% CI)": "{information_gain_bits:.4f} ({low:.4f} to {high:.4f})"}
+    columns["Bits (95% CI)" if ranking.low else "Bits"] = (
+        "{information_gain_bits:.4f} ({low:.4f} to {high:.4f})"
+    )
     columns |= {stage: f"{{bits_{stage}:.4f}}" for stage in ranking.by_stage}
     bins = (
         "bins chosen by the method of Fayyad and Irani"
         if scores.job.ranking == "mdl"
-        else "32 bins of equal count"
+        else f"{BINS[FOR_PEOPLE if scores.job.learns_outcome else 'quantile']} bins of equal count"
     )
+    about = "the outcome, or its thirds if it is a quantity," if scores.job.learns_outcome else "the class"
     caption = (
         f"Information gain over all subjects, with {bins}. This ranking only describes the cohort. "
         "No classifier uses it to select features."
@@ -69,7 +81,7 @@ def features(scores: ScoreInputs) -> Iterator[ReportSection]:
     section.add_table("ranking.csv", caption, table, columns)
     section.describe(
         Topic.RANKING,
-        f"To describe the features, each one's information gain about the class was computed on {bins}.",
+        f"To describe the features, each one's information gain about {about} was computed on {bins}.",
         "Its intervals came from a jackknife over subjects." if ranking.low else "",
     )
     yield section
@@ -89,7 +101,7 @@ def _ratios_figure(ratios: np.ndarray) -> Drawing:
 
 def imbalance(nights: CohortNights, scores: ScoreInputs) -> Iterator[ReportSection]:
     section, settings = ReportSection(title="Class imbalance"), primary(scores.job).settings
-    if (counts := counts_by_recording(scores, settings.grouping)).empty:
+    if scores.job.learns_outcome or (counts := counts_by_recording(scores, settings.grouping)).empty:
         return
     # The imbalance describes what the classifier learns from, so `report.keep` does not apply.
     groups = separate_groups(nights.table.dropna(subset="tib_min"), nights.named.apart)
