@@ -25,6 +25,7 @@ from sleepbatch.sleep.events import are_listed_by_epoch
 from sleepbatch.sleep.night_stages import WHOLE_WINDOW
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Basis, Measure, resting_on
+from sleepbatch.store.schemas import CURVES, MEASURES
 
 if TYPE_CHECKING:
     from pandas import DataFrame
@@ -72,6 +73,7 @@ class HomeTestAnalysis(ScoredMeasurement):
     name = "home_tests"
     version = 1
     needs = Need.STAGES | Need.SCORING | Need.EVENTS | Need.MASK
+    tables = (MEASURES, CURVES)
     basis = Basis.BREATHING
     always_listed = ("rei",)
     main_stage = WHOLE_WINDOW

@@ -117,11 +117,9 @@ def _electrodes(montage: Montage) -> dict[str, Pick]:
 
 
 def _samples(night: Night, role: str, signal: RoleSignal) -> np.ndarray:
-    """From epoch 0 on, with voltages in volts. A gap is bridged, because the package takes no NaN."""
+    """With voltages in volts. A gap is bridged, because the package takes no NaN."""
     first, *reference = (whole_channel(night, label, signal.rate) for label in signal.pick.labels)
     values = first - reference[0] if reference else first
-    start = round(night.conversion.offset_s * signal.rate)
-    values = np.r_[np.full(max(-start, 0), np.nan), values[max(start, 0) :]]
     if (is_gap := np.isnan(values)).any():
         values[is_gap] = np.interp(np.flatnonzero(is_gap), np.flatnonzero(~is_gap), values[~is_gap])
     if role == "spo2":
@@ -130,17 +128,17 @@ def _samples(night: Night, role: str, signal: RoleSignal) -> np.ndarray:
 
 
 def _raw(night: Night, signals: ChosenSignals) -> RawArray:
-    """Slower channels are resampled as MNE's reader does it, which is how the package usually gets them."""
+    """It starts at epoch 0. Slow channels are resampled as by MNE's reader, which the package expects."""
     import mne
 
     rate = max(signal.rate for signal in signals.values())
-    length = round((sum(night.conversion.stretches[-1]) - night.conversion.offset_s) * rate)
-    data = np.empty((len(signals), length))
+    start, length = round(night.conversion.offset_s * rate), round(sum(night.conversion.stretches[-1]) * rate)
+    data = np.empty((len(signals), length - start))
     for row, (role, signal) in zip(data, signals.items(), strict=True):
         values = _samples(night, role, signal)
         if signal.rate != rate:
             values = mne.filter.resample(values, length, len(values), npad=0, verbose=False)
-        row[: len(values)], row[len(values) :] = values[:length], values[-1]
+        values.take(np.arange(start, length), mode="clip", out=row)
     return mne.io.RawArray(data, mne.create_info([_LABELS[role] for role in signals], rate), verbose=False)
 
 
@@ -233,6 +231,12 @@ class PsgscoringDetector(Detector):
 
     def check_cohort(self, montages: Sequence[Montage]) -> None:
         _check_installation()
+        if montages and not any(self.choose("", montage).channels for montage in set(montages)):
+            raise UsageError(
+                f"psgscoring can judge none of the recordings. It needs an airflow of {_SLOWEST_BREATHING} Hz "
+                f"with an SpO2, or an EEG or a leg EMG of {_SLOWEST_VOLTAGE} Hz. Check the channels with "
+                "sleepbatch inspect, or remove it with --set measure.detectors="
+            )
 
     def labels_read(self, night: Night, signals: ChosenSignals) -> Collection[str]:
         return [signal.pick.labels[0] for signal in _usable(night, signals).values()]

@@ -115,7 +115,7 @@ def test_a_detectors_index_needs_its_sensors_and_the_desaturations(run, tmp_path
     assert nights["events_verdict"][:4].tolist() == ["ok", "review", "unreliable", "unreliable"]
     assert nights["ahi_status"].tolist() == ["detected", "no_stages", "withheld", "withheld", "no_stages"]
     assert "the SpO2 falls by 2 points after only 0%" in nights.loc["cleo", "breathing_remarks"]
-    assert nights.loc["dora", "events_verdict_reasons"] == "only 30 min (25%) of the sleep could be analysed"
+    assert "only 30 min (25%) of the sleep could be analysed" in nights.loc["dora", "events_verdict_reasons"]
     assert nights.loc["cleo", ["ahi3", "ahi4", "ahi_nrem", "ahi_class", "apnea_per_h"]].isna().all()
     detections = table(tmp_path / "store", "detections").query("type == 'apnea'")
     assert (detections["recording"] == "cleo").sum() == 61

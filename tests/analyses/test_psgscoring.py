@@ -23,19 +23,19 @@ def _keep_the_environment(monkeypatch):
     monkeypatch.setenv("PSGSCORING_PLM_EVENT_LIST_CAP", "0")
 
 
-def direct_call(path, hypnogram=None):
+def direct_call(path, hypnogram=None, start_s=0):
     import mne
     from psgscoring import run_pneumo_analysis
     from psgscoring.polygraphy import polygraphy_hypnogram_from_raw
 
-    raw = mne.io.read_raw_edf(path, preload=True, verbose="error")
+    raw = mne.io.read_raw_edf(path, preload=True, verbose="error").crop(start_s)
     return run_pneumo_analysis(raw, hypnogram or polygraphy_hypnogram_from_raw(raw)[0])
 
 
-def assert_equal_events(store, families, events):
+def assert_equal_events(store, families, events, start_s=0):
     ours = table(store, "detections")
     ours = ours[ours["type"].str.contains(families)].sort_values(["onset_s", "duration_s"])
-    theirs = sorted((event["onset_s"], event["duration_s"]) for event in events)
+    theirs = sorted((start_s + event["onset_s"], event["duration_s"]) for event in events)
     assert len(theirs) > 0
     np.testing.assert_allclose(ours[["onset_s", "duration_s"]], theirs, atol=1e-5)
     return ours
@@ -82,13 +82,14 @@ def test_breathing_events_equal_the_packages(client, data, tmp_path, name, has_s
     shutil.copytree(data / "airflow" / name, folder, ignore=unwanted)
     assert not sleepbatch.run(folder, store, settings=SETTINGS, client=client).failed
     night = report(store, "nights").iloc[0]
-    stages = sleepbatch.open_night(store, night["recording"]).hypnogram["stage"]
+    opened = sleepbatch.open_night(store, night["recording"])
+    stages, start_s = opened.hypnogram["stage"], opened.epochs["onset_s"][0]
     hypnogram = [stage if stage in ("N1", "N2", "N3", "R") else "W" for stage in stages]
-    result = direct_call(folder / f"{name}.edf", hypnogram)["respiratory"]
-    assert_equal_events(store, "pnea", result["events"])
+    result = direct_call(folder / f"{name}.edf", hypnogram, start_s)["respiratory"]
+    assert_equal_events(store, "pnea", result["events"], start_s)
     index = night["ahi" if has_stages else "rei"]
     assert index == pytest.approx(result["summary"]["ahi_incl_uncertain"], rel=0.1)
-    assert "psgscoring 0.37.0 with its profile aasm_v3_rec" in (store / "report/methods.md").read_text()
+    assert "psgscoring 0.37.0 with its profile aasm_v3_rec" in (store / "report/index.html").read_text()
 
 
 @needs_package

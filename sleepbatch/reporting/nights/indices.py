@@ -59,8 +59,10 @@ def _not_pooled(basis: Basis, group: str, nights: pd.Series) -> Notice:
     )
 
 
-def _warning(basis: Basis, group: str, nights: pd.Series) -> Notice:
-    where = "" if group == WHOLE_COHORT else f" in {group}"
+def _warning(basis: Basis, group: str, table: pd.DataFrame) -> Notice:
+    nights, where = table["recording"], "" if group == WHOLE_COHORT else f" in {group}"
+    if not table["periods"].any():
+        where += " for the nights without stages"
     which = f"{counted(len(nights), 'night')} ({abbreviate(nights, 3)})"
     if basis is Basis.DESATURATIONS:
         return Notice(
@@ -129,5 +131,5 @@ def for_cohort_statistics(
                 continue
             if any(_are_more_than_a_few(doubts[rows]) for rows in _parts(judged, factors)):
                 result.loc[table.index, list({*own, *own_events})] = np.nan
-                warnings.append(_warning(basis, group, judged.loc[doubts, "recording"]))
+                warnings.append(_warning(basis, group, judged[doubts]))
     return result, warnings
