@@ -13,16 +13,16 @@ from scipy import stats
 from sleepbatch.learning import people_scores
 from sleepbatch.learning.people import People, PeopleRecipe
 
-LABELLINGS, SHUFFLES, TESTED = 400, 19, 100
+LABELLINGS, SHUFFLES = 400, 19
 
 
-def check(name: str, people: People, recipe: PeopleRecipe) -> None:
+def check(name: str, people: People, recipe: PeopleRecipe, tested: int = 100) -> None:
     """Each labelling gets an interval. The first ones also get a permutation test of their own."""
     areas, ranks = [], []
     for number in range(LABELLINGS):
         labelled = people.shuffled(1, number)
         areas.append(people_scores.scores(recipe.cross_validate(labelled).held_out)["auc"])
-        if number < TESTED:
+        if number < tested:
             shuffled = (labelled.shuffled(2 + number, own) for own in range(SHUFFLES))
             values = [people_scores.values(recipe.cross_validate(own).held_out) for own in shuffled]
             ranks.append(people_scores.permutation_p("auc", areas[-1].value, values))
@@ -43,7 +43,7 @@ def main(store: str) -> None:
     people = People(
         list(means.index), columns, means.to_numpy("f4"), (np.arange(len(means)) % 3 == 0) * 1, "ab"
     )
-    check(f"{len(columns)} measures", people, PeopleRecipe("linear"))
+    check(f"{len(columns)} measures", people, PeopleRecipe("linear"), LABELLINGS)
     noise = np.random.default_rng(0).lognormal(size=(len(means), 500 - len(columns)))
     wide = replace(people, columns=list(map(str, range(500))), x=np.c_[people.x, noise].astype("f4"))
     check("500 measures, top 10", wide, PeopleRecipe("linear", top_features=10))

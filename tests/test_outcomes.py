@@ -168,6 +168,24 @@ def test_a_model_refuses_a_cohort_that_it_does_not_fit(own_store, tmp_path):
         sleepbatch.predict(new, own_store, tmp_path / "coarse")
 
 
+@pytest.mark.parametrize(
+    ("outcome", "model"),
+    [("diagnosis", "mine:bayes"), ("age", "mine:lasso"), ("age", "svm"), ("grade", "knn")],
+)
+def test_other_models_are_saved_and_applied(trained, own_store, tmp_path, outcome, model):
+    (tmp_path / "mine.py").write_text(
+        "from sklearn import linear_model, naive_bayes\n"
+        "def bayes(): return naive_bayes.GaussianNB()\n"
+        "def lasso(): return linear_model.Lasso(0.05)\n"
+    )
+    plugins = {"plugins": [str(tmp_path / "mine.py")]}
+    sleepbatch.train(own_store, settings={"outcome": outcome, "model": model, "top_features": 5, **plugins})
+    new = write_clinic(tmp_path / "new", 21, seed=1, prefix="n")
+    assert (
+        sleepbatch.predict(new, own_store, tmp_path / "out", settings=plugins).outcome_scores[0]["p"] < 0.05
+    )
+
+
 def test_a_forgotten_person_leaves_no_trace(own_store):
     sleepbatch.forget(own_store, ["p07"])
     files = [path for path in own_store.rglob("*") if path.is_file()]

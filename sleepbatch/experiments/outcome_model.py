@@ -84,6 +84,8 @@ def _lacks_too_much(
 
 
 def _differences(card: ModelCard, outcome: OutcomeCard, cohort: NewCohort, used: np.ndarray) -> Iterator[str]:
+    if card.synthetic:
+        yield "The model was trained on synthetic signals, so its predictions say nothing about real people."
     if card.outdated:
         yield f"The model is older than its store, where {card.outdated}. It is used as it is."
     for name, values in cohort.origins.items():
@@ -178,7 +180,7 @@ def apply(
         people=people,
         method=f"a saved model of {counted(len(card.subjects), 'subject')}; {outcome.method}",
         notes=[
-            f"{outcome.heading} was predicted by {outcome.method}, which had been fitted to "
+            f"The outcome, {outcome.heading}, was predicted by {outcome.method}, which had been fitted to "
             f"{counted(len(card.subjects), 'subject')} and was not changed. It got "
             f"{counted(len(used), 'column')}, averaged over each person's nights."
         ],

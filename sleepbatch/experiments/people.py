@@ -118,7 +118,7 @@ def _procedure_in_words(learner: OutcomeLearner, result: CrossValidated) -> list
     folds = len(np.unique(result.held_out.folds))
     given = ", ".join(f"{name} = {value}" for name, value in settings.params.items())
     texts = [
-        f"{learner.cohort.outcome} was predicted by {learner.model_in_words}"
+        f"The outcome, {learner.cohort.outcome}, was predicted by {learner.model_in_words}"
         f"{f' ({given})' if given else ''}, "
         f"in {folds}-fold cross-validation over people{', stratified by class' if people.classes else ''}."
     ]

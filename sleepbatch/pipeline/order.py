@@ -148,13 +148,14 @@ def _replaced_settings(request: Request, setup: Setup) -> list[str]:
     """A job that is named replaces the remembered one, with whatever --set had changed in it."""
     if setup.marker is None:
         return []
-    if request.job is None:
+    if request.job is None and setup.outcome_model is None:
         if load_job(None, {}, setup.marker.job).names_outcome == setup.job.names_outcome:
             return []
         target = "an outcome" if setup.job.names_outcome else "stages"
         return [f"The job now learns {target}, so the settings of [experiment] start from their defaults."]
     changed = list(changed_settings(setup.marker.job, to_remember(setup.job)))
-    return [f"The job changes what the store remembered: {abbreviate(changed)}."] if changed else []
+    cause = "model" if setup.outcome_model else "job"
+    return [f"The {cause} changes what the store remembered: {abbreviate(changed)}."] if changed else []
 
 
 def _execute(request: Request, setup: Setup, warnings: Sequence[Notice] = ()) -> Result:

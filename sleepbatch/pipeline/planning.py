@@ -112,7 +112,7 @@ def _needs_features(setup: Setup) -> bool:
 
 def plan_features(setup: Setup, montages: Mapping[str, Montage], *, has_features: bool) -> Planning:
     """`montages` has an item for each recording with signals. A store that `has_features` keeps them."""
-    job, counts = setup.job, Counter(montages.values())
+    job, counts = setup.stagers_job, Counter(montages.values())
     if not montages or not job.roles:
         return Planning()
     asked = {role: job.channels[role] for role in job.roles}

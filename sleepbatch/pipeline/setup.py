@@ -92,7 +92,10 @@ class Setup:
 
     @property
     def stagers_job(self) -> Job:
-        return self.job.model_copy(update={"experiment": self.staged_with}) if self.staged_with else self.job
+        """The job as it was before an outcome took the place of the stager's experiment."""
+        if self.staged_with is None:
+            return self.job
+        return self.job.model_copy(update={"experiment": self.staged_with, "experiments": []})
 
     @property
     def is_synthetic(self) -> bool:

@@ -180,7 +180,7 @@ def _warnings(nights: CohortNights, table: pd.DataFrame, x: pd.DataFrame, people
         levels = ordered_levels(table[apart])
         yield Notice(
             "outcome_pools_groups",
-            f"The outcome is learned from all of {nights.heading(apart)} together ({abbreviate(levels)}). If "
+            f"The outcome is learned from every {nights.heading(apart)} together ({abbreviate(levels)}). If "
             "they differ in the outcome, the model may partly tell them apart instead. To take one, add "
             f"--set 'keep.{apart}={levels[0]}'",
         )

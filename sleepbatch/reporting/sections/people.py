@@ -91,7 +91,9 @@ def _add_scores(section: ReportSection, results: Sequence[PeopleResult]) -> None
     columns |= {"Score (95% CI)": _SCORE, "Chance": "{chance:digits}"}
     if len(table := _scores_table(results)):
         section.save("outcome_scores.csv", table)
-        caption = "The scores over people. A mean absolute error is in the unit of the outcome."
+        caption = "The scores over people."
+        if (table["metric"] == "mae").any():
+            caption += " A mean absolute error is in the unit of the outcome."
         shown = table.assign(name=table["metric"].map(METRIC_NAMES))
         section.show("outcome_scores.csv", caption, shown, columns | {"p": "{p:p}", "People": "{n:,}"})
     if len(table := _scores_table(results, of_baseline=True)):
@@ -155,7 +157,8 @@ def outcome(scores: ScoreInputs) -> Iterator[ReportSection]:
         section.add_text(section.findings[-1])
         named = f"In the experiment {result.name}:" if len(results) > 1 and result.name != APPLIED else ""
         section.describe(Topic.CLASSIFIER, named, *result.notes)
-    if len(results) > len(leading):
+    curves = {own.name: own.curve for own in trials(scores.job) if "training_subjects" in own.swept}
+    if len({(own.outcome, curves.get(own.name, own.name)) for own in results}) > len(leading):
         section.add_caution(
             "Several experiments share an outcome. The best of them scores too well, because it is chosen on "
             "the people who are tested. To choose a parameter fairly, use experiment.tune."
@@ -184,9 +187,9 @@ def outcome(scores: ScoreInputs) -> Iterator[ReportSection]:
         "Observed": f"{{observed{value}}}",
         "Predicted": f"{{predicted{value}}}",
     }
-    columns["Not scored because"] = "{not_scored_because}"
+    if len(first.scored) < len(first.people):
+        columns["Not scored because"] = "{not_scored_because}"
     caption = "Each person's prediction." + (" The file also has the probabilities." if first.classes else "")
     section.show("outcome_predictions.csv", caption, tables[0], columns)
-    curves = {own.name: own.curve for own in trials(scores.job) if "training_subjects" in own.swept}
     _add_learning_curves(section, results, curves, title)
     yield section
