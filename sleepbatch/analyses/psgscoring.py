@@ -233,8 +233,8 @@ class PsgscoringDetector(Detector):
         _check_installation()
         if montages and not any(self.choose("", montage).channels for montage in set(montages)):
             raise UsageError(
-                f"psgscoring can judge none of the recordings. It needs an airflow of {_SLOWEST_BREATHING} Hz "
-                f"with an SpO2, or an EEG or a leg EMG of {_SLOWEST_VOLTAGE} Hz. Check the channels with "
+                f"psgscoring can judge none of the recordings. It needs an airflow of {_SLOWEST_BREATHING} "
+                f"Hz with an SpO2, or an EEG or a leg EMG of {_SLOWEST_VOLTAGE} Hz. Check the channels with "
                 "sleepbatch inspect, or remove it with --set measure.detectors="
             )
 

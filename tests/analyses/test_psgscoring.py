@@ -8,7 +8,7 @@ from importlib import metadata, util
 
 import numpy as np
 import pytest
-from builders import report, table, write_files, write_microvolts
+from builders import channel, report, table, write_edf, write_files, write_microvolts
 
 import sleepbatch
 
@@ -90,6 +90,26 @@ def test_breathing_events_equal_the_packages(client, data, tmp_path, name, has_s
     index = night["ahi" if has_stages else "rei"]
     assert index == pytest.approx(result["summary"]["ahi_incl_uncertain"], rel=0.1)
     assert "psgscoring 0.37.0 with its profile aasm_v3_rec" in (store / "report/index.html").read_text()
+
+
+@needs_package
+def test_its_silent_zero_gives_no_index(client, tmp_path):
+    """It finds none of these 40 apneas an hour, because the airflow is small in volts."""
+    time = np.arange(16 * 3600) / 16
+    flow = 100 * np.sin(np.pi * time / 2) * np.where(time % 90 < 20, 0.02, 1)
+    spo2 = 96 - np.interp(np.arange(3600) % 90, [10, 35, 50], [0, 6, 0]).round()
+    signals = [
+        channel("Nasal pressure", 16, digital=(-5000, 5000), samples=(10 * flow).round()),
+        channel("SpO2", 1, "%", ("0", "100"), (0, 100), spo2),
+    ]
+    (folder := tmp_path / "in").mkdir()
+    write_edf(folder / "anna.edf", signals, 3600)
+    write_files(folder, {"anna.txt": "N2\n" * 120})
+    assert direct_call(folder / "anna.edf", ["N2"] * 120)["respiratory"]["summary"]["ahi_total"] == 0
+    assert not sleepbatch.run(folder, tmp_path / "store", settings=SETTINGS, client=client).failed
+    night = report(tmp_path / "store", "nights").iloc[0]
+    assert night[["ahi", "ahi3", "ahi_class", "rei"]].isna().all()
+    assert night[["ahi_status", "events_verdict", "odi4"]].tolist() == ["withheld", "unreliable", 40]
 
 
 @needs_package

@@ -177,6 +177,7 @@ def test_an_analysis_reads_only_settings_that_are_in_its_key(kind, source, clien
     events = [tal(0, 1200, name) for name in ("N2", "Supine")]
     events += [tal(100, 10, name) for name in ("Hypopnea", "Arousal", "Limb movement")]
     write_edf(source / "emil.edf", [pulse], 1200, notes=[b"".join(events)])
+    write_edf(source / "gina.edf", [channel("Flow", 4)], 1200, notes=[tal(100, 10, "Hypopnea")])
     eog = np.convolve(np.random.default_rng(0).normal(0, 40, (2, 60_000)).ravel(), np.hanning(15) / 7, "same")
     write_microvolts(source / "finn.edf", {"LOC": eog[:60_000], "ROC": eog[60_000:]})
     (source / "finn.txt").write_text("R\n" * 20)

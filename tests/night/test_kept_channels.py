@@ -95,7 +95,7 @@ def test_a_users_function_gets_every_channel(source, run, tmp_path):
 
 
 def test_a_run_says_when_it_would_save_much(run, tmp_path, caplog):
-    write_edf(tmp_path / "in/a.edf", [channel(label) for label in ("C4-M1", "Flow", "Snore", "Belt", "Aux")])
+    write_edf(tmp_path / "in/a.edf", [channel(label) for label in ("C4-M1", "Light", "Snore", "Belt", "Aux")])
     with caplog.at_level("INFO", "sleepbatch"):
         run(tmp_path / "in", tmp_path / "out", model="none")
     assert "only 20% of the samples" in caplog.text and "source.keep_channels=used" in caplog.text

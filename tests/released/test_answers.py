@@ -10,7 +10,7 @@ That command refuses to change a value whose number is unchanged. If you change 
 delete its groups from answers.json, in a commit that leaves the package as it is.
 """
 
-import importlib
+import importlib.util
 import json
 import os
 import pkgutil
@@ -242,6 +242,22 @@ def write_clinical_night(folder):
     write_edf(folder / "night.edf", channels, seconds, notes=notes)
 
 
+def write_home_test(folder):
+    """The airflow is lost for five minutes."""
+    random, seconds, rate = seeded(9), 3000, 16
+    flow, notes = 200 * np.sin(np.arange(seconds * rate) * np.pi / 2 / rate), []
+    for start in range(190, seconds - 60, 120):
+        name, duration = random.choice(["Hypopnea", "Obstructive Apnea"]), random.randint(14, 25)
+        flow[rate * start : rate * (start + duration)] *= 0.4 if name == "Hypopnea" else 0.02
+        notes.append(tal(start, duration, name))
+    flow[rate * 2000 : rate * 2300] = 0
+    channels = [
+        microvolt_channel("Nasal pressure", flow + random.randn(len(flow)), rate) | {"unit": ""},
+        channel("SpO2", 1, "%", ("0", "100"), (0, 1000), (10 * desaturating_spo2(random, seconds)).round()),
+    ]
+    write_edf(folder / "night.edf", channels, seconds, notes=notes)
+
+
 def write_night_with_eye_movements(folder):
     random = seeded(8)
     turns = np.convolve(
@@ -380,9 +396,8 @@ class Results:
 
     @cached_property
     def measured_stores(self):
-        stores = list(
-            map(self.converted, [write_measured_night, write_clinical_night, write_night_with_eye_movements])
-        )
+        nights = [write_measured_night, write_clinical_night, write_night_with_eye_movements, write_home_test]
+        stores = list(map(self.converted, nights))
         for store in stores:
             assert not sleepbatch.measure(store, settings={"measure.export": True}, client=self.client).failed
         return stores
@@ -401,6 +416,14 @@ class Results:
         notes = mne.read_annotations(self.measured_stores[0] / "annotations/night.edf")
         rows = {"onset": notes.onset % 30, "duration": notes.duration, "text": list(notes.description)}
         return summaries("annotations", pd.DataFrame(rows))
+
+    def psgscoring(self):
+        if not importlib.util.find_spec("psgscoring"):
+            pytest.skip("run `make psgscoring` first")
+        source, store = self.measured_stores[3].with_name("source"), self.folder / "psgscoring"
+        settings = {"measure.detectors": "psgscoring", "model": "none"}
+        assert not sleepbatch.run(source, store, settings=settings, client=self.client).failed
+        return written_by(store, "psgscoring")
 
     def instants(self):
         source, store = self.measured_stores[1].with_name("source"), self.folder / "instants"

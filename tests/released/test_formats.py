@@ -120,6 +120,8 @@ def assert_keeps_values(store, name, before):
     ):  # These short nights now pass for a study of naps.
         doubts = before["doubts"].str.replace(r"shorter than 3 h(; )?", "", regex=True).str.rstrip("; ")
         before = before.assign(doubts=doubts.replace("", np.nan))
+    if name == "nights" and "stages_from" in before:  # A night without stages no longer names their origin.
+        before = before.assign(stages_from=before["stages_from"].where(before["periods"] > 0))
     if name == "severity":  # The classes now follow ahi3.
         before = before[before["statistic"] != "ahi"]
     if name == "table1":  # Nights that lacked a measure may have it now.
