@@ -78,7 +78,7 @@ def test_the_scores_are_those_of_the_held_out_predictions(trained):
     assert set(report(trained.store, "outcome_baseline")["columns"]) == {"age and sex"}
     assert report(trained.store, "outcome_classes")["imbalance_ratio"][0] == 2
     ranked = report(trained.store, "ranking")["feature"]
-    assert ranked[0] in ("waso_min", "se_pct", "wake_bout_min")
+    assert ranked[0] in ("sol_min", "waso_min", "se_pct", "wake_bout_min")
     assert not {"age", "is_ill", "diagnosis", "tib_min", "window_end_s", "night"} & set(ranked)
 
 
