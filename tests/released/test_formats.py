@@ -19,6 +19,8 @@ from builders import read_signals, report, table, write_files
 
 import sleepbatch
 from sleepbatch.errors import UsageError
+from sleepbatch.files import Location
+from sleepbatch.sources.discovery import discover
 from sleepbatch.sources.layouts import PLAIN_GROUPING
 from sleepbatch.version import READERS
 
@@ -50,6 +52,18 @@ def unpack(name, folder):
 @pytest.fixture(params=["format-2.zip", "format-3.zip", "format-4.zip", "format-5.zip", "format-6.zip"])
 def released(request, tmp_path):
     return unpack(request.param, tmp_path)
+
+
+@pytest.fixture(autouse=True)
+def _without_the_remembered_source(tmp_path, monkeypatch):
+    """A store remembers where its source was at the release. Whatever lies there now must not count."""
+
+    def discover_within_test(source, *arguments, **keywords):
+        if not Path(source.url).is_relative_to(tmp_path):
+            source = Location.of(tmp_path / "gone")
+        return discover(source, *arguments, **keywords)
+
+    monkeypatch.setattr("sleepbatch.pipeline.setup.discover", discover_within_test)
 
 
 def test_a_store_of_format_1_opens_whole(client, tmp_path):
