@@ -246,6 +246,7 @@ def convert_recording(
         start_date=night.timeline.day,
         start_clock_s=night.timeline.clock_s,
         duration_s=night.duration_s,
+        unknown_pause_s=night.timeline.unknown_pause_s,
         offset_s=night.offset_s,
         stages=to_text(night.hypnogram),
         merged_stages=night.merged_stages,

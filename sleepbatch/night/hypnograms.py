@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,24 +31,44 @@ def _corrected(correction: Correction) -> Hypnogram:
     return replace(hypnogram, changed_epochs=correction.changed_epochs)
 
 
-def lights_of(entry: Entry, conversion: Conversion) -> dict[str, float]:
-    """Return the times of lights "off" and "on", in seconds after the start of the recording.
+def _clock_is_lost_at(conversion: Conversion) -> float:
+    """The time from which the signal no longer follows the clock."""
+    if conversion.unknown_pause_s is not None:
+        return conversion.unknown_pause_s
+    if any(notice.kind == "unknown_pause" for notice in conversion.warnings):
+        # An earlier release did not keep which of the gaps it is, so it may be the first.
+        return sum(conversion.stretches[0])
+    return math.inf
 
-    A time from a subject table or manifest replaces the one from the scoring. A clock time is left out
-    if the recording has no start time.
+
+class Lights(NamedTuple):
+    times: dict[str, float]
+    """Those of "off" and "on", in seconds after the start of the recording."""
+    after_pause: list[str]
+    """The states whose clock time in a table is left out, because it follows a pause of unknown length."""
+
+
+def lights_of(entry: Entry, conversion: Conversion) -> Lights:
+    """A time from a subject table or manifest replaces the one from the scoring.
+
+    A clock time is left out if the recording has no start time, or if it follows a pause of unknown length.
     """
-    lights = dict(conversion.lights)
+    times, after_pause = dict(conversion.lights), []
     # Sorting puts "off" first, which is needed to place "on".
     for state, (seconds, is_clock_time) in sorted(entry.lights.items()):
         if not is_clock_time:
-            lights[state] = seconds
+            times[state] = seconds
         elif conversion.start_clock_s is not None:
-            earliest = lights.get("off", 0.0) if state == "on" else -_EARLY_LIGHTS_S
+            earliest = times.get("off", 0.0) if state == "on" else -_EARLY_LIGHTS_S
             if earliest >= (conversion.duration_s or DAY_S):
                 # A mistyped lights-off must not push lights-on into the next day.
                 earliest = 0.0
-            lights[state] = (seconds - conversion.start_clock_s - earliest) % DAY_S + earliest
-    return lights
+            elapsed_s = (seconds - conversion.start_clock_s - earliest) % DAY_S + earliest
+            if elapsed_s > _clock_is_lost_at(conversion) + 1:
+                after_pause.append(state)
+            else:
+                times[state] = elapsed_s
+    return Lights(times, after_pause)
 
 
 @dataclass(frozen=True)
@@ -113,14 +134,17 @@ class NightHypnograms:
         return periods[main]
 
     def _periods_of(self, stages: np.ndarray) -> tuple[list[Window], int]:
-        conversion = self.conversion
+        conversion, lights = self.conversion, lights_of(self.entry, self.conversion)
         from_scoring = [(time - conversion.offset_s, state) for time, state in conversion.light_marks]
         from_table = {
             state: time - conversion.offset_s
-            for state, time in lights_of(self.entry, conversion).items()
-            if state in self.entry.lights
+            for state, time in lights.times.items()
+            if state in self.entry.lights and state not in lights.after_pause
         }
-        return find_periods(stages, from_scoring, from_table)
+        periods, main = find_periods(stages, from_scoring, from_table)
+        doubts = [f"the table's lights-{state} cannot be placed" for state in lights.after_pause]
+        periods[main] = replace(periods[main], doubts=(*periods[main].doubts, *doubts))
+        return periods, main
 
     @property
     def periods(self) -> Sequence[Window]:
@@ -146,7 +170,7 @@ class NightHypnograms:
             )
         lights = {
             state: math.floor((seconds - self.conversion.offset_s) / EPOCH_S)
-            for state, seconds in lights_of(self.entry, self.conversion).items()
+            for state, seconds in lights_of(self.entry, self.conversion).times.items()
         }
         whole = range(self.conversion.epoch_count)
         return NightStages.unscored(

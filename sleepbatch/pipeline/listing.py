@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -36,11 +36,21 @@ def _receipt_of(recordings: RecordingsView, entry: Entry) -> Receipt:
     )
 
 
-def _lights_warnings(entry: Entry, conversion: Conversion, lights: Mapping[str, float]) -> list[Notice]:
+def _lights_warnings(entry: Entry, conversion: Conversion) -> list[Notice]:
+    lights, after_pause = lights_of(entry, conversion)
     warnings = [
         Notice("lights_without_start", f"Its lights-{state} is a clock time, but it has no start time.")
         for state in entry.lights
-        if state not in lights
+        if state not in lights and state not in after_pause
+    ]
+    warnings += [
+        Notice(
+            "lights_after_pause",
+            f"Its lights-{state} in the table is a clock time after a pause of unknown length, so it is not "
+            f"used, and the night's window is found without it. Give it in seconds of signal, as "
+            f"lights_{state}_s.",
+        )
+        for state in after_pause
     ]
     if lights.get("off", 0) > (conversion.duration_s or math.inf):
         warnings.append(
@@ -64,9 +74,7 @@ def _warnings_of(recordings: RecordingsView, entry: Entry) -> list[Notice]:
         if analysis.name in results or analysis.name not in recordings.reasons_of(entry.recording):
             warnings += analyses.choice(analysis, montage).warnings
     warnings += [notice for result in results.values() for notice in result.warnings]
-    return list(
-        dict.fromkeys([*warnings, *_lights_warnings(entry, conversion, lights_of(entry, conversion))])
-    )
+    return list(dict.fromkeys([*warnings, *_lights_warnings(entry, conversion)]))
 
 
 def _status(recordings: RecordingsView, name: str) -> str:
@@ -93,7 +101,7 @@ def _usable_pct(recordings: RecordingsView, receipt: Receipt) -> float | None:
 def _row_of(recordings: RecordingsView, entry: Entry, warnings: Sequence[Notice]) -> dict[str, object]:
     receipt = _receipt_of(recordings, entry)
     conversion = receipt.conversion
-    lights = lights_of(entry, conversion)
+    lights = lights_of(entry, conversion).times
     channels = [f"{role} = {channel_name(labels)}" for role, labels in receipt.channels_used.items()]
     return {
         "recording": entry.recording,
