@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from sleepbatch.errors import InputError, Notices, PassingFailure, abbreviate, counted
+from sleepbatch.errors import InputError, Notices, abbreviate, counted
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.sleep.event_names import IN_AHI
@@ -441,22 +441,6 @@ def _add_electrodes(night: SourceNight, signals: Signals, companions: Sequence[L
         )
 
 
-def _refuse_lights_after_pause(name: str, entry: Entry, timeline: Timeline) -> None:
-    """The failure is not remembered, because a corrected table does not make a conversion stale."""
-    if timeline.unknown_pause_s is None or timeline.clock_s is None:
-        return
-    for state, (seconds, is_clock_time) in entry.lights.items():
-        # Lights may go off before the recording starts.
-        earliest_s = -DAY_S / 4 if state == "off" else 0
-        elapsed_s = (seconds - timeline.clock_s - earliest_s) % DAY_S + earliest_s
-        if is_clock_time and elapsed_s > timeline.unknown_pause_s + 1:
-            raise PassingFailure(
-                f"{name} has a pause of unknown length at {timeline.unknown_pause_s:,.0f} s, so its "
-                f"lights-{state} at {clock_text(seconds)} cannot be placed. Leave it empty in the table, or "
-                f"give it in seconds of signal, as lights_{state}_s."
-            )
-
-
 def open_night(source: Location, entry: Entry, shared: Reading, scratch: Path) -> SourceNight:
     """Open a recording's signal files and scorings. `scratch` is a folder for temporary copies."""
     if not (entry.signals or entry.scorings):
@@ -474,10 +458,10 @@ def open_night(source: Location, entry: Entry, shared: Reading, scratch: Path) -
                 signals.duration_s,
                 has_gaps=len(signals.stretches) > 1,
                 unknown_pause_s=signals.files[0].header.unknown_pause_s,
+                cuts=signals.cuts,
             )
         night = place_scorings(source, entry, shared, scratch, header, signals)
         if signals:
-            _refuse_lights_after_pause(signals.files[0].name, entry, night.timeline)
             _add_electrodes(night, signals, [source.at(url) for url in entry.companions])
     except FileNotFoundError as error:
         raise InputError(f"{error} is not there. Restore it, or correct its path.") from None

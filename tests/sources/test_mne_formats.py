@@ -164,6 +164,49 @@ def test_a_scoring_beside_it_may_count_the_gap_or_not(tmp_path, labels, expected
     assert stages_of(read_night(paused(tmp_path, ".vhdr"))) == expected
 
 
+def luna(*rows):
+    return "".join(f"{label}\t.\t.\t{start}\t{stop}\t.\n" for label, start, stop in rows)
+
+
+@pytest.mark.parametrize(
+    ("stages", "expected", "arousal_s"),
+    [
+        ([], "W1????223R", 220),
+        ([("W", 0, 90), ("N2", "23:03:30", "23:04:30"), ("R", 150, 180)], "WW????W22R", 220),
+        ([("W", 0, "..."), ("N2", "23:03:30", "..."), ("R", 150, "...")], "WW????W22R", 220),
+        ([("W", "23:00:00", "23:03:00"), ("N2", "23:03:00", "23:05:00")], "WWWWWW2222", 220),
+        ([("W", 0, 210), ("N2", 210, 300)], "WWWWWWW222", 100),
+    ],
+)
+def test_lunas_clock_times_among_seconds_pass_a_pause_once(tmp_path, stages, expected, arousal_s):
+    """The signal pauses from 23:01 to 23:03, so its second 100 is at 23:03:40."""
+    rows = [("arousal", 100, 105), ("hypopnea", "23:04:10", "23:04:25"), *stages]
+    write_files(tmp_path, {"p.annot": luna(*rows)})
+    night = read_night(paused(tmp_path, ".vhdr"))
+    onsets = {event.type: event.onset for event in night.events}
+    assert (onsets["hypopnea"], onsets["arousal"]) == pytest.approx((250, arousal_s), abs=0.011)
+    assert stages_of(night) == expected
+
+
+def test_a_row_of_luna_with_both_forms_of_time_is_refused_after_a_pause(tmp_path):
+    write_files(tmp_path, {"p.annot": luna(("arousal", 100, "23:03:45"))})
+    with pytest.raises(InputError, match="Give both in one form"):
+        read_night(paused(tmp_path, ".vhdr"))
+
+
+def test_lunas_last_stage_until_the_end_does_not_make_its_seconds_count_a_pause(tmp_path):
+    write_files(tmp_path, {"p.annot": luna(("W", 0, "..."), ("N2", 90, "..."))})
+    assert stages_of(read_night(paused(tmp_path, ".vhdr"))) == "WW????W222"
+
+
+def test_lunas_mixed_times_are_refused_beside_stages_that_count_the_pause(tmp_path):
+    events = luna(("arousal", 100, 105), ("hypopnea", "23:04:10", "23:04:25"))
+    write_files(tmp_path, {"p_events.annot": events, "p_hypnogram.txt": "W\n" * 5 + "N2\n" * 5})
+    paused(tmp_path, ".vhdr")
+    with pytest.raises(InputError, match=r"p_events.annot mixes clock times with seconds"):
+        read_night(tmp_path)
+
+
 def paused_for_unknown_time(folder, suffix=".vhdr", notes=()):
     """The signal starts at 23:00, and pauses after its first minute. In truth it goes on at 23:03."""
     boundary = [] if suffix == ".vhdr" else [(59.995, 0, "boundary")]
@@ -198,7 +241,6 @@ def test_clocked_stages_after_a_pause_of_unknown_length_are_refused(tmp_path, su
         ("p_events.csv", "time,duration,event\n23:00:10,0,Lights off\n23:02:10,0,Lights on\n"),
         ("p.annot", "arousal\t.\t.\t10\t15\t.\narousal\t.\t.\t23:02:10\t23:02:15\t.\n"),
         ("p_hypnogram.csv", "onset,duration,stage\n0,60,W\n60,240,N2\n"),
-        ("subjects.csv", "recording,lights_on\np,23:02:10\n"),
     ],
 )
 def test_nothing_else_is_placed_across_such_a_pause(tmp_path, name, text):
@@ -218,6 +260,28 @@ def test_nothing_else_is_placed_across_such_a_pause(tmp_path, name, text):
 def test_stages_that_do_not_depend_on_the_length_of_a_pause_are_used(tmp_path, text, expected):
     write_files(tmp_path, {"p_hypnogram.csv": text})
     assert stages_of(read_night(paused_for_unknown_time(tmp_path))) == expected
+
+
+@pytest.mark.parametrize("is_added_later", [False, True])
+def test_a_tables_lights_after_such_a_pause_are_left_out(run, tmp_path, is_added_later):
+    source, store = paused_for_unknown_time(tmp_path / "in", notes=scored()), tmp_path / "store"
+
+    def night_with(column, value):
+        table = f"recording,start_time,lights_off,{column}\np,23:00:00,23:00:30,{value}\n"
+        write_files(source, {"subjects.csv": table})
+        result = run(source, store, model="none")
+        assert not result.failed
+        return report(store, "nights").iloc[0], {own.kind: own.text for own in result.warnings}
+
+    if is_added_later:
+        run(source, store, model="none")
+    night, warnings = night_with("lights_on", "23:02:00")
+    assert (night["window_start_s"], night["window_end_s"]) == (30, 180)
+    assert "lights-on cannot be placed" in night["doubts"]
+    assert "lights_on_s" in warnings["lights_after_pause"] and "lights_without_start" not in warnings
+    night, warnings = night_with("lights_on_s", 120)
+    assert (night["window_start_s"], night["window_end_s"]) == (30, 120)
+    assert "placed" not in str(night["doubts"]) and "lights_after_pause" not in warnings
 
 
 def test_a_further_scorer_across_such_a_pause_costs_only_its_comparison(tmp_path):

@@ -8,10 +8,7 @@ from collections.abc import Sequence
 from sleepbatch.errors import InputError
 from sleepbatch.sleep.stages import EPOCH_S, UNSCORED
 from sleepbatch.sources.scoring.formats import ReadScoring
-from sleepbatch.sources.scoring.model import Scoring, Span, Timeline, outside
-
-Cuts = Sequence[tuple[float, float]]
-"""The onset of each gap, counted without the earlier ones, and its length."""
+from sleepbatch.sources.scoring.model import Cuts, Scoring, Span, Timeline, after_cuts, outside
 
 
 def _counts_the_gaps(scoring: Scoring, cuts: Cuts, duration_s: float) -> bool:
@@ -68,10 +65,16 @@ def open_cuts(files: Sequence[ReadScoring], cuts: Cuts, duration_s: float) -> No
     """`files` are one scorer's. Its files of events count as its stages do."""
 
     def moved(onset: float) -> float:
-        return onset + sum(length for start, length in cuts if start <= onset + 1e-3)
+        return after_cuts(onset, cuts)
 
-    files = [file for file in files if cuts and file.scoring.clock_s is None]
+    moved_already = [file.scoring.name for file in files if file.scoring.has_moved_seconds]
+    files = [file for file in files if cuts and file.scoring.clock_s is None and not file.scoring.mixes_times]
     if any(_counts_the_gaps(file.scoring, cuts, duration_s) for file in files):
+        if moved_already:
+            raise InputError(
+                f"{moved_already[0]} mixes clock times with seconds, and its seconds may count the signal's "
+                "pauses, as the stages do. Give all its times as clock times, or all as seconds."
+            )
         files = [file for file in files if file.scoring.is_embedded]
     for file in files:
         for scoring in (file.scoring, *file.scoring.others.values()):

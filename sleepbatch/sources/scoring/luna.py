@@ -5,16 +5,16 @@ The instance, channel and meta columns may be absent.
 
 import math
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from datetime import timedelta
 
 from sleepbatch.sleep.events import Mark
-from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sleep.stages import EPOCH_S, UNSCORED
 from sleepbatch.sources.clocks import NO_DATE, clock_seconds
 from sleepbatch.sources.limits import DAY_S
 from sleepbatch.sources.scoring import times
 from sleepbatch.sources.scoring.marks import add_marks
-from sleepbatch.sources.scoring.model import Scoring, ScoringFile
+from sleepbatch.sources.scoring.model import Scoring, ScoringFile, Span, after_cuts, outside
 
 _HEADER = re.compile(r"^class\s+(instance\s+)?(channel\s+)?start\s+stop\b", re.IGNORECASE | re.MULTILINE)
 # The index of the start column for each number of columns. The stop column is the next one.
@@ -110,6 +110,16 @@ def _without_clock(file: ScoringFile, text: str) -> str:
     return f"{elapsed_s:.4f}"
 
 
+def _refuse_mixed_row_after_pause(file: ScoringFile, line: int, start: str, stop: str) -> None:
+    """After a pause, a clock time and seconds have different origins, so they give no duration."""
+    if file.timeline.cuts and bool(_CLOCK.fullmatch(start)) != bool(_CLOCK.fullmatch(stop)):
+        end_s = _elapsed(_without_clock(file, stop), is_stop=True)
+        if end_s is not None and end_s > file.timeline.cuts[0][0] + 1:
+            raise file.problem(
+                "the row has a clock time and seconds, and ends after a pause. Give both in one form.", line
+            )
+
+
 def _clock_text(file: ScoringFile, day: str | None, time: str) -> str:
     """Luna's d1 is the day on which the recording starts."""
     if day and day[0] in "dD":
@@ -117,8 +127,71 @@ def _clock_text(file: ScoringFile, day: str | None, time: str) -> str:
     return f"{day or ''} {time}".strip()
 
 
+def _is_stage(file: ScoringFile, mark: Mark) -> bool:
+    return file.codes.stage(mark.label) is not None
+
+
+def _counts_only_signal(file: ScoringFile, marks: Sequence[Mark]) -> bool:
+    """Stages in seconds that are too long for the signal count its pauses too."""
+    ends = [
+        mark.onset + (EPOCH_S if math.isnan(mark.duration) else mark.duration)
+        for mark in marks
+        if _is_stage(file, mark)
+    ]
+    return max(ends, default=0) < (file.timeline.signal_s or math.inf) + EPOCH_S
+
+
+def _across_cuts(file: ScoringFile, mark: Mark) -> Mark:
+    """Move a row in seconds of signal onto the recording's time. An event keeps its duration."""
+    cuts = file.timeline.cuts
+    end = mark.onset + mark.duration
+    within_s = sum(length for start, length in cuts if mark.onset + 1e-3 < start < end - 1e-3)
+    duration = mark.duration + within_s if _is_stage(file, mark) else mark.duration
+    return mark._replace(onset=after_cuts(mark.onset, cuts), duration=duration)
+
+
+def _outside_cuts(file: ScoringFile, mark: Mark) -> list[Mark]:
+    """A stage in seconds of signal says nothing about a pause."""
+    if not (mark.duration and _is_stage(file, mark)):
+        return [mark]
+    cuts = file.timeline.cuts
+    gaps = [Span(after_cuts(start, cuts) - length, length, UNSCORED) for start, length in cuts]
+    pieces = outside([Span(mark.onset, mark.duration, UNSCORED)], gaps)
+    return [
+        mark._replace(onset=piece.onset, duration=piece.duration) for piece in pieces if piece.duration > 0.1
+    ]
+
+
+def _with_open_ends_closed(marks: Sequence[Mark], end_s: float | None) -> list[Mark]:
+    """A row without a stop lasts until the next one, and the last until `end_s`."""
+    closed = list(marks)
+    for index, mark in enumerate(marks):
+        if math.isnan(mark.duration):
+            until = marks[index + 1].onset if index + 1 < len(marks) else end_s or mark.onset + EPOCH_S
+            closed[index] = mark._replace(duration=max(until - mark.onset, 0))
+    return closed
+
+
+def _place_mixed(file: ScoringFile, scoring: Scoring, marks: Sequence[Mark], clocked: set[int]) -> list[Mark]:
+    """The clock runs on in a pause, and seconds of signal do not. `clocked` has the lines with a clock."""
+    scoring.mixes_times = True
+    in_seconds = [mark for mark in marks if mark.line not in clocked]
+    if not _counts_only_signal(file, in_seconds):
+        return _with_open_ends_closed(marks, file.timeline.duration_s)
+    scoring.has_moved_seconds = any(
+        after_cuts(mark.onset, file.timeline.cuts) > mark.onset for mark in in_seconds
+    )
+    moved = [mark if mark.line in clocked else _across_cuts(file, mark) for mark in marks]
+    return [
+        piece
+        for mark in _with_open_ends_closed(moved, file.timeline.duration_s)
+        for piece in ([mark] if mark.line in clocked else _outside_cuts(file, mark))
+    ]
+
+
 def read(file: ScoringFile) -> Scoring:
     clock_texts, marks, broken, rows = [], [], [], list(_rows(file))
+    clocked: set[int] = set()
     texts = [text for _, cells, column in rows for text in cells[column : column + 2]]
     is_mixed = any(map(_CLOCK.fullmatch, texts)) and any(
         _elapsed(text, is_stop=False) is not None for text in texts
@@ -126,6 +199,9 @@ def read(file: ScoringFile) -> Scoring:
     for number, cells, column in rows:
         start, stop = [*cells[column : column + 2], "", ""][:2]
         if is_mixed and file.reading.times != "elapsed":
+            if _CLOCK.fullmatch(start):
+                clocked.add(number)
+            _refuse_mixed_row_after_pause(file, number, start, stop)
             start, stop = _without_clock(file, start), _without_clock(file, stop)
         clock, duration = _CLOCK.fullmatch(start), _duration(start, stop)
         onset = clock_seconds(clock[2]) if clock else _elapsed(start, is_stop=False)
@@ -144,15 +220,13 @@ def read(file: ScoringFile) -> Scoring:
         marks = [
             mark._replace(onset=onset) for mark, onset in zip(marks, onsets.seconds.tolist(), strict=True)
         ]
-    signal_end = None if any(clock_texts) else file.timeline.duration_s
-    for index, mark in enumerate(marks):
-        if math.isnan(mark.duration):
-            if index + 1 < len(marks):
-                until = marks[index + 1].onset
-            elif signal_end:
-                until = signal_end
-            else:
-                until = mark.onset + EPOCH_S
-            marks[index] = mark._replace(duration=max(until - mark.onset, 0))
+    if any(clock_texts):
+        marks = _with_open_ends_closed(marks, None)
+    elif clocked and file.timeline.cuts:
+        marks = _place_mixed(file, scoring, marks, clocked)
+    elif file.timeline.cuts and _counts_only_signal(file, marks):
+        marks = _with_open_ends_closed(marks, file.timeline.signal_s)
+    else:
+        marks = _with_open_ends_closed(marks, file.timeline.duration_s)
     add_marks(file, scoring, marks)
     return scoring

@@ -25,6 +25,15 @@ class Span(NamedTuple):
     stage: int
 
 
+Cuts = Sequence[tuple[float, float]]
+"""The onset of each gap, counted without the earlier ones, and its length."""
+
+
+def after_cuts(onset: float, cuts: Cuts) -> float:
+    """Turn seconds of signal into seconds after the recording's start."""
+    return onset + sum(length for start, length in cuts if start <= onset + 1e-3)
+
+
 class Timeline(NamedTuple):
     """The start and the duration of a scoring's recording, as far as they are known."""
 
@@ -34,6 +43,8 @@ class Timeline(NamedTuple):
     has_gaps: bool = False
     unknown_pause_s: float | None = None
     """Where the first pause of unknown length lies. No later time of day can be placed."""
+    cuts: Cuts = ()
+    """The gaps that times in seconds usually do not count."""
     scored_s: float | None = None
     """Where the stages in use end. This and the next fields are set once those are placed."""
     other_days: tuple[date, ...] = ()
@@ -44,6 +55,11 @@ class Timeline(NamedTuple):
     @property
     def extent_s(self) -> float | None:
         return self.duration_s or self.scored_s
+
+    @property
+    def signal_s(self) -> float | None:
+        """The duration without the cuts."""
+        return self.duration_s and self.duration_s - sum(length for _, length in self.cuts)
 
 
 class OtherNight(InputError):
@@ -130,6 +146,10 @@ class Scoring:
     """Set only if the file states its time zone and the job does not state the recorder's."""
     clock_from_header: bool = False
     """True if `clock_s` comes from an EDF header. It is then compared with the signal's header."""
+    mixes_times: bool = False
+    """True if it has both clock times and seconds. Its reader has then placed both across the cuts."""
+    has_moved_seconds: bool = False
+    """True if that reader took the seconds for seconds of signal, and some lie after a cut."""
     length_assumed: bool = False
     """True if nothing states how long a label lasts, so that 30 s was assumed."""
     counts_repeats: bool = False
