@@ -19,7 +19,7 @@ from sleepbatch.sleep.stages import EPOCH_S, STAGES, UNSCORED, StagesFrom
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources import bids_electrodes
 from sleepbatch.sources.artifacts import channel_artifacts
-from sleepbatch.sources.channels import canonical
+from sleepbatch.sources.channels import canonical, kinds_of
 from sleepbatch.sources.clocks import NO_DATE, clock_text
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
@@ -263,6 +263,13 @@ def _check_overlaps(night: SourceNight) -> None:
         )
 
 
+def _is_home_test(night: SourceNight) -> bool:
+    """Without an EEG, a scoring is not expected to have stages beside its events."""
+    labels = [signal.label for signal in night.signals.channels] if night.signals else []
+    has_events = bool(night.events) or night.breathing == Breathing.SCORED
+    return has_events and "eeg" not in kinds_of(labels).values()
+
+
 def _with_stated_start(header: Timeline, entry: Entry, warnings: Notices) -> Timeline:
     """Replace the header's start, which is often anonymised, with the start from a table if there is one."""
     if entry.start_clock_s is None:
@@ -408,7 +415,7 @@ def place_scorings(
     if people and not (night.is_scored or reading.scorer):
         text = f"It has scorings by {abbreviate(people)}, but none is in use. Name one in source.scorer."
         night.warnings.add("no_reference", text)
-    if entry.signals and entry.scorings and not night.is_scored:
+    if entry.signals and entry.scorings and not night.is_scored and not _is_home_test(night):
         night.warnings.add(
             "no_stages", f"{files[0].scoring.name} holds no sleep stage, so the night is unscored."
         )

@@ -4,7 +4,7 @@ import codecs
 
 import openpyxl
 import pytest
-from builders import read_night, tal, write_edf
+from builders import channel, read_night, tal, write_edf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -308,3 +308,13 @@ def test_a_mangled_workbook_gives_our_own_error_or_is_read(tmp_path, place, repl
         assert to_text(read_night(tmp_path).hypnogram) == "W2"
     except SleepbatchError as error:
         assert "n.xlsx" in str(error)
+
+
+@pytest.mark.parametrize(
+    ("label", "event", "is_warned"),
+    [("Flow", "Hypopnea", False), ("EEG C4-A1", "Hypopnea", True), ("Flow", "Went to the door", True)],
+)
+def test_events_without_stages_are_in_order_only_without_an_eeg(tmp_path, label, event, is_warned):
+    write_edf(tmp_path / "n.edf", [channel(label)], 300)
+    (tmp_path / "n.csv").write_text(f"onset,duration,event\n40,20,{event}\n")
+    assert ("no_stages" in [notice.kind for notice in read_night(tmp_path).warnings]) == is_warned
