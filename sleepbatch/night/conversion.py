@@ -19,10 +19,11 @@ from sleepbatch.sleep.recorder import Filters, narrowest
 from sleepbatch.sleep.stages import EPOCH_S, stages_at, to_text, unbroken
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.feature_table import read_features
-from sleepbatch.sources.night import SourceNight, open_night, open_signals
+from sleepbatch.sources.night import open_night, open_signals
 from sleepbatch.sources.signal_file import Signal
 from sleepbatch.sources.signal_formats import read_header
 from sleepbatch.sources.signals import Signals
+from sleepbatch.sources.source_night import SourceNight
 from sleepbatch.store import paths
 from sleepbatch.store.epochs import epoch_writer, feature_table, samples_checksum, stage_names
 from sleepbatch.store.forgotten import Forgotten
