@@ -5,9 +5,12 @@ import shlex
 import subprocess
 import sys
 from importlib.util import find_spec
+from pathlib import Path
 
+import numpy as np
 import pytest
 from builders import QUICK, ROOT, cli, report, table
+from sklearn.metrics import cohen_kappa_score
 from typer.testing import CliRunner
 
 import sleepbatch
@@ -28,12 +31,36 @@ PAGES = [
     ROOT / "CHANGELOG.md",
     *sorted((ROOT / "docs").glob("*.md")),
 ]
+PYTORCH = ROOT / "docs/pytorch.md"
 
 
 def blocks(page):
     return re.findall(
         r"^```(\w+)(?: file=(\S+))?\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL
     )
+
+
+def follow(page, *, is_one_script=False):
+    """Run a page's blocks in the current folder. Return the variables that they share, if they do."""
+    names = {"__name__": "__main__"}
+    for language, name, text in blocks(page):
+        if name:
+            Path(name).write_text(text, "utf-8")
+        elif language == "toml":
+            Path("fragment.toml").write_text(text, "utf-8")
+            load_job("fragment.toml", {})
+        elif language == "python":
+            exec(compile(text, page.name, "exec"), names if is_one_script else dict(names))
+        for arguments in (
+            shlex.split(line, comments=True)[1:] for line in text.splitlines() if language == "sh"
+        ):
+            if "--workers" in arguments:
+                done = cli(*arguments)
+                assert done.returncode == 0, f"{page.name}: {done.stderr}"
+            else:
+                result = CliRunner().invoke(app, arguments, catch_exceptions=False)
+                assert result.exit_code == 0, f"{page.name}: {result.output}"
+    return names
 
 
 @pytest.mark.slow
@@ -44,26 +71,10 @@ def test_the_examples_run(tmp_path, monkeypatch):
     monkeypatch.setattr(demo.write_cohort, "__defaults__", (3, 1, 1))
     sleepbatch.demo(settings=QUICK)
     for page in PAGES:
-        if page.name == "compare-models.md" and not find_spec("gssc"):
+        if page == PYTORCH or (page.name == "compare-models.md" and not find_spec("gssc")):
             continue
         monkeypatch.setattr(ReportSection, "draw", DRAW if page.name == "whole-head.md" else lambda *_: None)
-        for language, name, text in blocks(page):
-            if name:
-                (tmp_path / name).write_text(text, "utf-8")
-            elif language == "toml":
-                (tmp_path / "fragment.toml").write_text(text, "utf-8")
-                load_job("fragment.toml", {})
-            elif language == "python":
-                exec(compile(text, page.name, "exec"), {"__name__": "__main__"})
-            for arguments in (
-                shlex.split(line, comments=True)[1:] for line in text.splitlines() if language == "sh"
-            ):
-                if "--workers" in arguments:
-                    done = cli(*arguments)
-                    assert done.returncode == 0, f"{page.name}: {done.stderr}"
-                else:
-                    result = CliRunner().invoke(app, arguments, catch_exceptions=False)
-                    assert result.exit_code == 0, f"{page.name}: {result.output}"
+        follow(page)
     assert report("validation", "agreement")[["scorer", "classes"]].values.tolist() == [
         ["fitbit", "W light deep R"]
     ]
@@ -81,6 +92,38 @@ def test_the_examples_run(tmp_path, monkeypatch):
     assert table("own-store", "features")["eog_line_length"].notna().all()
     assert report("own-staged", "metrics")["kappa"][0] > 0.5
     assert "Tuning chose" in " ".join(report("compare-store", "metrics")["notes"].dropna())
+
+
+@pytest.mark.skipif(not find_spec("torch"), reason="PyTorch is not installed")
+def test_a_network_is_scored_beside_the_classifier(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    demo.write_cohort(tmp_path / "demo-store-recordings", subjects=4, nights=1, cycles=1)
+    # The store remembers these settings. They make the page quick, and its trimming cut something off.
+    settings = QUICK | {"experiment.trim": 5, "measure.analyses": ["spectra"]}
+    sleepbatch.convert("demo-store-recordings", "torch-store", settings=settings)
+    names = follow(PYTORCH, is_one_script=True)
+
+    keys, rows = ["recording", "epoch"], names["rows"].assign(network=names["hypnograms"]["stage"])
+    whole = table("torch-store", "stages").merge(rows[[*keys, "network"]], on=keys)
+    whole = whole.merge(table("torch-store", "predicted_stages"), on=keys)
+    agreement = report("torch-store", "agreement").set_index("scorer")
+    assert agreement["epochs"].to_dict() == {"classifier": len(whole), "network": len(whole)}
+    for scorer, column in (("network", "network"), ("classifier", "predicted")):
+        expected = cohen_kappa_score(whole["stage"], whole[column])
+        assert agreement["kappa"][scorer] == pytest.approx(expected, abs=1e-5)
+    # Samples that did not belong to their labels would leave the network at chance.
+    assert agreement["kappa"]["network"] > 0.4
+    assert report("torch-store", "agreement_tests")["epochs"].tolist() == [len(whole)]
+    origins = report("torch-store", "agreement_consensus").set_index("scorer")["stages_from"]
+    assert origins["network"] == "model"
+
+    tested = table("torch-store", "predictions").merge(rows, on=keys, suffixes=("", "_page"))
+    assert len(tested) == rows["stage"].count() == report("torch-store", "metrics")["epochs"][0] < len(whole)
+    assert tested["fold"].tolist() == tested["fold_page"].tolist()
+    assert names["trimmed_kappa"] == pytest.approx(cohen_kappa_score(tested["stage"], tested["network"]))
+    stored = rows[keys].merge(table("torch-store", "epochs").query("channel == 'EEG C4-M1'"), on=keys)
+    microvolts = np.stack(stored["samples"] * stored["gain"] + stored["offset"])
+    np.testing.assert_allclose(names["signals"], microvolts, atol=1e-3)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
