@@ -87,7 +87,7 @@ class OximetryRules(Section):
     """A value that rests on fewer minutes of valid SpO2 is empty."""
 
 
-def _in_percent(block: Block, rules: OximetryRules) -> np.ndarray:
+def in_percent(block: Block, rules: OximetryRules) -> np.ndarray:
     """The block's samples, with NaN for each that is out of range."""
     values = block.values.astype("f8")
     if np.mean((values > 0.5) & (values <= _LARGEST_FRACTION)) > np.mean((values > 50) & (values <= 100)):
@@ -109,7 +109,7 @@ def _each_second(role: RoleSignal, stages: NightStages, rules: OximetryRules) ->
 
     seconds = np.full((len(stages.labels), EPOCH_S), np.nan)
     for block in role.blocks(range(stages.first_epoch, stages.stop_epoch)):
-        values, bounds = _in_percent(block, rules), block.bounds
+        values, bounds = in_percent(block, rules), block.bounds
         parts = [
             _seconds_of_stretch(
                 values[bounds[rows.start] : bounds[rows.stop]],

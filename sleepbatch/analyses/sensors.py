@@ -31,16 +31,28 @@ _PIECE_S = 10
 _LONGEST_PAUSE_S = 120
 # A high percentile is still that of breathing if the sensor was off for most of the night.
 _USUAL_PERCENTILE, _FAINTEST_BREATH = 90, 0.03
-_SLOWEST_AIRFLOW = 1
+_SLOWEST_AIRFLOW, _FEWEST_SAMPLES_AVERAGED = 1, 5
 
 
-def _lost_airflow(signal: RoleSignal, epoch_count: int) -> np.ndarray:
+def _is_noise(epochs: np.ndarray) -> np.ndarray:
+    """The mean over half a second keeps a breath, and leaves of white noise one part in its samples."""
+    if (size := epochs.shape[1] // (2 * EPOCH_S)) < _FEWEST_SAMPLES_AVERAGED:
+        return np.zeros(len(epochs), bool)
+    means = epochs[:, : 2 * EPOCH_S * size].reshape(len(epochs), -1, size).mean(axis=2)
+    return size * means.var(axis=1) < 2 * epochs.var(axis=1)
+
+
+def lost_breathing(signal: RoleSignal, epoch_count: int) -> np.ndarray:
     """The epochs that touch a long stretch without any breath."""
     sizes = np.full((epoch_count, EPOCH_S // _PIECE_S), np.nan)
+    is_noise = np.zeros(epoch_count, bool)
     for block in signal.blocks():
-        pieces = np.array_split(block.by_epoch(block.values)[block.inner], sizes.shape[1], axis=1)
+        epochs = block.by_epoch(block.values)[block.inner]
+        is_noise[block.epochs[block.inner]] = _is_noise(epochs)
+        pieces = np.array_split(epochs, sizes.shape[1], axis=1)
         sizes[block.epochs[block.inner]] = np.transpose([piece.std(axis=1, dtype="f8") for piece in pieces])
     is_still = ~(sizes.ravel() > _FAINTEST_BREATH * np.nanpercentile(sizes, _USUAL_PERCENTILE))
+    is_still |= np.repeat(is_noise, sizes.shape[1])
     starts, stops = runs(is_still)
     is_long = is_still[starts] & ((stops - starts) * _PIECE_S > _LONGEST_PAUSE_S)
     return touched(_PIECE_S * np.c_[starts, stops][is_long].astype(float), epoch_count, EPOCH_S)
@@ -82,7 +94,7 @@ class SensorAnalysis(Analysis):
                 spo2 = clean_spo2(night, signal, findings.stages, self.oximetry)
                 findings.add_curve(signal.pick.name, _SPO2, findings.origin_s, 1, spo2)
             else:
-                is_lost = _lost_airflow(signal, count) | scored_as_artifact(night, signal.pick.labels)
+                is_lost = lost_breathing(signal, count) | scored_as_artifact(night, signal.pick.labels)
                 findings.add_epoch_curve(signal.pick.name, _AIRFLOW_LOST, is_lost)
         return findings.output()
 

@@ -35,3 +35,10 @@ def by_window(columns: Sequence[str]) -> dict[int, np.ndarray]:
         name, seconds = parse_column(column)
         indices.setdefault(seconds, {}).setdefault(name, []).append(index)
     return {seconds: np.array(list(features.values())).T for seconds, features in indices.items()}
+
+
+STEP_FEATURES = (
+    *("level", "smooth", "peak", "drop", "recovery", "coming_fall", "dip", "range", "swing"),
+    *("usual_range", "hourly_range", "jitter", "slowness"),
+)
+"""A detector's row is a short step, and has these features of each trace. `kernels/traces.py` gives them."""

@@ -21,7 +21,9 @@ _TYPES = {
 }
 APNEAS = ("apnea", *(f"{kind}_apnea" for kind in _TYPES))
 HYPOPNEAS = ("hypopnea", *(f"{kind}_hypopnea" for kind in _TYPES))
-IN_AHI = (*APNEAS, *HYPOPNEAS)
+UNTYPED_BREATHING = "apnea_or_hypopnea"
+"""The family that a detector gives if it cannot tell the two apart."""
+IN_AHI = (*APNEAS, *HYPOPNEAS, UNTYPED_BREATHING)
 LIMB_FAMILIES = ("limb_movement", "periodic_limb_movement")
 IGNORE = "ignore"
 """The family of names that are understood but are not sleep events, such as calibrations. None is stored."""

@@ -20,6 +20,13 @@ class EventKind(NamedTuple):
     """The roles that are used unless the job names others."""
 
 
+class Naming(NamedTuple):
+    names: list[str]
+    """What each scored type is called. An empty name is never given."""
+    required: set[str]
+    """The names that must have been learned and tested before any is used."""
+
+
 _BREATHING_SENSORS = ("flow", "thermistor", "thorax", "abdomen", "spo2", "pulse")
 _KINDS = (
     EventKind(Basis.BREATHING, IN_AHI, 2, 10, _BREATHING_SENSORS),
@@ -63,15 +70,19 @@ class SoughtEvents:
         # Few scorers give a hypopnea a type, and a rule decides which movements are periodic.
         return "hypopnea" if family in HYPOPNEAS else "limb_movement" if family in LIMB_FAMILIES else family
 
-    def groupings(self, types: Sequence[str]) -> list[list[str]]:
-        """Ever coarser names for these types. The last has one name for all."""
-        if len(types) == 1:
-            return [list(types)]
+    def namings(self, types: Sequence[str]) -> list[Naming]:
+        """Ever coarser ways to name these types. The last has one name for all, and so needs no test."""
+        sought = {self.type_of(name, name) for name in (*self.families, *self.names)} - {None}
         if self.kind.basis is not Basis.BREATHING:
-            return [list(types), ["event"] * len(types)]
-        untyped = ["apnea" if name in APNEAS else name for name in types]
-        merged = untyped if len({*untyped}) == 1 else [UNTYPED_BREATHING] * len(types)
-        # Where a scorer has left some events without a type, those that have one are no fair sample.
-        groupings = [list(types)] if not {"apnea", UNTYPED_BREATHING} & {*types} else []
-        groupings += [untyped] if UNTYPED_BREATHING not in types else []
-        return [list(names) for names in dict.fromkeys(map(tuple, [*groupings, merged]))]
+            (common,) = sought if len(sought) == 1 else ["event"]
+            return [Naming(list(types), {*types}), Naming([str(common)] * len(types), set())]
+        apneas = {*APNEAS} & sought
+        of_apneas = "apnea" if len(apneas) > 1 else "".join(apneas)
+        common = UNTYPED_BREATHING if apneas and "hypopnea" in sought else of_apneas or "hypopnea"
+        # A model that has seen no central apnea would call every one obstructive.
+        by_cause = {str(name) for name in sought} - {"apnea", "mixed_apnea", UNTYPED_BREATHING}
+        return [
+            Naming(["" if name in ("apnea", UNTYPED_BREATHING) else name for name in types], by_cause),
+            Naming([of_apneas if name in APNEAS else name for name in types], {of_apneas, "hypopnea"}),
+            Naming([common] * len(types), set()),
+        ]
