@@ -15,7 +15,7 @@ from sleepbatch.learning.linear import RidgeLogistic, RidgeRegression
 from sleepbatch.learning.people import predictions
 from sleepbatch.learning.people_scores import HeldOut
 from sleepbatch.learning.regressor import Regressor
-from sleepbatch.learning.saving import _dump_member, _load_classifier
+from sleepbatch.learning.saving import dump_member, load_classifier
 from sleepbatch.store.model import ModelCard, OutcomeCard, SavedModel, read_files, save_model
 from sleepbatch.store.people import APPLIED, PeopleResult, Person
 from sleepbatch.store.staleness import Keys
@@ -30,7 +30,7 @@ def train(learner: OutcomeLearner, store: Store, card: ModelCard) -> ModelCard:
     """`card` lacks what only the fit can tell."""
     cohort, people, files = learner.cohort, learner.cohort.people, dict[str, bytes]()
     model, _ = learner.recipe.fit(people)
-    card.stager = _dump_member(model, "final", files)
+    card.stager = dump_member(model, "final", files)
     card.usual_range = [(low, high) for low, high in np.nanpercentile(people.x, [1, 99], axis=0).T.tolist()]
     card.usually_present = (np.isnan(people.x).mean(axis=0) < 0.05).tolist()
     card.outcome = OutcomeCard(
@@ -52,7 +52,7 @@ def _load(saved: SavedModel, outcome: OutcomeCard, plugins: Plugins) -> Classifi
         trusted += (MODULE_PREFIX, "sklearn.")
     files = read_files(saved.folder, card)
     try:
-        model = _load_classifier(card.stager, len(card.classes), files, lambda kind: kind.startswith(trusted))
+        model = load_classifier(card.stager, len(card.classes), files, lambda kind: kind.startswith(trusted))
     except (TypeError, ValueError, LookupError, AttributeError) as error:
         raise SleepbatchError(
             f"The model in {saved.folder} cannot be loaded: {error}. Copy it again, or train it again."

@@ -1,10 +1,12 @@
-"""Convert a fitted stager to and from JSON data and bytes. There is no pickle, so loading runs no code."""
+"""Convert a fitted model to and from JSON data and bytes. There is no pickle, so loading runs no code."""
 
 import io
+import json
 import re
 import zipfile
 from collections.abc import Callable, Mapping
-from typing import Any
+from dataclasses import asdict
+from typing import Any, NamedTuple
 
 import lightgbm
 import numpy as np
@@ -16,15 +18,24 @@ from sleepbatch.learning.estimators import (
     KNearestNeighbours,
     NeuralNetwork,
 )
+from sleepbatch.learning.event_model import Cut, EventModel, SensorRule
 from sleepbatch.learning.hybrid import Hybrid
 from sleepbatch.learning.models import Estimator
 from sleepbatch.learning.stager import BlockModels, Member, NightClassifier, Stager, TrainingProfile
+from sleepbatch.learning.step_layout import StepLayout
 from sleepbatch.migrations.first_models import Format1Neighbours, Format1Stager
 
 _Json = dict[str, Any]
 # Our built-in models hold these types, which skops does not trust by default.
 _TRUSTED = {"sklearn.tree._tree.Tree"}
 _SKOPS_NAME = re.compile(r'(?<="__id__": )\d+|(?<="file": ")[\w-]+')
+
+
+class DumpedModel(NamedTuple):
+    description: _Json
+    """JSON can hold it."""
+    files: dict[str, bytes]
+    notes: list[str]
 
 
 def _npz_bytes(arrays: Mapping[str, np.ndarray]) -> bytes:
@@ -113,11 +124,11 @@ def _load_estimator(
     return None
 
 
-def _dump_member(member: Member, name: str, files: dict[str, bytes]) -> _Json:
+def dump_member(member: Member, name: str, files: dict[str, bytes]) -> _Json:
     """Add the member's data to `files`, and return its description."""
     if isinstance(member, Hybrid):
         layers = [
-            _dump_member(layer, f"{name}-layer{index}", files) for index, layer in enumerate(member.fitted_)
+            dump_member(layer, f"{name}-layer{index}", files) for index, layer in enumerate(member.fitted_)
         ]
         return {"layers": layers}
     arrays = {"classes": member.classes_}
@@ -134,7 +145,7 @@ def _dump_member(member: Member, name: str, files: dict[str, bytes]) -> _Json:
     return {"name": name, "model": model, "core": estimator}
 
 
-def _load_classifier(
+def load_classifier(
     spec: _Json, classes: int, files: Mapping[str, bytes], trusts: Callable[[str], bool]
 ) -> Classifier:
     arrays = dict(np.load(io.BytesIO(files[f"{spec['name']}.npz"]), allow_pickle=False))
@@ -150,19 +161,18 @@ def _load_member(
     spec: _Json, classes: int, files: Mapping[str, bytes], trusts: Callable[[str], bool]
 ) -> Member:
     if "layers" not in spec:
-        return _load_classifier(spec, classes, files, trusts)
+        return load_classifier(spec, classes, files, trusts)
     hybrid = Hybrid({})
-    hybrid.fitted_ = [_load_classifier(layer, classes, files, trusts) for layer in spec["layers"]]
+    hybrid.fitted_ = [load_classifier(layer, classes, files, trusts) for layer in spec["layers"]]
     return hybrid
 
 
-def dump_stager(stager: Stager) -> tuple[_Json, dict[str, bytes]]:
-    """Return a description of the stager that JSON can hold, and the contents of its files by name."""
+def dump_stager(stager: Stager) -> DumpedModel:
     files: dict[str, bytes] = {}
     blocks = [
         {
             part: [
-                _dump_member(member, f"{part}{number}-{index}", files) for index, member in enumerate(members)
+                dump_member(member, f"{part}{number}-{index}", files) for index, member in enumerate(members)
             ]
             for part, members in block._asdict().items()
         }
@@ -178,7 +188,7 @@ def dump_stager(stager: Stager) -> tuple[_Json, dict[str, bytes]]:
         "usual_channels": [list(columns) for columns in profile.usual_channels],
         "blocks": blocks,
     }
-    return spec, files
+    return DumpedModel(spec, files, stager.notes)
 
 
 def load_stager(spec: _Json, files: Mapping[str, bytes], trusts: Callable[[str], bool]) -> NightClassifier:
@@ -199,3 +209,32 @@ def load_stager(spec: _Json, files: Mapping[str, bytes], trusts: Callable[[str],
     ]
     profile = TrainingProfile(tuple(spec["hours"]), spec["whole_night_epochs"], spec["usual_channels"])
     return Stager(blocks, weights, spec["context"], spec["uses_crops"], profile)
+
+
+def dump_event_model(model: EventModel) -> DumpedModel:
+    files: dict[str, bytes] = {}
+    spec = {
+        "layout": asdict(model.layout),
+        "finders": [dump_member(own, f"final-{index}", files) for index, own in enumerate(model.finders)],
+        "wakers": [dump_member(own, f"final-wake{index}", files) for index, own in enumerate(model.wakers)],
+        "typers": [dump_member(own, f"final-type{index}", files) for index, own in enumerate(model.typers)],
+        "untested": model.untested._asdict(),
+        "rules": {"+".join(sensors): rule._asdict() for sensors, rule in model.rules.items()},
+    }
+    return DumpedModel(json.loads(json.dumps(spec)), files, model.notes)
+
+
+def load_event_model(spec: _Json, files: Mapping[str, bytes], trusts: Callable[[str], bool]) -> EventModel:
+    def rule(fields: _Json) -> SensorRule:
+        plain = SensorRule(**fields)
+        return plain._replace(in_sleep=Cut(*plain.in_sleep), without_stages=Cut(*plain.without_stages))
+
+    untested = rule(spec["untested"])
+    return EventModel(
+        StepLayout(**spec["layout"]),
+        [_load_member(own, 2, files, trusts) for own in spec["finders"]],
+        [_load_member(own, 2, files, trusts) for own in spec["wakers"]],
+        [_load_member(own, len(untested.names), files, trusts) for own in spec["typers"]],
+        untested,
+        {tuple(sensors.split("+")): rule(fields) for sensors, fields in spec["rules"].items()},
+    )

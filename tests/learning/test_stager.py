@@ -45,7 +45,7 @@ def test_every_model_learns_and_is_saved_without_loss(model):
     probabilities = stager.night_probabilities(EPOCHS, x)
     assert (probabilities.argmax(axis=1) == LABELS).mean() > 0.9
     np.testing.assert_allclose(probabilities.sum(axis=1), 1, rtol=1e-5)
-    spec, files = dump_stager(stager)
+    spec, files, _ = dump_stager(stager)
     loaded = load_stager(json.loads(json.dumps(spec)), files, lambda _: False)
     np.testing.assert_array_equal(loaded.night_probabilities(EPOCHS, x), probabilities)
 
@@ -168,7 +168,7 @@ def test_the_hybrid_is_an_estimator_and_chooses_the_window_that_informs():
     assert cross_val_score(fixed, x, LABELS, cv=2).min() > 0.95
     chosen = clone(fixed).set_params(layers="chosen").fit(x, LABELS)
     assert chosen.notes_[0].count("at 15 s") == 3
-    loaded = load_stager(*dump_stager(stager_of(chosen)), bool)
+    loaded = load_stager(*dump_stager(stager_of(chosen))[:2], bool)
     assert (loaded.night_probabilities(EPOCHS, x).argmax(axis=1) == chosen.predict(x)).all()
 
 
