@@ -79,8 +79,8 @@ def _slots_of_group(group: FeatureGroup, role: str) -> list[Slot]:
 
 
 def all_slots(job: Job) -> list[Slot]:
-    """Every slot that the job asks for, in the order of the columns. An events job has none."""
-    if job.events:
+    """Every slot that the job asks for, in the order of the columns. A job about events has none."""
+    if not job.has_epoch_features:
         return []
     return [
         slot

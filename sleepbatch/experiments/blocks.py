@@ -25,7 +25,7 @@ class CohortBlocks:
 
 
 def _nights_per_batch(learner: Learner, lengths: np.ndarray) -> int:
-    if learner.uses_crops:
+    if learner.has_inner_folds:
         return _CROPPED_NIGHTS_PER_BATCH
     if learner.settings.model != OUT_OF_CORE:
         return _NIGHTS_PER_BATCH
@@ -45,8 +45,8 @@ def divide_cohort(learner: Learner, lengths: np.ndarray) -> CohortBlocks:
         inner_folds[subject_of_night],
     )
 
-    # Models of the first pass are shared between folds, so a batch of crops lies in one inner fold.
-    groups = block * _INNER_FOLDS + inner_fold if learner.uses_crops else block
+    # Models of the first pass are shared between folds, so its batches each lie in one inner fold.
+    groups = block * _INNER_FOLDS + inner_fold if learner.has_inner_folds else block
     size, batches = _nights_per_batch(learner, lengths), []
     for group in np.unique(groups):
         nights = np.flatnonzero(groups == group).tolist()

@@ -80,9 +80,8 @@ class Dataset:
         def is_chosen(column: str) -> bool:
             name, seconds = parse_column(column)
             fits_window = seconds <= 30 if settings.window == "all" else seconds == settings.window
-            return fits_window and any(
-                name == pattern or fnmatchcase(name, pattern) for pattern in settings.features
-            )
+            is_named = any(name == pattern or fnmatchcase(name, pattern) for pattern in settings.features)
+            return fits_window and is_named and self.target.may_use(column, settings)
 
         return [column for column in self.columns if is_chosen(column)]
 
@@ -114,7 +113,7 @@ def dataset_nights(job: Job, target: Target, receipts: Iterable[Receipt]) -> lis
     nights = []
     for receipt in receipts:
         analysis, conversion = receipt.analyses.get(target.rows_table.name), receipt.conversion
-        if analysis is None or not analysis.rows:
+        if analysis is None or not target.learns_from(analysis):
             continue
         stages = conversion.stages_to_learn(groupings)
         night = DatasetNight(

@@ -6,7 +6,6 @@ from functools import partial
 from typing import TYPE_CHECKING
 
 from sleepbatch.cluster.runner import Pending, Runner
-from sleepbatch.experiments.scoring import score_folds
 from sleepbatch.experiments.selection import Outline, Selection, label_nights, select, selection_key
 from sleepbatch.experiments.study import Study
 from sleepbatch.job.experiments import Trial
@@ -37,6 +36,7 @@ class CrossValidation:
 def _is_plain_knn(settings: Experiment) -> bool:
     return (
         settings.model == "knn"
+        and not settings.detect
         and settings.passes == 1
         and settings.companion == "none"
         and not settings.tune
@@ -67,20 +67,17 @@ def _settings_of_batch(batch: Sequence[Trial]) -> Experiment:
 def _add_scoring(
     fit_graph: "FitGraph", study: Study, first: Trial, outcomes: Sequence[Outcome]
 ) -> "Node[list[Outcome]]":
-    graph, learner = fit_graph.graph, fit_graph.learner
-    tested = [node for fit in fit_graph.fits for node in fit_graph.tests(fit, study.keeps_hypnograms(first))]
     for outcome in outcomes:
         outcome.seconds = sum(plan.driven_seconds for plan in fit_graph.fits.values())
-    score = partial(score_folds, learner.dataset, learner.settings, outcomes, study.all_classes)
-    return graph.add("score", score, fit_graph.selection, graph.seconds(*tested), *tested)
+    return fit_graph.scores(outcomes, study.all_classes, study.keeps_hypnograms(first))
 
 
 def submit_cross_validation(runner: Runner, study: Study, trials: Sequence[Trial]) -> CrossValidation:
     """This waits for the selections, which decide the shape of the graph, and for any fits by dask-ml."""
     # These import scikit-learn, which a command with nothing to do should not wait for.
     from sleepbatch.cluster.graph import Graph
+    from sleepbatch.experiments.detector_graph import graph_for
     from sleepbatch.experiments.driven_fits import run_driven_fits
-    from sleepbatch.experiments.fit_graph import FitGraph
 
     missing = {trial.name: study.obstacle(trial.settings) for trial in trials}
     distinct = {selection_key(trial.settings): trial.settings for trial in trials if not missing[trial.name]}
@@ -101,7 +98,9 @@ def submit_cross_validation(runner: Runner, study: Study, trials: Sequence[Trial
             submitted.refused += outcomes
         else:
             learner = study.learner(_settings_of_batch(batch))
-            runnable.append((FitGraph(graph, learner, selection, outline, outline.fits), first, outcomes))
+            runnable.append(
+                (graph_for(learner)(graph, learner, selection, outline, outline.fits), first, outcomes)
+            )
     if runnable:
         run_driven_fits(runner, "evaluate", [fit_graph for fit_graph, _, _ in runnable])
         scored = [_add_scoring(fit_graph, study, first, outcomes) for fit_graph, first, outcomes in runnable]

@@ -22,12 +22,15 @@ from sleepbatch.experiments import fitting
 from sleepbatch.experiments.blocks import divide_cohort
 from sleepbatch.experiments.fitting import BatchCrops, Part
 from sleepbatch.experiments.learner import Learner, NightBatch
-from sleepbatch.experiments.scoring import TestedRows, predict_tested_rows
+from sleepbatch.experiments.scoring import TestedRows, predict_tested_rows, score_folds
 from sleepbatch.experiments.selection import FINAL_FIT, Fit, Outline
 from sleepbatch.learning.context import EPOCHS_AN_HOUR
 from sleepbatch.learning.models import OUT_OF_CORE, Params
 from sleepbatch.learning.recipe import TrainingRows
+from sleepbatch.learning.saving import DumpedModel, dump_stager
+from sleepbatch.learning.splits import first_subjects
 from sleepbatch.learning.stager import BlockModels, Member, Stager, TrainingProfile
+from sleepbatch.store.receipts import Outcome
 
 if TYPE_CHECKING:
     from distributed import Future
@@ -90,6 +93,10 @@ class FitGraph:
 
     def _plan(self, fit: Fit) -> FitPlan:
         counts = self.outline.training_counts(fit, len(self.learner.classes))
+        if limit := self.learner.settings.training_subjects:
+            present = np.unique(self._subjects[counts.any(axis=1)])
+            names = np.array(self.learner.dataset.subjects)[present].tolist()
+            counts[~np.isin(self._subjects, present[first_subjects(names, limit, self.learner.seed)])] = 0
         nights = np.flatnonzero(counts.any(axis=1))
         block_of = self._cohort.block[nights]
         plan = FitPlan(counts, [tuple(nights[block_of == block].tolist()) for block in np.unique(block_of)])
@@ -147,6 +154,13 @@ class FitGraph:
             plan.notes = list(dict.fromkeys([*plan.notes, note]))
         return share
 
+    def _nights_sharing(self, fit: Fit, nights: Nights) -> int:
+        """Folds share their rows, so a quota counts all nights of the blocks, and looks at no label."""
+        is_in_blocks = np.isin(self._cohort.block, self._cohort.block[list(nights)])
+        if self.learner.settings.training_subjects:
+            return int(is_in_blocks[list(self.fits[fit].nights)].sum())
+        return int(is_in_blocks.sum())
+
     def first_rows(
         self, fit: Fit, nights: Nights, *, is_capped_later: bool = False
     ) -> list[Node[TrainingRows]]:
@@ -161,9 +175,8 @@ class FitGraph:
             share = min(self._share(self.fits[fit], nights, limit), 1)
             tasks = [partial(fitting.plain_rows, batch, fit, share) for batch in self._batches(nights)]
             return [self.graph.add("rows", task, self.selection) for task in tasks]
-        # Folds share these rows, so the quota counts all nights of the blocks, and looks at no label.
-        cohort_nights = np.isin(self._cohort.block, self._cohort.block[list(nights)]).sum()
-        quota, fit = min(self._row_limit / cohort_nights, _ROWS_PER_CROPPED_FIT), self._sharing(fit)
+        quota = min(self._row_limit / self._nights_sharing(fit, nights), _ROWS_PER_CROPPED_FIT)
+        fit = self._sharing(fit)
 
         def add(batch: NightBatch) -> Node[TrainingRows]:
             task = partial(fitting.first_pass_rows, batch, fit, quota)
@@ -186,15 +199,18 @@ class FitGraph:
         """The last one is the quick one, which serves alone in the first pass."""
         return [Part.MODEL] if self.learner.settings.companion == "none" else [Part.MODEL, Part.COMPANION]
 
-    def _first_pass(self, fit: Fit, nights: Nights) -> dict[int, Node[Member]]:
-        """For each inner fold, a model of the other inner folds. Empty if there is only one pass."""
-        plan, inner_fold = self.fits[fit], self._cohort.inner_fold
-        if self.learner.settings.passes == 1:
-            return {}
-        others = {
+    def _outside_inner_folds(self, nights: Nights) -> dict[int, Nights]:
+        inner_fold = self._cohort.inner_fold
+        return {
             int(fold): tuple(night for night in nights if inner_fold[night] != fold)
             for fold in np.unique(inner_fold[list(nights)])
         }
+
+    def _first_pass(self, fit: Fit, nights: Nights) -> dict[int, Node[Member]]:
+        """For each inner fold, a model of the other inner folds. Empty if there is only one pass."""
+        if self.learner.settings.passes == 1:
+            return {}
+        plan, others = self.fits[fit], self._outside_inner_folds(nights)
         # If one of these models lacked a class, the second pass would learn to ignore its probability.
         has_class = plan.counts[list(nights)].any(axis=0)
         if any(
@@ -273,10 +289,20 @@ class FitGraph:
         blocks = [self._block(fit, index) for index in range(len(plan.blocks))]
         return self.graph.add("stager", partial(_assemble, template), *blocks)
 
-    def tests(self, fit: Fit, keep_hypnograms: bool) -> list[Node[TestedRows]]:
+    def _tests(self, fit: Fit, keep_hypnograms: bool) -> list[Node[TestedRows]]:
         stager = self.stager(fit)
         tasks = (
             partial(predict_tested_rows, batch, fit, keep_hypnograms, self.fits[fit].notes)
             for batch in self._batches(self.outline.tested_nights(fit))
         )
         return [self.graph.add("test", task, self.selection, stager, counts=True) for task in tasks]
+
+    def scores(
+        self, unscored: Sequence[Outcome], all_classes: Sequence[str], keep_hypnograms: bool
+    ) -> Node[list[Outcome]]:
+        tested = [node for fit in self.fits for node in self._tests(fit, keep_hypnograms)]
+        task = partial(score_folds, self.learner.dataset, self.learner.settings, unscored, all_classes)
+        return self.graph.add("score", task, self.selection, self.graph.seconds(*tested), *tested)
+
+    def saved_form(self, fit: Fit) -> Node[DumpedModel]:
+        return self.graph.add("dump", dump_stager, self.stager(fit))

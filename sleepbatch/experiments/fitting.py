@@ -33,7 +33,7 @@ class FinalRows(NamedTuple):
     crops: TrainingRows
 
 
-def _evenly_spaced(rows: np.ndarray, size: float, phase: float = 0.5) -> np.ndarray:
+def evenly_spaced(rows: np.ndarray, size: float, phase: float = 0.5) -> np.ndarray:
     count = max(int(size), 1)
     if count >= len(rows):
         return rows
@@ -50,7 +50,7 @@ def plain_rows(batch: NightBatch, fit: Fit, share: float, selection: Selection) 
     for position, night in enumerate(batch.indices):
         loaded, labels = batch.load(position), selection.training_labels(night, fit)
         rows = np.flatnonzero(labels != NO_CLASS)
-        rows = _evenly_spaced(rows, share * len(rows))
+        rows = evenly_spaced(rows, share * len(rows))
         design = plain_design(batch.learner.settings.context, loaded.epochs, loaded.x)
         parts.append(_training_rows(design[rows], labels[rows], batch.subjects[position]))
     return stack_rows(parts)
@@ -94,7 +94,7 @@ def _samples(
             for index, crop in enumerate(chosen):
                 labels = night_labels[crop.rows.ravel()]
                 # Crops overlap, so each starts at another phase and takes other rows.
-                rows = _evenly_spaced(
+                rows = evenly_spaced(
                     np.flatnonzero(labels != NO_CLASS), quota / len(chosen), index / len(chosen)
                 )
                 designs = Designs(loaded.epochs, loaded.x, crop)

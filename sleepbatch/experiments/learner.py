@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from sleepbatch.experiments.dataset import Dataset
-from sleepbatch.experiments.targets import NightRows
+from sleepbatch.experiments.targets import DetectionTarget, NightRows
 from sleepbatch.job.plugins import Plugins, resolve
 from sleepbatch.job.settings import Experiment, Job
 from sleepbatch.learning.models import Params
@@ -62,6 +62,10 @@ class Learner:
     def uses_crops(self) -> bool:
         """Whether it is trained on crops of every length. YASA's context is kept as YASA has it."""
         return self.settings.context == "multiscale" or self.settings.passes == 2
+
+    @property
+    def has_inner_folds(self) -> bool:
+        return self.uses_crops or isinstance(self.dataset.target, DetectionTarget)
 
     @property
     def values_per_row(self) -> int:

@@ -123,7 +123,7 @@ def write_hypnograms(dataset: Dataset, outcome: Outcome, hypnograms: Mapping[str
     outcome.files |= dataset.store.write_table(PREDICTED_STAGES.path(outcome.name), table)
 
 
-def _weighted_roc_auc(true: np.ndarray, probabilities: np.ndarray) -> float | None:
+def weighted_roc_auc(true: np.ndarray, probabilities: np.ndarray) -> float | None:
     """The mean of each class's ROC AUC against the rest, weighted by the size of the class."""
     from sklearn.metrics import roc_auc_score
 
@@ -146,7 +146,7 @@ def _add_scores(
     is_right = true == predicted
     outcome.fold_accuracy = {str(fold): float(is_right[folds == fold].mean()) for fold in np.unique(folds)}
     outcome.confidence = metrics.confidence_counts(true, probabilities).tolist()
-    outcome.roc_auc = _weighted_roc_auc(true, probabilities)
+    outcome.roc_auc = weighted_roc_auc(true, probabilities)
 
 
 def _stage_of(scope: int | np.ndarray) -> np.ndarray:

@@ -16,7 +16,8 @@ from sleepbatch.sleep.stages import GROUPINGS, NO_CLASS, stages_at, to_classes
 from sleepbatch.store.staleness import fingerprint
 
 _SETTINGS_THAT_DECIDE_ROWS = {
-    *("classes", "split", "folds", "test_share", "trim", "window", "features", "sample", "per_stage")
+    *("classes", "split", "folds", "test_share", "trim", "window", "features", "sample", "per_stage"),
+    "sensors",
 }
 _FOLDS_IN_PLACE_OF_EACH = 10
 _FEWEST_GAPS = 10
@@ -166,16 +167,15 @@ def label_nights(dataset: Dataset, settings: Experiment) -> list[LabelledNight]:
             night_labels(dataset, index, rows, settings),
             np.isfinite(rows.x).mean(axis=0) > 0.5,
         )
-        events = dataset.target.event_numbers(rows)
-        nights.append(
-            LabelledNight(
-                labels,
-                int(rows.epochs.max()) + 1,
-                events,
-                has_values,
-                _count_transitions(rows.epochs, labels),
-            )
+        events, size = dataset.target.event_numbers(rows), dataset.target.rows_per_unit
+        # A unit has the highest class of its rows, so an epoch with an event counts as one.
+        units = NightLabels(
+            labels.classes.reshape(-1, size).max(axis=1),
+            labels.aasm_stages[::size].copy(),
+            labels.without_features // size,
         )
+        transitions = _count_transitions(rows.epochs[::size], units)
+        nights.append(LabelledNight(units, int(rows.epochs.max()) + 1, events, has_values, transitions))
     return nights
 
 

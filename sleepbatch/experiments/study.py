@@ -55,12 +55,19 @@ class Study:
 
     @cached_property
     def trials(self) -> dict[str, Trial]:
-        """The experiments by name. A sweep over `top_features` stops at the number of columns."""
-        return {
-            trial.name: trial
-            for trial in trials(self.job)
-            if trial.swept.get("top_features", 0) <= len(self.dataset.chosen_columns(trial.settings))
-        }
+        """The experiments by name. A sweep over `top_features` stops at the number of columns.
+
+        One on fewer sensors is left out if the cohort has none of them, or no others.
+        """
+        kept, seen = {}, set()
+        for trial in trials(self.job):
+            columns = self.dataset.chosen_columns(trial.settings)
+            work = fingerprint(columns, trial.settings.model_dump(exclude={"name", "sensors", "features"}))
+            is_idle = self.job.sought and trial.name != self.primary.name and (not columns or work in seen)
+            if trial.swept.get("top_features", 0) <= len(columns) and not is_idle:
+                kept[trial.name] = trial
+                seen.add(work)
+        return kept
 
     @cached_property
     def all_classes(self) -> list[str]:
@@ -127,6 +134,11 @@ class Study:
         """Say why an experiment cannot start, in words that follow "because"."""
         if not self.dataset_of(settings).nights:
             return "no night's scoring tells its classes apart"
+        subjects = len(self.dataset_of(settings).subjects)
+        if settings.split == "subjects":
+            subjects -= 1 if settings.folds == "each" else max(subjects // settings.folds, 1)
+        if settings.training_subjects and settings.training_subjects > subjects:
+            return f"a fold has only about {counted(subjects, 'subject')} to train on"
         return self.missing_columns(settings)
 
     def coarse_nights_note(self, trial: Trial) -> list[str]:
@@ -145,6 +157,8 @@ class Study:
         method += target.method_in_words(settings)
         if settings.sample:
             method.append("a stratified sample")
+        if settings.training_subjects:
+            method.append(f"trained on {counted(settings.training_subjects, 'subject')}")
         method.append("pooled over folds")
         return Outcome(
             keys=self.outcome_keys(trial),

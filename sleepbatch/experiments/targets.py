@@ -1,24 +1,30 @@
-"""What a job learns to predict: the stage of an epoch, or the type of a scored event.
+"""What a job learns from a night's rows: an epoch's stage, a scored event's type, or where events are.
 
-Everything that differs between the two is decided here.
+Everything that differs between their rows is decided here.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import ClassVar, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sleepbatch.analyses.roles import FeaturePlan
+from sleepbatch.analyses.step_features import step_columns
+from sleepbatch.analyses.steps import BY_EPOCH, EPOCH_CLASSES, EVENT_COUNT
 from sleepbatch.job.experiments import trimming_in_words
 from sleepbatch.job.settings import Experiment, Job
 from sleepbatch.learning.splits import tested_classes
-from sleepbatch.sleep.stages import GROUPINGS, MOVEMENT, NO_CLASS, stages_at, to_classes
+from sleepbatch.learning.step_layout import StepLayout
+from sleepbatch.sleep.sought_events import SoughtEvents
+from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS, MOVEMENT, NO_CLASS, stages_at, to_classes
 from sleepbatch.store import schemas
 from sleepbatch.store.epochs import stage_names
-from sleepbatch.store.receipts import Receipt
+from sleepbatch.store.receipts import AnalysisReceipt, Receipt
 from sleepbatch.store.schemas import TableSchema
 
 
@@ -39,7 +45,21 @@ class Target(ABC):
     predictions_table: ClassVar[TableSchema]
     labels_in_words: ClassVar[str]
     can_stage_nights: ClassVar[bool]
-    """Whether a model of this target gives a hypnogram. Only such a model is saved."""
+    """Whether a model of this target gives a hypnogram."""
+
+    @property
+    def rows_per_unit(self) -> int:
+        """The number of successive rows that are selected, and put into a fold, as one."""
+        return 1
+
+    def columns(self, plan: FeaturePlan) -> list[str]:
+        return plan.columns
+
+    def learns_from(self, rows: AnalysisReceipt) -> bool:
+        return bool(rows.rows)
+
+    def may_use(self, column: str, settings: Experiment) -> bool:
+        return True
 
     @abstractmethod
     def classes(self, settings: Experiment) -> list[str]:
@@ -122,6 +142,9 @@ class EventTarget(Target):
 
     event_types: tuple[str, ...]
 
+    def columns(self, plan: FeaturePlan) -> list[str]:
+        return list(plan.roles.roles)
+
     def classes(self, settings: Experiment) -> list[str]:
         return list(self.event_types)
 
@@ -158,8 +181,94 @@ class EventTarget(Target):
         return ""
 
 
+@dataclass(frozen=True)
+class DetectionTarget(Target):
+    rows_table = schemas.STEPS
+    extra_columns = ("stage", "time_s", "event", "type", "scored")
+    predictions_table = schemas.PREDICTIONS
+    labels_in_words = "scored events of the kind that is sought"
+    can_stage_nights = False
+
+    sought: SoughtEvents
+    step_s: float
+    kinds: Mapping[str, str]
+    """Of each role."""
+    event_types: Sequence[str]
+    by_epoch: bool
+
+    @cached_property
+    def _role_of(self) -> dict[str, str]:
+        return step_columns(self.kinds)
+
+    def layout(self, columns: Sequence[str]) -> StepLayout:
+        roles = [self._role_of[column] for column in columns]
+        kinds = {role: self.kinds[role] for role in roles}
+        return StepLayout(columns, roles, kinds, self.step_s, self.sought.kind.shortest_s, self.by_epoch)
+
+    @property
+    def rows_per_unit(self) -> int:
+        return round(EPOCH_S / self.step_s)
+
+    def columns(self, plan: FeaturePlan) -> list[str]:
+        return [column for column, role in self._role_of.items() if role in plan.roles.roles]
+
+    def learns_from(self, rows: AnalysisReceipt) -> bool:
+        """Marked epochs among real events would teach that an event fills its epoch."""
+        return bool(rows.rows) and (self.by_epoch or not rows.figures[BY_EPOCH])
+
+    def may_use(self, column: str, settings: Experiment) -> bool:
+        return self._role_of[column] in settings.sensors
+
+    def classes(self, settings: Experiment) -> list[str]:
+        return list(EPOCH_CLASSES)
+
+    def stages_of_classes(self, settings: Experiment) -> dict[str, list[str]]:
+        return {}
+
+    def has_labels(self, hypnogram: np.ndarray) -> bool:
+        return True
+
+    def in_events(self, rows: NightRows) -> np.ndarray:
+        flags = rows.extra["event"].is_valid().to_numpy()
+        if not self.by_epoch:
+            return flags
+        return np.repeat(flags.reshape(-1, self.rows_per_unit).any(axis=1), self.rows_per_unit)
+
+    def labels(self, hypnogram: np.ndarray, rows: NightRows, settings: Experiment) -> np.ndarray:
+        is_used = rows.extra["scored"].to_numpy() & self.layout([]).is_row(len(rows.x))
+        return np.where(is_used, self.in_events(rows), NO_CLASS)
+
+    def event_numbers(self, rows: NightRows) -> np.ndarray:
+        return np.zeros(0, "i8")
+
+    def prediction_columns(
+        self, hypnogram: np.ndarray, rows: NightRows, true_classes: pa.Array
+    ) -> dict[str, pa.Array]:
+        return {"stage": true_classes}
+
+    def method_in_words(self, settings: Experiment) -> list[str]:
+        return [f"steps of {self.step_s:g} s"]
+
+    def window_in_words(self, settings: Experiment) -> str:
+        return f" of the sensors {', '.join(settings.sensors)}"
+
+
+def _detection_target(job: Job, sought: SoughtEvents, receipts: Iterable[Receipt]) -> DetectionTarget:
+    results = [own for receipt in receipts if (own := receipt.analyses.get(schemas.STEPS.name))]
+    with_events = [own for own in results if own.figures.get(EVENT_COUNT)]
+    return DetectionTarget(
+        sought,
+        job.step_s,
+        {role: job.channels[role].kind for role in job.roles},
+        sorted({name for own in with_events for name in own.classes}),
+        by_epoch=2 * sum(own.figures[BY_EPOCH] for own in with_events) > len(with_events),
+    )
+
+
 def target_of(job: Job, receipts: Iterable[Receipt]) -> Target:
     """The classes of an events job are the event types that occur in these recordings."""
+    if job.sought:
+        return _detection_target(job, job.sought, receipts)
     if not job.events:
         return StageTarget()
     found = (receipt.analyses.get(EventTarget.rows_table.name) for receipt in receipts)

@@ -20,7 +20,7 @@ from sleepbatch.experiments.study import Study
 from sleepbatch.store.model import ModelCard, save_model
 
 if TYPE_CHECKING:
-    from sleepbatch.learning.stager import Stager
+    from sleepbatch.learning.saving import DumpedModel
 
 _NIGHTS_FOR_USUAL_RANGE = 200
 
@@ -43,21 +43,19 @@ def _describe_features(learner: Learner, unfitted: ModelCard) -> ModelCard:
     return card
 
 
-def _save(learner: Learner, notes: Sequence[str], described: ModelCard, stager: Stager) -> ModelCard:
-    from sleepbatch.learning.saving import dump_stager
-
+def _save(learner: Learner, notes: Sequence[str], described: ModelCard, model: DumpedModel) -> ModelCard:
     card = described.model_copy(deep=True)
-    card.stager, files = dump_stager(stager)
-    card.warnings = [Notice("experiment", text) for text in dict.fromkeys([*notes, *stager.notes])]
-    save_model(learner.dataset.store, card, files)
+    card.stager = model.description
+    card.warnings = [Notice("experiment", text) for text in dict.fromkeys([*notes, *model.notes])]
+    save_model(learner.dataset.store, card, model.files)
     return card
 
 
 def submit_training(runner: Runner, study: Study, unfitted: ModelCard) -> Training:
     # These import scikit-learn, which a command with nothing to do should not wait for.
     from sleepbatch.cluster.graph import Graph
+    from sleepbatch.experiments.detector_graph import graph_for
     from sleepbatch.experiments.driven_fits import run_driven_fits
-    from sleepbatch.experiments.fit_graph import FitGraph
 
     if obstacle := study.obstacle(study.primary.settings):
         return Training(refusal=obstacle)
@@ -68,11 +66,11 @@ def submit_training(runner: Runner, study: Study, unfitted: ModelCard) -> Traini
     if outline.refusal:
         return Training(refusal=outline.refusal)
     graph = Graph(runner)
-    fit_graph = FitGraph(graph, learner, selection, outline, [FINAL_FIT])
+    fit_graph = graph_for(learner)(graph, learner, selection, outline, [FINAL_FIT])
     run_driven_fits(runner, "train", [fit_graph])
-    stager, plan = fit_graph.stager(FINAL_FIT), fit_graph.fits[FINAL_FIT]
+    model, plan = fit_graph.saved_form(FINAL_FIT), fit_graph.fits[FINAL_FIT]
 
     some_nights = plan.nights[:: len(plan.nights) // _NIGHTS_FOR_USUAL_RANGE + 1]
     described = graph.add("describe", partial(_describe_features, learner.with_nights(some_nights), unfitted))
     save = partial(_save, learner.with_nights([]), [*outline.notes, *plan.notes])
-    return Training(graph.submit("train", [graph.add("train", save, described, stager)]))
+    return Training(graph.submit("train", [graph.add("train", save, described, model)]))

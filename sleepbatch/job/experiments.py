@@ -32,19 +32,21 @@ class Trial:
         return ", ".join([self.family, *others])
 
 
-def _without_auto(experiment: Experiment, classifies_events: bool) -> Experiment:
+def _without_auto(experiment: Experiment, job: Job) -> Experiment:
     """Replace each "auto" with the value that it stands for."""
     is_lightgbm = experiment.model == "lightgbm"
     context = experiment.context
     if context == "auto":
         # With any other split, an epoch's neighbours can be in the training data, and context would leak.
-        suits_context = experiment.split == "subjects" and experiment.window == 30 and not classifies_events
+        suits_context = experiment.split == "subjects" and experiment.window == 30 and job.has_epoch_features
         context = "multiscale" if is_lightgbm and suits_context else "none"
     if is_lightgbm and context == "multiscale":
         defaults = {"passes": 2, "companion": "mlp", "balance": 0.25}
     else:
-        defaults = {"passes": 1, "companion": "none", "balance": 0.0}
+        defaults = {"passes": 1, "companion": "mlp" if is_lightgbm and job.sought else "none", "balance": 0.0}
     chosen = {name: value for name, value in defaults.items() if getattr(experiment, name) == "auto"}
+    if job.sought:
+        chosen["sensors"] = experiment.sensors or job.usual_sensors
     if experiment.model == "hybrid":
         chosen["window"] = "all"
     return experiment.model_copy(update={"context": context, "sweep": {}, **chosen})
@@ -58,7 +60,7 @@ def _sweep_of(table: TomlTable, shared: TomlTable) -> TomlTable:
     return {key: values for key, values in sweep.items() if key not in table}
 
 
-def _trial(table: TomlTable, swept: TomlTable, classifies_events: bool) -> Trial:
+def _trial(table: TomlTable, swept: TomlTable, job: Job) -> Trial:
     """Make the trial for one combination of swept values."""
     family = table["name"]
     name_parts = [family]
@@ -71,7 +73,7 @@ def _trial(table: TomlTable, swept: TomlTable, classifies_events: bool) -> Trial
         raise UsageError(
             f'The sweep of the experiment "{family}" is not valid:\n{explain(error, ("experiment",))}'
         ) from None
-    return Trial(_without_auto(settings, classifies_events), family, swept)
+    return Trial(_without_auto(settings, job), family, swept)
 
 
 def trials(job: Job) -> list[Trial]:
@@ -85,7 +87,7 @@ def trials(job: Job) -> list[Trial]:
         sweep = _sweep_of(given, shared)
         # Not scikit-learn's ParameterGrid: it sorts the keys, and their order decides the trials' names.
         for values in itertools.product(*sweep.values()):
-            trial = _trial(table, dict(zip(sweep, values, strict=True)), job.events is not None)
+            trial = _trial(table, dict(zip(sweep, values, strict=True)), job)
             if trial.name in by_name:
                 raise UsageError(f'Two experiments are named "{trial.name}". Give them different names.')
             by_name[trial.name] = trial

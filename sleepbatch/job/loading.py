@@ -4,7 +4,7 @@ import copy
 import json
 import os
 import tomllib
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
@@ -15,7 +15,7 @@ from pydantic import ValidationError
 from sleepbatch.errors import Notice, UsageError, suggestion
 from sleepbatch.files import Location
 from sleepbatch.job.section import Section, split_at_commas, toml_or_text
-from sleepbatch.job.settings import NO_MODEL, OUTCOME_MODEL, Job, Storage
+from sleepbatch.job.settings import NO_MODEL, OUTCOME_MODEL, Channel, Job, Storage, names_a_folder
 from sleepbatch.text import column_key, decoded
 
 _PACKAGE = Path(__file__).parent.parent
@@ -79,6 +79,20 @@ def _marker_at(place: Location) -> TomlTable | None:
     raise UsageError(f"{place / 'sleepbatch.json'} is damaged, so it gives no job. Restore it from a backup.")
 
 
+def _with_whole_paths(detectors: object, beside: Location) -> list[str]:
+    """A store remembers its job, and is used from other folders."""
+    names = detectors if isinstance(detectors, list) else [detectors]
+    if isinstance(detectors, str) and not os.path.exists(detectors):
+        names = split_at_commas(detectors)
+    paths = (os.path.expanduser(name) for name in map(str, names))
+    return [
+        (Location.of(own) if os.path.isabs(own) or "://" in own else beside / own).url.rstrip("/")
+        if names_a_folder(own)
+        else own
+        for own in paths
+    ]
+
+
 def _read(name: str, options: TomlTable, beside: Location | None = None, depth: int = 0) -> TomlTable:
     """Read a built-in job or a file, merged with the jobs that it extends. `name` is relative to `beside`."""
     if is_built_in(name):
@@ -106,6 +120,8 @@ def _read(name: str, options: TomlTable, beside: Location | None = None, depth: 
                 path if os.path.isabs(path) or "://" in path else (file.parent / path).url
                 for path in map(str, table[key])
             ]
+    if isinstance(table := raw.get("measure"), dict) and "detectors" in table:
+        table["detectors"] = _with_whole_paths(table["detectors"], file.parent)
     if name == "default":
         return raw
     base = _read(str(raw.pop("extends", "default")), options, file.parent, depth + 1)
@@ -200,6 +216,8 @@ def _override(raw: TomlTable, key: str, value: Any) -> TomlTable:
         if not isinstance(value, list):
             value = [value] if os.path.exists(str(value)) else split_at_commas(str(value))
         value = [Location.of(path).url for path in value]
+    if key == "measure.detectors":
+        value = _with_whole_paths(value, Location.of(os.curdir))
     return _with_feature_sets(assign(raw, key, value))
 
 
@@ -280,20 +298,26 @@ def store_options(job: str | os.PathLike[str] | None, overrides: Mapping[str, ob
     return load_job(job, of_store).store.model_dump()
 
 
-def _names_outcome(raw: TomlTable) -> bool:
+def _names(raw: TomlTable, setting: str) -> bool:
+    """Whether any experiment has a value for this setting."""
     listed = raw.get("experiments")
     tables = [raw.get("experiment"), *(listed if isinstance(listed, list) else ())]
     tables += [table.get("sweep") for table in tables if isinstance(table, dict)]
-    return any(isinstance(table, dict) and table.get("outcome") for table in tables)
+    return any(isinstance(table, dict) and table.get(setting) for table in tables)
 
 
 def _for_target(raw: TomlTable, settings: Mapping[str, object]) -> TomlTable:
     """A remembered learner of epochs does not suit people, nor the reverse. So a switch starts afresh."""
     given = [settings[key] for key in ("experiment.outcome", "experiment.sweep.outcome") if key in settings]
-    if not given or any(given) == _names_outcome(raw):
+    if not given or any(given) == _names(raw, "outcome"):
         return raw
     kept = {key: value for key, value in raw.get("experiment", {}).items() if key in ("classes", "trim")}
     return raw | {"experiment": kept, "experiments": [], "primary": None, "paper": None}
+
+
+@cache
+def _sensor_roles() -> TomlTable:
+    return _parse(Location.of(JOBS / "channels" / "sensors.toml"))
 
 
 def load_job(
@@ -310,8 +334,10 @@ def load_job(
         raw = _with_roles_as_used(_with_feature_sets(_read(os.fspath(job or "default"), options)))
     for key, value in settings.items():
         raw = _override(raw, key, value)
-    if _names_outcome(raw) and isinstance(shared := raw.get("experiment", {}), dict):
+    if _names(raw, "outcome") and isinstance(shared := raw.get("experiment", {}), dict):
         raw["experiment"] = {"model": OUTCOME_MODEL} | shared
+    if _names(raw, "detect") and isinstance(raw.get("channels"), dict):
+        raw["channels"] = _merge(_sensor_roles(), raw["channels"], "channels")
     try:
         return Job.model_validate(raw)
     except ValidationError as error:
@@ -323,15 +349,16 @@ def default_job() -> Job:
     return load_job(None, {})
 
 
-def idle_roles(job: Job) -> list[Notice]:
+def idle_roles(job: Job, of_detectors: Collection[str] = ()) -> list[Notice]:
     """Return a warning for each role that is set but not used. That is most often a typing mistake."""
+    usual = default_job().channels | {role: Channel(**own) for role, own in _sensor_roles().items()}
     return [
         Notice(
             "idle_role",
             f"channels.{role} has no effect, as the job uses no such role. {suggestion(role, job.roles)}",
         )
         for role, wanted in job.channels.items()
-        if job.roles and role not in job.roles and wanted != default_job().channels.get(role)
+        if job.roles and role not in (*job.roles, *of_detectors) and wanted != usual.get(role)
     ]
 
 

@@ -18,10 +18,12 @@ from sleepbatch.job.reporting import Report
 from sleepbatch.job.section import Amount, Section, StageList, split_at_commas
 from sleepbatch.sleep.event_names import FAMILIES
 from sleepbatch.sleep.recorder import Filters, parse_filters
+from sleepbatch.sleep.sought_events import USUAL_SENSORS, SoughtEvents, kind_of_event
 from sleepbatch.sleep.stages import GROUPINGS, STAGES, Grouping
+from sleepbatch.text import column_key
 
 Name = Annotated[str, Field(pattern=r"^[A-Za-z][A-Za-z0-9_.-]*$")]
-Kind = Literal["eeg", "eog", "emg", "other"]
+Kind = Literal["eeg", "eog", "emg", "airflow", "effort", "spo2", "pulse", "ecg", "legs", "snoring", "other"]
 Split = Literal["subjects", "epochs", "events", "holdout", "within_night"]
 WindowSeconds = Literal[5, 6, 10, 15, 30, 60]
 ColumnMeaning = Literal[
@@ -30,6 +32,10 @@ ColumnMeaning = Literal[
 NO_MODEL = "none"
 OUTCOME_MODEL = "linear"
 """The default for an outcome. A few hundred people are too few rows for boosted trees."""
+
+
+def names_a_folder(detector: str) -> bool:
+    return detector != "psgscoring" and not re.fullmatch(r"(?!\w+://).+:[^\W\d]\w*", detector)
 
 
 class Storage(Section):
@@ -147,7 +153,7 @@ class Channel(Section):
     prefer: list[str] = []
     """Channel names to look for, best first. C4-M1 also matches EEG C4-A1, or is computed from C4 and M1."""
     kind: Kind = "other"
-    """The kind of signal: eeg, eog, emg or other. The first three are converted to µV."""
+    """eeg, eog or emg, which are put in µV; or airflow, effort, spo2, pulse, ecg, legs, snoring or other."""
     fallback: bool = False
     """Use another channel of the same kind if no name matches."""
     required: bool = True
@@ -253,6 +259,10 @@ class Experiment(Section):
     """The parameters that are passed to the classifier."""
     detect: list[str] = []
     """Learn to find the events of these families, such as apnea and hypopnea, instead of sleep stages."""
+    sensors: list[str] = []
+    """The roles in which events are sought. By default, the usual ones for the families, and your own."""
+    step_s: PositiveFloat | Literal["auto"] = "auto"
+    """The seconds between a detector's rows. Auto is 2 for breathing, 0.5 for limbs, and else 1."""
     outcome: str | None = None
     """Learn this column of the subject table from the measures of a person's nights, instead of stages."""
     classes: str | dict[Name, list[str]] = "aasm"
@@ -297,6 +307,21 @@ class Experiment(Section):
     """Parameter values to choose from by a grid search inside each training fold."""
     sweep: dict[str, Annotated[list[Any], Field(min_length=1)]] = {}
     """Settings, each with a list of values. Every combination becomes an experiment."""
+
+    @field_validator("detect")
+    @classmethod
+    def _of_one_kind(cls, names: list[str]) -> list[str]:
+        names = [key if (key := column_key(name)) in FAMILIES else name for name in names]
+        if len({kind_of_event(name) for name in names}) > 1:
+            raise ValueError("these events are scored apart, and may overlap. Use a job and a store for each")
+        return names
+
+    @field_validator("step_s")
+    @classmethod
+    def _fits_an_epoch(cls, value: float | str) -> float | str:
+        if value not in ("auto", 0.25, 0.5, 1, 2):
+            raise ValueError("give 0.25, 0.5, 1 or 2")
+        return value
 
     @field_validator("outcome")
     @classmethod
@@ -366,7 +391,7 @@ class Measuring(Section, extra="allow"):
     analyses: list[str] | None = None
     """What is measured: built-in analyses, and plugin:function. By default, all built-in ones. [] is none."""
     detectors: list[str] = []
-    """Each plugin:function that finds events. They give the indices of a night without such scored events."""
+    """What finds the events of nights without scored ones: a trained model, psgscoring or plugin:function."""
     channels: list[str] = []
     """The EEG channels to measure. By default it is one central EEG. "all" adds every scalp electrode."""
     reference: list[str] = []
@@ -395,6 +420,10 @@ class Measuring(Section, extra="allow"):
     """Leave a measure empty if the recorder has spoiled it. The night is flagged either way."""
     export: bool = False
     """Also write each night's detections to STORE/annotations, as EDF+."""
+
+    @property
+    def model_folders(self) -> list[str]:
+        return [name for name in dict.fromkeys(self.detectors) if names_a_folder(name)]
 
     @field_validator("reversed_eeg", mode="before")
     @classmethod
@@ -463,13 +492,44 @@ class Job(Section):
     cluster: Cluster = Cluster()
 
     @property
+    def sought(self) -> SoughtEvents | None:
+        """The events that the job learns to find."""
+        named = (own.detect for own in (self.experiment, *self.experiments) if own.detect)
+        return SoughtEvents(names) if (names := next(named, None)) else None
+
+    @property
+    def step_s(self) -> float:
+        assert self.sought is not None
+        return self.sought.kind.step_s if self.experiment.step_s == "auto" else self.experiment.step_s
+
+    @property
+    def usual_sensors(self) -> list[str]:
+        usual = self.sought.kind.sensors if self.sought else ()
+        return [role for role in self.channels if role in usual or role not in USUAL_SENSORS]
+
+    @property
+    def _sensors(self) -> list[str]:
+        named: list[str] = []
+        for own in self.experiments or [self.experiment]:
+            sweep = self.experiment.sweep | own.sweep
+            for roles in sweep.get("sensors", [own.sensors or self.experiment.sensors]):
+                named += (split_at_commas(roles) if isinstance(roles, str) else roles) or self.usual_sensors
+        return named
+
+    @property
     def roles(self) -> list[str]:
         """The roles that the job uses, in the order of [channels]."""
-        if self.events:
-            used = self.events.channels
-        else:
-            used = [role for group in self.features for role in group.channels]
+        used = self.events.channels if self.events else self._sensors if self.sought else self._with_features
         return [role for role in self.channels if role in used]
+
+    @property
+    def _with_features(self) -> list[str]:
+        return [role for group in self.features for role in group.channels]
+
+    @property
+    def has_epoch_features(self) -> bool:
+        """False for a job whose rows are instants or steps."""
+        return not (self.events or self.sought)
 
     @property
     def has_classifier(self) -> bool:
@@ -486,7 +546,7 @@ class Job(Section):
 
     @model_validator(mode="after")
     def _roles_exist(self) -> Self:
-        used = [role for group in self.features for role in group.channels]
+        used = self._with_features + (self._sensors if self.sought else [])
         if self.events:
             used += self.events.channels
         for role in used:

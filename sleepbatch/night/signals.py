@@ -10,7 +10,7 @@ import numpy as np
 
 from sleepbatch.errors import Notice
 from sleepbatch.kernels import filters, quality
-from sleepbatch.sleep.signal_kinds import KINDS
+from sleepbatch.sleep.signal_kinds import KINDS, STAGING_KINDS
 from sleepbatch.sleep.stages import EPOCH_S, unbroken
 from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.sources.channels import Pick, microvolts_per
@@ -155,8 +155,8 @@ class RoleSignal:
         return float(np.sqrt(np.nansum(np.square(steps))))
 
     def to_microvolts(self, channel: StoredChannel) -> float:
-        """The factor from the channel's unit to µV. It is 1 for an unknown unit, and for kind "other"."""
-        if self.wanted.kind == "other":
+        """The factor from the channel's unit to µV. It is 1 unless that is a voltage of a staging kind."""
+        if self.wanted.kind not in STAGING_KINDS:
             return 1.0
         return microvolts_per(self.wanted.unit or channel.unit) or 1.0
 

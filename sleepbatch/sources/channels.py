@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from sleepbatch.errors import InputError, Notice, Notices, UsageError, abbreviate, suggestion
 from sleepbatch.job.settings import Channel
-from sleepbatch.sleep.signal_kinds import CHIN, ELECTRODE, KINDS, OTHER
+from sleepbatch.sleep.signal_kinds import CHIN, ELECTRODE, KINDS, OTHER, STAGING_KINDS
 from sleepbatch.sources.nets import net_of
 from sleepbatch.text import plain, plain_words
 
@@ -179,7 +179,7 @@ def check_unit(setting: str, unit: str | None) -> None:
 
 def check_units(channels: Mapping[str, Channel]) -> None:
     for role, wanted in channels.items():
-        if wanted.kind != "other":
+        if wanted.kind in STAGING_KINDS:
             check_unit(f"channels.{role}.unit", wanted.unit)
 
 
@@ -234,7 +234,11 @@ def _pick(wanted: Channel, offered: Sequence[Offered], taken: Sequence[tuple[str
 def _describe_requirement(wanted: Channel) -> str:
     """Return the words that complete "no channel ..." in an error message."""
     if wanted.fallback:
-        return f"is an {wanted.kind.upper()}"
+        return (
+            f"is an {wanted.kind.upper()}"
+            if wanted.kind in STAGING_KINDS
+            else f"is of the kind {wanted.kind}"
+        )
     names = abbreviate(f'"{name}"' for name in wanted.prefer)
     return f"matches {names}"
 
@@ -305,7 +309,7 @@ def empty_role_warnings(
     unused = [channel for channel in offered if channel.label not in used]
     warnings = Notices()
     for role, wanted in roles.items():
-        is_wanted = wanted.kind != "other" and (wanted.prefer or wanted.fallback)
+        is_wanted = wanted.kind in STAGING_KINDS and (wanted.prefer or wanted.fallback)
         if role in picks or role not in missed or not is_wanted:
             continue
         labels = [channel.label for channel in _possible_channels(wanted, unused, offered)]

@@ -14,7 +14,7 @@ from sleepbatch.sleep.stages import EPOCH_S, Grouping, StagesFrom, from_text, te
 from sleepbatch.sleep.statistics import Basis, Measure
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.store.paths import PART
-from sleepbatch.store.schemas import FEATURES, INSTANTS, QUALITY, TableSchema
+from sleepbatch.store.schemas import FEATURES, INSTANTS, QUALITY, STEPS, TableSchema
 from sleepbatch.store.staleness import Record, Sizes, Work, fingerprint
 
 PREDICTION = "prediction"
@@ -61,6 +61,8 @@ class Conversion(Work):
     """The start of epoch 0, in seconds after the start of the recording."""
     stretches: list[tuple[float, float]] = []
     """The start and duration of each unbroken stretch of signal."""
+    unknown_pause_s: float | None = None
+    """Where the first pause of unknown length lies. No later time of day can be placed."""
     whole: list[tuple[int, int]] = []
     """The ranges of epochs that have signal, or imported features, throughout."""
     channels: list[StoredChannel] = []
@@ -295,7 +297,7 @@ class Receipt(Record):
     @property
     def channels_used(self) -> dict[str, tuple[str, ...]]:
         """The channel of each of the job's roles."""
-        results = (self.analyses.get(table.name) for table in (FEATURES, QUALITY, INSTANTS))
+        results = (self.analyses.get(table.name) for table in (FEATURES, QUALITY, INSTANTS, STEPS))
         return next((result.channels for result in results if result and result.channels), {})
 
     @property
@@ -320,6 +322,33 @@ class TreeVariable(NamedTuple):
     """Its mean share of the decrease in impurity."""
 
 
+class NightTally(NamedTuple):
+    """How a detector did in a night that it had not seen. The first three count events."""
+
+    matched: int
+    scored: int
+    detected: int
+    hours: float
+    """Those that were both scored and analysed."""
+    lost_hours: float
+    has_stages: bool
+    roles: list[str]
+
+
+class EventScores(Record):
+    by_epoch: bool
+    """True if the scorers have only marked epochs. The counts of events then mean nothing."""
+    folds: int
+    nights: dict[str, NightTally]
+    types: list[tuple[str | None, str | None, int]]
+    """The scorer's type, the detector's and a count. None stands for no event."""
+
+    @property
+    def counts(self) -> list[int]:
+        """The matched, the scored and the detected events of all nights."""
+        return np.sum([tally[:3] for tally in self.nights.values()], axis=0).tolist()
+
+
 class Outcome(Work):
     """The results of one experiment. If it could not run on this cohort, `error` says why."""
 
@@ -338,6 +367,8 @@ class Outcome(Work):
     stage_confusions: dict[str, list[list[int]]] = {}
     """If there is a model for each sleep stage, the confusion matrix of each."""
     tree_variables: list[TreeVariable] = []
+    events: EventScores | None = None
+    """Only for a detector. Its `confusions` are of epochs with and without an event."""
     unlike_training: list[str] = []
     """Only for `migrations/`."""
     exported_sizes: dict[str, int] = {}

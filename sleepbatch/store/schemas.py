@@ -183,6 +183,19 @@ INSTANTS = TableSchema(
     _EPOCH_AND_STAGE | _INSTANT,
     "each role's value, as float32",
 )
+STEPS = TableSchema(
+    "steps",
+    "short step of a night in which the sought events were scored",
+    BY_RECORDING,
+    _EPOCH_AND_STAGE
+    | _INSTANT
+    | {
+        "event": (pa.int32(), "the event's number in events/; null outside the sought events"),
+        "type": (_TEXT, "what a detection of that event should be called"),
+        "scored": (pa.bool_(), "whether a scorer would have marked an event here, as in sleep"),
+    },
+    "each feature, as float32; NaN where its sensor is lost",
+)
 PREDICTIONS = TableSchema(
     "predictions",
     "experiment and epoch",
@@ -200,6 +213,19 @@ EVENT_PREDICTIONS = TableSchema(
     ("experiment",),
     _WHOSE | _EPOCH_AND_STAGE | _INSTANT | _PREDICTED,
     _PROBABILITIES,
+)
+TESTED_EVENTS = TableSchema(
+    "tested_events",
+    "experiment and event that was scored, or detected by a model that had not seen the subject",
+    ("experiment",),
+    _WHOSE
+    | {
+        "onset_s": _INSTANT["time_s"],
+        "duration_s": (_SECONDS, "that of the detection, if there is one"),
+        "scored": (_TEXT, "the scorer's type; null for a false detection"),
+        "detected": (_TEXT, "the detector's type; null for a missed event"),
+        "fold": (pa.int32(), "the fold that tested the night"),
+    },
 )
 SPECTRA = TableSchema(
     "spectra",
@@ -284,4 +310,4 @@ CURVES = TableSchema(
 
 MEASURE_TABLES = (DETECTIONS, MEASURES, CURVES)
 CONVERSION_TABLES = (EPOCHS, STAGES, EVENTS)
-EXPERIMENT_TABLES = (PREDICTIONS, EVENT_PREDICTIONS, PREDICTED_STAGES)
+EXPERIMENT_TABLES = (PREDICTIONS, EVENT_PREDICTIONS, TESTED_EVENTS, PREDICTED_STAGES)
