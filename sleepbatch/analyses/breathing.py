@@ -21,7 +21,7 @@ from sleepbatch.night.channels import ChannelChoice, Montage
 from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.event_details import POSITIONS, SUPINE, names_an_arousal
-from sleepbatch.sleep.event_names import APNEAS, HYPOPNEAS, IN_AHI
+from sleepbatch.sleep.event_names import APNEAS, HYPOPNEAS, IN_AHI, UNTYPED_BREATHING
 from sleepbatch.sleep.event_rules import AROUSAL_DELAY_S, linked_drops, nadir_windows, overlapping
 from sleepbatch.sleep.events import DETECTED, NO_STAGES, WITHHELD, Breathing, are_listed_by_epoch
 from sleepbatch.sleep.night_stages import SLEEP
@@ -128,7 +128,7 @@ def _add_parts(night: Night, scored: NightEvents, events: np.ndarray, findings: 
 
 
 def _add_types(scored: NightEvents, events: np.ndarray, findings: NightFindings) -> None:
-    if scored.among(["apnea"]).any():
+    if scored.among(["apnea", UNTYPED_BREATHING]).any():
         findings.explain("some apneas have no type")
     else:
         for kind in ("obstructive_apnea", "central_apnea"):
@@ -206,6 +206,9 @@ def add_criteria(
 
     Without `has_arousal`, there is no index for 3 points.
     """
+    if scored.among([UNTYPED_BREATHING]).any():
+        findings.explain("the detector does not tell apneas from hypopneas")
+        return
     rows, minutes = scored.among(IN_AHI), minutes_of(scored.is_asleep)
     is_asleep, is_apnea = scored.in_sleep(scored.spans[rows]), scored.among(APNEAS)[rows]
     is_known, is_hypopnea = ~np.isnan(drops), is_asleep & ~is_apnea

@@ -50,6 +50,8 @@ class Found:
     """Those of the detector's `bases` for which this night has the channels."""
     lost: Mapping[Basis, np.ndarray] = field(default_factory=dict)
     """Spans that were not searched for one kind, because its own sensor was lost."""
+    labels: Collection[str] = ()
+    """The channels whose loss costs analysed time. If there are none, that of any breathing sensor does."""
 
 
 def _as_table(night: Night, found: Found) -> pa.Table:
@@ -90,8 +92,7 @@ def _against_desaturations(events: np.ndarray, sensors: Sensors, is_counted: np.
     return doubts_of_oximetry(events, dips.nadir, dips.depth, is_counted[: len(has_spo2)] & has_spo2)
 
 
-def _judge(night: Night, found: Found, basis: Basis, labels: Collection[str]) -> Judgement:
-    """`labels` are the channels that the detector has read. Without any, it may have read all."""
+def _judge(night: Night, found: Found, basis: Basis) -> Judgement:
     conversion, window = night.conversion, night.staging.window
     count = max(conversion.epoch_count, window.stop_epoch)
     groups = window.with_sleep_and_whole()
@@ -101,7 +102,7 @@ def _judge(night: Night, found: Found, basis: Basis, labels: Collection[str]) ->
     doubts = [Doubt(Trust.UNRELIABLE, found.withheld)] if found.withheld else []
     if basis is Basis.BREATHING:
         sensors = Sensors.of(night)
-        is_lost[: conversion.epoch_count] |= sensors.lost(conversion.epoch_count, labels)
+        is_lost[: conversion.epoch_count] |= sensors.lost(conversion.epoch_count, found.labels)
         events = np.reshape(found.spans, (-1, 2))[np.isin(np.array(found.families, str), list(IN_AHI))]
         events = events[np.argsort(events[:, 0])] - conversion.offset_s
         doubts += _against_desaturations(events, sensors, should_count & ~is_lost)
@@ -142,18 +143,13 @@ class Detector(Measurement):
     def further_keys(self, night: Night) -> Keys:
         return {}
 
-    def labels_read(self, night: Night, signals: ChosenSignals) -> Collection[str]:
-        """Only the loss of these channels costs analysed time. If there are none, that of any sensor does."""
-        return [label for signal in signals.values() for label in signal.pick.labels]
-
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
         if (found := self.find(night, signals)) is None:
             return Output()
-        labels = self.labels_read(night, signals)
         facts = {
             "classes": sorted(set(map(str, found.families))),
             "remarks": list(found.remarks),
-            "judgements": {basis: _judge(night, found, basis, labels) for basis in found.kinds},
+            "judgements": {basis: _judge(night, found, basis) for basis in found.kinds},
         }
         return Output({DETECTIONS.name: _as_table(night, found)}, facts=facts)
 

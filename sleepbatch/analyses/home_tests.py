@@ -19,7 +19,7 @@ from sleepbatch.night.analysis import ChosenSignals, Output
 from sleepbatch.night.channels import ChannelChoice
 from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Need, Night
-from sleepbatch.sleep.event_names import IN_AHI
+from sleepbatch.sleep.event_names import IN_AHI, UNTYPED_BREATHING
 from sleepbatch.sleep.event_verdicts import is_too_little
 from sleepbatch.sleep.events import are_listed_by_epoch
 from sleepbatch.sleep.night_stages import WHOLE_WINDOW
@@ -59,7 +59,8 @@ def _valid_events(night: Night, findings: NightFindings) -> NightEvents:
     """The valid recording takes the place of sleep."""
     conversion, window, sensors = night.conversion, findings.stages, Sensors.of(night)
     is_valid = np.isin(np.arange(conversion.epoch_count), conversion.whole_epochs)
-    is_valid &= ~sensors.lost(conversion.epoch_count)
+    if Basis.BREATHING not in night.event_sources.detectors:  # A detector knows which sensors it has needed.
+        is_valid &= ~sensors.lost(conversion.epoch_count)
     if not sensors.airflow_lost:
         is_valid &= ~scored_as_artifact(night, [])
         findings.explain("no airflow channel, so its losses are unknown")
@@ -149,7 +150,7 @@ class HomeTestAnalysis(ScoredMeasurement):
         if minutes < _USUAL_LEAST_MIN:
             findings.explain(f"under {_USUAL_LEAST_MIN // 60} h of valid recording")
         add_index(findings, "rei", scored, scored.spans[scored.among(IN_AHI)], stage=WHOLE_WINDOW)
-        if scored.among(["apnea"]).any():
+        if scored.among(["apnea", UNTYPED_BREATHING]).any():
             findings.explain("some apneas have no type")
         else:
             for kind in ("obstructive_apnea", "central_apnea"):

@@ -117,13 +117,15 @@ def _electrodes(montage: Montage) -> dict[str, Pick]:
 
 
 def _samples(night: Night, role: str, signal: RoleSignal) -> np.ndarray:
-    """With voltages in volts. A gap is bridged, because the package takes no NaN."""
+    """With the electrodes in volts. A gap is bridged, because the package takes no NaN."""
     first, *reference = (whole_channel(night, label, signal.rate) for label in signal.pick.labels)
     values = first - reference[0] if reference else first
     if (is_gap := np.isnan(values)).any():
         values[is_gap] = np.interp(np.flatnonzero(is_gap), np.flatnonzero(~is_gap), values[~is_gap])
     if role == "spo2":
         return 100 * values if 0.5 < np.median(values) <= 1.01 else values
+    if role in (*_FLOWS, *_BELTS):  # In volts, it would take faint breathing for a flat line.
+        return values
     return 1e-6 * values if microvolts_per(night.units.get(signal.pick.labels[0], signal.unit)) else values
 
 
@@ -238,9 +240,6 @@ class PsgscoringDetector(Detector):
                 "sleepbatch inspect, or remove it with --set measure.detectors="
             )
 
-    def labels_read(self, night: Night, signals: ChosenSignals) -> Collection[str]:
-        return [signal.pick.labels[0] for signal in _usable(night, signals).values()]
-
     def find(self, night: Night, signals: ChosenSignals) -> Found | None:
         signals = _usable(night, signals)
         if not (kinds := _kinds(signals)):
@@ -268,4 +267,5 @@ class PsgscoringDetector(Detector):
             spans += [(own["onset_s"], own["onset_s"] + own["duration_s"]) for own in part["events"]]
             families += [_family(basis, event) for event in part["events"]]
         times = night.conversion.offset_s + np.reshape(spans, (-1, 2))
-        return Found(times, families, analysed=analysed, kinds=kinds, lost=_lost(night, signals))
+        read = [signal.pick.labels[0] for signal in signals.values()]
+        return Found(times, families, analysed=analysed, kinds=kinds, lost=_lost(night, signals), labels=read)

@@ -1,6 +1,6 @@
 """The built-in analyses, and those that one job asks for."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 
 from pydantic import ValidationError
 
@@ -26,6 +26,8 @@ from sleepbatch.analyses.sensors import SensorAnalysis
 from sleepbatch.analyses.slow_waves import SlowWaveAnalysis
 from sleepbatch.analyses.spectra import SpectrumAnalysis
 from sleepbatch.analyses.spindles import SpindleAnalysis
+from sleepbatch.analyses.steps import StepAnalysis
+from sleepbatch.analyses.trained_detector import TrainedDetector
 from sleepbatch.analyses.user import UserAnalysis
 from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.job.loading import explain
@@ -33,6 +35,7 @@ from sleepbatch.job.plugins import Plugins
 from sleepbatch.job.section import Section
 from sleepbatch.job.settings import Job, Measuring
 from sleepbatch.night.analysis import Analysis
+from sleepbatch.store.model import SavedModel
 from sleepbatch.store.schemas import CONVERSION_TABLES, DETECTIONS, EXPERIMENT_TABLES, RECORDINGS, TableSchema
 
 MEASUREMENTS: list[type[Measurement]] = [
@@ -52,7 +55,7 @@ MEASUREMENTS: list[type[Measurement]] = [
 
 
 ROLE_ANALYSES: dict[str, type[Analysis]] = {
-    kind.name: kind for kind in (FeatureAnalysis, QualityAnalysis, InstantAnalysis)
+    kind.name: kind for kind in (FeatureAnalysis, QualityAnalysis, InstantAnalysis, StepAnalysis)
 }
 
 
@@ -86,11 +89,8 @@ def _names(job: Job) -> list[str]:
 def _checked_names(job: Job) -> list[str]:
     built_in, names = [kind.name for kind in MEASUREMENTS], _names(job)
     taken = {*settings_tables(), *Measuring.model_fields}
-    detectors = [name for name in job.measure.detectors if name != PsgscoringDetector.name]
-    if plain := [name for name in detectors if ":" not in name]:
-        hint = "Name psgscoring, or a function of your own as plugin:function."
-        raise _invalid(job, f'  measure.detectors: there is no detector "{plain[0]}". {hint}')
-    names += dict.fromkeys(detectors)
+    others = (PsgscoringDetector.name, *job.measure.model_folders)
+    names += dict.fromkeys(name for name in job.measure.detectors if name not in others)
     for name in names:
         function = name.rpartition(":")[2]
         if ":" not in name and name not in built_in:
@@ -129,17 +129,19 @@ def with_analysis_settings(job: Job, remembered: Mapping[str, object]) -> Job:
     return job.model_copy(update={"measure": Measuring.model_validate(settings)})
 
 
-def _detector(name: str, job: Job, plugins: Plugins) -> Detector:
+def _detector(name: str, job: Job, plugins: Plugins, models: Mapping[str, SavedModel]) -> Detector:
+    if name in job.measure.model_folders:
+        return TrainedDetector.applying(models[name], job, plugins, job.measure.model_folders.index(name) + 1)
     if name == PsgscoringDetector.name:
         return PsgscoringDetector.of(job)
     arguments = (job.measure.model_extra or {}).get(name.rpartition(":")[2], {})
     return FunctionDetector(name, arguments, plugins, (), job.source.event_names)
 
 
-def measurements(job: Job, plugins: Plugins) -> list[Measurement]:
+def measurements(job: Job, plugins: Plugins, models: Mapping[str, SavedModel]) -> list[Measurement]:
     """Every built-in one, whether it is switched on or not, and then the job's functions.
 
-    The job must have come through `with_analysis_settings`.
+    The job must have come through `with_analysis_settings`. `models` has each of its trained detectors.
     """
     names, tables = _names(job), job.measure.model_extra or {}
     built_in = [*(kind.of(job) for kind in MEASUREMENTS), ScreeningAnalysis.of(job)]
@@ -155,19 +157,23 @@ def measurements(job: Job, plugins: Plugins) -> list[Measurement]:
         for name in names
         if ":" in name
     ]
-    detectors = [_detector(name, job, plugins) for name in dict.fromkeys(job.measure.detectors)]
+    detectors = [_detector(name, job, plugins, models) for name in dict.fromkeys(job.measure.detectors)]
     return [*built_in, *functions, *detectors]
 
 
 def role_analyses(job: Job, plan: FeaturePlan, plugins: Plugins) -> list[Analysis]:
     if job.events:
         return [InstantAnalysis.of(job, roles=plan.roles, columns=list(plan.roles.roles))]
+    if job.sought:
+        kinds = {role: wanted.kind for role, wanted in plan.roles.roles.items()}
+        return [StepAnalysis(roles=plan.roles, detect=job.sought.names, step_s=job.step_s, kinds=kinds)]
     features = [FeatureAnalysis(roles=plan.roles, slots=plan.slots, plugins=plugins)] if plan.slots else []
     return [*features, QualityAnalysis(plan.roles)]
 
 
-def measuring_analyses(job: Job, plugins: Plugins) -> list[Analysis]:
-    every, names = measurements(job, plugins), {*_names(job), *job.measure.detectors}
+def measuring_analyses(job: Job, every: Sequence[Measurement]) -> list[Analysis]:
+    """`every` is the result of `measurements`."""
+    names = {*_names(job), *(analysis.name for analysis in every if isinstance(analysis, Detector))}
     if any(isinstance(analysis, EegMeasurement) and analysis.name in names for analysis in every):
         names.add(ScreeningAnalysis.name)
     measuring = [analysis for analysis in every if analysis.name in names]

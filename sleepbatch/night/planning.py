@@ -12,8 +12,10 @@ from sleepbatch.night.channels import ChannelChoice, Montage, best_channel, labe
 from sleepbatch.night.data import NightData
 from sleepbatch.night.mask import MASKING_FAMILIES
 from sleepbatch.night.night import Masking, Need, Night
+from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sleep.statistics import Basis
+from sleepbatch.sources.channels import of_kind
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.night import reading_for
 from sleepbatch.store.receipts import PREDICTION, AnalysisReceipt, Receipt
@@ -147,7 +149,18 @@ class JobAnalyses:
             label for name in kept for label in labels_named(montage, name)
         }
 
+    def is_home_test(self, night: Night) -> bool:
+        """Whether a night that a stager cannot take still has breathing events to count."""
+        if not self.by_model or of_kind(night.montage, "eeg"):
+            return False
+        has_events = self.detectors or night.conversion.breathing is Breathing.SCORED
+        return bool(
+            has_events and (of_kind(night.montage, "airflow") or of_kind(night.montage, "spo2"))
+        ) and any(self.choice(self.by_name[name], night.montage).error for name in self.names_in("features"))
+
     def applies(self, analysis: Analysis, night: Night) -> bool:
+        if analysis.step in ("features", "predict") and self.is_home_test(night):
+            return False
         if Need.STAGES in analysis.needs and (night.edits.error or night.receipt.staging_error):
             return False
         return analysis.applies(night, self.choice(analysis, night.montage))

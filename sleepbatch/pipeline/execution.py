@@ -12,6 +12,7 @@ from sleepbatch.cluster.runner import Runner
 from sleepbatch.errors import Notice, SleepbatchError, StorageError, UsageError, counted, grouped
 from sleepbatch.hypnograms.edits import HYPNOGRAM_CHECKSUMS
 from sleepbatch.migrations.stores import read_stored_state
+from sleepbatch.pipeline.detector_models import record_detector_models
 from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import SavedCohort, Setup
 from sleepbatch.pipeline.source_changes import check_losses
@@ -164,6 +165,7 @@ def executing(request: Request, setup: Setup) -> Iterator[tuple[Execution, Store
             store.write_marker(setup.new_marker())
         for path in (path for path in plugins if before[path] != plugins[path]):
             store.write(path, plugins[path])
+        record_detector_models(setup.detector_models, store, state.sizes)
         steps = setup.steps | {"features"} if setup.learns_epochs else setup.steps
         execution = Execution(steps, runner, lease)
         try:

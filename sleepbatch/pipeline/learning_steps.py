@@ -1,5 +1,6 @@
 """The rank and evaluate steps, and what they share with the train step."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
@@ -8,8 +9,11 @@ from sleepbatch.errors import Notice, SleepbatchError, UsageError, abbreviate
 from sleepbatch.experiments.evaluation import CrossValidation, submit_cross_validation
 from sleepbatch.experiments.ranking import ranking_keys, submit_ranking
 from sleepbatch.experiments.study import Study
+from sleepbatch.learning import metrics
+from sleepbatch.learning.events import event_scores
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.view import StoreView
+from sleepbatch.results import Score
 from sleepbatch.store import paths
 from sleepbatch.store.receipts import Outcome, Ranking
 from sleepbatch.store.schemas import EXPERIMENT_TABLES
@@ -111,6 +115,23 @@ def stale_experiments(view: StoreView) -> dict[str, Reason]:
 def fresh_outcomes(view: StoreView) -> list[Outcome]:
     """The outcomes that are up to date, in the job's order."""
     return [view.outcomes[name] for name, reason in _reasons(view).items() if reason is None]
+
+
+def score_of(outcome: Outcome) -> Score:
+    numbers = metrics.headline(outcome.pooled_confusion)
+    score = Score(
+        experiment=outcome.name,
+        split=outcome.split,
+        accuracy=numbers["accuracy"],
+        macro_f1=numbers["macro_f1"],
+        kappa=numbers["kappa"],
+        method=outcome.method,
+    )
+    if outcome.events:
+        score["auc"] = math.nan if outcome.roc_auc is None else outcome.roc_auc
+        if not outcome.events.by_epoch:
+            score["precision"], score["recall"], score["f1"] = event_scores(*outcome.events.counts).values()
+    return score
 
 
 def has_older_scores(view: StoreView) -> bool:

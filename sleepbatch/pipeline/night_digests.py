@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, NamedTuple
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from sleepbatch.analyses.registry import measurements
 from sleepbatch.cluster.workers import code_version
 from sleepbatch.job.leads import lead_roles
 from sleepbatch.job.loading import to_remember
@@ -31,7 +30,7 @@ _MOST_NIGHTS_EMBEDDED = 20
 
 
 def _job_inputs(view: StoreView) -> JobInputs:
-    return JobInputs(view.setup.job, measurements(view.setup.job, view.setup.plugins))
+    return JobInputs(view.setup.job, view.setup.measurements)
 
 
 def view_of_one_night(view: StoreView, recording: str) -> "NightView":

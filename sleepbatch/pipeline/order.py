@@ -1,7 +1,8 @@
 """The steps in turn. `run_steps` and `run_predict` run them, and `check_steps` only asks them."""
 
+import os
 import shlex
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,11 +10,11 @@ from sleepbatch.errors import Notice, SleepbatchError, UsageError, abbreviate, c
 from sleepbatch.files import Location
 from sleepbatch.job.loading import changed_settings, full_key, load_job, store_options, to_remember
 from sleepbatch.job.settings import NO_MODEL
-from sleepbatch.learning import metrics
 from sleepbatch.parameters import PathOrUrl
 from sleepbatch.pipeline.convert import ConvertStep
+from sleepbatch.pipeline.detector_models import detector_warnings
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck, executing
-from sleepbatch.pipeline.learning_steps import EvaluateStep, RankStep
+from sleepbatch.pipeline.learning_steps import EvaluateStep, RankStep, score_of
 from sleepbatch.pipeline.needs import LEARNING_STEPS, NEEDS, batches_of
 from sleepbatch.pipeline.night_steps import FeaturesStep, MeasureStep
 from sleepbatch.pipeline.people import outcome_scores
@@ -25,10 +26,9 @@ from sleepbatch.pipeline.setup import Setup, read_setup, refuse_fixed_settings
 from sleepbatch.pipeline.train import TrainStep
 from sleepbatch.pipeline.validation import ignored_parameters
 from sleepbatch.pipeline.view import StoreView
-from sleepbatch.results import Result, Score
+from sleepbatch.results import Result
 from sleepbatch.store import paths
 from sleepbatch.store.model import OF_THE_SOURCE, ModelKind, SavedModel, find_model, read_files
-from sleepbatch.store.receipts import Outcome
 from sleepbatch.store.staleness import Cause, Reason
 from sleepbatch.store.store import Store
 
@@ -132,18 +132,6 @@ def _describe_source(setup: Setup) -> list[str]:
     return notes
 
 
-def _score(outcome: Outcome) -> Score:
-    numbers = metrics.headline(outcome.pooled_confusion)
-    return Score(
-        experiment=outcome.name,
-        split=outcome.split,
-        accuracy=numbers["accuracy"],
-        macro_f1=numbers["macro_f1"],
-        kappa=numbers["kappa"],
-        method=outcome.method,
-    )
-
-
 def _replaced_settings(request: Request, setup: Setup) -> list[str]:
     """A job that is named replaces the remembered one, with whatever --set had changed in it."""
     if setup.marker is None:
@@ -165,7 +153,7 @@ def _execute(request: Request, setup: Setup, warnings: Sequence[Notice] = ()) ->
             execution.note(*_describe_source(setup))
             execution.warn(*setup.cohort.problems())
         execution.note(*_replaced_settings(request, setup))
-        execution.warn(*warnings, *setup.waiting_settings())
+        execution.warn(*warnings, *setup.waiting_settings(), *detector_warnings(setup.detector_models))
         view = _run_in_order(execution, view)
         execution.warn(*older_version_warnings(view))
         if execution.not_repeated:
@@ -179,7 +167,7 @@ def _execute(request: Request, setup: Setup, warnings: Sequence[Notice] = ()) ->
         store=setup.store.root.url,
         recordings=len(view.recordings.usable),
         failed=view.recordings.errors | view.edits.errors | execution.refused,
-        scores=[_score(outcome) for outcome in primary_first if outcome.confusions],
+        scores=[score_of(outcome) for outcome in primary_first if outcome.confusions],
         report=None if _STEPS["report"].check(view).stale else (setup.store.root / paths.REPORT_PAGE).url,
         synthetic=setup.is_synthetic or any(own.synthetic_model for own in results.people),
         outcome_scores=[score for own in results.people for score in outcome_scores(own)],
@@ -216,8 +204,37 @@ def run_steps(request: Request, steps: Collection[str], source: PathOrUrl | None
     return _execute(request, setup, list(ignored_parameters(setup.job, request.settings)) if fits else [])
 
 
+def _measure_without_staging(
+    request: Request,
+    source: PathOrUrl,
+    of_model: Mapping[str, object],
+    outcome_model: SavedModel | None = None,
+) -> Result:
+    """`of_model` has the settings that the model brings. A store that is staged already keeps its stages."""
+    store = Store(Location.of(request.store, **store_options(request.job, request.settings)))
+    marker, settings = store.marker(), {**of_model, **request.settings}
+    if not (marker and marker.for_model):
+        if marker and load_job(None, {}, marker.job).experiment.model != NO_MODEL:
+            raise UsageError(f"{store.root} holds experiments of its own. Choose another --out.")
+        settings["experiment.model"] = NO_MODEL
+    request = replace(request, settings=settings)
+    setup = read_setup(request, source, runs_plugins=True, keeps_stages=True)
+    setup.check_covariates()
+    steps = frozenset({"convert", "features", "measure", "report", *(["apply"] if outcome_model else [])})
+    return _execute(request, replace(setup, steps=steps, outcome_model=outcome_model))
+
+
+def _apply_detector(request: Request, source: PathOrUrl, model: PathOrUrl) -> Result:
+    """It comes before any that the settings name."""
+    others = load_job(request.job, request.settings).measure.detectors
+    request = replace(
+        request, settings={**request.settings, "measure.detectors": [os.fspath(model), *others]}
+    )
+    return _measure_without_staging(request, source, {})
+
+
 def _apply_outcome_model(request: Request, source: PathOrUrl, saved: SavedModel) -> Result:
-    """Measure the nights as the training's were. A store that is staged already keeps its stages."""
+    """Measure the nights as the training's were."""
     read_files(saved.folder, saved.card)
     trained = load_job(None, {}, saved.card.job)
     fixed = {
@@ -228,17 +245,7 @@ def _apply_outcome_model(request: Request, source: PathOrUrl, saved: SavedModel)
         # Another recorder has other names for its channels.
         if ".".join(full_key(key).split(".")[:2]) in fixed.keys() - {"measure.channels"}:
             raise UsageError(f"The setting {key} is fixed in a model. Train another model to change it.")
-    store = Store(Location.of(request.store, **store_options(request.job, request.settings)))
-    marker = store.marker()
-    if not (marker and marker.for_model):
-        if marker and load_job(None, {}, marker.job).experiment.model != NO_MODEL:
-            raise UsageError(f"{store.root} holds experiments of its own. Choose another --out.")
-        fixed["experiment.model"] = NO_MODEL
-    request = replace(request, settings=fixed | dict(request.settings))
-    setup = read_setup(request, source, runs_plugins=True, keeps_stages=True)
-    setup.check_covariates()
-    steps = frozenset({"convert", "features", "measure", "apply", "report"})
-    return _execute(request, replace(setup, steps=steps, outcome_model=saved))
+    return _measure_without_staging(request, source, fixed, saved)
 
 
 def run_predict(request: Request, source: PathOrUrl, model: PathOrUrl) -> Result:
@@ -246,6 +253,8 @@ def run_predict(request: Request, source: PathOrUrl, model: PathOrUrl) -> Result
     saved = find_model(Location.of(model, **store_options(request.job, request.settings)))
     if saved and saved.card.kind is ModelKind.OUTCOME:
         return _apply_outcome_model(request, source, saved)
+    if saved and saved.card.kind is ModelKind.DETECTOR:
+        return _apply_detector(request, source, model)
     setup = replace(
         read_setup(request, source, model, runs_plugins=True), steps=frozenset(NEEDS.keys() - LEARNING_STEPS)
     )

@@ -93,7 +93,7 @@ def _usable_slots(slots: Sequence[Slot], picks: PicksByRole) -> tuple[list[Slot]
 def _asks_for_no_particular_channel(job: Job) -> bool:
     """The default job on recordings without an EEG is not a mistake. Their stages can still be reported."""
     required = [job.channels[role] for role in job.roles if job.channels[role].required]
-    return job.name == "default" and all(wanted.fallback for wanted in required)
+    return job.name == "default" and not job.sought and all(wanted.fallback for wanted in required)
 
 
 def _needs_features(setup: Setup) -> bool:
@@ -104,7 +104,7 @@ def _needs_features(setup: Setup) -> bool:
     return (
         job.has_classifier
         or setup.by_model
-        or bool(job.events)
+        or not job.has_epoch_features
         or job.features != default_job().features
         or is_asked
     )
@@ -130,7 +130,7 @@ def plan_features(setup: Setup, montages: Mapping[str, Montage], *, has_features
 
     has_one_montage = setup.cohort.layout in _LAYOUTS_WITH_ONE_MONTAGE
     roles = pinned(asked, list(montages.values())) if has_one_montage else asked
-    slots, problems, left_out = all_slots(job), idle_roles(job), list[str]()
+    slots, problems, left_out = all_slots(job), idle_roles(job, setup.detectors_roles), list[str]()
     # A saved model needs all of its columns, whatever the cohort has.
     if not setup.by_model:
         roles = {role: wanted for role, wanted in roles.items() if picks[role]}
@@ -142,7 +142,7 @@ def plan_features(setup: Setup, montages: Mapping[str, Montage], *, has_features
         problems + empty_roles,
     )
 
-    if setup.by_model or (roles if job.events else slots):
+    if setup.by_model or (slots if job.has_epoch_features else roles):
         plan = FeaturePlan(RolePlan(roles, job.has_classifier), slots if is_needed else [])
         return Planning(plan, notes if is_needed else _describe_channels(asked, picks), warnings)
     if not job.has_classifier:

@@ -26,7 +26,7 @@ from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.night import reading_for
 from sleepbatch.stagers.prediction import PredictionAnalysis
 from sleepbatch.store.receipts import PREDICTION, AnalysisReceipt, Receipt
-from sleepbatch.store.schemas import FEATURES, INSTANTS
+from sleepbatch.store.schemas import FEATURES, INSTANTS, STEPS
 from sleepbatch.store.staleness import (
     Cause,
     Input,
@@ -157,9 +157,9 @@ class RecordingsView:
         members = role_analyses(job, plan, setup.plugins) if plan else []
         if setup.by_model:
             members.append(PredictionAnalysis.with_stager(setup.stagers_job, setup.plugins, setup.stager))
-        members += measuring_analyses(job, setup.plugins)
+        members += measuring_analyses(job, setup.measurements)
         # Nothing is learned from a mix of older and newer rows.
-        rows = [FEATURES.name, INSTANTS.name] if setup.learns_epochs else []
+        rows = [FEATURES.name, INSTANTS.name, STEPS.name] if setup.learns_epochs else []
         # The report publishes no measure that has since been corrected.
         renewed = setup.steps | {"measure"} if "report" in setup.steps else setup.steps
         return JobAnalyses(
@@ -352,7 +352,7 @@ class RecordingsView:
         if not nights:
             return None
         if plan:
-            columns = list(plan.roles.roles) if setup.job.events else plan.columns
+            columns = self._target.columns(plan)
         else:
             first = setup.store.read_table(FEATURES.path(nights[0].subject, nights[0].recording))
             columns = [name for name in first.column_names if name not in FEATURES.columns]
@@ -398,7 +398,7 @@ class RecordingsView:
         if self.planning.plan is None and not self.setup.has_imported_features:
             return "no recording has an EEG channel (name one with --set channels.eeg=NAME)"
         if self._rows_are_stale or (
-            self.planning.plan and not self.planning.plan.slots and not self.setup.job.events
+            self.planning.plan and not self.planning.plan.slots and self.setup.job.has_epoch_features
         ):
             return "the features are not computed yet, or are out of date"
         if any(receipt.conversion.stages_are_withheld for receipt in self.usable.values()):

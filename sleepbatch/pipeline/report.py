@@ -7,7 +7,6 @@ from functools import partial
 from importlib.metadata import version
 from typing import TYPE_CHECKING, NamedTuple
 
-from sleepbatch.analyses.registry import measurements
 from sleepbatch.cluster.workers import code_version
 from sleepbatch.errors import Notice, abbreviate, counted, grouped
 from sleepbatch.job.loading import to_remember
@@ -172,7 +171,7 @@ def night_inputs(view: StoreView, digests: NightDigests) -> NightInputs:
     setup, recordings = view.setup, view.recordings
     return NightInputs(
         job=setup.job,
-        measurements=measurements(setup.job, setup.plugins),
+        measurements=setup.measurements,
         cohort=setup.cohort,
         recording_rows=[
             row | {"error": row["error"] and _hidden(view, row["error"], row["recording"])}
@@ -222,12 +221,15 @@ def _run_inputs(view: StoreView) -> RunInputs:
     source, settings = view.setup.cohort.source, to_remember(view.setup.job)
     private = {*Storage.model_fields, "predictions", "subjects"}
     public = {key: value for key, value in settings["source"].items() if key not in private}
+    folders = view.setup.job.measure.model_folders
+    detectors = ["a trained model" if name in folders else name for name in settings["measure"]["detectors"]]
+    measure = settings["measure"] | {"detectors": detectors}
     return RunInputs(
         source_name=f"{source.parent.name}/{source.name}"
         if MANIFEST_NAME.fullmatch(source.name)
         else source.name,
         notes=[_hidden(view, note) for note in fresh_results(view).notes],
-        settings={**settings, "source": public, "plugins": list(view.setup.plugins)},
+        settings={**settings, "source": public, "measure": measure, "plugins": list(view.setup.plugins)},
         versions={**library_versions(), "statsmodels": version("statsmodels")},
     )
 

@@ -9,6 +9,7 @@ from typing import Self
 from pydantic import JsonValue, model_validator
 from pydantic_core import to_jsonable_python
 
+from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.registry import measurements, with_analysis_settings
 from sleepbatch.errors import Notice, UsageError, suggestion
 from sleepbatch.files import Location
@@ -20,6 +21,7 @@ from sleepbatch.job.settings import Experiment, Job
 from sleepbatch.migrations.names import with_lists_of_files
 from sleepbatch.migrations.settings import older_overrides
 from sleepbatch.parameters import PathOrUrl
+from sleepbatch.pipeline.detector_models import DetectorModel, find_detector_models
 from sleepbatch.pipeline.forgetting import (
     is_forgotten,
     job_without_names,
@@ -85,6 +87,17 @@ class Setup:
     """See `Marker.staged_with`."""
     outcome_model: SavedModel | None = None
     """The model of an outcome that `predict` applies."""
+    detector_models: Mapping[str, DetectorModel] = field(default_factory=dict)
+
+    @cached_property
+    def measurements(self) -> list[Measurement]:
+        return measurements(
+            self.job, self.plugins, {place: own.copy for place, own in self.detector_models.items()}
+        )
+
+    @property
+    def detectors_roles(self) -> list[str]:
+        return [role for own in self.detector_models.values() for role in own.copy.card.trained_job.channels]
 
     @property
     def learns_epochs(self) -> bool:
@@ -159,7 +172,7 @@ class Setup:
             refuse_wildcard("group_by", name, self.cohort)
             if name != EVENTS_FROM:
                 self._require_covariate("report", name.removeprefix(COVARIATE_PREFIX))
-        check_night_columns(self.job, self.cohort, measurements(self.job, self.plugins))
+        check_night_columns(self.job, self.cohort, self.measurements)
 
     def check_outcomes(self) -> None:
         for trial in trials(self.job):
@@ -310,8 +323,11 @@ def read_setup(
     # A remembered job was valid when it was stored, and checking it again would import the kernels.
     if to_remember(job) != remembered:
         validate(job)
+    models = find_detector_models(job, store, store_options(request.job, request.settings))
     if runs_plugins:
-        load_plugins(job, plugins)
+        load_plugins(
+            job, plugins, measurements(job, plugins, {place: own.copy for place, own in models.items()})
+        )
 
     saved = store.load(SavedCohort, paths.COHORT)
     earlier = settled(saved.cohort, job.source) if saved else None
@@ -326,7 +342,7 @@ def read_setup(
     setup = Setup(
         store, marker, by_model, job, plugins, cohort, source is not None, earlier, overrides, stager=stager
     )
-    setup = replace(setup, staged_with=staged_with)
+    setup = replace(setup, staged_with=staged_with, detector_models=models)
     setup = setup.forgetting(marker.forgotten) if marker else setup
     if not setup.cohort.entries:
         raise UsageError(

@@ -8,23 +8,23 @@ from importlib.metadata import version
 from sleepbatch.analyses.roles import Slot
 from sleepbatch.errors import Notice
 from sleepbatch.experiments.study import Study
-from sleepbatch.experiments.targets import target_of
+from sleepbatch.experiments.targets import DetectionTarget
 from sleepbatch.experiments.training import Training, submit_training
 from sleepbatch.job.loading import TomlTable
 from sleepbatch.job.settings import Channel, Job
-from sleepbatch.learning import metrics
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.learning_steps import (
     check_primary_columns,
     explain_no_classifier,
     fresh_outcomes,
+    score_of,
     study_of,
     why_learned_again,
 )
 from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.store import paths
-from sleepbatch.store.model import ModelCard, files_of_earlier_models, write_card
+from sleepbatch.store.model import ModelCard, ModelKind, files_of_earlier_models, write_card
 from sleepbatch.store.receipts import Receipt
 from sleepbatch.store.staleness import Cause, Input, Reason, why_stale
 from sleepbatch.version import KERNELS, __version__
@@ -70,15 +70,23 @@ def _job_as_trained(
     """
     roles = dict.fromkeys(slot.role for slot in slots)
     optional_roles = {slot.role for slot in slots if set(slot.columns) & set(optional_columns)}
+    channels = {
+        role: _channel_as_trained(role, study.job.channels[role], receipts, role in optional_roles)
+        for role in roles
+    }
+    settings = study.primary.settings
+    if isinstance(target := study.dataset.target, DetectionTarget):
+        # A detector's features have no scale, so any sensor of the same kind will do.
+        sensors = target.layout(study.dataset.chosen_columns(settings)).kinds
+        free = {"fallback": True, "required": False, "unit": None}
+        channels = {role: study.job.channels[role].model_copy(update=free) for role in sensors}
+        settings = settings.model_copy(update={"sensors": list(sensors)})
     job = Job(
         name=study.job.name,
         seed=study.job.seed,
-        channels={
-            role: _channel_as_trained(role, study.job.channels[role], receipts, role in optional_roles)
-            for role in roles
-        },
+        channels=channels,
         features=[_at_training_rate(slot, receipts).as_group() for slot in slots],
-        experiment=study.primary.settings,
+        experiment=settings,
     )
     return job.model_dump(mode="json", exclude={"cluster", "store", "source"})
 
@@ -99,6 +107,7 @@ def unfitted_card(recordings: RecordingsView, study: Study) -> ModelCard:
     ]
     return ModelCard(
         keys=study.model_keys(settings),
+        kind=ModelKind.DETECTOR if study.job.sought else ModelKind.STAGER,
         experiment=settings.name,
         job=_job_as_trained(study, slots, receipts, optional),
         optional_columns=optional,
@@ -143,7 +152,8 @@ def _remove_model(view: StoreView) -> StoreView:
 def _cross_validated_scores(view: StoreView, card: ModelCard) -> dict[str, str | float]:
     for outcome in fresh_outcomes(view):
         if outcome.name == card.experiment and outcome.confusions:
-            return {"method": outcome.method, **metrics.headline(outcome.pooled_confusion)}
+            numbers = {name: own for name, own in score_of(outcome).items() if isinstance(own, float)}
+            return {"method": outcome.method, **numbers}
     return {}
 
 
@@ -176,7 +186,7 @@ class TrainStep(Step[Training]):
 
     def applies(self, view: StoreView) -> bool:
         job = view.setup.job
-        return job.has_classifier and target_of(job, []).can_stage_nights and view.recordings.may_have_study
+        return job.has_classifier and not job.events and view.recordings.may_have_study
 
     def check(self, view: StoreView) -> StepCheck:
         return StepCheck.of_one(_ITEM, _why_stale(view))

@@ -3,7 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 
-from sleepbatch.analyses.registry import measurements
+from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.roles import all_slots
 from sleepbatch.analyses.user import UserAnalysis
 from sleepbatch.errors import Notice, UsageError, suggestion
@@ -19,8 +19,11 @@ from sleepbatch.learning.models import (
     parameter_names,
     why_ignored,
 )
+from sleepbatch.sleep.event_names import FAMILIES
+from sleepbatch.sleep.sought_events import SoughtEvents
 from sleepbatch.sources.channels import check_unit, check_units
 from sleepbatch.sources.scoring.labels import StageCodes
+from sleepbatch.text import column_key
 
 _MODEL_NAMES = [name for name in (*MODELS, HYBRID) if name != AVERAGED_NETWORK]
 _FEWEST_TRAINING_PEOPLE = 6
@@ -105,8 +108,34 @@ def _are_valid_layers(layers: object) -> bool:
     )
 
 
+def _detection_conflict(settings: Experiment, job: Job, sought: SoughtEvents) -> str | None:
+    if job.events or settings.detect != sought.names or settings.step_s != job.experiment.step_s:
+        return "all experiments of a job must find the same events. Put detect and step_s under [experiment]"
+    known = {column_key(name) for name in job.source.event_names}
+    for name in sought.names:
+        if name not in FAMILIES and column_key(name) not in known:
+            return (
+                f'"{name}" in detect is not a family of events. {suggestion(name, FAMILIES)} For an event of '
+                f'your own, add "{name}" = "other" to source.event_names'
+            )
+    if not settings.sensors:
+        return 'no sensors are usual for these events. Name their roles, as in sensors = ["eeg", "emg"]'
+    if settings.model in (HYBRID, OUT_OF_CORE, "kmeans"):
+        return f"the model {settings.model} cannot find events"
+    if settings.context != "none" or settings.passes == 2 or settings.balance:
+        return "a detector has its own context and thresholds, so it takes no context, passes or balance"
+    for name in ("split", "window", "per_stage", "sample", "classes"):
+        if getattr(settings, name) != Experiment.model_fields[name].default:
+            return f"a detector learns from short steps and is tested by subject, so it takes no {name}"
+    return None
+
+
 def _conflict(settings: Experiment, job: Job) -> str | None:
     """Say which of an experiment's settings do not go together."""
+    if job.sought:
+        return _detection_conflict(settings, job, job.sought)
+    if settings.sensors or settings.step_s != "auto":
+        return "sensors and step_s need detect"
     uses_neighbours = settings.context != "none" or settings.passes == 2
     if not job.events and (settings.split == "events" or settings.per_stage):
         return "split = events and per_stage need an [events] section"
@@ -152,7 +181,7 @@ def _outcome_conflict(settings: Experiment, job: Job) -> str | None:
     return None
 
 
-def load_plugins(job: Job, plugins: Plugins) -> None:
+def load_plugins(job: Job, plugins: Plugins, measurements: Sequence[Measurement]) -> None:
     """Run the plugins, and raise UsageError if one lacks a function that the job names."""
     names = [name for group in job.features for name in group.compute]
     if job.has_classifier or job.learns_outcome:
@@ -160,7 +189,7 @@ def load_plugins(job: Job, plugins: Plugins) -> None:
     for name in names:
         if ":" in name:
             resolve(plugins, name)
-    for analysis in measurements(job, plugins):
+    for analysis in measurements:
         if isinstance(analysis, UserAnalysis):
             analysis.check_function()
 

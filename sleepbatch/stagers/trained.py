@@ -9,22 +9,18 @@ from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
-from sleepbatch.errors import Notice, SleepbatchError, StorageError, counted
+from sleepbatch.errors import Notice, StorageError, counted
 from sleepbatch.files import Location
-from sleepbatch.job.plugins import MODULE_PREFIX, Plugins, code_behind, resolve
+from sleepbatch.job.plugins import Plugins
 from sleepbatch.job.settings import Job
 from sleepbatch.stagers.from_features import FeatureStager
 from sleepbatch.store import paths
-from sleepbatch.store.model import copy_files, read_files
-from sleepbatch.store.staleness import fingerprint
+from sleepbatch.store.model import SavedModel, copy_files, loaded_model, read_files
 from sleepbatch.store.store import Store
 from sleepbatch.version import KERNELS
 
 if TYPE_CHECKING:
     from sleepbatch.learning.stager import NightClassifier
-
-_loaded: dict[str, NightClassifier] = {}
-"""The last model that this process has loaded. A worker stages many nights with it."""
 
 
 @dataclass(frozen=True)
@@ -73,25 +69,7 @@ class TrainedStager(FeatureStager):
     def load(self) -> NightClassifier:
         from sleepbatch.learning.saving import load_stager
 
-        from_plugins = [name for name in (self.settings.model, self.settings.companion) if ":" in name]
-        for name in from_plugins:
-            resolve(self.plugins, name)
-        key = fingerprint(self.card.identity, code_behind(self.plugins, from_plugins))
-        if classifier := _loaded.get(key):
-            return classifier
-        # A plugin that the user has named may build any estimator of its own or of scikit-learn's.
-        trusted = (MODULE_PREFIX, "sklearn.") if from_plugins else ()
-        files = read_files(self.folder, self.card)
-        try:
-            classifier = load_stager(self.card.stager, files, lambda kind: kind.startswith(trusted))
-        except (TypeError, ValueError, LookupError, AttributeError) as error:
-            cause = f"model.json lacks {error}" if isinstance(error, KeyError) else error
-            raise SleepbatchError(
-                f"{self.name} cannot be loaded: {cause}. Copy it again, or train it again."
-            ) from None
-        _loaded.clear()
-        _loaded[key] = classifier
-        return classifier
+        return loaded_model(SavedModel(self.folder, self.card), self.plugins, load_stager)
 
     def probabilities(self, epochs: np.ndarray, x: np.ndarray) -> np.ndarray:
         return self.load().night_probabilities(epochs, x)

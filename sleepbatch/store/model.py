@@ -3,14 +3,15 @@
 import hashlib
 import json
 import re
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from enum import StrEnum
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple, TypeVar
 
 from pydantic import BeforeValidator, Field, JsonValue, ValidationError, field_serializer
 
 from sleepbatch.errors import Notice, SleepbatchError, UsageError, abbreviate
 from sleepbatch.files import Location
+from sleepbatch.job.plugins import MODULE_PREFIX, Plugins, code_behind, resolve
 from sleepbatch.job.settings import Job
 from sleepbatch.migrations.names import with_key_names
 from sleepbatch.store.paths import MODEL_CARD
@@ -26,6 +27,7 @@ OF_THE_SOURCE = ("unit", "reversed_eeg", "filters", "export")
 
 class ModelKind(StrEnum):
     STAGER = "stager"
+    DETECTOR = "detector"
     OUTCOME = "model of an outcome"
 
 
@@ -80,6 +82,10 @@ class ModelCard(Work):
         return [warning.text for warning in warnings]
 
     @property
+    def trained_job(self) -> Job:
+        return Job.model_validate({key: self.job[key] for key in FROM_MODEL if key in self.job})
+
+    @property
     def identity(self) -> str:
         """A fingerprint of the fitted model."""
         return fingerprint(self.checksums, self.stager)
@@ -90,6 +96,9 @@ class SavedModel(NamedTuple):
     card: ModelCard
 
 
+Fitted = TypeVar("Fitted")
+_loaded: dict[ModelKind, tuple[str, Any]] = {}
+"""The last model of each kind that this process has loaded. A worker gives it many nights."""
 _LEARNER_FILE = re.compile(r"model/(first|final|general)[^/]*")
 
 
@@ -120,10 +129,14 @@ def files_of_earlier_models(present: Collection[str], card: ModelCard | None) ->
 
 def _gaps(card: ModelCard) -> list[str]:
     """Name what a card lacks, beyond what its fields' types can show."""
-    is_stager = card.kind is ModelKind.STAGER
-    parts = FROM_MODEL if is_stager else ("experiment", "measure", "report")
+    is_stager, is_outcome = card.kind is ModelKind.STAGER, card.kind is ModelKind.OUTCOME
+    parts = ("experiment", "measure", "report") if is_outcome else FROM_MODEL
     gaps = [f"job.{key}" for key in parts if card.job.get(key) is None]
-    fields = ["columns", "stager", *(["classes"] if is_stager else ["outcome", "usually_present"])]
+    fields = [
+        "columns",
+        "stager",
+        *(["classes"] if is_stager else ["outcome", "usually_present"] if is_outcome else []),
+    ]
     gaps += [name for name in fields if not getattr(card, name)]
     if len(card.usual_range) != len(card.columns):
         gaps.append("usual_range")
@@ -141,10 +154,16 @@ def find_model(place: Location) -> SavedModel | None:
     return SavedModel(folder, _read_card(folder)) if folder else None
 
 
-def read_card(folder: Location, kind: ModelKind = ModelKind.STAGER) -> ModelCard:
-    if (card := _read_card(folder)).kind is not kind:
+def require_kind(saved: SavedModel, kind: ModelKind) -> ModelCard:
+    folder, card = saved
+    if card.kind is not kind:
         raise UsageError(f"{folder} holds a {card.kind}, but a {kind} is needed here. Give another model.")
     return card
+
+
+def read_card(folder: Location) -> ModelCard:
+    """That of a stager."""
+    return require_kind(SavedModel(folder, _read_card(folder)), ModelKind.STAGER)
 
 
 def _read_card(folder: Location) -> ModelCard:
@@ -192,3 +211,31 @@ def read_files(folder: Location, card: ModelCard) -> dict[str, bytes]:
                 f"{file} is missing or does not match its checksum. Copy the model again, or train again."
             )
     return files
+
+
+def loaded_model(
+    saved: SavedModel,
+    plugins: Plugins,
+    load: Callable[[dict[str, Any], Mapping[str, bytes], Callable[[str], bool]], Fitted],
+) -> Fitted:
+    """`load` gets the description, the files, and a test of whether a type may be built."""
+    folder, card = saved
+    settings = card.trained_job.experiment
+    from_plugins = [name for name in (settings.model, settings.companion) if ":" in name]
+    for name in from_plugins:
+        resolve(plugins, name)
+    key = fingerprint(card.identity, code_behind(plugins, from_plugins))
+    if (known := _loaded.get(card.kind)) and known[0] == key:
+        return known[1]
+    # A plugin that the user has named may build any estimator of its own or of scikit-learn's.
+    trusted = (MODULE_PREFIX, "sklearn.") if from_plugins else ()
+    files = read_files(folder, card)
+    try:
+        model = load(card.stager, files, lambda kind: kind.startswith(trusted))
+    except (TypeError, ValueError, LookupError, AttributeError) as error:
+        cause = f"model.json lacks {error}" if isinstance(error, KeyError) else error
+        raise SleepbatchError(
+            f"The model in {folder} cannot be loaded: {cause}. Copy it again, or train it again."
+        ) from None
+    _loaded[card.kind] = key, model
+    return model

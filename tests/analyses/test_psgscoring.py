@@ -93,8 +93,8 @@ def test_breathing_events_equal_the_packages(client, data, tmp_path, name, has_s
 
 
 @needs_package
-def test_its_silent_zero_gives_no_index(client, tmp_path):
-    """It finds none of these 40 apneas an hour, because the airflow is small in volts."""
+def test_an_airflow_in_microvolts_keeps_its_apneas(client, tmp_path):
+    """In volts, as MNE reads it, the package finds none of these 40 apneas an hour."""
     time = np.arange(16 * 3600) / 16
     flow = 100 * np.sin(np.pi * time / 2) * np.where(time % 90 < 20, 0.02, 1)
     spo2 = 96 - np.interp(np.arange(3600) % 90, [10, 35, 50], [0, 6, 0]).round()
@@ -108,8 +108,8 @@ def test_its_silent_zero_gives_no_index(client, tmp_path):
     assert direct_call(folder / "anna.edf", ["N2"] * 120)["respiratory"]["summary"]["ahi_total"] == 0
     assert not sleepbatch.run(folder, tmp_path / "store", settings=SETTINGS, client=client).failed
     night = report(tmp_path / "store", "nights").iloc[0]
-    assert night[["ahi", "ahi3", "ahi_class", "rei"]].isna().all()
-    assert night[["ahi_status", "events_verdict", "odi4"]].tolist() == ["withheld", "unreliable", 40]
+    assert night["ahi"] == pytest.approx(40, abs=1)
+    assert night[["ahi_status", "events_verdict", "odi4"]].tolist() == ["detected", "ok", 40]
 
 
 @needs_package
