@@ -23,6 +23,10 @@ class Score(TypedDict):
         Cohen's kappa between the predictions and the scorer.
     method : str
         The model, split, classes and trimming, in words.
+    auc : float
+        Only for a detector, whose other scores are of epochs with and without an event: the ROC AUC.
+    precision, recall, f1 : float
+        Only for a detector whose scorers have marked single events: its scores by event.
     """
 
     experiment: str
@@ -31,6 +35,10 @@ class Score(TypedDict):
     macro_f1: float
     kappa: float
     method: str
+    auc: NotRequired[float]
+    precision: NotRequired[float]
+    recall: NotRequired[float]
+    f1: NotRequired[float]
 
 
 class OutcomeScore(TypedDict):

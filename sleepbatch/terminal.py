@@ -17,6 +17,7 @@ from sleepbatch.results import (
     InspectedRecording,
     LeftOutRows,
     Result,
+    Score,
     Status,
     StepStatus,
 )
@@ -188,6 +189,17 @@ def _print_outcome_scores(result: Result) -> None:
             )
 
 
+def _in_words(score: Score) -> str:
+    if "auc" not in score:
+        return (
+            f"accuracy {score['accuracy']:.3f}, macro-F1 {score['macro_f1']:.3f}, kappa {score['kappa']:.3f}"
+        )
+    text = f"by epoch, AUC {score['auc']:.3f} and kappa {score['kappa']:.3f}"
+    if "f1" in score:
+        text += "; by event, precision {precision:.3f}, recall {recall:.3f}, F1 {f1:.3f}".format(**score)
+    return text
+
+
 def print_result(result: Result) -> None:
     """Print the recordings, then the scores, then the report: the order in which the steps make them."""
     state = "Done" if result.did_work else "Up to date"
@@ -201,10 +213,7 @@ def print_result(result: Result) -> None:
     if result.scores:
         primary = result.scores[0]
         signals = " on SYNTHETIC signals" if result.synthetic else ""
-        print(
-            f"Scores of {primary['experiment']}{signals}: accuracy {primary['accuracy']:.3f}, "
-            f"macro-F1 {primary['macro_f1']:.3f}, kappa {primary['kappa']:.3f}"
-        )
+        print(f"Scores of {primary['experiment']}{signals}: {_in_words(primary)}")
         print(f"  ({primary['method']})")
     if result.outcome_scores:
         _print_outcome_scores(result)

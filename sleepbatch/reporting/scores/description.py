@@ -177,12 +177,15 @@ def _fitted_inside_folds(inputs: ScoreInputs, settings: Experiment) -> Iterator[
             f"The {settings.top_features} features with the highest information gain were selected within "
             "each training set."
         )
+    if settings.training_subjects:
+        yield f"Each model was trained on {counted(settings.training_subjects, 'subject')}, chosen at random."
     if settings.tune:
         yield f"A grid search within each training set chose {listed(list(settings.tune))}."
 
 
 def _split_in_words(settings: Experiment, outcome: Outcome) -> str:
-    folds, tested = len(outcome.fold_accuracy), f"{100 * settings.test_share:g}%"
+    folds = outcome.events.folds if outcome.events else len(outcome.fold_accuracy)
+    tested = f"{100 * settings.test_share:g}%"
     shared = "so the same people were in training and in test"
     if settings.split == "subjects" and settings.folds == "each":
         return f"by leaving out one person at a time ({folds} folds)"
@@ -255,3 +258,30 @@ def classifier_paragraphs(inputs: ScoreInputs) -> Sequence[str]:
             f"This describes the experiment {outcome.name}, and metrics.csv lists {others:,} more."
         )
     return [_features_in_words(inputs, settings), " ".join(sentences)]
+
+
+def detector_paragraphs(inputs: ScoreInputs, outcome: Outcome, sensors: Sequence[str]) -> Sequence[str]:
+    settings, events = inputs.trials[outcome.name].settings, outcome.events
+    assert events is not None
+    channels = listed([f"{role} ({_channel_names(inputs, role)})" for role in sensors])
+    sought = listed([name.replace("_", " ") for name in settings.detect])
+    learners = [name for name in (settings.model, settings.companion) if name != "none"]
+    method = [
+        f"A detector of {sought} was trained on the nights in which these events had been scored.",
+        f"It used {channels}, each as a level or an amplitude in steps of {inputs.job.step_s:g} s, "
+        "relative to the sleeper's running baseline, together with the steps around it.",
+        f"Each step was classified by {' averaged with '.join(map(_model_name, learners))}.",
+        "Some training rows had sensors hidden at random.",
+        *_fitted_inside_folds(inputs, settings),
+        "The threshold of the probability was chosen by an inner cross-validation of each training set.",
+    ]
+    scoring = [
+        f"Accuracy was estimated {_split_in_words(settings, outcome)}.",
+        "Only sleep was scored in nights that had stages, and no time in which a sensor was lost.",
+        "The scorers had marked whole epochs, and the middle step stood for each."
+        if events.by_epoch
+        else "An epoch was positive if it overlapped an event. An event was found if a detection overlapped "
+        "it, and each detection served one event. The ICC of the index was the one-way ICC(1,1).",
+        *_intervals_in_words(inputs, outcome),
+    ]
+    return [" ".join(method), " ".join(scoring)]

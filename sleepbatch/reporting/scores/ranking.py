@@ -3,12 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from sleepbatch.analyses.steps import EPOCH_CLASSES
 from sleepbatch.job.experiments import primary
 from sleepbatch.reporting.formats import csv_bytes
 from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.sleep.stages import NO_CLASS, Grouping, to_classes, trimmed
 from sleepbatch.statistics.cohort import imbalance_ratio, missing_classes
 from sleepbatch.store.receipts import Ranking
+from sleepbatch.store.schemas import STEPS
 
 
 def counts_by_recording(inputs: ScoreInputs, grouping: Grouping) -> pd.DataFrame:
@@ -34,6 +36,19 @@ def counts_by_recording(inputs: ScoreInputs, grouping: Grouping) -> pd.DataFrame
     return pd.DataFrame.from_dict(rows, orient="index", columns=list(grouping))
 
 
+def learned_counts(inputs: ScoreInputs) -> pd.DataFrame:
+    """Each recording's epochs in the classes that the primary experiment tells apart."""
+    if not inputs.job.sought:
+        return counts_by_recording(inputs, primary(inputs.job).settings.grouping)
+    results = {night.recording: night.receipt.analyses.get(STEPS.name) for night in inputs.usable}
+    rows = {
+        name: [int(own.figures[f"{kind}_epochs"]) for kind in EPOCH_CLASSES]
+        for name, own in results.items()
+        if own and own.rows
+    }
+    return pd.DataFrame.from_dict(rows, orient="index", columns=list(EPOCH_CLASSES))
+
+
 def sum_by_subject(inputs: ScoreInputs, counts: pd.DataFrame) -> pd.DataFrame:
     """Add up the rows of `counts_by_recording` for each subject."""
     subjects = counts.index.map(inputs.subjects).rename("subject")
@@ -54,8 +69,7 @@ def with_ratios(counts: pd.DataFrame) -> pd.DataFrame:
 
 def subject_imbalance(inputs: ScoreInputs) -> pd.DataFrame:
     """Return each subject's class counts and imbalance ratio, for the primary experiment's classes."""
-    counts = counts_by_recording(inputs, primary(inputs.job).settings.grouping)
-    return with_ratios(sum_by_subject(inputs, counts))
+    return with_ratios(sum_by_subject(inputs, learned_counts(inputs)))
 
 
 def ranking_table(ranking: Ranking) -> pd.DataFrame:

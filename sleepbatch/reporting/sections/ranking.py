@@ -13,7 +13,7 @@ from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import FULL_WIDTH, GREY, new_axes, use_ratio_scale
 from sleepbatch.reporting.scores.ranking import (
-    counts_by_recording,
+    learned_counts,
     ranking_table,
     sum_by_subject,
     with_ratios,
@@ -101,7 +101,7 @@ def _ratios_figure(ratios: np.ndarray) -> Drawing:
 
 def imbalance(nights: CohortNights, scores: ScoreInputs) -> Iterator[ReportSection]:
     section, settings = ReportSection(title="Class imbalance"), primary(scores.job).settings
-    if scores.job.learns_outcome or (counts := counts_by_recording(scores, settings.grouping)).empty:
+    if scores.job.learns_outcome or (counts := learned_counts(scores)).empty:
         return
     # The imbalance describes what the classifier learns from, so `report.keep` does not apply.
     groups = separate_groups(nights.table.dropna(subset="tib_min"), nights.named.apart)
@@ -113,10 +113,11 @@ def imbalance(nights: CohortNights, scores: ScoreInputs) -> Iterator[ReportSecti
     pooled = with_ratios(pd.DataFrame(totals | {WHOLE_COHORT: counts.sum()}).T.rename_axis("group"))
     by_subject = with_ratios(sum_by_subject(scores, counts))
     ratios = np.sort(by_subject["imbalance_ratio"].dropna())
+    which = "with and without an event" if scores.job.sought else trimming_in_words(settings)
     section.add_text(
         "The imbalance ratio is the number of epochs in the largest class, divided by the number in the "
         "smallest. The tables count the epochs on which classifiers are scored "
-        f"({trimming_in_words(settings)}). They also count epochs with a flat signal, which classifiers "
+        f"({which}). They also count epochs with a flat signal, which classifiers "
         "leave out."
     )
     if lacking := len(by_subject) - len(ratios):

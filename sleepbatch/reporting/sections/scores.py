@@ -149,7 +149,16 @@ def _add_details(section: ReportSection, experiment: ScoredExperiment, title: st
     )
 
 
+def add_experiment_warnings(section: ReportSection, scores: ScoreInputs) -> None:
+    warnings = [warning.text for outcome in scores.outcomes for warning in outcome.warnings]
+    warnings += [f"{scores.trials[own.name].family}: {own.error}" for own in scores.outcomes if own.error]
+    for warning in dict.fromkeys(warnings):
+        section.add_caution(warning)
+
+
 def classifier(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[ReportSection]:
+    if scores.job.sought:
+        return
     experiments, suffix = scored_experiments(scores), synthetic_suffix(scores.synthetic)
     has_only_warnings = not experiments and scores.stages_are_predicted
     yield (
@@ -159,10 +168,7 @@ def classifier(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[ReportSec
     )
     for paragraph in classifier_paragraphs(scores):
         section.describe(Topic.CLASSIFIER, paragraph)
-    warnings = [warning.text for outcome in scores.outcomes for warning in outcome.warnings]
-    warnings += [f"{scores.trials[own.name].family}: {own.error}" for own in scores.outcomes if own.error]
-    for warning in dict.fromkeys(warnings):
-        section.add_caution(warning)
+    add_experiment_warnings(section, scores)
     if not experiments:
         section.files["metrics.csv"] = TableFile(csv=csv_bytes(metrics), sheet=[])
         return
@@ -254,7 +260,7 @@ def _kappa_by_imbalance(points: pd.DataFrame, title: str) -> Drawing:
 def by_group_and_night(nights: CohortNights, scores: ScoreInputs) -> Iterator[ReportSection]:
     """Only for a primary experiment that classifies sleep stages."""
     outcome, title = scores.primary, synthetic_title(scores.synthetic)
-    if outcome is None or not outcome.confusions or scores.job.events:
+    if outcome is None or not outcome.confusions or not scores.job.has_epoch_features:
         return
     section = ReportSection(title=f"Agreement with the scorer{synthetic_suffix(scores.synthetic)}")
     section.add_table(

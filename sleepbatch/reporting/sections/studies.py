@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from sleepbatch.learning.events import event_scores
 from sleepbatch.learning.metrics import per_class
 from sleepbatch.learning.metrics import scores as scores_of
 from sleepbatch.reporting.inputs import ScoreInputs
@@ -20,14 +21,17 @@ _SETTING_LABELS = {
     "top_features": "Number of channels or features",
     "window": "Window (s)",
     "test_share": "Share held out",
+    "training_subjects": "Number of training subjects",
 }
 _MAX_TICKS = 20
 
 
-def _sweep(name: str, setting: str, curves: Mapping[str, list[tuple[float, float]]], suffix: str) -> Drawing:
-    """`curves` has pairs of value and accuracy, for each combination of the other swept settings."""
+def _sweep(
+    name: str, setting: str, score: str, curves: Mapping[str, list[tuple[float, float]]], suffix: str
+) -> Drawing:
+    """`curves` has pairs of value and score, for each combination of the other swept settings."""
     label = _SETTING_LABELS.get(setting, setting)
-    axes = new_axes(label, "Accuracy")
+    axes = new_axes(label, score)
     for index, (others, points) in enumerate(curves.items()):
         axes.plot(
             *zip(*sorted(points), strict=True),
@@ -38,27 +42,38 @@ def _sweep(name: str, setting: str, curves: Mapping[str, list[tuple[float, float
         )
     axes.set_xticks(sorted({value for points in curves.values() for value, _ in points})[:_MAX_TICKS])
     add_legend(axes)
-    return Drawing(axes, f"sweep {name}", f"Accuracy against {label.lower()}{suffix}: {name}.")
+    return Drawing(axes, f"sweep {name}", f"{score} against the {label.lower()}{suffix}: {name}.")
 
 
-def sweeps(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[ReportSection]:
+def _main_score(experiment: ScoredExperiment) -> tuple[str, float]:
+    """Most epochs have no event, so accuracy says little of a detector."""
+    if (events := experiment.outcome.events) is None:
+        return "Accuracy", float(scores_of(experiment.pooled)["accuracy"])
+    if events.by_epoch:
+        return "Kappa by epoch", float(scores_of(experiment.pooled)["kappa"])
+    return "F1 by event", event_scores(*events.counts)["f1"]
+
+
+def sweeps(scores: ScoreInputs) -> Iterator[ReportSection]:
     """A figure has the experiments of one sweep that share a split and classes, along its last number."""
-    found: dict[tuple[str, str], dict[str, list[Any]]] = {}
-    for row in metrics[metrics["experiment"].isin(list(scores.trials))].itertuples():
-        trial = scores.trials[row.experiment]
-        if numeric := [key for key, value in trial.swept.items() if isinstance(value, int | float)]:
-            name, setting = f"{trial.family}, split {row.split}", numeric[-1]
-            name += f", {trial.swept['classes']}" if "classes" in trial.swept else ""
+    found: dict[tuple[str, str, str], dict[str, list[Any]]] = {}
+    for experiment in scored_experiments(scores):
+        swept = trial.swept if (trial := scores.trials.get(experiment.name)) else {}
+        if trial and (numeric := [key for key, value in swept.items() if isinstance(value, int | float)]):
+            name, setting = f"{trial.family}, split {experiment.outcome.split}", numeric[-1]
+            name += f", {swept['classes']}" if "classes" in swept else ""
             others = " ".join(
-                str(value) for key, value in trial.swept.items() if key not in (setting, "split", "classes")
+                str(value) for key, value in swept.items() if key not in (setting, "split", "classes")
             )
-            found.setdefault((name, setting), {}).setdefault(others, []).append(
-                (trial.swept[setting], row.accuracy)
+            score, value = _main_score(experiment)
+            found.setdefault((name, setting, score), {}).setdefault(others, []).append(
+                (swept[setting], value)
             )
     suffix = synthetic_suffix(scores.synthetic)
-    section = ReportSection(title=f"Parameter sweeps{suffix}")
-    for (name, setting), curves in found.items():
-        section.draw(_sweep, name, setting, curves, suffix)
+    is_curve = {setting for _, setting, _ in found} == {"training_subjects"}
+    section = ReportSection(title=f"{'Learning curve' if is_curve else 'Parameter sweeps'}{suffix}")
+    for (name, setting, score), curves in found.items():
+        section.draw(_sweep, name, setting, score, curves, suffix)
     yield section
 
 
