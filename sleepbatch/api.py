@@ -403,7 +403,7 @@ def demo(
     """Write a small synthetic cohort, and run all steps on it.
 
     The recordings go into the folder OUT-recordings, or into the temporary folder if `out` is a URL. Scores
-    on them say nothing about real sleep.
+    on them say nothing about real sleep. A job that finds events, such as "apnea", gets home tests.
 
     Parameters
     ----------
@@ -434,13 +434,18 @@ def demo(
     request, steps = _request(out, **options), _steps_until(until)
     request.prepare_workers(with_kernels=True)
     from sleepbatch.commands.demo import write_cohort
+    from sleepbatch.commands.demo_breathing import write_home_tests
+    from sleepbatch.job.loading import load_job
 
     if "://" in os.fspath(out):
         folder = Path(tempfile.gettempdir(), "sleepbatch-demo")
     else:
         folder = Path(f"{os.path.abspath(out)}-recordings")
     LISTENER.get().note(f"Synthetic recordings: {folder}")
-    write_cohort(folder)
+    has_home_tests = (folder / "person01.edf").exists()
+    (write_home_tests if has_home_tests or load_job(request.job, request.settings).sought else write_cohort)(
+        folder
+    )
     return _run_steps(request, steps, folder)
 
 

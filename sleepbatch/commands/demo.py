@@ -44,6 +44,13 @@ def _noise(random: np.random.Generator, spectrum: np.ndarray) -> np.ndarray:
     return np.fft.irfft(spectrum * phases).ravel() * 200
 
 
+def write_seconds(writer: pyedflib.EdfWriter, path: Path, signals: list[np.ndarray]) -> None:
+    """Each signal is seconds × samples. pyEDFlib's writeSamples is much slower than this."""
+    for record in np.hstack(signals):
+        if writer.blockWritePhysicalSamples(record) < 0:
+            raise StorageError(f"Cannot write {path}. Free some space there, then run the command again.")
+
+
 def write_night(path: Path, hypnogram: np.ndarray, seed: int) -> None:
     """Write an EDF+ file with EEG, EOG and EMG, and its stages as annotations."""
     random = np.random.default_rng(seed)
@@ -63,21 +70,17 @@ def write_night(path: Path, hypnogram: np.ndarray, seed: int) -> None:
     with pyedflib.EdfWriter(str(path), len(spectra), pyedflib.FILETYPE_EDFPLUS) as writer:
         writer.setSignalHeaders(headers)
         writer.setStartdatetime(datetime(2020, 1, 1, 23))
-        # pyEDFlib's writeSamples is much slower than writing each record of one second.
         signals = [
             _noise(random, spectrum).clip(-499, 499).reshape(-1, _RATE) for spectrum in spectra.values()
         ]
-        for record in np.hstack(signals):
-            if writer.blockWritePhysicalSamples(record) < 0:
-                raise StorageError(f"Cannot write {path}. Free some space there, then run the command again.")
+        write_seconds(writer, path, signals)
         for start, stop in zip(*runs(hypnogram), strict=True):
             writer.writeAnnotation(
                 EPOCH_S * start, EPOCH_S * (stop - start), f"Sleep stage {STAGES[hypnogram[start]]}"
             )
 
 
-def write_cohort(folder: Path, subjects: int = 6, nights: int = 2, cycles: int = 3) -> None:
-    """Write the recordings and subjects.csv. Existing recordings are kept, so a rerun has no work."""
+def claim_folder(folder: Path) -> None:
     if folder.exists() and any(folder.iterdir()) and not (folder / SYNTHETIC_MARKER).exists():
         raise UsageError(
             f"The demo would write its recordings to {folder}, but that folder holds other files. "
@@ -87,6 +90,11 @@ def write_cohort(folder: Path, subjects: int = 6, nights: int = 2, cycles: int =
     (folder / SYNTHETIC_MARKER).write_text(
         "These recordings are synthetic. Scores on them say nothing about real sleep.\n"
     )
+
+
+def write_cohort(folder: Path, subjects: int = 6, nights: int = 2, cycles: int = 3) -> None:
+    """Write the recordings and subjects.csv. Existing recordings are kept, so a rerun has no work."""
+    claim_folder(folder)
     rows = ["subject,age,sex"]
     for subject in range(1, subjects + 1):
         age = 16 + 60 * subject // subjects

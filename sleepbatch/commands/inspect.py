@@ -35,12 +35,13 @@ from sleepbatch.sources.discovery import discover
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.feature_table import read_features
 from sleepbatch.sources.names import EDF_NAME
-from sleepbatch.sources.night import SourceNight, open_night, place_scorings, reading_for
+from sleepbatch.sources.night import open_night, place_scorings, reading_for
 from sleepbatch.sources.parts import promised_channels
 from sleepbatch.sources.scoring.formats import ReadScoring, read_scoring
 from sleepbatch.sources.scoring.model import Timeline
 from sleepbatch.sources.signal_file import Signal
 from sleepbatch.sources.signal_formats import read_header
+from sleepbatch.sources.source_night import SourceNight
 from sleepbatch.text import without_names
 
 # Searching more signal than this for annotations would take more than a few seconds.

@@ -27,6 +27,7 @@ from builders import channel, report, table, tal, write_edf, write_files, write_
 
 import sleepbatch
 from sleepbatch import version
+from sleepbatch.commands.demo_breathing import write_home_tests
 from sleepbatch.night.analysis import Analysis
 
 ANSWERS = Path(__file__).with_name("answers.json")
@@ -431,6 +432,14 @@ class Results:
         sleepbatch.convert(source, store, settings=settings, client=self.client)
         assert not sleepbatch.features(store, client=self.client).failed
         return written_by(store, "instants")
+
+    def steps(self):
+        write_home_tests(self.folder / "home", scored=1, unscored=0, hours=0.5)
+        store = self.folder / "steps"
+        assert not sleepbatch.run(
+            self.folder / "home", store, job="apnea", until="features", client=self.client
+        ).failed
+        return written_by(store, "steps")
 
     def prediction(self):
         """A released model never changes, so any change comes from how a night is staged."""
