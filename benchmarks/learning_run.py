@@ -30,12 +30,9 @@ def peak_mb():
 
 def main(store, workers, memory, kill_after):
     started = time.perf_counter()
-    try:
-        from sleepbatch.pipeline.order import run_steps
-        from sleepbatch.pipeline.request import Request
-    except ImportError:
-        from sleepbatch.pipeline.order import run_steps
-        from sleepbatch.pipeline.request import Request
+    from sleepbatch.pipeline.order import run_steps
+    from sleepbatch.pipeline.request import Request
+
     loopback = {
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
@@ -47,7 +44,7 @@ def main(store, workers, memory, kill_after):
         if float(kill_after):
             threading.Timer(float(kill_after), os.kill, [min(client.run(os.getpid).values()), 9]).start()
         result = run_steps(Request(store, client=client), ["evaluate", "train"])
-        seconds, own = time.perf_counter() - started, times.own.values()
+        seconds, own = time.perf_counter() - started, times.inner.values()
         costs = {"tasks": len(own), "work": sum(own), "largest": max(own), "chain": max(times.chain.values())}
         peak = max(client.run(peak_mb).values())
     print(json.dumps({"seconds": seconds, "worker_mb": peak, "kappa": result.scores[0]["kappa"], **costs}))
