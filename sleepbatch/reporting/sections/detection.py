@@ -82,12 +82,13 @@ def _add_scores(section: ReportSection, detectors: list[ScoredDetector]) -> None
             "this detector gives no index."
         )
     else:
-        columns |= _BY_EVENT | {"F1": "{f1:.3f} ({f1_low:.3f} to {f1_high:.3f})"} | _BY_NIGHT
-        caption += (
-            " Precision, recall and F1 count events. The bias is the detector's index minus the scorer's, "
-            "with the 95% limits of agreement."
-        )
-    section.add_table("detection_scores.csv", caption, pd.DataFrame(own.row for own in detectors), columns)
+        columns |= _BY_EVENT | {"F1": "{f1:.3f} ({f1_low:.3f} to {f1_high:.3f})"}
+        caption += " Precision, recall and F1 count events."
+    table = pd.DataFrame(own.row for own in detectors)
+    section.add_table("detection_scores.csv", caption, table, columns)
+    caption = "The detector's index minus the scorer's, with the 95% limits of agreement for one night."
+    with_index = table.dropna(subset="index_bias")
+    section.show("detection_scores.csv", caption, with_index, {"Experiment": "{experiment}"} | _BY_NIGHT)
 
 
 def _add_details(section: ReportSection, detector: ScoredDetector, title: str) -> None:
