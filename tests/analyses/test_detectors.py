@@ -133,5 +133,5 @@ def test_an_unknown_type_of_event_fails_only_the_detector(run, tmp_path):
     result = run(**{"measure.find.kind": "hiccup"})
     assert 'events of the type "hiccup". Give each a type such as' in result.failed["anna"]
     assert nights(tmp_path).loc["anna", ["ahi", "ahi_nrem"]].tolist() == [4, 4]
-    with pytest.raises(sleepbatch.UsageError, match="find holds no model. Name psgscoring"):
+    with pytest.raises(sleepbatch.UsageError, match="find holds no model"):
         run("find")

@@ -435,6 +435,8 @@ class Results:
 
     def steps(self):
         write_home_tests(self.folder / "home", scored=1, unscored=0, hours=0.5)
+        for path in sorted((self.folder / "home").glob("person01*")):
+            path.rename(path.with_name(path.name.replace("person01", "night")))
         store = self.folder / "steps"
         assert not sleepbatch.run(
             self.folder / "home", store, job="apnea", until="features", client=self.client
