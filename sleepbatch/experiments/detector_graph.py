@@ -90,7 +90,7 @@ class DetectorGraph(FitGraph):
         if not tallies:
             plan.notes.append(
                 "No threshold could be chosen in a fit in which fewer than two subjects had events, "
-                "so it is 0.5."
+                "so the usual one was used."
             )
         return tallies
 

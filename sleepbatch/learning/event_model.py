@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sleepbatch.learning.events import find_events, smoothed
+from sleepbatch.learning.events import USUAL_THRESHOLD, find_events, smoothed
 from sleepbatch.learning.stager import Member, mean_probabilities
 from sleepbatch.learning.step_context import step_design
 from sleepbatch.learning.step_layout import SensedNight, SensorSet, StepLayout
@@ -15,7 +15,7 @@ _ROWS_AT_A_TIME = 20_000
 
 
 class Cut(NamedTuple):
-    threshold: float = 0.5
+    threshold: float = USUAL_THRESHOLD
     f1: float | None = None
     """What the inner folds reached with it. None if it could not be tested."""
 

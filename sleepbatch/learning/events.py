@@ -13,7 +13,7 @@ THRESHOLDS = np.arange(0.05, 0.96, 0.025).round(3)
 # A run must last this share of the shortest real event. The probability is low at an event's edges.
 _SHORTEST_RUN = 0.6
 # For true probabilities, the best threshold is half of the best F1 (Lipton et al. 2014), which is about 0.6.
-_USUAL_THRESHOLD, _PULL_TO_USUAL = 0.3, 20
+USUAL_THRESHOLD, _PULL_TO_USUAL = 0.3, 20
 
 
 def smoothed(probabilities: np.ndarray) -> np.ndarray:
@@ -108,5 +108,5 @@ def best_threshold(tallies: Sequence[np.ndarray]) -> tuple[float, float]:
     The fewer nights there are, the more they must gain by leaving the usual threshold.
     """
     f1 = f1_of(np.sum(tallies, axis=0))
-    best = np.argmax(f1 - _PULL_TO_USUAL / len(tallies) * (THRESHOLDS - _USUAL_THRESHOLD) ** 2)
+    best = np.argmax(f1 - _PULL_TO_USUAL / len(tallies) * (THRESHOLDS - USUAL_THRESHOLD) ** 2)
     return float(THRESHOLDS[best]), float(f1[best])

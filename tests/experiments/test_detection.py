@@ -7,7 +7,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
-from builders import report, table, write_files, write_microvolts
+import tiny
+from builders import channel, read_signals, report, table, write_edf, write_files, write_microvolts
 from sklearn.metrics import cohen_kappa_score, roc_auc_score
 
 import sleepbatch
@@ -151,9 +152,6 @@ def test_the_store_outlives_the_model_and_names_none_of_its_people(archive, clie
 
 
 def test_one_command_stages_full_studies_and_counts_home_tests(trained, tiny_model, client, tmp_path):
-    import tiny
-    from builders import read_signals
-
     events, signals = new_night(3, seconds=1800)
     tiny.write_night(tmp_path / "eeg", "full", 5)
     eeg = {
@@ -283,3 +281,24 @@ def test_real_airflow_beats_the_rough_trial(data, client, tmp_path):
     settings = {"detect": "apnea,hypopnea", "folds": "each"}
     result = sleepbatch.run(data / "airflow", tmp_path, until="evaluate", settings=settings, client=client)
     assert result.scores[0]["f1"] > 0.65
+
+
+def test_an_ecg_gives_the_heart_rate_and_an_envelope_its_own_size(client, tmp_path):
+    """In the event, the heart beats half as fast again, and the envelope is four times as high."""
+    seconds, is_event = np.arange(1200), lambda time: (time >= 600) & (time < 630)
+    time = np.arange(128 * 1200) / 128
+    phase = np.cumsum(np.where(is_event(time), 1.5, 1.0)) / 128
+    ecg = 1000 * np.exp(-(((phase % 1 - 0.5) / np.where(is_event(time), 1.5, 1) / 0.012) ** 2))
+    chin = np.where(is_event(seconds), 400, 100) + seconds % 2
+    channels = [channel("ECG", 128, samples=ecg.round()), channel("Chin", 1, samples=chin)]
+    write_edf(tmp_path / "in/anna.edf", channels, 1200)
+    write_files(tmp_path / "in", {"anna_events.tsv": "onset\tduration\ttrial_type\n600\t29\tArousal\n"})
+    settings = {
+        "detect": "arousal",
+        "sensors": "heart,emg",
+        "channels.heart": {"kind": "ecg", "fallback": True},
+    }
+    sleepbatch.run(tmp_path / "in", tmp_path / "store", until="features", settings=settings, client=client)
+    inside = table(tmp_path / "store", "steps").set_index("time_s").loc[610:620]
+    assert inside["heart_level"].median() == pytest.approx(np.log2(1.5), abs=0.03)
+    assert inside["emg_level"].median() == pytest.approx(2, abs=0.1)

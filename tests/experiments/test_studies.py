@@ -123,3 +123,13 @@ def test_events_on_real_oximetry(data, run, tmp_path):
     assert report(tmp_path, "nights")["ahi"].tolist() == pytest.approx([24, 55], rel=0.1)
     with pytest.raises(sleepbatch.UsageError, match=r"no model\.json"):
         sleepbatch.predict(data / "oximetry", tmp_path / "model", tmp_path / "out")
+
+
+def test_a_sweep_over_training_subjects_draws_a_learning_curve(run, cohort, tmp_path):
+    settings = {"folds": "each", "sweep.training_subjects": [1, 3, 9], "primary": "default-3"}
+    run(cohort, tmp_path / "curve", **settings, **{"measure.analyses": []})
+    run(cohort, tmp_path / "all", folds="each", **{"measure.analyses": []})
+    kappas = report(tmp_path / "curve", "metrics").set_index("experiment")["kappa"]
+    # A fold of these four people has three to train on.
+    assert kappas["default-3"] == report(tmp_path / "all", "metrics")["kappa"][0] != kappas["default-1"]
+    assert "default-9" not in kappas
