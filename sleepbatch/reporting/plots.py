@@ -1,15 +1,15 @@
 """The style of the figures, and helpers that several of them share."""
 
-import io
-import textwrap
-import warnings
+import math
 from collections.abc import Sequence
 
 import matplotlib
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sleepbatch.reporting.lettering import FONT, POINTS_PER_INCH, text_width, wrapped_text
 from sleepbatch.sources.clocks import clock_text
 from sleepbatch.sources.limits import DAY_S
 
@@ -25,7 +25,7 @@ PAPER_WIDTH = 6.5
 
 STYLE: dict[str, object] = {
     "font.size": 9,
-    "font.sans-serif": ["DejaVu Sans"],
+    "font.sans-serif": [FONT],
     "axes.spines.top": False,
     "axes.spines.right": False,
     "axes.titlesize": 9,
@@ -40,10 +40,10 @@ STYLE: dict[str, object] = {
     # A dollar sign in a user's name must not start a formula.
     "text.parse_math": False,
 }
-_LETTERS_PER_INCH_AND_POINT = 112
+# The inches that a legend's line takes, and its symbol with the gap to the next column.
+_LEGEND_LINE, _LEGEND_SYMBOL = 0.17, 0.24
 _MAX_VECTOR_POINTS = 400
 _TIME_STEPS_S = (1, 5, 10, 30, 60, 300, 900, 1800, 3600, 7200, 21_600, 43_200, 86_400, 604_800)
-_MISSING_GLYPH = r"Glyph \d+ .* missing from|Matplotlib currently does not support"
 
 
 def colour(index: int) -> str:
@@ -54,11 +54,17 @@ def marker(index: int) -> str:
     return _MARKERS[index % len(_MARKERS)]
 
 
-def wrapped_text(text: str, width: float, points: float, *, most_lines: int) -> str:
-    """Break a text into lines that fit a width in inches, at a font of this size."""
-    return textwrap.fill(
-        text, int(width * _LETTERS_PER_INCH_AND_POINT / points), max_lines=most_lines, placeholder="…"
-    )
+def axis_label(heading: str) -> str:
+    """A measure's heading has its unit, and so may a user's. Age is always converted to years."""
+    return "Age (years)" if heading.casefold() == "age" else heading
+
+
+def with_unit(label: str, unit: str) -> str:
+    return f"{label} ({unit})" if unit else label
+
+
+def _width(axes: Axes) -> float:
+    return axes.get_position().width * axes.figure.get_figwidth()
 
 
 def new_axes(
@@ -70,7 +76,7 @@ def new_axes(
     top_margin: float = 0.3,
     title: str = "",
 ) -> Axes:
-    """Start a figure. Sizes are in inches. Margins are fixed, because an automatic layout is slow."""
+    """Start a figure. Sizes are in inches. A margin grows when it is saved, if its text needs that."""
     width, height = size
     right_margin, bottom_margin = 0.15, 0.5
     box = (
@@ -82,30 +88,8 @@ def new_axes(
     axes = Figure(size).add_axes(box)
     axes.set(xlabel=x_label, ylabel=y_label)
     if title:
-        axes.set_title(title)
+        axes.set_title(wrapped_text(title, _width(axes), 9, most_lines=3))
     return axes
-
-
-def to_svg(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        # The browser draws the text, and finds a font for any script.
-        warnings.filterwarnings("ignore", _MISSING_GLYPH)
-        figure.savefig(buffer, format="svg", dpi=200, metadata={"Date": None, "Creator": None})
-    # Name a second font, so that a browser without DejaVu Sans does not fall back to a serif font.
-    return buffer.getvalue().replace(b"'DejaVu Sans'", b"'DejaVu Sans', Verdana")
-
-
-def to_pdf(figure: Figure) -> bytes | None:
-    """Return None if the figure's text has characters that the embedded font lacks, such as Chinese ones."""
-    buffer = io.BytesIO()
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", _MISSING_GLYPH)
-        try:
-            figure.savefig(buffer, format="pdf", dpi=600, metadata={"CreationDate": None, "Creator": None})
-        except UserWarning:
-            return None
-    return buffer.getvalue()
 
 
 def scatter(axes: Axes, x: np.ndarray, y: np.ndarray, index: int = 0, label: str | None = None) -> None:
@@ -163,11 +147,20 @@ def use_time_axis(axes: Axes, start_clock_s: float | None, unit_s: float = 1, or
     axes.set_xlabel("Time since the start of the recording" if start_clock_s is None else "Clock time")
 
 
+def _name_columns(axes: Axes, names: Sequence[str]) -> None:
+    """Names stand upright if their words fit side by side, and are slanted otherwise."""
+    room = 0.9 * _width(axes) / len(names)
+    for points in (8, 7, 6):
+        if all(text_width(word, points) <= room for name in names for word in name.split()):
+            labels = [wrapped_text(name, room, points, most_lines=5) for name in names]
+            axes.set_xticks(range(len(names)), labels, fontsize=points)
+            return
+    labels = [wrapped_text(name, 1.6, 7, most_lines=2 if room > 0.4 else 1) for name in names]
+    axes.set_xticks(range(len(names)), labels, fontsize=7, rotation=45, ha="right", rotation_mode="anchor")
+
+
 def name_positions(axes: Axes, levels: Sequence[str]) -> None:
-    width = max(48 // len(levels), 3)
-    axes.set_xticks(
-        range(len(levels)), [level[:width] for level in levels], fontsize=8 if len(levels) < 7 else 6
-    )
+    _name_columns(axes, levels)
     axes.set_xlim(-0.5, len(levels) - 0.5)
 
 
@@ -185,27 +178,50 @@ def use_ratio_scale(axes: Axes, ratios: np.ndarray, *, vertical: bool = False) -
     axis.set_minor_formatter("{x:g}" if is_narrow else "")
 
 
+def legend_above(axes: Axes, handles: Sequence[Artist], labels: Sequence[str], width: float = 0) -> None:
+    """It hides nothing there. It takes as many columns as fit, and a title moves above it."""
+    width = width or _width(axes) + 0.4
+    labels = [wrapped_text(label, width - _LEGEND_SYMBOL, 8, most_lines=3) for label in labels]
+    widths = np.array([text_width(label, 8) + _LEGEND_SYMBOL for label in labels])
+    columns = max(
+        count
+        for count in range(1, len(labels) + 1)
+        if count == 1 or sum(own.max() for own in np.array_split(widths, count)) <= width
+    )
+    rows = math.ceil(len(labels) / columns)
+    axes.legend(
+        handles,
+        labels,
+        loc="lower right",
+        bbox_to_anchor=(1, 1),
+        ncols=math.ceil(len(labels) / rows),
+        borderaxespad=0,
+        handlelength=1,
+        columnspacing=0.8,
+        handletextpad=0.3,
+        labelspacing=0.3,
+    )
+    title = axes.get_title("left")
+    if title and text_width(title, 9) + widths.sum() + 0.2 > _width(axes):
+        lines = rows + sum(label.count("\n") for label in labels)
+        axes.set_title(title, pad=9 + POINTS_PER_INCH * _LEGEND_LINE * lines)
+
+
 def add_legend(axes: Axes) -> None:
-    """Put a legend above the plot, where it hides nothing. A single series needs none."""
+    """A single series needs none."""
     handles, labels = axes.get_legend_handles_labels()
     if len(handles) > 1:
-        axes.legend(
-            loc="lower right",
-            bbox_to_anchor=(1, 1),
-            ncols=len(handles) if len(handles) < 5 or len("".join(labels)) < 12 else (len(handles) + 1) // 2,
-            borderaxespad=0,
-            handlelength=1,
-            columnspacing=0.8,
-            handletextpad=0.3,
-        )
+        legend_above(axes, handles, labels)
 
 
 def heatmap(axes: Axes, shares: np.ndarray, labels: Sequence[str], texts: Sequence[Sequence[str]]) -> None:
     """Shade a square matrix of values from 0 to 1, and write a text in each cell."""
     axes.imshow(shares, cmap="Blues", vmin=0, vmax=1, aspect="auto", interpolation="none")
-    font_size = 9 if max(map(len, labels)) < 6 else 6
-    axes.set_xticks(range(len(labels)), labels, fontsize=font_size)
-    axes.set_yticks(range(len(labels)), labels, fontsize=font_size)
+    _name_columns(axes, labels)
+    lines = 2 if len(labels) < 9 else 1
+    axes.set_yticks(
+        range(len(labels)), [wrapped_text(own, 1.3, 8, most_lines=lines) for own in labels], fontsize=8
+    )
     for row, row_texts in enumerate(texts):
         for column, text in enumerate(row_texts):
             text_colour = "white" if shares[row, column] > 0.55 else "black"

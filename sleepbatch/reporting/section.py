@@ -15,7 +15,8 @@ from pydantic import BaseModel, ConfigDict
 from sleepbatch.errors import Notice
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT
 from sleepbatch.reporting.formats import csv_bytes, sheet_rows
-from sleepbatch.reporting.plots import FULL_WIDTH, PAPER_WIDTH, STYLE, to_pdf, to_svg
+from sleepbatch.reporting.framing import figure_files
+from sleepbatch.reporting.plots import FULL_WIDTH, PAPER_WIDTH, STYLE
 
 Arguments = ParamSpec("Arguments")
 SAVES_PDF = ContextVar("saves_pdf", default=False)
@@ -225,15 +226,10 @@ class ReportSection(JsonPart):
         """Add the figure that this function draws. It stands beside a figure that came just before."""
         with matplotlib.rc_context(STYLE):
             axes, name, caption = drawing(*args, **kwargs)
-            files = {"svg": to_svg(axes.figure), "pdf": to_pdf(axes.figure) if SAVES_PDF.get() else b""}
+            files = figure_files(axes.figure, with_pdf=SAVES_PDF.get())
         width = axes.figure.get_figwidth()
         size_class = "wide" if width >= FULL_WIDTH else "tall" if width >= PAPER_WIDTH else "small"
-        figure = PageFigure(
-            name=slug(name),
-            caption=caption,
-            size_class=size_class,
-            files={suffix: own for suffix, own in files.items() if own},
-        )
+        figure = PageFigure(name=slug(name), caption=caption, size_class=size_class, files=files)
         if self.blocks and isinstance(self.blocks[-1], Gallery):
             self.blocks[-1].figures.append(figure)
         else:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from sleepbatch.reporting.lettering import wrapped_text
 from sleepbatch.reporting.nights.views import SIGNAL_MARKS, HypnogramTrack, NightView, Panel
 from sleepbatch.reporting.plots import FULL_WIDTH, STAGE_COLOURS, STYLE, colour, use_time_axis
 from sleepbatch.sleep.stages import NO_CLASS, runs
@@ -65,7 +66,7 @@ def _draw_spectrogram(axes: Axes, view: NightView, decibels: np.ndarray) -> None
     axes.imshow(decibels.T, SPECTROGRAM_COLOURS, aspect="auto", origin="lower", extent=extent).set_clim(
         low, high
     )
-    axes.set_ylabel("Hz")
+    axes.set_ylabel("Frequency (Hz)")
 
 
 def _draw_hypnogram(axes: Axes, track: HypnogramTrack) -> None:
@@ -74,7 +75,7 @@ def _draw_hypnogram(axes: Axes, track: HypnogramTrack) -> None:
     edges = np.arange(len(depths) + 1) / HOUR
     axes.stairs(depths, edges, baseline=None, color=TRACK_COLOURS[track.kind])
     axes.set_yticks(range(len(order)), order)
-    axes.set(ylabel=track.name, ylim=(len(order) - 0.5, -0.5))
+    axes.set(ylabel=wrapped_text(track.name, 1, 9, most_lines=3), ylim=(len(order) - 0.5, -0.5))
 
 
 def _draw_probabilities(axes: Axes, view: NightView, probabilities: np.ndarray) -> None:

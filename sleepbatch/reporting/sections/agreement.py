@@ -8,7 +8,7 @@ import pandas as pd
 from sleepbatch.errors import counted
 from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.plots import PAPER_WIDTH, colour, heatmap, new_axes, scatter
+from sleepbatch.reporting.plots import PAPER_WIDTH, colour, heatmap, new_axes, scatter, with_unit
 from sleepbatch.reporting.scores.bland_altman import (
     MIN_COVERAGE,
     NEARLY_WHOLE,
@@ -112,9 +112,7 @@ def _pairs_figure(pairs: pd.DataFrame, title: str) -> Drawing:
     height = min(1.5 + 0.35 * len(names), 7)
     axes = new_axes("", "", size=(PAPER_WIDTH, height), left_margin=1.3, title=title)
     texts = [["" if np.isnan(kappa) else f"{kappa:.2f}" for kappa in row] for row in kappas]
-    heatmap(axes, kappas, [name[:18] for name in names], texts)
-    if len(names) > 6:
-        axes.tick_params("x", labelrotation=45)
+    heatmap(axes, kappas, names, texts)
     caption = "The kappa of each pair of scorings."
     if len(of_people := pairs[pairs["are_people"]]) > 1:
         caption += (
@@ -125,7 +123,7 @@ def _pairs_figure(pairs: pd.DataFrame, title: str) -> Drawing:
 
 def _bland_altman_figure(result: BlandAltman, name: str, difference: str, title: str) -> Drawing:
     label = result.measure.label_with_unit
-    axes = new_axes(f"Mean of both: {label}", difference, title=title)
+    axes = new_axes(f"Mean of both: {label}", with_unit(difference, result.measure.unit), title=title)
     scatter(axes, result.means, result.differences)
     for level, style in ((result.bias, "-"), (result.low, "--"), (result.high, "--")):
         axes.axhline(level, color="black", linewidth=0.8, linestyle=style)

@@ -13,9 +13,10 @@ from scipy import stats
 
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT, subject_means
 from sleepbatch.reporting.effects.profiles import TREND_LEVEL, Kind, ProfileComparison
+from sleepbatch.reporting.lettering import wrapped_text
 from sleepbatch.reporting.nights.parts import part_means
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.plots import FULL_WIDTH, draw_means, wrapped_text
+from sleepbatch.reporting.plots import FULL_WIDTH, draw_means
 from sleepbatch.reporting.section import (
     Drawing,
     ReportSection,
@@ -76,9 +77,9 @@ def _figure(
         handles |= dict(zip(*axes.get_legend_handles_labels()[::-1], strict=True))
         axes.set_xlabel(_AXES[kind], fontsize=font, labelpad=4 if is_single else 1)
         if is_single:
-            axes.set_ylabel(wrapped_text(measure.label_with_unit, cell - above - below, font, most_lines=2))
+            axes.set_ylabel(measure.label_with_unit)
         else:
-            title = wrapped_text(measure.label_with_unit, width / columns, font, most_lines=3)
+            title = wrapped_text(measure.label_with_unit, width / columns - 0.1, font, most_lines=3)
             figure.text(
                 (x + width / columns / 2 + 0.05) / width,
                 (y + cell - above + 0.05) / height,

@@ -1,6 +1,5 @@
 """The figures of a covariate's effects."""
 
-import textwrap
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -19,13 +18,16 @@ from sleepbatch.reporting.effects.comparisons import (
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT
 from sleepbatch.reporting.effects.models import EffectPart
 from sleepbatch.reporting.effects.study import TrialDesign
+from sleepbatch.reporting.lettering import text_width, wrapped_text
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import (
     GREY,
     PAPER_WIDTH,
     add_legend,
+    axis_label,
     colour,
     draw_means,
+    legend_above,
     marker,
     name_positions,
     new_axes,
@@ -58,10 +60,10 @@ def _draw_series(axes: Axes, comparisons: Sequence[Comparison], rows: np.ndarray
 
 def _forest(comparisons: Sequence[Comparison], series: Sequence[str], x_label: str) -> Axes:
     measures = list(dict.fromkeys(comparison.measure for comparison in comparisons))
-    top_margin = 0.15 + 0.17 * len(series)
+    top_margin = 0.35
     height = 0.5 + top_margin + max(len(measures) * (0.09 + 0.06 * len(series)), 0.8)
-    labels = [textwrap.shorten(measure.label_with_unit, 60, placeholder="…") for measure in measures]
-    left_margin = 0.3 + 0.058 * max(map(len, labels))
+    labels = [wrapped_text(measure.label_with_unit, 3.3, 7.5, most_lines=1) for measure in measures]
+    left_margin = 0.2 + max(text_width(label, 7.5) for label in labels)
     axes = new_axes(x_label, "", size=(PAPER_WIDTH, height), left_margin=left_margin, top_margin=top_margin)
     for row, label in enumerate(labels):
         axes.text(-0.015, row, label, transform=axes.get_yaxis_transform(), ha="right", va="center", size=7.5)
@@ -85,9 +87,7 @@ def _forest(comparisons: Sequence[Comparison], series: Sequence[str], x_label: s
             Line2D([], [], color=colour(number), marker=marker(number), markersize=4)
             for number in range(len(series))
         ]
-        axes.legend(
-            handles, series, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0, labelspacing=0.3
-        )
+        legend_above(axes, handles, series, PAPER_WIDTH - 0.3)
     return axes
 
 
@@ -124,7 +124,7 @@ def slopes_figure(
     slopes: Sequence[tuple[str, SlopeValues]],
     groups: Sequence[str],
 ) -> Drawing:
-    axes = new_axes("Age (years)" if effects.covariate == "age" else effects.heading, measure.label_with_unit)
+    axes = new_axes(axis_label(effects.heading), measure.label_with_unit)
     for group, values in slopes:
         index = groups.index(group)
         scatter(axes, values.x, values.y, index, group)
@@ -167,8 +167,8 @@ def levels_figure(
             )
         for level in [first.reference, *(values.other for values in of_group)]:
             _draw_level(axes, len(labels), level, index, is_paired=is_paired)
-            labels.append(level.level[:14] + (f"\n{group[:12]}" if len(groups) > 1 else ""))
-    axes.set_xticks(range(len(labels)), labels, fontsize=8 if len(labels) < 6 else 5)
+            labels.append(level.level + (f"\n{group}" if len(groups) > 1 else ""))
+    name_positions(axes, labels)
     axes.set_xlim(-0.5, len(labels) - 0.4)
     caption = (
         f"{measure.label_with_unit} by {effects.heading}. Each point is one subject. "
@@ -192,7 +192,6 @@ def trial_figure(nights: CohortNights, trial: TrialDesign, rows: pd.DataFrame) -
     add_legend(axes)
     caption = (
         f"{label} by {nights.heading(trial.arm)} and {nights.heading(trial.visit)}{group_suffix(group)}: the "
-        "unadjusted mean of the subjects at each visit, with its 95% confidence interval. arm_by_visit.csv "
-        "has the numbers."
+        "unadjusted mean of the subjects at each visit, with its 95% confidence interval."
     )
     return Drawing(axes, f"{name} by {trial.arm} and {trial.visit}", caption)

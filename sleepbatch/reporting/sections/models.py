@@ -18,6 +18,7 @@ from sleepbatch.reporting.effects.own_models import model_warnings, models_table
 from sleepbatch.reporting.plots import (
     GREY,
     add_legend,
+    axis_label,
     colour,
     draw_means,
     name_positions,
@@ -33,7 +34,7 @@ _RATIOS = (ODDS_RATIO, HAZARD_RATIO)
 
 
 def _fitted_effect(result: ModelResult, effect: FittedEffect) -> Drawing:
-    axes = new_axes(effect.x_label, effect.y_label)
+    axes = new_axes(axis_label(effect.x_label), axis_label(effect.y_label))
     if effect.observed is not None:
         scatter(axes, *effect.observed, index=-1)
     for index, (name, line) in enumerate(effect.lines.items()):

@@ -47,7 +47,7 @@ def _first_two_nights(table: pd.DataFrame, conditions: Sequence[str]) -> tuple[p
 
 
 def _figure(measure: Measure, pairs: Mapping[str, np.ndarray], groups: Sequence[str]) -> Drawing:
-    axes = new_axes(f"First night: {measure.label_with_unit}", "Second night")
+    axes = new_axes(f"First night: {measure.label_with_unit}", f"Second night: {measure.label_with_unit}")
     for group, (first, second) in pairs.items():
         scatter(axes, first, second, groups.index(group), group)
     add_legend(axes)

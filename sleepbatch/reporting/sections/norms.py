@@ -8,7 +8,7 @@ from sleepbatch.errors import counted
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT
 from sleepbatch.reporting.effects.norms import Norm, Norms
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.plots import colour, new_axes, scatter
+from sleepbatch.reporting.plots import axis_label, colour, new_axes, scatter
 from sleepbatch.reporting.section import Drawing, ReportSection, Topic, group_suffix
 from sleepbatch.statistics.curves import PERCENTILES
 from sleepbatch.text import listed
@@ -16,7 +16,7 @@ from sleepbatch.text import listed
 
 def _norm(norm: Norm, along: str) -> Drawing:
     who = [name for name in (norm.group, norm.sex) if name != WHOLE_COHORT]
-    axes = new_axes(along, norm.measure.label_with_unit, title=", ".join(who))
+    axes = new_axes(axis_label(along), norm.measure.label_with_unit, title=", ".join(who))
     scatter(axes, *norm.observed, index=-1)
     curves = dict(zip(PERCENTILES, np.transpose(norm.curves), strict=True))
     bands = [band for band in ((25, 75), (10, 90), (5, 95)) if np.isfinite(curves[band[0]]).any()]
@@ -30,7 +30,9 @@ def _norm(norm: Norm, along: str) -> Drawing:
         f"{counted(norm.subjects, 'subject')}{group_suffix(', '.join(who) or WHOLE_COHORT)}."
     )
     if bands:
-        caption += f" Shaded percentiles: {listed([f'{low} to {high}' for low, high in bands])}."
+        caption += (
+            f" The shading covers the percentiles {listed([f'{low} to {high}' for low, high in bands])}."
+        )
     return Drawing(axes, " ".join(["norms", norm.measure.name, *who]), caption)
 
 
@@ -54,7 +56,7 @@ def percentiles(nights: CohortNights, norms: Norms | None) -> Iterator[ReportSec
         if norm.measure in nights.plotted_measures and (
             norm.sex != WHOLE_COHORT or (norm.group, norm.measure) not in by_sex
         ):
-            section.draw(_norm, norm, "Age (years)" if norms.along == "age" else norms.along)
+            section.draw(_norm, norm, norms.along)
     section.describe(
         Topic.STATISTICS,
         f"Percentiles by {norms.along}{' and sex' * bool(by_sex)} were estimated by quantile regression, "

@@ -5,13 +5,12 @@ import pandas as pd
 from matplotlib.axes import Axes
 from scipy import stats
 
-from sleepbatch.reporting.plots import GREY, colour, marker, new_axes, scatter
+from sleepbatch.reporting.plots import GREY, add_legend, axis_label, colour, marker, new_axes, scatter
 from sleepbatch.reporting.section import Drawing
 from sleepbatch.results import METRIC_NAMES
 from sleepbatch.store.people import PeopleResult
 
 _PEOPLE_PER_GROUP, _MOST_GROUPS = 20, 10
-_LONGEST_LABEL = 30
 
 
 def _shown_classes(result: PeopleResult) -> range:
@@ -21,11 +20,6 @@ def _shown_classes(result: PeopleResult) -> range:
 
 def _diagonal(axes: Axes, low: float, high: float) -> None:
     axes.plot([low, high], [low, high], color=GREY, linestyle="--", linewidth=1)
-
-
-def _legend(axes: Axes, place: str) -> None:
-    if len(axes.get_legend_handles_labels()[0]) > 1:
-        axes.legend(loc=place)
 
 
 def roc_figure(result: PeopleResult, title: str) -> Drawing:
@@ -42,19 +36,17 @@ def roc_figure(result: PeopleResult, title: str) -> Drawing:
             )
             weights.append(is_member.sum() * (~is_member).sum())
         mean = np.average(curves, axis=0, weights=weights)
-        axes.plot(
-            np.r_[0, grid], np.r_[0, mean], color=colour(index), label=result.classes[place][:_LONGEST_LABEL]
-        )
+        axes.plot(np.r_[0, grid], np.r_[0, mean], color=colour(index), label=result.classes[place])
     _diagonal(axes, 0, 1)
-    _legend(axes, "lower right")
+    add_legend(axes)
     which = result.classes[1] if len(result.classes) == 2 else "each class against the others"
     averaged = ", averaged over the folds" if len(np.unique(folds)) > 1 else ""
     return Drawing(axes, "outcome-roc", f"The ROC curve for {which}{averaged}. The dashed line is chance.")
 
 
 def predicted_figure(result: PeopleResult, title: str) -> Drawing:
-    name = result.outcome[:_LONGEST_LABEL]
-    axes = new_axes(f"Observed {name}", f"Predicted {name}", title=title)
+    name = axis_label(result.outcome)
+    axes = new_axes(f"Observed: {name}", f"Predicted: {name}", title=title)
     observed, predicted = np.array([(own.observed, own.predicted) for own in result.scored]).T
     scatter(axes, observed, predicted)
     _diagonal(axes, observed.min(), observed.max())
@@ -104,12 +96,13 @@ def calibration_figure(table: pd.DataFrame, result: PeopleResult, title: str) ->
         axes = new_axes("Predicted probability", "Observed share", title=title)
         parts, limits = list(table.groupby("class", sort=False)), (0, 1)
     else:
-        axes = new_axes("Mean prediction", "Mean observation", title=title)
+        label = axis_label(result.outcome)
+        axes = new_axes(f"Mean predicted: {label}", f"Mean observed: {label}", title=title)
         parts, limits = [("", table)], (table["predicted"].min(), table["predicted"].max())
     for index, (name, part) in enumerate(parts):
-        _draw_intervals(axes, part["predicted"], part["observed"], part, index, name[:_LONGEST_LABEL])
+        _draw_intervals(axes, part["predicted"], part["observed"], part, index, name)
     _diagonal(axes, *limits)
-    _legend(axes, "best")
+    add_legend(axes)
     which = f" for {result.classes[1]}" if len(result.classes) == 2 else ""
     caption = (
         f"Calibration{which}, in groups of people with similar predictions, with 95% intervals. A calibrated "
@@ -121,11 +114,13 @@ def calibration_figure(table: pd.DataFrame, result: PeopleResult, title: str) ->
 def learning_curve_figure(table: pd.DataFrame, title: str) -> Drawing:
     """`table` has one outcome and one metric."""
     metric, outcome = METRIC_NAMES[table["metric"].iloc[0]], table["outcome"].iloc[0]
-    axes = new_axes("People in training", metric[0].upper() + metric[1:], title=title)
+    # An error has the unit of the outcome.
+    of_what = f": {axis_label(outcome)}" if table["metric"].iloc[0] == "mae" else ""
+    axes = new_axes("People in training", metric[0].upper() + metric[1:] + of_what, title=title)
     for index, (name, part) in enumerate(table.groupby("curve")):
-        _draw_intervals(axes, part["training_subjects"], part["value"], part, index, name[:_LONGEST_LABEL])
+        _draw_intervals(axes, part["training_subjects"], part["value"], part, index, name)
     chance = table.groupby("training_subjects")["chance"].mean()
     axes.plot(chance.index, chance, color=GREY, linestyle="--", linewidth=1)
-    _legend(axes, "best")
+    add_legend(axes)
     caption = f"The learning curve of {outcome}, with 95% intervals. The dashed line is chance."
     return Drawing(axes, "outcome-learning-curve", caption)

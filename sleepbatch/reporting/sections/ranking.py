@@ -10,6 +10,7 @@ from sleepbatch.job.experiments import primary, trimming_in_words
 from sleepbatch.learning.information import BINS, FOR_PEOPLE
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT, separate_groups
 from sleepbatch.reporting.inputs import ScoreInputs
+from sleepbatch.reporting.lettering import wrapped_text
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import FULL_WIDTH, GREY, new_axes, use_ratio_scale
 from sleepbatch.reporting.scores.ranking import (
@@ -36,7 +37,9 @@ def _ranking_figure(ranking: Ranking, table: pd.DataFrame, title: str, chance: f
         axes.axvline(chance, color="black", linestyle=":", linewidth=1)
     if ranking.class_entropy:
         axes.axvline(ranking.class_entropy, color=GREY, linestyle="--", linewidth=1)
-    axes.set_yticks(range(len(top)), [name[:40] for name in top["feature"]], fontsize=8)
+    axes.set_yticks(
+        range(len(top)), [wrapped_text(name, 3.5, 8, most_lines=1) for name in top["feature"]], fontsize=8
+    )
     axes.margins(y=0.01)
     caption = "The features with the highest information gain. Each feature is assessed on its own."
     if ranking.low:

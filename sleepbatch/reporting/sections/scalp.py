@@ -10,9 +10,10 @@ import pandas as pd
 from sleepbatch.errors import Notice, abbreviate, counted
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT
 from sleepbatch.reporting.effects.profiles import FINDING_LEVEL, Kind, ProfileComparison, ProfileEffect
+from sleepbatch.reporting.lettering import wrapped_text
 from sleepbatch.reporting.nights.head import HeadValues
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.plots import FULL_WIDTH, PAPER_WIDTH, wrapped_text
+from sleepbatch.reporting.plots import FULL_WIDTH, PAPER_WIDTH
 from sleepbatch.reporting.scalp_plots import FEWEST_POSITIONS, ColourScale, Head, MapFigure
 from sleepbatch.reporting.section import Drawing, ReportSection, Topic, group_suffix, signed, synthetic_suffix
 from sleepbatch.reporting.sections.profile_words import by_covariate, evidence, in_words, result_rows
@@ -38,7 +39,7 @@ def _overview(head: Head, panels: Sequence[_Panel], name: str, caption: str) -> 
     sheet = MapFigure(head, FULL_WIDTH, _CELL_HEIGHT * math.ceil(len(panels) / _COLUMNS), font=7)
     for index, (title, values, scale, is_marked) in enumerate(panels):
         top = complex(width * (index % _COLUMNS + 0.5), -_CELL_HEIGHT * (index // _COLUMNS))
-        sheet.text(top - 0.5j, wrapped_text(title, width, sheet.font, most_lines=4), vertical="bottom")
+        sheet.text(top - 0.5j, wrapped_text(title, width - 0.1, sheet.font, most_lines=4), vertical="bottom")
         sheet.map(top - 1.1j, 0.5, values, scale, is_marked)
         sheet.colour_bar(top - 1.66j, 0.8, scale)
     return Drawing(sheet.axes, name, caption)
@@ -55,7 +56,7 @@ def _detail(head: Head, comparison: ProfileComparison, effect: ProfileEffect, su
         else ColourScale.of_means(sides, is_circular=is_angle)
     )
     titles = [*(f"{comparison.heading}: {name}" for name in effect.sides), comparison.description]
-    titles = [wrapped_text(title, width, font, most_lines=6) for title in titles]
+    titles = [wrapped_text(title, width - 0.1, font, most_lines=6) for title in titles]
     top = 0.1 + 0.14 * max(title.count("\n") + 1 for title in titles)
     sheet = MapFigure(head, PAPER_WIDTH, top + 2.75, font)
     panels = [(own, of_sides, None) for own in sides] + [

@@ -16,6 +16,7 @@ from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import (
     FULL_WIDTH,
     GREY,
+    add_legend,
     colour,
     heatmap,
     new_axes,
@@ -238,7 +239,7 @@ def _example(night: Night, predicted: Hypnogram, kind: str, kappa: float, title:
     axes.invert_yaxis()
     axes.set_xlim(edges[0], edges[-1])
     use_time_axis(axes, night.conversion.start_clock_s, 3600, night.conversion.offset_s)
-    axes.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=2, borderaxespad=0)
+    add_legend(axes)
     caption = (
         f"The night with the {'lowest' if kind == 'worst' else kind} kappa ({kappa:.2f}). "
         "The scored hypnogram is above, and the predicted one below."

@@ -11,7 +11,15 @@ from sleepbatch.night.night import Night
 from sleepbatch.reporting.nights.columns import HISTOGRAM_MEASURES
 from sleepbatch.reporting.nights.recording import epochs_of, undefined_statistics
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.plots import FULL_WIDTH, STAGE_COLOURS, add_legend, colour, heatmap, new_axes
+from sleepbatch.reporting.plots import (
+    FULL_WIDTH,
+    STAGE_COLOURS,
+    add_legend,
+    colour,
+    heatmap,
+    legend_above,
+    new_axes,
+)
 from sleepbatch.reporting.section import Drawing, ReportSection, group_suffix
 from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS, NO_CLASS, to_classes
 from sleepbatch.sleep.statistics import Measure, transition_counts
@@ -20,7 +28,7 @@ _STAGES = list(GROUPINGS["aasm"])
 _MAX_HOURS, _MAX_GROUPS, _STEP_MINUTES = 13, 12, 10
 _MIN_SHARE_IN_BED = 0.2
 _MIN_NIGHTS, _NIGHTS_PER_BIN, _MIN_BINS, _MAX_BINS = 3, 6, 5, 25
-_HOURS_LABEL = "Hours from the start of the night"
+_HOURS_LABEL = "Time from the start of the night (h)"
 
 
 def _histogram(nights: CohortNights, measure: Measure) -> Drawing:
@@ -104,8 +112,8 @@ def _all_hypnograms(cohort: CohortNights) -> Drawing:
     axes.yaxis.get_major_locator().set_params(integer=True)
     for boundary in np.cumsum(list(map(len, groups.values())))[:-1]:
         axes.axhline(boundary, color="black", linewidth=1)
-    handles = [Patch(color=stage_colour, label=stage) for stage, stage_colour in STAGE_COLOURS.items()]
-    axes.legend(handles=handles, loc="lower right", bbox_to_anchor=(1, 1), ncols=5, borderaxespad=0)
+    handles = [Patch(color=stage_colour) for stage_colour in STAGE_COLOURS.values()]
+    legend_above(axes, handles, list(STAGE_COLOURS))
     sentences = [f"Each row is the hypnogram of one night, for up to {_MAX_HOURS} hours."]
     if len(groups) > 1:
         sentences.append(f"From the top, the groups are {'; '.join(groups)}.")

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 from sleepbatch.errors import abbreviate, counted
 from sleepbatch.reporting.digests import SPECTRUM_HZ
 from sleepbatch.reporting.effects.profiles import Kind, ProfileComparison, ProfileEffect
+from sleepbatch.reporting.lettering import wrapped_text
 from sleepbatch.reporting.nights.head import HeadValues
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.plots import FULL_WIDTH, GREY, PAPER_WIDTH, colour, wrapped_text
+from sleepbatch.reporting.plots import FULL_WIDTH, GREY, PAPER_WIDTH, colour
 from sleepbatch.reporting.section import Drawing, ReportSection, synthetic_suffix, three_digits
 from sleepbatch.reporting.sections.profile_words import by_covariate, evidence, in_words, result_rows
 from sleepbatch.sleep.stages import runs

@@ -8,12 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from sleepbatch.reporting.effects.model_results import ModelResult, SurvivalCurves, SurvivalResult
-from sleepbatch.reporting.plots import PAPER_WIDTH, colour, new_axes
+from sleepbatch.reporting.lettering import text_width, wrapped_text
+from sleepbatch.reporting.plots import PAPER_WIDTH, add_legend, colour, new_axes
 from sleepbatch.reporting.section import Drawing, ReportSection
 
 _TESTS_FILE, _CURVES_FILE = "proportional_hazards.csv", "survival.csv"
 _PLOT_HEIGHT, _ROW_HEIGHT, _ABOVE_ROWS, _TOP_MARGIN = 2.6, 0.17, 0.62, 0.3
-_INCHES_PER_LETTER, _MOST_LETTERS = 0.066, 34
+_WIDEST_NAME = 2.2
 _MOST_CENSORING_MARKS = 150
 
 
@@ -55,17 +56,16 @@ def _add_numbers_at_risk(axes: Axes, curves: SurvivalCurves, names: Sequence[str
 
 
 def _survival_figure(result: ModelResult, survival: SurvivalResult, curves: SurvivalCurves) -> Drawing:
-    names = [
-        name if len(name) <= _MOST_LETTERS else f"{name[: _MOST_LETTERS - 1]}…" for name in curves.by_level
-    ]
-    left = 0.4 + _INCHES_PER_LETTER * max(15, *map(len, names))
+    names = [wrapped_text(name, _WIDEST_NAME, 8, most_lines=1) for name in curves.by_level]
+    left = 0.4 + max(1, *(text_width(name, 8) for name in names))
     bottom = _ABOVE_ROWS + _ROW_HEIGHT * (len(names) + 1)
     height = bottom + _PLOT_HEIGHT + _TOP_MARGIN
     time = survival.time_heading
     x_label = time if "follow" in time.casefold() else f"Follow-up ({time})"
-    axes = new_axes(
-        x_label, "Share without the event", size=(PAPER_WIDTH, height), title=curves.by and f"By {curves.by}"
-    )
+    # The numbers at risk start below its first line.
+    x_label = wrapped_text(x_label, 0.96 * PAPER_WIDTH - left, 9, most_lines=1)
+    size, title = (PAPER_WIDTH, height), curves.by and f"By {curves.by}"
+    axes = new_axes(x_label, "Share without the event", size=size, left_margin=left, title=title)
     axes.set_position((left / PAPER_WIDTH, bottom / height, 0.96 - left / PAPER_WIDTH, _PLOT_HEIGHT / height))
     steps = pd.concat(curves.by_level.values())
     has_marks = 0 < np.count_nonzero(steps["censored"]) <= _MOST_CENSORING_MARKS
@@ -85,8 +85,7 @@ def _survival_figure(result: ModelResult, survival: SurvivalResult, curves: Surv
     ticks = ticks[ticks <= end]
     lowest = np.floor(10 * steps[["survival", "low"]].min(axis=None)) / 10
     axes.set(xticks=ticks, xlim=(0, 1.01 * end), ylim=(lowest, 1 + 0.02 * (1 - lowest)))
-    if len(names) > 1:
-        axes.legend(loc="best", handlelength=1.2, frameon=True, edgecolor="none")
+    add_legend(axes)
     _add_numbers_at_risk(axes, curves, names, ticks)
     caption = (
         f"Kaplan–Meier curves{f' by {curves.by}' if curves.by else ''}, with 95% confidence intervals. The "
