@@ -59,7 +59,7 @@ def _valid_events(night: Night, findings: NightFindings) -> NightEvents:
     """The valid recording takes the place of sleep."""
     conversion, window, sensors = night.conversion, findings.stages, Sensors.of(night)
     is_valid = np.isin(np.arange(conversion.epoch_count), conversion.whole_epochs)
-    if Basis.BREATHING not in night.event_sources.detectors:  # A detector knows which sensors it has needed.
+    if Basis.BREATHING not in night.event_sources.judgements:  # A detector knows which sensors it has needed.
         is_valid &= ~sensors.lost(conversion.epoch_count)
     if not sensors.airflow_lost:
         is_valid &= ~scored_as_artifact(night, [])

@@ -41,6 +41,7 @@ class ScoredMeasurement(Measurement):
         return bool(self.basis and (self.basis in sources.detectors or sources.has(self.basis, families)))
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:
+        night = night.with_marks_moved()
         staging = night.staging
         findings = NightFindings.of(night)
         events = None

@@ -11,6 +11,7 @@ from sleepbatch.errors import Notice, SleepbatchError, UsageError, abbreviate, c
 from sleepbatch.experiments.prediction_outcome import narrowed_outcome
 from sleepbatch.files import Location
 from sleepbatch.hypnograms.edits import possible_paths
+from sleepbatch.hypnograms.event_edits import event_paths
 from sleepbatch.hypnograms.export import Ledger
 from sleepbatch.job.loading import store_options
 from sleepbatch.migrations.stores import read_stored_state
@@ -38,6 +39,7 @@ from sleepbatch.store.store import Store
 
 _RANK_FILES = ("report/imbalance.csv", "report/ranking.csv")
 _LIKE_A_REPORT = re.compile(r"report/(index\.html|tables\.xlsx|[^/]+\.csv|figures/.*\.(svg|pdf))")
+_EDITED_FOLDERS = (paths.HYPNOGRAMS, paths.CORRECTED_EVENTS, paths.ANNOTATIONS)
 _COPY = re.compile(
     r"^~\$|^\.~lock\.|^copy of |"
     r"([-_ ]+\(?(copy|kopie|copie|copia|old|backup|corrected|edited|final)( \d+)?\)?| \(\d+\))+$",
@@ -95,9 +97,9 @@ def _is_theirs(path: str, forgotten: Forgotten, others: Collection[str]) -> bool
     keys = dict(unquote(part).split("=", 1) for part in folder.split("/") if "=" in part)
     if keys:
         return forgotten.has_subject(keys.get("subject", ""))
-    if folder in (paths.RECORDING_RECEIPTS, paths.JOURNALS):
+    if folder in (paths.RECORDING_RECEIPTS, paths.JOURNALS, paths.EVENT_JOURNALS):
         return _is_their_night(name.removesuffix(".json"), forgotten, others)
-    if path.partition("/")[0] not in (paths.HYPNOGRAMS, paths.ANNOTATIONS):
+    if path.partition("/")[0] not in _EDITED_FOLDERS:
         return False
     name = re.sub(r"\.\w+(\.bak)?[#~]?$", "", name)
     is_copy = name.casefold() not in others and _is_their_night(_COPY.sub("", name), forgotten, others)
@@ -111,7 +113,12 @@ def _other_names(setup: Setup) -> set[str]:
 def _files_to_remove(view: StoreView) -> list[str]:
     """A record that is damaged may name them too. So may a report that its receipt no longer describes."""
     setup, others = view.setup, _other_names(view.setup)
-    of_cohort = [paths.CORRECTED_NIGHTS, *_RANK_FILES, *(view.report.files if view.report else ())]
+    of_cohort = [
+        paths.CORRECTED_NIGHTS,
+        paths.CHECKED_NIGHTS,
+        *_RANK_FILES,
+        *(view.report.files if view.report else ()),
+    ]
     of_cohort += [] if view.report else filter(_LIKE_A_REPORT.fullmatch, view.sizes)
     of_cohort += [] if view.model_card else [paths.MODEL_CARD]
     of_cohort += [] if setup.store.load(Ledger, paths.HYPNOGRAM_LEDGER) else [paths.HYPNOGRAM_LEDGER]
@@ -167,6 +174,8 @@ def _plan_in_words(before: Setup, after: Setup, files: Sequence[str]) -> str:
     lines += [f"  {folder:<22}{counted(count, 'file')}" for folder, count in sorted(folders.items())]
     if hypnograms := [unquote(path) for path in files if path.startswith(f"{paths.HYPNOGRAMS}/")]:
         lines += ["These are the hypnograms:", *(f"  {path}" for path in hypnograms)]
+    if events := [unquote(path) for path in files if path.startswith(f"{paths.CORRECTED_EVENTS}/")]:
+        lines += ["These are the corrected events:", *(f"  {path}" for path in events)]
     return "\n".join(lines)
 
 
@@ -182,8 +191,7 @@ def _beyond_reach(view: StoreView, removed: Collection[str], has_stale_model: bo
     ours = (
         *all_tables(),
         paths.STATE,
-        paths.HYPNOGRAMS,
-        paths.ANNOTATIONS,
+        *_EDITED_FOLDERS,
         "model",
         paths.PLUGINS,
         paths.SCRATCH,
@@ -196,15 +204,16 @@ def _beyond_reach(view: StoreView, removed: Collection[str], has_stale_model: bo
     ours_of_others = {
         path
         for entry in view.setup.cohort.entries
-        for path in (*possible_paths(entry.recording), paths.annotations(entry.recording))
+        for path in (
+            *possible_paths(entry.recording),
+            *event_paths(entry.recording),
+            paths.annotations(entry.recording),
+        )
     }
     doubtful = [
         path
         for path in view.sizes.keys() - {*removed} - ours_of_others
-        if (
-            path.startswith((paths.HYPNOGRAMS, paths.ANNOTATIONS))
-            and forgotten.names_in(unquote(path.partition("/")[2]))
-        )
+        if (path.startswith(_EDITED_FOLDERS) and forgotten.names_in(unquote(path.partition("/")[2])))
         or (
             path.startswith(paths.PLUGINS)
             and forgotten.names_in((store / path).read().decode(errors="replace"))

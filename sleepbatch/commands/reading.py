@@ -75,6 +75,7 @@ def status(request: Request) -> Status:
             *notes,
             *(f"Warning: {notice}" for notice in warnings),
             *view.edits.errors.values(),
+            *view.edits.event_errors.values(),
         ],
         analyses={
             analysis.name: _in_words(check_analyses(recordings, [analysis.name])) for analysis in analyses
@@ -153,8 +154,8 @@ def open_stored_night(request: Request, recording: str) -> NightData:
             f"See sleepbatch status {setup.store.root}"
         )
     view = with_edits(view, only=name)
-    if name in view.edits.errors:
-        raise SleepbatchError(view.edits.errors[name])
+    if error := view.edits.errors.get(name) or view.edits.events_of(name).error:
+        raise SleepbatchError(error)
     night = view.recordings.current_night(name)
     memory = NightMemory(StoredSamples.of(setup.store, night.receipt))
     night = replace(night, memory=memory)

@@ -21,6 +21,7 @@ from sleepbatch.hypnograms.journal import merged, read_journal
 from sleepbatch.hypnograms.table import EditedTable
 from sleepbatch.job.settings import Reading
 from sleepbatch.scratch import scratch_folder
+from sleepbatch.sleep.event_edits import EventEdits
 from sleepbatch.sleep.review import NightEdits, ReviewMarks
 from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.stages import EPOCH_S, MOVEMENT, STAGES, Correction, stages_at
@@ -109,7 +110,7 @@ def read_correction(
 
 @dataclass
 class Edits:
-    """The state of hypnograms/."""
+    """The state of hypnograms/ and of corrected-events/."""
 
     checksums: dict[str, str] = field(default_factory=dict)
     """Of each file that is named after a recording, by its path in the store."""
@@ -126,6 +127,16 @@ class Edits:
     touched: set[str] = field(default_factory=set)
     """The recordings that have a file of a person's, or had one until this command."""
     warnings: Notices = field(default_factory=Notices)
+    events: dict[str, EventEdits] = field(default_factory=dict)
+    merged_events: dict[str, tuple[bytes | None, bytes]] = field(default_factory=dict)
+    """What a file of events holds and what it should hold, where it lacks changes from the browser."""
+
+    @property
+    def event_errors(self) -> dict[str, str]:
+        return {name: own.error for name, own in self.events.items() if own.error}
+
+    def events_of(self, name: str) -> EventEdits:
+        return self.events.get(name, EventEdits())
 
     def of(self, name: str) -> NightEdits:
         return NightEdits(

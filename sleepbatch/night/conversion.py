@@ -270,6 +270,7 @@ def convert_recording(
         drops=night.drops,
         with_arousal=night.with_arousal,
         said_scored=night.said_scored,
+        checked_kinds=night.checked_kinds,
         positions=night.positions,
         channel_artifacts=night.channel_artifacts,
         filters=_filters_of(signal for file in night.signals.files for signal in file.header.signals)

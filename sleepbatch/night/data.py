@@ -13,14 +13,16 @@ import numpy as np
 
 from sleepbatch.errors import UsageError, suggestion
 from sleepbatch.job.settings import Channel
+from sleepbatch.night.events import FAMILIES_OF
 from sleepbatch.night.for_mne import RawSignal, mne_raw
 from sleepbatch.night.heartbeats import SLOWEST_ECG, beats_of
 from sleepbatch.night.mask import LeftOut, epoch_mask
 from sleepbatch.night.night import Need, Night
 from sleepbatch.night.whole_channels import whole_channel
+from sleepbatch.sleep.event_edits import kind_of_type
 from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.signal_kinds import OTHER, role_kind
-from sleepbatch.sleep.stages import EPOCH_S, runs, unbroken
+from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, runs, unbroken
 from sleepbatch.sources.channels import Pick, kinds_of, microvolts_per
 from sleepbatch.store.schemas import EVENTS
 
@@ -138,7 +140,10 @@ class NightData(Night):
     stages_from : str or None
         "scorer", "model" or "corrected". None if the night has no stages.
     events : pandas.DataFrame
-        The scored events, with the columns onset_s, duration_s and type.
+        The columns onset_s, duration_s and type. From `open_night`, these are the events in use, with a
+        detector's and with a person's corrections. A function of your own gets the source's.
+    events_from : str or None
+        "scorer", "model" or "corrected". None if nobody has looked for events.
     hypnograms : dict of str to pandas.DataFrame
         Every hypnogram of the night: "scoring", each further scorer by name, "model" and "corrected".
     window : (float, float)
@@ -198,8 +203,33 @@ class NightData(Night):
         named = self.staging.named if Need.STAGES in self.needs else {}
         return {name: self._stage_table(hypnogram) for name, hypnogram in named.items()}
 
+    def _events_in_use_table(self) -> DataFrame:
+        import pandas as pd
+
+        rows = [(start, round(end - start, 6), name) for start, end, name, _ in self.events_in_use.rows]
+        rows += [
+            (own.onset, own.duration, own.name)
+            for own, _ in self.event_edits.in_use(self.found_events)
+            if kind_of_type(own.type) not in FAMILIES_OF
+        ]
+        table = pd.DataFrame(sorted(rows), columns=["onset_s", "duration_s", "type"])
+        return table.astype({"onset_s": float, "duration_s": float})
+
+    @property
+    def _has_only_scored_events(self) -> bool:
+        return Need.EVENTS not in self.needs or not (self.detectors or self.event_edits.rows)
+
+    @property
+    def events_from(self) -> str | None:
+        origin = self.events_in_use.origin if Need.EVENTS in self.needs else None
+        if origin is None and len(self.events):
+            origin = StagesFrom.SCORER if self._has_only_scored_events else StagesFrom.MODEL
+        return origin.value if origin else None
+
     @cached_property
     def events(self) -> DataFrame:
+        if not self._has_only_scored_events:
+            return self._events_in_use_table()
         rows = self.event_rows if Need.SCORING in self.needs else EVENTS.schema().empty_table()
         return rows.select(["onset_s", "duration_s", "type"]).to_pandas()
 

@@ -9,11 +9,13 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sleepbatch.night.hypnograms import SCORING, NightHypnograms
+from sleepbatch.sleep.event_edits import EventEdits
 from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES
-from sleepbatch.sleep.event_verdicts import Doubt, Judgement, centred_in
+from sleepbatch.sleep.event_verdicts import SHORTEST_ANALYSED_S, Doubt, Judgement, centred_in
 from sleepbatch.sleep.events import Breathing, sleep_epochs
-from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, is_sleep, stages_at
+from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, is_sleep, runs, stages_at, touched
 from sleepbatch.sleep.statistics import Basis
+from sleepbatch.sleep.verdicts import Trust
 from sleepbatch.sleep.window import Window
 from sleepbatch.store.receipts import Conversion
 
@@ -27,6 +29,18 @@ def bases_of(families: Iterable[str | None]) -> list[Basis]:
     return [basis for basis, members in FAMILIES_OF.items() if present.intersection(members)]
 
 
+def _judge_checked(edits: EventEdits, basis: Basis, conversion: Conversion) -> Judgement:
+    """A person's search answers every doubt, but it brings back no lost signal."""
+    spans = (np.reshape(edits.not_analysed(basis), (-1, 2)) - conversion.offset_s) / EPOCH_S
+    count = max(conversion.epoch_count, len(conversion.stages), int(spans.max(initial=1).round()))
+    is_lost = touched(EPOCH_S * spans.round(3), count, EPOCH_S)
+    lost = [(int(start), int(stop)) for start, stop in zip(*runs(is_lost), strict=True) if is_lost[start]]
+    if lost and EPOCH_S * np.sum(~is_lost) < SHORTEST_ANALYSED_S:
+        reason = f"under {SHORTEST_ANALYSED_S // 60} min of the recording could be analysed"
+        return Judgement(Trust.UNRELIABLE, [reason], lost)
+    return Judgement(lost=lost)
+
+
 class EventSources(NamedTuple):
     """Who has looked for each kind of event. This follows from the receipts."""
 
@@ -35,7 +49,9 @@ class EventSources(NamedTuple):
     detectors: Mapping[Basis, str]
     """The detector whose events are in use, for each kind that no scorer has given."""
     judgements: Mapping[Basis, Judgement] = {}
-    """For each of those kinds."""
+    """For each of those kinds, and for one that a person has checked after a detector."""
+    corrected: Collection[Basis] = ()
+    """The kinds in which a person has changed an event, or for which they have searched the whole night."""
 
     @classmethod
     def of(
@@ -47,7 +63,10 @@ class EventSources(NamedTuple):
         """`found` has the kinds that each detector has looked for in this night, the preferred one first."""
         said = {Basis(name): value for name, value in conversion.said_scored.items()}
         present = bases_of(conversion.event_families.values())
-        if conversion.breathing is Breathing.SCORED:
+        checked = [basis for basis in FAMILIES_OF if basis in conversion.checked_kinds]
+        if Basis.BREATHING in checked:
+            said[Basis.BREATHING] = True
+        elif conversion.breathing is Breathing.SCORED:
             # Without such a statement, a scorer may have scored only one night of several.
             if breathing_scored or Basis.BREATHING not in present:
                 said[Basis.BREATHING] = True
@@ -63,18 +82,51 @@ class EventSources(NamedTuple):
         detectors = {basis: name for name in reversed([*found]) for basis in lacking if basis in found[name]}
         judgements = {basis: found[name][basis] for basis, name in detectors.items()}
         return cls(
-            said | {basis: own.gives_index for basis, own in judgements.items()}, detectors, judgements
+            said | {basis: own.gives_index for basis, own in judgements.items()},
+            detectors,
+            judgements,
+            checked,
         )
+
+    def after(self, edits: EventEdits, conversion: Conversion) -> Self:
+        """A kind that a person has checked throughout counts as scored. Single edits change no verdict."""
+        if edits.error:
+            # Without the person's corrections, an index would not be the one that they expect.
+            withheld = Judgement(Trust.UNRELIABLE, ["its corrected events cannot be read"])
+            return type(self)(dict.fromkeys(FAMILIES_OF, False), {}, dict.fromkeys(FAMILIES_OF, withheld))
+        if not edits.rows:
+            return self
+        checked = {basis: edits.checked[basis] for basis in FAMILIES_OF if basis in edits.checked}
+        detectors = {basis: name for basis, name in self.detectors.items() if basis not in checked}
+        judgements = {basis: self.judgements[basis] for basis in detectors} | {
+            basis: _judge_checked(edits, basis, conversion)
+            for basis, origin in checked.items()
+            if origin == StagesFrom.MODEL
+        }
+        # A few events that are added to a night which nobody has searched are not yet in use.
+        present = bases_of(conversion.event_families.values())
+        changed = [
+            basis
+            for basis in FAMILIES_OF
+            if basis in edits.changed_kinds and (basis in detectors or self.said.get(basis, basis in present))
+        ]
+        corrected = sorted({*self.corrected, *checked, *changed})
+        said = {**self.said, **dict.fromkeys(corrected, True)}
+        said |= {basis: own.gives_index for basis, own in judgements.items()}
+        return type(self)(said, detectors, judgements, corrected)
 
     @property
     def verdict(self) -> Judgement | None:
         """On all detected events in use. If they are of several kinds, each reason names its own."""
+        judged = {
+            basis: own for basis, own in self.judgements.items() if basis in self.detectors or own.reasons
+        }
         doubts = [
-            Doubt(own.trust, f"{basis}: {reason}" if len(self.judgements) > 1 else reason)
-            for basis, own in sorted(self.judgements.items())
+            Doubt(own.trust, f"{basis}: {reason}" if len(judged) > 1 else reason)
+            for basis, own in sorted(judged.items())
             for reason in own.reasons
         ]
-        return Judgement.of(doubts) if self.judgements else None
+        return Judgement.of(doubts) if judged else None
 
     def why_withheld(self, basis: Basis | None) -> Sequence[str]:
         """Why the detected events of this kind give no index. Empty if they give one."""
@@ -86,6 +138,8 @@ class EventSources(NamedTuple):
         return self.said.get(basis, basis in bases_of(families))
 
     def origin(self, basis: Basis | None) -> StagesFrom:
+        if basis in self.corrected:
+            return StagesFrom.CORRECTED
         return StagesFrom.MODEL if basis in self.detectors else StagesFrom.SCORER
 
 
@@ -119,6 +173,15 @@ class NightEvents:
         parts = [scored.only(~replace(scored, sources=sources).is_detected)]
         parts += [named[name].of_kind(basis) for basis, name in sources.detectors.items()]
         return cls.of((row for part in parts for row in part.rows), sources)
+
+    @property
+    def origin(self) -> StagesFrom | None:
+        """Of the night's events as a whole. None if nobody has looked for any."""
+        if self.sources.corrected:
+            return StagesFrom.CORRECTED
+        if self.sources.detectors:
+            return StagesFrom.MODEL
+        return StagesFrom.SCORER if len(self.names) or any(self.sources.said.values()) else None
 
     @property
     def rows(self) -> list[tuple[float, float, str, str]]:
@@ -169,13 +232,22 @@ class NightEvents:
 
     def for_index(self, basis: Basis | None) -> Self:
         """A scorer's index rests on no detection. A detector's covers only the sleep that it has analysed."""
-        said, detectors, _ = self.sources
-        if basis and basis in detectors:
-            withheld = [family for kind in detectors if not said[kind] for family in FAMILIES_OF[kind]]
-            events = self.only(~self.among(withheld))
-            return events.within(self.is_analysed[basis], basis) if self.is_analysed else events
-        of_scorer = EventSources({kind: said[kind] for kind in said if kind not in detectors}, {})
-        return replace(self.only(~self.is_detected), sources=of_scorer) if detectors else self
+        said, detectors, judgements, corrected = self.sources
+        if not judgements:
+            return self
+        withheld = [family for kind in judgements if not said[kind] for family in FAMILIES_OF[kind]]
+        events = self.only(~self.among(withheld))
+        if basis not in detectors:
+            of_people = EventSources(
+                {kind: said[kind] for kind in said if kind not in detectors},
+                {},
+                {kind: judgements[kind] for kind in judgements if kind not in detectors},
+                corrected,
+            )
+            events = replace(events.only(~events.is_detected), sources=of_people)
+        return (
+            events.within(self.is_analysed[basis], basis) if basis and basis in self.is_analysed else events
+        )
 
     def in_part(self, epochs: np.ndarray) -> Self:
         return replace(self, is_asleep=self.is_asleep & epochs, sleep_of_night=self.is_asleep)

@@ -15,12 +15,13 @@ import pyarrow as pa
 
 from sleepbatch.job.settings import Channel, Job
 from sleepbatch.night.channels import Montage, best_channel, montage_of
-from sleepbatch.night.events import EventSources, NightEvents, bases_of
+from sleepbatch.night.events import FAMILIES_OF, EventSources, NightEvents, bases_of
 from sleepbatch.night.hypnograms import SCORING, NightHypnograms
+from sleepbatch.sleep.event_edits import EventEdits, FoundEvent, kind_of_type, moved_marks
 from sleepbatch.sleep.event_verdicts import Judgement
 from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sleep.scorings import Hypnogram
-from sleepbatch.sleep.stages import EPOCH_S, touched
+from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, touched
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.sources.channels import Pick, canonical
@@ -57,7 +58,7 @@ class Need(Flag):
     MASK = auto()
     """What `mask.py` reads besides the stages and the clean epochs. Also the filters, and the polarity."""
     EVENTS = auto()
-    """The events in use, which may be a detector's."""
+    """The events in use, which may be a detector's, with a person's corrections."""
 
 
 class Masking(NamedTuple):
@@ -116,6 +117,7 @@ class Night:
     """The job's, each with the kinds of event that it is known to look for."""
     part_kinds: Sequence[str] = ()
     """The setting measure.parts."""
+    event_edits: EventEdits = EventEdits()
     memory: NightMemory | None = None
     """Without it, only the receipt can be read."""
     needs: Need = ~Need.NOTHING
@@ -197,7 +199,7 @@ class Night:
         return self.remembered("scored events", self._scored_events)
 
     @cached_property
-    def event_sources(self) -> EventSources:
+    def sources_before_review(self) -> EventSources:
         found = {}
         for name, known in self.detectors.items():
             if (result := self.receipt.analyses.get(name)) and result.path_of(DETECTIONS):
@@ -207,13 +209,62 @@ class Night:
         return EventSources.of(self.conversion, self.breathing_scored, found)
 
     @cached_property
+    def event_sources(self) -> EventSources:
+        return self.sources_before_review.after(self.event_edits, self.conversion)
+
+    @cached_property
+    def found_events(self) -> list[FoundEvent]:
+        """What a person can review: the events of each kind with an index, and the detectors' other ones."""
+        self._require(Need.EVENTS)
+        detectors = {str(basis): name for basis, name in self.sources_before_review.detectors.items()}
+        found = [
+            FoundEvent(start, end - start, name, family, StagesFrom.SCORER.value)
+            for start, end, name, family in self._scored_events().rows
+            if kind_of_type(family) in FAMILIES_OF and kind_of_type(family) not in detectors
+        ]
+        for name in filter(self.receipt.analyses.__contains__, self.detectors):
+            result = self.receipt.analyses[name]
+            for kind in {*map(kind_of_type, result.classes)} - {*FAMILIES_OF}:
+                detectors.setdefault(kind, name)
+            if name in detectors.values():
+                rows = self._table(result, DETECTIONS).select(["onset_s", "duration_s", "type", "channel"])
+                found += [
+                    FoundEvent(onset, length or 0, family, family, StagesFrom.MODEL.value, channel or "")
+                    for onset, length, family, channel in zip(*rows.to_pydict().values(), strict=True)
+                    if detectors.get(kind_of_type(family)) == name
+                ]
+        return found
+
+    @cached_property
+    def _corrected_events(self) -> list[tuple[FoundEvent, FoundEvent | None]]:
+        corrected = self.event_sources.corrected
+        pairs = self.event_edits.in_use(self.found_events) if corrected else []
+        return [pair for pair in pairs if kind_of_type(pair[0].type) in corrected]
+
+    @cached_property
     def events_in_use(self) -> NightEvents:
         self._require(Need.EVENTS)
-        named = {SCORING: self._scored_events()}
-        for name in self.event_sources.detectors.values():
+        named, sources = {SCORING: self._scored_events()}, self.event_sources
+        for name in sources.detectors.values():
             result = self.receipt.analyses[name]
             named[name] = _as_events(self._table(result, DETECTIONS), {own: own for own in result.classes})
-        return NightEvents.in_use(named, self.event_sources)
+        events = NightEvents.in_use(named, sources)
+        if not (replaced := FAMILIES_OF if self.event_edits.error else sources.corrected):
+            return events
+        kept = events.only(~events.among([family for basis in replaced for family in FAMILIES_OF[basis]]))
+        rows = [
+            (own.onset, own.onset + own.duration, own.name, own.type) for own, _ in self._corrected_events
+        ]
+        return NightEvents.of([*kept.rows, *rows], sources)
+
+    def with_marks_moved(self) -> Self:
+        """What the scorer has noted of an event stays with it when a person moves its ends."""
+        if not self._corrected_events:
+            return self
+        old = self.conversion
+        drops, onsets = moved_marks(self._corrected_events, old.drops, old.with_arousal or [])
+        new = old.model_copy(update={"drops": drops, "with_arousal": old.with_arousal and onsets})
+        return replace(self, receipt=self.receipt.model_copy(update={"conversion": new}))
 
     @property
     def reversed_names(self) -> list[str]:

@@ -12,6 +12,7 @@ from sleepbatch.night.channels import ChannelChoice, Montage, best_channel, labe
 from sleepbatch.night.data import NightData
 from sleepbatch.night.mask import MASKING_FAMILIES
 from sleepbatch.night.night import Masking, Need, Night
+from sleepbatch.sleep.event_edits import EventEdits
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sleep.statistics import Basis
@@ -104,6 +105,7 @@ class JobAnalyses:
         entry: Entry,
         receipt: Receipt,
         edits: NightEdits,
+        event_edits: EventEdits,
     ) -> NightData:
         montage, units = montage_of(receipt.conversion.channels), dict[str, str]()
         for wanted in reversed(list(self.roles.values())):
@@ -120,6 +122,7 @@ class JobAnalyses:
             reading_for(entry, self.reading).breathing_scored,
             self.detectors,
             self.part_kinds,
+            event_edits,
         )
 
     def choice(self, analysis: Analysis, montage: Montage) -> ChannelChoice:
@@ -192,6 +195,7 @@ class JobAnalyses:
             keys[Input.ARTIFACTS] = fingerprint(artifacts) if artifacts else ""
         if Need.EVENTS in needs:
             keys[Input.EVENTS] = _events_key(night)
+            keys[Input.EVENT_EDITS] = fingerprint(night.event_edits) if any(night.event_edits) else ""
         if analysis.uses:
             used = self.results_used(analysis, night)
             keys[Input.USED_RESULTS] = fingerprint({name: result.stamp for name, result in used.items()})

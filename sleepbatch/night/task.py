@@ -26,6 +26,7 @@ from sleepbatch.night.conversion import (
 from sleepbatch.night.night import Need, Night, NightMemory
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.samples import StoredSamples
+from sleepbatch.sleep.event_edits import EventEdits
 from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sources.entry import Entry
 from sleepbatch.store import paths
@@ -133,6 +134,7 @@ class NightTask:
     """True if an earlier release converted the night, and so did not keep the header's filters."""
     is_suspect: bool = False
     """True once a worker has died with the task. It then saves each result, which shows where it dies."""
+    event_edits: EventEdits = EventEdits()
 
     def __call__(self) -> Receipt:
         folder = (self.store.root / EPOCHS.path(self.entry.subject, self.entry.recording)).parent
@@ -182,7 +184,7 @@ class NightTask:
         )
 
     def _night(self, receipt: Receipt) -> Night:
-        return self.analyses.night(self.store, self.entry, receipt, self.edits)
+        return self.analyses.night(self.store, self.entry, receipt, self.edits, self.event_edits)
 
     def _labels_to_analyse(self, channels: Sequence[StoredChannel]) -> set[str]:
         return self.analyses.labels_read(self.wanted, montage_of(channels))

@@ -24,6 +24,7 @@ from sleepbatch.hypnograms.edits import (
     table_paths,
     unread_files_warning,
 )
+from sleepbatch.hypnograms.event_edits import add_event_edits, event_paths
 from sleepbatch.hypnograms.export import (
     EXPORT,
     Baseline,
@@ -39,6 +40,7 @@ from sleepbatch.hypnograms.journal import Journal, read_journal
 from sleepbatch.hypnograms.table import EditedTable
 from sleepbatch.job.settings import Reading
 from sleepbatch.pipeline.batches import in_batches
+from sleepbatch.pipeline.corrected_events import update_corrected_events
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.sleep.stages import Correction
@@ -54,7 +56,8 @@ _NIGHTS_AT_ONCE = 1000
 
 
 def _present(view: StoreView) -> list[str]:
-    return [path for path in view.sizes if path.startswith((f"{paths.HYPNOGRAMS}/", f"{paths.JOURNALS}/"))]
+    folders = tuple(f"{folder}/" for folder in (paths.HYPNOGRAMS, paths.JOURNALS, paths.CORRECTED_EVENTS))
+    return [path for path in view.sizes if path.startswith(folders)]
 
 
 def _ledger(view: StoreView) -> Ledger:
@@ -158,14 +161,18 @@ def read_edits(view: StoreView) -> StoreView:
 
 def with_edits(view: StoreView, only: str | None = None) -> StoreView:
     """Read the corrections of all recordings, or of only one. Nothing is written."""
-    present = [path for path in _present(view) if only is None or path in paths_with_journal(only)]
+    wanted = {*paths_with_journal(only), *event_paths(only)} if only else None
+    present = [path for path in _present(view) if wanted is None or path in wanted]
     if not present:
         return view
     return _with_edits(view, hypnogram_ledger(view), present)
 
 
 def _with_edits(view: StoreView, ledger: Ledger, present: Collection[str]) -> StoreView:
+    of_events = {path for path in present if path.startswith(f"{paths.CORRECTED_EVENTS}/")}
+    present = [path for path in present if path not in of_events]
     edits = find_edits(view.setup.store, present, ledger, view.recordings.usable)
+    add_event_edits(view.setup.store, edits, of_events, view.recordings.usable)
     removed_with_recording = edits.checksums.keys() - edits.users_files
     kept = [path for path in present if path not in removed_with_recording]
     edits.warnings += unread_files_warning(kept, view.recordings.usable)
@@ -366,4 +373,5 @@ def update_hypnograms(execution: Execution, view: StoreView) -> None:
         if not by_model and view.recordings.may_have_study and view.setup.job.has_classifier:
             execution.note("The classifier of this store still learns from the source's stages.")
     _write_training_manifest(execution, view)
+    update_corrected_events(execution, view)
     execution.warn(*edits.warnings)

@@ -84,7 +84,7 @@ def _keys(view: StoreView, nights: Mapping[str, Night], embeds_pictures: bool) -
         correction, error, marks = night.edits
         corrected = correction and (correction.labels.tolist(), correction.is_changed.tolist())
         entry, receipt = repr(night.entry), night.receipt.model_dump_json()
-        keys[name] = fingerprint(shared, entry, receipt, corrected, error, marks)
+        keys[name] = fingerprint(shared, entry, receipt, corrected, error, marks, night.event_edits)
     return keys
 
 

@@ -14,6 +14,7 @@ from sleepbatch.cluster.forking import KERNEL_MODULES
 from sleepbatch.errors import SleepbatchError, UsageError, abbreviate, counted
 from sleepbatch.night.channels import Montage, montage_of
 from sleepbatch.night.conversion import ConversionOrder, Origin
+from sleepbatch.night.night import Need
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.task import NightTask
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
@@ -83,6 +84,7 @@ def _task(
         wanted,
         recordings.edits.of(name),
         reads_filters=lacks_filters and is_at_hand,
+        event_edits=recordings.edits.events_of(name),
     )
 
 
@@ -303,7 +305,7 @@ class MeasureStep(NightStep):
         return tidy(execution, view)
 
     def _renew(self, execution: Execution, recordings: RecordingsView) -> Iterator[Receipt]:
-        """Before a report, measure again after a correction of a hypnogram or a method. No plugin is run."""
+        """Before a report, measure again after a correction of a night or a method. No plugin is run."""
         analyses, edits = recordings.analyses, recordings.edits
         names = [
             analysis.name
@@ -317,6 +319,12 @@ class MeasureStep(NightStep):
             if result and analyses.is_older(name, result):
                 return True
             if is_measured and recording in edits.corrections:
+                return True
+            # A journal outlives its file, and so shows that corrections may have been given up.
+            is_reviewed = recording in edits.events or paths.event_journal(recording) in recordings.sizes
+            if Input.EVENT_EDITS in reason.changed or (
+                is_reviewed and Need.EVENTS in analyses.by_name[name].needs
+            ):
                 return True
             may_be_restaged = analyses.by_model or recording in edits.touched
             return may_be_restaged and bool({Input.STAGES, Input.ARTIFACTS} & {*reason.changed})

@@ -166,7 +166,7 @@ def _execute(request: Request, setup: Setup, warnings: Sequence[Notice] = ()) ->
     return Result(
         store=setup.store.root.url,
         recordings=len(view.recordings.usable),
-        failed=view.recordings.errors | view.edits.errors | execution.refused,
+        failed=view.recordings.errors | view.edits.event_errors | view.edits.errors | execution.refused,
         scores=[score_of(outcome) for outcome in primary_first if outcome.confusions],
         report=None if _STEPS["report"].check(view).stale else (setup.store.root / paths.REPORT_PAGE).url,
         synthetic=setup.is_synthetic or any(own.synthetic_model for own in results.people),

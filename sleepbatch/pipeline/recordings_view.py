@@ -82,7 +82,7 @@ class RecordingsView:
     """Every receipt in the store, also of recordings that have left the source."""
     sizes: Sizes
     edits: Edits = field(default_factory=Edits)
-    """What a person has done in hypnograms/. `pipeline.hypnograms` reads it."""
+    """What a person has done in hypnograms/ and corrected-events/. `pipeline.hypnograms` reads it."""
     _answers: _Answers = field(default_factory=_Answers)
     _results: dict[str, dict[str, AnalysisReceipt]] = field(default_factory=dict, init=False)
 
@@ -189,9 +189,12 @@ class RecordingsView:
             and is_same
             and known.night.edits.correction is edits.correction
             and known.night.edits == edits
+            and known.night.event_edits == self.edits.events_of(name)
         ):
             return known
-        night = analyses.night(self.setup.store, self.entries[name], receipt, edits)
+        night = analyses.night(
+            self.setup.store, self.entries[name], receipt, edits, self.edits.events_of(name)
+        )
         reasons = {} if receipt.conversion.error else analyses.reasons(night, self.sizes)
         self._answers.nights[name] = _CheckedNight(night, analyses, reasons)
         return self._answers.nights[name]

@@ -25,7 +25,8 @@ _CARD_FIELDS_IN_SUMMARY = {"subjects", "identities", "synthetic", "usual_range",
 
 def edits_key(edits: Edits) -> str:
     corrections = {name: (own.labels.tolist(), own.changed_epochs) for name, own in edits.corrections.items()}
-    return fingerprint(corrections, edits.errors, edits.marks)
+    events = [edits.events] if edits.events else []
+    return fingerprint(corrections, edits.errors, edits.marks, *events)
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,7 +9,7 @@ from sleepbatch.sleep.event_rules import nadir_windows, overlapping
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.verdicts import Trust
 
-_SHORTEST_S, _ALWAYS_ENOUGH_S, _LEAST_SHARE, _USUAL_SHARE = 600, 7200, 0.5, 0.75
+SHORTEST_ANALYSED_S, _ALWAYS_ENOUGH_S, _LEAST_SHARE, _USUAL_SHARE = 600, 7200, 0.5, 0.75
 _SHORTEST_COMPARISON_S = 1800
 LEAST_DIP = 2
 """In points. Some patients hardly desaturate, but their SpO2 still wavers with their apneas."""
@@ -51,7 +51,7 @@ class Judgement(NamedTuple):
 
 def is_too_little(valid_epochs: int, all_epochs: int) -> bool:
     """Whether a rate over these epochs cannot stand for the night."""
-    needed_s = max(_SHORTEST_S, min(_LEAST_SHARE * EPOCH_S * all_epochs, _ALWAYS_ENOUGH_S))
+    needed_s = max(SHORTEST_ANALYSED_S, min(_LEAST_SHARE * EPOCH_S * all_epochs, _ALWAYS_ENOUGH_S))
     return valid_epochs < all_epochs and EPOCH_S * valid_epochs < needed_s
 
 

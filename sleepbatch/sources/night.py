@@ -13,7 +13,13 @@ from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources import bids_electrodes
 from sleepbatch.sources.channels import canonical
 from sleepbatch.sources.entry import Entry
-from sleepbatch.sources.night_events import add_events, check_events_fit, check_overlaps, is_home_test
+from sleepbatch.sources.night_events import (
+    add_events,
+    check_events_fit,
+    check_overlaps,
+    is_home_test,
+    take_checked_events,
+)
 from sleepbatch.sources.night_stages import (
     add_further_scoring,
     add_stages,
@@ -66,6 +72,8 @@ def place_scorings(
             open_cuts(found, signals.cuts, signals.duration_s)
 
     files = read(entry.scorer, entry.scorings, timeline)
+    corrections = [file for file in files if file.scoring.event_edits is not None]
+    files = [file for file in files if file.scoring.event_edits is None]
     if signals:
         files.append(read_embedded(signals.files[0].name, signals.annotations, reading))
     open_gaps(files)
@@ -74,7 +82,7 @@ def place_scorings(
         header = timeline_of_scorings([file.scoring for file in files])
         if timeline.clock_s is None:
             timeline = header
-    night = SourceNight(signals, timeline, files_read=list(files), warnings=warnings)
+    night = SourceNight(signals, timeline, files_read=[*files, *corrections], warnings=warnings)
 
     def shift_to_recording(scoring: Scoring, known: Timeline = timeline) -> float:
         by_header = scoring.clock_from_header and header.clock_s is not None
@@ -131,11 +139,13 @@ def place_scorings(
     check_events_fit(night)
     if not any(file.scoring.counts_repeats and file.events.events for file in files):
         check_overlaps(night)
+    for file in corrections:
+        take_checked_events(night, file.scoring)
     people = [name for name, scoring in night.other_scorers.items() if scoring.origin == StagesFrom.SCORER]
     if people and not (night.is_scored or reading.scorer):
         text = f"It has scorings by {abbreviate(people)}, but none is in use. Name one in source.scorer."
         night.warnings.add("no_reference", text)
-    if entry.signals and entry.scorings and not night.is_scored and not is_home_test(night):
+    if entry.signals and entry.scorings and not (night.is_scored or corrections or is_home_test(night)):
         night.warnings.add(
             "no_stages", f"{files[0].scoring.name} holds no sleep stage, so the night is unscored."
         )

@@ -3,13 +3,17 @@
 from itertools import pairwise
 
 from sleepbatch.errors import abbreviate, counted
-from sleepbatch.sleep.event_names import IN_AHI
-from sleepbatch.sleep.events import Breathing, without_repeats
-from sleepbatch.sleep.stages import EPOCH_S
+from sleepbatch.sleep.event_edits import EventEdits, FoundEvent, kind_of_type, moved_marks
+from sleepbatch.sleep.event_names import FAMILIES, IN_AHI
+from sleepbatch.sleep.events import Breathing, Event, without_repeats
+from sleepbatch.sleep.stages import EPOCH_S, StagesFrom
+from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources.artifacts import channel_artifacts
 from sleepbatch.sources.channels import kinds_of
 from sleepbatch.sources.scoring.formats import ReadScoring
+from sleepbatch.sources.scoring.model import Scoring
 from sleepbatch.sources.source_night import SourceNight
+from sleepbatch.text import column_key
 
 
 def add_events(night: SourceNight, read: ReadScoring, shift: float) -> None:
@@ -43,6 +47,40 @@ def add_events(night: SourceNight, read: ReadScoring, shift: float) -> None:
             "unknown_events",
             f"{name}: the night has no AHI, because events with {abbreviate(names)} may be apneas or "
             "hypopneas. Give each name its family in source.event_names.",
+        )
+
+
+def take_checked_events(night: SourceNight, scoring: Scoring) -> None:
+    """A checked kind replaces that of the other files. One that was edited in part counts as not scored."""
+    edits = scoring.event_edits or EventEdits()
+    checked, families = edits.checked, night.event_families
+    kinds = {*checked, *edits.changed_kinds}
+    replaced = {name for name, family in families.items() if {kind_of_type(family), column_key(name)} & kinds}
+    found = [
+        FoundEvent(onset, duration, name, families[name], StagesFrom.SCORER)
+        for onset, duration, name in night.events
+        if name in replaced
+    ]
+    pairs = [
+        (event, original) for event, original in edits.in_use(found) if kind_of_type(event.type) in checked
+    ]
+    night.drops, night.with_arousal = moved_marks(pairs, night.drops, night.with_arousal)
+    kept = [event for event in night.events if event.type not in replaced]
+    night.events = sorted([*kept, *(Event(own.onset, own.duration, own.name) for own, _ in pairs)])
+    night.event_families = {name: family for name, family in families.items() if name not in replaced} | {
+        own.name: own.type if own.type in FAMILIES else "other" for own, _ in pairs
+    }
+    night.checked_kinds = sorted(checked)
+    night.said_scored |= {
+        str(basis): basis in checked for basis in (Basis.AROUSALS, Basis.LIMBS) if basis in kinds
+    }
+    if Basis.BREATHING in kinds:
+        night.breathing = Breathing.SCORED if Basis.BREATHING in checked else Breathing.NOT_SCORED
+    if in_part := sorted(kinds - checked.keys()):
+        night.warnings.add(
+            "events_checked_in_part",
+            f"{scoring.name}: the whole night has not been checked for {abbreviate(in_part)}, so those "
+            "events count as not scored. Finish it in sleepbatch review.",
         )
 
 

@@ -19,9 +19,12 @@ LOCK = f"{STATE}/lock.json"
 LOCK_CLAIMS = f"{STATE}/lock-claims"
 HYPNOGRAM_LEDGER = f"{STATE}/hypnograms.json"
 JOURNALS = f"{STATE}/journals"
+EVENT_JOURNALS = f"{STATE}/event-journals"
 HYPNOGRAMS = "hypnograms"
+CORRECTED_EVENTS = "corrected-events"
 ANNOTATIONS = "annotations"
 CORRECTED_NIGHTS = "corrected-nights.csv"
+CHECKED_NIGHTS = "checked-nights.csv"
 PLUGINS = "recorded-plugins"
 DETECTORS = "recorded-detectors"
 MODEL_CARD = "model/model.json"
@@ -49,6 +52,14 @@ def hypnogram(recording: str, suffix: str) -> str:
 
 def journal(recording: str) -> str:
     return f"{JOURNALS}/{file_name(recording)}.json"
+
+
+def corrected_events(recording: str, suffix: str = "csv") -> str:
+    return f"{CORRECTED_EVENTS}/{file_name(recording)}.{suffix}"
+
+
+def event_journal(recording: str) -> str:
+    return f"{EVENT_JOURNALS}/{file_name(recording)}.json"
 
 
 def plugin(name: str) -> str:

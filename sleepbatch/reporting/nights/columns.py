@@ -27,7 +27,7 @@ FROM_RECORDINGS_TABLE = [
     "original_subject",
 ]
 FLAGS = "signal_flags"
-EVENTS_FROM = "events_from"
+EVENTS_FROM, EVENTS_CHECKED = "events_from", "events_checked"
 STATUS = [
     "stages_from",
     "periods",
@@ -39,6 +39,7 @@ STATUS = [
     EVENTS_FROM,
 ]
 OPTIONAL_STATUS = ["detectors_used", "events_verdict", "events_verdict_reasons"]
+OPTIONAL_STATUS += [EVENTS_CHECKED, "events_checked_for", "events_reviewed_pct", "changed_events"]
 OPTIONAL_STATUS += ["review_checked", "review_artifacts"]
 OPTIONAL_STATUS += ["verdict", "verdict_reasons", "mean_confidence", "scoring_kappa", "yasa_model"]
 FIXED_COLUMNS = {

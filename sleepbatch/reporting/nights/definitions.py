@@ -6,7 +6,7 @@ import pandas as pd
 
 from sleepbatch.reporting.effects.groups import is_continuous
 from sleepbatch.reporting.inputs import NightInputs
-from sleepbatch.reporting.nights.columns import EVENTS_FROM, FLAGS
+from sleepbatch.reporting.nights.columns import EVENTS_CHECKED, EVENTS_FROM, FLAGS
 from sleepbatch.reporting.nights.recording import RATE_SUFFIX
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
@@ -64,7 +64,31 @@ _OTHER_COLUMNS = (
         EVENTS_FROM,
         "Events from",
         "",
-        "scorer, or model if a detector's events give any of the night's indices.",
+        "corrected if a person has changed an event or checked the whole night. Otherwise scorer, or model "
+        "if a detector's events give any of the night's indices.",
+    ),
+    Measure(
+        EVENTS_CHECKED,
+        "Events checked",
+        "",
+        "yes if a person has searched the whole night for each kind of event that was detected or edited, "
+        "and otherwise in part. Empty if no event was reviewed.",
+    ),
+    Measure(
+        "events_checked_for", "Checked for", "", "The kinds of event for which the whole night was searched."
+    ),
+    Measure(
+        "events_reviewed_pct",
+        "Events reviewed",
+        "%",
+        "The share of the events of the detected or edited kinds that a person has decided on. All of a "
+        "checked kind count.",
+    ),
+    Measure(
+        "changed_events",
+        "Corrected events",
+        "",
+        "The number of events that a person has rejected, added, moved or given another type.",
     ),
     Measure(
         "events_verdict",

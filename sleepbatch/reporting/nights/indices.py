@@ -11,10 +11,11 @@ from sleepbatch.night.events import EVENT_WORDS, FAMILIES_OF, NightEvents
 from sleepbatch.reporting.effects.groups import MAX_LEVELS, WHOLE_COHORT, separate_groups
 from sleepbatch.reporting.effects.study import StudyDesign
 from sleepbatch.reporting.inputs import NightInputs
-from sleepbatch.reporting.nights.columns import EVENTS_FROM, NamedColumns
+from sleepbatch.reporting.nights.columns import EVENTS_CHECKED, EVENTS_FROM, NamedColumns
 from sleepbatch.reporting.nights.measured import MeasuredColumns
 from sleepbatch.reporting.nights.recording import rate_column
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
+from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.statistics import Basis, Measure
 
 
@@ -48,14 +49,33 @@ def _in_doubt(
     return doubts & were_seen if were_seen[~doubts].all() and not doubts.all() else doubts
 
 
-def _not_pooled(basis: Basis, group: str, nights: pd.Series) -> Notice:
+def _kept_apart(table: pd.DataFrame, inputs: NightInputs, named: NamedColumns) -> np.ndarray:
+    """The nights among which the job has not asked to pool detected and scored events.
+
+    Half-checked and checked nights are both "corrected", so naming that column does not tell those apart.
+    """
+    kept = inputs.job.report.keep
+    origins = kept.get(EVENTS_FROM)
+    if EVENTS_CHECKED in (*kept, *named.used) or (isinstance(origins, list) and StagesFrom.MODEL in origins):
+        return np.zeros(len(table), bool)
+    if EVENTS_FROM in named.used:
+        return (table[EVENTS_FROM] == StagesFrom.CORRECTED).to_numpy(bool)
+    return np.ones(len(table), bool)
+
+
+def _not_pooled(basis: Basis, group: str, table: pd.DataFrame, is_detected: np.ndarray) -> Notice:
+    nights, is_corrected = table.loc[is_detected, "recording"], table[EVENTS_FROM] == StagesFrom.CORRECTED
+    apart = EVENTS_CHECKED if is_corrected[is_detected].any() else EVENTS_FROM
+    origins = [StagesFrom.SCORER, StagesFrom.MODEL]
+    if is_corrected.any():
+        origins.append(StagesFrom.CORRECTED)
     where = "" if group == WHOLE_COHORT else f" in {group}"
     return Notice(
         "detections_not_pooled",
         f"In {counted(len(nights), 'night')}{where} ({abbreviate(nights, 3)}), each {EVENT_WORDS[basis]} "
-        "comes from a detector. Their indices are in nights.csv, but are not pooled with those of scored "
-        f"nights. To analyse both, add --set apart={EVENTS_FROM}. To pool them, add --set "
-        f"keep.{EVENTS_FROM}=scorer,model.",
+        "comes from a detector, and nobody has checked the whole night. Their indices are in nights.csv, "
+        "but are not pooled with those of scored or checked nights. To analyse both, add --set "
+        f"apart={apart}. To pool them, add --set keep.{EVENTS_FROM}={','.join(origins)}.",
     )
 
 
@@ -108,7 +128,6 @@ def for_cohort_statistics(
     """Return the analysed nights without what must not be pooled. Their index is that of `events`."""
     result, warnings = analysed.copy(), []
     factors = list(dict.fromkeys([*named.group_by, *design.treatments, *design.conditions]))
-    may_pool = EVENTS_FROM in (*inputs.job.report.keep, *named.used)
     counting = {basis: _event_columns(events, measured, basis) for basis in FAMILIES_OF}
     for group, table in separate_groups(analysed, named.apart).items():
         for during, columns in measured.stand_ins.items():
@@ -120,11 +139,13 @@ def for_cohort_statistics(
                 continue
             own_events = [name for name in counting.get(basis, ()) if name in columns]
             is_detected = np.array([basis in events[row].sources.detectors for row in nights.index], bool)
-            is_scored = ~is_detected & nights[own_events].notna().any(axis=1)
+            is_apart = _kept_apart(nights, inputs, named)
+            is_scored = is_apart & ~is_detected & nights[own_events].notna().any(axis=1)
+            is_detected &= is_apart
             judged = nights
-            if is_detected.any() and is_scored.any() and not may_pool:
+            if is_detected.any() and is_scored.any():
                 result.loc[nights.index[is_detected], own_events] = np.nan
-                warnings.append(_not_pooled(basis, group, nights.loc[is_detected, "recording"]))
+                warnings.append(_not_pooled(basis, group, nights, is_detected))
                 judged = nights[~is_detected]
             doubts = _in_doubt(basis, judged, inputs, events)
             if basis in FAMILIES_OF and doubts.all():

@@ -42,6 +42,7 @@ from sleepbatch.reporting.nights.columns import (
     NamedColumns,
     named_columns,
 )
+from sleepbatch.reporting.nights.event_review import review_columns
 from sleepbatch.reporting.nights.indices import for_cohort_statistics
 from sleepbatch.reporting.nights.measured import MeasureSection, measured_columns
 from sleepbatch.reporting.nights.recording import (
@@ -53,7 +54,6 @@ from sleepbatch.reporting.nights.recording import (
 )
 from sleepbatch.reporting.nights.shared_faults import RecorderVerdict, judge_recorders
 from sleepbatch.sleep.events import Breathing
-from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.statistics import SCORED_MEASURES, Measure
 from sleepbatch.sleep.verdicts import MISMATCH_IN_WORDS, Verdict
 from sleepbatch.sleep.window import TOO_SHORT, Window
@@ -274,16 +274,12 @@ def _main_row(
 ) -> dict[str, object]:
     staging, detectors = night.staging, events.sources.detectors
     row = dict(periods[staging.main_period]) if periods else _from_events(inputs, night, events)
-    has_events = len(events.names) > 0 or any(events.sources.said.values())
     row |= {
         "stages_from": staging.origin.value if staging.in_use or staging.correction else None,
         "periods": len(periods),
         "changed_epochs": staging.in_use.changed_epochs if staging.in_use else None,
-        "events_from": StagesFrom.MODEL.value
-        if detectors
-        else StagesFrom.SCORER.value
-        if has_events
-        else None,
+        "events_from": events.origin.value if events.origin else None,
+        **review_columns(night, events),
     }
     if inputs.job.measure.detectors:
         row["detectors_used"] = (

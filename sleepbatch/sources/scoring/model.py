@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepbatch.errors import InputError, Notices, abbreviate, counted
+from sleepbatch.sleep.event_edits import EventEdits
 from sleepbatch.sleep.event_names import IN_AHI, Vocabulary
 from sleepbatch.sleep.events import Mark, mentions_breathing
 from sleepbatch.sleep.stages import EPOCH_S
@@ -173,6 +174,8 @@ class Scoring:
     """Its scorer's name, if the file is one of several or has several columns of stages."""
     others: "dict[str, Scoring]" = field(default_factory=dict)
     """The stages of further scorers in the same file."""
+    event_edits: EventEdits | None = None
+    """Set for a store's file of corrected events, which changes those of the night's other files."""
     warnings: Notices = field(default_factory=Notices)
 
     @property
