@@ -14,7 +14,7 @@ from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.event_names import UNTYPED_BREATHING
 from sleepbatch.sleep.events import are_listed_by_epoch
 from sleepbatch.sleep.sought_events import SoughtEvents
-from sleepbatch.sleep.stages import EPOCH_S, UNSCORED, is_sleep, stages_at
+from sleepbatch.sleep.stages import EPOCH_S, UNSCORED, is_sleep, stages_at, touched
 from sleepbatch.store.epochs import stage_names
 from sleepbatch.store.schemas import STEPS
 from sleepbatch.store.staleness import Input, Keys, fingerprint
@@ -62,7 +62,10 @@ class StepAnalysis(RoleAnalysis):
     def further_keys(self, night: Night) -> Keys:
         conversion = night.conversion
         was_scored = _was_scored(night, SoughtEvents(self.detect))
-        return {Input.EVENTS: fingerprint(conversion.event_families, conversion.lights, was_scored)}
+        return {
+            Input.EVENTS: fingerprint(conversion.event_families, conversion.lights, was_scored),
+            Input.EVENT_EDITS: fingerprint(conversion.checked_kinds) if conversion.checked_kinds else "",
+        }
 
     def analyse(self, night: Night, signals: ChosenSignals) -> Output:
         sought, conversion = SoughtEvents(self.detect), night.conversion
@@ -77,7 +80,9 @@ class StepAnalysis(RoleAnalysis):
                 inside = slice(max(first, 0), max(stop, first + 1, 0))
                 events[inside], types[inside] = row["event"], name
         epochs = np.arange(len(x), dtype="i4") // round(EPOCH_S / self.step_s)
+        not_analysed = np.reshape(conversion.checked_kinds.get(sought.kind.basis or "", []), (-1, 2))
         is_scored = _scored_epochs(night, sought)
+        is_scored &= ~touched((not_analysed - conversion.offset_s).round(1), len(is_scored), EPOCH_S)
         columns = [
             epochs,
             stage_names(stages_at(night.scored_stages, epochs)),

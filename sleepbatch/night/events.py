@@ -9,7 +9,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from sleepbatch.night.hypnograms import SCORING, NightHypnograms
-from sleepbatch.sleep.event_edits import EventEdits
+from sleepbatch.sleep.event_edits import EventEdits, FoundEvent
 from sleepbatch.sleep.event_names import IN_AHI, LIMB_FAMILIES
 from sleepbatch.sleep.event_verdicts import SHORTEST_ANALYSED_S, Doubt, Judgement, centred_in
 from sleepbatch.sleep.events import Breathing, sleep_epochs
@@ -29,9 +29,9 @@ def bases_of(families: Iterable[str | None]) -> list[Basis]:
     return [basis for basis, members in FAMILIES_OF.items() if present.intersection(members)]
 
 
-def _judge_checked(edits: EventEdits, basis: Basis, conversion: Conversion) -> Judgement:
+def _judge_checked(not_analysed: Sequence[tuple[float, float]], conversion: Conversion) -> Judgement:
     """A person's search answers every doubt, but it brings back no lost signal."""
-    spans = (np.reshape(edits.not_analysed(basis), (-1, 2)) - conversion.offset_s) / EPOCH_S
+    spans = (np.reshape(not_analysed, (-1, 2)) - conversion.offset_s) / EPOCH_S
     count = max(conversion.epoch_count, len(conversion.stages), int(spans.max(initial=1).round()))
     is_lost = touched(EPOCH_S * spans.round(3), count, EPOCH_S)
     lost = [(int(start), int(stop)) for start, stop in zip(*runs(is_lost), strict=True) if is_lost[start]]
@@ -81,6 +81,11 @@ class EventSources(NamedTuple):
             lacking.remove(Basis.BREATHING)  # It has a scorer's events, once their names are explained.
         detectors = {basis: name for name in reversed([*found]) for basis in lacking if basis in found[name]}
         judgements = {basis: found[name][basis] for basis, name in detectors.items()}
+        judgements |= {
+            basis: _judge_checked(spans, conversion)
+            for basis in checked
+            if (spans := conversion.checked_kinds[basis])
+        }
         return cls(
             said | {basis: own.gives_index for basis, own in judgements.items()},
             detectors,
@@ -98,8 +103,8 @@ class EventSources(NamedTuple):
             return self
         checked = {basis: edits.checked[basis] for basis in FAMILIES_OF if basis in edits.checked}
         detectors = {basis: name for basis, name in self.detectors.items() if basis not in checked}
-        judgements = {basis: self.judgements[basis] for basis in detectors} | {
-            basis: _judge_checked(edits, basis, conversion)
+        judgements = {basis: own for basis, own in self.judgements.items() if basis not in checked} | {
+            basis: _judge_checked(edits.not_analysed(basis), conversion)
             for basis, origin in checked.items()
             if origin == StagesFrom.MODEL
         }
@@ -194,6 +199,11 @@ class NightEvents:
         return replace(
             self, spans=self.spans[is_kept], names=self.names[is_kept], families=self.families[is_kept]
         )
+
+    def with_replaced(self, kinds: Iterable[Basis], events: Iterable[FoundEvent]) -> Self:
+        kept = self.only(~self.among([family for basis in kinds for family in FAMILIES_OF[basis]]))
+        rows = [(own.onset, own.onset + own.duration, own.name, own.type) for own in events]
+        return self.of([*kept.rows, *rows], self.sources)
 
     def of_kind(self, basis: Basis) -> Self:
         return self.only(self.among(FAMILIES_OF[basis]))

@@ -81,6 +81,13 @@ def _as_events(table: pa.Table, families: Mapping[str, str]) -> NightEvents:
     )
 
 
+def _as_found(scored: NightEvents) -> list[FoundEvent]:
+    return [
+        FoundEvent(start, end - start, name, family, StagesFrom.SCORER.value)
+        for start, end, name, family in scored.rows
+    ]
+
+
 @dataclass
 class NightMemory:
     """What the analyses of one task share, so that none repeats another's work."""
@@ -194,9 +201,25 @@ class Night:
         return _as_events(self._events(), self.conversion.event_families)
 
     @property
+    def masking_edits(self) -> EventEdits:
+        """The corrections of the arousals that mask epochs. A detector's do so only once they are checked."""
+        edits, kind = self.event_edits, Basis.AROUSALS
+        are_scored = kind in edits.checked or kind in bases_of(self.conversion.event_families.values())
+        return EventEdits(
+            tuple(row for row in edits.rows if row.kind == kind and are_scored and self.masking.arousals)
+        )
+
+    def _masking_events(self) -> NightEvents:
+        scored = self._scored_events()
+        if not self.masking_edits.rows:
+            return scored
+        arousals = [own for own, _ in self.masking_edits.in_use(_as_found(scored.of_kind(Basis.AROUSALS)))]
+        return scored.with_replaced([Basis.AROUSALS], arousals)
+
+    @property
     def scored_events(self) -> NightEvents:
         self._require(Need.MASK)
-        return self.remembered("scored events", self._scored_events)
+        return self.remembered("scored events", self._masking_events)
 
     @cached_property
     def sources_before_review(self) -> EventSources:
@@ -218,9 +241,9 @@ class Night:
         self._require(Need.EVENTS)
         detectors = {str(basis): name for basis, name in self.sources_before_review.detectors.items()}
         found = [
-            FoundEvent(start, end - start, name, family, StagesFrom.SCORER.value)
-            for start, end, name, family in self._scored_events().rows
-            if kind_of_type(family) in FAMILIES_OF and kind_of_type(family) not in detectors
+            own
+            for own in _as_found(self._scored_events())
+            if kind_of_type(own.type) in FAMILIES_OF and kind_of_type(own.type) not in detectors
         ]
         for name in filter(self.receipt.analyses.__contains__, self.detectors):
             result = self.receipt.analyses[name]
@@ -251,11 +274,7 @@ class Night:
         events = NightEvents.in_use(named, sources)
         if not (replaced := FAMILIES_OF if self.event_edits.error else sources.corrected):
             return events
-        kept = events.only(~events.among([family for basis in replaced for family in FAMILIES_OF[basis]]))
-        rows = [
-            (own.onset, own.onset + own.duration, own.name, own.type) for own, _ in self._corrected_events
-        ]
-        return NightEvents.of([*kept.rows, *rows], sources)
+        return events.with_replaced(replaced, [own for own, _ in self._corrected_events])
 
     def with_marks_moved(self) -> Self:
         """What the scorer has noted of an event stays with it when a person moves its ends."""

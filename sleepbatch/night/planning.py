@@ -50,7 +50,8 @@ def _mask_key(night: Night) -> str:
     has_events = not MASKING_FAMILIES.isdisjoint(conversion.event_families.values())
     scored = [conversion.content, conversion.event_families] if has_events else None
     settings = [masking.arousals, masking.movements, night.reversed_names]
-    return fingerprint(scored, conversion.channel_artifacts, conversion.filters, settings)
+    corrected = night.masking_edits.rows
+    return fingerprint(scored, conversion.channel_artifacts, conversion.filters, settings, *corrected)
 
 
 def _events_key(night: Night) -> str:
@@ -195,7 +196,8 @@ class JobAnalyses:
             keys[Input.ARTIFACTS] = fingerprint(artifacts) if artifacts else ""
         if Need.EVENTS in needs:
             keys[Input.EVENTS] = _events_key(night)
-            keys[Input.EVENT_EDITS] = fingerprint(night.event_edits) if any(night.event_edits) else ""
+            reviewed = (*night.event_edits, conversion.checked_kinds)
+            keys[Input.EVENT_EDITS] = fingerprint(reviewed) if any(reviewed) else ""
         if analysis.uses:
             used = self.results_used(analysis, night)
             keys[Input.USED_RESULTS] = fingerprint({name: result.stamp for name, result in used.items()})

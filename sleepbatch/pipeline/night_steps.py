@@ -322,9 +322,8 @@ class MeasureStep(NightStep):
                 return True
             # A journal outlives its file, and so shows that corrections may have been given up.
             is_reviewed = recording in edits.events or paths.event_journal(recording) in recordings.sizes
-            if Input.EVENT_EDITS in reason.changed or (
-                is_reviewed and Need.EVENTS in analyses.by_name[name].needs
-            ):
+            follows_events = Need.EVENTS in analyses.by_name[name].needs or Input.MASK in reason.changed
+            if Input.EVENT_EDITS in reason.changed or (is_reviewed and follows_events):
                 return True
             may_be_restaged = analyses.by_model or recording in edits.touched
             return may_be_restaged and bool({Input.STAGES, Input.ARTIFACTS} & {*reason.changed})

@@ -152,7 +152,8 @@ class EventEdits(NamedTuple):
 
     def in_use(self, found: Sequence[FoundEvent]) -> list[tuple[FoundEvent, FoundEvent | None]]:
         """Each event that counts, and what was found in its place. An unmoved one keeps its exact times."""
-        events, result = by_id(found), []
+        events = by_id(found)
+        result: list[tuple[FoundEvent, FoundEvent | None]] = []
         for row in self.applied_to(found):
             if row.status == REJECTED:
                 continue

@@ -70,7 +70,7 @@ def take_checked_events(night: SourceNight, scoring: Scoring) -> None:
     night.event_families = {name: family for name, family in families.items() if name not in replaced} | {
         own.name: own.type if own.type in FAMILIES else "other" for own, _ in pairs
     }
-    night.checked_kinds = sorted(checked)
+    night.checked_kinds = {kind: edits.not_analysed(kind) for kind in sorted(checked)}
     night.said_scored |= {
         str(basis): basis in checked for basis in (Basis.AROUSALS, Basis.LIMBS) if basis in kinds
     }

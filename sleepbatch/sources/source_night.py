@@ -31,7 +31,7 @@ class SourceNight:
     drops: list[tuple[float, float, float]] = field(default_factory=list)
     with_arousal: list[float] = field(default_factory=list)
     said_scored: dict[str, bool] = field(default_factory=dict)
-    checked_kinds: list[str] = field(default_factory=list)
+    checked_kinds: dict[str, list[tuple[float, float]]] = field(default_factory=dict)
     channel_artifacts: list[tuple[float, float, list[str]]] = field(default_factory=list)
     positions: dict[str, tuple[float, float, float]] = field(default_factory=dict)
     breathing: Breathing = Breathing.NOT_SCORED

@@ -83,8 +83,8 @@ class Conversion(Work):
     """The onset of each event whose row gives it an arousal. None if an earlier release did not keep them."""
     said_scored: dict[str, bool] = {}
     """Whether "arousals" and "limbs" were scored, where the job or the manifest says so."""
-    checked_kinds: list[str] = []
-    """The kinds of event that come from another store's corrected events."""
+    checked_kinds: dict[str, list[tuple[float, float]]] = {}
+    """The kinds that come from another store's corrected events, each with the spans not analysed."""
     stages: str = ""
     """The scorer's hypnogram, with one character for each epoch."""
     merged_stages: list[tuple[int, ...]] = []

@@ -52,7 +52,7 @@ def _in_doubt(
 def _kept_apart(table: pd.DataFrame, inputs: NightInputs, named: NamedColumns) -> np.ndarray:
     """The nights among which the job has not asked to pool detected and scored events.
 
-    Half-checked and checked nights are both "corrected", so naming that column does not tell those apart.
+    Both may be "corrected" after one edit, so naming that column does not tell those apart.
     """
     kept = inputs.job.report.keep
     origins = kept.get(EVENTS_FROM)
@@ -65,7 +65,7 @@ def _kept_apart(table: pd.DataFrame, inputs: NightInputs, named: NamedColumns) -
 
 def _not_pooled(basis: Basis, group: str, table: pd.DataFrame, is_detected: np.ndarray) -> Notice:
     nights, is_corrected = table.loc[is_detected, "recording"], table[EVENTS_FROM] == StagesFrom.CORRECTED
-    apart = EVENTS_CHECKED if is_corrected[is_detected].any() else EVENTS_FROM
+    apart = EVENTS_CHECKED if is_corrected.all() else EVENTS_FROM
     origins = [StagesFrom.SCORER, StagesFrom.MODEL]
     if is_corrected.any():
         origins.append(StagesFrom.CORRECTED)
@@ -74,7 +74,7 @@ def _not_pooled(basis: Basis, group: str, table: pd.DataFrame, is_detected: np.n
         "detections_not_pooled",
         f"In {counted(len(nights), 'night')}{where} ({abbreviate(nights, 3)}), each {EVENT_WORDS[basis]} "
         "comes from a detector, and nobody has checked the whole night. Their indices are in nights.csv, "
-        "but are not pooled with those of scored or checked nights. To analyse both, add --set "
+        "but are not pooled with those of scored nights. To analyse both, add --set "
         f"apart={apart}. To pool them, add --set keep.{EVENTS_FROM}={','.join(origins)}.",
     )
 
@@ -140,7 +140,9 @@ def for_cohort_statistics(
             own_events = [name for name in counting.get(basis, ()) if name in columns]
             is_detected = np.array([basis in events[row].sources.detectors for row in nights.index], bool)
             is_apart = _kept_apart(nights, inputs, named)
-            is_scored = is_apart & ~is_detected & nights[own_events].notna().any(axis=1)
+            # As with stages, a night that was checked after a detector may be pooled with either.
+            by_scorer = np.array([basis not in events[row].sources.judgements for row in nights.index], bool)
+            is_scored = is_apart & by_scorer & nights[own_events].notna().any(axis=1)
             is_detected &= is_apart
             judged = nights
             if is_detected.any() and is_scored.any():

@@ -281,7 +281,7 @@ def _main_row(
         "events_from": events.origin.value if events.origin else None,
         **review_columns(night, events),
     }
-    if inputs.job.measure.detectors:
+    if inputs.job.measure.detectors or night.event_edits.error:
         row["detectors_used"] = (
             "; ".join(f"{basis} = {name}" for basis, name in sorted(detectors.items())) or None
         )

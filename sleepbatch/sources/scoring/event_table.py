@@ -83,9 +83,10 @@ def _event(
     if origin not in (StagesFrom.SCORER, StagesFrom.MODEL, ADDED):
         raise document.problem("its origin must be scorer, model or added. Correct it.", line)
     key = cells["id"].removeprefix(_ADDED_PREFIX)
-    if name == WHOLE_NIGHT:
-        key = f"{WHOLE_NIGHT}:{kind}"
-    elif not key:
+    if name == WHOLE_NIGHT and key != f"{WHOLE_NIGHT}:{kind}":
+        # Only the browser lists the events that nobody has decided on. Without them, the index would be low.
+        raise document.problem("only sleepbatch review can mark a night as checked. Remove the row.", line)
+    if not key:
         key, origin = f"typed:{found_id(name, onset, duration)}", ADDED
     return EventRow(
         key, kind, onset, duration, name, str(restore_formula(cells.get("channel", ""))), origin, status
