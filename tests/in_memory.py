@@ -73,7 +73,7 @@ def inputs_of(*nights, **settings):
         usable=nights,
         synthetic=True,
         stages_are_predicted=False,
-        measurements=measurements(job, {}),
+        measurements=measurements(job, {}, {}),
         not_applicable={},
         digests=NightDigests(
             pa.Table.from_pylist(
