@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -16,7 +16,13 @@ from sleepbatch.night.whole_channels import samples_between
 from sleepbatch.sleep.signal_kinds import KINDS
 from sleepbatch.sleep.stages import EPOCH_S, runs
 
+Band = tuple[float | None, float | None]
+"""The lowest and the highest frequency that pass. None is no limit."""
+
 SLOW_WAVE_UV = 75
+SIGMA_SUFFIX = ", sigma"
+_SIGMA_HZ, _SIGMA_ROW_SHARE, _SIGMA_ORDER = (11, 16), 0.5, 3
+_VALID_SPO2 = (50, 100.5)
 _AASM_MONTAGE = [
     Channel(kind="eeg", prefer=["F4-M1", "F3-M2"]),
     Channel(kind="eeg", prefer=["C4-M1", "C3-M2"]),
@@ -35,25 +41,38 @@ class ShownChannel:
     kind: str
     is_usual: bool
     """Whether it is shown until the user chooses."""
+    is_sigma: bool = False
+    own_band: Band | None = None
+    """The user's filter, which replaces the usual one."""
 
     @property
     def name(self) -> str:
-        return channel_name([part.label for part in self.parts])
+        return channel_name([part.label for part in self.parts]) + (SIGMA_SUFFIX if self.is_sigma else "")
 
     @property
     def rate(self) -> float:
         return self.parts[0].rate
 
     @property
-    def band(self) -> tuple[float, float | None] | None:
-        if (band := KINDS[self.kind].band_hz) is None or self.rate < _SLOWEST_FILTERED:
-            return None
-        low, high = band
-        return low, high if high < 0.45 * self.rate else None
+    def is_fast(self) -> bool:
+        return self.rate >= _SLOWEST_FILTERED
+
+    @property
+    def band(self) -> Band | None:
+        """A limit that the rate cannot hold is left out."""
+        usual = _SIGMA_HZ if self.is_sigma else KINDS[self.kind].band_hz if self.is_fast else None
+        low, high = (hz if hz and hz < 0.45 * self.rate else None for hz in self.own_band or usual or (0, 0))
+        return (low, high) if low or high else None
 
     @property
     def has_fixed_scale(self) -> bool:
-        return KINDS[self.kind].row_uv is not None and self.band is not None
+        """Whether it swings around zero, in a row of a fixed height."""
+        return KINDS[self.kind].row_uv is not None and self.is_fast
+
+    @property
+    def is_level(self) -> bool:
+        """Whether its height itself is read, as that of the SpO2 or of a chin's envelope."""
+        return self.kind == "spo2" or (self.kind == "emg" and not self.is_fast)
 
 
 class Trace(NamedTuple):
@@ -65,6 +84,8 @@ class Trace(NamedTuple):
     middle: float
     span: float
     """The range of values that the height of a row stands for. It is negative if negative is drawn upward."""
+    ticks: Sequence[float] = ()
+    """Only a level has them. They are the same for the whole night."""
 
     @property
     def unit(self) -> str:
@@ -73,21 +94,29 @@ class Trace(NamedTuple):
 
     @property
     def has_slow_wave_lines(self) -> bool:
-        return self.channel.kind == "eeg" and self.channel.has_fixed_scale and self.unit == "µV"
+        channel = self.channel
+        return (
+            channel.kind == "eeg" and channel.has_fixed_scale and not channel.is_sigma and self.unit == "µV"
+        )
 
 
 def _filtered(values: np.ndarray, channel: ShownChannel, filters: str) -> np.ndarray:
     """Each stretch between gaps is filtered by itself, forward and backward, so that nothing is delayed."""
     from scipy import signal
 
-    if filters == "none" or channel.band is None:
-        return values
-    (low, high), rate = channel.band, channel.rate
-    sections = [signal.butter(1 if low < 1 else 2, low, "highpass", fs=rate, output="sos")]
-    if high:
-        sections.append(signal.butter(2, high, fs=rate, output="sos"))
-    if filters.isdigit() and int(filters) < rate / 2:
+    (low, high), rate, sections = channel.band or (None, None), channel.rate, []
+    if channel.is_sigma and low and high and low < high:
+        # Two separate filters would take a third off a spindle, because the band is so narrow.
+        sections.append(signal.butter(_SIGMA_ORDER, [low, high], "bandpass", fs=rate, output="sos"))
+    else:
+        if low:
+            sections.append(signal.butter(1 if low < 1 else 2, low, "highpass", fs=rate, output="sos"))
+        if high:
+            sections.append(signal.butter(2, high, fs=rate, output="sos"))
+    if filters.isdigit() and int(filters) < rate / 2 and (KINDS[channel.kind].band_hz or sections):
         sections.append(np.concatenate(signal.iirnotch(int(filters), 15, rate))[None])
+    if not sections:
+        return values
     for start, stop in zip(*runs(np.isnan(values)), strict=True):
         if not np.isnan(values[start]):
             padding = min(stop - start - 1, round(2 * rate))
@@ -97,12 +126,20 @@ def _filtered(values: np.ndarray, channel: ShownChannel, filters: str) -> np.nda
     return values
 
 
+def _valid_spo2(values: np.ndarray) -> np.ndarray:
+    """In percent, also if the file has fractions, and with NaN where the oximeter has dropped out."""
+    percent = np.where(values <= _VALID_SPO2[1] / 100, 100 * values, values)
+    return np.where((percent > _VALID_SPO2[0]) & (percent <= _VALID_SPO2[1]), percent, np.nan)
+
+
 class NightDisplay:
     """It leaves the night's file open, so that the next span is read at once."""
 
     def __init__(self, night: NightData) -> None:
         self.night = night
         self._spans_without_unit: dict[str, float] = {}
+        self._levels: dict[str, np.ndarray] = {}
+        self._ticks: dict[str, Sequence[float]] = {}
 
     @cached_property
     def channels(self) -> dict[str, ShownChannel]:
@@ -132,14 +169,25 @@ class NightDisplay:
     def chosen(self, names: Sequence[str] | None) -> list[ShownChannel]:
         if not self.channels:
             raise UsageError(f"{self.night.recording} has no signal to show.")
-        for name in names or []:
-            if name not in self.channels:
-                raise UsageError(
-                    f'{self.night.recording} has no channel "{name}". {suggestion(name, self.channels)}'
-                )
-        return [self.channels[name] for name in names or []] or [
+        return [self._named(name) for name in names or []] or [
             own for own in self.channels.values() if own.is_usual
         ]
+
+    def _named(self, name: str) -> ShownChannel:
+        """A name may also be "A minus B", and that of an EEG may end in ", sigma"."""
+        if name in self.channels:
+            return self.channels[name]
+        if name.endswith(SIGMA_SUFFIX):
+            return replace(self._named(name.removesuffix(SIGMA_SUFFIX)), is_sigma=True)
+        stored = self.night.channels
+        for label, first in stored.items():
+            if name.startswith(start := channel_name([label, ""])) and (
+                second := stored.get(name[len(start) :])
+            ):
+                if (first.rate, first.unit) != (second.rate, second.unit):
+                    raise UsageError(f'"{name}" needs two channels with the same rate and unit.')
+                return ShownChannel([first, second], first.signal, False)
+        raise UsageError(f'{self.night.recording} has no channel "{name}". {suggestion(name, self.channels)}')
 
     def _values(self, channel: ShownChannel, first: int, stop: int, filters: str) -> np.ndarray:
         margin = math.ceil(_SETTLING_S * channel.rate)
@@ -151,30 +199,57 @@ class NightDisplay:
             values -= reference[0]
         if channel.kind == "eeg" and self.night.is_reversed([part.label for part in channel.parts]):
             values = -values
+        if channel.kind == "spo2":
+            values = _valid_spo2(values)
         return _filtered(values, channel, filters)[margin:-margin]
 
     def _fixed_span(self, channel: ShownChannel) -> float:
         """A channel without a unit gets one scale for the whole night, from a few epochs in its middle."""
         if channel.parts[0].unit == MICROVOLTS and (row_uv := KINDS[channel.kind].row_uv):
-            return row_uv
+            return row_uv * (_SIGMA_ROW_SHARE if channel.is_sigma else 1)
         if channel.name not in self._spans_without_unit:
             epochs, length = self.night.conversion.whole_epochs, round(EPOCH_S * channel.rate)
             spreads = [
-                np.nanstd(self._values(channel, first, first + length, "usual"))
+                np.nanstd(self._values(replace(channel, own_band=None), first, first + length, "usual"))
                 for epoch in epochs[len(epochs) // 3 :: 3][:20].tolist()
                 for first in [round((self.night.conversion.offset_s + EPOCH_S * epoch) * channel.rate)]
             ]
             self._spans_without_unit[channel.name] = 8 * float(np.median(spreads or [0])) or 1
         return self._spans_without_unit[channel.name]
 
+    def level_by_epoch(self, channel: ShownChannel) -> np.ndarray:
+        """The lowest and the highest level in each epoch. Medians of 5 s keep spikes out of them."""
+        if channel.name not in self._levels:
+            conversion = self.night.conversion
+            seconds = conversion.offset_s + 0.5 + np.arange(conversion.epoch_count * EPOCH_S)
+            at = (seconds * channel.rate).astype(int)
+            values = self._values(replace(channel, own_band=None), at[0], at[-1] + 1, "none")[at - at[0]]
+            levels = np.median(values.reshape(-1, EPOCH_S // 5, 5), axis=2)
+            self._levels[channel.name] = np.array([own.reduce(levels, axis=1) for own in (np.fmin, np.fmax)])
+        return self._levels[channel.name]
+
+    def ticks(self, channel: ShownChannel) -> Sequence[float]:
+        """The scale of a level, from the bottom up. A few wild epochs do not stretch it."""
+        if channel.name not in self._ticks:
+            levels = self.level_by_epoch(channel)
+            known = levels[:, ~np.isnan(levels[0])]
+            if channel.kind == "spo2":
+                lowest = np.percentile(known[0], 0.5) if known.size else 100
+                self._ticks[channel.name] = range(min(10 * int(lowest // 10), 80), 101, 10)
+            else:
+                low, high = np.percentile(known, [1, 99]) if known.size else (0, 1)
+                self._ticks[channel.name] = [min(float(f"{low:.2g}"), 0), max(float(f"{high:.2g}"), 0) or 1]
+        return self._ticks[channel.name]
+
     def trace(self, channel: ShownChannel, start_s: float, end_s: float, filters: str = "usual") -> Trace:
         first, stop = math.floor(start_s * channel.rate + 1e-6), math.ceil(end_s * channel.rate - 1e-6) + 1
+        if filters == "none" and not channel.is_sigma:
+            channel = replace(channel, own_band=(None, None))
         values = self._values(channel, first, stop, filters)
         known = values[~np.isnan(values)] if not np.isnan(values).all() else np.zeros(1)
         if channel.has_fixed_scale:
-            middle = float(np.median(known)) if filters == "none" else 0
+            middle = 0 if channel.band and channel.band[0] else float(np.median(known))
             return Trace(channel, first / channel.rate, values, middle, -self._fixed_span(channel))
-        low, high = float(known.min()), float(known.max())
-        if channel.parts[0].unit == "%" and 50 < low <= high <= 100:
-            low, high = min(low, 85), 100
-        return Trace(channel, first / channel.rate, values, (low + high) / 2, 1.2 * (high - low) or 1)
+        ticks = self.ticks(channel) if channel.is_level else ()
+        low, high = (ticks[0], ticks[-1]) if ticks else (float(known.min()), float(known.max()))
+        return Trace(channel, first / channel.rate, values, (low + high) / 2, 1.2 * (high - low) or 1, ticks)
