@@ -5,6 +5,7 @@
 The times run from a key or a click until the signal has been drawn and painted.
 """
 
+import os
 import shutil
 import subprocess
 import sys
@@ -58,11 +59,12 @@ def time_page(address):
             page.evaluate(TIMED, ["go", "night=lab00&epoch=150"])
             show(f"set a stage and show the next epoch, {channels}", presses(page, "2", 60))
             show(f"next epoch to review, {channels}", presses(page, "n", 20))
+            show(f"next event, {channels}", presses(page, "e", 20))
             jumps = [
                 page.evaluate(TIMED, ["go", f"night=lab00&epoch={at}"]) for at in (900, 400, 20, 700, 300)
             ]
             show(f"jump to a far epoch, {channels}", jumps)
-            page.evaluate("document.querySelector('[data-kinds=all]').click()")
+            page.evaluate("document.querySelector('[data-preset=all]').click()")
             time.sleep(1)
 
 
@@ -71,7 +73,9 @@ def main():
         source, store = twin.write("laboratory", Path(scratch, "nights"), 2), Path(scratch, "store")
         sleepbatch("predict", source, "--model=yasa", "--out", store)
         command = [sys.executable, "-m", "sleepbatch", "review", store, "--no-browser"]
-        with psutil.Popen(command, stdout=subprocess.PIPE, text=True) as server:
+        # The page must start with its usual channels, and leave the user's own choices alone.
+        environment = os.environ | {"XDG_CONFIG_HOME": scratch}
+        with psutil.Popen(command, stdout=subprocess.PIPE, text=True, env=environment) as server:
             try:
                 time_page(server.stdout.readline().split()[1])
                 print(f"The server's peak memory was {peak_mb(server):.0f} MB.")

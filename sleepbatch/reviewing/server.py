@@ -9,34 +9,45 @@ import secrets
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
-from typing import Annotated, Any, Literal
+from typing import Annotated, Any, Generic, Literal, TypeVar
 
 from jinja2 import Environment, FileSystemLoader
 from pydantic import BaseModel, Field, ValidationError
+from pydantic import Json as JsonText
 from tornado.httpserver import HTTPServer
 from tornado.netutil import bind_sockets
 from tornado.web import Application, Finish, RequestHandler
 
 from sleepbatch.errors import SleepbatchError, UsageError
 from sleepbatch.hypnograms.journal import EpochChange
+from sleepbatch.night.overlays import OverlayKind
 from sleepbatch.reporting.assembly import ASSETS
+from sleepbatch.reviewing.choices import Choices, Hertz, read_choices, save_choices
 from sleepbatch.reviewing.corrections import CannotSaveNow
+from sleepbatch.reviewing.event_file import EventChange
 from sleepbatch.reviewing.session import Json, ReviewedStore
 
 _HOST = "127.0.0.1"
 # An SSH tunnel may use any port. A name that only resolves to this machine could belong to anyone.
 _OWN_HOST = re.compile(r"(127\.0\.0\.1|localhost)(:\d+)?")
 _LARGEST_REQUEST = 2**24
+Change = TypeVar("Change")
 
 
 class SpanQuery(BaseModel):
     start: Annotated[float, Field(ge=-1e4, le=1e8)]
     seconds: Annotated[float, Field(gt=0, le=900)]
     filters: Literal["usual", "50", "60", "none"] = "usual"
+    bands: JsonText[dict[str, tuple[Hertz, Hertz]]] = {}
 
 
-class ChangeList(BaseModel):
-    changes: list[EpochChange]
+class ListQuery(BaseModel):
+    kind: OverlayKind
+    family: str
+
+
+class ChangeList(BaseModel, Generic[Change]):
+    changes: list[Change]
     request: Annotated[str, Field(max_length=64)] = ""
 
 
@@ -91,6 +102,15 @@ class Guarded(RequestHandler):
     def night_name(self) -> str:
         return self.get_query_argument("night", strip=False)
 
+    @property
+    def channels(self) -> list[str]:
+        return self.get_query_arguments("channel", strip=False)
+
+    def arguments_of(self, query: type[BaseModel]) -> dict[str, str]:
+        return {
+            key: self.get_query_argument(key) for key in query.model_fields.keys() & self.request.arguments
+        }
+
     async def answer(self, work: Callable[[], Json], thread: str = "files") -> None:
         try:
             self.set_header("Content-Type", "application/json")
@@ -122,17 +142,36 @@ class OverviewHandler(Guarded):
         await self.answer(lambda: self.store.night(name).overview())
 
 
+class ChoicesHandler(Guarded):
+    async def get(self) -> None:
+        await self.answer(lambda: read_choices().model_dump(by_alias=True))
+
+    async def post(self) -> None:
+        def save() -> Json:
+            save_choices(Choices.model_validate_json(self.request.body))
+            return {}
+
+        await self.answer(save)
+
+
 class SignalsHandler(Guarded):
     async def get(self) -> None:
-        name, channels = self.night_name, self.get_query_arguments("channel", strip=False)
-        given = {
-            key: self.get_query_argument(key)
-            for key in SpanQuery.model_fields.keys() & self.request.arguments
-        }
+        name, channels, given = self.night_name, self.channels, self.arguments_of(SpanQuery)
 
         def read() -> Json:
             span, night = SpanQuery.model_validate(given), self.store.night(name, checks_store=False)
-            return night.signals(span.start, span.start + span.seconds, channels, span.filters)
+            return night.signals(span.start, span.start + span.seconds, channels, span.filters, span.bands)
+
+        await self.answer(read, "signals")
+
+
+class ListedHandler(Guarded):
+    async def get(self) -> None:
+        name, channels, given = self.night_name, self.channels, self.arguments_of(ListQuery)
+
+        def read() -> Json:
+            wanted = ListQuery.model_validate(given)
+            return self.store.night(name, checks_store=False).listed(wanted.kind, wanted.family, channels)
 
         await self.answer(read, "signals")
 
@@ -146,8 +185,23 @@ class StagesHandler(Guarded):
         name = self.night_name
 
         def save() -> Json:
-            body = ChangeList.model_validate_json(self.request.body)
+            body = ChangeList[EpochChange].model_validate_json(self.request.body)
             return self.store.night(name).file.save(body.changes, body.request)._asdict()
+
+        await self.answer(save)
+
+
+class EventsHandler(Guarded):
+    async def get(self) -> None:
+        name = self.night_name
+        await self.answer(lambda: self.store.night(name).events.state())
+
+    async def post(self) -> None:
+        name = self.night_name
+
+        def save() -> Json:
+            body = ChangeList[EventChange].model_validate_json(self.request.body)
+            return self.store.night(name).events.save(body.changes, body.request)
 
         await self.answer(save)
 
@@ -164,7 +218,10 @@ async def serve(store: ReviewedStore, port: int, announce: Callable[[str], None]
         ("/nights", NightsHandler),
         ("/overview", OverviewHandler),
         ("/signals", SignalsHandler),
+        ("/listed", ListedHandler),
+        ("/choices", ChoicesHandler),
         ("/stages", StagesHandler),
+        ("/events", EventsHandler),
     ]
     settings: dict[str, Any] = {"store": store, "token": token, "page": page, "policy": policy}
     # Reading a signal must not hold up saving. More threads would each keep the memory that they have used.

@@ -14,9 +14,18 @@ import numpy as np
 from sleepbatch.errors import UsageError
 from sleepbatch.files import FileInfo, Location
 from sleepbatch.job.settings import Storage
-from sleepbatch.night.display import SLOW_WAVE_UV, NightDisplay, Trace
+from sleepbatch.night.display import SLOW_WAVE_UV, Band, NightDisplay, ShownChannel, Trace
 from sleepbatch.night.night import NightMemory
-from sleepbatch.night.overlays import Overlay, detected_overlays, stored_overlays, within
+from sleepbatch.night.overlays import (
+    Overlay,
+    OverlayKind,
+    colour_of,
+    detected_families,
+    detected_overlays,
+    detections_of,
+    stored_overlays,
+    within,
+)
 from sleepbatch.night.samples import StoredSamples
 from sleepbatch.pipeline.hypnograms import hypnogram_ledger, unedited_hypnogram, with_edits
 from sleepbatch.pipeline.night_digests import view_of_one_night
@@ -24,10 +33,12 @@ from sleepbatch.pipeline.request import Request
 from sleepbatch.pipeline.setup import read_setup
 from sleepbatch.pipeline.view import StoreView, read_view
 from sleepbatch.reporting.formats import read_csv
-from sleepbatch.reporting.nights.traces import OVERLAY_COLOURS, scale_in_words
+from sleepbatch.reporting.nights.traces import scale_in_words
 from sleepbatch.reporting.nights.viewer import NightPictures, viewer_content
 from sleepbatch.reporting.nights.views import least_confident
 from sleepbatch.reviewing.corrections import NightFile
+from sleepbatch.reviewing.event_file import EventFile
+from sleepbatch.sleep.event_names import FAMILIES
 from sleepbatch.sleep.signal_kinds import KINDS
 from sleepbatch.sleep.stages import NO_CLASS
 from sleepbatch.store import paths
@@ -55,6 +66,7 @@ def _trace_json(trace: Trace) -> Json:
         values, step_s = np.column_stack([steps.min(axis=1), steps.max(axis=1)]).ravel(), step_s * size / 2
     return {
         "name": trace.channel.name,
+        "kind": trace.channel.kind,
         "start": trace.start_s,
         "step": step_s,
         "values": base64.b64encode(values.tobytes()).decode(),
@@ -63,6 +75,7 @@ def _trace_json(trace: Trace) -> Json:
         "unit": trace.unit,
         "scale": scale_in_words(trace),
         "hasFixedScale": trace.channel.has_fixed_scale,
+        "ticks": list(trace.ticks),
         "band": trace.channel.band,
         "slowWave": SLOW_WAVE_UV if trace.has_slow_wave_lines else None,
         "colour": KINDS[trace.channel.kind].colour,
@@ -84,6 +97,7 @@ class OpenNight:
         exported, fresh = unedited_hypnogram(view, night.receipt)
         known = hypnogram_ledger(view).nights.get(name, exported)
         self.file = NightFile(store, night.receipt, known, exported.baseline.every_epoch.tolist(), fresh)
+        self.events = EventFile.of(view, name)
         self._classes = exported.baseline.classes
 
     @cached_property
@@ -92,6 +106,9 @@ class OpenNight:
 
     def overview(self) -> Json:
         view = replace(view_of_one_night(self._view, self.name), panels=())
+        with self._reading:
+            spo2, detected = self._spo2(), detected_families(self._display.night)
+            scored = {own.family for own in self._overlays if own.kind is OverlayKind.SCORED}
         return {
             "viewer": viewer_content(
                 [(view.hypnograms, NightPictures(embeds=True).night(view))], view.classes
@@ -99,22 +116,55 @@ class OpenNight:
             "isSynthetic": self._view.setup.is_synthetic,
             "original": self.file.labels,
             "classes": self._classes,
-            "channels": [
-                {"name": name, "kind": channel.kind, "isUsual": channel.is_usual}
-                for name, channel in self._display.channels.items()
+            "channels": [self._channel_json(own) for own in self._display.channels.values()],
+            "spo2": spo2,
+            "listed": [
+                *({"kind": OverlayKind.DETECTED, "family": family} for family in detected),
+                *({"kind": OverlayKind.SCORED, "family": family} for family in sorted(scored)),
             ],
-            "overlayColours": OVERLAY_COLOURS,
+            "colours": {family: colour_of(family) for family in ("", *FAMILIES, *scored, *detected)},
             "command": update_command(self._view.setup.store.root),
         }
 
-    def signals(self, start_s: float, end_s: float, names: Sequence[str], filters: str) -> Json:
+    @staticmethod
+    def _channel_json(channel: ShownChannel) -> Json:
+        return {
+            "name": channel.name,
+            "kind": channel.kind,
+            "isUsual": channel.is_usual,
+            "isStored": len(channel.parts) == 1,
+            "rate": channel.rate,
+            "unit": channel.parts[0].unit,
+            "band": channel.band,
+        }
+
+    def _spo2(self) -> Json | None:
+        """The lowest and the highest value of each epoch."""
+        for channel in self._display.channels.values():
+            if channel.kind == "spo2" and not np.isnan(levels := self._display.level_by_epoch(channel)).all():
+                lowest, highest = np.where(np.isnan(levels), None, levels.round(1)).tolist()
+                return {"lowest": lowest, "highest": highest, "ticks": list(self._display.ticks(channel))}
+        return None
+
+    def signals(
+        self, start_s: float, end_s: float, names: Sequence[str], filters: str, bands: Mapping[str, Band]
+    ) -> Json:
+        """`bands` has the user's own filters, by channel."""
         with self._reading:
-            traces = [
-                self._display.trace(own, start_s, end_s, filters) for own in self._display.chosen(names)
-            ]
+            channels = [replace(own, own_band=bands.get(own.name)) for own in self._display.chosen(names)]
+            traces = [self._display.trace(own, start_s, end_s, filters) for own in channels]
             overlays = within(self._overlays, start_s, end_s)
             overlays += detected_overlays(self._display.night, start_s, end_s)
         return {"traces": list(map(_trace_json, traces)), "overlays": [own._asdict() for own in overlays]}
+
+    def listed(self, kind: OverlayKind, family: str, channels: Sequence[str]) -> Json:
+        """The whole night's events of one family, for the keys to step through."""
+        with self._reading:
+            if kind is OverlayKind.DETECTED:
+                overlays = detections_of(self._display.night, family, channels)
+            else:
+                overlays = sorted(own for own in self._overlays if own.family == family)
+        return {"overlays": [own._asdict() for own in overlays]}
 
     def close(self) -> None:
         with self._reading:

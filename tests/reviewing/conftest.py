@@ -1,6 +1,7 @@
 import asyncio
 import json
 import queue
+import re
 import shutil
 import threading
 import urllib.error
@@ -48,6 +49,13 @@ class Served:
         )
 
 
+@pytest.fixture(autouse=True)
+def choices_file(tmp_path, monkeypatch):
+    """No test may read or change the choices of whoever runs it."""
+    monkeypatch.setenv("XDG_CONFIG_HOME", str(tmp_path / "config"))
+    return tmp_path / "config/sleepbatch/review.json"
+
+
 @pytest.fixture
 def review():
     """Serves a store from a thread of this process."""
@@ -70,6 +78,17 @@ def review():
     for loop, task, thread in running:
         loop.call_soon_threadsafe(task.cancel)
         thread.join()
+
+
+@pytest.fixture
+def visit(browser_page, review):
+    def open_page(store, address=""):
+        served = review(store)
+        browser_page.allowed = re.compile(r"data:|http://127\.0\.0\.1:\d+/")
+        browser_page.goto(served.address + address)
+        return browser_page
+
+    return open_page
 
 
 @pytest.fixture(scope="session")

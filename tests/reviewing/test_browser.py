@@ -1,41 +1,17 @@
 """The page of sleepbatch review, used by keyboard and mouse."""
 
-import re
-
 import numpy as np
 import pandas as pd
 import pytest
 from builders import channel, report, wait_until, write_edf
 from playwright.sync_api import expect
+from review_page import press, wait_for_epoch
 
 import sleepbatch
-
-expect.set_options(timeout=60_000)
-
-
-@pytest.fixture
-def visit(browser_page, review):
-    def open_page(store, address=""):
-        served = review(store)
-        browser_page.allowed = re.compile(f"data:|{served.origin}/")
-        browser_page.goto(served.address + address)
-        return browser_page
-
-    return open_page
-
-
-def press(page, *keys):
-    for key in keys:
-        page.keyboard.press(key)
-    expect(page.locator("#saved")).to_have_text("All saved")
 
 
 def stages(store):
     return pd.read_csv(store / "hypnograms/anna.csv")["stage"].tolist()
-
-
-def wait_for_epoch(page, epoch):
-    expect(page.locator("canvas")).to_have_attribute("data-epoch", str(epoch))
 
 
 def test_from_predict_through_review_by_keyboard_to_the_report(visit, staged, client):
@@ -103,7 +79,7 @@ def test_a_pulse_is_drawn_at_its_time_and_size_after_a_gap(visit, client, tmp_pa
         return [width, height, [...data.keys()].filter(isInk)]; }"""
     )
     y, x = np.divmod(np.array(pixels) // 4, width)
-    middle, is_trace = 34 + (height - 34) / 2, (x > 160) & (x < width - 10) & (y > 40)
+    middle, is_trace = 78 + (height - 78) / 2, (x > 160) & (x < width - 10) & (y > 80)
     raised = is_trace & (y < middle - 5)
     assert (np.array([x[raised].min(), x[raised].max()]) - 150) / (width - 152) * 30 == pytest.approx(
         [12, 13], abs=0.06

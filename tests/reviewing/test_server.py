@@ -117,6 +117,9 @@ def test_a_request_without_the_token_or_from_elsewhere_is_refused(review, staged
             ("nights", None),
             ("signals", None),
             ("stages", change),
+            ("events", change),
+            ("listed", None),
+            ("choices", {"isBlind": True}),
             ("other", None),
         ]:
             status, text = served.request(path, body, night="anna", **stranger)

@@ -9,17 +9,14 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MultipleLocator
 
 from sleepbatch.night.display import SLOW_WAVE_UV, Trace
-from sleepbatch.night.overlays import Overlay, OverlayKind
+from sleepbatch.night.overlays import Overlay, colour_of
 from sleepbatch.reporting.plots import FULL_WIDTH, STYLE, use_time_axis
 from sleepbatch.reporting.section import three_digits
 from sleepbatch.sleep.signal_kinds import KINDS
 
-OVERLAY_COLOURS = {
-    OverlayKind.SCORED: "#CC79A7",
-    OverlayKind.DETECTED: "#009E73",
-    OverlayKind.MASKED: "#999999",
-}
 _MOST_LABELS, _LONGEST_WITH_SECONDS = 30, 120
+# The names of events stand in lanes above the first row. Heights are in rows.
+_LANES, _LANE_HEIGHT, _TOP = 3, 0.16, -1.3
 
 
 def scale_in_words(trace: Trace) -> str:
@@ -34,16 +31,16 @@ def _draw_overlays(axes: Axes, overlays: Sequence[Overlay], rows: Sequence[str],
     shown = [overlay for overlay in overlays if overlay.channel in ("", *rows)]
     lanes = sorted({overlay.text for overlay in shown})
     for overlay in shown:
-        top, bottom = -1.0, float(len(rows))
+        top, bottom = _TOP, float(len(rows))
         if overlay.channel:
             top, bottom = rows.index(overlay.channel) - 0.5, rows.index(overlay.channel) + 0.5
-        colour = OVERLAY_COLOURS[overlay.kind]
+        colour = colour_of(overlay.family)
         axes.fill_between(
             [overlay.start_s, overlay.end_s], top, bottom, color=colour, alpha=0.2, linewidth=0.5
         )
         if len(shown) <= _MOST_LABELS:
-            height = top + 0.13 * (lanes.index(overlay.text) % 3)
-            axes.text(max(overlay.start_s, start_s), height, overlay.text, fontsize=7, va="top", clip_on=True)
+            at = max(overlay.start_s, start_s), _TOP + _LANE_HEIGHT * (lanes.index(overlay.text) % _LANES)
+            axes.text(*at, f"{overlay.text} {overlay.detail}".strip(), fontsize=7, va="top", clip_on=True)
 
 
 def traces_figure(
@@ -67,7 +64,7 @@ def traces_figure(
                 )
         labels = [f"{trace.channel.name}\n{scale_in_words(trace)}" for trace in traces]
         axes.set_yticks(range(len(traces)), labels, fontsize=8)
-        axes.set(xlim=span, ylim=(len(traces), -1))
+        axes.set(xlim=span, ylim=(len(traces), _TOP))
         use_time_axis(axes, start_clock_s)
         if span[1] - span[0] <= _LONGEST_WITH_SECONDS:
             axes.xaxis.set_minor_locator(MultipleLocator(1, offset=span[0] % 1))

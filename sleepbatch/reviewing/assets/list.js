@@ -8,7 +8,7 @@ function filterList() {
 
 async function showList() {
   const { store, nights, command } = await ask("nights");
-  const rank = (night) => ["unreliable", "review"].reverse().indexOf(night.verdict);
+  const rank = (night) => choices.isBlind ? 0 : ["unreliable", "review"].reverse().indexOf(night.verdict);
   $("#list h1").textContent = `${store}: ${nights.filter((night) => night.isChecked).length} of ${nights.length} nights checked`;
   $("#command").textContent = command;
   $("#list tbody").replaceChildren(...nights.sort((a, b) => rank(b) - rank(a)).map((night) => {
@@ -17,7 +17,9 @@ async function showList() {
     row.insertCell().append(create("a", night.name, { href: addressOf(night.name) }));
     const progress = night.toReview === null ? "" : `${night.reviewed} of ${night.toReview}`;
     const cells = [night.verdict, night.kappa?.toFixed(2), progress, night.changed, night.artifacts, night.isChecked ? "yes" : "", night.error ?? (night.conflicts ? "two stages for one epoch" : night.doubts)];
-    for (const text of cells) row.insertCell().textContent = text ?? "";
+    // All but these two would tell a blind scorer what the model thinks.
+    const shown = choices.isBlind ? ["", "", "", "", cells[4], cells[5], night.error] : cells;
+    for (const text of shown) row.insertCell().textContent = text ?? "";
     return row;
   }));
   filterList();

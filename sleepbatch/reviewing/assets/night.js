@@ -1,15 +1,31 @@
-// The page of one night.
+// The page of one night: where it stands, what the keys do to its stages, and when it is drawn.
+const STAGE_OF_KEY = { w: "W", 0: "W", 1: "N1", 2: "N2", 3: "N3", 4: "N4", r: "R", 5: "R" };
+const HIDDEN_STAGE = "?";
+const MOST_SPANS_KEPT = 12;
+
 class NightPage {
-  constructor(name, overview, state) {
-    Object.assign(this, { name, overview, data: overview.viewer, night: overview.viewer.nights[0], spans: new Map() });
-    if (!opened.has(name)) opened.set(name, new Stages(name, state, () => (page?.name === name ? page.draw() : showProblems())));
-    this.stages = opened.get(name);
-    this.stages.take(state);
-    this.count = state.epochs.length;
-    this.toReview = this.night.review ? epochsToReview(this.night, this.data.classes) : [];
-    const kept = overview.channels.filter(({ name: channel }) => chosenChannels?.names.includes(channel));
-    const isSameMontage = chosenChannels?.montage === String(overview.channels.map((channel) => channel.name));
-    this.channels = (isSameMontage ? kept : overview.channels.filter((channel) => channel.isUsual)).map((channel) => channel.name);
+  constructor(name, overview, states) {
+    const night = overview.viewer.nights[0];
+    Object.assign(this, { name, overview, night, data: overview.viewer, spans: new Map(), places: [] });
+    if (!opened.has(name)) {
+      opened.set(name, new NightEdits(name, states, (time) => timeText(night, time), () => (page?.name === name ? page.draw() : showProblems())));
+    }
+    this.edits = opened.get(name);
+    for (const file of this.edits.files) file.take(states[file.path]);
+    [this.stages, this.events] = this.edits.files;
+    this.count = this.stages.epochs.length;
+    this.uncertain = night.review ? epochsToReview(night, this.data.classes) : null;
+    this.montage = new Montage(overview.channels, (isNewWindow) => (isNewWindow ? this.fitWindow() : this.redraw()));
+    this.review = new EventReview(this);
+    this.pointer = new PaperPointer(this);
+  }
+
+  get toReview() {
+    return (!choices.isBlind && this.uncertain) || [];
+  }
+
+  colourOf(family) {
+    return this.overview.colours[family] ?? this.overview.colours.other;
   }
 
   // The label that a key sets: the class that holds its stage.
@@ -20,77 +36,180 @@ class NightPage {
     return Object.keys(classes).find((name) => classes[name].includes(STAGE_OF_KEY[key]));
   }
 
+  // The check of a whole night leaves the model's stages as they are, so a blind scorer must not see those.
   isDone(epoch) {
     const [stage, , isChecked] = this.stages.epochs[epoch];
-    return isChecked || stage !== this.overview.original[epoch];
+    return (choices.isBlind ? isChecked === true : isChecked) || stage !== this.overview.original[epoch];
+  }
+
+  stageShown(epoch) {
+    return choices.isBlind && !this.isDone(epoch) ? HIDDEN_STAGE : this.stages.epochs[epoch][0];
   }
 
   get isChecked() {
     return this.stages.epochs.every(([, , isChecked]) => isChecked);
   }
 
-  // It goes round, so that none is missed. Without a model, every epoch is to be reviewed.
-  nextToReview(direction = 1) {
-    const all = this.night.review ? this.toReview.map(({ start }) => start) : [...Array(this.count).keys()];
+  // Without a model, or blind to it, every epoch is to be reviewed.
+  get openEpochs() {
+    const all = this.uncertain && !choices.isBlind ? this.uncertain.map(({ start }) => start) : [...Array(this.count).keys()];
     const inDoubt = [...this.stages.refused, ...this.stages.conflicts].sort((a, b) => a - b);
-    const open = inDoubt.length ? inDoubt : all.filter((epoch) => !this.isDone(epoch));
+    return inDoubt.length ? inDoubt : all.filter((epoch) => !this.isDone(epoch));
+  }
+
+  // It goes round, so that none is missed.
+  nextToReview(direction = 1) {
+    const open = this.openEpochs;
     return direction > 0 ? open.find((epoch) => epoch > this.epoch) ?? open[0] : open.findLast((epoch) => epoch < this.epoch) ?? open.at(-1);
   }
 
-  go(epoch = this.epoch) {
-    this.epoch = Math.min(Math.max(Math.floor(epoch) || 0, 0), this.count - 1);
-    this.draw();
+  // A stage key has moved on by itself, perhaps to the very epoch that N is to find.
+  goToReview(direction) {
+    const isHere = direction > 0 && this.arrivedBy === "stage" && this.openEpochs.includes(this.epoch);
+    const next = isHere ? this.epoch : this.nextToReview(direction);
+    if (next === undefined) return say("No epoch is left to review.");
+    if (next === this.epoch) say(isHere ? "This epoch is the next to review." : "This is the only epoch left to review.");
+    return this.go(next);
   }
 
-  press(key, isShifted) {
-    const { stages, epoch } = this;
-    const length = Number($("#window").value);
-    const moves = { arrowleft: epoch - 1, arrowright: epoch + 1, pageup: epoch - length, pagedown: epoch + length, home: 0, end: this.count };
-    const label = this.labelOf(key);
-    const isEdit = label || ["a", "c", "z"].includes(key);
-    // Nothing is scored unseen, or into a file that cannot take it.
-    if (isEdit && (this.signalProblem || stages.saved.obstacle)) {
-      if (stages.saved.obstacle) stages.refresh().then(() => this.draw());
-      this.draw();
-    } else if (label) {
-      stages.change([epoch], ([, isArtifact]) => [label, isArtifact, true]);
-      this.go(epoch + 1);
-    } else if (key in moves) this.go(moves[key]);
-    else if (key === "n") this.go(this.nextToReview(isShifted ? -1 : 1));
-    else if (key === "z") this.go(stages.undo());
-    else if (key === "a") stages.change([epoch], ([stage, isArtifact, isChecked]) => [stage, !isArtifact, isChecked]);
-    else if (key === "c") this.checkNight(!this.isChecked);
-    else if (key === "escape") stages.refused.clear();
-    else if (key === "l") location.hash = "";
-    else if ("+=-".includes(key)) $("#gain").selectedIndex = Math.min(Math.max($("#gain").selectedIndex + (key === "-" ? -1 : 1), 0), $("#gain").length - 1);
-    else return false;
-    if (key === "escape" || "ac+=-".includes(key)) this.draw();
-    return true;
+  // `start` is that of the window, if that does not follow from the epoch.
+  go(epoch = this.epoch, start = null) {
+    this.epoch = Math.min(Math.max(Math.floor(epoch) || 0, 0), this.count - 1);
+    Object.assign(this, { ownStart: start, arrivedBy: null });
+    this.pointer.ruler = null;
+    this.redraw();
+  }
+
+  epochAt(time) {
+    return Math.floor((time - this.night.offset) / EPOCH_S);
+  }
+
+  // The window keeps to the epochs if the span then fits into it.
+  placeOf(from, to) {
+    const epoch = this.epochAt((from + to) / 2);
+    const { start, seconds } = this.spanAround(epoch);
+    const fits = seconds >= EPOCH_S && start <= from && to <= start + seconds;
+    return { epoch, seconds, start: fits ? start : Math.round(from + to - seconds) / 2 };
+  }
+
+  goToSpan(from, to) {
+    const { epoch, start } = this.placeOf(from, to);
+    this.go(epoch, start);
+  }
+
+  // A window shorter than an epoch moves by its own length, so that no signal is passed over.
+  goByWindow(direction) {
+    const { start, seconds } = this.span;
+    if (seconds >= EPOCH_S) return this.go(this.epoch + (direction * seconds) / EPOCH_S);
+    const next = Math.min(Math.max(start + direction * seconds, this.night.offset), epochStart(this.night, this.count) - seconds);
+    return this.go(this.epochAt(next + seconds / 2), next);
+  }
+
+  // Another window keeps the chosen event in sight.
+  fitWindow() {
+    const { mark } = this.places.find((place) => place.mark.id === this.review.selectedId) ?? {};
+    if (mark) this.goToSpan(mark.start, mark.end);
+    else this.go();
+  }
+
+  click(mark, time) {
+    if (mark) return this.review.select(mark);
+    this.review.selectedId = null;
+    return this.span.seconds > EPOCH_S && this.go(this.epochAt(time), this.span.start);
+  }
+
+  // Nothing is scored unseen, or into a file that cannot take it.
+  mayEdit(file) {
+    if (file.saved.obstacle) file.refresh().then(this.edits.onUpdate);
+    return !this.signalProblem && !file.saved.obstacle;
+  }
+
+  setStage(label) {
+    const { epoch } = this;
+    if (this.arrivedBy === "end") return say("The night has ended, so this key changed nothing. To set the last epoch again, press End first.");
+    const wasOpen = this.openEpochs.length;
+    this.stages.change([epoch], ([, isArtifact]) => [label, isArtifact, true]);
+    this.go(epoch + 1);
+    this.arrivedBy = epoch === this.epoch ? "end" : "stage";
+    if (wasOpen && !this.openEpochs.length) say("No epoch is left to review.");
+    else if (epoch === this.epoch) say("That was the last epoch of the night.");
+    else if (this.span.seconds < EPOCH_S) say(`The stage holds for the whole epoch, but the window shows only ${this.span.seconds} s of it.`);
+    return undefined;
+  }
+
+  // It goes to what was changed back, if that was a single epoch or event.
+  undo() {
+    const { file, changes } = this.edits.lastStep ?? {};
+    if (!file) return say("There is nothing to undo.");
+    if (file === this.events && choices.isBlind) return say("The last change was to an event, and events are hidden in blind mode.");
+    if (!this.mayEdit(file)) return undefined;
+    this.edits.undo();
+    const [[key, , after]] = changes;
+    if (file === this.stages) return this.go(changes.length === 1 ? key : this.epoch);
+    if (this.events.byId.has(key)) return this.review.show(markOfEvent(this.events.byId.get(key)));
+    return after.onset !== undefined && this.goToSpan(after.onset, after.onset + after.duration);
   }
 
   // An epoch that was confirmed by itself stays so, unless nothing else could take the night's check away.
   checkNight(isChecked) {
+    if (choices.isBlind) return say("In blind mode this would confirm stages that you cannot see. The night is checked once you have set every epoch.");
     const keepsOwn = isChecked || this.stages.epochs.some(([, , check]) => check === "night");
     const update = ([stage, isArtifact, check]) => [stage, isArtifact, (keepsOwn && check === true) || (isChecked && "night")];
-    this.stages.change([...Array(this.count).keys()], update);
+    return this.stages.change([...Array(this.count).keys()], update);
+  }
+
+  // What a key does, or nothing if it has no meaning.
+  actionOf(key, isShifted) {
+    const { stages, epoch } = this;
+    const label = this.labelOf(key);
+    const editing = (action) => () => this.mayEdit(stages) && action();
+    const step = (direction) => () => (this.span.seconds < EPOCH_S ? this.goByWindow(direction) : this.go(epoch + direction));
+    const gain = (direction) => () => remember({ gain: GAINS[GAINS.indexOf(choices.gain) + direction] ?? choices.gain });
+    if (label) return editing(() => this.setStage(label));
+    if (EVENT_KEYS.includes(key)) return () => this.review.press(key, isShifted);
+    return {
+      arrowleft: step(-1),
+      arrowright: step(1),
+      pageup: () => this.goByWindow(-1),
+      pagedown: () => this.goByWindow(1),
+      home: () => this.go(0),
+      end: () => this.go(this.count),
+      n: () => this.goToReview(isShifted ? -1 : 1),
+      z: () => this.undo(),
+      a: editing(() => stages.change([epoch], ([stage, isArtifact, isChecked]) => [stage, !isArtifact, isChecked])),
+      c: editing(() => this.checkNight(!this.isChecked)),
+      o: () => remember({ isFolded: !choices.isFolded }),
+      l: () => { location.hash = ""; },
+      "+": gain(1),
+      "=": gain(1),
+      "-": gain(-1),
+      escape: () => {
+        for (const file of this.edits.files) file.refused.clear();
+        this.pointer.ruler = this.review.selectedId = null;
+      },
+    }[key];
   }
 
   // A long window has the current epoch in its middle.
   spanAround(epoch) {
-    const length = Number($("#window").value);
-    const first = epoch - (length - 1) / 2;
-    return { first, length, start: epochStart(this.night, first), seconds: EPOCH_S * length };
+    const { seconds } = this.montage;
+    return { start: epochStart(this.night, epoch) - Math.max(seconds - EPOCH_S, 0) / 2, seconds };
   }
 
-  signalsAt(epoch) {
-    const { start, seconds } = this.spanAround(epoch);
-    const query = [["night", this.name], ["start", start], ["seconds", seconds], ["filters", $("#filters").value], ...this.channels.map((name) => ["channel", name])];
+  get span() {
+    const { start, seconds } = this.spanAround(this.epoch);
+    return { start: this.ownStart ?? start, seconds };
+  }
+
+  signalsOf({ start, seconds }) {
+    const { shown, bands } = this.montage;
+    const query = [["night", this.name], ["start", start], ["seconds", seconds], ["filters", choices.filters], ["bands", JSON.stringify(bands)], ...shown.map((name) => ["channel", name])];
     const key = JSON.stringify(query);
-    if (!this.channels.length) return Promise.resolve({ traces: [], overlays: [] });
+    if (!shown.length) return Promise.resolve({ traces: [], overlays: [], start, seconds });
     if (!this.spans.has(key)) {
       this.spans.set(key, ask("signals", query).then((signals) => {
         for (const trace of signals.traces) trace.samples = decodeSamples(trace.values);
-        return signals;
+        return { ...signals, start, seconds };
       }, (error) => {
         this.spans.delete(key);
         throw error;
@@ -109,7 +228,7 @@ class NightPage {
     try {
       while (this.isOutdated && page === this) {
         this.isOutdated = false;
-        const signals = await this.signalsAt(this.epoch);
+        const signals = await this.signalsOf(this.span);
         if (!this.isOutdated && page === this) this.drawPaper(signals);
       }
       this.signalProblem = "";
@@ -121,122 +240,90 @@ class NightPage {
       this.isDrawing = false;
       showProblems();
     }
-    for (const epoch of page === this ? [this.epoch + 1, this.nextToReview(), this.epoch + 2] : []) {
-      if (epoch < this.count) this.signalsAt(epoch).catch(() => {});
-    }
+    for (const span of page === this ? this.likelySpans : []) this.signalsOf(span).catch(() => {});
   }
 
-  drawPaper(signals) {
-    const { first, length, start, seconds } = this.spanAround(this.epoch);
-    const paper = new Paper($("canvas"), signals, start, seconds);
-    const inSight = Array.from({ length }, (_, at) => first + at).filter((epoch) => this.stages.epochs[epoch]);
+  // Those that the next key may ask for.
+  get likelySpans() {
+    const { upcoming } = this.review;
+    if (upcoming) return [this.placeOf(upcoming.start, upcoming.end)];
+    return [this.epoch + 1, this.nextToReview(), this.epoch + 2].filter((epoch) => epoch < this.count).map((epoch) => this.spanAround(epoch));
+  }
+
+  drawPaper(signals = this.paper.signals) {
+    const { start, seconds } = signals;
+    const paper = this.paper = new Paper($("canvas"), signals, start, seconds);
+    const [first, last] = [start + 1e-6, start + seconds - 1e-6].map((time) => this.epochAt(time));
+    const inSight = Array.from({ length: last - first + 1 }, (_, at) => first + at).filter((epoch) => this.stages.epochs[epoch]);
     paper.grid(this.night);
-    paper.epochs(inSight.map((epoch) => {
-      const [stage, isArtifact] = this.stages.epochs[epoch];
-      return { start: epochStart(this.night, epoch), text: `${epoch}: ${stage}`, isCurrent: epoch === this.epoch, isArtifact };
-    }));
-    paper.overlays(this.overview.overlayColours);
-    signals.traces.forEach((trace, index) => paper.trace(trace, index, Number($("#gain").value), $("#filters").value !== "none"));
+    paper.epochs(inSight.map((epoch) => (
+      { start: epochStart(this.night, epoch), text: `${epoch}: ${this.stageShown(epoch)}`, isCurrent: epoch === this.epoch, isArtifact: this.stages.epochs[epoch][1] })));
+    this.places = drawMarks(paper, this.review.marksOn(paper), (family) => this.colourOf(family), this.review.selectedId);
+    signals.traces.forEach((trace, index) => paper.trace(trace, index, this.montage.lookOf(trace.name).gain * (trace.hasFixedScale ? choices.gain : 1)));
+    this.pointer.draw(paper);
     Object.assign($("canvas").dataset, { night: this.name, epoch: this.epoch });
     $("canvas").style.opacity = 1;
   }
 
-  // The stages in use, as a track that `NightDrawing` can draw.
-  trackInUse() {
-    const labels = this.stages.epochs.map(([stage]) => stage);
-    const classes = [...new Set([...Object.keys(this.overview.classes), ...labels])].filter((name) => !["UNSCORED", "MOVEMENT"].includes(name));
-    const runs = [];
-    labels.forEach((label, epoch) => {
-      if (label === labels[epoch - 1] && classes.includes(label)) runs.at(-1).stop++;
-      else if (classes.includes(label)) runs.push({ index: classes.indexOf(label), start: epoch, stop: epoch + 1 });
+  get opinions() {
+    if (choices.isBlind) return ["Blind: only the stages that you have set are shown"];
+    const uncertain = this.toReview.find((listed) => listed.start === this.epoch);
+    const opinions = this.night.tracks.map((track) => {
+      const run = decode(track.runs).find((own) => own.start <= this.epoch && this.epoch < own.stop);
+      return `${track.name}: ${run ? track.classes[run.index] : "none"}`;
     });
-    const depth = (name) => ({ W: 0, R: 1 })[name] ?? 2;
-    return { name: "in use", classes, order: classes.toSorted((a, b) => depth(a) - depth(b)), runs };
+    return uncertain ? [`uncertain: ${uncertain.text.split(": ")[1]}`, ...opinions] : opinions;
   }
 
-  drawOverview() {
-    const { night, data } = this;
-    const drawing = this.drawing = new NightDrawing($("#overview"), 0, this.count, 9);
-    const tracks = night.tracks.filter((track) => track.kind !== "state");
-    // The stages that are being corrected are shown only where they differ, which saves a panel.
-    const original = tracks.find((track) => track.kind === "predicted") ?? (this.overview.original.some((label) => label !== "UNSCORED") && tracks[0]);
-    if (night.spectrogram) {
-      drawing.top += 4;
-      drawing.picture(night.spectrogram, 60, [10, 20].map((hz) => [`${hz} Hz`, (hz - 0.25) / data.topHz]));
-    }
-    for (const track of tracks.filter((other) => other !== original).slice(0, 3)) drawing.hypnogram(track, data.trackColours[track.kind]);
-    const inUse = this.trackInUse();
-    drawing.hypnogram({ ...inUse, name: original ? `in use (a dot shows the ${original.name} stage of a changed epoch)` : "in use" }, data.trackColours.corrected);
-    this.overview.original.forEach((label, epoch) => {
-      if (label === this.stages.epochs[epoch][0] || !inUse.order.includes(label)) return;
-      const y = drawing.top - (inUse.order.length - inUse.order.indexOf(label) - 0.5) * drawing.line;
-      drawing.add("circle", { cx: drawing.x(epoch + 0.5), cy: y, r: 1.8, fill: "#999" });
+  get progress() {
+    if (choices.isBlind) return `${this.stages.epochs.filter((_, epoch) => this.isDone(epoch)).length} of ${this.count} epochs set`;
+    const done = this.toReview.filter(({ start }) => this.isDone(start)).length;
+    const changed = this.stages.epochs.filter(([stage], at) => stage !== this.overview.original[at]).length;
+    return `${this.uncertain ? `${done} of ${this.uncertain.length} uncertain epochs done, ` : ""}${changed} changed`;
+  }
+
+  // However many things one key changes, the page is drawn once.
+  redraw() {
+    if (this.isDue) return;
+    this.isDue = true;
+    queueMicrotask(() => {
+      this.isDue = false;
+      if (page === this) this.draw();
     });
-    if (night.probabilities) {
-      drawing.heading("Probabilities", undefined, data.classColours);
-      drawing.picture(night.probabilities, 26, []);
-    }
-    const key = [["to review", "#48515b"], ["checked or changed", "#8fd3bd"], ["artefact", "#D55E00"]];
-    const open = new Set(this.toReview.map(({ start }) => start));
-    const states = this.stages.epochs.map(([, isArtifact], epoch) => (isArtifact ? 2 : this.isDone(epoch) ? 1 : open.has(epoch) ? 0 : -1));
-    const runs = [];
-    states.forEach((index, epoch) => (index === states[epoch - 1] ? runs.at(-1).stop++ : runs.push({ index, start: epoch, stop: epoch + 1 })));
-    drawing.heading("Progress", undefined, key);
-    drawing.strip(runs.filter((run) => run.index >= 0), (run) => [key[run.index][1], `${epochsInWords(run)}: ${key[run.index][0]}`]);
-    const x = drawing.x(this.epoch + 0.5);
-    drawing.add("line", { x1: x, x2: x, y1: 0, y2: drawing.top + 4, stroke: "#c00", "stroke-width": 1.5 });
-    drawing.timeAxis(night, false);
   }
 
   draw() {
     const { night, epoch } = this;
     const start = epochStart(night, epoch);
-    const done = this.toReview.filter(({ start: listed }) => this.isDone(listed)).length;
-    const changed = this.stages.epochs.filter(([stage], at) => stage !== this.overview.original[at]).length;
-    const opinions = night.tracks.map((track) => {
-      const run = decode(track.runs).find((own) => own.start <= epoch && epoch < own.stop);
-      return `${track.name}: ${run ? track.classes[run.index] : "none"}`;
-    });
-    const uncertain = this.toReview.find((listed) => listed.start === epoch);
-    if (uncertain) opinions.unshift(`uncertain: ${uncertain.text.split(": ")[1]}`);
-    $("#epoch").value = epoch;
+    const verdict = choices.isBlind ? undefined : night.verdict;
+    $("#verdict").textContent = verdict?.text ?? "";
+    $("#verdict").dataset.trust = verdict?.trust ?? "";
+    // A save that ends must not wipe a number that is being typed.
+    if (document.activeElement !== $("#epoch")) $("#epoch").value = epoch;
     $("#count").textContent = `of 0 to ${this.count - 1}; the first is 0`;
     $("#clock").textContent = `${timeText(night, start)} to ${timeText(night, start + EPOCH_S)}${night.clock === null ? " after the start" : ""}`;
-    $("#stage").textContent = this.stages.epochs[epoch][0];
-    $("#opinions").title = $("#opinions").textContent = opinions.join(" · ");
-    $("#progress").textContent = `${night.review ? `${done} of ${this.toReview.length} uncertain epochs done, ` : ""}${changed} changed`;
+    $("#stage").textContent = this.stageShown(epoch);
+    $("#opinions").textContent = this.opinions.join(" · ");
+    $("#progress").textContent = this.progress;
     $("#checked").checked = this.isChecked;
-    $("#saved").textContent = this.stages.status[0];
+    $("#saved").textContent = this.edits.word;
+    showChoices();
     showProblems();
     // Browsers limit how often the address may change.
     clearTimeout(this.addressTimer);
     this.addressTimer = setTimeout(() => page === this && history.replaceState(null, "", addressOf(this.name, this.epoch)), 100);
-    this.drawOverview();
+    this.review.drawBar();
+    if (!choices.isFolded) this.drawing = drawOverview(this);
     this.drawSignals();
   }
 
-  chooseChannels(names) {
-    const all = this.overview.channels.map((channel) => channel.name);
-    this.channels = all.filter((name) => names.includes(name));
-    chosenChannels = { names, montage: String(all) };
-    for (const box of document.querySelectorAll("#channels input")) box.checked = names.includes(box.value);
-    this.draw();
-  }
-
   start(epoch) {
-    const { night } = this;
     document.title = `${this.name} · sleepbatch review`;
     $("#night h1").textContent = this.name;
     $("#synthetic").hidden = !this.overview.isSynthetic;
-    $("#verdict").textContent = night.verdict?.text ?? "";
-    $("#verdict").dataset.trust = night.verdict?.trust ?? "";
     $("#command").textContent = this.overview.command;
-    $("#channels ul").replaceChildren(...this.overview.channels.map(({ name }) => {
-      const [item, label] = [create("li"), create("label", ` ${name}`)];
-      label.prepend(create("input", "", { type: "checkbox", value: name, checked: this.channels.includes(name) }));
-      item.append(label);
-      return item;
-    }));
+    this.montage.fillPanel();
+    this.montage.fillDerivations();
     const labels = new Map([..."u4r321w"].map((key) => [this.labelOf(key), key]).filter(([label]) => label));
     $("#stage-keys").replaceChildren(...[..."w1234ru"].filter((key) => labels.get(this.labelOf(key)) === key).map((key) => {
       const button = create("button", ` ${this.labelOf(key).replace("UNSCORED", "unscored")}`);
@@ -244,6 +331,7 @@ class NightPage {
       button.dataset.key = key;
       return button;
     }));
-    this.go(epoch ?? night.window?.[0] ?? 0);
+    // The night's window may follow from the model's stages.
+    this.go(epoch ?? (choices.isBlind ? 0 : this.night.window?.[0]) ?? 0);
   }
 }

@@ -1,18 +1,28 @@
-// The list of nights, and the page of one night. The address holds the night and the epoch.
-const STAGE_OF_KEY = { w: "W", 0: "W", 1: "N1", 2: "N2", 3: "N3", 4: "N4", r: "R", 5: "R" };
-const MOST_SPANS_KEPT = 12;
+// Connects the address, the keys and the mouse to the list and to a night. The address holds the night and the epoch.
 const $ = (selector) => document.querySelector(selector);
-// The stages of each night that was opened. They go on saving after the person has left it.
+// The edits of each night that was opened.
 const opened = new Map();
 let page = null;
-let chosenChannels = null;
 let ownProblem = "";
 
 function showProblems() {
-  const isInSight = (stages) => stages === page?.stages || stages.pending.length || stages.refused.size;
-  const texts = [ownProblem, page?.signalProblem, ...[...opened.values()].filter(isInSight).map((stages) => stages.status[1])];
+  const inSight = [...opened.values()].filter((edits) => edits === page?.edits || edits.isUnsaved);
+  const texts = [ownProblem, page?.signalProblem, ...inSight.flatMap((edits) => edits.files.map((file) => file.status[1]))];
   const textContent = [...new Set(texts.filter(Boolean))].join(" ");
   Object.assign($("#problem"), { textContent, hidden: !textContent });
+}
+
+// The answer to a key. It stays until the next one.
+function say(text) {
+  $("#notice").textContent = text;
+}
+
+function showChoices() {
+  for (const box of document.querySelectorAll(".blind")) box.checked = choices.isBlind;
+  $("#gain").value = choices.gain;
+  $("#filters").value = choices.filters;
+  $("#overview").toggleAttribute("hidden", choices.isFolded);
+  $("#fold").ariaExpanded = !choices.isFolded;
 }
 
 function showProblem(text = "") {
@@ -36,15 +46,16 @@ async function followAddress() {
   page = null;
   $("#list").hidden = $("#night").hidden = true;
   showProblem();
+  say("");
   // What is still being saved must be in the file before that is read again.
-  const isSaving = (stages) => stages.pending.length && !stages.failure;
+  const isSaving = (edits) => edits.files.some((file) => file.pending.length && !file.failure);
   while ([...opened.values()].some(isSaving)) await new Promise((resolve) => setTimeout(resolve, 20));
   if (name !== null) {
     try {
-      const [overview, state] = [await ask("overview", [["night", name]]), await ask("stages", [["night", name]])];
+      const [overview, stages, events] = await Promise.all(["overview", "stages", "events"].map((path) => ask(path, [["night", name]])));
       if (location.hash !== address) return;
       $("#night").hidden = false;
-      page = new NightPage(name, overview, state);
+      page = new NightPage(name, overview, { stages, events });
       return page.start(epoch);
     } catch (error) {
       showProblem(error.message);
@@ -54,42 +65,84 @@ async function followAddress() {
   $("#list").hidden = page !== null;
 }
 
+// Returns whether the key has a meaning.
 function press(key, isShifted = false) {
+  const action = page.actionOf(key, isShifted);
+  if (!action) return false;
   if (key.startsWith("arrow")) showProblem();
-  return page.press(key, isShifted);
+  say("");
+  action();
+  page.redraw();
+  return true;
+}
+
+// Enter takes what was typed, and Escape drops it. Both give the keys back to the page.
+function leaveBox(event) {
+  const { target, key } = event;
+  if (key === "Enter" && target.matches("button, summary, a")) return;
+  if (target === $("#epoch") && key === "Escape") target.value = page.epoch;
+  if (key === "Escape") $("#channels").open = false;
+  target.blur();
+  page?.redraw();
+}
+
+function onKey(event) {
+  const key = event.key.toLowerCase();
+  const isTyping = event.target.matches("select, [type=number], [type=search]");
+  if (["enter", "escape"].includes(key) && (event.target.matches("input, select") || $("#channels").open)) return leaveBox(event);
+  if (!page || isTyping || event.altKey || ((event.ctrlKey || event.metaKey) && key !== "z")) return undefined;
+  return press(key, event.shiftKey) && event.preventDefault();
+}
+
+function onChange(selector, action) {
+  for (const box of document.querySelectorAll(selector)) box.addEventListener("change", () => action(box));
+}
+
+async function start() {
+  Object.assign(choices, await ask("choices"));
+  if (!GAINS.includes(choices.gain)) choices.gain = 1;
+  $("#gain").append(...GAINS.map((gain) => new Option(gain)));
+  showChoices();
+  window.addEventListener("hashchange", followAddress);
+  followAddress();
 }
 
 window.addEventListener("error", (event) => showProblem(event.error?.message ?? event.message));
 window.addEventListener("unhandledrejection", (event) => showProblem(event.reason.message));
-window.addEventListener("hashchange", followAddress);
-window.addEventListener("resize", () => page?.draw());
-window.addEventListener("focus", () => page?.stages.refresh().then(() => page?.draw()));
-window.addEventListener("beforeunload", (event) => [...opened.values()].some((stages) => stages.pending.length || stages.refused.size) && event.preventDefault());
-document.addEventListener("keydown", (event) => {
-  const key = event.key.toLowerCase();
-  const isTyping = event.target.matches("select, [type=number], [type=search]");
-  if (!page || isTyping || event.altKey || ((event.ctrlKey || event.metaKey) && key !== "z")) return;
-  if (press(key, event.shiftKey)) event.preventDefault();
+window.addEventListener("resize", () => page?.redraw());
+window.addEventListener("focus", () => page?.edits.files.forEach((file) => file.refresh().then(() => page?.redraw())));
+window.addEventListener("beforeunload", (event) => [...opened.values()].some((edits) => edits.isUnsaved) && event.preventDefault());
+document.addEventListener("keydown", onKey);
+$("#night").addEventListener("click", (event) => {
+  const key = event.target.closest("[data-key]")?.dataset.key;
+  if (key) press(key.toLowerCase(), event.shiftKey || key !== key.toLowerCase());
 });
-$("#keys").addEventListener("click", (event) => event.target.closest("button") && press(event.target.closest("button").dataset.key));
 $("#overview").addEventListener("click", (event) => {
   const { left, width, to } = page.drawing;
   page.go(((event.clientX - $("#overview").getBoundingClientRect().left - left) / width) * to);
 });
-$("#epoch").addEventListener("change", (event) => page.go(event.target.valueAsNumber));
-$("#checked").addEventListener("change", () => press("c"));
-$("#channels ul").addEventListener("change", () => page.chooseChannels([...document.querySelectorAll("#channels :checked")].map((box) => box.value)));
-$("#channels p").addEventListener("click", ({ target: { dataset: { kinds } } }) => {
-  if (kinds === undefined) return;
-  const { channels } = page.overview;
-  const isShown = ({ kind, isUsual }, at) => kinds === "all" || (kinds ? kind === kinds || at === 0 : isUsual);
-  $("#window").value = kinds === "breathing" ? 11 : 1;
-  page.chooseChannels(channels.filter(isShown).map(({ name }) => name));
+for (const action of ["down", "move", "up"]) $("canvas").addEventListener(`pointer${action}`, (event) => page?.paper && page.pointer[action](event));
+$("#presets").addEventListener("click", ({ target: { dataset: { preset } } }) => {
+  if (preset === "reset") page.montage.resetLooks();
+  else if (preset) page.montage.choosePreset(preset);
 });
-// The keys must work again as soon as a choice is made.
-$("#controls").addEventListener("change", (event) => {
-  if (event.target.type !== "checkbox") event.target.blur();
-  page.draw();
+onChange("#epoch", (box) => box.value !== "" && page.go(box.valueAsNumber));
+onChange("#checked", () => press("c"));
+onChange("#searched", () => press("v"));
+onChange("#window", (box) => page.montage.choose(page.montage.shown, Number(box.value)));
+onChange("#gain", (box) => remember({ gain: Number(box.value) }));
+onChange("#filters", (box) => remember({ filters: box.value }));
+onChange("#kind", (box) => page.review.chooseKind(box.value));
+onChange("#type", (box) => page.review.selected && page.mayEdit(page.events) && page.review.setType(page.review.selected, box.value));
+onChange(".blind", (box) => {
+  remember({ isBlind: box.checked });
+  if (!page) showList();
 });
+// The keys must work again as soon as a choice is made. In the panel of the channels, more choices follow.
+$("#night").addEventListener("change", (event) => {
+  if (event.target.isConnected && !event.target.closest("#channels")) event.target.blur();
+  page.redraw();
+});
+$("#channels").addEventListener("toggle", () => $("#channels").open || document.activeElement.blur());
 for (const id of ["#search", "#unchecked"]) $(id).addEventListener("input", filterList);
-followAddress();
+start();

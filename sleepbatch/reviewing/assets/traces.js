@@ -1,7 +1,11 @@
 // Draws a span of signal. `signals` comes from `OpenNight.signals` in session.py.
 const LEFT = 150;
-const TOP = 34;
-const ROW_HEIGHT = { least: 34, most: 150 };
+// Above the traces stand the epochs, the clock, and the lanes that hold the names of events.
+const CLOCK_BOTTOM = 32;
+const LANES = { count: 3, height: 15 };
+const TOP = CLOCK_BOTTOM + LANES.count * LANES.height + 1;
+const GRID_COLOURS = ["#48515b", "#c3cad2", "#e6eaee"];
+const ROW_HEIGHT = { least: 34, most: 150, withBand: 52 };
 
 function decodeSamples(text) {
   const bytes = atob(text);
@@ -13,20 +17,29 @@ function decodeSamples(text) {
 class Paper {
   constructor(canvas, signals, start, seconds) {
     const box = canvas.parentElement;
-    // The room of one more row is shared between the top and the bottom, for the largest slow waves.
+    // Some room is shared between the top and the bottom, for the largest slow waves.
     const rows = signals.traces.length;
-    const row = Math.min(Math.max((box.clientHeight - TOP) / (rows + 1), ROW_HEIGHT.least), ROW_HEIGHT.most);
+    const row = Math.min(Math.max((box.clientHeight - TOP) / (rows + (rows < 3 ? 1 : 0.5)), ROW_HEIGHT.least), ROW_HEIGHT.most);
     const [width, height] = [box.clientWidth, Math.floor(Math.max(box.clientHeight - 1, TOP + row * rows))];
     this.firstRow = (TOP + height - row * rows) / 2;
     Object.assign(canvas, { width: width * devicePixelRatio, height: height * devicePixelRatio });
     Object.assign(canvas.style, { width: `${width}px`, height: `${height}px` });
-    Object.assign(this, { signals, start, seconds, row, width, height, pen: canvas.getContext("2d") });
+    Object.assign(this, { signals, start, seconds, row, width, height, scales: [], pen: canvas.getContext("2d") });
     this.pen.scale(devicePixelRatio, devicePixelRatio);
     this.pen.font = "12px system-ui, sans-serif";
   }
 
   x(time) {
     return LEFT + ((time - this.start) / this.seconds) * (this.width - LEFT - 2);
+  }
+
+  timeAt(x) {
+    return this.start + ((x - LEFT) / (this.width - LEFT - 2)) * this.seconds;
+  }
+
+  // The row nearest to a height.
+  rowAt(y) {
+    return Math.min(Math.max(Math.floor((y - this.firstRow) / this.row), 0), this.signals.traces.length - 1);
   }
 
   line(points, colour, dash = []) {
@@ -50,15 +63,16 @@ class Paper {
     return [left, right];
   }
 
-  // A line for each second, and the clock above every few.
+  // A line for each second, and the clock above every few. Both count from the start of epoch 0.
   grid(night) {
-    const step = this.seconds <= 150 ? 1 : 10;
-    const labelStep = [5, 10, 15, 30, 60, 150].find((size) => this.x(this.start + size) - LEFT > 80) ?? 300;
-    for (let second = 0; second <= this.seconds; second += step) {
-      const x = Math.round(this.x(this.start + second)) + 0.5;
-      const colour = second % EPOCH_S === 0 ? "#48515b" : second % 5 === 0 ? "#c3cad2" : "#e6eaee";
-      this.line([[x, second % EPOCH_S ? TOP : 0], [x, this.height]], colour);
-      if (second % labelStep === 0 && second < this.seconds) this.text(timeText(night, this.start + second), x + 3, TOP - 4, "#48515b");
+    const [step, strongStep] = this.seconds <= 10 ? [0.5, 1] : this.seconds <= 150 ? [1, 5] : [10, EPOCH_S];
+    const labelStep = [1, 5, 10, 30, 60, 150].find((size) => size % step === 0 && this.x(this.start + size) - LEFT > 80) ?? 300;
+    for (let second = Math.ceil((this.start - night.offset) / step - 1e-6) * step; night.offset + second <= this.start + this.seconds; second += step) {
+      const x = Math.round(this.x(night.offset + second)) + 0.5;
+      const weight = [second % EPOCH_S === 0 && step < 10, second % strongStep === 0, true].indexOf(true);
+      this.line([[x, TOP], [x, this.height]], GRID_COLOURS[weight]);
+      if (second % EPOCH_S === 0) this.line([[x, 0], [x, CLOCK_BOTTOM]], GRID_COLOURS[weight]);
+      if (second % labelStep === 0 && x < this.width - 55) this.text(timeText(night, night.offset + second), x + 3, CLOCK_BOTTOM - 4, "#48515b");
     }
   }
 
@@ -66,28 +80,10 @@ class Paper {
   epochs(epochs) {
     for (const { start, text, isCurrent, isArtifact } of epochs) {
       const [left, right] = this.shade(start, start + EPOCH_S, 0, 16, isCurrent ? "#cfe6f5" : "#f1f5f9");
-      this.text(text, (left + right) / 2, 12, "#1b1f24", "center", right - left - 2);
-      if (!isArtifact) continue;
-      this.shade(start, start + EPOCH_S, TOP, this.height, "#D55E0026");
-      this.text("marked as artefact", right - 4, TOP + 12, "#a3200f", "right", right - left - 6);
-    }
-  }
-
-  overlays(colours) {
-    const names = this.signals.traces.map((trace) => trace.name);
-    const shown = this.signals.overlays.filter(({ channel }) => !channel || names.includes(channel));
-    const lanes = [...new Set(shown.map(({ text }) => text))].sort();
-    const labelledUntil = {};
-    for (const { start_s: start, end_s: end, text, kind, channel } of shown) {
-      const top = channel ? this.firstRow + names.indexOf(channel) * this.row : TOP;
-      const height = channel ? this.row : this.height - TOP;
-      const [left] = this.shade(start, end, top, height, `${colours[kind]}30`);
-      const lane = lanes.indexOf(text) % Math.max(Math.floor(this.row / 40), 1);
-      const key = `${channel} ${lane}`;
-      if (left < (labelledUntil[key] ?? 0)) continue;
-      labelledUntil[key] = left + this.pen.measureText(text).width + 6;
-      // The name of a detection stands at the foot of its row, and that of a scored event at the top.
-      this.text(text, left + 2, channel ? top + height - 3 - 13 * lane : top + 12 + 13 * lane, "#48515b");
+      const words = isArtifact ? `${text}, marked as artefact` : text;
+      const fits = this.pen.measureText(words).width < right - left;
+      if (right - left > 24) this.text(fits ? words : text, (left + right) / 2, 12, isArtifact ? "#a3200f" : "#1b1f24", "center", right - left - 2);
+      if (isArtifact) this.shade(start, start + EPOCH_S, TOP, this.height, "#D55E0026");
     }
   }
 
@@ -118,27 +114,48 @@ class Paper {
     pen.restore();
   }
 
-  trace(trace, index, gain, isFiltered) {
+  // A level grows from its bottom, and the SpO2 from its top. All others grow from their middle.
+  trace(trace, index, gain) {
     const middle = this.firstRow + (index + 0.5) * this.row;
-    const span = trace.span / (trace.hasFixedScale ? gain : 1);
-    const y = (value) => middle - ((value - trace.middle) / span) * this.row;
+    const anchor = trace.ticks.at(trace.kind === "spo2" ? -1 : 0) ?? trace.middle;
+    const span = trace.span / gain;
+    const y = (value) => middle - ((anchor - trace.middle) / trace.span + (value - anchor) / span) * this.row;
+    this.scales[index] = Math.abs(span) / this.row;
     for (const side of trace.slowWave ? [-0.5, 0.5] : []) {
       const level = y(trace.middle + side * trace.slowWave);
       this.line([[LEFT, level], [this.width, level]], "#D55E00", [2, 4]);
     }
+    this.ticks(trace.ticks.filter((tick) => Math.abs(y(tick) - middle) < this.row / 2), y);
     this.curve(trace, y);
     if (trace.samples.every(Number.isNaN)) this.text("no signal", LEFT + 8, middle + 4, "#48515b");
 
-    let scale = trace.scale;
+    let scale = trace.ticks.length ? trace.unit : gain === 1 || trace.hasFixedScale ? trace.scale : `gain ${gain}`;
     if (trace.hasFixedScale && trace.unit === "µV") {
-      const size = [500, 200, 100, 75, 50, 20, 10, 5].find((microvolts) => microvolts <= Math.abs(span) / 2) ?? 2;
+      const size = [500, 200, 100, 75, 50, 20, 10, 5, 2].find((microvolts) => microvolts <= Math.abs(span) / 2) ?? 1;
       const [top, bottom] = [-0.5, 0.5].map((side) => y(trace.middle + side * size));
       this.line([[LEFT - 4, top], [LEFT - 8, top], [LEFT - 8, bottom], [LEFT - 4, bottom]], "#1b1f24");
       scale = `${size} µV, − up`;
     }
-    const band = isFiltered && trace.band ? (trace.band[1] ? `${trace.band.join("–")} Hz` : `over ${trace.band[0]} Hz`) : "";
-    this.text(trace.name, LEFT - 14, middle - 2, trace.colour, "right", LEFT - 16);
-    this.text(scale, LEFT - 14, middle + 12, "#48515b", "right", LEFT - 16);
-    if (this.row > 52) this.text(band, LEFT - 14, middle + 26, "#48515b", "right");
+    const right = LEFT - (trace.ticks.length ? 36 : 14);
+    this.text(trace.name, right, middle - 2, trace.colour, "right", right - 2);
+    this.text(scale, right, middle + 12, "#48515b", "right", right - 2);
+    if (this.row > ROW_HEIGHT.withBand) this.text(bandInWords(trace.band), right, middle + 26, "#48515b", "right");
   }
+
+  // In a low row, only the ticks that have room get their number.
+  ticks(values, y) {
+    let labelledAt = -Infinity;
+    for (const value of values.toReversed()) {
+      this.line([[LEFT - 3, y(value)], [this.width, y(value)]], "#8b949e", [1, 3]);
+      if (y(value) - labelledAt < 11) continue;
+      labelledAt = y(value);
+      this.text(value, LEFT - 5, labelledAt + 4, "#48515b", "right", 28);
+    }
+  }
+}
+
+function bandInWords(band) {
+  const [low, high] = band ?? [];
+  if (low && high) return `${low}–${high} Hz`;
+  return low ? `over ${low} Hz` : high ? `under ${high} Hz` : "";
 }
