@@ -12,6 +12,8 @@ import xlsxwriter
 from sleepbatch.text import escape_formula, restore_formula, unused_name
 
 WORKBOOK_FILE = "tables.xlsx"
+COLUMNS_FILE = "columns.csv"
+_EXPLAINED_FILES = ("nights.csv", "periods.csv")
 # Excel allows a sheet's name 31 characters, of which a number may need three.
 _MOST_CELLS, _MOST_COLUMNS, _LONGEST_NAME, _WIDEST_PX = 250_000, 16_384, 28, 350
 _NAME_COLUMNS = ("recording", "subject", "original_recording", "original_subject", "channel", "group")
@@ -40,9 +42,17 @@ def sheet_rows(file: str, table: pd.DataFrame) -> list[list[Any]]:
     return [list(table.columns), *cells.to_dict("split", index=False)["data"]]
 
 
+def _notes_on_columns(sheets: Mapping[str, list[list[Any]]]) -> dict[str, str]:
+    """What a spreadsheet shows when the pointer rests on a heading such as odi3, whose name has no unit."""
+    return {
+        column: f"{label}{f' ({unit})' if unit else ''}\n{definition or ''}"
+        for column, label, unit, definition in sheets.get(COLUMNS_FILE, [])[1:]
+    }
+
+
 def workbook_bytes(sheets: Mapping[str, list[list[Any]]]) -> bytes:
     """Each sheet is named like its CSV file. Text stays text, so that =1+1 is no formula."""
-    content = io.BytesIO()
+    content, notes = io.BytesIO(), _notes_on_columns(sheets)
     options = {"in_memory": True, "strings_to_formulas": False, "strings_to_urls": False}
     with xlsxwriter.Workbook(content, options) as book:
         # A fixed date keeps the file the same for the same results.
@@ -57,7 +67,11 @@ def workbook_bytes(sheets: Mapping[str, list[list[Any]]]) -> bytes:
                     # `write` would take {=1+1} for a formula, whatever the options.
                     write = sheet.write_string if isinstance(cell, str) and cell else sheet.write
                     write(row, column, cell, None if row else bold)
-            sheet.freeze_panes(1, 0)
+            for column, heading in enumerate(rows[0]):
+                if file in _EXPLAINED_FILES and heading in notes:
+                    sheet.write_comment(0, column, notes[heading], {"width": 320, "height": 110})
+            # The nights have a hundred columns, so their names stay in sight too.
+            sheet.freeze_panes(1, 1 if rows[0][0] == "recording" else 0)
             sheet.autofit(_WIDEST_PX)
     return content.getvalue()
 

@@ -60,3 +60,12 @@ def test_a_workbook_gives_every_value_back():
 def test_a_huge_table_is_left_to_its_csv_file(shape):
     book = openpyxl.load_workbook(workbook_of(huge=pd.DataFrame(np.zeros(shape))))
     assert list(book["huge"].values) == [("This table is too large for a workbook. It is in huge.csv.",)]
+
+
+def test_a_heading_of_the_nights_has_a_note_with_its_unit():
+    nights = pd.DataFrame({"recording": ["a"], "odi3": [12.5]})
+    rows = [("recording", "Recording", "", "Its name."), ("odi3", "ODI 3%", "/h", "Desaturations.")]
+    columns = pd.DataFrame(rows, columns=["column", "label", "unit", "definition"])
+    sheet = openpyxl.load_workbook(workbook_of(nights=nights, columns=columns))["nights"]
+    assert [cell.comment.text for cell in sheet[1]] == ["Recording\nIts name.", "ODI 3% (/h)\nDesaturations."]
+    assert list(sheet.values) == [("recording", "odi3"), ("a", 12.5)] and sheet.freeze_panes == "B2"
