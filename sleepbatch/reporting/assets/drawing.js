@@ -44,11 +44,19 @@ class NightDrawing {
     return runs.filter((run) => run.stop > this.from && run.start < this.to);
   }
 
-  // A panel's title, followed by a key of [name, colour] pairs that wraps on a narrow page.
+  // A panel's title, followed by a key of [name, colour] pairs. Both wrap on a narrow page.
   heading(text, colour = "#1b1f24", key = []) {
     this.top += this.line + 2;
-    const title = this.add("text", { x: this.left, y: this.top, fill: colour, "font-weight": 600 }, text);
-    let x = this.left + title.getComputedTextLength() + 12;
+    const title = this.add("text", { x: this.left, y: this.top, fill: colour, "font-weight": 600 });
+    let line = this.add("tspan", {}, "", title);
+    for (const word of text.split(/(?<= )/)) {
+      const before = line.textContent;
+      line.textContent += word;
+      if (!before || line.getComputedTextLength() <= this.width + 14) continue;
+      line.textContent = before;
+      line = this.add("tspan", { x: this.left, y: (this.top += Math.max(this.line, 12)) }, word, title);
+    }
+    let x = this.left + line.getComputedTextLength() + 12;
     for (const [name, fill] of key) {
       const label = this.add("text", {}, name);
       const width = label.getComputedTextLength() + 22;

@@ -22,14 +22,22 @@ from sleepbatch.reporting.nights.figure import (
     decibel_range,
     top_to_bottom,
 )
-from sleepbatch.reporting.nights.views import SIGNAL_MARKS, HypnogramTrack, NightView
+from sleepbatch.reporting.nights.views import BREATHING_MARKS, SIGNAL_MARKS, HypnogramTrack, NightView, Panel
 from sleepbatch.sleep.stages import NO_CLASS, runs
 from sleepbatch.sleep.verdicts import Trust
 from sleepbatch.text import file_name
 
 _SHADES = 32
 _PROBABILITY_STEPS = 50
-_PANEL_STEPS = 60
+_PANEL_STEPS, _FOOT_STEPS = 60, 5
+_BREATHING_COLOURS = {
+    "obstructive apnea": "#D55E00",
+    "central apnea": "#009E73",
+    "mixed apnea": "#7B3294",
+    "apnea": "#A50F15",
+    "hypopnea": "#E6B800",
+    "apnea or hypopnea": "#CC79A7",
+}
 
 
 def _run_length_code(classes: np.ndarray) -> str:
@@ -68,23 +76,57 @@ def _probabilities_png(probabilities: np.ndarray, classes: Sequence[str]) -> byt
     return _png(indices, np.array([to_rgb(colours[name]) for name in order]))
 
 
+def _panel_colours() -> np.ndarray:
+    """The background, the values, each kind of breathing event, and then a pale shade of each."""
+    events = np.array([to_rgb(_BREATHING_COLOURS[name]) for name in BREATHING_MARKS])
+    return np.vstack([to_rgb("#f1f5f9"), to_rgb(DETECTION_COLOUR), events, 0.3 * events + 0.7])
+
+
+def _breathing_background(indices: np.ndarray) -> np.ndarray:
+    """An event is a pale column behind the trace, with a foot in its full colour."""
+    is_pale = np.arange(_PANEL_STEPS) >= _FOOT_STEPS
+    shades = 2 + indices[:, None] + len(BREATHING_MARKS) * is_pale
+    return np.where(indices[:, None] == NO_CLASS, 0, shades)
+
+
+def _level_band(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    """The values are shares of the panel's height."""
+    steps = np.arange(_PANEL_STEPS)
+    lowest, highest = (np.round(edge * (_PANEL_STEPS - 1)) for edge in (lowest, highest))
+    if (lowest == highest)[~np.isnan(lowest)].all():  # A line is joined to the epoch before.
+        before = np.append(lowest[:1], lowest[:-1])
+        lowest, highest = np.fmin(lowest, before) - 1, np.maximum(highest, np.fmax(highest, before))
+    return (steps >= lowest[:, None]) & (steps <= highest[:, None])
+
+
+def _measure_panel(panel: Panel) -> tuple[dict[str, object], np.ndarray]:
+    """Its description, and its part of the picture as indices into `_panel_colours`."""
+    ticks = panel.ticks
+    lowest, highest = (np.array([panel.lowest, panel.highest]) - ticks[0]) / (ticks[-1] - ticks[0])
+    if panel.is_count:
+        bars = np.arange(_PANEL_STEPS) < highest[:, None] * _PANEL_STEPS
+        return {"title": panel.title, "height": 28, "ticks": [(ticks[-1], 0.85)]}, bars
+    places = np.interp(ticks, [ticks[0], ticks[-1]], [0, 1]).clip(0.03, 0.97).tolist()
+    description: dict[str, object] = {
+        "title": panel.title,
+        "height": 70 if len(ticks) < 3 else 110,
+        "ticks": list(zip(ticks, places, strict=True)),
+    }
+    band = _level_band(lowest, highest)
+    if panel.breathing is None:
+        return description, band
+    whose, indices = panel.breathing
+    description["title"] = f"{panel.title}, with {whose}"
+    description["key"] = [
+        (name, _BREATHING_COLOURS[name]) for index, name in enumerate(BREATHING_MARKS) if index in indices
+    ]
+    return description, np.where(band, 1, _breathing_background(indices))
+
+
 def _measure_panels(view: NightView) -> tuple[list[dict[str, object]], bytes]:
     """One picture holds all panels, from the top down."""
-    panels, bands, steps = [], [], np.arange(_PANEL_STEPS)
-    for title, *values, ticks, is_count in view.panels:
-        lowest, highest = (np.array(values) - ticks[0]) / (ticks[-1] - ticks[0])
-        if is_count:
-            bands.append(steps < highest[:, None] * _PANEL_STEPS)
-            panels.append({"title": title, "height": 28, "ticks": [(ticks[-1], 0.85)]})
-            continue
-        lowest, highest = (np.round(edge * (_PANEL_STEPS - 1)) for edge in (lowest, highest))
-        if (lowest == highest)[~np.isnan(lowest)].all():  # A line is joined to the epoch before.
-            before = np.append(lowest[:1], lowest[:-1])
-            lowest, highest = np.fmin(lowest, before) - 1, np.maximum(highest, np.fmax(highest, before))
-        bands.append((steps >= lowest[:, None]) & (steps <= highest[:, None]))
-        places = np.interp(ticks, [ticks[0], ticks[-1]], [0, 1]).clip(0.05, 0.95).tolist()
-        panels.append({"title": title, "height": 70, "ticks": list(zip(ticks, places, strict=True))})
-    return panels, _png(np.hstack(bands[::-1]), np.array([to_rgb("#f1f5f9"), to_rgb(DETECTION_COLOUR)]))
+    descriptions, parts = zip(*map(_measure_panel, view.panels), strict=True)
+    return list(descriptions), _png(np.hstack(parts[::-1]), _panel_colours())
 
 
 def _track(track: HypnogramTrack) -> dict[str, object]:

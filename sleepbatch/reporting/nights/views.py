@@ -9,14 +9,17 @@ import numpy as np
 
 from sleepbatch.analyses.measurement import Measurement
 from sleepbatch.analyses.presentation import Counts, EventCounts, Level
+from sleepbatch.errors import counted
 from sleepbatch.night.channels import channel_name
+from sleepbatch.night.events import NightEvents
 from sleepbatch.night.hypnograms import SCORING, NightHypnograms
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.inputs import JobInputs
 from sleepbatch.reporting.nights.verdicts import judged_span, night_verdict
+from sleepbatch.sleep.event_names import HYPOPNEAS, UNTYPED_BREATHING
 from sleepbatch.sleep.event_verdicts import Judgement
 from sleepbatch.sleep.scorings import Hypnogram, common_classes
-from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, StagesFrom, on_every_epoch, to_classes
+from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, StagesFrom, on_every_epoch, to_classes, touched
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sleep.verdicts import BadSignal, Verdict
 from sleepbatch.sources.clocks import clock_times
@@ -26,6 +29,22 @@ from sleepbatch.store.schemas import QUALITY, SPECTROGRAMS
 from sleepbatch.text import natural_key
 
 SIGNAL_MARKS = (*BadSignal._fields, "unusual", "missing")
+BREATHING_MARKS = {
+    "obstructive apnea": ("obstructive_apnea",),
+    "central apnea": ("central_apnea",),
+    "mixed apnea": ("mixed_apnea",),
+    "apnea": ("apnea",),
+    "hypopnea": HYPOPNEAS,
+    "apnea or hypopnea": (UNTYPED_BREATHING,),
+}
+"""The families of each. An epoch with several kinds of event shows the first."""
+_CURVE_WITH_BREATHING = "spo2_lowest"
+_RARE_PCT, _LEAST_REACH = 2, 10
+_EVENT_ORIGINS = {
+    StagesFrom.SCORER: "scored",
+    StagesFrom.MODEL: "detected",
+    StagesFrom.CORRECTED: "corrected",
+}
 _EVENT_TITLES = {
     Basis.BREATHING: "apneas and hypopneas",
     Basis.AROUSALS: "arousals",
@@ -89,6 +108,13 @@ class HypnogramTrack(NamedTuple):
     """Its name, or for a named scorer the name that it would have without one. It decides the colour."""
 
 
+class BreathingMarks(NamedTuple):
+    description: str
+    """It says whose events they are."""
+    indices: np.ndarray
+    """For each epoch, an index into `BREATHING_MARKS`, or NO_CLASS."""
+
+
 class Panel(NamedTuple):
     """A band between two values for each epoch."""
 
@@ -98,6 +124,8 @@ class Panel(NamedTuple):
     ticks: Sequence[int]
     """The outer ones are the ends of the axis."""
     is_count: bool = False
+    breathing: BreathingMarks | None = None
+    """The events that are drawn behind the band."""
 
 
 @dataclass(frozen=True)
@@ -164,17 +192,43 @@ def _counts_panel(title: str, counts: np.ndarray) -> Panel:
     return Panel(f"{title}, per epoch", 0 * counts, counts, [0, max(int(counts.max()), 1)], is_count=True)
 
 
-def _level_panel(level: Level, lowest: np.ndarray, highest: np.ndarray) -> Panel:
-    """The axis ends on multiples of ten."""
+def _range_without_strays(lowest: np.ndarray, highest: np.ndarray) -> tuple[float, float]:
+    """A few epochs far from all others, such as a dropout's, would flatten the rest of the night."""
+    low, high = np.nanpercentile(lowest, _RARE_PCT), np.nanpercentile(highest, 100 - _RARE_PCT)
+    reach = max(high - low, _LEAST_REACH)
+    return lowest[lowest >= low - reach].min(), highest[highest <= high + reach].max()
+
+
+def level_panel(level: Level, lowest: np.ndarray, highest: np.ndarray) -> Panel:
+    """The axis ends on multiples of ten. Values beyond it are drawn at its end, and the title says so."""
+    low, high = _range_without_strays(lowest, highest)
     if level.usual:
-        return Panel(
-            level.title,
-            lowest,
-            highest,
-            [int(np.nanmin(lowest, initial=level.usual[0]) // 10 * 10), *level.usual[1:]],
-        )
-    ends = (np.nanmin(lowest) - 2) // 10 * 10, (np.nanmax(highest) + 2) // 10 * 10 + 10
-    return Panel(level.title, lowest, highest, [int(end) for end in ends])
+        ticks = list(range(int(min(low, level.usual[0]) // 10 * 10), level.usual[-1] + 1, 10))
+    else:
+        ticks = [int((low - 2) // 10 * 10), int((high + 2) // 10 * 10 + 10)]
+    title, ends = level.title, (ticks[0], ticks[-1])
+    if beyond := np.count_nonzero((lowest < ends[0]) | (highest > ends[1])):
+        title += f", {counted(beyond, 'epoch')} off the scale"
+    return Panel(title, lowest.clip(*ends), highest.clip(*ends), ticks)
+
+
+def _origin_in_words(events: NightEvents, basis: Basis) -> str:
+    origin = events.sources.origin(basis)
+    # Until a person has checked the whole night, most of its events are still as the model found them.
+    if origin == StagesFrom.CORRECTED and basis in events.sources.detectors:
+        return "detected and partly corrected"
+    return _EVENT_ORIGINS[origin]
+
+
+def _breathing_marks(night: Night, epoch_count: int) -> BreathingMarks | None:
+    events = night.events_in_use.of_kind(Basis.BREATHING)
+    if not len(events.spans):
+        return None
+    spans = events.spans - night.conversion.offset_s
+    has_kind = [touched(spans[events.among(own)], epoch_count, EPOCH_S) for own in BREATHING_MARKS.values()]
+    indices = np.select(has_kind, range(len(has_kind)), NO_CLASS)
+    source = " from a model" if events.is_detected.any() else ""
+    return BreathingMarks(f"{_origin_in_words(events, Basis.BREATHING)} events{source}", indices)
 
 
 def _declared_rows(night: Night, analysis: Measurement, epoch_count: int) -> Iterator[Panel | HypnogramTrack]:
@@ -189,7 +243,8 @@ def _declared_rows(night: Night, analysis: Measurement, epoch_count: int) -> Ite
         if isinstance(track, EventCounts):
             events = night.events_in_use.of_kind(track.basis)
             if len(onsets := events.spans[:, 0] - night.conversion.offset_s):
-                title = f"{'Detected' if events.is_detected.any() else 'Scored'} {_EVENT_TITLES[track.basis]}"
+                origin = _origin_in_words(events, track.basis)
+                title = f"{origin.capitalize()} {_EVENT_TITLES[track.basis]}"
                 yield _counts_panel(title, np.histogram(onsets, EPOCH_S * np.arange(epoch_count + 1))[0])
         elif np.isnan(values := by_epoch(track.curve)).all():
             continue
@@ -198,7 +253,10 @@ def _declared_rows(night: Night, analysis: Measurement, epoch_count: int) -> Ite
             title = f"{track.curve.replace('_', ' ').capitalize()} in {channel}"
             yield _counts_panel(title, np.nan_to_num(values))
         elif isinstance(track, Level):
-            yield _level_panel(track, values, by_epoch(track.upper_curve or track.curve))
+            panel = level_panel(track, values, by_epoch(track.upper_curve or track.curve))
+            if track.curve == _CURVE_WITH_BREATHING:
+                panel = panel._replace(breathing=_breathing_marks(night, epoch_count))
+            yield panel
         else:
             present = np.unique(values[~np.isnan(values)]).astype(int)
             indices = np.where(np.isnan(values), NO_CLASS, np.searchsorted(present, values)).astype("i1")

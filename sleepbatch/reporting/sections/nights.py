@@ -7,8 +7,14 @@ import pandas as pd
 
 from sleepbatch.errors import counted
 from sleepbatch.reporting.effects.norms import Norms
+from sleepbatch.reporting.formats import COLUMNS_FILE
 from sleepbatch.reporting.inputs import ScoreInputs
-from sleepbatch.reporting.nights.columns import FLAGS, NIGHT_TABLE_MEASURES, PERIOD_TABLE_MEASURES
+from sleepbatch.reporting.nights.columns import (
+    EVENTS_FROM,
+    FLAGS,
+    NIGHT_TABLE_MEASURES,
+    PERIOD_TABLE_MEASURES,
+)
 from sleepbatch.reporting.nights.definitions import column_definitions
 from sleepbatch.reporting.nights.measured import NO_FLAG
 from sleepbatch.reporting.nights.table import CohortNights
@@ -25,13 +31,26 @@ _PREDICTION_COLUMNS = {
     "Kappa": "{scoring_kappa:.2f}",
     "Confidence": "{mean_confidence:.2f}",
 }
-_DETECTION_COLUMNS = {"Events from": "{events_from}", "Verdict on events": "{events_verdict}"}
+_BREATHING_MEASURES = ("ahi3", "ahi4", "rei", "rei3", "rei4", "odi3", "odi4", "spo2_min")
+_SEVERITY_HEADINGS = {"ahi3": "Severity by AHI, 3% or arousal", "ahi": "Severity by all events"}
 _REVIEW_COLUMNS = {"Checked": "{review_checked}", "Marked artefacts": "{review_artifacts:.0f}"}
 _ORIGIN_COLUMNS = {"Stages from": "{stages_from}", "Epochs changed": "{changed_epochs:.0f}"}
 
 
 def _measure_columns(measures: Iterable[Measure]) -> dict[str, str]:
     return {measure.label_with_unit: f"{{{measure.name}:.1f}}" for measure in measures}
+
+
+def _severities(nights: pd.DataFrame) -> dict[str, pd.Series]:
+    """By heading. Each index has its own column, because their classes cannot be compared."""
+    classes = {
+        heading: nights["ahi_class"].where(nights["ahi_class_from"] == index)
+        for index, heading in _SEVERITY_HEADINGS.items()
+    }
+    return {
+        heading: own.astype("string")
+        for heading, own in (classes | {"Severity by REI": nights["rei_class"]}).items()
+    }
 
 
 def _show_nights(section: ReportSection, cohort: CohortNights) -> None:
@@ -43,17 +62,24 @@ def _show_nights(section: ReportSection, cohort: CohortNights) -> None:
     if FLAGS in nights:
         faults = nights[FLAGS].astype("string")
         nights = nights.assign(**{"#faults": faults.where(faults != NO_FLAG).str.replace("_", " ")})
+    severities = _severities(nights)
+    nights = nights.assign(**severities)
+    are_all_scored = nights[EVENTS_FROM].dropna().eq(StagesFrom.SCORER).all()
     columns = {
         "Recording": "{recording}",
         **(_PREDICTION_COLUMNS if cohort.inputs.stages_are_predicted else {}),
         **(_ORIGIN_COLUMNS if len(origins) > 1 or StagesFrom.CORRECTED in origins else {}),
         **(_REVIEW_COLUMNS if "review_checked" in nights else {}),
-        **(_DETECTION_COLUMNS if "detectors_used" in nights else {}),
+        **({} if are_all_scored else {"Events from": "{events_from}"}),
+        **({"Events checked": "{events_checked}"} if "events_checked" in nights else {}),
+        **({"Verdict on events": "{events_verdict}"} if "events_verdict" in nights else {}),
         "Subject": "{subject}",
         **conditions,
         "Age": "{age:g}",
         "Sex": "{sex}",
         **_measure_columns(own for own in NIGHT_TABLE_MEASURES if own.name in cohort.measures),
+        **_measure_columns(cohort.measures[name] for name in _BREATHING_MEASURES if name in cohort.measures),
+        **{heading: f"{{{heading}}}" for heading in severities},
         **_measure_columns(own for own in cohort.measures.values() if own.is_headline),
         "Usable signal (%)": "{usable_pct:.1f}",
         "Window": _WINDOW,
@@ -130,7 +156,7 @@ def _viewer(nights: CohortNights, scores: ScoreInputs) -> NightViewer | None:
 def each_night(nights: CohortNights, norms: Norms | None, scores: ScoreInputs) -> Iterator[ReportSection]:
     section = ReportSection(title="Each night")
     section.save("nights.csv", nights.as_written.join(norms.percentiles) if norms else nights.as_written)
-    section.save("columns.csv", column_definitions(nights, norms.columns if norms else []))
+    section.save(COLUMNS_FILE, column_definitions(nights, norms.columns if norms else []))
     section.save("periods.csv", nights.periods)
     section.describe(Topic.REVIEW, _review_in_words(nights.table))
     if flagged := nights.table["doubts"].count():
