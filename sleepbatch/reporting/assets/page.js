@@ -27,12 +27,46 @@ function fold(table) {
   rows.forEach((row, index) => row.classList.toggle("folded", isFolded && index >= 15));
   button.hidden = !isLong;
   button.textContent = isFolded ? `Show all ${rows.length.toLocaleString("en")} rows` : "Show the first 15 rows";
-  showEdge(table.parentElement);
 }
 
-// Columns beyond the edge fade out, so that a number which is cut off is not taken for a whole one.
+// Columns fade out at the edge and beside the pinned names, so that a number which is cut off is not taken for a whole one.
 function showEdge(box) {
   box.classList.toggle("more", box.scrollWidth - box.scrollLeft - box.clientWidth > 1);
+  box.classList.toggle("scrolled", box.scrollLeft > 0);
+}
+
+function watchEdge(box) {
+  box.addEventListener("scroll", () => showEdge(box));
+  // Measuring at once would lay out every long table before it is folded.
+  const observer = new ResizeObserver(() => showEdge(box));
+  for (const part of [box, box.firstElementChild]) observer.observe(part);
+}
+
+// One column stays in sight when a table scrolls sideways. Of the first columns of text, it is the one that
+// tells the rows apart best: the measure, and not its group.
+function pinNames(table) {
+  const rows = [...table.tBodies[0].rows];
+  const variety = (column) => new Set(rows.map((row) => row.cells[column].textContent)).size;
+  const [first, ...others] = table.tHead.rows[0].cells;
+  const isNamedFirst = "whole" in table.dataset || first.textContent === "Recording";
+  let best = 0;
+  for (const heading of isNamedFirst ? [] : others.slice(0, 2)) {
+    if ("numeric" in heading.dataset) break;
+    if (variety(heading.cellIndex) > variety(best)) best = heading.cellIndex;
+  }
+  for (const row of table.rows) row.cells[best].classList.add("name");
+}
+
+// A browser takes what lies under the pinned headings and names, or under the faded edge, for visible.
+function uncover(box, focused) {
+  const cell = focused.closest("th, td");
+  if (!cell || !focused.matches(":focus-visible")) return;
+  const [own, frame, corner] = [cell, box, box.querySelector("th.name")].map((part) => part.getBoundingClientRect());
+  if (cell.matches("td")) box.scrollTop -= Math.max(corner.bottom - own.top, 0);
+  if (cell.matches(".name")) return;
+  const pinned = cell.matches(".name ~ *") ? corner.width : 0;
+  const fade = 4 * parseFloat(getComputedStyle(document.documentElement).fontSize);
+  box.scrollLeft += Math.min(Math.max(own.right + fade - frame.right, 0), own.left - frame.left - pinned - 1);
 }
 
 // A heading is no <button>, because browsers leave those out when they repeat it on a printed page.
@@ -52,9 +86,8 @@ for (const table of document.querySelectorAll("table")) {
     fold(table);
   });
   box.after(button);
+  pinNames(table);
   fold(table);
-  box.addEventListener("scroll", () => showEdge(box));
-  new ResizeObserver(() => showEdge(box)).observe(box);
+  watchEdge(box);
+  box.addEventListener("focusin", (event) => uncover(box, event.target));
 }
-// The page is often shared without its folder, so each link saves the figure that is embedded in the page.
-for (const link of document.querySelectorAll("a.save")) link.href = link.closest("figure").querySelector("img").src;

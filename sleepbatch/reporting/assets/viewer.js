@@ -11,7 +11,7 @@ function drawNight(svg, data, night, [from, to], review) {
     drawing.picture(night.probabilities, 70, [["0", 0.05], ["1", 0.95]]);
   }
   for (const [index, panel] of (night.measures?.panels ?? []).entries()) {
-    drawing.heading(panel.title);
+    drawing.heading(panel.title, undefined, panel.key);
     drawing.picture(night.measures, panel.height, panel.ticks, index);
   }
   for (const [channel, code] of night.marks) {
@@ -25,6 +25,8 @@ function drawNight(svg, data, night, [from, to], review) {
     drawing.strip(review, (epoch) => ["#48515b", epoch.text]);
   }
   drawing.timeAxis(night);
+  // What was drawn for a phone must not be blown up to the width of a printed page.
+  svg.style.setProperty("--drawn-width", `${svg.viewBox.baseVal.width}px`);
 }
 
 function element(tag, textContent, properties = {}) {
@@ -43,6 +45,13 @@ class NightViewer {
     this.nights = new Map(data.nights.map((night) => [night.name, night]));
     this.table = document.querySelector('[data-file="nights.csv"]');
     this.rows = new Map([...this.table.tBodies[0].rows].map((row) => [nameOf(row), row]));
+    this.finder = new NightSearch(this.nights.keys(), this.rows);
+    this.found = new Set(this.nights.keys());
+    this.flagColumns = [...this.table.tHead.rows[0].cells]
+      .filter((heading) => ["Flagged because", "Signal faults"].includes(heading.textContent)).map((heading) => heading.cellIndex);
+    // This stands above the table, so that a printed page also says which rows it lacks.
+    this.selection = element("p", "", { id: "selection", className: "caution", hidden: true });
+    this.table.parentElement.before(this.selection);
     // Previous and Next follow the table from which a night was last opened.
     this.leadingTable = this.table;
     this.name = data.nights[0].name;
@@ -53,30 +62,35 @@ class NightViewer {
   }
 
   isFlagged(name) {
-    const headings = [...this.table.tHead.rows[0].cells];
-    const cells = headings.filter((heading) => ["Flagged because", "Signal faults"].includes(heading.textContent))
-      .map((heading) => this.rows.get(name)?.cells[heading.cellIndex].textContent.trim());
-    return cells.some(Boolean) || (this.nights.get(name)?.verdict?.trust ?? "ok") !== "ok";
-  }
-
-  matches(name) {
-    const text = [...(this.rows.get(name)?.cells ?? [])].map((cell) => cell.textContent).join(" ") || name;
-    const words = this.part("#search").value.toLowerCase().split(/\s+/);
-    return words.every((word) => text.toLowerCase().includes(word)) && (!this.part("#flagged").checked || this.isFlagged(name));
+    const hasReason = this.flagColumns.some((column) => this.rows.get(name)?.cells[column].textContent.trim());
+    return hasReason || (this.nights.get(name)?.verdict?.trust ?? "ok") !== "ok";
   }
 
   // The nights that the search leaves, in the table's order. A very long table lacks the last ones.
   order() {
     const names = new Set([...[...this.leadingTable.tBodies[0].rows].map(nameOf), ...this.nights.keys()]);
-    return [...names].filter((name) => this.nights.has(name) && this.matches(name));
+    return [...names].filter((name) => this.nights.has(name) && this.found.has(name));
+  }
+
+  // Hide the rows that do not match, and say so.
+  filter() {
+    const [text, isFlagged] = [this.part("#search").value.trim(), this.part("#flagged").checked];
+    this.leadingTable = this.table;
+    this.found = new Set(this.finder.find(text).filter((name) => !isFlagged || this.isFlagged(name)));
+    for (const [name, row] of this.rows) row.hidden = !this.found.has(name);
+    fold(this.table);
+    const count = (part, all) => `${part.toLocaleString("en")} of ${all.toLocaleString("en")} nights`;
+    const left = this.order().length;
+    this.part("output").textContent = left < this.nights.size ? count(left, this.nights.size) : "";
+    const shown = [...this.rows.values()].filter((row) => !row.hidden).length;
+    const rules = [text && `match "${text}"`, isFlagged && "are flagged"].filter(Boolean).join(" and ");
+    this.selection.hidden = shown === this.rows.size;
+    this.selection.textContent = `This table shows only ${count(shown, this.rows.size)}: those that ${rules}.`;
   }
 
   search() {
-    this.leadingTable = this.table;
-    for (const [name, row] of this.rows) row.hidden = !this.matches(name);
-    fold(this.table);
+    this.filter();
     const found = this.order();
-    this.part("output").textContent = found.length < this.nights.size ? `${found.length} of ${this.nights.size} nights` : "";
     if (found.length && !found.includes(this.name)) {
       this.name = found[0];
       history.replaceState(null, "", NightViewer.address(this.name));
@@ -90,10 +104,19 @@ class NightViewer {
     this.draw();
   }
 
+  hasOtherNight() {
+    return this.order().some((name) => name !== this.name);
+  }
+
   step(by) {
+    // A search for one night has done its job, so the next night is that night's neighbour in the table.
+    if (!this.hasOtherNight()) {
+      this.part("#search").value = "";
+      this.filter();
+    }
     const names = this.order();
     const at = names.indexOf(this.name);
-    if (names.length) this.open(names.at(at < 0 ? 0 : (at + by) % names.length));
+    this.open(names.at(at < 0 ? 0 : (at + by) % names.length) ?? this.name);
   }
 
   // The address decides which night is shown, so Back, Forward, a reload and a link all agree.
@@ -109,22 +132,33 @@ class NightViewer {
 
   drawFacts() {
     const headings = this.table.tHead.rows[0].cells;
-    const cells = [...(this.rows.get(this.name)?.cells ?? [])].filter((cell) => cell.textContent.trim());
-    this.part("dl").replaceChildren(...cells.map((cell) => {
-      const fact = element("div", "", { className: cell.textContent.length > 24 ? "long" : "" });
-      fact.append(element("dt", headings[cell.cellIndex].textContent.trim()), element("dd", cell.textContent.trim()));
+    const facts = this.rows.has(this.name)
+      ? [...this.rows.get(this.name).cells].map((cell) => [headings[cell.cellIndex], cell].map((own) => own.textContent.trim()))
+      : [["Recording", this.name], ["Statistics", "Only in nights.csv, because the table is cut short"]];
+    this.part("dl").replaceChildren(...facts.filter(([, value]) => value).map(([term, value]) => {
+      const fact = element("div", "", { className: value.length > 24 ? "long" : "" });
+      fact.append(element("dt", term), element("dd", value));
       return fact;
     }));
   }
 
-  draw() {
-    const night = this.nights.get(this.name);
+  drawControls() {
     const label = ({ name, verdict }) => (verdict && verdict.trust !== "ok" ? `${name} (${verdict.trust})` : name);
-    const names = [...new Set([...this.order(), this.name])];
-    this.part("select").replaceChildren(...names.map((name) => new Option(label(this.nights.get(name)), name, false, name === this.name)));
+    const [names, list] = [[...new Set([...this.order(), this.name])], this.part("select")];
+    // Thousands of options take a while to make, so they stay until the search or the order changes.
+    if (names.length !== this.listed?.length || names.some((name, at) => name !== this.listed[at])) {
+      list.replaceChildren(...names.map((name) => new Option(label(this.nights.get(name)), name)));
+      this.listed = names;
+    }
+    list.value = this.name;
+    for (const button of this.root.querySelectorAll("[data-step]")) button.disabled = names.length < 2 && !this.part("#search").value;
     this.part("#address").href = NightViewer.address(this.name);
     for (const [name, row] of this.rows) row.classList.toggle("current", name === this.name);
+  }
 
+  draw() {
+    const night = this.nights.get(this.name);
+    this.drawControls();
     const review = night.review ? epochsToReview(night, this.data.classes) : [];
     drawNight(this.part("svg"), this.data, night, this.part("#whole").checked ? [0, night.epochs] : night.shown, review);
     Object.assign(this.part(".verdict"), { hidden: !night.verdict, textContent: night.verdict?.text ?? "" });
