@@ -15,7 +15,7 @@ from sleepbatch.analyses.oximetry import OximetryAnalysis, OximetryRules, clean_
 from sleepbatch.analyses.position import PositionAnalysis
 from sleepbatch.analyses.presentation import Summary
 from sleepbatch.analyses.scored import FROM_MARKS, ScoredMeasurement, add_index
-from sleepbatch.analyses.severity import breathing_summary, with_severity
+from sleepbatch.analyses.severity import breathing_findings, breathing_summary, with_severity
 from sleepbatch.night.analysis import ChosenSignals, setting
 from sleepbatch.night.channels import ChannelChoice, Montage
 from sleepbatch.night.events import NightEvents
@@ -298,6 +298,9 @@ class BreathingAnalysis(ScoredMeasurement):
 
     def completed(self, table: DataFrame, covariates: Collection[str]) -> DataFrame:
         return with_severity(table, covariates)
+
+    def findings(self, table: DataFrame, measures: Mapping[str, Measure], which: str) -> Iterator[str]:
+        return breathing_findings(table, measures, which)
 
     def summary(self, groups: Mapping[str, DataFrame], measures: Mapping[str, Measure]) -> Iterator[Summary]:
         return breathing_summary(groups, measures)

@@ -239,6 +239,10 @@ class Measurement(Analysis):
     def methods(self, channels: Sequence[str]) -> list[str]:
         """Sentences for the report's methods. `channels` are the labels that its main channel has had."""
 
+    def methods_of(self, measured: Collection[str]) -> Iterator[str]:
+        """Further sentences, on those of its measures that some night has."""
+        yield from ()
+
     def mapped(self) -> Sequence[Measure]:
         """Those of its measures that it gives for enough electrodes to be drawn on the scalp."""
         return []
@@ -252,6 +256,10 @@ class Measurement(Analysis):
         yield from ()
 
     def figures(self) -> Iterator[MeanCurve]:
+        yield from ()
+
+    def findings(self, table: DataFrame, measures: Mapping[str, Measure], which: str) -> Iterator[str]:
+        """Sentences for the top of the page, on one group's nights. `which` follows the word "subjects"."""
         yield from ()
 
     def summary(self, groups: Mapping[str, DataFrame], measures: Mapping[str, Measure]) -> Iterator[Summary]:

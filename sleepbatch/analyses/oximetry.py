@@ -11,7 +11,7 @@ import numpy as np
 from pydantic import Field, PositiveFloat, PositiveInt
 
 from sleepbatch.analyses.measurement import Measurement, NightFindings, mean_of
-from sleepbatch.analyses.presentation import Caution, Counts, Level, Summary, Track
+from sleepbatch.analyses.presentation import Caution, Counts, Level, Summary, Track, which_nights
 from sleepbatch.errors import Notice, abbreviate, counted
 from sleepbatch.job.section import Amount, Section
 from sleepbatch.job.settings import Channel
@@ -205,11 +205,17 @@ class OximetryAnalysis(Measurement):
         yield Level("SpO2 (%)", "spo2_lowest", "spo2_highest", usual=(80, 90, 100))
 
     def summary(self, groups: Mapping[str, DataFrame], measures: Mapping[str, Measure]) -> Iterator[Summary]:
-        if count := sum(np.sum(table.get(self.stand_in_column) == WHOLE_WINDOW) for table in groups.values()):
+        names = [
+            name
+            for table in groups.values()
+            if self.stand_in_column in table
+            for name in table.loc[table[self.stand_in_column] == WHOLE_WINDOW, "recording"]
+        ]
+        if names:
             yield Caution(
-                f"There are no sleep stages for {counted(int(count), 'night')}. Their oximetry covers wake "
-                "too, which usually lowers the ODI, so it is not pooled with that of staged nights. In "
-                f"nights.csv, {self.stand_in_column} marks them."
+                f"There are no sleep stages for {counted(len(names), 'night')}. Their oximetry covers wake "
+                "too, which usually lowers the ODI, so it is not pooled with that of staged nights. "
+                f"{which_nights(names)}"
             )
 
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:

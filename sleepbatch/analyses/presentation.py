@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from sleepbatch.errors import abbreviate
 from sleepbatch.sleep.statistics import Basis
 
 if TYPE_CHECKING:
@@ -69,6 +70,11 @@ class MeanCurve:
     rests_on: tuple[Basis, ...] = ()
     also_needs: str = ""
     """These two are as for a `Measure`."""
+
+
+def which_nights(names: Iterable[str]) -> str:
+    """The sentence that ends a caution about some nights."""
+    return f"This concerns {abbreviate(names)}."
 
 
 class Caution(NamedTuple):

@@ -8,15 +8,17 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from sleepbatch.analyses.presentation import Caution, PairedPoints, Summary, SummaryTable
+from sleepbatch.analyses.presentation import Caution, PairedPoints, Summary, SummaryTable, which_nights
 from sleepbatch.errors import counted
 from sleepbatch.sleep.severity import CLASSES, class_in_words, limits_for, severity_class
 from sleepbatch.sleep.statistics import Measure
+from sleepbatch.text import listed
 
 if TYPE_CHECKING:
-    from pandas import DataFrame
+    from pandas import DataFrame, Series
 
 _MOSTLY = 0.8
+_FEWEST_FOR_QUARTILES = 4
 _INDICES = ("ahi3", "ahi", "odi3", "odi4")
 
 
@@ -92,6 +94,52 @@ def _classes_table(
     )
 
 
+def _median(means: Series) -> str:
+    low, middle, high = means.quantile([0.25, 0.5, 0.75])
+    spread = f" (IQR {low:.1f} to {high:.1f})" if len(means) >= _FEWEST_FOR_QUARTILES else ""
+    return f"{middle:.1f} per hour{spread}"
+
+
+def _classes_in_words(index: Series, ages: Series) -> str:
+    counts = Counter(severity_classes(index, ages[index.index]))
+    words = [
+        f"{'absent' if name == 'none' else name} in {counts[name]:,}" for name in CLASSES if counts[name]
+    ]
+    return f"sleep apnea was {listed(words)}"
+
+
+def breathing_findings(table: DataFrame, measures: Mapping[str, Measure], which: str) -> Iterator[str]:
+    """As in the tables of severity, each subject counts once, with the mean of their nights."""
+    import pandas as pd
+
+    values = table.reindex(columns=[*_INDICES, "rei"])
+    values[[name for name in values if name not in measures]] = np.nan
+    values["age"] = pd.to_numeric(table["age"], errors="coerce")
+    means = values.groupby(table["subject"]).mean()
+    ahi, ahi3, rei, odi3 = (means[name].dropna() for name in ("ahi", "ahi3", "rei", "odi3"))
+
+    def opening(index: Series, name: str, who: str = "") -> str:
+        median = "median " if len(index) > 1 else ""
+        return f"In {counted(len(index), 'subject')}{who}{which}, the {median}{name} was {_median(index)}."
+
+    if len(ahi):
+        classes = _classes_in_words(means["ahi3"].fillna(means["ahi"]).dropna(), means["age"])
+        text, by = opening(ahi, "AHI"), "that index"
+        if len(ahi3):
+            of_whom = "" if len(ahi3) == len(ahi) else f" in the {counted(len(ahi3), 'subject')} who had it"
+            text += (
+                " Counting a hypopnea only with a desaturation of 3 points or a marked arousal, the index "
+                f"was {_median(ahi3)}{of_whom}."
+            )
+            by += ", or else by the AHI" if of_whom else ""
+        yield f"{text} By {by}, {classes}."
+    if len(rei):
+        text = opening(rei, "respiratory event index (REI)", " with a night without stages")
+        yield f"{text} By that index, {_classes_in_words(rei, means['age'])}."
+    if len(odi3):
+        yield opening(odi3, "oxygen desaturation index (ODI) at 3%")
+
+
 def home_test_summary(groups: Mapping[str, DataFrame], measures: Mapping[str, Measure]) -> Iterator[Summary]:
     caption = "The usual severity classes of the REI, by the mean of each subject's nights without stages."
     yield _classes_table("rei_severity.csv", caption, ["rei"], groups, measures)
@@ -104,11 +152,12 @@ def breathing_summary(groups: Mapping[str, DataFrame], measures: Mapping[str, Me
     absent = {name: np.nan for name in _INDICES if name not in measures}
     groups = {group: table.assign(**absent) for group, table in groups.items()}
     nights = pd.concat(groups.values())
-    if loose := int((nights["ahi3"] < _MOSTLY * nights["ahi"]).sum()):
+    if len(loose := nights.loc[nights["ahi3"] < _MOSTLY * nights["ahi"], "recording"]):
         yield Caution(
-            f"In {counted(loose, 'night')}, over a fifth of the AHI is hypopneas without a desaturation of 3 "
-            "points or a scored arousal. Some cohorts, such as SHHS, mark hypopneas without any criterion. "
-            "So ahi counts all that was marked, and the classes of severity use ahi3."
+            f"In {counted(len(loose), 'night')}, over a fifth of the AHI is hypopneas without a "
+            "desaturation of 3 points or a scored arousal. Some cohorts, such as SHHS, mark hypopneas "
+            "without any criterion. So the AHI counts all that was marked, and the classes of severity use "
+            f"only the events that meet the criterion. {which_nights(loose)}"
         )
     if len(pairs := nights.dropna(subset=["ahi", "odi3", "odi4"])):
         yield _odi_against_ahi(pairs)

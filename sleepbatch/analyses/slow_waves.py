@@ -71,8 +71,9 @@ class SlowWaveAnalysis(EegDetector):
         return [
             *super().methods(channels),
             f"A slow wave ({span_in_words(rules.band_hz)} Hz) had a negative half-wave of "
-            f"{span_in_words(rules.negative_s)} s and {span_in_words(rules.trough_uv)} µV, and a "
-            f"peak-to-peak amplitude of {span_in_words(rules.peak_to_peak_uv)} µV.",
+            f"{span_in_words(rules.negative_s)} s and {span_in_words(rules.trough_uv)} µV, a "
+            f"positive one of {span_in_words(rules.positive_s)} s and {span_in_words(rules.peak_uv)} µV, "
+            f"and a peak-to-peak amplitude of {span_in_words(rules.peak_to_peak_uv)} µV.",
         ]
 
     def tracks(self) -> Iterator[Track]:

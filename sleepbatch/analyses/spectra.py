@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, Self
 
@@ -21,6 +21,7 @@ from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Basis, Measure, resting_on
 from sleepbatch.store.night_tables import spectra_table
 from sleepbatch.store.schemas import MEASURES, SPECTRA
+from sleepbatch.text import listed
 
 if TYPE_CHECKING:
     from sleepbatch.night.signals import RoleSignal
@@ -181,6 +182,27 @@ class SpectrumAnalysis(EegMeasurement):
             "Spectra were estimated by Welch's method, with Hann windows of 4 s, and averaged over the "
             "clean epochs of each stage.",
         ]
+
+    def methods_of(self, measured: Collection[str]) -> Iterator[str]:
+        rules = self.rules
+        bands = [
+            f"{name.replace('_', ' ')} ({span_in_words(band)} Hz)"
+            for name, band in rules.all_bands.items()
+            if f"{name}_power" in measured or f"{name}_relative_power" in measured
+        ]
+        if bands:
+            yield f"Power was integrated over {listed(bands)}."
+        if any(f"{name}_relative_power" in measured for name in rules.all_bands):
+            yield f"Relative power was a band's share of the power at {span_in_words(rules.total_hz)} Hz."
+        if "swa" in measured or "swa_cycle1" in measured:
+            yield f"Slow-wave activity was the power at {span_in_words(rules.swa_hz)} Hz."
+        if "sigma_peak" in measured:
+            yield f"The sigma peak was sought at {span_in_words(rules.peak_hz)} Hz."
+        if "aperiodic_slope" in measured:
+            yield (
+                "The aperiodic slope was that of log power on log frequency at "
+                f"{span_in_words(rules.slope_hz)} Hz, without 6–18 Hz."
+            )
 
     def figures(self) -> Iterator[MeanCurve]:
         yield MeanCurve(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import TYPE_CHECKING, Annotated
@@ -18,6 +18,7 @@ from sleepbatch.analyses.eeg_events import EegDetector, EventSearch
 from sleepbatch.analyses.measurement import mean_of, span_in_words
 from sleepbatch.analyses.presentation import Counts, MeanCurve, Track
 from sleepbatch.analyses.slow_waves import SlowWaveRules
+from sleepbatch.errors import counted
 from sleepbatch.job.section import Section, ascending
 from sleepbatch.night.analysis import setting
 from sleepbatch.night.night import Night
@@ -234,9 +235,25 @@ class SpindleAnalysis(EegDetector):
             *super().methods(channels),
             f"A spindle was an event of {span_in_words(rules.duration_s)} s in which the envelope at "
             f"{span_in_words(rules.band_hz)} Hz exceeded {rules.threshold:g} times its median, and the "
-            f"band held at least {rules.min_share:.0%} of the power at 4–22 Hz. Spindles of "
-            f"{rules.fast_from_hz:g} Hz or more were fast, and the others slow.",
+            f"band held at least {rules.min_share:.0%} of the power at 4–22 Hz. It started and ended "
+            f"where the envelope crossed {min(rules.edge, rules.threshold):g} times its median.",
         ]
+
+    def methods_of(self, measured: Collection[str]) -> Iterator[str]:
+        if "slow_spindle_density" in measured or "fast_spindle_density" in measured:
+            yield f"Spindles of {self.rules.fast_from_hz:g} Hz or more were fast, and the others slow."
+        if "coupled_pct" in measured:
+            yield (
+                "A spindle was coupled if its peak lay within a detected slow wave. The wave's phase at that "
+                f"peak came from the analytic signal at {span_in_words(self.slow_waves.band_hz)} Hz, with 0° "
+                "at the positive peak and ±180° at the trough."
+            )
+        if "coupling_phase" in measured:
+            yield (
+                "The coupling phase was the circular mean of those phases, the coupling strength their mean "
+                "vector length, and the coupling consistency their pairwise phase consistency. These needed "
+                f"{counted(self.min_events, 'coupled spindle')}."
+            )
 
     def tracks(self) -> Iterator[Track]:
         yield Counts("spindles")

@@ -24,7 +24,7 @@ from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
 from sleepbatch.reporting.nights.head import HeadValues, head_values
 from sleepbatch.reporting.nights.table import CohortNights, cohort_nights
 from sleepbatch.reporting.scores.experiments import metrics_table
-from sleepbatch.reporting.section import SAVES_PDF, ReportSection, Text, slug
+from sleepbatch.reporting.section import SAVES_PDF, Place, ReportSection, Text, slug
 from sleepbatch.reporting.sections import (
     agreement,
     cohort,
@@ -54,37 +54,42 @@ from sleepbatch.text import unused_name
 
 ASSETS = Path(__file__).parent / "assets"
 
-SECTIONS: list[Callable[..., Iterable[ReportSection]]] = [
-    verdicts.trust,
-    cohort.description,
-    cohort.problems,
-    paper.comparison,
-    people.outcome,
-    scores.classifier,
-    detection.detector,
-    studies.sweeps,
-    studies.paired_tests,
-    studies.stage_models,
-    layers.imbalance_by_layer,
-    scores.by_group_and_night,
-    agreement.between_scorings,
-    ranking.features,
-    sleep.distributions,
-    effects.statistics,
-    scalp.maps,
-    spectral_effects.ratios,
-    course.parts_of_the_night,
-    profile_words.methods,
-    norms.percentiles,
-    night_to_night.reliability,
-    sleep.architecture,
-    measures.of_analyses,
-    ranking.imbalance,
-    events.event_names,
-    nights.each_night,
-    methods.methods,
-]
-"""In the order of the page. The last one also gets the methods of all the others."""
+_MakeSections = Callable[..., Iterable[ReportSection]]
+
+SECTIONS: dict[_MakeSections, Place | None] = {
+    verdicts.trust: Place.OPENING,
+    cohort.description: Place.OPENING,
+    paper.comparison: None,
+    people.outcome: Place.ASKED_TO_LEARN,
+    scores.classifier: None,
+    detection.detector: None,
+    studies.sweeps: None,
+    studies.paired_tests: None,
+    studies.stage_models: None,
+    layers.imbalance_by_layer: None,
+    scores.by_group_and_night: None,
+    agreement.between_scorings: None,
+    ranking.features: None,
+    ranking.imbalance: None,
+    sleep.distributions: Place.DESCRIPTION,
+    effects.statistics: Place.DESCRIPTION,
+    scalp.maps: Place.DESCRIPTION,
+    spectral_effects.ratios: Place.DESCRIPTION,
+    course.parts_of_the_night: Place.DESCRIPTION,
+    profile_words.methods: Place.DESCRIPTION,
+    norms.percentiles: Place.DESCRIPTION,
+    night_to_night.reliability: Place.DESCRIPTION,
+    sleep.architecture: Place.DESCRIPTION,
+    measures.of_analyses: Place.DESCRIPTION,
+    events.event_names: Place.DESCRIPTION,
+    cohort.problems: Place.CLOSING,
+    nights.each_night: Place.CLOSING,
+    methods.methods: Place.CLOSING,
+}
+"""Each with its usual place on the page, where None stands for that of the classifier.
+
+Within a place they keep this order. The last one also gets the methods of all the others.
+"""
 
 _AS_JSON = TypeAdapter(list[ReportSection])
 _MADE_FROM = dict.fromkeys(["table1", "norms", "heads", "profiles"], "nights") | {"metrics": "scores"}
@@ -126,13 +131,25 @@ class ReportSources:
         return metrics_table(self.scores)
 
 
+def _place_of_learning(inputs: ScoreInputs) -> Place:
+    job = inputs.job
+    if job.paper:
+        return Place.ASKED_TO_LEARN
+    if inputs.stages_are_predicted:
+        return Place.USUAL_CLASSIFIER
+    if not inputs.outcomes and not inputs.people:
+        return Place.WITHOUT_CLASSIFIER
+    is_asked = job.sought or job.learns_outcome or job.events or len(inputs.trials) > 1
+    return Place.ASKED_TO_LEARN if is_asked else Place.USUAL_CLASSIFIER
+
+
 def made_sections(
     sources: ReportSources, earlier: Mapping[str, bytes]
 ) -> tuple[list[ReportSection], dict[str, bytes]]:
     """Also return what the next report should get as `earlier`."""
     sections, kept, saves_pdf = [], {}, sources.night_inputs.job.report.pdf
     SAVES_PDF.set(saves_pdf)
-    for make in SECTIONS:
+    for make, usual_place in SECTIONS.items():
         names = list(inspect.signature(make).parameters)
         key = fingerprint(
             make.__module__,
@@ -143,8 +160,9 @@ def made_sections(
         kept[key] = earlier.get(key) or _AS_JSON.dump_json(
             list(make(*(getattr(sources, name) for name in names)))
         )
-        sections += _AS_JSON.validate_json(kept[key])
-    return sections, kept
+        for section in _AS_JSON.validate_json(kept[key]):
+            sections.append((section.place or usual_place or _place_of_learning(sources.scores), section))
+    return [section for _, section in sorted(sections, key=lambda pair: pair[0])], kept
 
 
 def report_files(sources: ReportSources, sections: Sequence[ReportSection]) -> dict[str, bytes]:

@@ -77,8 +77,9 @@ def _framed_svg(figure: Figure) -> tuple[bytes, Bbox | None]:
     )
     svg = _svg(figure, None)
     figure.canvas.mpl_disconnect(listener)
-    if (frame := Bbox.union(boxes)).bounds == boxes[0].bounds:
+    if Bbox.union(boxes).bounds == boxes[0].bounds:
         return svg, None
+    frame = Bbox.union([boxes[0], *(box.padded(2 * _MARGIN) for box in boxes[1:])])
     return _svg(figure, frame), frame
 
 

@@ -4,7 +4,7 @@ import math
 import re
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
-from enum import IntEnum
+from enum import IntEnum, auto
 from typing import Any, Literal, NamedTuple, ParamSpec
 
 import matplotlib
@@ -12,6 +12,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from pydantic import BaseModel, ConfigDict
 
+from sleepbatch.analyses.presentation import which_nights
 from sleepbatch.errors import Notice
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT
 from sleepbatch.reporting.formats import csv_bytes, sheet_rows
@@ -56,6 +57,15 @@ def relation(name: str, value: float) -> str:
     """Such as "p = 0.020" or "q < 0.001"."""
     text = p_value(value)
     return f"{name} {text.replace('<', '< ')}" if "<" in text else f"{name} = {text}"
+
+
+def with_nights(notice: Notice) -> str:
+    """A warning's text, and the nights that it concerns, unless it names them itself."""
+    names = notice.recordings
+    is_named = any(re.search(rf"(?<!\w){re.escape(name)}(?!\w)", notice.text) for name in names[:1])
+    if not names or (is_named and len(names) == 1):
+        return notice.text
+    return f"{notice.text} {which_nights(names)}"
 
 
 def _format_value(value: Any, spec: str) -> str:
@@ -141,6 +151,23 @@ class Topic(IntEnum):
     SELECTION, STATISTICS, CREDIT = range(8, 11)
 
 
+class Place(IntEnum):
+    """The order of the sections and of their findings. What the study is about comes first."""
+
+    OPENING = auto()
+    ASKED_TO_LEARN = auto()
+    """An outcome, a detector, a paper's experiments or the job's own."""
+    ASKED_TO_COMPARE = auto()
+    """A trial, the groups that the job compares, and its models."""
+    SCORINGS = auto()
+    USUAL_CLASSIFIER = auto()
+    MAIN_MEASURES = auto()
+    DESCRIPTION = auto()
+    WITHOUT_CLASSIFIER = auto()
+    """What the data would offer a classifier."""
+    CLOSING = auto()
+
+
 class Drawing(NamedTuple):
     axes: Axes
     name: str
@@ -151,6 +178,8 @@ class ReportSection(JsonPart):
     """All that the report says of one subject. It has a heading on the page only if it has blocks."""
 
     title: str
+    place: Place | None = None
+    """If it is not the usual place of the function that made it."""
     blocks: list[Text | PageTable | Gallery | NightViewer | Definitions] = []
     files: dict[str, TableFile] = {}
     findings: list[str] = []
@@ -178,7 +207,7 @@ class ReportSection(JsonPart):
         """On the page and in the terminal."""
         self.warnings += notices
         for notice in notices:
-            self.add_caution(notice.text)
+            self.add_caution(with_nights(notice))
 
     def describe(self, topic: Topic, *sentences: str) -> None:
         """Add a paragraph to the methods, unless it is empty."""

@@ -89,15 +89,14 @@ class CoxModel(FormulaModel):
     def ratio(self) -> str:
         return HAZARD_RATIO
 
-    @property
-    def event(self) -> str:
+    def outcome_in_words(self, nights: CohortNights) -> str:
         return self.follow_up.event
 
     def fitted_to(self, matrix: np.ndarray) -> CoxFit:
         return CoxFit(means_by_subject(matrix, self.design.subjects), self.times, self.events)
 
-    def meaning(self) -> str:
-        text = super().meaning()
+    def meaning(self, nights: CohortNights) -> str:
+        text = super().meaning(nights)
         if varies_within_subjects(self.design.matrix, self.design.subjects):
             text += " Each subject counts once, with the mean of each term over their nights."
         return text
@@ -108,18 +107,17 @@ class CoxModel(FormulaModel):
 
     def effect(self, along: Coded, by: Coded | None, nights: CohortNights) -> FittedEffect:
         middle = 0 if along.levels else float(np.median(along.values))
-        level = along.levels[0] if along.levels else ""
-        reference = [f"{along.variable} = {level}" if level else f"{along.variable.column} = {middle:.3g}"]
-        fixed = self.fixed_for_lines(by)
+        x_label = heading_of(along.variable, nights)
+        reference = [f"{x_label} = {along.levels[0]}" if along.levels else f"{x_label} = {middle:.3g}"]
+        fixed = self.fixed_for_lines(by, nights)
         first, held = next(iter(fixed.items()))
         if by:
-            reference.append(f"{by.variable} = {first}" if by.levels else first)
+            reference.append(f"{heading_of(by.variable, nights)} = {first}" if by.levels else first)
         origin = self.design.with_values({along.variable: middle, **held}).mean(axis=0)
         lines = {}
         for name, own in fixed.items():
             x, rows = self.rows_along(along, own)
             lines[name] = FittedLine(x, *np.exp(self.fit.band(rows - origin)))
-        x_label = heading_of(along.variable, nights)
         return FittedEffect(x_label, "Hazard ratio", along.levels, lines, None, listed(reference))
 
     def _curves(self, variable: Variable, table: pd.DataFrame, nights: CohortNights) -> SurvivalCurves:
@@ -148,7 +146,7 @@ class CoxModel(FormulaModel):
         dividing = dict.fromkeys([design.formula.predictors[0], *factors[:1]])
         curves = {own.by: own for own in (self._curves(variable, table, nights) for variable in dividing)}
         return SurvivalResult(
-            event=self.event,
+            event=self.follow_up.event,
             events=int(self.events.sum()),
             time_heading=self.follow_up.time_heading,
             proportional_hazards=list(zip([*tested, ALL_TERMS], tests, strict=True)),
@@ -178,8 +176,9 @@ def survival_warnings(
             f"The hazards are not proportional for the terms together (p < {ALPHA}), so the hazard ratios "
             "are only averages over the follow-up. Look at the survival curves."
         )
-    if at_once := int(model.events[model.times == 0].sum()):
+    subjects = np.unique(table["subject"].to_numpy(str))
+    if len(at_once := subjects[(model.events > 0) & (model.times == 0)]):
         yield (
-            f"It includes {counted(at_once, 'event')} at time 0. If that means an event before the night, "
-            "leave those subjects out with report.keep."
+            f"It includes {counted(len(at_once), 'event')} at time 0. If that means an event before the "
+            f"night, leave those subjects out with report.keep. This concerns {abbreviate(at_once)}."
         )

@@ -11,6 +11,7 @@ from sleepbatch.job.formula import SPLINE, TRANSFORMS, Term, Variable
 from sleepbatch.reporting.effects.comparisons import FittedLine
 from sleepbatch.reporting.effects.design import Coded, Design
 from sleepbatch.reporting.effects.model_results import INTERCEPT, ODDS_RATIO, FittedEffect, ModelMethod
+from sleepbatch.reporting.effects.model_words import column_heading, variable_in_words
 from sleepbatch.reporting.effects.models import EffectPart
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.statistics.inference import (
@@ -33,9 +34,7 @@ _CURVE_POINTS = 25
 
 
 def heading_of(variable: Variable, nights: CohortNights) -> str:
-    return (
-        str(variable) if variable.is_comparison else nights.heading(nights.named.in_formulas[variable.column])
-    )
+    return variable_in_words(variable, nights) if variable.is_comparison else column_heading(variable, nights)
 
 
 class FormulaModel:
@@ -130,14 +129,16 @@ class FormulaModel:
         return x, rows
 
     @staticmethod
-    def fixed_for_lines(by: Coded | None) -> dict[str, dict[Variable, float]]:
+    def fixed_for_lines(by: Coded | None, nights: CohortNights) -> dict[str, dict[Variable, float]]:
         """For each line of a figure, its name and the value of the interacting variable."""
         if by is None:
             return {"": {}}
         if by.levels:
             return {level: {by.variable: index} for index, level in enumerate(by.levels)}
         quartiles = np.unique(np.quantile(by.values, [0.25, 0.75]))
-        return {f"{by.variable.column} {value:.3g}": {by.variable: value} for value in quartiles}
+        return {
+            f"{column_heading(by.variable, nights)} {value:.3g}": {by.variable: value} for value in quartiles
+        }
 
     def _line(self, along: Coded, fixed: dict[Variable, float]) -> FittedLine:
         x, rows = self.rows_along(along, fixed)
@@ -145,12 +146,8 @@ class FormulaModel:
         return FittedLine(x, *(map(special.expit, band) if self.is_logistic else band))
 
     def effect(self, along: Coded, by: Coded | None, nights: CohortNights) -> FittedEffect:
-        lines = {name: self._line(along, fixed) for name, fixed in self.fixed_for_lines(by).items()}
-        outcome = self.design.outcome.variable
-        if self.is_logistic:
-            y_label = f"Probability of {self.event}"
-        else:
-            y_label = str(outcome) if outcome.function else heading_of(outcome, nights)
+        lines = {name: self._line(along, fixed) for name, fixed in self.fixed_for_lines(by, nights).items()}
+        y_label = ("Probability of " if self.is_logistic else "") + self.outcome_in_words(nights)
         # Against all nights, a slope within subjects would look like a bad fit.
         has_points = not (self.is_logistic or along.levels or self.separated)
         observed = (along.values, self.design.y) if has_points else None
@@ -171,20 +168,24 @@ class FormulaModel:
                 )
                 yield along, by
 
-    @property
-    def event(self) -> str:
+    def outcome_in_words(self, nights: CohortNights) -> str:
         outcome = self.design.outcome
-        return str(outcome.variable) + ("" if outcome.variable.is_comparison else f" = {outcome.levels[1]}")
+        words = variable_in_words(outcome.variable, nights)
+        return (
+            f"{words} = {outcome.levels[1]}"
+            if self.is_logistic and not outcome.variable.is_comparison
+            else words
+        )
 
-    def meaning(self) -> str:
-        design = self.design
+    def meaning(self, nights: CohortNights) -> str:
+        design, outcome = self.design, self.outcome_in_words(nights)
         sentences = [
-            f"The estimates are {self.ratio}s for {self.event}."
+            f"The estimates are {self.ratio}s for {outcome}."
             if self.ratio
-            else f"The estimates are differences in {design.outcome.variable}."
+            else f"The estimates are differences in {outcome}."
         ]
         references = [
-            f"{variable} = {predictor.levels[0]}"
+            f"{column_heading(variable, nights)} = {predictor.levels[0]}"
             for variable, predictor in design.predictors.items()
             if predictor.levels and not variable.is_comparison
         ]

@@ -1,6 +1,6 @@
 """What one of the user's own models gives."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from typing import Any
@@ -69,7 +69,9 @@ class ModelResult:
     """None if it could not be fitted."""
     meaning: str = ""
     """What is estimated, and against which levels."""
-    headlines: Sequence[dict[str, Any]] = ()
+    outcome: str = ""
+    """In words. Empty if it could not be fitted."""
+    headlines: Sequence[Mapping[str, Any]] = ()
     """The rows that answer the formula's question: its highest interactions, or else its first term."""
     effects: Sequence[FittedEffect] = ()
     warnings: Sequence[str] = ()

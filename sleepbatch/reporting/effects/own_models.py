@@ -13,6 +13,7 @@ from sleepbatch.reporting.effects.formula_model import FormulaModel
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT
 from sleepbatch.reporting.effects.model_checks import curved_effects, too_few_cases, uneven_residuals
 from sleepbatch.reporting.effects.model_results import INTERCEPT, ModelResult
+from sleepbatch.reporting.effects.model_words import with_labels
 from sleepbatch.reporting.nights.columns import night_column
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.statistics.inference import NotFittedError
@@ -98,8 +99,9 @@ def _fitted(formula: Formula, group: str, analysed: pd.DataFrame, nights: Cohort
         incomplete=incomplete,
         survival=survival,
         method=model.method,
-        meaning=model.meaning(),
-        headlines=_headlines(by_term),
+        meaning=model.meaning(nights),
+        outcome=model.outcome_in_words(nights),
+        headlines=with_labels(_headlines(by_term), model.design, nights),
         effects=[model.effect(along, by, nights) for along, by in model.shown()],
         warnings=warnings,
         features={name for name, is_there in has.items() if is_there},

@@ -52,6 +52,8 @@ class StudyDesign:
     """For each factor whose order in time is known, its levels, starting with the one to count from."""
     conditions: Sequence[str]
     """The factors whose nights a figure keeps apart."""
+    in_question: Collection[str]
+    """The covariates that the study is about: those that the job compares, its treatments and conditions."""
     knows_first_visit: bool
 
 
@@ -196,5 +198,11 @@ def study_design(
         doubtful_treatments={name for name, is_doubtful in treatments.items() if is_doubtful},
         visits=visits,
         conditions=list(dict.fromkeys(conditions))[:_MOST_CONDITIONS],
+        in_question={
+            *columns.requested,
+            *treatments,
+            # A condition that only a part of the cohort has is that of a side study.
+            *(name for name in conditions if nights[name].notna().mean() > _MOSTLY),
+        },
         knows_first_visit=has_reference,
     )

@@ -47,6 +47,23 @@ _FEATURE_NAMES = {
         for ratio in ("delta_theta", "delta_sigma", "delta_beta", "alpha_theta")
     },
 }
+_SENSOR_NAMES = {
+    "flow": "airflow",
+    "thermistor": "thermal airflow",
+    "thorax": "thoracic effort",
+    "abdomen": "abdominal effort",
+    "spo2": "SpO2",
+    "eeg": "EEG",
+    "eeg2": "second EEG",
+    "eog": "EOG",
+    "emg": "EMG",
+    "leg": "leg EMG",
+    "leg2": "second leg EMG",
+}
+
+
+def sensor_name(role: str) -> str:
+    return _SENSOR_NAMES.get(role, role.replace("_", " "))
 
 
 def _step_in_words(step: object) -> str:
@@ -99,7 +116,7 @@ def _group_in_words(inputs: ScoreInputs, group: FeatureGroup) -> str:
     steps = [f"resampled to {group.rate} Hz"] * bool(group.rate) + list(map(_step_in_words, group.steps))
     if group.bands:
         steps.append(f"in each of the bands {listed(list(group.bands))}")
-    return f"From {listed(channels)} ({'; '.join(steps) or 'unfiltered'}): {', '.join(names)}."
+    return f"From {listed(channels)} ({', '.join(steps) or 'unfiltered'}) came {listed(names)}."
 
 
 def _features_in_words(inputs: ScoreInputs, settings: Experiment) -> str:
@@ -241,6 +258,21 @@ def _of_predictions(inputs: ScoreInputs, outcome: Outcome) -> Iterator[str]:
         yield outcome.credit
 
 
+def classifier_in_brief(inputs: ScoreInputs, outcome: Outcome) -> tuple[str, str]:
+    """What the classifier did, and how it was tested. Each is a sentence without its full stop."""
+    classes = listed([name.replace("_", " ") for name in outcome.classes], "or")
+    if inputs.stages_are_predicted:
+        tested = f"The stages were compared with the scorer's in {counted(len(outcome.confusions), 'night')}"
+        return f"Each epoch was staged as {classes} by {outcome.method.partition('; ')[0]}", tested
+    settings = inputs.trials[outcome.name].settings
+    learners = [_model_name(name) for name in (settings.model, settings.companion) if name != "none"]
+    what = "Events" if inputs.job.events else "Epochs"
+    return (
+        f"{what} were classified as {classes} by {' averaged with '.join(learners)}",
+        f"The scores were estimated {_split_in_words(settings, outcome)}",
+    )
+
+
 def classifier_paragraphs(inputs: ScoreInputs) -> Sequence[str]:
     outcome = inputs.primary
     if outcome is not None and inputs.stages_are_predicted:
@@ -263,7 +295,8 @@ def classifier_paragraphs(inputs: ScoreInputs) -> Sequence[str]:
 def detector_paragraphs(inputs: ScoreInputs, outcome: Outcome, sensors: Sequence[str]) -> Sequence[str]:
     settings, events = inputs.trials[outcome.name].settings, outcome.events
     assert events is not None
-    channels = listed([f"{role} ({_channel_names(inputs, role)})" for role in sensors])
+    labels = {sensor_name(role): _channel_names(inputs, role) for role in sensors}
+    channels = listed([name if name == label else f"{name} ({label})" for name, label in labels.items()])
     sought = listed([name.replace("_", " ") for name in settings.detect])
     learners = [name for name in (settings.model, settings.companion) if name != "none"]
     method = [

@@ -69,6 +69,7 @@ class ScorerComparison:
     bland_altman: Sequence[BlandAltman]
     is_in_reference: bool
     """True if the scorer has a vote in the consensus that is the reference."""
+    is_device: bool
 
     @property
     def names(self) -> dict[str, str]:
@@ -142,6 +143,7 @@ def compared(scorer: str, reference: str, pairs: Sequence[NightPair]) -> ScorerC
         experiment,
         bland_altman(pairs, classes, is_device=is_device),
         any(scorer in pair.recording.conversion.voters for pair in pairs),
+        is_device,
     )
 
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator, Sequence
 import numpy as np
 import pandas as pd
 
+from sleepbatch.analyses.presentation import which_nights
 from sleepbatch.errors import counted
 from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.nights.table import CohortNights
@@ -36,6 +37,7 @@ from sleepbatch.reporting.scores.scorings import (
 )
 from sleepbatch.reporting.section import (
     Drawing,
+    Place,
     ReportSection,
     Text,
     Topic,
@@ -50,7 +52,7 @@ from sleepbatch.reporting.sections.scores import (
     confusion_figure,
     kappa_in_words,
 )
-from sleepbatch.sleep.scorings import UNNAMED
+from sleepbatch.sleep.scorings import CONSENSUS, UNNAMED
 from sleepbatch.text import listed, natural_key
 
 _MOST_DRAWN, _MOST_FINDINGS = 6, 3
@@ -91,16 +93,46 @@ def _stacked(comparisons: Sequence[ScorerComparison], tables: Iterable[pd.DataFr
 
 
 def _findings(table: pd.DataFrame, suffix: str) -> list[str]:
-    if len(table) > _MOST_FINDINGS:
+    ranked = table.sort_values("kappa", ascending=False, kind="stable")
+    if len(table) <= _MOST_FINDINGS:
         return [
-            f"Against {listed(list(table['reference'].unique()), 'or')}{suffix}, the other scorings have a "
-            f"kappa from {table['kappa'].min():.3f} to {table['kappa'].max():.3f}."
+            f"Against {row.reference}{suffix}, {row.scorer} reached {kappa_in_words(row)}, in the classes "
+            f"{listed(row.classes.split())}, over {counted(row.nights, 'night')} with {row.epochs:,} epochs."
+            for _, row in ranked.iterrows()
         ]
+    most, least = ranked.iloc[0], ranked.loc[ranked["kappa"].fillna(np.inf).idxmin()]
     return [
-        f"{row.scorer} against {row.reference}{suffix}: {kappa_in_words(row)}, in the classes "
-        f"{listed(row.classes.split())}, over {counted(row.nights, 'night')} with {row.epochs:,} epochs."
-        for _, row in table.iterrows()
+        f"Against {listed(list(table['reference'].unique()), 'or')}{suffix}, the other scorings had a "
+        f"kappa from {least.kappa:.3f} to {most.kappa:.3f}. Agreement was highest for {most.scorer}, and "
+        f"lowest for {least.scorer}, with {kappa_in_words(least)}."
     ]
+
+
+def _least_with_consensus(table: pd.DataFrame, suffix: str) -> list[str]:
+    """Unlike agreement with the reference, this can also find fault with the reference itself."""
+    if len(table) < 2 or table["kappa"].isna().all():
+        return []
+    least = table.loc[table["kappa"].idxmin()]
+    return [
+        f"Against the consensus of the others{suffix}, {least.scorer} agreed least, with "
+        f"{kappa_in_words(least)}."
+    ]
+
+
+def _reference_in_words(comparisons: Sequence[ScorerComparison], voters: Sequence[str]) -> str:
+    nights: dict[str, set[str]] = {}
+    for own in comparisons:
+        nights.setdefault(own.reference, set()).update(own.experiment.outcome.confusions)
+    names = {
+        UNNAMED: "each night's main scoring, which named no scorer",
+        CONSENSUS: f"the consensus of {listed(voters)}, where present" if voters else CONSENSUS,
+    }
+    references = [
+        names.get(name, name) + (f" in {counted(len(own), 'night')}" if len(nights) > 1 else "")
+        for name, own in nights.items()
+    ]
+    others = listed(list(dict.fromkeys(own.scorer for own in comparisons)))
+    return f"The reference was {listed(references)}. It was compared with {others}."
 
 
 def _pairs_figure(pairs: pd.DataFrame, title: str) -> Drawing:
@@ -144,7 +176,8 @@ def _add_among_others(
     nights: Sequence[NightScorings],
     comparisons: Sequence[ScorerComparison],
     title: str,
-) -> None:
+) -> pd.DataFrame:
+    """Return the scores of each scoring against the consensus of the others, if there are enough."""
     section.add_table(
         "agreement_tests.csv",
         "Paired t-tests of two scorings against the reference. Each subject gives one kappa for each, in the "
@@ -164,25 +197,25 @@ def _add_among_others(
         },
     )
     if not any(len(night.independent) > 2 for night in nights):
-        return
+        return pd.DataFrame()
     section.add_table(
         "agreement_consensus.csv",
         "Each scoring against the consensus of the others, the best first. A model or a device meets the "
         "consensus of all the people, and a person that of the remaining ones.",
-        against_others(nights),
+        with_consensus := against_others(nights),
         {"Scorer": "{scorer}", "Stages from": "{stages_from}", "Consensus of": "{consensus_of}"} | _POOLED,
     )
     if len(pairs := pairs_table(nights)):
         section.draw(_pairs_figure, pairs, title)
         columns = {"First": "{first}", "Second": "{second}"} | _POOLED
         section.add_table("agreement_pairs.csv", "The scores of each pair.", pairs, columns)
+    return with_consensus
 
 
 def _in_words(
     section: ReportSection, comparisons: Sequence[ScorerComparison], voters: Sequence[str], shifted: int
 ) -> Iterator[str]:
-    if voters:
-        yield f"The reference was the consensus of {listed(voters)}, where present."
+    yield _reference_in_words(comparisons, voters)
     yield (
         "Two scorings were compared on all epochs that both had scored, in the finest classes that both "
         "distinguished. Scores were pooled over nights."
@@ -202,10 +235,9 @@ def _in_words(
             "of Benjamini and Hochberg."
         )
     if limits := [result for own in comparisons for result in own.bland_altman]:
-        yield (
-            "Night statistics were compared by the method of Bland and Altman, within the reference's night. "
-            "For a device, the time outside its own sleep period counted as wake."
-        )
+        yield "Night statistics were compared by Bland and Altman's method, within the reference's night."
+        if any(own.is_device for own in comparisons):
+            yield "For a device, the time outside its own sleep period counted as wake."
         if any(pd.notna(result.slope.estimate) for result in limits):
             yield (
                 "Proportional bias was the slope of the difference on the mean, with errors clustered by "
@@ -231,9 +263,9 @@ def _add_comparisons(
     if voters:
         caption += " A scorer who has a vote in the consensus agrees with it more than with a new one."
     if any(outcome.confusions for outcome in scores.outcomes):
-        caption += " No wake is trimmed here, so the model's scores can differ from those above."
+        caption += " No wake is trimmed here, so the model's scores can differ from those in its own section."
     section.add_table("agreement.csv", caption, table, _WHO | _POOLED)
-    _add_among_others(section, nights, comparisons, title)
+    with_consensus = _add_among_others(section, nights, comparisons, title)
     classes = (class_scores(own.experiment).assign(nights=own.pooled["nights"]) for own in comparisons)
     section.add_table(
         "agreement_classes.csv", "Scores of each class.", _stacked(comparisons, classes), _WHO | CLASS_COLUMNS
@@ -254,7 +286,8 @@ def _add_comparisons(
         _WHO | _BLAND_ALTMAN_COLUMNS,
     )
     if any(night.recording.staging.further for night in nights):
-        section.findings += _findings(table, synthetic_suffix(scores.synthetic))
+        suffix = synthetic_suffix(scores.synthetic)
+        section.findings += [*_findings(table, suffix), *_least_with_consensus(with_consensus, suffix)]
         section.describe(Topic.SCORINGS, *_in_words(section, comparisons, voters, len(shifted)))
         _add_figures(section, comparisons, title)
     else:
@@ -312,11 +345,14 @@ def between_scorings(nights: CohortNights, scores: ScoreInputs) -> Iterator[Repo
     """The classifier of this store is one more scoring."""
     has_further = any(night.staging.further for night in scores.usable)
     title = "Agreement between scorings" if has_further else "Agreement in the night statistics"
-    section = ReportSection(title=title + synthetic_suffix(scores.synthetic))
+    section = ReportSection(
+        title=title + synthetic_suffix(scores.synthetic), place=Place.SCORINGS if has_further else None
+    )
     scorings = scorings_by_night(scores, nights.recordings.values())
     if shifted := shifted_scorings(scorings):
         section.warn(*shift_warnings(shifted))
-        section.findings.append("Some scorings seem to be shifted in time, and are not compared.")
+        names = which_nights(dict.fromkeys(own.recording for own in shifted))
+        section.findings.append(f"Some scorings seem to be shifted in time, and are not compared. {names}")
     scorings = without_shifted(scorings, shifted)
     if has_further or scores.stages_are_predicted:
         _add_comparisons(section, scores, scorings, shifted)

@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterator
 
 import pandas as pd
 
+from sleepbatch.analyses.presentation import which_nights
 from sleepbatch.errors import Notice, abbreviate, counted, grouped
 from sleepbatch.reporting.effects.table1 import Table1, characteristics
 from sleepbatch.reporting.inputs import NightInputs, RunInputs
@@ -28,7 +29,12 @@ def _size(table: pd.DataFrame, noun: str) -> str:
 
 def _cautions(nights: CohortNights) -> Iterator[str]:
     """Say which results do not rest on real signals, or on a person's scoring."""
-    counts = nights.stages_from
+    counts, staged = nights.stages_from, nights.table[nights.table["periods"] > 0]
+
+    def which(origin: StagesFrom) -> str:
+        names = staged.loc[staged["stages_from"] == origin, "recording"]
+        return f" {which_nights(names)}" if len(counts) > 1 else ""
+
     if nights.inputs.synthetic:
         yield (
             "The signals are synthetic. The scores on this page do not show how accurate a classifier is "
@@ -38,13 +44,13 @@ def _cautions(nights: CohortNights) -> Iterator[str]:
         whose = "on this page" if len(counts) == 1 else f"of {counted(predicted, 'recording')}"
         yield (
             f"The night statistics {whose} come from stages that a model predicted, not from stages that a "
-            "person scored."
+            f"person scored.{which(StagesFrom.MODEL)}"
         )
     if corrected := counts.get(StagesFrom.CORRECTED):
         yield (
             f"The night statistics of {counted(corrected, 'recording')} come from "
             f"{'predicted ' * nights.inputs.stages_are_predicted}stages that a person has corrected or "
-            "checked."
+            f"checked.{which(StagesFrom.CORRECTED)}"
         )
 
 
@@ -93,8 +99,8 @@ def _add_flow(section: ReportSection, nights: CohortNights) -> None:
     section.warn(*choice.warnings)
     section.save("flow.csv", flow)
     finding = f"The report covers {_size(nights.table, 'recording')}."
-    if failed := sum(row["status"] == "failed" for row in nights.inputs.recording_rows):
-        finding += f" In addition, {counted(failed, 'recording')} failed."
+    if failed := [str(row["recording"]) for row in nights.inputs.recording_rows if row["status"] == "failed"]:
+        finding += f" In addition, {counted(len(failed), 'recording')} failed. {which_nights(failed)}"
     if choice.is_restricted:
         finding += f" The cohort statistics use {_size(nights.analysed, 'night')}."
         text = (
@@ -188,7 +194,8 @@ def problems(nights: CohortNights) -> Iterator[ReportSection]:
             f"{kind.replace('_', ' ').replace('eeg', 'EEG')} ({count:,})" for kind, count in counts.items()
         )
         section.findings.append(
-            f"The measured signals of {counted(len(flagged), 'night')} have a fault: {kinds}."
+            f"The measured signals of {counted(len(flagged), 'night')} have a fault: {kinds}. "
+            + which_nights(nights.table.loc[flagged.index, "recording"])
         )
     section.add_table(
         "failures.csv",

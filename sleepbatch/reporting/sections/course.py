@@ -139,7 +139,7 @@ def _add_trends(section: ReportSection, nights: CohortNights, profiles: Sequence
             f"{relation('p', row.p)})"
             for row in rows.head(_MOST_GROUPS).itertuples()
         ]
-        section.findings.append(f"{label}: {listed(changes)}.")
+        section.findings.append(f"The {label[0].lower()}{label[1:]} was {listed(changes)}.")
     tables = [own]
     for comparison in profiles:
         effects = comparison.of_kind(Kind.TREND)
@@ -151,7 +151,7 @@ def _add_trends(section: ReportSection, nights: CohortNights, profiles: Sequence
                 )
             )
         section.findings += [
-            f"{effect.measure.label}, {by_covariate(comparison)}: "
+            f"{effect.measure.label} differed {by_covariate(comparison)}: "
             f"{signed(effect.strongest['estimate'], 'dB')}, {in_words(comparison)} "
             f"{evidence(effect.strongest)}."
             for effect in effects[:1]

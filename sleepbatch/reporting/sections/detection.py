@@ -9,7 +9,7 @@ from sleepbatch.errors import counted
 from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import GREY, heatmap, new_axes, scatter
-from sleepbatch.reporting.scores.description import detector_paragraphs
+from sleepbatch.reporting.scores.description import detector_paragraphs, sensor_name
 from sleepbatch.reporting.scores.detection import ScoredDetector, scored_detectors, sensor_ranking
 from sleepbatch.reporting.section import Drawing, ReportSection, Topic, synthetic_suffix, synthetic_title
 from sleepbatch.reporting.sections.scores import add_experiment_warnings, kappa_in_words
@@ -58,7 +58,7 @@ def _severity_figure(counts: np.ndarray, title: str) -> Drawing:
 def _finding(detector: ScoredDetector, suffix: str) -> str:
     row = pd.Series(detector.row)
     who = f"In {counted(row['subjects'], 'subject')} whom it had not seen{suffix}, a detector"
-    who += f" that used {listed(detector.sensors)}"
+    who += f" that used {listed([sensor_name(role) for role in detector.sensors])}"
     by_epoch = f"an AUC of {row['auc']:.3f} and {kappa_in_words(row)} by epoch"
     if detector.events.by_epoch:
         return f"{who} reached {by_epoch}."

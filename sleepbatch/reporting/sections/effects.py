@@ -21,6 +21,7 @@ from sleepbatch.reporting.effects.recorders import recorder_warnings
 from sleepbatch.reporting.effects.trial import trial_course
 from sleepbatch.reporting.nights.table import CohortNights, Family
 from sleepbatch.reporting.section import (
+    Place,
     ReportSection,
     Topic,
     first_column,
@@ -40,6 +41,12 @@ from sleepbatch.reporting.sections.models import models_section
 from sleepbatch.text import listed, unused_name
 
 _MAX_FINDINGS, _MAX_NAME_LENGTH = 3, 60
+_SHARED_BY_ROWS = {
+    "Group": "All rows are of the group {}.",
+    "Comparison": "Each estimate is {}.",
+    "Method": "The method was {}.",
+    "Adjusted for": "The estimates are adjusted for {}.",
+}
 
 
 def _adjustment(*comparisons: Comparison) -> str:
@@ -52,9 +59,9 @@ def _finding(comparison: Comparison, heading: str) -> str:
     estimate = signed(effect.estimate, measure.unit)
     name = f"{measure.label}{group_suffix(comparison.group)}"
     if comparison.is_slope:
-        result = f"{name}: {estimate} {comparison.description}"
+        result = f"{name} differed by {estimate} {comparison.description}"
     else:
-        result = f"{name}, by {heading}: {estimate}, {comparison.description}"
+        result = f"{name} differed by {heading}: {estimate}, {comparison.description}"
     return (
         f"{result}{_adjustment(comparison)} "
         f"(95% CI {three_digits(effect.low)} to {three_digits(effect.high)}; "
@@ -73,8 +80,9 @@ def _add_table(section: ReportSection, nights: CohortNights, effects: CovariateE
     section.save(file, table := effects.table)
     further, table = table[table["family"] != Family.MAIN], table[table["family"] == Family.MAIN].copy()
     table["method"] = table["method"].where(
-        table["note"].isna(), table["method"] + "; not fitted: " + table["note"].fillna("").astype(str)
+        table["note"].isna(), table["method"] + ", not fitted: " + table["note"].fillna("").astype(str)
     )
+    table["adjusted_for"] = table["adjusted_for"].map(lambda own: listed(own.split("; ")), na_action="ignore")
     columns = {
         "Group": "{group}",
         "Measure": "{label}",
@@ -90,17 +98,17 @@ def _add_table(section: ReportSection, nights: CohortNights, effects: CovariateE
     }
     caption = f"Sleep by {effects.heading}, the strongest evidence first."
     # What all rows share stands in the caption, so that the table fits the page.
-    for heading in ("Group", "Comparison", "Method", "Adjusted for"):
+    for heading, sentence in _SHARED_BY_ROWS.items():
         values = table[first_column(columns[heading])]
         if values.nunique(dropna=False) == 1:
             del columns[heading]
             if values.notna().all() and (heading != "Group" or len(nights.groups) > 1):
-                caption += f" {heading}: {values.iloc[0]}."
+                caption += f" {sentence.format(values.iloc[0])}"
     caption += " The q-value corrects p for the number of effects that this report tests."
     if len(further):
         caption += (
             f" The file has {counted(len(further), 'further row')}, such as stage percentages and other "
-            "channels, in a family of their own. To choose what is tested and shown, set report.outcomes."
+            "channels, in a family of their own."
         )
     section.show(file, caption, table.sort_values("p", kind="stable"), columns)
 
@@ -122,6 +130,8 @@ def _add_figures(section: ReportSection, nights: CohortNights, effects: Covariat
 
 def _covariate_section(nights: CohortNights, effects: CovariateEffects, file: str) -> ReportSection:
     section = ReportSection(title=f"Sleep by {effects.heading}", findings=_findings(effects))
+    if effects.covariate in nights.design.in_question:
+        section.place = Place.ASKED_TO_COMPARE
     reasons = "; ".join(dict.fromkeys(filter(None, (own.fit.note for own in effects.comparisons))))
     if not effects.fitted and (effects.was_requested or effects.comparisons):
         because = reasons or "it has too few or too many levels"
@@ -150,34 +160,53 @@ def _covariate_section(nights: CohortNights, effects: CovariateEffects, file: st
     return section
 
 
+def _without_effect(
+    nights: CohortNights, all_effects: Sequence[CovariateEffects], profiles: Sequence[ProfileComparison]
+) -> Iterator[ReportSection]:
+    """That the study's own question has no effect is as much a main finding as an effect would be."""
+    elsewhere = {own.covariate for own in profiles if any(effect.is_finding for effect in own.effects)}
+    quiet = [
+        own for own in all_effects if own.fitted and not own.discoveries and own.covariate not in elsewhere
+    ]
+    tests = counted(sum(len(effects.fitted) for effects in all_effects), "test")
+    for is_asked, place in ((True, Place.ASKED_TO_COMPARE), (False, None)):
+        if headings := [
+            own.heading for own in quiet if (own.covariate in nights.design.in_question) == is_asked
+        ]:
+            finding = (
+                f"No effect of {listed(headings, 'or')} stands out after correction for {tests} (q < "
+                f"{FALSE_DISCOVERY_RATE})."
+            )
+            yield ReportSection(title="", place=place, findings=[finding])
+
+
 def statistics(nights: CohortNights, profiles: Sequence[ProfileComparison]) -> Iterator[ReportSection]:
     """The effects are corrected together, and share their methods with the user's models."""
     all_effects, models = covariate_effects(nights), own_models(nights)
-    recorders = ReportSection(title="How the groups were recorded")
+    recorders = ReportSection(title="How the groups were recorded", place=Place.ASKED_TO_COMPARE)
     recorders.warn(
         *recorder_warnings(nights, [own.covariate for own in all_effects if own.fitted or own.was_requested])
     )
     if recorders.warnings:
         recorders.findings.append("The groups that are compared were not recorded alike.")
-    yield from (recorders, models_section(models))
+    if not nights.design.in_question and not models:
+        recorders.place = None
+    yield recorders
 
     # File names are short and in ASCII, so two covariates can give the same one. The later gets a number.
     stems: list[str] = []
+    sections = {}
     for effects in all_effects:
         stem = re.sub(r"[^a-z0-9]+", "_", f"effects_{effects.covariate}".lower()).strip("_")
         stem = unused_name(stem[:_MAX_NAME_LENGTH], stems, "_")
         stems += [stem] if effects.comparisons else []
-        yield _covariate_section(nights, effects, f"{stem}.csv")
+        sections[effects.covariate] = _covariate_section(nights, effects, f"{stem}.csv")
+    if nights.trial and nights.trial.arm in sections:
+        yield sections.pop(nights.trial.arm)
+    yield from (models_section(models), *sections.values())
+    yield from _without_effect(nights, all_effects, profiles)
 
     shared = ReportSection(title="")
-    elsewhere = {own.covariate for own in profiles if any(effect.is_finding for effect in own.effects)}
-    tested = [effects for effects in all_effects if effects.fitted and effects.covariate not in elsewhere]
-    if quiet := [effects.heading for effects in tested if not effects.discoveries]:
-        tests = counted(sum(len(effects.fitted) for effects in all_effects), "test")
-        shared.findings.append(
-            f"No effect of {listed(quiet, 'or')} stands out after correction for {tests} (q < "
-            f"{FALSE_DISCOVERY_RATE})."
-        )
     shared.describe(
         Topic.STATISTICS,
         *effects_in_words(nights, all_effects),

@@ -1,12 +1,13 @@
 """The section on the events: how each name was counted, and which nights have no AHI."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator
 
 import numpy as np
 import pandas as pd
 
 from sleepbatch.analyses.detectors import Detector
+from sleepbatch.analyses.presentation import which_nights
 from sleepbatch.errors import abbreviate, counted
 from sleepbatch.night.events import EVENT_WORDS, bases_of
 from sleepbatch.reporting.nights.columns import EVENTS_FROM
@@ -40,12 +41,16 @@ def _names_table(nights: CohortNights) -> pd.DataFrame:
 
 
 def _add_detectors(section: ReportSection, nights: CohortNights) -> None:
-    used = Counter(pair for events in nights.events for pair in events.sources.detectors.items())
+    used = defaultdict(list)
+    for recording, events in zip(nights.recordings, nights.events, strict=True):
+        for pair in events.sources.detectors.items():
+            used[pair].append(recording)
     credits = {own.name: own.credit for own in nights.inputs.measurements if isinstance(own, Detector)}
-    for (basis, name), count in sorted(used.items()):
+    for (basis, name), recordings in sorted(used.items()):
+        count = len(recordings)
         section.page_cautions.append(
             f"In {counted(count, 'night')}, each {EVENT_WORDS[basis]} was found by {name}, and not by a "
-            "scorer."
+            f"scorer. {which_nights(recordings)}"
         )
         section.describe(
             Topic.EVENTS,
@@ -68,7 +73,8 @@ def _add_verdicts(section: ReportSection, table: pd.DataFrame) -> None:
     tally = listed([f"{trust} in {counted(counts[trust], 'night')}" for trust in Trust if counts[trust]])
     finding = f"The verdict on the detected events is {tally}."
     if counts[Trust.UNRELIABLE]:
-        finding += " Unreliable events give no index."
+        finding += " Unreliable events give no index. "
+        finding += which_nights(judged.loc[judged["events_verdict"] == Trust.UNRELIABLE, "recording"])
     section.findings.append(finding)
     section.add_text(finding)
     if len(doubtful := judged[judged["events_verdict"] != Trust.OK]):
@@ -95,7 +101,6 @@ def _add_home_tests(section: ReportSection, nights: CohortNights) -> None:
                 f", and an AHI, per hour of sleep, for {counted(has_ahi.sum(), 'night')} with stages. The "
                 "two are never pooled"
             )
-        section.findings.append(f"{finding}.")
         section.add_text(f"{finding}.")
     if len(lacking := table.loc[(table["ahi_status"] == NO_STAGES) & ~has_rei, "recording"]):
         section.add_text(
@@ -118,7 +123,7 @@ def event_names(nights: CohortNights) -> Iterator[ReportSection]:
             f"The AHI is withheld for {counted(len(not_understood), 'night')}, because some events were "
             "not understood"
         )
-        section.findings.append(f"{finding}.")
+        section.findings.append(f"{finding}. {which_nights(not_understood)}")
         section.add_text(
             f"{finding}: {abbreviate(not_understood)}. "
             "The table of warnings gives the cause and the remedy for each night."
@@ -130,10 +135,12 @@ def event_names(nights: CohortNights) -> Iterator[ReportSection]:
             f"breathing was scored: {abbreviate(not_scored)}. "
             "If it was scored and no event was found, set source.breathing_scored=true."
         )
-    if left_out := sum(night.conversion.rows_left_out for night in nights.recordings.values()):
+    rows = {name: own for name, night in nights.recordings.items() if (own := night.conversion.rows_left_out)}
+    if left_out := sum(rows.values()):
         section.add_text(
             f"The results leave out {counted(left_out, 'row')} of the scorings with free text or "
-            "an unknown event name. Such text could identify a person, so only sleepbatch inspect shows it."
+            "an unknown event name. Such text could identify a person, so only sleepbatch inspect shows it. "
+            + which_nights(rows)
         )
     columns = {"Name in the files": "{name}", "Counted as": "{family}", "In the AHI": "{in_ahi}"}
     if section.page_cautions:

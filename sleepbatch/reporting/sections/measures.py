@@ -1,6 +1,6 @@
 """The sections on what the analyses have measured, as each declares it."""
 
-from collections import Counter, defaultdict
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import product
 
@@ -15,7 +15,15 @@ from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.measured import MeasureSection, in_order
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import GREY, add_legend, colour, new_axes, scatter
-from sleepbatch.reporting.section import Drawing, ReportSection, Topic, synthetic_title
+from sleepbatch.reporting.section import (
+    Drawing,
+    Place,
+    ReportSection,
+    Topic,
+    group_suffix,
+    synthetic_suffix,
+    synthetic_title,
+)
 from sleepbatch.reporting.sections.cohort import show_table1
 from sleepbatch.reporting.sections.spectra import spectra_section
 from sleepbatch.sleep.statistics import Basis
@@ -92,30 +100,54 @@ def _mean_curve(figure: MeanCurve, curves: pd.DataFrame, title: str) -> Drawing:
     return Drawing(axes, figure.name, caption)
 
 
+def _add_remarks(section: ReportSection, nights: CohortNights, measured: MeasureSection) -> None:
+    told = defaultdict(list)
+    for column in filter(None, (own.remarks_column for own in measured.measuring)):
+        for name, text in nights.table[["recording", column]].dropna().to_numpy():
+            for remark in text.split("; "):
+                told[remark].append(name)
+    if told:
+        remarks = "; ".join(
+            f"{remark} ({counted(len(names), 'night')}: {abbreviate(names, 4)})"
+            for remark, names in told.items()
+        )
+        section.add_text(f"Remarks, which nights.csv gives for each night: {remarks}.")
+
+
+def _findings(nights: CohortNights, measured: MeasureSection) -> Iterator[str]:
+    suffix = synthetic_suffix(nights.inputs.synthetic)
+    for group, table in list(nights.by_condition.items())[:_MAX_GROUPS]:
+        for analysis in measured.analyses:
+            if text := " ".join(analysis.findings(table, nights.measures, group_suffix(group) + suffix)):
+                yield text
+
+
 def _add_measures(
     section: ReportSection, nights: CohortNights, table1: Table1, measured: MeasureSection
 ) -> None:
     first = measured.measuring[0]
-    sentences = (text for own in measured.measuring for text in own.methods(list(measured.channels)))
+    names = {measure.name for measure in measured.measures}
+    sentences = (
+        text
+        for own in measured.measuring
+        for text in (*own.methods(list(measured.channels)), *own.methods_of(names))
+    )
     section.describe(Topic.MEASURES, *dict.fromkeys(sentences))
     channels = abbreviate(f"{name} ({counted(count, 'night')})" for name, count in measured.channels.items())
     origin = [first.introduction, f"The main channel is {channels}." if channels else ""]
     section.add_text(" ".join(filter(None, [*origin, "The store's table measures/ has every value."])))
     if len(measured.channels) > 1 and first.channel_advice:
-        section.add_caution(f"The nights do not all have the same channel. {first.channel_advice}")
+        text = f"The nights do not all have the same channel. {first.channel_advice}"
+        if first.channel_column in nights.table:
+            usual, used = next(iter(measured.channels)), nights.table[first.channel_column]
+            others = nights.table.loc[used.notna() & (used != usual), "recording"]
+            text += f" These nights do not have {usual}: {abbreviate(others)}."
+        section.add_caution(text)
     shown = [
         own.name for own in measured.measures if own.name not in measured.further or own in nights.outcomes
     ]
     show_table1(section, table1, shown, measured.title)
-    texts = (
-        text
-        for own in measured.measuring
-        if own.remarks_column
-        for text in nights.table[own.remarks_column].dropna()
-    )
-    if told := Counter(remark for text in texts for remark in text.split("; ")):
-        remarks = "; ".join(f"{remark} ({counted(count, 'night')})" for remark, count in told.items())
-        section.add_text(f"Remarks, which nights.csv gives for each night: {remarks}.")
+    _add_remarks(section, nights, measured)
     if hidden := len(measured.measures) - len(shown):
         section.add_text(
             f"table1.csv and nights.csv also have {counted(hidden, 'measure')} of further channels and "
@@ -153,6 +185,8 @@ def of_analyses(nights: CohortNights, table1: Table1) -> Iterator[ReportSection]
         if measured.measures:
             _add_measures(section, nights, table1, measured)
         _add_declared(section, nights, measured)
+        if findings := list(_findings(nights, measured)):
+            section.findings, section.place = findings, Place.MAIN_MEASURES
         if any(SPECTRA in analysis.tables for analysis in measured.analyses):
             section.describe(Topic.MEASURES, nights.recorders.filters_in_words)
             yield spectra_section(nights)

@@ -12,6 +12,7 @@ from sleepbatch.reporting.effects.model_results import (
     INTERCEPT,
     ODDS_RATIO,
     FittedEffect,
+    ModelMethod,
     ModelResult,
 )
 from sleepbatch.reporting.effects.own_models import model_warnings, models_table
@@ -26,11 +27,19 @@ from sleepbatch.reporting.plots import (
     scatter,
     use_ratio_scale,
 )
-from sleepbatch.reporting.section import Drawing, ReportSection, group_suffix, relation, three_digits
+from sleepbatch.reporting.section import Drawing, Place, ReportSection, group_suffix, relation, three_digits
 from sleepbatch.reporting.sections.survival import add_survival, save_survival_tables
+from sleepbatch.text import listed
 
 _MAX_FIGURES, _MAX_FINDINGS = 4, 3
 _RATIOS = (ODDS_RATIO, HAZARD_RATIO)
+_MODEL_NAMES = {
+    ModelMethod.LINEAR: "linear model",
+    ModelMethod.MIXED: "linear mixed model",
+    ModelMethod.LOGISTIC: "logistic model",
+    ModelMethod.CLUSTERED_LOGISTIC: "logistic model",
+    ModelMethod.COX: "Cox model",
+}
 
 
 def _fitted_effect(result: ModelResult, effect: FittedEffect) -> Drawing:
@@ -46,7 +55,7 @@ def _fitted_effect(result: ModelResult, effect: FittedEffect) -> Drawing:
     if effect.levels:
         name_positions(axes, effect.levels)
     add_legend(axes)
-    caption = f"{effect.y_label} by {effect.x_label}, as fitted, with 95% confidence intervals."
+    caption = f"The fitted values of {effect.y_label} by {effect.x_label}, with 95% confidence intervals."
     if effect.relative_to:
         ends = np.concatenate([np.r_[line.low, line.high] for line in effect.lines.values()])
         use_ratio_scale(axes, ends, vertical=True)
@@ -70,31 +79,37 @@ def _size(result: ModelResult) -> str:
     return f"{size} with {counted(result.survival.events, 'event')}" if result.survival else size
 
 
+def _row_in_words(row: Mapping[str, Any]) -> str:
+    p = relation("p", row["p"])
+    if "estimate" not in row:
+        return f"the joint test of {row['label']} gave {p}"
+    spec = _estimate_format([row])
+    estimate, low, high = (
+        three_digits(row[name]) if spec == "digits" else format(row[name], spec)
+        for name in ("estimate", "low", "high")
+    )
+    return f"the {row['scale']} for {row['label']} was {estimate} (95% CI {low} to {high}; {p})"
+
+
 def _model_finding(result: ModelResult) -> str:
     """Give the interactions if there are any, or else the first term, whatever their p-values."""
-    parts = []
-    for row in result.headlines[:_MAX_FINDINGS]:
-        p = relation("p", row["p"])
-        if "estimate" in row:
-            spec = _estimate_format([row])
-            estimate, low, high = (
-                three_digits(row[name]) if spec == "digits" else format(row[name], spec)
-                for name in ("estimate", "low", "high")
-            )
-            parts.append(f"{row['term']}: {row['scale']} {estimate} (95% CI {low} to {high}; {p})")
-        else:
-            parts.append(f"{row['term']}: {p}")
-    name = f"Model {result.formula}{group_suffix(result.group)}"
-    if result.method:
-        name += f", on {_size(result)}" + (f" ({result.survival.event})" if result.survival else "")
-    else:
-        name += f", for which {counted(result.subjects, 'subject')} had all values"
-    warning = " It has a warning." if result.warnings else ""
-    return f"{name}. {'; '.join(parts) or 'No result'}.{warning}"
+    if result.method is None:
+        return (
+            f"One of your models{group_suffix(result.group)} could not be fitted. It had all its values for "
+            f"{counted(result.subjects, 'subject')}."
+        )
+    size = _size(result) + (f" ({result.survival.event})" if result.survival else "")
+    of_what = "" if result.survival else f" of {result.outcome}"
+    results = [_row_in_words(row) for row in result.headlines[:_MAX_FINDINGS]]
+    text = f"In a {_MODEL_NAMES[result.method]}{of_what}{group_suffix(result.group)}, on {size}, "
+    text += f"{listed(results)}." if results else "no term could be estimated."
+    return text + (" The model has a warning." if result.warnings else "")
 
 
 def models_section(models: Sequence[ModelResult]) -> ReportSection:
-    section = ReportSection(title="Your models", warnings=model_warnings(models))
+    section = ReportSection(
+        title="Your models", place=Place.ASKED_TO_COMPARE, warnings=model_warnings(models)
+    )
     section.save("models.csv", models_table(models))
     save_survival_tables(section, models)
     for result in models:

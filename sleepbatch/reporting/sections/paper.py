@@ -62,8 +62,11 @@ def _differences(inputs: ScoreInputs, paper: Paper) -> list[str]:
         differences.append("the cohort is not the paper's")
     elif subjects != paper.subjects:
         differences.append(f"the number of subjects is {subjects} here and {paper.subjects} in the paper")
-    if any(len(recording.conversion.stretches) > 1 for recording in inputs.usable):
-        differences.append("some nights have gaps in their signal, which changes the mix of classes")
+    if gapped := [night.recording for night in inputs.usable if len(night.conversion.stretches) > 1]:
+        differences.append(
+            "some nights have gaps in their signal, which changes the mix of classes "
+            f"({abbreviate(gapped, 3)})"
+        )
     differences += _channel_differences(inputs, paper)
     if empty := _empty_classes(inputs):
         differences.append(f"the data has no example of the class {abbreviate(empty)}")
@@ -119,7 +122,7 @@ def comparison(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[ReportSec
         first = complete.iloc[0]
         on_other_data = " on other data" if differences else ""
         section.findings.append(
-            f"{first['result']}, {first['metric']}{synthetic_suffix(scores.synthetic)}: "
+            f'For the {first["metric"]} of "{first["result"]}"{synthetic_suffix(scores.synthetic)}, '
             f"the paper reports {first['published']:.3f}{on_other_data}. "
             f"We get {first['paper_protocol']:.3f} "
             f"with the paper's protocol, and {first['by_subject']:.3f} with a split by subject."

@@ -16,6 +16,7 @@ from sleepbatch.reporting.section import (
     synthetic_suffix,
     synthetic_title,
     three_digits,
+    with_nights,
 )
 from sleepbatch.reporting.sections.people_figures import (
     calibration_figure,
@@ -63,9 +64,11 @@ def _predictions_table(result: PeopleResult) -> pd.DataFrame:
     return table.astype({"fold": float})
 
 
-def _in_words(name: str, score: Metric) -> str:
+def _in_words(result: PeopleResult, name: str, score: Metric) -> str:
     value, low, high = map(three_digits, score[:3])
-    return f"the {METRIC_NAMES[name]} was {value} (95% CI {low} to {high})"
+    # The heading of any other outcome has its unit, if it is known.
+    unit = " years" if (result.outcome, name) == ("age", "mae") else ""
+    return f"the {METRIC_NAMES[name]} was {value}{unit} (95% CI {low} to {high})"
 
 
 def _finding(result: PeopleResult, suffix: str) -> str:
@@ -75,14 +78,15 @@ def _finding(result: PeopleResult, suffix: str) -> str:
     name, score = next(iter(result.metrics.items()))
     text = (
         f"In predicting {result.outcome} for {len(result.scored):,} people whom the model had not "
-        f"seen{suffix}, {_in_words(name, score)}, against {three_digits(score.chance)} by chance"
+        f"seen{suffix}, {_in_words(result, name, score)}, against {three_digits(score.chance)} by chance"
     )
     if np.isnan(score.p):
         text += "."
     else:
         text += f" ({relation('p', score.p)})." + (" That may be chance." if score.p > 0.05 else "")
     if result.baseline:
-        text += f" With {listed(result.baseline_columns)} alone, {_in_words(name, result.baseline[name])}."
+        alone = _in_words(result, name, result.baseline[name])
+        text += f" With {listed(result.baseline_columns)} alone, {alone}."
     return text
 
 
@@ -155,7 +159,11 @@ def outcome(scores: ScoreInputs) -> Iterator[ReportSection]:
     for result in (own for own in results if own in leading.values()):
         section.findings.append(_finding(result, suffix))
         section.add_text(section.findings[-1])
-        named = f"In the experiment {result.name}:" if len(results) > 1 and result.name != APPLIED else ""
+        named = (
+            f"The experiment {result.name} was as follows."
+            if len(results) > 1 and result.name != APPLIED
+            else ""
+        )
         section.describe(Topic.CLASSIFIER, named, *result.notes)
     curves = {own.name: own.curve for own in trials(scores.job) if "training_subjects" in own.swept}
     if len({(own.outcome, curves.get(own.name, own.name)) for own in results}) > len(leading):
@@ -163,7 +171,7 @@ def outcome(scores: ScoreInputs) -> Iterator[ReportSection]:
             "Several experiments share an outcome. The best of them scores too well, because it is chosen on "
             "the people who are tested. To choose a parameter fairly, use experiment.tune."
         )
-    for text in dict.fromkeys(notice.text for result in results for notice in result.warnings):
+    for text in dict.fromkeys(with_nights(notice) for result in results for notice in result.warnings):
         section.add_caution(text)
     for result in scores.people:
         if result.error:

@@ -1,6 +1,6 @@
 """What the sections on maps, spectra and the course of the night share: their methods, and phrases."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
@@ -12,7 +12,8 @@ from sleepbatch.reporting.effects.profiles import (
     ProfileComparison,
     ProfileEffect,
 )
-from sleepbatch.reporting.section import ReportSection, Topic, group_suffix, relation, three_digits
+from sleepbatch.reporting.nights.table import CohortNights
+from sleepbatch.reporting.section import Place, ReportSection, Topic, group_suffix, relation, three_digits
 from sleepbatch.text import listed
 
 RESULT_COLUMNS = ["estimate", "low", "high", "p", "p_corrected", "p_overall", "subjects"]
@@ -33,6 +34,11 @@ def in_words(comparison: ProfileComparison) -> str:
 
 def by_covariate(comparison: ProfileComparison) -> str:
     return f"by {comparison.heading}{group_suffix(comparison.group)}"
+
+
+def place_of(nights: CohortNights, comparisons: Iterable[ProfileComparison]) -> Place | None:
+    is_asked = any(own.covariate in nights.design.in_question for own in comparisons)
+    return Place.ASKED_TO_COMPARE if is_asked else None
 
 
 def evidence(row: pd.Series) -> str:

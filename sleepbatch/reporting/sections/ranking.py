@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from sleepbatch.analyses.presentation import which_nights
 from sleepbatch.errors import counted
 from sleepbatch.job.experiments import primary, trimming_in_words
 from sleepbatch.learning.information import BINS, FOR_PEOPLE
@@ -127,7 +128,7 @@ def imbalance(nights: CohortNights, scores: ScoreInputs) -> Iterator[ReportSecti
         section.add_text(
             f"Of {counted(len(by_subject), 'subject')}, {lacking:,} {'lacks' if lacking == 1 else 'lack'} a "
             "class. That is the most extreme imbalance, but it has no ratio, so they are not in the median "
-            "or the figures."
+            "or the figures. " + which_nights(by_subject.loc[by_subject["imbalance_ratio"].isna(), "subject"])
         )
     columns = {name: f"{{{name}:,}}" for name in counts}
     columns |= {"Epochs": "{epochs:,}", "Ratio": "{imbalance_ratio:.2f}", "Missing": "{missing_classes}"}

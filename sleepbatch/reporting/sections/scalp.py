@@ -16,7 +16,13 @@ from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import FULL_WIDTH, PAPER_WIDTH
 from sleepbatch.reporting.scalp_plots import FEWEST_POSITIONS, ColourScale, Head, MapFigure
 from sleepbatch.reporting.section import Drawing, ReportSection, Topic, group_suffix, signed, synthetic_suffix
-from sleepbatch.reporting.sections.profile_words import by_covariate, evidence, in_words, result_rows
+from sleepbatch.reporting.sections.profile_words import (
+    by_covariate,
+    evidence,
+    in_words,
+    place_of,
+    result_rows,
+)
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sources.positions import has_standard_layouts
 from sleepbatch.statistics.circular import wrapped
@@ -92,8 +98,8 @@ def _direction(effect: ProfileEffect, names: pd.Series) -> str:
 def _findings(comparison: ProfileComparison, names: pd.Series) -> list[str]:
     found = [effect for effect in comparison.of_kind(Kind.MAP) if effect.is_finding]
     findings = [
-        f"{own.measure.label}, {by_covariate(comparison)}: {_direction(own, names)}. At "
-        f"{names[own.strongest.name]} it is {signed(own.strongest['estimate'], own.measure.unit)}, "
+        f"{own.measure.label} differed {by_covariate(comparison)}: {_direction(own, names)}. At "
+        f"{names[own.strongest.name]} the effect was {signed(own.strongest['estimate'], own.measure.unit)}, "
         f"{in_words(comparison)} {evidence(own.strongest)}."
         for own in found[:_MOST_FINDINGS]
     ]
@@ -267,7 +273,7 @@ def _introduce(section: ReportSection, nights: CohortNights, group: str, values:
 def maps(
     nights: CohortNights, heads: Mapping[str, HeadValues], profiles: Sequence[ProfileComparison]
 ) -> Iterator[ReportSection]:
-    yield (section := ReportSection(title="Scalp maps"))
+    yield (section := ReportSection(title="Scalp maps", place=place_of(nights, profiles)))
     drawn = {group: _introduce(section, nights, group, own) for group, own in heads.items() if own.maps}
     if comparisons := [own for own in profiles if own.of_kind(Kind.MAP)]:
         section.add_text(

@@ -24,7 +24,7 @@ from sleepbatch.reporting.plots import (
     use_ratio_scale,
     use_time_axis,
 )
-from sleepbatch.reporting.scores.description import classifier_paragraphs
+from sleepbatch.reporting.scores.description import classifier_in_brief, classifier_paragraphs
 from sleepbatch.reporting.scores.experiments import (
     ScoredExperiment,
     class_scores,
@@ -43,6 +43,7 @@ from sleepbatch.reporting.section import (
     Topic,
     synthetic_suffix,
     synthetic_title,
+    with_nights,
 )
 from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, stages_at, to_classes
@@ -82,9 +83,10 @@ def _add_metrics_table(section: ReportSection, scores: ScoreInputs, table: pd.Da
         columns["Method"] = "{method}"
     caption = (
         f"Scores pooled over {'nights' if scores.stages_are_predicted else 'folds'}, with 95% confidence "
-        'intervals from a jackknife over subjects. Only the split "subjects" measures accuracy on people '
-        "that the classifier has not seen."
+        "intervals from a jackknife over subjects."
     )
+    if (table["split"] != "subjects").any() and not scores.stages_are_predicted:
+        caption += " Only a split by subject measures accuracy on people that the classifier has not seen."
     section.add_table("metrics.csv", caption, table, columns)
 
 
@@ -92,14 +94,15 @@ def kappa_in_words(row: pd.Series) -> str:
     interval = (
         "" if pd.isna(row["kappa_low"]) else f" (95% CI {row['kappa_low']:.3f} to {row['kappa_high']:.3f})"
     )
-    return f"kappa {row['kappa']:.3f}{interval}"
+    return f"a kappa of {row['kappa']:.3f}{interval}"
 
 
 def confusion_figure(experiment: ScoredExperiment, name: str, labels: tuple[str, str], title: str) -> Drawing:
     """`labels` name the rows and the columns."""
     axes, counts = new_axes(labels[1], labels[0], title=title), experiment.pooled
     shares = counts / np.maximum(counts.sum(axis=1, keepdims=True), 1)
-    heatmap(axes, shares, experiment.outcome.classes, [[f"{count:,}" for count in row] for row in counts])
+    classes = [name.replace("_", " ") for name in experiment.outcome.classes]
+    heatmap(axes, shares, classes, [[f"{count:,}" for count in row] for row in counts])
     return Drawing(axes, name, "Confusion matrix. The shading shows each cell's share of its row.")
 
 
@@ -127,9 +130,6 @@ def _review_curve(confidence_counts: np.ndarray, title: str) -> Drawing:
 
 
 def _add_details(section: ReportSection, experiment: ScoredExperiment, title: str) -> None:
-    section.add_text(
-        f"The rest of this section is about the experiment {experiment.name}: {experiment.outcome.method}."
-    )
     section.draw(confusion_figure, experiment, "confusion", ("Scored", "Predicted"), title)
     counts = np.array(experiment.outcome.confidence)
     rows, correct, confidence = counts.reshape(3, _CALIBRATION_BINS, -1).sum(axis=2)
@@ -151,7 +151,7 @@ def _add_details(section: ReportSection, experiment: ScoredExperiment, title: st
 
 
 def add_experiment_warnings(section: ReportSection, scores: ScoreInputs) -> None:
-    warnings = [warning.text for outcome in scores.outcomes for warning in outcome.warnings]
+    warnings = [with_nights(warning) for outcome in scores.outcomes for warning in outcome.warnings]
     warnings += [f"{scores.trials[own.name].family}: {own.error}" for own in scores.outcomes if own.error]
     for warning in dict.fromkeys(warnings):
         section.add_caution(warning)
@@ -182,10 +182,15 @@ def classifier(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[ReportSec
         section.save(f"{file}.csv", pd.concat(map(table_of, experiments)))
     place = next((place for place, own in enumerate(experiments) if own.outcome is scores.primary), 0)
     row = metrics.iloc[place]
+    method, test = classifier_in_brief(scores, experiments[place].outcome)
     section.findings.append(
-        f"Classifier{suffix}: {kappa_in_words(row)}, accuracy {row['accuracy']:.3f}, macro-F1 "
-        f"{row['macro_f1']:.3f}. Method: {row['method']}."
+        f"The classifier{suffix} reached {kappa_in_words(row)}, an accuracy of {row['accuracy']:.3f} and a "
+        f"macro-F1 of {row['macro_f1']:.3f}. {test}."
     )
+    which = (
+        f"The rest of this section is about the experiment {row['experiment']}. " if len(metrics) > 1 else ""
+    )
+    section.add_text(f"{which}{method}. {test}.")
     _add_details(section, experiments[place], synthetic_title(scores.synthetic))
 
 
@@ -266,7 +271,7 @@ def by_group_and_night(nights: CohortNights, scores: ScoreInputs) -> Iterator[Re
     section = ReportSection(title=f"Agreement with the scorer{synthetic_suffix(scores.synthetic)}")
     section.add_table(
         "group_scores.csv",
-        f"Scores of the experiment {outcome.name} in each subgroup, with 95% confidence intervals.",
+        "Scores of the main classifier in each subgroup, with 95% confidence intervals.",
         _group_scores(nights, outcome),
         {"Covariate": "{covariate}", "Level": "{level}", "Subjects": "{subjects}"}
         | SCORE_COLUMNS_WITH_INTERVALS,

@@ -8,6 +8,7 @@ from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
 from sleepbatch.night.night import Night
+from sleepbatch.reporting.effects.groups import subject_means
 from sleepbatch.reporting.nights.columns import HISTOGRAM_MEASURES
 from sleepbatch.reporting.nights.recording import epochs_of, undefined_statistics
 from sleepbatch.reporting.nights.table import CohortNights
@@ -20,13 +21,13 @@ from sleepbatch.reporting.plots import (
     legend_above,
     new_axes,
 )
-from sleepbatch.reporting.section import Drawing, ReportSection, group_suffix
+from sleepbatch.reporting.section import Drawing, ReportSection, group_suffix, synthetic_suffix
 from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS, NO_CLASS, to_classes
 from sleepbatch.sleep.statistics import Measure, transition_counts
 
 _STAGES = list(GROUPINGS["aasm"])
 _MAX_HOURS, _MAX_GROUPS, _STEP_MINUTES = 13, 12, 10
-_MIN_SHARE_IN_BED = 0.2
+_MIN_SHARE_IN_BED, _MOST_TOLD = 0.2, 3
 _MIN_NIGHTS, _NIGHTS_PER_BIN, _MIN_BINS, _MAX_BINS = 3, 6, 5, 25
 _HOURS_LABEL = "Time from the start of the night (h)"
 
@@ -46,8 +47,22 @@ def _histogram(nights: CohortNights, measure: Measure) -> Drawing:
     )
 
 
+def _usual_sleep(nights: CohortNights) -> list[str]:
+    """With many groups, Table 1 says this better than a sentence."""
+    sentences, suffix = [], synthetic_suffix(nights.inputs.synthetic)
+    for group, table in nights.staged_groups.items() if len(nights.staged_groups) <= _MOST_TOLD else ():
+        sleep, efficiency = (subject_means(table, name) for name in ("tst_min", "se_pct"))
+        if min(len(sleep), len(efficiency)) >= _MIN_NIGHTS:
+            sentences.append(
+                f"In {len(sleep):,} subjects{group_suffix(group)}{suffix}, "
+                f"the median total sleep was {sleep.median():.0f} min, and the median efficiency "
+                f"{efficiency.median():.1f}%."
+            )
+    return [" ".join(sentences)] if sentences else []
+
+
 def distributions(nights: CohortNights) -> Iterator[ReportSection]:
-    section = ReportSection(title="Distributions")
+    section = ReportSection(title="Distributions", findings=_usual_sleep(nights))
     for measure in nights.plotted_measures if nights.named.outcomes else HISTOGRAM_MEASURES:
         if nights.analysed[measure.name].count() >= _MIN_NIGHTS:
             section.draw(_histogram, nights, measure)

@@ -64,8 +64,9 @@ def _figure(group: str, spectra: pd.DataFrame, suffix: str) -> Drawing:
         axes.plot(spectrum["hz"], spectrum["db"], color=STAGE_COLOURS[stage.partition("+")[0]], label=stage)
     add_legend(axes)
     caption = (
-        f"Mean spectrum of each stage{suffix}: {group}. It is based on "
-        f"{counted(spectra['subjects'].max(), 'subject')}, and on the clean epochs of each night's window."
+        f"Mean spectrum of each stage{suffix}, for {group}. It is based on "
+        f"{counted(spectra['subjects'].max(), 'subject')}, and on the clean epochs of each night's window. "
+        "If the recordings state their unit, 0 dB is 1 µV²/Hz."
     )
     return Drawing(axes, f"spectrum {group}", caption)
 

@@ -15,7 +15,13 @@ from sleepbatch.reporting.nights.head import HeadValues
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import FULL_WIDTH, GREY, PAPER_WIDTH, colour
 from sleepbatch.reporting.section import Drawing, ReportSection, synthetic_suffix, three_digits
-from sleepbatch.reporting.sections.profile_words import by_covariate, evidence, in_words, result_rows
+from sleepbatch.reporting.sections.profile_words import (
+    by_covariate,
+    evidence,
+    in_words,
+    place_of,
+    result_rows,
+)
 from sleepbatch.sleep.stages import runs
 from sleepbatch.text import listed
 
@@ -50,8 +56,8 @@ def _finding(comparison: ProfileComparison, effect: ProfileEffect, where: str) -
     sides = {"higher": effect.survivors & is_higher, "lower": effect.survivors & ~is_higher}
     bands = " and ".join(f"{word} at {_bands(own)} Hz" for word, own in sides.items() if own.any())
     return (
-        f"{effect.measure.label}{where}, {by_covariate(comparison)}: {bands}. At "
-        f"{SPECTRUM_HZ[strongest.name]:g} Hz the ratio is "
+        f"{effect.measure.label}{where} differed {by_covariate(comparison)}: {bands}. At "
+        f"{SPECTRUM_HZ[strongest.name]:g} Hz the ratio was "
         f"{three_digits(strongest['estimate'])}, {_as_ratio_words(comparison)} {evidence(strongest)}."
     )
 
@@ -106,7 +112,9 @@ def _figure(comparison: ProfileComparison, effects: Sequence[ProfileEffect], abo
     grid[1, 0].set_yticks([], minor=True)
     grid[1, 0].set(ylabel="Ratio of power", ylim=(1 / limit, limit))
     grid[0, 0].set_ylabel("Change of power (dB)" if comparison.is_change else "Power (dB re 1 µV²/Hz)")
-    figure.legend(*grid[0, 0].get_legend_handles_labels(), loc="upper center", ncols=2)
+    figure.legend(
+        *grid[0, 0].get_legend_handles_labels(), loc="lower center", bbox_to_anchor=(0.5, 0.9), ncols=2
+    )
     caption = (
         f"Spectra {by_covariate(comparison)}{about}. Above are the means over subjects. Below is the ratio "
         "of power with its 95% interval: "
@@ -119,7 +127,7 @@ def _figure(comparison: ProfileComparison, effects: Sequence[ProfileEffect], abo
 def ratios(
     nights: CohortNights, heads: Mapping[str, HeadValues], profiles: Sequence[ProfileComparison]
 ) -> Iterator[ReportSection]:
-    yield (section := ReportSection(title="Spectra compared"))
+    yield (section := ReportSection(title="Spectra compared", place=place_of(nights, profiles)))
     comparisons, tables = [own for own in profiles if own.of_kind(Kind.SPECTRUM)], []
     for index, comparison in enumerate(
         sorted(comparisons, key=lambda own: own.effects[0].strongest["p_overall"])

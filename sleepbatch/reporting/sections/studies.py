@@ -15,6 +15,7 @@ from sleepbatch.reporting.plots import add_legend, colour, marker, new_axes
 from sleepbatch.reporting.scores.experiments import ScoredExperiment, score_each, scored_experiments
 from sleepbatch.reporting.section import Drawing, ReportSection, synthetic_suffix
 from sleepbatch.statistics import cohort
+from sleepbatch.text import listed
 
 _SETTING_LABELS = {
     "params.n_neighbors": "Number of neighbours",
@@ -22,15 +23,28 @@ _SETTING_LABELS = {
     "window": "Window (s)",
     "test_share": "Share held out",
     "training_subjects": "Number of training subjects",
+    "step_s": "Step (s)",
+}
+_SPLITS = {
+    "subjects": "split by subject",
+    "epochs": "split by epoch",
+    "events": "split by event",
+    "holdout": "tested on rows that were held out",
+    "within_night": "tested within each night",
 }
 _MAX_TICKS = 20
 
 
 def _sweep(
-    name: str, setting: str, score: str, curves: Mapping[str, list[tuple[float, float]]], suffix: str
+    name: str,
+    about: str,
+    setting: str,
+    score: str,
+    curves: Mapping[str, list[tuple[float, float]]],
+    suffix: str,
 ) -> Drawing:
     """`curves` has pairs of value and score, for each combination of the other swept settings."""
-    label = _SETTING_LABELS.get(setting, setting)
+    label = _SETTING_LABELS.get(setting) or f"Value of {setting.rpartition('.')[2].replace('_', ' ')}"
     axes = new_axes(label, score)
     for index, (others, points) in enumerate(curves.items()):
         axes.plot(
@@ -42,7 +56,9 @@ def _sweep(
         )
     axes.set_xticks(sorted({value for points in curves.values() for value, _ in points})[:_MAX_TICKS])
     add_legend(axes)
-    return Drawing(axes, f"sweep {name}", f"{score} against the {label.lower()}{suffix}: {name}.")
+    return Drawing(
+        axes, f"sweep {name}", f"{score} against the {label[0].lower()}{label[1:]}{suffix}, in {about}."
+    )
 
 
 def _main_score(experiment: ScoredExperiment) -> tuple[str, float]:
@@ -56,24 +72,26 @@ def _main_score(experiment: ScoredExperiment) -> tuple[str, float]:
 
 def sweeps(scores: ScoreInputs) -> Iterator[ReportSection]:
     """A figure has the experiments of one sweep that share a split and classes, along its last number."""
-    found: dict[tuple[str, str, str], dict[str, list[Any]]] = {}
+    found: dict[tuple[str, str, str, str], dict[str, list[Any]]] = {}
     for experiment in scored_experiments(scores):
         swept = trial.swept if (trial := scores.trials.get(experiment.name)) else {}
         if trial and (numeric := [key for key, value in swept.items() if isinstance(value, int | float)]):
             name, setting = f"{trial.family}, split {experiment.outcome.split}", numeric[-1]
             name += f", {swept['classes']}" if "classes" in swept else ""
+            about = f"the experiment {trial.family}, {_SPLITS[experiment.outcome.split]}"
+            about += f", with the classes {listed(experiment.outcome.classes)}" if "classes" in swept else ""
             others = " ".join(
                 str(value) for key, value in swept.items() if key not in (setting, "split", "classes")
             )
             score, value = _main_score(experiment)
-            found.setdefault((name, setting, score), {}).setdefault(others, []).append(
+            found.setdefault((name, about, setting, score), {}).setdefault(others, []).append(
                 (swept[setting], value)
             )
     suffix = synthetic_suffix(scores.synthetic)
-    is_curve = {setting for _, setting, _ in found} == {"training_subjects"}
+    is_curve = {setting for *_, setting, _ in found} == {"training_subjects"}
     section = ReportSection(title=f"{'Learning curve' if is_curve else 'Parameter sweeps'}{suffix}")
-    for (name, setting, score), curves in found.items():
-        section.draw(_sweep, name, setting, score, curves, suffix)
+    for (name, about, setting, score), curves in found.items():
+        section.draw(_sweep, name, about, setting, score, curves, suffix)
     yield section
 
 

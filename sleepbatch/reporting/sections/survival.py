@@ -69,7 +69,7 @@ def _survival_figure(result: ModelResult, survival: SurvivalResult, curves: Surv
     axes.set_position((left / PAPER_WIDTH, bottom / height, 0.96 - left / PAPER_WIDTH, _PLOT_HEIGHT / height))
     steps = pd.concat(curves.by_level.values())
     has_marks = 0 < np.count_nonzero(steps["censored"]) <= _MOST_CENSORING_MARKS
-    for index, (name, curve) in enumerate(zip(names, curves.by_level.values(), strict=True)):
+    for index, (name, curve) in enumerate(curves.by_level.items()):
         # A large cohort has thousands of times, and the curve changes only at those with an event.
         drawn = curve[(curve["events"] > 0) | curve.index.isin(curve.index[[0, -1]])]
         axes.step([0, *drawn["time"]], [1, *drawn["survival"]], where="post", color=colour(index), label=name)

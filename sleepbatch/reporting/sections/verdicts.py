@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from sleepbatch.analyses.presentation import which_nights
 from sleepbatch.errors import Notice, abbreviate, counted
 from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.section import ReportSection
@@ -70,10 +71,14 @@ def trust(nights: CohortNights) -> Iterator[ReportSection]:
     )
     counts = verdicts["verdict"].value_counts()
     parts = [f'"{own}" for {counted(int(counts[own]), "night")}' for own in Trust if own in counts]
-    section.findings.append(f"The verdict on the predicted stages is {', '.join(parts)}.")
-    if poor := int((verdicts["kappa"] < POOR_KAPPA).sum()):
+    finding = f"The verdict on the predicted stages is {', '.join(parts)}."
+    if len(doubtful := verdicts.loc[verdicts["verdict"] != Trust.OK.value, "recording"]):
+        finding += f" Look first at {abbreviate(doubtful)}."
+    section.findings.append(finding)
+    if len(poor := verdicts.loc[verdicts["kappa"] < POOR_KAPPA, "recording"]):
         section.findings.append(
-            f"In {counted(poor, 'night')}, kappa against the scoring is under {POOR_KAPPA}."
+            f"In {counted(len(poor), 'night')}, kappa against the scoring is under {POOR_KAPPA}. "
+            + which_nights(poor)
         )
     section.add_text(
         'Look at each night whose verdict is "review". An "unreliable" night stays out of the cohort '
