@@ -81,6 +81,15 @@ def _merged_row(found: EventRow, later: Sequence[EventSave], key: str) -> tuple[
     return last._replace(**own), is_conflict
 
 
+def _adopt_retyped(table: EventTable, own: EventRow, known: Collection[str]) -> None:
+    """A row that has lost its id, or was typed anew, must not count beside the one that comes back."""
+    for key, row in table.rows.items():
+        if key not in known and own.is_event and row.event.is_event and row.event.is_same_event(own):
+            del table.rows[key]
+            table.rows[own.id] = row._replace(event=row.event._replace(id=own.id, origin=own.origin))
+            return
+
+
 def _merge(table: EventTable, journal: EventJournal) -> int:
     missed, last = defaultdict[str, list[EventSave]](list), {}
     for save in journal.saves:
@@ -88,8 +97,10 @@ def _merge(table: EventTable, journal: EventJournal) -> int:
             if row.id not in table.rows or table.rows[row.id].revision < save.revision:
                 missed[row.id].append(save)
                 last[row.id] = row
-    restored = 0
+    restored, known = 0, {row.id for save in journal.saves for row in save.rows}
     for key, later in missed.items():
+        if key not in table.rows:
+            _adopt_retyped(table, last[key], known)
         found, own = table.rows[key].event if key in table.rows else None, last[key]
         event, is_conflict = _merged_row(found, later, key) if found else (own, False)
         words = (

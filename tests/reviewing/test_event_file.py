@@ -228,6 +228,27 @@ def test_a_spreadsheets_older_copy_erases_nothing(store, nights):
     assert merged["note"][0] == "noisy" and "18.00 s" in merged["conflict"][1]
 
 
+def test_a_row_that_is_deleted_or_loses_its_id_counts_once(store):
+    anna = Page(store, "anna")
+    anna.send(CHECK)
+    rows = pd.read_csv(anna.path)
+    rows.loc[0, "id"] = None
+    rows.drop(index=5).to_csv(anna.path, index=False)
+    assert anna.index() == 10
+
+
+@pytest.mark.slow
+def test_the_index_follows_predicted_stages_and_their_correction(tiny_model, cohort, tmp_path, client):
+    sleepbatch.predict(cohort, tiny_model, store := tmp_path / "store", client=client)
+    name = report(store, "nights")["recording"][0]
+    page, stages = Page(store, name), pd.read_csv(path := store / f"hypnograms/{name}.csv", comment="#")
+    page.send(*(page.change(number, status="rejected") for number in range(len(page.state["events"]))))
+    page.add(stages["onset"][15] + 5, "arousal"), page.send(CHECK | {"kind": "arousals"})
+    stages.assign(stage=np.where(stages.index.isin(range(10, 40)), "N2", "W")).to_csv(path, index=False)
+    sleepbatch.report(store, client=client)
+    assert page.index("arousals") == report(store, "nights")["arousal_index"][0] == 4
+
+
 @pytest.mark.parametrize("damage", [b"", b"kind,type,onset_s,duration_s,status,origin,id\n,apnoa,9,9,,,\n"])
 def test_a_damaged_file_gives_no_index_until_it_is_mended(store, nights, client, damage):
     bert = Page(store, "bert")
