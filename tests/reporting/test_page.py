@@ -215,7 +215,8 @@ def test_a_trial_its_model_and_its_norms_are_drawn(run, visit, tmp_path):
     page = visit(run(tmp_path / "manifest.csv", tmp_path / "store", **settings).store)
     findings = page.inner_text("#findings")
     assert re.search(r"\+40\.\d min, active minus sham, in the change from pre to post", findings)
-    assert re.search(r"arm\[active\]:visit\[post\]: difference 40\.\d", findings)
+    interaction = "the interaction of arm (active against sham) with visit (post against pre)"
+    assert re.search(rf"difference for {re.escape(interaction)} was 40\.\d", findings)
     for anchor, figures in {"your-models": 1, "sleep-by-arm": 2, "percentiles-by-age": 1}.items():
         assert page.locator(f"#{anchor} figure").count() == figures
     assert "(r / 3)²" in page.inner_text("#methods")

@@ -207,7 +207,7 @@ def level_panel(level: Level, lowest: np.ndarray, highest: np.ndarray) -> Panel:
     else:
         ticks = [int((low - 2) // 10 * 10), int((high + 2) // 10 * 10 + 10)]
     title, ends = level.title, (ticks[0], ticks[-1])
-    if beyond := np.count_nonzero((lowest < ends[0]) | (highest > ends[1])):
+    if beyond := int(np.sum((lowest < ends[0]) | (highest > ends[1]))):
         title += f", {counted(beyond, 'epoch')} off the scale"
     return Panel(title, lowest.clip(*ends), highest.clip(*ends), ticks)
 
