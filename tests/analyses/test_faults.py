@@ -362,7 +362,7 @@ def test_each_kind_of_spindle_has_its_own_coupling(cases, nights):
 def test_only_the_coupling_of_each_kind_is_tested():
     measures = [
         measure
-        for kind in measurements(with_analysis_settings(load_job(None, {}), {}), {})
+        for kind in measurements(with_analysis_settings(load_job(None, {}), {}), {}, {})
         for measure in kind.measures()
     ]
     tested = {measure.name for measure in measures if measure.is_tested and "coupl" in measure.name}

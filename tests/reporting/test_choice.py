@@ -100,7 +100,7 @@ def test_every_column_of_the_nights_table_can_choose_nights(store):
     columns = report(store, "nights").columns.drop(["used", "left_out_because"])
     entry = Entry("a", "a", covariates={"age": 1.0, "sex": "F", "night": 1.0})
     job = load_job(None, {"report.keep": {column: ["1"] for column in columns}})
-    built_in = measurements(with_analysis_settings(job, {}), {})
+    built_in = measurements(with_analysis_settings(job, {}), {}, {})
     check_night_columns(job, Cohort(Location.of("source"), "folder", [entry], "by name"), built_in)
     assert len(job.report.keep) > 80
 

@@ -287,7 +287,7 @@ def test_the_decline_of_slow_wave_activity_and_its_difference(run, tmp_path, mon
         trends["estimate"].tolist() == pytest.approx([-3, -6, -3], abs=0.25)
         and (trends["p_overall"] < 0.01).all()
     )
-    assert "Change of slow-wave activity per half, by condition" in (
+    assert "Change of slow-wave activity per half differed by condition" in (
         tmp_path / "store/report/index.html"
     ).read_text("utf-8")
     of_course = [call for call in drawn if call[0].__module__.endswith("course")]
