@@ -142,7 +142,9 @@ class OpenNight:
         """The lowest and the highest value of each epoch."""
         for channel in self._display.channels.values():
             if channel.kind == "spo2" and not np.isnan(levels := self._display.level_by_epoch(channel)).all():
-                lowest, highest = np.where(np.isnan(levels), None, levels.round(1)).tolist()
+                lowest, highest = (
+                    [None if math.isnan(own) else own for own in row] for row in levels.round(1).tolist()
+                )
                 return {"lowest": lowest, "highest": highest, "ticks": list(self._display.ticks(channel))}
         return None
 
@@ -244,6 +246,7 @@ class ReviewedStore:
             prediction = read_prediction(view.setup.store, receipt, list(staged.classes))
             seen = {*marks.checked, *(np.flatnonzero(correction.is_changed) if correction else ())}
             done = len(seen.intersection(prediction.epochs[least_confident(prediction, share)]))
+        events = view.edits.events_of(name)
         return {
             "name": name,
             "toReview": math.ceil(share * np.count_nonzero(staged.indices != NO_CLASS)) if staged else None,
@@ -252,14 +255,16 @@ class ReviewedStore:
             "artifacts": len(marks.artifacts),
             "isChecked": marks.is_night_checked,
             "conflicts": len(marks.conflicts),
-            "error": error,
+            "eventsDecided": len(events.decided),
+            "searched": sorted(events.checked),
+            "error": error or events.error,
         }
 
     def nights(self) -> Json:
         with self._lock:
             view = self._current_view()
         sizes = dict(view.sizes)
-        for folder in (paths.HYPNOGRAMS, paths.JOURNALS):
+        for folder in (paths.HYPNOGRAMS, paths.JOURNALS, paths.CORRECTED_EVENTS, paths.EVENT_JOURNALS):
             sizes = {path: size for path, size in sizes.items() if not path.startswith(f"{folder}/")}
             sizes |= {f"{folder}/{path}": info.size for path, info in (self.root / folder).listing().items()}
         view, reported = with_edits(replace(view, sizes=sizes)), self._reported()

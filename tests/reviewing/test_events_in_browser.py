@@ -82,6 +82,8 @@ def test_from_detected_apneas_by_keyboard_to_an_ahi_that_follows(page, detected,
     page.reload()
     expect_ahi(page, count - 1)
     assert page.is_checked("#searched")
+    page.keyboard.press("l")
+    expect(page.locator("#list tbody")).to_contain_text(f"{count + 1}; searched for breathing")
     sleepbatch.report(detected, client=client)
     after = report(detected, "nights").iloc[0]
     assert after["events_from"] == "corrected"

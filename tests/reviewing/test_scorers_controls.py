@@ -71,7 +71,7 @@ def test_blind_mode_gives_nothing_of_the_model_away(visit, staged):
     assert page.inner_text("#progress") == "2 of 40 epochs set" and page.is_checked("#checked")
     page.keyboard.press("l")
     expect(page.locator("#list tbody tr").first.locator("td")).to_have_text(
-        ["anna", "", "", "", "", "0", "yes", ""]
+        ["anna", "", "", "", "", "0", "yes", "", ""]
     )
 
 

@@ -2,6 +2,7 @@
 const SIGMA = ", sigma";
 const MINUS = " minus ";
 const BREATHING_KINDS = ["airflow", "effort", "snoring", "spo2", "pulse"];
+const WINDOWS_S = [...document.querySelectorAll("#window option")].map((option) => Number(option.value));
 const BREATHING_WINDOW_S = 330;
 const CUTOFFS_HZ = [[0.1, 0.3, 0.5, 1, 2, 5, 10, 11], [1, 3, 5, 15, 16, 20, 35, 70, 100]];
 
@@ -18,7 +19,7 @@ class Montage {
     this.key = checksum(JSON.stringify(channels.map(({ name, rate, unit }) => [name, rate, unit])));
     const isHomeTest = !channels.some(({ kind }) => kind === "eeg") && channels.some(({ kind }) => BREATHING_KINDS.includes(kind));
     const { shown, seconds } = choices.montages[this.key] ?? { shown: this.usual, seconds: isHomeTest ? BREATHING_WINDOW_S : EPOCH_S };
-    this.seconds = [...$("#window").options].some((option) => Number(option.value) === seconds) ? seconds : EPOCH_S;
+    this.seconds = WINDOWS_S.includes(seconds) ? seconds : EPOCH_S;
     this.arrange(shown);
   }
 

@@ -7,6 +7,7 @@ const ORIGIN_IN_WORDS = { scorer: "scored", model: "detected", added: "added" };
 // How long a new event is, and by how much a key moves an end.
 const USUAL_S = { breathing: [10, 1], arousals: [3, 0.5], limbs: [1, 0.25] };
 const SHORTEST_S = 0.25;
+const BREATHS_AROUND_S = 90;
 const CHANNELS_OF_KIND = { breathing: ["airflow", "effort"], arousals: ["eeg"], limbs: ["legs", "unplaced_emg"] };
 
 function inOrder(a, b) {
@@ -122,8 +123,18 @@ class EventReview {
     if (mark.channel && !montage.shown.includes(mark.channel) && montage.find(mark.channel)) missing.push(mark.channel);
     if (missing.length && mark.kind === "breathing") montage.choosePreset("breathing");
     else if (missing.length) montage.choose([...montage.shown, ...missing]);
+    this.widenFor(mark);
     this.select(mark);
     this.page.goToSpan(mark.start, mark.end);
+  }
+
+  // The first apnea also gets room for the breaths before it. After that, the person's own window is kept if it can be.
+  widenFor(mark) {
+    const { montage } = this.page;
+    const needed = mark.end - mark.start + (mark.kind === "breathing" && !this.hasShownBreathing ? BREATHS_AROUND_S : 0);
+    const seconds = WINDOWS_S.find((own) => own >= needed);
+    if (seconds > montage.seconds) montage.choose(montage.shown, seconds);
+    this.hasShownBreathing ||= mark.kind === "breathing";
   }
 
   // Without a chosen event, it starts from the current epoch. An event that was not saved comes first.

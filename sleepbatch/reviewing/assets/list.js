@@ -16,9 +16,10 @@ async function showList() {
     row.dataset.checked = night.isChecked;
     row.insertCell().append(create("a", night.name, { href: addressOf(night.name) }));
     const progress = night.toReview === null ? "" : `${night.reviewed} of ${night.toReview}`;
-    const cells = [night.verdict, night.kappa?.toFixed(2), progress, night.changed, night.artifacts, night.isChecked ? "yes" : "", night.error ?? (night.conflicts ? "two stages for one epoch" : night.doubts)];
-    // All but these two would tell a blind scorer what the model thinks.
-    const shown = choices.isBlind ? ["", "", "", "", cells[4], cells[5], night.error] : cells;
+    const events = [night.eventsDecided, night.searched.length && `searched for ${night.searched.map(familyInWords).join(", ")}`].filter(Boolean).join("; ");
+    const cells = [night.verdict, night.kappa?.toFixed(2), progress, night.changed, night.artifacts, night.isChecked ? "yes" : "", events, night.error ?? (night.conflicts ? "two stages for one epoch" : night.doubts)];
+    // The others would tell a blind scorer what the model thinks.
+    const shown = choices.isBlind ? ["", "", "", "", cells[4], cells[5], "", night.error] : cells;
     for (const text of shown) row.insertCell().textContent = text ?? "";
     return row;
   }));

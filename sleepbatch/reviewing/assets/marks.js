@@ -17,10 +17,10 @@ function markOfEvent({ id, onset, duration, type, channel, status, origin, kind 
 // From the longest to the shortest.
 function labelsOf({ text, detail, status, source, family }) {
   const sign = STATUS_SIGNS[status] ?? "";
-  const name = source === "scored" && !detail ? `${text} (scored)` : text;
+  const name = source === "scored" ? `${text} (scored)` : text;
   const initials = status ? text.split(" ").map((word) => (word === "or" ? "/" : word.charAt(0).toUpperCase())).join("") : "";
-  const short = status ? [sign + text, sign + initials] : [family === "desaturation" && detail ? `SpO2 ${detail}` : "", detail || text];
-  return [`${sign}${name} ${detail}`.trim(), ...short].filter(Boolean);
+  if (status) return [`${sign}${text} ${detail}`, sign + text, sign + initials];
+  return detail ? [`${family === "desaturation" ? "SpO2" : text} ${detail}`, detail] : [name, text];
 }
 
 // An event that can be edited is shaded over all rows, because it is judged from several.
@@ -44,6 +44,11 @@ function drawMarks(paper, marks, colourOf, selectedId) {
   for (const mark of marks) {
     const [colour, isSelected] = [colourOf(mark.family), mark.id === selectedId];
     shadeMark(paper, mark, colour, isSelected);
+    // In a long window, the names of spindles and slow waves would crowd out all others.
+    if (paper.seconds > 90 && mark.end - mark.start < 3 && !mark.status && !isSelected) {
+      places.push({ mark });
+      continue;
+    }
     const [left, right] = [Math.max(paper.x(mark.start), LEFT), Math.min(paper.x(mark.end), paper.width)];
     const neighbours = marks.filter((other) => other.start > mark.start && other.kind === mark.kind && other.channel === mark.channel && (mark.kind || other.family === mark.family));
     const room = Math.min(paper.width, ...neighbours.map((other) => paper.x(other.start))) - left;

@@ -18,6 +18,7 @@ class NightPage {
     this.montage = new Montage(overview.channels, (isNewWindow) => (isNewWindow ? this.fitWindow() : this.redraw()));
     this.review = new EventReview(this);
     this.pointer = new PaperPointer(this);
+    this.wholeNight = new Overview(this);
   }
 
   get toReview() {
@@ -261,6 +262,8 @@ class NightPage {
     this.places = drawMarks(paper, this.review.marksOn(paper), (family) => this.colourOf(family), this.review.selectedId);
     signals.traces.forEach((trace, index) => paper.trace(trace, index, this.montage.lookOf(trace.name).gain * (trace.hasFixedScale ? choices.gain : 1)));
     this.pointer.draw(paper);
+    const hint = `Not all channels fit: scroll${choices.isFolded ? "" : ", or press O"}`;
+    $("#below").textContent = paper.height > $("#paper").clientHeight ? hint : "";
     Object.assign($("canvas").dataset, { night: this.name, epoch: this.epoch });
     $("canvas").style.opacity = 1;
   }
@@ -313,7 +316,7 @@ class NightPage {
     clearTimeout(this.addressTimer);
     this.addressTimer = setTimeout(() => page === this && history.replaceState(null, "", addressOf(this.name, this.epoch)), 100);
     this.review.drawBar();
-    if (!choices.isFolded) this.drawing = drawOverview(this);
+    this.wholeNight.update();
     this.drawSignals();
   }
 

@@ -1,6 +1,7 @@
 // The whole night, above the paper. In blind mode it has only the signals and the person's own stages.
 const PROGRESS_KEY = [["to review", "#48515b"], ["checked or changed", "#8fd3bd"], ["artefact", "#D55E00"]];
 const SPO2_HEIGHT = 36;
+const OVERVIEW_DELAY_MS = 120;
 
 // The runs of equal indices, without those of -1.
 function runsOf(indices) {
@@ -78,19 +79,51 @@ function drawProgress(drawing, page) {
   drawing.strip(runs, (run) => [PROGRESS_KEY[run.index][1], `${epochsInWords(run)}: ${PROGRESS_KEY[run.index][0]}`]);
 }
 
-function drawOverview(page) {
-  const { night, data, overview } = page;
-  const drawing = new NightDrawing($("#overview"), 0, page.count, 9);
-  if (night.spectrogram) {
-    drawing.top += 4;
-    drawing.picture(night.spectrogram, innerHeight < 850 ? 40 : 60, [10, 20].map((hz) => [`${hz} Hz`, (hz - 0.25) / data.topHz]));
+// Drawing it takes longer than an epoch, so a move only shifts its line, and an edit shows after the signal.
+class Overview {
+  constructor(page) {
+    this.page = page;
   }
-  drawStages(drawing, page);
-  drawEvents(drawing, page);
-  if (overview.spo2) drawSpo2(drawing, overview.spo2);
-  drawProgress(drawing, page);
-  const x = drawing.x(page.epoch + 0.5);
-  drawing.add("line", { x1: x, x2: x, y1: 0, y2: drawing.top + 4, stroke: "#c00", "stroke-width": 1.5 });
-  drawing.timeAxis(night, false);
-  return drawing;
+
+  draw() {
+    const { page } = this;
+    const { night, data, overview } = page;
+    const drawing = this.drawing = new NightDrawing($("#overview"), 0, page.count, 9);
+    if (night.spectrogram) {
+      drawing.top += 4;
+      drawing.picture(night.spectrogram, innerHeight < 850 ? 40 : 60, [10, 20].map((hz) => [`${hz} Hz`, (hz - 0.25) / data.topHz]));
+    }
+    drawStages(drawing, page);
+    drawEvents(drawing, page);
+    if (overview.spo2) drawSpo2(drawing, overview.spo2);
+    drawProgress(drawing, page);
+    this.line = drawing.add("line", { y1: 0, y2: drawing.top + 4, stroke: "#c00", "stroke-width": 1.5 });
+    drawing.timeAxis(night, false);
+    this.moveLine();
+  }
+
+  moveLine() {
+    for (const end of ["x1", "x2"]) this.line.setAttribute(end, this.drawing.x(this.page.epoch + 0.5));
+  }
+
+  // An edit may add a row, which leaves the paper less room.
+  drawEdits() {
+    const { top } = this.drawing;
+    this.timer = null;
+    if (page !== this.page || choices.isFolded) return;
+    this.draw();
+    if (this.drawing.top !== top) page.redraw();
+  }
+
+  update() {
+    const { stages, events, review } = this.page;
+    const layout = String([choices.isFolded, choices.isBlind, innerWidth, innerHeight, review.kind, review.list.marks.length]);
+    const edits = JSON.stringify([stages.epochs, ...events.byId.values()]);
+    const [isNewLayout, isEdited] = [layout !== this.layout, edits !== this.edits];
+    Object.assign(this, { layout, edits });
+    if (choices.isFolded) return;
+    if (isNewLayout) this.draw();
+    else this.moveLine();
+    if (isEdited && !isNewLayout) this.timer ??= setTimeout(() => this.drawEdits(), OVERVIEW_DELAY_MS);
+  }
 }

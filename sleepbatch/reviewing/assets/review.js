@@ -118,7 +118,7 @@ $("#night").addEventListener("click", (event) => {
   if (key) press(key.toLowerCase(), event.shiftKey || key !== key.toLowerCase());
 });
 $("#overview").addEventListener("click", (event) => {
-  const { left, width, to } = page.drawing;
+  const { left, width, to } = page.wholeNight.drawing;
   page.go(((event.clientX - $("#overview").getBoundingClientRect().left - left) / width) * to);
 });
 for (const action of ["down", "move", "up"]) $("canvas").addEventListener(`pointer${action}`, (event) => page?.paper && page.pointer[action](event));

@@ -65,7 +65,7 @@ class Paper {
 
   // A line for each second, and the clock above every few. Both count from the start of epoch 0.
   grid(night) {
-    const [step, strongStep] = this.seconds <= 10 ? [0.5, 1] : this.seconds <= 150 ? [1, 5] : [10, EPOCH_S];
+    const [step, strongStep] = this.seconds <= 10 ? [0.5, 1] : this.seconds <= 90 ? [1, 5] : [10, EPOCH_S];
     const labelStep = [1, 5, 10, 30, 60, 150].find((size) => size % step === 0 && this.x(this.start + size) - LEFT > 80) ?? 300;
     for (let second = Math.ceil((this.start - night.offset) / step - 1e-6) * step; night.offset + second <= this.start + this.seconds; second += step) {
       const x = Math.round(this.x(night.offset + second)) + 0.5;
