@@ -21,7 +21,6 @@ from sleepbatch.sleep.event_verdicts import LEAST_DIP, Doubt, Judgement, doubts_
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
 from sleepbatch.sleep.stages import EPOCH_S, runs, touched
 from sleepbatch.sleep.statistics import Basis, Measure
-from sleepbatch.sleep.verdicts import Trust
 from sleepbatch.store.receipts import Receipt
 from sleepbatch.store.schemas import DETECTIONS
 from sleepbatch.store.staleness import Keys
@@ -43,8 +42,8 @@ class Found:
     """Further columns of detections/, such as the channel."""
     analysed: np.ndarray | None = None
     """The spans that were searched, or None for all that has signal. An epoch counts if they cover it."""
-    withheld: str = ""
-    """Why no index may be made from these events."""
+    doubts: Sequence[Doubt] = ()
+    """What the detector itself knows against these events."""
     remarks: Sequence[str] = ()
     kinds: Collection[Basis] = tuple(FAMILIES_OF)
     """Those of the detector's `bases` for which this night has the channels."""
@@ -99,7 +98,7 @@ def _judge(night: Night, found: Found, basis: Basis) -> Judgement:
     should_count = np.zeros(count, bool)
     should_count[window.first_epoch : window.stop_epoch] = groups.get(SLEEP, groups[WHOLE_WINDOW])
     is_lost = _unsearched(night, found, basis, count)
-    doubts = [Doubt(Trust.UNRELIABLE, found.withheld)] if found.withheld else []
+    doubts = list(found.doubts)
     if basis is Basis.BREATHING:
         sensors = Sensors.of(night)
         is_lost[: conversion.epoch_count] |= sensors.lost(conversion.epoch_count, found.labels)

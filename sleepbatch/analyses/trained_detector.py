@@ -19,9 +19,11 @@ from sleepbatch.learning.events import runs_of
 from sleepbatch.night.analysis import ChosenSignals, for_choice, keyed_elsewhere
 from sleepbatch.night.channels import ChannelChoice, Montage
 from sleepbatch.night.night import Night
+from sleepbatch.sleep.event_verdicts import Doubt
 from sleepbatch.sleep.sought_events import SoughtEvents
 from sleepbatch.sleep.stages import is_sleep, stages_at
 from sleepbatch.sleep.statistics import Basis
+from sleepbatch.sleep.verdicts import Trust
 from sleepbatch.sources.channels import pick_channels
 from sleepbatch.store.model import SavedModel, loaded_model
 from sleepbatch.store.receipts import Receipt
@@ -31,8 +33,7 @@ if TYPE_CHECKING:
     from sleepbatch.learning.event_model import EventModel, NightDetections
     from sleepbatch.learning.step_layout import SensedNight
 
-# Below this, a detector errs more often than it is right.
-_LEAST_F1 = 0.5
+_LEAST_F1 = {Trust.UNRELIABLE: 0.4, Trust.REVIEW: 0.6}
 
 
 @dataclass(frozen=True)
@@ -90,11 +91,13 @@ class TrainedDetector(Detector):
             return f"the detector finds only {listed(self._sought.names)}"
         if found.f1 is None:
             return f"the detector could not be tested with {listed(night.roles)}"
-        if found.f1 < _LEAST_F1:
-            return (
-                f"in training, the detector reached an F1 of only {found.f1:.2f} with {listed(night.roles)}"
-            )
         return ""
+
+    def _doubts(self, model: EventModel, night: SensedNight, found: NightDetections) -> list[Doubt]:
+        if reason := self._why_no_index(model, night, found):
+            return [Doubt(Trust.UNRELIABLE, reason)]
+        reason = f"in training, the detector reached an F1 of only {found.f1:.2f} with {listed(night.roles)}"
+        return [Doubt(trust, reason) for trust, least in _LEAST_F1.items() if (found.f1 or 0) < least][:1]
 
     def find(self, night: Night, signals: ChosenSignals) -> Found:
         model, conversion, hypnogram = self._model(), night.conversion, night.staging.in_use
@@ -115,7 +118,7 @@ class TrainedDetector(Detector):
             conversion.offset_s + layout.step_s * found.events[is_kept],
             found.names[is_kept],
             analysed=conversion.offset_s + layout.step_s * runs_of(sensed.is_analysed),
-            withheld=self._why_no_index(model, sensed, found),
+            doubts=self._doubts(model, sensed, found),
             remarks=[f"the detector did without {listed(unused)}, which had too little signal"]
             if unused
             else [],

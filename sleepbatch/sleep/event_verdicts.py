@@ -52,7 +52,7 @@ class Judgement(NamedTuple):
 def is_too_little(valid_epochs: int, all_epochs: int) -> bool:
     """Whether a rate over these epochs cannot stand for the night."""
     needed_s = max(SHORTEST_ANALYSED_S, min(_LEAST_SHARE * EPOCH_S * all_epochs, _ALWAYS_ENOUGH_S))
-    return valid_epochs < all_epochs and EPOCH_S * valid_epochs < needed_s
+    return EPOCH_S * valid_epochs < needed_s
 
 
 def doubts_of_time(is_analysed: np.ndarray, of_what: str) -> list[Doubt]:
