@@ -233,7 +233,7 @@ def _pick_role_channels(findings: _Findings, job: Job) -> dict[str, Pick]:
     units = {channel.label: channel.unit for channel in offered}
     for role, pick in picks.items():
         unit = roles[role].unit or units[pick.labels[0]]
-        if roles[role].kind != "other" and microvolts_per(unit) is None:
+        if roles[role].kind in STAGING_KINDS and microvolts_per(unit) is None:
             findings.warn(
                 Notice(
                     "unknown_unit",

@@ -77,6 +77,7 @@ class JobAnalyses:
     """See `Night.detectors`."""
     part_kinds: Sequence[str] = ()
     _choices: dict[tuple[str, Montage], ChannelChoice] = field(default_factory=dict, init=False)
+    _polygraphs: dict[Montage, bool] = field(default_factory=dict, init=False)
 
     @cached_property
     def by_name(self) -> dict[str, Analysis]:
@@ -154,13 +155,19 @@ class JobAnalyses:
         }
 
     def is_home_test(self, night: Night) -> bool:
-        """Whether a night that a stager cannot take still has breathing events to count."""
-        if not self.by_model or of_kind(night.montage, "eeg"):
-            return False
+        """Whether a night lacks the EEG that the job's features need, but has breathing events to count."""
         has_events = self.detectors or night.conversion.breathing is Breathing.SCORED
-        return bool(
-            has_events and (of_kind(night.montage, "airflow") or of_kind(night.montage, "spo2"))
-        ) and any(self.choice(self.by_name[name], night.montage).error for name in self.names_in("features"))
+        return bool(has_events) and self._lacks_only_the_eeg(night.montage)
+
+    def _lacks_only_the_eeg(self, montage: Montage) -> bool:
+        if montage not in self._polygraphs:
+            leads = [own for own in self.roles.values() if own.kind == "eeg" and own.required]
+            self._polygraphs[montage] = bool(
+                (of_kind(montage, "airflow") or of_kind(montage, "spo2"))
+                and not of_kind(montage, "eeg")
+                and not all(best_channel(montage, wanted) for wanted in leads)
+            )
+        return self._polygraphs[montage]
 
     def applies(self, analysis: Analysis, night: Night) -> bool:
         if analysis.step in ("features", "predict") and self.is_home_test(night):

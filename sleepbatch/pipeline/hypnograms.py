@@ -102,7 +102,7 @@ def _adopted(view: StoreView, receipt: Receipt, outcome: Outcome) -> ExportedNig
 def unedited_hypnogram(view: StoreView, receipt: Receipt) -> tuple[ExportedNight, bytes]:
     """What a person is given to correct, and its CSV file."""
     conversion = receipt.conversion
-    if outcome := view.prediction:
+    if receipt.staged and (outcome := view.prediction):
         prediction = read_prediction(view.setup.store, receipt, outcome.classes)
         baseline, content = (
             _baseline(receipt, prediction, outcome),
@@ -138,11 +138,14 @@ def _with_unknown_files(view: StoreView) -> tuple[Ledger, bool]:
         return updated, updated != ledger
     if outcome is None:
         return ledger, False
-    adopted = {
-        name: _adopted(view, receipt, outcome)
-        for name, receipt in _predicted(view, outcome).items()
-        if name not in ledger.nights and any(path in view.sizes for path in possible_paths(name))
-    }
+    recordings, predicted, adopted = view.recordings, _predicted(view, outcome), {}
+    for name, receipt in recordings.usable.items():
+        if name in ledger.nights or not any(path in view.sizes for path in possible_paths(name)):
+            continue
+        if name in predicted:
+            adopted[name] = _adopted(view, receipt, outcome)
+        elif recordings.is_home_test(name):
+            adopted[name] = ExportedNight(baseline=scoring_baseline(receipt.conversion))
     return Ledger(nights=ledger.nights | adopted), bool(adopted)
 
 

@@ -69,7 +69,10 @@ def _warnings_of(recordings: RecordingsView, entry: Entry) -> list[Notice]:
         return conversion.warnings
     montage, warnings = montage_of(conversion.channels), list(conversion.warnings)
     results = recordings.results(entry.recording)
+    unneeded = analyses.names_in("features") if recordings.is_home_test(entry.recording) else []
     for analysis in analyses.members if montage else []:
+        if analysis.name in unneeded:
+            continue
         # An analysis without any channel has no result, and its warning says why.
         if analysis.name in results or analysis.name not in recordings.reasons_of(entry.recording):
             warnings += analyses.choice(analysis, montage).warnings

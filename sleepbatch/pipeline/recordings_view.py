@@ -202,6 +202,9 @@ class RecordingsView:
     def night(self, name: str) -> NightData:
         return self._checked(name, self.analyses).night
 
+    def is_home_test(self, name: str) -> bool:
+        return self.analyses.is_home_test(self.night(name))
+
     def current_night(self, name: str) -> NightData:
         """The night without the results that are out of date."""
         night, results = self.night(name), self.results(name)

@@ -226,7 +226,7 @@ class ReviewedStore:
             for name, receipt in recordings.usable.items()
             if name not in recordings.stale_conversions
             and (
-                receipt.staged
+                receipt.staged or recordings.is_home_test(name)
                 if recordings.analyses.by_model
                 else receipt.conversion.whole or receipt.conversion.stages
             )
