@@ -108,7 +108,13 @@ def open_table(place: str | os.PathLike[str], name: str, settings: Mapping[str, 
 
 def _draw_span(night: NightData, span: tuple[float, float], names: list[str] | None, filters: str) -> Figure:
     from sleepbatch.night.display import NightDisplay
-    from sleepbatch.night.overlays import detected_overlays, marked_overlays, stored_overlays, within
+    from sleepbatch.night.overlays import (
+        detected_overlays,
+        marked_overlays,
+        stored_overlays,
+        with_corrections,
+        within,
+    )
     from sleepbatch.reporting.nights.traces import traces_figure
 
     conversion, display = night.conversion, NightDisplay(night)
@@ -119,8 +125,8 @@ def _draw_span(night: NightData, span: tuple[float, float], names: list[str] | N
     labels: list[str] = in_use.labels[max(first, 0) : last + 1].tolist() if in_use else []
     title = f"{night.recording}, " + (f"epoch {first}" if first == last else f"epochs {first} to {last}")
     title += " (counted from 0)" + (f": {' '.join(labels)}" if 0 < len(labels) <= _MOST_STAGES_NAMED else "")
-    overlays = within([*stored_overlays(night), *marked_overlays(night)], *span)
-    overlays += detected_overlays(night, *span)
+    found = [*stored_overlays(night), *marked_overlays(night), *detected_overlays(night, *span)]
+    overlays = within(with_corrections(night, found), *span)
     return traces_figure(title, traces, overlays, span, conversion.start_clock_s)
 
 

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from sleepbatch.night.channels import channel_name
+from sleepbatch.night.events import FAMILIES_OF
 from sleepbatch.night.mask import LEFT_OUT_CURVE, LeftOut
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.stages import EPOCH_S, on_every_epoch, runs
@@ -140,6 +141,17 @@ def detections_of(night: Night, family: str, channels: Collection[str]) -> list[
     present = names.unique().to_pylist()
     wanted = [name for name in present if name in channels or not name] or present[:1]
     return sorted(map(_detected, rows.filter(pc.is_in(names, pa.array(wanted, names.type))).to_pylist()))
+
+
+def with_corrections(night: Night, overlays: Sequence[Overlay]) -> list[Overlay]:
+    """Put the events in use in the place of each kind that a person has corrected."""
+    families = {family for basis in night.event_sources.corrected for family in FAMILIES_OF[basis]}
+    corrected = [
+        Overlay(start, end, f"{family.replace('_', ' ')} (corrected)", OverlayKind.SCORED, family=family)
+        for start, end, _, family in (night.events_in_use.rows if families else ())
+        if family in families
+    ]
+    return [*(own for own in overlays if own.family not in families), *corrected]
 
 
 def marked_overlays(night: Night) -> list[Overlay]:

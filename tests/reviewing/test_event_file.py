@@ -6,7 +6,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import tiny
 from builders import channel, report, table, write_edf, write_files
+from matplotlib.text import Text
 from pydantic import TypeAdapter
 
 import sleepbatch
@@ -123,6 +125,9 @@ def test_the_indices_follow_the_edits_of_detected_and_of_scored_events(store, ni
     night = sleepbatch.open_night(store, "anna")
     assert night.events["onset_s"].tolist() == [100, *range(900, 1700, 100), 3000]
     assert night.events_from == "corrected"
+    drawn = {text.get_text() for text in night.plot(span=(690, 3100)).findobj(Text)}
+    assert "central apnea (corrected)" in drawn and "obstructive apnea" not in drawn
+    assert "In 2 nights, a person corrected some" in (store / "report/index.html").read_text()
 
     anna.send(CHECK)
     assert nights().loc["anna", ["ahi", "events_checked", "events_reviewed_pct"]].tolist() == [9, "yes", 100]
@@ -256,6 +261,7 @@ def test_a_damaged_file_gives_no_index_until_it_is_mended(store, nights, client,
     good = bert.path.read_bytes()
     bert.path.write_bytes(damage)
     assert "corrected-events/bert.csv" in sleepbatch.report(store, client=client).failed["bert"]
+    assert report(store, "failures")["recording"].tolist() == ["bert"]
     found = report(store, "nights").set_index("recording").loc["bert"]
     assert found.filter(regex="^ahi(_nrem|4)?$|_index$|_per_h$").isna().all() and found["tst_min"] == 60
     assert "bert.csv" in bert.file.state()["obstacle"] and bert.index() is None
@@ -317,3 +323,18 @@ def test_a_detector_learns_from_the_checked_nights_alone(original, tmp_path, cli
     assert learned == {name: [own[0] for own in planted[name]] for name in ("anna", "bert", "cleo")}
     assert set(report(trained, "detection_nights")["recording"]) == learned.keys()
     assert report(trained, "nights")["events_from"].dropna().tolist() == ["corrected"] * 3
+
+
+def test_a_home_test_among_staged_nights_can_be_corrected(tiny_model, review, tmp_path, client):
+    made.write_home_tests(source := tmp_path / "in", scored=1, unscored=0, hours=0.5)
+    tiny.write_signal(source / "full.edf", 5)
+    result = sleepbatch.predict(source, tiny_model, store := tmp_path / "store", client=client)
+    assert not result.failed and "role_without_channel" not in [own.kind for own in result.warnings]
+    served, planted = review(store), len(pd.read_csv(source / "person01_events.tsv"))
+    assert [night["name"] for night in served.get("nights")["nights"]] == ["full", "person01"]
+    Page(store, "person01").reject(0)
+    sleepbatch.report(store, client=client)
+    assert report(store, "nights")["rei"][1] == 2 * (planted - 1)
+    served.change("person01", {epoch: ["N2", False, True] for epoch in range(60)})
+    sleepbatch.predict(source, tiny_model, store, client=client)
+    assert report(store, "nights").loc[1, ["ahi", "stages_from"]].tolist() == [2 * (planted - 1), "corrected"]

@@ -176,7 +176,10 @@ def _failures(inputs: NightInputs) -> pd.DataFrame:
         if row["status"] != "ok"
     ]
     failures += [
-        (night.recording, "failed", night.edits.error) for night in inputs.usable if night.edits.error
+        (night.recording, "failed", error)
+        for night in inputs.usable
+        for error in (night.edits.error, night.event_edits.error)
+        if error
     ]
     return pd.DataFrame(failures, columns=["recording", "status", "error"])
 

@@ -66,6 +66,27 @@ def _add_detectors(section: ReportSection, nights: CohortNights) -> None:
         )
 
 
+def _add_corrections(section: ReportSection, nights: CohortNights) -> None:
+    for basis, words in EVENT_WORDS.items():
+        corrected = [
+            basis in night.event_edits.checked or basis in night.conversion.checked_kinds
+            for night, events in zip(nights.recordings.values(), nights.events, strict=True)
+            if basis in events.sources.corrected
+        ]
+        searched, in_part = sum(corrected), corrected.count(False)
+        section.describe(
+            Topic.EVENTS,
+            f"In {counted(searched, 'night')}, a person searched the whole night for each {words}, and the "
+            "corrected events were counted."
+            if searched
+            else "",
+            f"In {counted(in_part, 'night')}, a person corrected some marks of the kind {words}, without "
+            "searching the whole night."
+            if in_part
+            else "",
+        )
+
+
 def _add_verdicts(section: ReportSection, table: pd.DataFrame) -> None:
     if "events_verdict" not in table or not len(judged := table.dropna(subset="events_verdict")):
         return
@@ -116,6 +137,7 @@ def event_names(nights: CohortNights) -> Iterator[ReportSection]:
         for status in (Breathing.NOT_UNDERSTOOD, Breathing.NOT_SCORED)
     )
     _add_detectors(section, nights)
+    _add_corrections(section, nights)
     _add_verdicts(section, table)
     _add_home_tests(section, nights)
     if not_understood:

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import pandas as pd
 
+from sleepbatch.analyses.presentation import which_nights
 from sleepbatch.errors import counted
 from sleepbatch.reporting.effects.norms import Norms
 from sleepbatch.reporting.formats import COLUMNS_FILE
@@ -161,7 +162,9 @@ def each_night(nights: CohortNights, norms: Norms | None, scores: ScoreInputs) -
     section.describe(Topic.REVIEW, _review_in_words(nights.table))
     if flagged := nights.table["doubts"].count():
         finding = _flagged_in_words(flagged, nights.analysed["doubts"].count())
-        section.findings.append(finding)
+        section.findings.append(
+            f"{finding} {which_nights(nights.table.dropna(subset='doubts')['recording'])}"
+        )
         section.add_text(f"{finding} The last column of the table gives the reason.")
     if viewer := _viewer(nights, scores):
         if not nights.verdicts:
