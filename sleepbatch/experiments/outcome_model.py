@@ -11,7 +11,6 @@ from sleepbatch.job.settings import Experiment
 from sleepbatch.learning import people_scores
 from sleepbatch.learning.classifier import Classifier
 from sleepbatch.learning.cohorts import MOST_MISSING, NewCohort
-from sleepbatch.learning.linear import RidgeLogistic, RidgeRegression
 from sleepbatch.learning.people import predictions
 from sleepbatch.learning.people_scores import HeldOut
 from sleepbatch.learning.regressor import Regressor
@@ -21,7 +20,6 @@ from sleepbatch.store.people import APPLIED, PeopleResult, Person
 from sleepbatch.store.staleness import Keys
 from sleepbatch.store.store import Store
 
-_OWN_TYPES = tuple(f"{kind.__module__}.{kind.__name__}" for kind in (RidgeLogistic, RidgeRegression))
 _FEWEST_SCORED = 5
 _SHUFFLES = 999
 
@@ -46,7 +44,8 @@ def train(learner: OutcomeLearner, store: Store, card: ModelCard) -> ModelCard:
 
 
 def _load(saved: SavedModel, outcome: OutcomeCard, plugins: Plugins) -> Classifier:
-    card, trusted = saved.card, _OWN_TYPES
+    card = saved.card
+    trusted: tuple[str, ...] = ()
     if ":" in (name := Experiment.model_validate(card.job["experiment"]).model):
         resolve(plugins, name)
         trusted += (MODULE_PREFIX, "sklearn.")

@@ -27,7 +27,11 @@ from sleepbatch.migrations.first_models import Format1Neighbours, Format1Stager
 
 _Json = dict[str, Any]
 # Our built-in models hold these types, which skops does not trust by default.
-_TRUSTED = {"sklearn.tree._tree.Tree"}
+_TRUSTED = {
+    "sklearn.tree._tree.Tree",
+    "sleepbatch.learning.linear.RidgeLogistic",
+    "sleepbatch.learning.linear.RidgeRegression",
+}
 _SKOPS_NAME = re.compile(r'(?<="__id__": )\d+|(?<="file": ")[\w-]+')
 
 
