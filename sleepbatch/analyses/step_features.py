@@ -17,31 +17,31 @@ if TYPE_CHECKING:
     from sleepbatch.night.signals import Block, RoleSignal
 
 
-class Trace(NamedTuple):
+class SensorBand(NamedTuple):
     band_hz: tuple[float, float | None] | None
     """The band whose amplitude it follows. None for the signal's own level."""
     baseline_percentile: int = 50
     """Higher for a trace that falls in an event, because events can fill half of the time."""
 
 
-_BREATHING, _MUSCLE = {"": Trace((0.1, 1), 75)}, {"": Trace((10, None))}
+_BREATHING, _MUSCLE = {"": SensorBand((0.1, 1), 75)}, {"": SensorBand((10, None))}
 _TRACES = {
     "airflow": _BREATHING,
     "effort": _BREATHING,
-    "spo2": {"": Trace(None, 75)},
-    "pulse": {"": Trace(None)},
-    "ecg": {"": Trace(None)},
+    "spo2": {"": SensorBand(None, 75)},
+    "pulse": {"": SensorBand(None)},
+    "ecg": {"": SensorBand(None)},
     "eeg": {
-        "delta": Trace((0.5, 4)),
-        "alpha": Trace((7, 11)),
-        "sigma": Trace((11, 16)),
-        "beta": Trace((16, 30)),
+        "delta": SensorBand((0.5, 4)),
+        "alpha": SensorBand((7, 11)),
+        "sigma": SensorBand((11, 16)),
+        "beta": SensorBand((16, 30)),
     },
-    "eog": {"": Trace((0.3, 5))},
+    "eog": {"": SensorBand((0.3, 5))},
     "emg": _MUSCLE,
     "legs": _MUSCLE,
     "snoring": _MUSCLE,
-    "other": {"value": Trace(None), "amplitude": Trace((0.1, None))},
+    "other": {"value": SensorBand(None), "amplitude": SensorBand((0.1, None))},
 }
 _BREATHING_HZ, _SLOWEST_MUSCLE_HZ, _SLOWEST_ECG_HZ = 8, 40, 60
 _VALID_PULSE = (25, 220)

@@ -24,7 +24,7 @@ from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
 from sleepbatch.reporting.nights.head import HeadValues, head_values
 from sleepbatch.reporting.nights.table import CohortNights, cohort_nights
 from sleepbatch.reporting.scores.experiments import metrics_table
-from sleepbatch.reporting.section import SAVES_PDF, Place, ReportSection, Text, slug
+from sleepbatch.reporting.section import SAVES_PDF, PageOrder, ReportSection, Text, slug
 from sleepbatch.reporting.sections import (
     agreement,
     cohort,
@@ -56,11 +56,11 @@ ASSETS = Path(__file__).parent / "assets"
 
 _MakeSections = Callable[..., Iterable[ReportSection]]
 
-SECTIONS: dict[_MakeSections, Place | None] = {
-    verdicts.trust: Place.OPENING,
-    cohort.description: Place.OPENING,
+SECTIONS: dict[_MakeSections, PageOrder | None] = {
+    verdicts.trust: PageOrder.OPENING,
+    cohort.description: PageOrder.OPENING,
     paper.comparison: None,
-    people.outcome: Place.ASKED_TO_LEARN,
+    people.outcome: PageOrder.ASKED_TO_LEARN,
     scores.classifier: None,
     detection.detector: None,
     studies.sweeps: None,
@@ -71,20 +71,20 @@ SECTIONS: dict[_MakeSections, Place | None] = {
     agreement.between_scorings: None,
     ranking.features: None,
     ranking.imbalance: None,
-    sleep.distributions: Place.DESCRIPTION,
-    effects.statistics: Place.DESCRIPTION,
-    scalp.maps: Place.DESCRIPTION,
-    spectral_effects.ratios: Place.DESCRIPTION,
-    course.parts_of_the_night: Place.DESCRIPTION,
-    profile_words.methods: Place.DESCRIPTION,
-    norms.percentiles: Place.DESCRIPTION,
-    night_to_night.reliability: Place.DESCRIPTION,
-    sleep.architecture: Place.DESCRIPTION,
-    measures.of_analyses: Place.DESCRIPTION,
-    events.event_names: Place.DESCRIPTION,
-    cohort.problems: Place.CLOSING,
-    nights.each_night: Place.CLOSING,
-    methods.methods: Place.CLOSING,
+    sleep.distributions: PageOrder.DESCRIPTION,
+    effects.statistics: PageOrder.DESCRIPTION,
+    scalp.maps: PageOrder.DESCRIPTION,
+    spectral_effects.ratios: PageOrder.DESCRIPTION,
+    course.parts_of_the_night: PageOrder.DESCRIPTION,
+    profile_words.methods: PageOrder.DESCRIPTION,
+    norms.percentiles: PageOrder.DESCRIPTION,
+    night_to_night.reliability: PageOrder.DESCRIPTION,
+    sleep.architecture: PageOrder.DESCRIPTION,
+    measures.of_analyses: PageOrder.DESCRIPTION,
+    events.event_names: PageOrder.DESCRIPTION,
+    cohort.problems: PageOrder.CLOSING,
+    nights.each_night: PageOrder.CLOSING,
+    methods.methods: PageOrder.CLOSING,
 }
 """Each with its usual place on the page, where None stands for that of the classifier.
 
@@ -131,16 +131,16 @@ class ReportSources:
         return metrics_table(self.scores)
 
 
-def _place_of_learning(inputs: ScoreInputs) -> Place:
+def _place_of_learning(inputs: ScoreInputs) -> PageOrder:
     job = inputs.job
     if job.paper:
-        return Place.ASKED_TO_LEARN
+        return PageOrder.ASKED_TO_LEARN
     if inputs.stages_are_predicted:
-        return Place.USUAL_CLASSIFIER
+        return PageOrder.USUAL_CLASSIFIER
     if not inputs.outcomes and not inputs.people:
-        return Place.WITHOUT_CLASSIFIER
+        return PageOrder.WITHOUT_CLASSIFIER
     is_asked = job.sought or job.learns_outcome or job.events or len(inputs.trials) > 1
-    return Place.ASKED_TO_LEARN if is_asked else Place.USUAL_CLASSIFIER
+    return PageOrder.ASKED_TO_LEARN if is_asked else PageOrder.USUAL_CLASSIFIER
 
 
 def made_sections(

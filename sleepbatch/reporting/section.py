@@ -151,7 +151,7 @@ class Topic(IntEnum):
     SELECTION, STATISTICS, CREDIT = range(8, 11)
 
 
-class Place(IntEnum):
+class PageOrder(IntEnum):
     """The order of the sections and of their findings. What the study is about comes first."""
 
     OPENING = auto()
@@ -178,7 +178,7 @@ class ReportSection(JsonPart):
     """All that the report says of one subject. It has a heading on the page only if it has blocks."""
 
     title: str
-    place: Place | None = None
+    place: PageOrder | None = None
     """If it is not the usual place of the function that made it."""
     blocks: list[Text | PageTable | Gallery | NightViewer | Definitions] = []
     files: dict[str, TableFile] = {}

@@ -37,7 +37,7 @@ from sleepbatch.reporting.scores.scorings import (
 )
 from sleepbatch.reporting.section import (
     Drawing,
-    Place,
+    PageOrder,
     ReportSection,
     Text,
     Topic,
@@ -346,7 +346,7 @@ def between_scorings(nights: CohortNights, scores: ScoreInputs) -> Iterator[Repo
     has_further = any(night.staging.further for night in scores.usable)
     title = "Agreement between scorings" if has_further else "Agreement in the night statistics"
     section = ReportSection(
-        title=title + synthetic_suffix(scores.synthetic), place=Place.SCORINGS if has_further else None
+        title=title + synthetic_suffix(scores.synthetic), place=PageOrder.SCORINGS if has_further else None
     )
     scorings = scorings_by_night(scores, nights.recordings.values())
     if shifted := shifted_scorings(scorings):

@@ -21,7 +21,7 @@ from sleepbatch.reporting.effects.recorders import recorder_warnings
 from sleepbatch.reporting.effects.trial import trial_course
 from sleepbatch.reporting.nights.table import CohortNights, Family
 from sleepbatch.reporting.section import (
-    Place,
+    PageOrder,
     ReportSection,
     Topic,
     first_column,
@@ -131,7 +131,7 @@ def _add_figures(section: ReportSection, nights: CohortNights, effects: Covariat
 def _covariate_section(nights: CohortNights, effects: CovariateEffects, file: str) -> ReportSection:
     section = ReportSection(title=f"Sleep by {effects.heading}", findings=_findings(effects))
     if effects.covariate in nights.design.in_question:
-        section.place = Place.ASKED_TO_COMPARE
+        section.place = PageOrder.ASKED_TO_COMPARE
     reasons = "; ".join(dict.fromkeys(filter(None, (own.fit.note for own in effects.comparisons))))
     if not effects.fitted and (effects.was_requested or effects.comparisons):
         because = reasons or "it has too few or too many levels"
@@ -169,7 +169,7 @@ def _without_effect(
         own for own in all_effects if own.fitted and not own.discoveries and own.covariate not in elsewhere
     ]
     tests = counted(sum(len(effects.fitted) for effects in all_effects), "test")
-    for is_asked, place in ((True, Place.ASKED_TO_COMPARE), (False, None)):
+    for is_asked, place in ((True, PageOrder.ASKED_TO_COMPARE), (False, None)):
         if headings := [
             own.heading for own in quiet if (own.covariate in nights.design.in_question) == is_asked
         ]:
@@ -183,7 +183,7 @@ def _without_effect(
 def statistics(nights: CohortNights, profiles: Sequence[ProfileComparison]) -> Iterator[ReportSection]:
     """The effects are corrected together, and share their methods with the user's models."""
     all_effects, models = covariate_effects(nights), own_models(nights)
-    recorders = ReportSection(title="How the groups were recorded", place=Place.ASKED_TO_COMPARE)
+    recorders = ReportSection(title="How the groups were recorded", place=PageOrder.ASKED_TO_COMPARE)
     recorders.warn(
         *recorder_warnings(nights, [own.covariate for own in all_effects if own.fitted or own.was_requested])
     )

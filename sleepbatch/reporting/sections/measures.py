@@ -17,7 +17,7 @@ from sleepbatch.reporting.nights.table import CohortNights
 from sleepbatch.reporting.plots import GREY, add_legend, colour, new_axes, scatter
 from sleepbatch.reporting.section import (
     Drawing,
-    Place,
+    PageOrder,
     ReportSection,
     Topic,
     group_suffix,
@@ -186,7 +186,7 @@ def of_analyses(nights: CohortNights, table1: Table1) -> Iterator[ReportSection]
             _add_measures(section, nights, table1, measured)
         _add_declared(section, nights, measured)
         if findings := list(_findings(nights, measured)):
-            section.findings, section.place = findings, Place.MAIN_MEASURES
+            section.findings, section.place = findings, PageOrder.MAIN_MEASURES
         if any(SPECTRA in analysis.tables for analysis in measured.analyses):
             section.describe(Topic.MEASURES, nights.recorders.filters_in_words)
             yield spectra_section(nights)

@@ -27,7 +27,14 @@ from sleepbatch.reporting.plots import (
     scatter,
     use_ratio_scale,
 )
-from sleepbatch.reporting.section import Drawing, Place, ReportSection, group_suffix, relation, three_digits
+from sleepbatch.reporting.section import (
+    Drawing,
+    PageOrder,
+    ReportSection,
+    group_suffix,
+    relation,
+    three_digits,
+)
 from sleepbatch.reporting.sections.survival import add_survival, save_survival_tables
 from sleepbatch.text import listed
 
@@ -108,7 +115,7 @@ def _model_finding(result: ModelResult) -> str:
 
 def models_section(models: Sequence[ModelResult]) -> ReportSection:
     section = ReportSection(
-        title="Your models", place=Place.ASKED_TO_COMPARE, warnings=model_warnings(models)
+        title="Your models", place=PageOrder.ASKED_TO_COMPARE, warnings=model_warnings(models)
     )
     section.save("models.csv", models_table(models))
     save_survival_tables(section, models)

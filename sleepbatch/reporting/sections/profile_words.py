@@ -13,7 +13,7 @@ from sleepbatch.reporting.effects.profiles import (
     ProfileEffect,
 )
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.section import Place, ReportSection, Topic, group_suffix, relation, three_digits
+from sleepbatch.reporting.section import PageOrder, ReportSection, Topic, group_suffix, relation, three_digits
 from sleepbatch.text import listed
 
 RESULT_COLUMNS = ["estimate", "low", "high", "p", "p_corrected", "p_overall", "subjects"]
@@ -36,9 +36,9 @@ def by_covariate(comparison: ProfileComparison) -> str:
     return f"by {comparison.heading}{group_suffix(comparison.group)}"
 
 
-def place_of(nights: CohortNights, comparisons: Iterable[ProfileComparison]) -> Place | None:
+def place_of(nights: CohortNights, comparisons: Iterable[ProfileComparison]) -> PageOrder | None:
     is_asked = any(own.covariate in nights.design.in_question for own in comparisons)
-    return Place.ASKED_TO_COMPARE if is_asked else None
+    return PageOrder.ASKED_TO_COMPARE if is_asked else None
 
 
 def evidence(row: pd.Series) -> str:
