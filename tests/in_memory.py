@@ -103,6 +103,11 @@ class ReportInMemory:
     def models(self):
         return own_models(self.cohort)
 
+    def drawn_from(self, function):
+        """The arguments of the first figure that this function draws."""
+        assert self.sections
+        return next(arguments for draw, *arguments in self.drawings if draw is function)
+
     @cached_property
     def sections(self):
         """Each figure is listed as the arguments that it would be drawn from."""

@@ -131,7 +131,7 @@ def test_results_have_the_exported_types(demo_folder):
     result = sleepbatch.evaluate(demo_folder / "demo-store", job=None, settings=None, client=None)
     assert type(result) is sleepbatch.Result
     assert type(result.scores[0]) is dict
-    assert result.scores[0].keys() == get_type_hints(sleepbatch.Score).keys()
+    assert result.scores[0].keys() == sleepbatch.Score.__required_keys__
     status = sleepbatch.status(demo_folder / "demo-store")
     assert type(status) is sleepbatch.Status
     assert type(status.steps["convert"]) is sleepbatch.StepStatus

@@ -79,7 +79,12 @@ def test_a_loaded_model_gives_the_stages_of_predict(store, cohort, client, tmp_p
     assert (model.predict(arrays, rates, age=age, sex=sex)["stage"] == staged["stage"]).mean() >= 0.99
 
     figure = night.plot()
-    assert [axes.get_ylabel() for axes in figure.axes][:4] == ["Hz", "scored", "predicted", "probability"]
+    assert [axes.get_ylabel() for axes in figure.axes][:4] == [
+        "Frequency (Hz)",
+        "scored",
+        "predicted",
+        "probability",
+    ]
     plt.close(figure)
 
 

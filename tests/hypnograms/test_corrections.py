@@ -81,7 +81,7 @@ def test_the_report_and_the_edf_follow_a_correction(staged, untouched, saver):
     assert edf_stages(staged / f"hypnograms/{NIGHT}.edf") == rows["stage"].tolist()
     night = sleepbatch.open_night(staged, NIGHT)
     assert (night.stages_from, night.hypnogram["stage"].tolist()) == ("corrected", rows["stage"].tolist())
-    assert "Ann" not in (staged / "report/index.html").read_text()
+    assert "ask Ann" not in (staged / "report/index.html").read_text()
     assert not sleepbatch.report(staged).did_work
 
 

@@ -15,6 +15,7 @@ from sleepbatch.errors import UsageError
 from sleepbatch.reporting.effects.comparisons import covariate_effects
 from sleepbatch.reporting.effects.models import EffectMethod, ModelNights, fit_effect
 from sleepbatch.reporting.nights.table import cohort_nights
+from sleepbatch.reporting.sections import night_to_night
 
 
 def effects_on_sleep(tables, covariate):
@@ -162,7 +163,7 @@ def test_the_tenth_night_comes_after_the_second():
     ]
     tables = ReportInMemory(*nights)
     assert tables.table("nights")["recording"][:3].tolist() == ["p0_night1", "p0_night2", "p0_night10"]
-    first, second = next(own[1]["all"] for own in tables.figures if isinstance(own[1], dict))
+    first, second = tables.drawn_from(night_to_night._figure)[1]["all"]
     assert (second - first).tolist() == [50] * 4
 
 

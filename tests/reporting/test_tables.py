@@ -5,6 +5,7 @@ import pytest
 from in_memory import ReportInMemory, night
 from scipy import stats
 
+from sleepbatch.reporting.sections.ranking import _ratios_figure
 from sleepbatch.sleep.events import Event
 from sleepbatch.sleep.statistics import SCORED_MEASURES
 
@@ -41,7 +42,7 @@ def test_a_subject_who_lacks_a_class_has_no_imbalance_ratio_and_is_counted():
     np.testing.assert_array_equal(report.table("imbalance")["imbalance_ratio"], [np.nan, 100, 5, 2.5])
     (section,) = [own for own in report.sections if own.title == "Class imbalance"]
     assert section.blocks[1].text.startswith("Of 4 subjects, 1 lacks a class")
-    assert report.figures[-1][0].tolist() == [2.5, 5, 100]
+    assert report.drawn_from(_ratios_figure)[0].tolist() == [2.5, 5, 100]
 
 
 def test_every_column_of_the_nights_is_explained():

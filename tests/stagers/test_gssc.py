@@ -108,7 +108,7 @@ def test_a_slow_eeg_is_flagged_and_a_useless_one_is_refused(eeg):
 
 
 def test_without_the_extra_there_is_one_message(cohort, tmp_path, monkeypatch):
-    monkeypatch.setattr("sleepbatch.stagers.packages.util.find_spec", lambda _: None)
+    monkeypatch.setattr("sleepbatch.analyses.packages.util.find_spec", lambda _: None)
     with pytest.raises(sleepbatch.UsageError, match=r"package gssc.*sleepbatch\[gssc\].*pip install gssc=="):
         sleepbatch.predict(cohort, "gssc", tmp_path / "out")
     assert not (tmp_path / "out").exists()

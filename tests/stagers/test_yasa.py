@@ -75,7 +75,7 @@ def test_leads_are_averaged_and_a_flat_one_is_left_out(data, client, tmp_path):
     ],
 )
 def test_a_missing_or_unknown_yasa_is_refused_at_once(cohort, tmp_path, monkeypatch, patched, value, message):
-    monkeypatch.setattr(f"sleepbatch.stagers.packages.{patched}", lambda _: value)
+    monkeypatch.setattr(f"sleepbatch.analyses.packages.{patched}", lambda _: value)
     with pytest.raises(sleepbatch.UsageError, match=message):
         sleepbatch.predict(cohort, "yasa", tmp_path / "out")
     assert not (tmp_path / "out").exists()
