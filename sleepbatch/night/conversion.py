@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from sleepbatch.errors import InputError, PassingFailure, StorageError, abbreviate
+from sleepbatch.errors import InputError, StorageError
 from sleepbatch.files import Location
 from sleepbatch.job.settings import Reading
 from sleepbatch.night.samples import StoredSamples
@@ -19,7 +19,7 @@ from sleepbatch.sleep.recorder import Filters, narrowest
 from sleepbatch.sleep.stages import EPOCH_S, stages_at, to_text, unbroken
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.feature_table import read_features
-from sleepbatch.sources.night import open_night, open_signals
+from sleepbatch.sources.night import open_night
 from sleepbatch.sources.signal_file import Signal
 from sleepbatch.sources.signal_formats import read_header
 from sleepbatch.sources.signals import Signals
@@ -108,13 +108,13 @@ def _write_events(store: Store, entry: Entry, night: SourceNight) -> dict[str, i
     return store.write_table(EVENTS.path(entry.subject, entry.recording), table)
 
 
-def _checksums(signals: Signals) -> tuple[str, str]:
+def checksums(signals: Signals) -> tuple[str, str]:
     """That of the files, and that of their samples alone."""
     of_files, of_samples = zip(*(file.checksums() for file in signals.files), strict=True)
     return " ".join(of_files), " ".join(of_samples)
 
 
-def _draft_epochs(
+def draft_epochs(
     signals: Signals, conversion: Conversion, labels: Collection[str], draft: Path, kept: Keeping
 ) -> list[tuple[int, StoredChannel]]:
     """Write these channels, and return the recalibrations of all."""
@@ -177,8 +177,8 @@ def _store_epochs(
         result.recalibrations = earlier.recalibrations
     else:
         labels = {*labels, *(earlier.file_of_channel if earlier and may_keep else ())}
-        result.checksum, result.identity = _checksums(signals)
-        result.recalibrations = _draft_epochs(signals, result, labels, scratch / paths.PART, kept)
+        result.checksum, result.identity = checksums(signals)
+        result.recalibrations = draft_epochs(signals, result, labels, scratch / paths.PART, kept)
     if order.forgotten.has_signal(result.identity):
         raise ForgottenSignal(
             f"{entry.recording} has the signal of a person who has been forgotten. Remove it from the source."
@@ -202,30 +202,6 @@ def _store_epochs(
     store.remove(old_files.keys() - result.files.keys())
     if len(labels) < len(result.channels):
         result.epoch_files = {paths.PART: sorted(labels)}
-
-
-def with_further_channels(
-    store: Store, entry: Entry, origin: Origin, conversion: Conversion, scratch: Path, kept: Keeping
-) -> Conversion:
-    """Store the channels that are wanted and missing in a file of their own. The other files stay."""
-    labels = sorted({*kept.to_store(conversion.channels)} - conversion.file_of_channel.keys())
-    if not labels or conversion.epoch_files is None:
-        return conversion
-    try:
-        signals = open_signals(origin.source, entry, origin.reading, scratch)
-        is_same = _checksums(signals)[0] == conversion.checksum
-    except (FileNotFoundError, InputError):
-        is_same = False
-    if not is_same:
-        raise PassingFailure(
-            f"The store lacks the channel {abbreviate(labels)} of {entry.recording}, and its signal file is "
-            "missing or has changed. Restore a missing file. For a changed one, run sleepbatch convert."
-        )
-    name = f"part-{len(conversion.epoch_files)}.parquet"
-    _draft_epochs(signals, conversion, labels, scratch / name, kept)
-    files = store.publish(EPOCHS.path(entry.subject, entry.recording, file=name), scratch / name)
-    changes = {"files": conversion.files | files, "epoch_files": conversion.epoch_files | {name: labels}}
-    return conversion.model_copy(update=changes)
 
 
 def _withdraw_receipt(store: Store, entry: Entry, order: ConversionOrder) -> None:

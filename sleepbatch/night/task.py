@@ -21,8 +21,8 @@ from sleepbatch.night.conversion import (
     convert_recording,
     import_features,
     with_filters,
-    with_further_channels,
 )
+from sleepbatch.night.further_channels import with_further_channels
 from sleepbatch.night.night import Need, Night, NightMemory
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.samples import StoredSamples
