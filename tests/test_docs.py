@@ -54,6 +54,8 @@ def follow(page, *, is_one_script=False):
         for arguments in (
             shlex.split(line, comments=True)[1:] for line in text.splitlines() if language == "sh"
         ):
+            if "gssc" in arguments and not find_spec("gssc"):
+                continue
             if "--workers" in arguments:
                 done = cli(*arguments)
                 assert done.returncode == 0, f"{page.name}: {done.stderr}"
@@ -71,7 +73,7 @@ def test_the_examples_run(tmp_path, monkeypatch):
     monkeypatch.setattr(demo.write_cohort, "__defaults__", (3, 1, 1))
     sleepbatch.demo(settings=QUICK)
     for page in PAGES:
-        if page == PYTORCH or (page.name == "compare-models.md" and not find_spec("gssc")):
+        if page == PYTORCH:
             continue
         monkeypatch.setattr(ReportSection, "draw", DRAW if page.name == "whole-head.md" else lambda *_: None)
         follow(page)
