@@ -1,4 +1,4 @@
-"""Decide which scored events are kept, and whether they can give an AHI. See docs/events.md."""
+"""Decide which scored events are kept, and whether they can give an AHI. See docs/clinical.md."""
 
 import re
 from collections.abc import Iterable, Mapping, Sequence

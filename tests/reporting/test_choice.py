@@ -70,7 +70,7 @@ def test_nights_are_chosen_with_reasons_and_the_choice_can_be_undone(study):
 
 
 def test_the_manuals_four_questions_take_one_command_each(study):
-    manual = (Path(__file__).parents[2] / "docs/report.md").read_text()
+    manual = (Path(__file__).parents[2] / "docs/questions.md").read_text()
     commands = re.findall(r"^sleepbatch report demo-store (--set \S+) +#", manual, re.MULTILINE)
     assert len(commands) == 4
     for arguments in commands:
