@@ -1,4 +1,4 @@
-"""The marks on bad signal, and whether a night's predicted stages can be trusted. See docs/predict.md."""
+"""The marks on bad signal, and whether a night's predicted stages can be trusted. See docs/staging.md."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
