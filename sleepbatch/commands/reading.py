@@ -15,7 +15,6 @@ from sleepbatch.files import Location
 from sleepbatch.job.loading import store_options
 from sleepbatch.night.data import NightData
 from sleepbatch.night.night import NightMemory
-from sleepbatch.night.samples import StoredSamples
 from sleepbatch.pipeline.execution import StepCheck
 from sleepbatch.pipeline.hypnograms import with_edits
 from sleepbatch.pipeline.needs import LEARNING_STEPS
@@ -163,6 +162,6 @@ def open_stored_night(request: Request, recording: str) -> NightData:
     if error := view.edits.errors.get(name) or view.edits.events_of(name).error:
         raise SleepbatchError(error)
     night = view.recordings.current_night(name)
-    memory = NightMemory(StoredSamples.of(setup.store, night.receipt))
+    memory = NightMemory(recordings.samples(name))
     night = replace(night, memory=memory)
     return replace(night, _draw=partial(_draw, view, night))

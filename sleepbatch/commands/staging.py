@@ -64,7 +64,7 @@ class LoadedModel:
             raise UsageError(f"{night.recording} has no whole epoch of signal, so it cannot be staged.")
         channels = [
             channel._replace(unit=night.units.get(channel.label, channel.unit))
-            for channel in conversion.kept_channels
+            for channel in conversion.channels
         ]
         entry = replace(night.entry, covariates={**night.entry.covariates, **_covariates(age, sex)})
         conversion = conversion.model_copy(update={"channels": channels})

@@ -130,7 +130,7 @@ def call_on_night(reference: str, recording: str, call: Callable[[], T]) -> T:
     """Call a user's function. Whatever it raises fails only this analysis of this night."""
     try:
         return call()
-    except StorageError:
+    except (StorageError, PassingFailure):
         raise
     except (Exception, SystemExit) as error:
         # These may have causes that no key holds, such as a package that a worker lacks.

@@ -130,8 +130,9 @@ class Source(Storage, Reading):
     """The columns of a subject table that are copied although they may identify a person."""
     predictions: list[str] = []
     """Stores that predict made from this source. Their hypnograms are compared as further scorings."""
-    keep_channels: Literal["all", "used"] | list[str] = "all"
-    """The channels to store: "all", "used" for those that the job analyses, or those and a list of others."""
+    keep_channels: Literal["all", "shown", "used"] | list[str] = "all"
+    """The channels to store: "all", "used" for those that the job analyses, or those and a list of others.
+    "shown" adds those that the review page opens with, and is what a new store of predict starts with."""
     synthetic: bool = False
     """Mark every score as coming from synthetic signals."""
 
@@ -139,7 +140,7 @@ class Source(Storage, Reading):
     @classmethod
     def _word_or_list(cls, value: object) -> object:
         names = split_at_commas(value) if isinstance(value, str) else value
-        return names[0] if isinstance(names, list) and names in (["all"], ["used"]) else names
+        return names[0] if isinstance(names, list) and names in (["all"], ["shown"], ["used"]) else names
 
     def storage(self) -> dict[str, Any]:
         return self.model_dump(include=set(Storage.model_fields))

@@ -6,12 +6,22 @@ from functools import cached_property
 
 from sleepbatch.errors import Notice
 from sleepbatch.job.settings import Channel
-from sleepbatch.sources.channels import Offered, Pick, pick_channels
+from sleepbatch.sources.channels import Offered, Pick, of_kind, pick_channels
 from sleepbatch.store.receipts import StoredChannel
 from sleepbatch.store.staleness import fingerprint
 
 Montage = tuple[Offered, ...]
 """The channels that one recording has."""
+FEW_CHANNELS = 8
+"""The review page opens with all channels of a night that has no more."""
+_AASM_MONTAGE = [
+    Channel(kind="eeg", prefer=["F4-M1", "F3-M2"]),
+    Channel(kind="eeg", prefer=["C4-M1", "C3-M2"]),
+    Channel(kind="eeg", prefer=["O2-M1", "O1-M2"]),
+    Channel(kind="eog", prefer=["E1-M2"], fallback=True),
+    Channel(kind="eog", prefer=["E2-M2", "E2-M1"]),
+    Channel(kind="emg", prefer=["Chin1-Chin2", "Chin", "EMG submental"], fallback=True),
+]
 
 
 def montage_of(channels: Iterable[StoredChannel]) -> Montage:
@@ -35,6 +45,20 @@ def labels_named(montage: Montage, name: str) -> Sequence[str]:
         return [name]
     pick = best_channel(montage, Channel(prefer=[name]))
     return pick.labels if pick else []
+
+
+def aasm_montage(montage: Montage) -> dict[tuple[str, ...], str]:
+    """The labels of each derivation that a scorer stages from, with its kind."""
+    picks = [(best_channel(montage, wanted), wanted.kind) for wanted in _AASM_MONTAGE]
+    return {pick.labels: kind for pick, kind in picks if pick}
+
+
+def labels_shown(montage: Montage) -> set[str]:
+    """What the review page opens with, besides the analysed channels. Its overview has the SpO2."""
+    staging = {label for labels in aasm_montage(montage) for label in labels}
+    if len(montage) <= FEW_CHANNELS or not of_kind(montage, "eeg"):
+        return {channel.label for channel in montage}
+    return staging | {channel.label for channel in of_kind(montage, "spo2")}
 
 
 @dataclass(frozen=True)

@@ -115,15 +115,16 @@ def checksums(signals: Signals) -> tuple[str, str]:
 
 
 def draft_epochs(
-    signals: Signals, conversion: Conversion, labels: Collection[str], draft: Path, kept: Keeping
+    signals: Signals, conversion: Conversion, labels: Collection[str], draft: Path, kept: Keeping | None
 ) -> list[tuple[int, StoredChannel]]:
     """Write these channels, and return the recalibrations of all."""
     calibrations, hypnogram = (
         {channel.label: channel for channel in conversion.channels},
         conversion.hypnogram,
     )
-    analysed = {*kept.to_analyse(conversion.channels)} & {*labels}
-    kept.samples.expect(conversion.channels, analysed, conversion.duration_s or 0)
+    if kept:
+        analysed = {*kept.to_analyse(conversion.channels)} & {*labels}
+        kept.samples.expect(conversion.channels, analysed, conversion.duration_s or 0)
     recalibrations = []
     with epoch_writer(draft) as writer:
         for rows in signals.epoch_rows(conversion.offset_s, labels if len(signals.files) == 1 else None):
@@ -133,7 +134,8 @@ def draft_epochs(
                 recalibrations.append((int(rows.epochs[0]), channel))
             if channel.label in labels or len(labels) == len(conversion.channels):
                 writer.add(channel, rows.epochs, stages_at(hypnogram, rows.epochs), *rows[2:])
-                kept.samples.add(channel.label, rows.epochs, rows.bounds, rows.samples)
+                if kept:
+                    kept.samples.add(channel.label, rows.epochs, rows.bounds, rows.samples)
     return recalibrations
 
 

@@ -132,7 +132,8 @@ class NightData(Night):
     recording, subject : str
         Their names in the store.
     channels : dict of str to ChannelData
-        The channels that run through the whole recording, by label.
+        The channels that run through the whole recording, by label. The samples of one that the store
+        does not hold are read from the source, and raise SleepbatchError if that is gone or has changed.
     gaps : list of (float, float)
         The start and the end of each gap in the signal.
     hypnogram : pandas.DataFrame
@@ -166,7 +167,7 @@ class NightData(Night):
         kinds, found = kinds_of([channel.label for channel in self.conversion.channels]), {}
         # A circle of references would keep the samples in memory until the next garbage collection.
         twin = replace(self)
-        for label, rate, unit, is_calibrated, *_ in self.conversion.kept_channels:
+        for label, rate, unit, is_calibrated, *_ in self.conversion.channels:
             unit = self.units.get(label, unit) if is_calibrated else ""
             unit = MICROVOLTS if microvolts_per(unit) else unit
             found[label] = ChannelData(label, rate, unit, role_kind(kinds[label]), kinds[label], twin)

@@ -9,8 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from sleepbatch.errors import UsageError, suggestion
-from sleepbatch.job.settings import Channel
-from sleepbatch.night.channels import best_channel, channel_name, montage_of
+from sleepbatch.night.channels import FEW_CHANNELS, aasm_montage, channel_name, montage_of
 from sleepbatch.night.data import MICROVOLTS, ChannelData, NightData
 from sleepbatch.night.whole_channels import samples_between
 from sleepbatch.sleep.signal_kinds import KINDS
@@ -23,15 +22,7 @@ SLOW_WAVE_UV = 75
 SIGMA_SUFFIX = ", sigma"
 _SIGMA_HZ, _SIGMA_ROW_SHARE, _SIGMA_ORDER = (11, 16), 0.5, 3
 _VALID_SPO2 = (50, 100.5)
-_AASM_MONTAGE = [
-    Channel(kind="eeg", prefer=["F4-M1", "F3-M2"]),
-    Channel(kind="eeg", prefer=["C4-M1", "C3-M2"]),
-    Channel(kind="eeg", prefer=["O2-M1", "O1-M2"]),
-    Channel(kind="eog", prefer=["E1-M2"], fallback=True),
-    Channel(kind="eog", prefer=["E2-M2", "E2-M1"]),
-    Channel(kind="emg", prefer=["Chin1-Chin2", "Chin", "EMG submental"], fallback=True),
-]
-_FEW_CHANNELS, _SLOWEST_FILTERED, _SETTLING_S = 8, 50, 10
+_SLOWEST_FILTERED, _SETTLING_S = 50, 10
 
 
 @dataclass(frozen=True)
@@ -143,13 +134,15 @@ class NightDisplay:
 
     @cached_property
     def channels(self) -> dict[str, ShownChannel]:
-        """The AASM's montage and the channels that were analysed, and then the file's others."""
-        night, stored = self.night, self.night.channels
-        montage = montage_of(night.conversion.kept_channels)
-        picks = [(best_channel(montage, wanted), wanted.kind) for wanted in _AASM_MONTAGE]
-        kinds: dict[tuple[str, ...], str] = {pick.labels: kind for pick, kind in picks if pick}
+        """The AASM's montage and the channels that were analysed, and then the file's others.
+
+        The usual ones are all in the store, so that a night opens without its source.
+        """
+        night, offered = self.night, self.night.channels
+        stored = {own.label: offered[own.label] for own in night.conversion.kept_channels}
+        kinds = aasm_montage(montage_of(night.conversion.kept_channels))
         for result in night.receipt.analyses.values():
-            for role, labels in list(result.channels.items())[:_FEW_CHANNELS]:
+            for role, labels in list(result.channels.items())[:FEW_CHANNELS]:
                 kind = result.kinds.get(role, "other")
                 if stored.keys() >= {*labels}:
                     kinds.setdefault(labels, stored[labels[0]].signal if kind == "other" else kind)
@@ -158,12 +151,15 @@ class NightDisplay:
         ]
         in_use = {label for labels in kinds for label in labels}
         shown += [
-            ShownChannel([channel], channel.signal, label not in in_use and len(stored) <= _FEW_CHANNELS)
+            ShownChannel([channel], channel.signal, label not in in_use and len(offered) <= FEW_CHANNELS)
             for label, channel in stored.items()
             if (label,) not in kinds
         ]
         if not any(channel.is_usual for channel in shown):
-            shown[:_FEW_CHANNELS] = [ShownChannel(own.parts, own.kind, True) for own in shown[:_FEW_CHANNELS]]
+            shown[:FEW_CHANNELS] = [ShownChannel(own.parts, own.kind, True) for own in shown[:FEW_CHANNELS]]
+        shown += [
+            ShownChannel([own], own.signal, False) for own in offered.values() if own.label not in stored
+        ]
         return {channel.name: channel for channel in sorted(shown, key=lambda own: KINDS[own.kind].row)}
 
     def chosen(self, names: Sequence[str] | None) -> list[ShownChannel]:

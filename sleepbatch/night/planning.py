@@ -8,7 +8,14 @@ from graphlib import TopologicalSorter
 from sleepbatch.errors import InputError
 from sleepbatch.job.settings import Channel, Reading
 from sleepbatch.night.analysis import Analysis
-from sleepbatch.night.channels import ChannelChoice, Montage, best_channel, labels_named, montage_of
+from sleepbatch.night.channels import (
+    ChannelChoice,
+    Montage,
+    best_channel,
+    labels_named,
+    labels_shown,
+    montage_of,
+)
 from sleepbatch.night.data import NightData
 from sleepbatch.night.mask import MASKING_FAMILIES
 from sleepbatch.night.night import Masking, Need, Night
@@ -145,11 +152,13 @@ class JobAnalyses:
     def labels_to_store(
         self, names: Collection[str], montage: Montage, kept: str | Sequence[str]
     ) -> set[str]:
-        """`kept` is source.keep_channels. A user's function may read any channel."""
-        if kept == "all" or any(Need.WHOLE_NIGHT in self.by_name[name].needs for name in names):
+        """`kept` is source.keep_channels."""
+        if kept == "all":
             return {channel.label for channel in montage}
         if kept == "used":
             return self.labels_read(names, montage)
+        if kept == "shown":
+            return self.labels_read(names, montage) | labels_shown(montage)
         return self.labels_read(names, montage) | {
             label for name in kept for label in labels_named(montage, name)
         }

@@ -1,7 +1,7 @@
 """The readers of a night's samples: from a store, with what fits kept in memory, or from plain arrays."""
 
 import math
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple, Self
@@ -42,6 +42,9 @@ class StoredSamples:
     def __init__(self, folder: Location, files: Mapping[str, str], scratch: Path | None = None) -> None:
         """`files` has the name of each channel's file. A file of that name in `scratch` is read instead."""
         self._folder, self.files, self._scratch = folder, files, scratch
+        self.from_source: Callable[[Sequence[str]], Path] | None = None
+        """Writes other channels of the night to a temporary file."""
+        self._fetched: dict[str, Path] = {}
         self._room = float(_MOST_SAMPLES)
         self._converted: dict[str, list[KeptRows]] = {}
         self._read: dict[str, list[KeptRows]] = {}
@@ -49,9 +52,19 @@ class StoredSamples:
         self._readers: dict[str, EpochReader] = {}
 
     @classmethod
-    def of(cls, store: Store, receipt: Receipt) -> Self:
+    def of(
+        cls, store: Store, receipt: Receipt, from_source: Callable[[Sequence[str]], Path] | None = None
+    ) -> Self:
         folder = (store.root / EPOCHS.path(receipt.subject, receipt.recording)).parent
-        return cls(folder, receipt.conversion.file_of_channel)
+        samples = cls(folder, receipt.conversion.file_of_channel)
+        samples.from_source = from_source
+        return samples
+
+    def fetch(self, labels: Collection[str]) -> None:
+        """Get those that the store lacks from the source. Several at once take only one reading of it."""
+        if lacking := sorted({*labels} - self.files.keys() - self._fetched.keys()):
+            assert self.from_source is not None, "Only a night that knows its source has other channels."
+            self._fetched |= dict.fromkeys(lacking, self.from_source(lacking))
 
     def expect(self, channels: Sequence[StoredChannel], labels: Collection[str], duration_s: float) -> None:
         """Before a conversion, reserve room for the channels of these labels."""
@@ -65,9 +78,11 @@ class StoredSamples:
             self._converted[label].append(KeptRows(epochs, np.diff(bounds), samples[bounds[0] : bounds[-1]]))
 
     def _opened(self, label: str) -> EpochReader:
-        name = self.files[label]
+        self.fetch([label])
+        fetched = self._fetched.get(label)
+        name = fetched.name if fetched else self.files[label]
         if name not in self._readers:
-            place = self._folder / name
+            place = Location.of(fetched) if fetched else self._folder / name
             local = Path(place.url) if place.is_local else self._scratch and self._scratch / name
             file = local if local and local.exists() else self._stack.enter_context(place.open())
             self._readers[name] = EpochReader(file, place)

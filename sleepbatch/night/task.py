@@ -22,7 +22,7 @@ from sleepbatch.night.conversion import (
     import_features,
     with_filters,
 )
-from sleepbatch.night.further_channels import with_further_channels
+from sleepbatch.night.further_channels import SourceChannels, with_further_channels
 from sleepbatch.night.night import Need, Night, NightMemory
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.samples import StoredSamples
@@ -153,16 +153,14 @@ class NightTask:
                 self._save(receipt)
             if conversion.error:
                 return receipt
-            why_lacking = None
+            source, why_lacking = SourceChannels(self.origin, self.entry, conversion, scratch), None
             try:
-                conversion = with_further_channels(
-                    self.store, self.entry, self.origin, conversion, scratch, keeping
-                )
+                conversion = with_further_channels(self.store, self.entry, source, conversion, keeping)
             except PassingFailure as error:
                 why_lacking = str(error)
             if conversion is not receipt.conversion:
                 receipt = self._save(receipt.model_copy(update={"conversion": conversion}))
-            samples.files = conversion.file_of_channel
+            samples.files, samples.from_source = conversion.file_of_channel, source.drafted
             return self._analyse(receipt, samples, scratch, why_lacking)
 
     @property
@@ -191,7 +189,9 @@ class NightTask:
 
     def _labels_to_store(self, channels: Sequence[StoredChannel]) -> set[str]:
         # A conversion also provides for the job's later steps, so that they do not need the source.
-        names = self.analyses.by_name if self.order and self.keep_channels == "used" else self.wanted
+        names = (
+            self.analyses.by_name if self.order and self.keep_channels in ("used", "shown") else self.wanted
+        )
         return self.analyses.labels_to_store(names, montage_of(channels), self.keep_channels)
 
     def _convert(self, order: ConversionOrder, scratch: Path, keeping: Keeping) -> Receipt:
@@ -234,7 +234,7 @@ class NightTask:
                 analysis, night, _sizes(night.receipt), reasons
             )
             if reason and analysis.name in self.wanted and not analyses.waits(analysis, reasons):
-                needed = analyses.labels_to_store([analysis.name], night.montage, "used")
+                needed = analyses.labels_read([analysis.name], night.montage)
                 if why_lacking and not needed <= samples.files.keys():
                     failure = AnalysisReceipt(
                         keys=analyses.keys(analysis, night), error=why_lacking, retry=True

@@ -58,7 +58,7 @@ def _describe_kept_channels(
 ) -> None:
     samples = used_samples = 0.0
     for montage, nights in montages.items():
-        used = analyses.labels_to_store(analyses.by_name, montage, "used")
+        used = analyses.labels_read(analyses.by_name, montage)
         samples += nights * sum(channel.rate for channel in montage)
         used_samples += nights * sum(channel.rate for channel in montage if channel.label in used)
     if kept == "all" and 0 < used_samples <= _SMALL_SHARE * samples:
@@ -72,6 +72,18 @@ def _describe_kept_channels(
             f"source.keep_channels names {abbreviate(absent)}, but no converted recording has that channel."
         )
         execution.warn(Notice("absent_kept_channel", text))
+
+
+def _describe_held_channels(execution: Execution, recordings: RecordingsView) -> None:
+    converted = [recordings.receipts[name].conversion for name in sorted(execution.attempted)]
+    if partial := [own for own in converted if len(own.file_of_channel) < len(own.channels)]:
+        held = dict.fromkeys(channel.label for own in partial for channel in own.kept_channels)
+        names = abbreviate(held, 12) or "the scoring"
+        execution.note(
+            f"Of {counted(len(partial), 'recording')}, the store holds only {names}. "
+            "Other channels are read from the source when they are needed, so keep it. To store all, add "
+            "--set source.keep_channels=all."
+        )
 
 
 def _differences(before: Conversion, now: Conversion) -> list[str]:
@@ -174,6 +186,7 @@ class ConvertStep(Step[Iterator[Receipt]]):
 
     def record(self, execution: Execution, view: StoreView, submitted: Iterator[Receipt]) -> StoreView:
         updated = _without_forgotten_signals(execution, view.with_receipts(submitted))
+        _describe_held_channels(execution, updated.recordings)
         _describe_new_readings(execution, view.recordings.receipts, updated.recordings.receipts)
         return updated
 

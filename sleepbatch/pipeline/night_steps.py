@@ -13,7 +13,7 @@ from sleepbatch.analyses.registry import ROLE_ANALYSES
 from sleepbatch.cluster.forking import KERNEL_MODULES
 from sleepbatch.errors import SleepbatchError, UsageError, abbreviate, counted
 from sleepbatch.night.channels import Montage, montage_of
-from sleepbatch.night.conversion import ConversionOrder, Origin
+from sleepbatch.night.conversion import ConversionOrder
 from sleepbatch.night.night import Need
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.task import NightTask
@@ -54,7 +54,6 @@ def check_analyses(recordings: RecordingsView, names: Collection[str]) -> StepCh
 def _task(
     recordings: RecordingsView,
     entry: Entry,
-    origin: Origin,
     analyses: JobAnalyses,
     wanted: Collection[str],
     converts: bool,
@@ -76,7 +75,7 @@ def _task(
     return NightTask(
         setup.store,
         entry,
-        origin,
+        recordings.origin,
         setup.job.source.keep_channels,
         previous,
         order,
@@ -109,9 +108,7 @@ def _require_some_source(
     entries = [entry for entry in cohort.entries if entry.signals and entry.recording in recordings.usable]
     for entry in entries:
         conversion = recordings.receipts[entry.recording].conversion
-        needed = analyses.labels_to_store(
-            wanted.get(entry.recording, ()), montage_of(conversion.channels), "used"
-        )
+        needed = analyses.labels_read(wanted.get(entry.recording, ()), montage_of(conversion.channels))
         if (
             not (own := needed - conversion.file_of_channel.keys())
             or cohort.source.at(entry.signals[0]).info()
@@ -182,12 +179,10 @@ def run_night_tasks(
             for analysis in analyses.members
         ]
         sent = replace(analyses, members=members)
-        origin = Origin(recordings.setup.cohort.source, recordings.setup.job.source.reading())
         tasks = [
             _task(
                 recordings,
                 entry,
-                origin,
                 sent,
                 wanted[entry.recording],
                 converts=entry.recording in to_convert,

@@ -250,6 +250,7 @@ def _apply_outcome_model(request: Request, source: PathOrUrl, saved: SavedModel)
 
 def run_predict(request: Request, source: PathOrUrl, model: PathOrUrl) -> Result:
     refuse_fixed_settings(request.settings)
+    request = replace(request, is_predict=True)
     saved = find_model(Location.of(model, **store_options(request.job, request.settings)))
     if saved and saved.card.kind is ModelKind.OUTCOME:
         return _apply_outcome_model(request, source, saved)

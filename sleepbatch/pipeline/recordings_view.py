@@ -15,9 +15,12 @@ from sleepbatch.experiments.targets import Target, target_of
 from sleepbatch.hypnograms.edits import Edits
 from sleepbatch.night.analysis import Analysis
 from sleepbatch.night.channels import Montage, montage_of
+from sleepbatch.night.conversion import Origin
 from sleepbatch.night.data import NightData
+from sleepbatch.night.further_channels import SourceChannels
 from sleepbatch.night.night import Masking
 from sleepbatch.night.planning import JobAnalyses
+from sleepbatch.night.samples import StoredSamples
 from sleepbatch.pipeline.planning import Planning, plan_features
 from sleepbatch.pipeline.setup import Setup
 from sleepbatch.pipeline.source_changes import source_key
@@ -201,6 +204,16 @@ class RecordingsView:
 
     def night(self, name: str) -> NightData:
         return self._checked(name, self.analyses).night
+
+    @cached_property
+    def origin(self) -> Origin:
+        return Origin(self.setup.cohort.source, self.setup.job.source.reading())
+
+    def samples(self, name: str) -> StoredSamples:
+        """A reader of all the night's channels, also of those that only the source has."""
+        receipt = self.receipts[name]
+        source = SourceChannels(self.origin, self.entries[name], receipt.conversion)
+        return StoredSamples.of(self.setup.store, receipt, source.drafted)
 
     def is_home_test(self, name: str) -> bool:
         return self.analyses.is_home_test(self.night(name))

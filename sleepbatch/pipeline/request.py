@@ -24,6 +24,7 @@ class Request:
     scheduler: str | None = None
     client: Client | None = None
     allow_removal: bool = False
+    is_predict: bool = False
     progress: Progress = field(default_factory=Progress)
 
     def prepare_workers(self, *, with_kernels: bool) -> None:

@@ -282,6 +282,19 @@ def _beside_stager(job: Job, marker: Marker, *, is_staging: bool) -> tuple[Job, 
     return job, Experiment.model_validate(marker.staged_with or earlier.experiment)
 
 
+def _with_kept_channels(job: Job, request: Request, marker: Marker | None) -> Job:
+    """A new store of predict holds few channels. It then keeps its choice until the user names another."""
+    kept = load_job(None, {}, marker.job).source.keep_channels if marker else "shown"
+    if not (request.is_predict or (marker and kept == "shown")):
+        return job
+    given = {
+        key: value for key, value in request.settings.items() if full_key(key).startswith(("source", "store"))
+    }
+    if "keep_channels" in load_job(request.job, given).source.model_fields_set:
+        return job
+    return job.model_copy(update={"source": job.source.model_copy(update={"keep_channels": kept})})
+
+
 def read_setup(
     request: Request,
     source: PathOrUrl | None = None,
@@ -315,7 +328,7 @@ def read_setup(
         job = load_job(request.job, request.settings, remembered)
         if source is not None and by_model and not (job.learns_outcome or keeps_stages):
             raise UsageError(f"{store.root} holds a model's predictions. Choose another --out.")
-    staged_with = None
+    job, staged_with = _with_kept_channels(job, request, marker), None
     if marker and by_model:
         job, staged_with = _beside_stager(job, marker, is_staging=stager is not None)
     job = with_analysis_settings(job, load_job(None, {}, remembered).measure.model_extra or {})

@@ -15,7 +15,6 @@ from sleepbatch.hypnograms.event_edits import EventJournal, EventSave, event_pat
 from sleepbatch.night.data import NightData
 from sleepbatch.night.events import FAMILIES_OF
 from sleepbatch.night.night import NightMemory
-from sleepbatch.night.samples import StoredSamples
 from sleepbatch.pipeline.hypnograms import with_edits
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reviewing.corrections import CannotSaveNow
@@ -157,7 +156,7 @@ class EventFile:
     def state(self, refused: Sequence[str] = ()) -> Json:
         recordings = self._with_edits().recordings
         night = recordings.night(self.name)
-        with closing(StoredSamples.of(self.view.setup.store, night.receipt)) as samples:
+        with closing(recordings.samples(self.name)) as samples:
             night = replace(night, memory=NightMemory(samples))
             indices: dict[str, LiveIndex] = {
                 basis: live_index(recordings, night, basis) for basis in FAMILIES_OF

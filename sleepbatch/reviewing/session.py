@@ -26,7 +26,6 @@ from sleepbatch.night.overlays import (
     stored_overlays,
     within,
 )
-from sleepbatch.night.samples import StoredSamples
 from sleepbatch.pipeline.hypnograms import hypnogram_ledger, unedited_hypnogram, with_edits
 from sleepbatch.pipeline.night_digests import view_of_one_night
 from sleepbatch.pipeline.request import Request
@@ -89,7 +88,7 @@ class OpenNight:
         self._view, self.name, store = view, name, view.setup.store
         # The detections stay in sight while corrections make them out of date.
         night = view.recordings.night(name)
-        self._samples = StoredSamples.of(store, night.receipt)
+        self._samples = view.recordings.samples(name)
         self._display, self._reading = (
             NightDisplay(replace(night, memory=NightMemory(self._samples))),
             RLock(),
@@ -141,7 +140,8 @@ class OpenNight:
     def _spo2(self) -> Json | None:
         """The lowest and the highest value of each epoch."""
         for channel in self._display.channels.values():
-            if channel.kind == "spo2" and not np.isnan(levels := self._display.level_by_epoch(channel)).all():
+            is_stored_spo2 = channel.kind == "spo2" and channel.parts[0].label in self._samples.files
+            if is_stored_spo2 and not np.isnan(levels := self._display.level_by_epoch(channel)).all():
                 lowest, highest = (
                     [None if math.isnan(own) else own for own in row] for row in levels.round(1).tolist()
                 )
@@ -154,6 +154,7 @@ class OpenNight:
         """`bands` has the user's own filters, by channel."""
         with self._reading:
             channels = [replace(own, own_band=bands.get(own.name)) for own in self._display.chosen(names)]
+            self._samples.fetch([part.label for own in channels for part in own.parts])
             traces = [self._display.trace(own, start_s, end_s, filters) for own in channels]
             overlays = within(self._overlays, start_s, end_s)
             overlays += detected_overlays(self._display.night, start_s, end_s)

@@ -1,13 +1,17 @@
 """source.keep_channels stores fewer channels, and changes no result."""
 
+import base64
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import tiny
-from builders import channel, read_signals, table, write_edf, write_files
+from builders import channel, read_signals, table, write_edf, write_files, write_microvolts
 
 import sleepbatch
+from sleepbatch.pipeline.request import Request
+from sleepbatch.reviewing.session import ReviewedStore
 
 pytestmark = pytest.mark.page(drawn=False)
 QUIET = tiny.LOW_LIMITS | {"model": "none"}
@@ -39,7 +43,6 @@ def test_a_channel_that_is_needed_later_is_added_beside_the_others(source, run, 
     run(source, whole, **QUIET)
     run(source, store, keep_channels="used", **QUIET)
     assert stored(store) == {"EEG C4-M1", "SpO2"} and results(store) == results(whole)
-    assert list(sleepbatch.open_night(store, "anna").channels) == ["EEG C4-M1", "SpO2"]
 
     before = stamps(store, "epochs", "features")
     for place in (whole, store):
@@ -99,3 +102,83 @@ def test_a_run_says_when_it_would_save_much(run, tmp_path, caplog):
     with caplog.at_level("INFO", "sleepbatch"):
         run(tmp_path / "in", tmp_path / "out", model="none")
     assert "only 20% of the samples" in caplog.text and "source.keep_channels=used" in caplog.text
+
+
+def test_a_users_function_reads_a_channel_from_the_source_and_waits_for_a_missing_one(
+    source, run, client, tmp_path
+):
+    code = "def peak(night):\n    return {'peak': night.channels['EEG C3-M2'].samples.max()}\n"
+    write_files(tmp_path, {"mine.py": code})
+    store = tmp_path / "out"
+    sleepbatch.convert(source, store, settings=QUIET | {"keep_channels": "used"}, client=client)
+    settings = {"plugins": str(tmp_path / "mine.py"), "measure.analyses": "mine:peak"}
+    shutil.move(source / "bert.edf", tmp_path)
+    failed = sleepbatch.measure(store, settings=settings, client=client).failed
+    assert list(failed) == ["bert"] and "lacks the channel EEG C3-M2" in failed["bert"]
+    shutil.move(tmp_path / "bert.edf", source)
+    assert not sleepbatch.measure(store, client=client).failed
+    peaks = [read_signals(source / f"{name}.edf")["EEG C3-M2"].max() for name in ("anna", "bert")]
+    np.testing.assert_allclose(table(store, "measures")["value"], peaks, rtol=1e-6)
+    assert "EEG C3-M2" not in stored(store)
+
+
+LABORATORY = ["F4-M1", "C4-M1", "C3-M2", "O2-M1", "P4-M1", "T4-M1", "E1-M2", "Chin", "SpO2", "Snore", "Aux"]
+SHOWN = {"F4-M1", "C4-M1", "O2-M1", "E1-M2", "Chin", "SpO2"}
+
+
+def write_laboratory(path, seed=0):
+    noise = np.random.default_rng(seed).normal(0, 20, (len(LABORATORY), 300 * 100))
+    write_microvolts(path, dict(zip(LABORATORY, noise, strict=True)))
+
+
+@pytest.fixture
+def staged(client, tmp_path):
+    write_laboratory(tmp_path / "in/lab.edf")
+
+    def predict(job=None, **settings):
+        settings["measure.analyses"] = []
+        out = tmp_path / "out"
+        return sleepbatch.predict(tmp_path / "in", "yasa", out, job=job, settings=settings, client=client)
+
+    return predict
+
+
+def test_predict_stores_what_it_shows_and_reads_the_rest_from_the_source(staged, tmp_path, caplog):
+    with caplog.at_level("INFO", "sleepbatch"):
+        store = staged().store
+    assert stored(tmp_path / "out") == SHOWN and "the store holds only F4-M1, C4-M1" in caplog.text
+    night, expected = sleepbatch.open_night(store, "lab"), read_signals(tmp_path / "in/lab.edf")
+    assert list(night.channels) == LABORATORY
+    np.testing.assert_allclose(night.channels["Aux"].samples, expected["Aux"], atol=1e-6)
+    page = ReviewedStore(Request(store)).night("lab")
+    (trace,) = page.signals(30, 60, ["P4-M1 minus T4-M1"], "none", {})["traces"]
+    drawn = np.frombuffer(base64.b64decode(trace["values"]), "<f4")
+    np.testing.assert_allclose(drawn, (expected["P4-M1"] - expected["T4-M1"])[3000:6001], atol=1e-4)
+    page.close()
+
+    # A night that is open already must not mix in a newer file either.
+    for change in (lambda path: write_laboratory(path, seed=1), Path.unlink):
+        change(tmp_path / "in/lab.edf")
+        with pytest.raises(
+            sleepbatch.SleepbatchError, match=r"lacks the channel Snore.*missing or has changed"
+        ):
+            night.channels["Snore"].samples  # noqa: B018
+    page = ReviewedStore(Request(store)).night("lab")
+    assert {own["name"] for own in page.overview()["channels"]} == {*LABORATORY}
+    assert {own["name"] for own in page.signals(0, 30, [], "usual", {})["traces"]} == SHOWN - {"SpO2"}
+    page.close()
+
+
+@pytest.mark.parametrize("first", [{}, {"keep_channels": "all"}])
+def test_a_store_of_predict_keeps_its_choice_until_another_is_named(staged, tmp_path, first):
+    write_files(
+        tmp_path, {"a.toml": "[report]\ntitle = 'A'\n", "b.toml": "[source]\nkeep_channels = 'used'\n"}
+    )
+    staged(**first)
+    before = stamps(tmp_path / "out", "epochs")
+    staged()
+    staged(tmp_path / "a.toml")
+    assert stamps(tmp_path / "out", "epochs") == before
+    assert stored(tmp_path / "out") == ({*LABORATORY} if first else SHOWN)
+    staged(tmp_path / "b.toml")
+    assert stored(tmp_path / "out") == {"C4-M1", "E1-M2", "Chin"}
