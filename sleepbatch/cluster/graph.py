@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+import sys
 import time
 import uuid
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Generic, NamedTuple, TypeVar
 
 import dask
 from dask.task_spec import Task, TaskRef
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from sleepbatch.cluster.runner import Pending, Runner
 from sleepbatch.cluster.workers import return_freed_memory
@@ -34,13 +35,19 @@ class _TimedResult(NamedTuple):
     """The time of the task and of every task before it, by key. So a shared task counts once."""
 
 
+@lru_cache(maxsize=1)
+def _thread_pools(module_count: int) -> ThreadpoolController:
+    """The search for them is slow, and only an import can add one."""
+    return ThreadpoolController()
+
+
 def _run(key: str, function: Callable[..., object], *inputs: object) -> _TimedResult:
     timed = [node for node in inputs if isinstance(node, _TimedResult)]
     values = [node.value if isinstance(node, _TimedResult) else node for node in inputs]
     return_freed_memory()
     started = time.perf_counter()
     # More threads would compete with the other workers, and would change the last bits of sums.
-    with threadpool_limits(1):
+    with _thread_pools(len(sys.modules)).limit(limits=1):
         value = function(*values)
     seconds = {name: spent for part in timed for name, spent in part.seconds.items()}
     return _TimedResult(value, seconds | {key: time.perf_counter() - started})
