@@ -179,8 +179,9 @@ def _store_epochs(
         result.recalibrations = earlier.recalibrations
     else:
         labels = {*labels, *(earlier.file_of_channel if earlier and may_keep else ())}
-        result.checksum, result.identity = checksums(signals)
         result.recalibrations = draft_epochs(signals, result, labels, scratch / paths.PART, kept)
+        # In this order, the file is read only once.
+        result.checksum, result.identity = checksums(signals)
     if order.forgotten.has_signal(result.identity):
         raise ForgottenSignal(
             f"{entry.recording} has the signal of a person who has been forgotten. Remove it from the source."

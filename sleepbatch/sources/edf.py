@@ -5,8 +5,9 @@ import hashlib
 import re
 import uuid
 import zlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,44 @@ _TAL = re.compile(rb"([+-]\d{1,18}(?:[.,]\d{0,30})?)(?:\x15(\d{0,18}(?:[.,]\d{1,
 # Some programs round the start time of a data record to two decimals.
 _ROUNDING_S = 0.011
 _MAX_COMPRESSION_RATIO = 200
+
+
+def _records_per_block(header: EdfHeader) -> int:
+    return max(_BLOCK_BYTES // header.record_bytes, 1)
+
+
+class _Digests:
+    """The SHA-256 of a file, and that of its samples. They are taken from the records as those are read."""
+
+    def __init__(self, path: Path, header: EdfHeader) -> None:
+        self._header, self._done = header, 0
+        with Location.of(path).failing_as_storage("read"), open(path, "rb") as file:
+            self._of_file, self._of_samples = hashlib.sha256(file.read(header.length)), hashlib.sha256()
+            self._count, spare = divmod(max(path.stat().st_size - header.length, 0), header.record_bytes)
+            file.seek(header.length + self._count * header.record_bytes)
+            self._rest = file.read(spare)
+        # Stores know a file that ends inside a record by a checksum that has its last block's annotations.
+        self._blanked = self._count - self._count % _records_per_block(header) * bool(spare)
+
+    def add(self, first: int, records: np.ndarray) -> None:
+        if not first <= self._done < first + len(records):
+            return
+        new = records[self._done - first :]
+        self._of_file.update(new.data)
+        if self._header.annotation_spans:
+            new = new.copy()
+            for span in self._header.annotation_spans:
+                new[: max(self._blanked - self._done, 0), span] = 0
+        self._of_samples.update(new.data)
+        self._done += len(new)
+
+    def finished(self, read: Callable[[int, int], object]) -> tuple[str, str]:
+        while self._done < self._count:
+            read(self._done, min(self._done + _records_per_block(self._header), self._count))
+        of_file, of_samples = self._of_file.copy(), self._of_samples.copy()
+        of_file.update(self._rest)
+        of_samples.update(self._rest)
+        return of_file.hexdigest(), of_samples.hexdigest()[:20]
 
 
 @dataclass
@@ -49,10 +88,15 @@ class EdfFile:
             )
         if len(raw) != (stop - first) * size:
             raise InputError(f"{self.name} changed while it was being read. Run the command again.")
+        self._digests.add(first, raw.reshape(-1, size))
         return raw.reshape(-1, size)
 
+    @cached_property
+    def _digests(self) -> _Digests:
+        return _Digests(self.path, self.header)
+
     def blocks(self) -> Iterator[np.ndarray]:
-        step = max(_BLOCK_BYTES // self.header.record_bytes, 1)
+        step = _records_per_block(self.header)
         for first in range(0, self.records, step):
             yield self.read(first, min(first + step, self.records))
 
@@ -80,19 +124,8 @@ class EdfFile:
         return wide.view("<i4").ravel() >> 8
 
     def checksums(self) -> tuple[str, str]:
-        whole, signals = hashlib.sha256(), hashlib.sha256()
-        with Location.of(self.path).failing_as_storage("read"), open(self.path, "rb") as file:
-            whole.update(file.read(self.header.length))
-            step = max(_BLOCK_BYTES // self.header.record_bytes, 1) * self.header.record_bytes
-            while block := file.read(step):
-                whole.update(block)
-                if self.header.annotation_spans and len(block) % self.header.record_bytes == 0:
-                    records = np.frombuffer(block, "u1").reshape(-1, self.header.record_bytes).copy()
-                    for span in self.header.annotation_spans:
-                        records[:, span] = 0
-                    block = records.tobytes()
-                signals.update(block)
-        return whole.hexdigest(), signals.hexdigest()[:20]
+        """The records that have been read from the start are not read again."""
+        return self._digests.finished(self.read)
 
 
 def _unpacked_blocks(packed: Path, name: str) -> Iterator[bytes]:

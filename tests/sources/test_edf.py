@@ -1,8 +1,10 @@
 """Reading EDF and BDF files, including damaged and unusual ones."""
 
 import gzip
+import hashlib
 import resource
 from datetime import date
+from itertools import product
 
 import edfio
 import numpy as np
@@ -13,8 +15,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sleepbatch.errors import InputError, SleepbatchError
+from sleepbatch.files import Location
 from sleepbatch.sleep.stages import to_text
-from sleepbatch.sources import signals
+from sleepbatch.sources import edf, signals
 
 
 @pytest.mark.filterwarnings("ignore")
@@ -231,3 +234,22 @@ def test_input_past_a_limit_is_refused_within_a_gigabyte(tmp_path, name, make, c
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_DATA, (10**9, 10**9)),
     )
     assert (done.returncode, cause in done.stderr, name in done.stderr) == (1, True, True), done.stderr
+
+
+@pytest.mark.parametrize("spare", [b"", b"abc"])
+@pytest.mark.parametrize("is_plus", [False, True])
+def test_the_checksums_do_not_depend_on_what_has_been_read(tmp_path, monkeypatch, is_plus, spare):
+    write_edf(path := tmp_path / "a.edf", records=10, notes=[tal(1, 0, "note")] * is_plus)
+    path.write_bytes(content := path.read_bytes() + spare)
+    header = edf.read_edf_header(Location.of(path))
+    monkeypatch.setattr(edf, "_BLOCK_BYTES", 4 * header.record_bytes)
+    samples = bytearray(content[header.length :])
+    for record, span in product(range(8 if spare else 10), header.annotation_spans):
+        at = record * header.record_bytes
+        samples[at + span.start : at + span.stop] = bytes(span.stop - span.start)
+    expected = hashlib.sha256(content).hexdigest(), hashlib.sha256(samples).hexdigest()[:20]
+    for readings in ([], [(0, 3), (2, 7), (0, 1), (7, 10)], [(5, 9), (0, 2)]):
+        file = edf.open_edf(Location.of(path), tmp_path, allow_truncated=True)
+        for first, stop in readings:
+            file.read(first, stop)
+        assert file.checksums() == file.checksums() == expected
