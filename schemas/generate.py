@@ -1,16 +1,22 @@
 """Write the schemas in this folder, and the tables of settings in docs/jobs.md, from the code.
 
-`make schemas` runs it, and a test holds the two together.
+`make schemas` runs it, and a test holds the two together. An argument names another root to write into.
 """
 
 import json
 import re
+import sys
 from pathlib import Path
 
 from pydantic import BaseModel, create_model
 
-from sleepbatch.analyses.registry import all_tables, settings_tables
-from sleepbatch.job import settings
+from sleepbatch.job.section import Section
+
+# Only here are the settings' descriptions read from the source. That would slow the start of every command.
+Section.model_config["use_attribute_docstrings"] = True
+
+from sleepbatch.analyses.registry import all_tables, settings_tables  # noqa: E402
+from sleepbatch.job import settings  # noqa: E402
 
 MANUAL = Path(__file__).parent.parent / "docs/jobs.md"
 GENERATED = re.compile(r"(<!-- settings: (\w+) -->\n).*?(<!-- end -->)", re.DOTALL)
@@ -56,8 +62,7 @@ def manual() -> str:
 
 
 if __name__ == "__main__":
+    root = Path(sys.argv[1]) if sys.argv[1:] else MANUAL.parent.parent
     for name, schema in schemas().items():
-        Path(__file__).with_name(name).write_text(
-            json.dumps(schema, indent=1, ensure_ascii=False) + "\n", "utf-8"
-        )
-    MANUAL.write_text(manual(), "utf-8")
+        (root / "schemas" / name).write_text(json.dumps(schema, indent=1, ensure_ascii=False) + "\n", "utf-8")
+    (root / "docs" / MANUAL.name).write_text(manual(), "utf-8")

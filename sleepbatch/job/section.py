@@ -59,9 +59,7 @@ def _with_lists(value: object, annotation: object) -> object:
 
 
 class Section(BaseModel):
-    model_config = ConfigDict(
-        extra="forbid", use_attribute_docstrings=True, populate_by_name=True, coerce_numbers_to_str=True
-    )
+    model_config = ConfigDict(extra="forbid", populate_by_name=True, coerce_numbers_to_str=True)
 
     @model_validator(mode="before")
     @classmethod

@@ -1,5 +1,6 @@
 import json
-import runpy
+import subprocess
+import sys
 
 import pytest
 from builders import ROOT
@@ -103,10 +104,12 @@ def test_a_role_in_capitals_is_that_role_and_a_misspelt_one_is_named(tmp_path):
     assert "channels.eegg has no effect" in warning.text and 'Did you mean "eeg"?' in warning.text
 
 
-def test_the_schema_files_are_the_codes():
-    generated = runpy.run_path(str(ROOT / "schemas/generate.py"))
-    assert (ROOT / "docs/jobs.md").read_text("utf-8") == generated["manual"](), "run make schemas"
-    expected = generated["schemas"]()
-    assert {
-        path.name: json.loads(path.read_text("utf-8")) for path in (ROOT / "schemas").glob("*.json")
-    } == expected, "run make schemas"
+def test_the_schema_files_are_the_codes(tmp_path):
+    def files(root):
+        paths = [root / "docs/jobs.md", *(root / "schemas").glob("*.json")]
+        return {path.name: path.read_text("utf-8") for path in paths}
+
+    for folder in ("docs", "schemas"):
+        (tmp_path / folder).mkdir()
+    subprocess.run([sys.executable, ROOT / "schemas/generate.py", tmp_path], check=True)
+    assert files(ROOT) == files(tmp_path), "run make schemas"
