@@ -81,6 +81,7 @@ def named_stage(label: str) -> int | None:
     return _STAGE_OF.get(whole, _STAGE_OF.get(word))
 
 
+@lru_cache(maxsize=4096)
 def _device_word(label: str) -> str:
     word = re.sub(r"[\W_]", "", plain(label)).removeprefix("hkcategoryvaluesleepanalysis")
     return re.sub("a?sleep(?!ing)|stage|schlaf|sommeil|sueno", "", word) or word
