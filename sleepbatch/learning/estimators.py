@@ -18,6 +18,7 @@ from sklearn.neighbors import VALID_METRICS, NearestNeighbors
 from sklearn.neural_network import MLPClassifier
 
 from sleepbatch.learning.models import FIXED_LIGHTGBM, Params, lightgbm_main_name
+from sleepbatch.learning.network import SmallNetwork
 
 # A tree takes longer to grow the more columns it may choose from, and more than this add little accuracy.
 _COLUMNS_PER_TREE = 48
@@ -109,21 +110,14 @@ class AveragedNetwork(NeuralNetwork):
         row_count = steps // self._ROUNDS * self._ROUNDS * batch
         random = np.random.default_rng(self.seed)
         order = np.concatenate([random.permutation(len(x)) for _ in range(row_count // len(x) + 1)])
-        network = MLPClassifier(
-            (96,),
-            alpha=0.5,
-            batch_size=batch,
-            learning_rate_init=0.003,
-            shuffle=False,
-            random_state=self.seed,
-        )
-        history = []
-        for rows in np.split(order[:row_count], self._ROUNDS):
-            network.partial_fit(x[rows], y[rows], classes=np.arange(y.max() + 1))
-            history.append([array.copy() for array in (*network.coefs_, *network.intercepts_)])
-        means = [np.mean(arrays, axis=0) for arrays in zip(*history[-self._ROUNDS_AVERAGED :], strict=True)]
+        network, history = SmallNetwork(x.shape[1], int(y.max()) + 1, self.seed), []
+        for batches in order[:row_count].reshape(self._ROUNDS, -1, batch):
+            for rows in batches:
+                network.learn(x[rows], y[rows])
+            history.append(network.weights.copy())
+        mean = np.mean(history[-self._ROUNDS_AVERAGED :], axis=0)
         # The weights of an unused column decay to denormal numbers, which make predictions slow.
-        hidden, output, hidden_bias, output_bias = (np.where(abs(mean) < 1e-20, 0, mean) for mean in means)
+        hidden, output, hidden_bias, output_bias = network.parts(np.where(abs(mean) < 1e-20, 0, mean))
         self.activation_, self.layers_ = "relu", [(hidden, hidden_bias), (output, output_bias)]
         return self
 
