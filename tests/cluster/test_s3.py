@@ -1,6 +1,5 @@
 import datetime
 import hashlib
-import http.client
 import os
 import re
 import shlex
@@ -9,12 +8,9 @@ import subprocess
 import sys
 import threading
 import time
-from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, suppress
-from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from contextlib import ExitStack, suppress
 from pathlib import Path
-from types import SimpleNamespace
 
 import pandas as pd
 import psutil
@@ -35,6 +31,7 @@ from builders import (
     wait_until,
     write_edf,
 )
+from proxies import proxy_to, reply, serving
 
 import sleepbatch
 from sleepbatch.files import Location
@@ -44,60 +41,9 @@ from sleepbatch.store.store import Store
 pytestmark = pytest.mark.page(drawn=False)
 
 
-@contextmanager
-def serving(answer):
-    """A loopback HTTP server that hands every request to `answer`."""
-    methods = {f"do_{method}": answer for method in ("GET", "HEAD", "PUT", "POST", "DELETE")}
-    handler = type(
-        "Handler",
-        (BaseHTTPRequestHandler,),
-        methods | {"log_message": lambda *_: None, "protocol_version": "HTTP/1.1"},
-    )
-    with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
-        server.handle_error = lambda *_: None
-        threading.Thread(target=server.serve_forever, daemon=True).start()
-        yield f"http://127.0.0.1:{server.server_port}"
-        server.shutdown()
-
-
-def reply(handler, status, body=b"", headers=None):
-    handler.send_response_only(status)
-    for name, value in ({"Content-Length": len(body)} | (headers or {})).items():
-        handler.send_header(name, value)
-    handler.end_headers()
-    handler.wfile.write(body)
-
-
 @pytest.fixture
 def proxy(s3):
-    """The S3 server behind a proxy, which counts requests and fails those that `fault` picks."""
-    state = SimpleNamespace(fault=lambda *_: None, refuse=lambda _: None, requests=[], sent=Counter())
-
-    def answer(handler):
-        body = handler.rfile.read(int(handler.headers.get("Content-Length", 0)))
-        state.requests.append((handler.command, handler.path))
-        if (fault := state.fault(handler.command, handler.path)) == "drop":
-            handler.close_connection = True
-            return
-        if fault != "cut" and (fault := fault or state.refuse(handler)):
-            reply(handler, fault)
-            return
-        upstream = http.client.HTTPConnection("127.0.0.1", s3.port)
-        upstream.request(handler.command, handler.path, body, dict(handler.headers))
-        response = upstream.getresponse()
-        content = response.read()
-        if fault == "cut":
-            content, handler.close_connection = content[: len(content) // 2], True
-        state.sent[handler.path] += len(content)
-        reply(
-            handler,
-            response.status,
-            content,
-            {k: v for k, v in response.getheaders() if k != "Transfer-Encoding"},
-        )
-        upstream.close()
-
-    with serving(answer) as state.endpoint:
+    with proxy_to(s3.port) as state:
         yield state
 
 
