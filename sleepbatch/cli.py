@@ -36,7 +36,7 @@ app = typer.Typer(
 )
 
 StoreArgument = Annotated[
-    str, typer.Argument(metavar="STORE", help="An existing store: a folder or an s3:// URL.")
+    str, typer.Argument(metavar="STORE", help="An existing store: a folder or a bucket's URL.")
 ]
 JobOption = Annotated[
     str | None,
@@ -60,13 +60,14 @@ _OF_STEPS = {
         str,
         typer.Argument(
             metavar="SOURCE",
-            help="A folder or s3:// URL of recordings, one recording, a manifest or a feature table.",
+            help="A folder of recordings, one recording, a manifest or a feature table. "
+            "It may be an s3://, gs:// or az:// URL.",
         ),
     ],
     "out": Annotated[
         str,
         typer.Option(
-            "--out", metavar="STORE", help="The store to create or update: a folder or an s3:// URL."
+            "--out", metavar="STORE", help="The store to create or update: a folder or a bucket's URL."
         ),
     ],
     "until": Annotated[

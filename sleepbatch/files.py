@@ -17,16 +17,18 @@ from typing import IO, Any, NamedTuple, TypeVar
 
 import fsspec
 
+from sleepbatch.buckets import Access, cloud_of, is_refusal
 from sleepbatch.errors import SleepbatchError, StorageError, UsageError
 
 Item = TypeVar("Item")
 Value = TypeVar("Value")
 MISSING_STAMP = "missing"
 _REQUESTS_AT_ONCE = 16
-_S3 = ("s3://", "s3a://")
-_SECRET_NAME = re.compile("SECRET|TOKEN|PASSWORD|ACCESS_KEY")
-# The "user:password@" of a URL, or the value of a signature, credential or token in its query.
-_SECRET_IN_URL = re.compile(r"(?<=://)[^/\s]*@|(?i:(?<=signature=)|(?<=credential=)|(?<=token=))[^&\s]+")
+_SECRET_NAME = re.compile("SECRET|TOKEN|PASSWORD|ACCESS_KEY|ACCOUNT_KEY|CONNECTION_STRING")
+# The "user:password@" of a URL, or the value of a signature, credential, token or account key.
+_SECRET_IN_URL = re.compile(
+    r"(?<=://)[^/\s]*@|(?i:(?<=signature=)|(?<=\bsig=)|(?<=credential=)|(?<=token=)|(?<=accountkey=))[^&;\s]+"
+)
 # A URL with a user name, with a password that contains a slash, or with a query.
 _URL_WITH_CREDENTIALS = re.compile(r"://[^/]*@|://[^/:]*:[^/]*[^\d/].*@|\?")
 
@@ -35,6 +37,8 @@ class FileInfo(NamedTuple):
     size: int
     stamp: str
     """A text that changes whenever the content may have changed. Stores keep it, so its form is fixed."""
+    md5: str = ""
+    """The content's checksum, where a bucket gives it."""
 
 
 def without_secrets(text: str) -> str:
@@ -62,10 +66,11 @@ def _local_info(path: str) -> FileInfo:
     return FileInfo(stat.st_size, f"{stat.st_size}:{stat.st_mtime_ns}:{stat.st_ctime_ns}")
 
 
-def _remote_info(details: dict[str, Any]) -> FileInfo:
+def _remote_info(url: str, details: dict[str, Any]) -> FileInfo:
     names = ("ETag", "etag", "md5Hash", "LastModified", "last_modified", "mtime", "created")
     version = next((details[name] for name in names if details.get(name)), "")
-    return FileInfo(details["size"], f"{details['size']}:{version}")
+    md5 = cloud.md5(details) if (cloud := cloud_of(url)) else ""
+    return FileInfo(details["size"], f"{details['size']}:{version}", md5)
 
 
 def _in_one_piece(fetch: Callable[..., object]) -> dict[str, int]:
@@ -92,7 +97,7 @@ class Location:
         if _URL_WITH_CREDENTIALS.search(url):
             raise UsageError(
                 "A URL must not contain credentials or a query (?…). "
-                "Put credentials in environment variables or in an AWS profile."
+                "Put credentials in environment variables, or in your cloud's configuration files."
             )
         return cls(url.rstrip("/"), **options)
 
@@ -113,7 +118,7 @@ class Location:
     @property
     def is_bucket(self) -> bool:
         """True for storage whose stamps are checksums, or in any case new with every write."""
-        return self.url.startswith((*_S3, "gs://", "gcs://", "az://", "abfs://"))
+        return cloud_of(self.url) is not None
 
     @property
     def name(self) -> str:
@@ -126,28 +131,18 @@ class Location:
     @property
     def storage_options(self) -> dict[str, Any]:
         """The options to pass to fsspec."""
-        if not self.url.startswith(_S3):
+        if (cloud := cloud_of(self.url)) is None:
             return {}
-        chosen = {"profile": self.profile, "endpoint_url": self.endpoint}
-        attempts = int(os.environ.get("AWS_MAX_ATTEMPTS", 6))
-        return {name: value for name, value in chosen.items() if value} | {
-            "anon": self.anonymous,
-            "client_kwargs": {"region_name": self.region} if self.region else {},
-            # Cached listings never expire, so files that other workers write would seem to be missing.
-            "use_listings_cache": False,
-            "config_kwargs": {
-                "retries": {"total_max_attempts": attempts, "mode": "standard"},
-                # Some servers send the whole object's checksum even when only a range was requested.
-                "response_checksum_validation": "when_required",
-                # Some servers reject the checksum headers that botocore adds to every upload by default.
-                "request_checksum_calculation": os.environ.get(
-                    "AWS_REQUEST_CHECKSUM_CALCULATION", "when_required"
-                ).lower(),
-            },
-        }
+        endpoint = self.endpoint and self.endpoint.rstrip("/")
+        access = Access(self.url, self.anonymous, self.profile, endpoint, self.region)
+        # Cached listings never expire, so files that other workers write would seem to be missing.
+        return cloud.options(access) | {"use_listings_cache": False}
 
     def _filesystem_and_path(self) -> tuple[fsspec.AbstractFileSystem, str]:
-        return fsspec.core.url_to_fs(self.url, **self.storage_options)
+        fs, path = fsspec.core.url_to_fs(self.url, **self.storage_options)
+        if cloud := cloud_of(self.url):
+            cloud.adjust(fs)
+        return fs, path
 
     @contextmanager
     def failing_as_storage(self, action: str) -> Iterator[None]:
@@ -170,7 +165,9 @@ class Location:
                 remedy = "Check its permissions"
             elif self.is_local:
                 remedy = "Check the path and its disk"
-            elif isinstance(error, PermissionError) or "credential" in str(error).lower():
+            elif isinstance(error, ImportError) and (cloud := cloud_of(self.url)) and cloud.extra:
+                remedy = f"Install sleepbatch with its extra {cloud.extra} on the client and on every worker"
+            elif is_refusal(error):
                 remedy = "Check the credentials, or use --set source.anonymous=true for a public bucket"
             else:
                 remedy = "Check the bucket's name, the endpoint and the network"
@@ -187,7 +184,7 @@ class Location:
                 return None if os.path.isdir(self.url) else _local_info(self.url)
             fs, path = self._filesystem_and_path()
             details = fs.info(path)
-            return _remote_info(details) if details["type"] == "file" else None
+            return _remote_info(self.url, details) if details["type"] == "file" else None
         return None
 
     def listing(self, *, recursive: bool = True) -> dict[str, FileInfo]:
@@ -201,7 +198,7 @@ class Location:
             for details in found:
                 if details["type"] == "file" and not details["name"].endswith("/"):
                     relative = details["name"][len(path) :].lstrip("/")
-                    files[relative] = _remote_info(details)
+                    files[relative] = _remote_info(self.url, details)
             return dict(sorted(files.items()))
         return {}
 
@@ -218,9 +215,11 @@ class Location:
                     if length
                     else fs.cat_file(path, **_in_one_piece(fs.cat_file))
                 )
-            except OSError as error:
-                # S3 refuses every range of an empty object.
-                if length and error.errno == errno.EINVAL and fs.info(path)["size"] == 0:
+            except FileNotFoundError:
+                raise
+            except Exception:
+                # A bucket refuses every range of an empty object. Each library has its own error for that.
+                if length and fs.info(path)["size"] == 0:
                     return b""
                 raise
 
@@ -235,7 +234,7 @@ class Location:
             return False
         if self.is_local:
             return self.read_if_there() == content
-        return hashlib.md5(content, usedforsecurity=False).hexdigest() in info.stamp
+        return hashlib.md5(content, usedforsecurity=False).hexdigest() == info.md5
 
     def map(self, function: Callable[[Item], Value], items: Iterable[Item]) -> list[Value]:
         """Call a function that reads or writes here. For a bucket, many calls run at the same time."""
@@ -290,46 +289,28 @@ class Location:
 
     def replace(self, old: bytes | None, new: bytes) -> bool:
         """Write the file only if it still has the old content, or is still absent. Say whether it did."""
-
-        def is_unchanged() -> bool:
-            return self.read_if_there() == old
-
-        if not self.url.startswith(_S3):
-            if unchanged := is_unchanged():
+        if (cloud := cloud_of(self.url)) is None:
+            if is_unchanged := self.read_if_there() == old:
                 self.write(new)
-            return unchanged
-        info = self.info()
-        if not is_unchanged():
+            return is_unchanged
+        # The version comes before the content, so that a change between the two fails the condition.
+        try:
+            with self.failing_as_storage("read"):
+                fs, path = self._filesystem_and_path()
+                condition = {"mode": "create"} if old is None else cloud.if_still(fs.info(path))
+        except FileNotFoundError:
+            return False
+        if self.read_if_there() != old:
             return False
         with self.failing_as_storage("write"):
-            fs, path = self._filesystem_and_path()
             try:
-                fs.pipe_file(
-                    path, new, **({"IfMatch": info.stamp.partition(":")[2]} if info else {"mode": "create"})
-                )
-            except OSError:
-                # Either the file has changed, or the server does not understand the condition.
-                if not is_unchanged():
-                    return False
-                fs.pipe_file(path, new)
+                fs.pipe_file(path, new, **condition)
+            except Exception:  # Each library has errors of its own.
+                # If a reply is lost, the repeated request fails on the content that the first has written.
+                if (now := self.read_if_there()) != old:
+                    return now == new
+                fs.pipe_file(path, new)  # The server does not understand the condition.
         return True
-
-    def create(self, content: bytes) -> None:
-        """Write a new file. An S3 server that has conditional writes leaves an existing file as it is.
-
-        Other storage overwrites it. So read the file back to learn whose content it has.
-        """
-        if not self.url.startswith(_S3):
-            self.write(content)
-            return
-        with self.failing_as_storage("write"):
-            fs, path = self._filesystem_and_path()
-            try:
-                fs.pipe_file(path, content, mode="create")
-            except OSError:
-                # Either the file exists, or the server does not understand the condition.
-                if self.info() is None:
-                    fs.pipe_file(path, content)
 
     def publish(self, finished: Path) -> None:
         """Move or upload a finished local file to this location, atomically."""

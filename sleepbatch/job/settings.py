@@ -42,11 +42,11 @@ class Storage(Section):
     anonymous: bool = False
     """Read a public bucket without credentials."""
     profile: str | None = None
-    """The name of a profile in the AWS configuration files."""
+    """For S3, the name of a profile in the AWS configuration files."""
     endpoint: Annotated[str, Field(pattern=r"^https?://[^@?]+$")] | None = None
-    """The address of an S3-compatible server."""
+    """The address of the storage server, or of the Azure storage account."""
     region: str | None = None
-    """The bucket's region."""
+    """For S3, the bucket's region."""
 
 
 class Reading(Section):

@@ -107,7 +107,7 @@ class Lease:
             try:
                 if not self._is_contested() and not is_held(self.store):
                     self._remove_lapsed_lock()
-                    (self.store.root / LOCK).create(self._content())
+                    (self.store.root / LOCK).replace(None, self._content())
                     break
             finally:
                 claim.remove()
