@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint schemas lock bench gssc psgscoring oldest
+.PHONY: demo test lint schemas lock bench gssc azurite psgscoring oldest
 
 demo: .venv/installed
 	$(BIN)/sleepbatch demo
@@ -21,6 +21,10 @@ gssc: .venv/installed-dev
 
 psgscoring: .venv/installed-dev
 	$(BIN)/pip install -q $(PIP_FLAGS) -c constraints.txt -e '.[psgscoring]'
+
+# Without this emulator, the tests of Azure are skipped. Its later releases need Node 22.
+azurite: | $(BIN)/pip
+	npm install --loglevel=error --no-audit --no-fund --ignore-scripts --prefix .venv/azurite azurite@3.35.0
 
 schemas: .venv/installed
 	$(BIN)/python schemas/generate.py

@@ -15,7 +15,7 @@ from hypothesis import HealthCheck, settings
 import sleepbatch
 
 # No test may find real credentials, or look for them on the network.
-for name in [name for name in os.environ if name.startswith("AWS_")]:
+for name in [name for name in os.environ if name.startswith(("AWS_", "AZURE_", "GOOGLE_"))]:
     del os.environ[name]
 os.environ.update(
     AWS_EC2_METADATA_DISABLED="true",
@@ -24,6 +24,13 @@ os.environ.update(
     AWS_ENDPOINT_URL="http://127.0.0.1:9",
     AWS_CONFIG_FILE=os.devnull,
     AWS_SHARED_CREDENTIALS_FILE=os.devnull,
+    AZURE_STORAGE_CONNECTION_STRING="BlobEndpoint=http://127.0.0.1:9/none",
+    STORAGE_EMULATOR_HOST="http://127.0.0.1:9",
+    GCE_METADATA_HOST="127.0.0.1:9",
+    CLOUDSDK_CONFIG=os.devnull,
+    NO_GCE_CHECK="true",
+    GCSFS_NO_TELEMETRY="1",
+    GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT="false",
 )
 # Each of these only saves time. Processes that the tests start inherit the variables.
 os.environ.update(

@@ -15,7 +15,9 @@ def serving(answer):
     handler = type(
         "Handler",
         (BaseHTTPRequestHandler,),
-        methods | {"log_message": lambda *_: None, "protocol_version": "HTTP/1.1"},
+        # With Nagle's algorithm, the body of each reply would wait 40 ms behind its headers.
+        methods
+        | {"log_message": lambda *_: None, "protocol_version": "HTTP/1.1", "disable_nagle_algorithm": True},
     )
     with ThreadingHTTPServer(("127.0.0.1", 0), handler) as server:
         server.handle_error = lambda *_: None
@@ -34,31 +36,36 @@ def reply(handler, status, body=b"", headers=None):
 
 @contextmanager
 def proxy_to(port):
-    """A server behind a proxy, which counts requests and fails those that `fault` picks."""
+    """A server behind a proxy, which counts requests and fails those that `fault` picks.
+
+    A fault is a status, or "drop" for the request, "lose" for its reply, or "cut" for half of the reply.
+    """
     state = SimpleNamespace(fault=lambda *_: None, refuse=lambda _: None, requests=[], sent=Counter())
 
     def answer(handler):
-        body = handler.rfile.read(int(handler.headers.get("Content-Length", 0)))
+        body = handler.body = handler.rfile.read(int(handler.headers.get("Content-Length", 0)))
         state.requests.append((handler.command, handler.path))
         if (fault := state.fault(handler.command, handler.path)) == "drop":
             handler.close_connection = True
             return
-        if fault != "cut" and (fault := fault or state.refuse(handler)):
+        if fault not in ("cut", "lose") and (fault := fault or state.refuse(handler)):
             reply(handler, fault)
             return
         upstream = http.client.HTTPConnection("127.0.0.1", port)
         upstream.request(handler.command, handler.path, body, dict(handler.headers))
         response = upstream.getresponse()
         content = response.read()
+        if fault == "lose":
+            handler.close_connection = True
+            upstream.close()
+            return
         if fault == "cut":
             content, handler.close_connection = content[: len(content) // 2], True
         state.sent[handler.path] += len(content)
-        reply(
-            handler,
-            response.status,
-            content,
-            {k: v for k, v in response.getheaders() if k != "Transfer-Encoding"},
-        )
+        # Azurite writes the names in lower case, and a client refuses a reply with two lengths.
+        headers = {name.title(): value for name, value in response.getheaders()}
+        headers.pop("Transfer-Encoding", None)
+        reply(handler, response.status, content, headers)
         upstream.close()
 
     with serving(answer) as state.endpoint:
