@@ -6,7 +6,7 @@ KERNELS = 1
 QUALITY_RULES = 2
 """Raise this when other epochs count as flat, clipped or noisy, so that stores check their signals again."""
 
-LEARNING = 2
+LEARNING = 3
 """Raise this when splits, models or scores change, so that stores evaluate and train again."""
 
 RANKING = 2

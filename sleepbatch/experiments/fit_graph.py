@@ -235,7 +235,7 @@ class FitGraph:
 
     def _cropped_block(self, fit: Fit, nights: Nights) -> Node[BlockModels]:
         plan, first = self.fits[fit], self._first_pass(fit, nights)
-        share, rows = self._share(plan, nights, self._row_limit), []
+        share, rows = min(self._share(plan, nights, self._row_limit), fitting.MOST_USES), []
         for batch in self._batches(nights):
             quotas = [
                 (share * count, share * count * 2 / 3)

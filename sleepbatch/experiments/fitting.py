@@ -19,6 +19,10 @@ from sleepbatch.sleep.stages import NO_CLASS
 
 BatchCrops = list[list[Crops]]
 """The crops of each night of a batch."""
+MOST_USES = 2
+"""A small cohort would fill a fit with crops of the same epochs. On average, each serves only this often."""
+_ROWS_FOR_TREES = 20_000
+"""Beside a network, LightGBM gains nothing from more. Half of its time goes into putting rows into bins."""
 
 
 class Part(Enum):
@@ -105,7 +109,11 @@ def first_pass_rows(
     batch: NightBatch, fit: Fit, quota: float, selection: Selection, crops: BatchCrops
 ) -> TrainingRows:
     """Take up to `quota` rows of each night, half of them from whole nights and half from shorter crops."""
-    quotas, context = [(quota / 2, quota / 2)] * len(crops), batch.learner.settings.context
+    labelled = [
+        np.count_nonzero(selection.training_labels(night, fit) != NO_CLASS) for night in batch.indices
+    ]
+    quotas = [(half, half) for count in labelled for half in [min(quota, MOST_USES * count) / 2]]
+    context = batch.learner.settings.context
     return stack_rows(
         [
             _training_rows(sample.designs.first_pass(context, sample.rows), sample.labels, sample.subject)
@@ -139,11 +147,22 @@ def fit_member(learner: Learner, part: Part, tuned: Params, *parts: TrainingRows
     return member.fit(*rows, may_overwrite=True) if isinstance(member, Classifier) else member.fit(*rows)
 
 
+def _fit_final(learner: Learner, part: Part, tuned: Params, parts: Sequence[TrainingRows]) -> Member:
+    settings, count = learner.settings, sum(len(rows.y) for rows in parts)
+    is_beside_network = part is Part.MODEL and (settings.model, settings.companion) == ("lightgbm", "mlp")
+    if is_beside_network and not settings.max_rows and count > _ROWS_FOR_TREES:
+        kept = (
+            evenly_spaced(np.arange(len(rows.y)), len(rows.y) * _ROWS_FOR_TREES / count) for rows in parts
+        )
+        parts = [TrainingRows(*(array[own] for array in rows)) for rows, own in zip(parts, kept, strict=True)]
+    return fit_member(learner, part, tuned, *parts)
+
+
 def fit_on_whole_nights(learner: Learner, part: Part, tuned: Params, *parts: FinalRows) -> Member:
-    return fit_member(learner, part, tuned, *(rows.whole_nights for rows in parts))
+    return _fit_final(learner, part, tuned, [rows.whole_nights for rows in parts])
 
 
 def fit_on_crops(learner: Learner, part: Part, tuned: Params, *parts: FinalRows) -> Member:
     if not any(len(rows.crops.y) for rows in parts):  # In a tiny cohort, the crops may hold only tested rows.
         return fit_on_whole_nights(learner, part, tuned, *parts)
-    return fit_member(learner, part, tuned, *(rows.crops for rows in parts))
+    return _fit_final(learner, part, tuned, [rows.crops for rows in parts])

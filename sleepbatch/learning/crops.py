@@ -12,7 +12,7 @@ import numpy as np
 # The ranges, in epochs, from which each night draws one crop length each.
 _CROP_LENGTHS = ((5, 40), (40, 160), (160, 1000))
 _ROWS_PER_LENGTH = 360
-_SMALL_COHORT, _LARGE_COHORT, _MOST_ROUNDS = 40, 150, 8
+_SMALL_COHORT, _LARGE_COHORT, _MOST_ROUNDS = 40, 150, 3
 # How far a crop of the night reaches beyond its labelled rows. A fixed margin would give away sleep onset.
 _NIGHT_MARGINS = (-60, 120)
 _SHARE_LACKING_CHANNELS, _CHANCE_OF_EACH_CHANNEL = 0.25, 0.7
