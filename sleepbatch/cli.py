@@ -127,7 +127,7 @@ def _progress_and_errors(*, asks: bool = True) -> Iterator[None]:
 
 
 def _settings(overrides: list[str] | None) -> dict[str, object]:
-    from sleepbatch.job.loading import parse_override
+    from sleepbatch.job.overrides import parse_override
 
     return dict(parse_override(text) for text in overrides or [])
 

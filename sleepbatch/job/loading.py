@@ -14,7 +14,7 @@ from pydantic import ValidationError
 
 from sleepbatch.errors import Notice, UsageError, suggestion
 from sleepbatch.files import Location
-from sleepbatch.job.section import Section, split_at_commas, toml_or_text
+from sleepbatch.job.section import Section, split_at_commas
 from sleepbatch.job.settings import NO_MODEL, OUTCOME_MODEL, Channel, Job, Storage, names_a_folder
 from sleepbatch.text import column_key, decoded
 
@@ -32,14 +32,6 @@ def _names_in(folder: Path) -> list[str]:
 
 def is_built_in(name: str) -> bool:
     return name in _names_in(JOBS)
-
-
-def parse_override(text: str) -> tuple[str, object]:
-    """Split KEY=VALUE. The value is read as TOML if it is valid TOML, and as text otherwise."""
-    key, equals, value = text.partition("=")
-    if not equals or not key.strip():
-        raise UsageError("--set needs KEY=VALUE, such as --set experiment.folds=10.")
-    return key.strip(), toml_or_text(value)
 
 
 def _parse(file: Location) -> TomlTable:

@@ -1,6 +1,5 @@
 """The base class of every table of a job."""
 
-import tomllib
 from types import UnionType
 from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
@@ -12,12 +11,7 @@ from pydantic import (
     model_validator,
 )
 
-
-def toml_or_text(text: str) -> Any:
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except tomllib.TOMLDecodeError:
-        return text
+from sleepbatch.job.overrides import toml_or_text
 
 
 def split_at_commas(text: str) -> list[str]:

@@ -2,7 +2,8 @@ import pytest
 
 from sleepbatch.errors import UsageError
 from sleepbatch.job.formula import parse_formula
-from sleepbatch.job.loading import load_job, parse_override
+from sleepbatch.job.loading import load_job
+from sleepbatch.job.overrides import parse_override
 
 
 @pytest.mark.parametrize(

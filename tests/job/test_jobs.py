@@ -8,7 +8,8 @@ from builders import ROOT
 import sleepbatch
 from sleepbatch.analyses.roles import all_slots
 from sleepbatch.job.experiments import primary, trials
-from sleepbatch.job.loading import JOBS, idle_roles, load_job, parse_override, to_remember
+from sleepbatch.job.loading import JOBS, idle_roles, load_job, to_remember
+from sleepbatch.job.overrides import parse_override
 from sleepbatch.pipeline.validation import validate
 
 pytestmark = pytest.mark.page(drawn=False)
