@@ -160,9 +160,12 @@ class NightHypnograms:
     def main_night(self) -> Window:
         return self.periods[self.main_period]
 
-    @cached_property
+    @property
     def window(self) -> NightStages:
-        """The main night. Without stages, it lies between the lights markers, or else is the recording."""
+        """The main night. Without stages, it lies between the lights markers, or else is the recording.
+
+        It is not kept, because its labels take 30 KB, and the client holds every night.
+        """
         if hypnogram := self.in_use:
             main = self.main_night
             return NightStages.of(
@@ -179,4 +182,5 @@ class NightHypnograms:
 
     @cached_property
     def window_key(self) -> str:
-        return fingerprint(self.window.first_epoch, " ".join(self.window.labels.tolist()))
+        window = self.window
+        return fingerprint(window.first_epoch, " ".join(window.labels.tolist()))

@@ -193,8 +193,7 @@ def run_night_tasks(
         for receipt in execution.runner.each(label, tasks, NightTask.after_killed_worker):
             execution.did_work = True
             execution.attempted.add(receipt.recording)
-            # Receipts that are parsed from JSON share their strings, and so take a third less memory.
-            yield Receipt.model_validate_json(receipt.model_dump_json())
+            yield receipt
 
 
 class NightStep(Step[Iterator[Receipt]]):

@@ -1,8 +1,9 @@
 """What the store remembers of finished work. Receipts are small; bulky results are Parquet tables."""
 
-from collections.abc import Collection, Iterable
+import sys
+from collections.abc import Callable, Collection, Iterable
 from datetime import date
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -23,6 +24,9 @@ PREDICTION = "prediction"
 
 RECEIPT_FORMAT = 3
 """The format of the store in which receipts got their present form."""
+_SHARED: dict[object, Any] = {}
+_MOST_SHARED = 5000
+_WHOLE_NUMBERS = {float(number): float(number) for number in range(100)}
 
 
 class StoredChannel(NamedTuple):
@@ -284,6 +288,10 @@ class Receipt(Record):
     analyses: dict[str, AnalysisReceipt] = {}
     measured: Annotated[Format2Measures | None, Field(exclude=True)] = None
 
+    def __reduce__(self) -> tuple[Callable[[bytes], "Receipt"], tuple[bytes]]:
+        """JSON is quicker to send than a pickle of its many small parts."""
+        return parse_receipt, (self.model_dump_json().encode(),)
+
     def with_analyses(self, analyses: dict[str, AnalysisReceipt]) -> "Receipt":
         return self.model_copy(update={"analyses": analyses})
 
@@ -309,6 +317,32 @@ class Receipt(Record):
     @property
     def staging_error(self) -> str | None:
         return self.analyses[PREDICTION].error if PREDICTION in self.analyses else None
+
+
+def parse_receipt(content: bytes) -> Receipt:
+    """A command holds the receipts of all nights, so they share whatever is equal. Never change one."""
+    receipt = Receipt.model_validate_json(content)
+    for work in (receipt.conversion, *receipt.analyses.values()):
+        work.files = {sys.intern(path): size for path, size in work.files.items()}
+        work.keys = {name: sys.intern(key) for name, key in work.keys.items()}
+        _share_parts(work, but=("files", "keys"))
+    if staged := receipt.staged:
+        _share_parts(staged, but=("confidence", "confusion"))
+        staged.confidence = staged.confidence and [
+            [_WHOLE_NUMBERS.get(value, value) for value in row] for row in staged.confidence
+        ]
+    return receipt
+
+
+def _share_parts(record: Record, but: Collection[str]) -> None:
+    if len(_SHARED) > _MOST_SHARED:
+        _SHARED.clear()
+    fields = vars(record)
+    for name, value in fields.items():
+        if type(value) in (list, dict) and name not in but:
+            fields[name] = _SHARED.setdefault(repr(value), value)
+    given = record.__pydantic_fields_set__
+    record.__pydantic_fields_set__ = _SHARED.setdefault(frozenset(given), given)
 
 
 class TreeVariable(NamedTuple):

@@ -1,6 +1,6 @@
 """Read all of a store's receipts, once for each command."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
@@ -10,7 +10,7 @@ from sleepbatch.store import paths
 from sleepbatch.store.cache import SmallFiles
 from sleepbatch.store.model import ModelCard
 from sleepbatch.store.people import PeopleResult
-from sleepbatch.store.receipts import Outcome, Ranking, Receipt, ReportReceipt
+from sleepbatch.store.receipts import Outcome, Ranking, Receipt, ReportReceipt, parse_receipt
 from sleepbatch.store.staleness import Record, Sizes
 from sleepbatch.store.store import Store
 
@@ -70,20 +70,21 @@ def read_state(store: Store) -> StoredState:
     contents = RECORDING_RECEIPTS.read(store, of_recordings)
     contents |= dict(zip(others, store.root.read_many(others), strict=True))
 
-    def parsed(kind: type[R], *wanted: str) -> Iterator[R]:
+    def parsed(parse: Callable[[bytes], R], *wanted: str) -> Iterator[R]:
         for path in filter(contents.__contains__, wanted):
+            content = contents.pop(path)
             try:
-                yield kind.model_validate_json(contents[path])
+                yield parse(content)
             except ValueError:
-                unparsed[path] = contents[path]
+                unparsed[path] = content
 
     return StoredState(
         sizes=sizes,
-        receipts={receipt.recording: receipt for receipt in parsed(Receipt, *of_recordings)},
-        outcomes={outcome.name: outcome for outcome in parsed(Outcome, *of_experiments)},
-        ranking=next(parsed(Ranking, paths.RANKING), None),
-        model_card=next(parsed(ModelCard, paths.MODEL_CARD), None),
-        report=next(parsed(ReportReceipt, paths.REPORT_RECEIPT), None),
-        people={result.name: result for result in parsed(PeopleResult, *of_people)},
+        receipts={receipt.recording: receipt for receipt in parsed(parse_receipt, *of_recordings)},
+        outcomes={outcome.name: outcome for outcome in parsed(Outcome.model_validate_json, *of_experiments)},
+        ranking=next(parsed(Ranking.model_validate_json, paths.RANKING), None),
+        model_card=next(parsed(ModelCard.model_validate_json, paths.MODEL_CARD), None),
+        report=next(parsed(ReportReceipt.model_validate_json, paths.REPORT_RECEIPT), None),
+        people={result.name: result for result in parsed(PeopleResult.model_validate_json, *of_people)},
         unparsed=unparsed,
     )

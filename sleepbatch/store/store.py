@@ -3,6 +3,7 @@
 import json
 import os
 import re
+import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -93,7 +94,7 @@ class Store:
 
     def sizes(self) -> dict[str, int]:
         """List the store: the size of every file, by its path."""
-        return {path: info.size for path, info in self.root.listing().items()}
+        return {sys.intern(path): info.size for path, info in self.root.listing().items()}
 
     def write(self, path: str, content: bytes) -> dict[str, int]:
         """Write a file, and return its entry for the `files` of a receipt."""
