@@ -19,6 +19,7 @@ from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
 from sleepbatch.reporting.section import ReportSection
 from sleepbatch.sleep.events import Breathing
 from sleepbatch.sources.entry import Cohort, Entry
+from sleepbatch.store.cache import PackedTable
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.schemas import RECORDINGS
 
@@ -76,10 +77,15 @@ def inputs_of(*nights, **settings):
         measurements=measurements(job, {}, {}),
         not_applicable={},
         digests=NightDigests(
-            pa.Table.from_pylist(
+            PackedTable.of(
                 [
-                    {"recording": own.recording, "events": own.planted, **vars(own).get("digest", {})}
-                    for own in nights
+                    pa.Table.from_pylist(
+                        [
+                            {"recording": own.recording, "events": own.planted, **vars(own).get("digest", {})}
+                            for own in nights
+                        ],
+                        DIGEST,
+                    )
                 ],
                 DIGEST,
             )

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
 import pyarrow as pa
@@ -16,7 +17,7 @@ from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.digests import DIGEST, NightDigests
 from sleepbatch.reporting.inputs import JobInputs
-from sleepbatch.store.cache import read_cache, write_cache
+from sleepbatch.store.cache import PackedTable, read_cache, write_cache
 from sleepbatch.store.paths import REPORT
 from sleepbatch.store.staleness import fingerprint
 from sleepbatch.store.store import Store
@@ -110,8 +111,10 @@ def night_digests(execution: Execution, view: StoreView) -> NightDigests:
         return DigestTask(store, _job_inputs(view), sent, embeds_pictures)
 
     current = pa.array(nights.keys() - stale.keys(), pa.string())
-    kept = cached.table.filter(pc.is_in(cached.table["recording"], current))
-    table = pa.concat_tables([kept, *in_batches(execution, "nights of the report", list(stale), task_for)])
+    kept = (part.filter(pc.is_in(part["recording"], current)) for part in cached.table.parts())
+    table = PackedTable.of(
+        chain(kept, in_batches(execution, "nights of the report", list(stale), task_for)), DIGEST
+    )
     write_cache(store, _CACHE, table)
     digests = NightDigests(table)
     for pictures in digests.pictures().values():

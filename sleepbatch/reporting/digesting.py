@@ -15,7 +15,7 @@ from sleepbatch.reporting.electrode_digests import electrode_digest
 from sleepbatch.reporting.inputs import JobInputs
 from sleepbatch.reporting.nights.viewer import NightPictures
 from sleepbatch.reporting.nights.views import night_view, review_rows
-from sleepbatch.sleep.night_stages import WHOLE_WINDOW
+from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
 from sleepbatch.store.schemas import MEASURES, SPECTRA
 
 Row = dict[str, Any]
@@ -32,13 +32,15 @@ def _measure_rows(analysis: Measurement, night: Night, is_wanted: pc.Expression)
         yield row | {"analysis": analysis.name, "asked": asked_for.get(row["channel"])}
 
 
-def _part_rows(inputs: JobInputs, analysis: Measurement, night: Night) -> Iterator[Row]:
-    if not inputs.job.measure.parts:
+def _shown_rows(inputs: JobInputs, analysis: Measurement, night: Night, *, of_parts: bool) -> Iterator[Row]:
+    """Those of the stages that the report shows. A user's function chooses its own, and each is a column."""
+    if of_parts and not inputs.job.measure.parts:
         return iter(())
-    stages = [analysis.main_stage, WHOLE_WINDOW, *inputs.job.report.measure_stages]
-    rows = _measure_rows(analysis, night, pc.field("part").is_valid())
-    # A user's function chooses its own stages, and each becomes a column.
-    return (row for row in rows if row["stage"] in stages or not analysis.measures())
+    is_wanted = pc.field("part").is_valid() if of_parts else pc.field("part").is_null()
+    if analysis.measures():
+        stages = [analysis.main_stage, WHOLE_WINDOW, *inputs.job.report.measure_stages]
+        is_wanted &= pc.field("stage").isin(stages if of_parts else [*stages, SLEEP])
+    return _measure_rows(analysis, night, is_wanted)
 
 
 def _spectra_rows(analysis: Measurement, night: Night) -> Iterator[Row]:
@@ -60,9 +62,11 @@ def digest_of(inputs: JobInputs, night: Night, *, embeds_pictures: bool) -> tupl
         "recording": night.recording,
         "events": night.events_in_use.rows,
         "measures": [
-            row for analysis in measured for row in _measure_rows(analysis, night, pc.field("part").is_null())
+            row for analysis in measured for row in _shown_rows(inputs, analysis, night, of_parts=False)
         ],
-        "parts": [row for analysis in measured for row in _part_rows(inputs, analysis, night)],
+        "parts": [
+            row for analysis in measured for row in _shown_rows(inputs, analysis, night, of_parts=True)
+        ],
         **electrode_digest(inputs, night),
         "spectra": [row for analysis in measured for row in _spectra_rows(analysis, night)],
         "curves": [

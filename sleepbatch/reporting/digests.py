@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Night
 from sleepbatch.sleep.verdicts import Trust, Verdict
+from sleepbatch.store.cache import PackedTable
 
 _TEXT, _NUMBER = pa.string(), pa.float64()
 
@@ -72,27 +73,34 @@ def verdict_text(verdict: Verdict) -> str:
 
 @dataclass(frozen=True)
 class NightDigests:
-    table: pa.Table = field(default_factory=DIGEST.empty_table)
+    table: PackedTable = field(default_factory=lambda: PackedTable.of([], DIGEST))
 
     def rows(self, column: str, recordings: Sequence[str], **equal: str) -> pa.Table:
         """The rows of these recordings, in their order. The column `night` has the place in that order.
 
         `equal` keeps only the rows with these values, and then leaves out those columns.
         """
-        places = pc.index_in(self.table["recording"], pa.array(recordings, _TEXT)).fill_null(-1).to_numpy()
-        lists = self.table[column]
-        nights = np.repeat(places, pc.list_value_length(lists).fill_null(0).to_numpy()).astype(int)
-        names = [part.name for part in lists.type.value_type]
-        rows = pa.table([*pc.list_flatten(lists).flatten(), nights], [*names, "night"])
-        # A large cohort has millions of rows, so the unwanted ones go before any are copied.
-        is_wanted = nights >= 0
-        for name, value in equal.items():
-            is_wanted &= pc.equal(rows[name], value).to_numpy()
-        return rows.drop_columns(list(equal)).filter(is_wanted).sort_by("night")
+        wanted, found = pa.array(recordings, _TEXT), []
+        for part in self.table.parts("recording", column):
+            places, lists = pc.index_in(part["recording"], wanted).fill_null(-1).to_numpy(), part[column]
+            nights = np.repeat(places, pc.list_value_length(lists).fill_null(0).to_numpy()).astype(int)
+            names = [own.name for own in lists.type.value_type]
+            rows = pa.table([*pc.list_flatten(lists).flatten(), nights], [*names, "night"])
+            is_wanted = nights >= 0
+            for name, value in equal.items():
+                is_wanted &= pc.equal(rows[name], value).to_numpy()
+            found.append(rows.drop_columns(list(equal)).filter(is_wanted))
+            if not recordings:
+                break
+        return pa.concat_tables(found).sort_by("night")
 
     def by_recording(self, column: str) -> dict[str, Any]:
-        pairs = zip(self.table["recording"].to_pylist(), self.table[column].to_pylist(), strict=True)
-        return {name: value for name, value in pairs if value is not None}
+        return {
+            name: value
+            for part in self.table.parts("recording", column)
+            for name, value in zip(part["recording"].to_pylist(), part[column].to_pylist(), strict=True)
+            if value is not None
+        }
 
     def events(self, nights: Sequence[Night]) -> list[NightEvents]:
         """Those in use."""

@@ -1,9 +1,11 @@
 """What a command could work out again, but keeps to save time. A missing or damaged cache costs only time."""
 
 import hashlib
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -12,37 +14,65 @@ from sleepbatch.store.paths import CACHE
 from sleepbatch.store.store import Store
 
 _FEWEST_FILES, _FILES_AT_ONCE = 10, 256
+_ROWS_AT_ONCE = 500
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _BY_KEY = pa.schema([("key", pa.string()), ("value", pa.large_binary())])
 
 
-def read_cache(store: Store, name: str, schema: pa.Schema) -> pa.Table:
+@dataclass(frozen=True)
+class PackedTable:
+    """A table that stays compressed in memory. Only a few of its rows are unpacked at a time."""
+
+    content: bytes | memoryview
+
+    @classmethod
+    def of(cls, tables: Iterable[pa.Table], schema: pa.Schema) -> Self:
+        sink, waiting = pa.BufferOutputStream(), []
+        with pq.ParquetWriter(sink, schema, write_statistics=False, compression="zstd") as writer:
+            for table in tables:
+                waiting.append(table)
+                if sum(map(len, waiting)) >= _ROWS_AT_ONCE:
+                    writer.write_table(pa.concat_tables(waiting))
+                    waiting = []
+            writer.write_table(pa.concat_tables([schema.empty_table(), *waiting]))
+        return cls(sink.getvalue().to_pybytes())
+
+    @cached_property
+    def file(self) -> pq.ParquetFile:
+        return pq.ParquetFile(pa.BufferReader(self.content))
+
+    def parts(self, *columns: str) -> Iterator[pa.Table]:
+        """These columns, or all. There is at least one part."""
+        for group in range(self.file.num_row_groups):
+            yield self.file.read_row_group(group, list(columns) or None, use_threads=False)
+
+
+def read_cache(store: Store, name: str, schema: pa.Schema) -> PackedTable:
     with suppress(FileNotFoundError):
         content = memoryview((store.root / f"{CACHE}/{name}").read())
-        if hashlib.sha256(body := content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]:
-            table = pq.ParquetFile(pa.BufferReader(body)).read(use_threads=False)
-            if table.schema.equals(schema):
-                return table
-    return schema.empty_table()
+        table = PackedTable(content[_CHECKSUM_BYTES:])
+        is_whole = hashlib.sha256(table.content).digest() == content[:_CHECKSUM_BYTES]
+        if is_whole and table.file.schema_arrow.equals(schema):
+            return table
+    return PackedTable.of([], schema)
 
 
-def write_cache(store: Store, name: str, table: pa.Table) -> None:
-    if not len(table):
+def write_cache(store: Store, name: str, table: PackedTable) -> None:
+    if table.file.metadata.num_rows:
+        store.write(f"{CACHE}/{name}", hashlib.sha256(table.content).digest() + table.content)
+    else:
         store.remove([f"{CACHE}/{name}"])
-        return
-    sink = pa.BufferOutputStream()
-    pq.write_table(table, sink, write_statistics=False, row_group_size=1000)
-    body = memoryview(sink.getvalue())
-    store.write(f"{CACHE}/{name}", hashlib.sha256(body).digest() + body)
 
 
 def read_values(store: Store, name: str) -> dict[str, bytes]:
     """A cache that holds bytes by key."""
-    return dict(zip(*read_cache(store, name, _BY_KEY).to_pydict().values(), strict=True))
+    table = pa.concat_tables(read_cache(store, name, _BY_KEY).parts())
+    return dict(zip(*table.to_pydict().values(), strict=True))
 
 
 def write_values(store: Store, name: str, values: Mapping[str, bytes]) -> None:
-    write_cache(store, name, pa.table([list(values), list(values.values())], schema=_BY_KEY))
+    table = pa.table([list(values), list(values.values())], schema=_BY_KEY)
+    write_cache(store, name, PackedTable.of([table], _BY_KEY))
 
 
 @dataclass(frozen=True)

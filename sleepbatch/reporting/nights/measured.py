@@ -148,7 +148,9 @@ def measured_columns(inputs: NightInputs, reserved: Collection[str]) -> Measured
     for title in dict.fromkeys(analysis.section for analysis in inputs.measurements):
         analyses = [analysis for analysis in inputs.measurements if analysis.section == title]
         rows = {
-            own.name: inputs.digests.rows("measures", inputs.names, analysis=own.name).to_pandas()
+            own.name: inputs.digests.rows(
+                "measures", inputs.names if own.name in done else [], analysis=own.name
+            ).to_pandas()
             for own in analyses
         }
         channels = _with_references(inputs, analyses, _main_channels(analyses, rows))
