@@ -5,11 +5,10 @@ such files: the corrections of its scorings.
 """
 
 import shlex
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -51,8 +50,6 @@ from sleepbatch.store.predictions import PREDICT, NightPrediction, prediction_pa
 from sleepbatch.store.receipts import PREDICTION, Outcome, Receipt
 from sleepbatch.store.staleness import fingerprint
 from sleepbatch.store.store import Store
-
-_NIGHTS_AT_ONCE = 1000
 
 
 def _present(view: StoreView) -> list[str]:
@@ -200,64 +197,81 @@ def _is_stale(receipt: Receipt, ledger: Ledger, edits: Edits) -> bool:
     )
 
 
-class _NewFiles(NamedTuple):
-    recording: str
-    baseline: Baseline
-    files: dict[str, bytes]
+class _NightToExport(NamedTuple):
+    receipt: Receipt
+    correction: Correction | None
+    replaceable: dict[str, str | None]
+    """For each file that is not a person's, its checksum as this command found it."""
 
 
-def _make_files(
-    store: Store, outcome: Outcome, nights: Sequence[tuple[Receipt, Correction | None]]
-) -> list[_NewFiles]:
+def _files_of(store: Store, outcome: Outcome, night: _NightToExport) -> tuple[Baseline, dict[str, bytes]]:
+    prediction = read_prediction(store, night.receipt, outcome.classes)
+    files = night_files(night.receipt, prediction, outcome.members, night.correction)
+    return _baseline(night.receipt, prediction, outcome), files
+
+
+def _describe_files(store: Store, outcome: Outcome, nights: Sequence[_NightToExport]) -> Ledger:
     """A task that writes nothing, because the ledger must name each file before it appears."""
-    made = []
-    for receipt, correction in nights:
-        prediction = read_prediction(store, receipt, outcome.classes)
-        files = night_files(receipt, prediction, outcome.members, correction)
-        made.append(_NewFiles(receipt.recording, _baseline(receipt, prediction, outcome), files))
-    return made
+
+    def described(night: _NightToExport) -> tuple[str, ExportedNight]:
+        baseline, files = _files_of(store, outcome, night)
+        written = {path: checksum(content) for path, content in files.items()}
+        return night.receipt.recording, ExportedNight(baseline=baseline, written=written)
+
+    return Ledger(nights=dict(store.root.map(described, nights)))
 
 
-def _new_files(
-    execution: Execution, view: StoreView, outcome: Outcome, receipts: Sequence[Receipt]
-) -> Iterator[_NewFiles]:
+def _write_files(store: Store, outcome: Outcome, nights: Sequence[_NightToExport]) -> int:
+    """A task that makes the same files again. It leaves one that a person has just saved."""
+
+    def write(night: _NightToExport) -> None:
+        for path, content in _files_of(store, outcome, night)[1].items():
+            if path in night.replaceable:
+                now = (store.root / path).read_if_there()
+                if now is None or (now != content and checksum(now) == night.replaceable[path]):
+                    store.write(path, content)
+
+    return len(store.root.map(write, nights))
+
+
+def _export(
+    execution: Execution, view: StoreView, outcome: Outcome, ledger: Ledger, receipts: Sequence[Receipt]
+) -> None:
+    store, edits = view.setup.store, view.edits
     # The tasks need none of the cohort's scores.
     classes = Outcome(keys={}, name=outcome.name, split="", classes=outcome.classes, members=outcome.members)
-    nights = [(receipt, view.edits.corrections.get(receipt.recording)) for receipt in receipts]
-    return chain.from_iterable(
+    nights = [
+        _NightToExport(
+            receipt,
+            edits.corrections.get(receipt.recording),
+            {
+                path: edits.checksums.get(path)
+                for path in possible_paths(receipt.recording)
+                if path not in edits.users_files
+            },
+        )
+        for receipt in receipts
+    ]
+    for part in in_batches(
+        execution, "hypnograms", nights, lambda own: partial(_describe_files, store, classes, own)
+    ):
+        for name, night in part.nights.items():
+            if name in ledger.nights and edits.users_files.intersection(possible_paths(name)):
+                night.baseline = ledger.nights[name].baseline
+            night.key = _key(view.recordings.usable[name], edits)
+            night.replaced = [
+                edits.checksums[path]
+                for path in night.written
+                if path in edits.checksums and path not in edits.users_files
+            ]
+            ledger.nights[name] = night
+    store.save(paths.HYPNOGRAM_LEDGER, ledger)
+    execution.did_work = True
+    sum(
         in_batches(
-            execution,
-            "hypnograms",
-            nights,
-            lambda batch: partial(_make_files, view.setup.store, classes, batch),
+            execution, "files of hypnograms", nights, lambda own: partial(_write_files, store, classes, own)
         )
     )
-
-
-def _export(view: StoreView, ledger: Ledger, nights: Collection[_NewFiles]) -> None:
-    store, edits, receipts = view.setup.store, view.edits, view.recordings.usable
-    files: dict[str, bytes] = {}
-    for name, baseline, of_night in nights:
-        is_with_user = name in ledger.nights and edits.users_files.intersection(possible_paths(name))
-        ledger.nights[name] = ExportedNight(
-            baseline=ledger.nights[name].baseline if is_with_user else baseline,
-            key=_key(receipts[name], edits),
-            written={path: checksum(content) for path, content in of_night.items()},
-            replaced=[
-                edits.checksums[path] for path in of_night.keys() & edits.checksums.keys() - edits.users_files
-            ],
-        )
-        files |= {path: content for path, content in of_night.items() if path not in edits.users_files}
-    store.save(paths.HYPNOGRAM_LEDGER, ledger)
-
-    def write_unless_just_saved(path: str) -> None:
-        now = None
-        with suppress(FileNotFoundError):
-            now = checksum((store.root / path).read())
-        if now in (None, edits.checksums.get(path)) and now != checksum(files[path]):
-            store.write(path, files[path])
-
-    store.root.map(write_unless_just_saved, files)
 
 
 def _remove_others(view: StoreView, ledger: Ledger, staged: Collection[str]) -> None:
@@ -361,10 +375,8 @@ def update_hypnograms(execution: Execution, view: StoreView) -> None:
             for name, receipt in staged.items()
             if name not in edits.errors and _is_stale(receipt, ledger, edits)
         ]
-        new_files = _new_files(execution, view, outcome, stale)
-        while nights := list(islice(new_files, _NIGHTS_AT_ONCE)):
-            execution.did_work = True
-            _export(view, ledger, nights)
+        if stale:
+            _export(execution, view, outcome, ledger, stale)
         _remove_others(view, ledger, staged)
         edits.warnings += _outdated_files_warning(view, outcome, ledger)
     if edits.corrections:

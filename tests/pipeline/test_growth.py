@@ -46,7 +46,6 @@ def test_workers_make_the_hypnograms_that_the_client_makes(source, client, tmp_p
 
     by_client = staged("client")
     monkeypatch.setattr("sleepbatch.pipeline.batches._FEWEST_FOR_WORKERS", 1)
-    monkeypatch.setattr("sleepbatch.pipeline.hypnograms._NIGHTS_AT_ONCE", 2)
     assert staged("workers") == by_client and {"anna.edf", "bert.csv"} <= by_client.keys()
 
 
@@ -60,7 +59,8 @@ def test_a_damaged_cache_and_altered_files_are_mended(source, run, client, tmp_p
         table.write_bytes(table.read_bytes().replace(b"anna", b"nana"))
         if damage_cache:
             cache = store / "_state/cache/nights"
-            cache.write_bytes(cache.read_bytes().replace(b"bert", b"cleo"))
+            content = cache.read_bytes()
+            cache.write_bytes(content[:100] + bytes([content[100] ^ 1]) + content[101:])
         sleepbatch.report(store, client=client)
         assert tiny.every_file(store) == before
 
