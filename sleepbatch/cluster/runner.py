@@ -3,14 +3,14 @@
 from __future__ import annotations
 
 import concurrent.futures
-import itertools
+import math
 import operator
 import pickle
 import queue
 import time
 import uuid
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass, field
@@ -41,6 +41,15 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 Task = TypeVar("Task", bound=Callable[[], object])
 _MOST_DRIVERS = 8
+# Dask spends about 8 ms of the client's and the scheduler's time on a task, so quick ones go together.
+_GROUP_S, _LARGEST_GROUP = 3, 40
+_WAITING_PER_THREAD, _WAITING_FOR_NEW_WORKERS = 4, 256
+
+
+def _in_turn(tasks: Sequence[Callable[[], T]]) -> tuple[list[T], float]:
+    """Also return the mean time of a task."""
+    started = time.perf_counter()
+    return [task() for task in tasks], max(time.perf_counter() - started, 1e-6) / len(tasks)
 
 
 @dataclass
@@ -322,18 +331,22 @@ class Runner:
                 pool.shutdown(cancel_futures=True)
         return [call.result() for call in calls]
 
-    def _side_by_side(self, step: str, tasks: Iterable[Task]) -> Iterator[tuple[Task, Any]]:
+    def _side_by_side(self, step: str, tasks: Sequence[Task]) -> Iterator[tuple[Task, Any]]:
         """Yield each task with its result as it ends. The result is None if its worker died."""
         from distributed import KilledWorker
 
-        pending, waiting = Pending(step, 0, {}, shows_progress=False), iter(tasks)
-        running: dict[object, Task] = {}
+        pending, started, task_s = Pending(step, 0, {}, shows_progress=False), 0, math.inf
+        running: dict[object, Sequence[Task]] = {}
         while True:
-            # The scheduler holds a limited number of tasks, however large the cohort is. Workers may join.
-            most = max(4 * self._connected().threads, 256)
-            for task in itertools.islice(waiting, max(most - len(running), 0)):
-                future = self.submit(step, task)
-                running[future.key], pending.results[future.key] = task, None
+            # The scheduler holds a limited number of tasks, however large the cohort is.
+            enough = _WAITING_PER_THREAD * max(self._connected().threads, 2)
+            most = enough if self._is_local else max(enough, _WAITING_FOR_NEW_WORKERS)
+            while started < len(tasks) and len(running) < most:
+                # Groups shrink towards the end, so that all workers finish together.
+                size = max(int(min(_GROUP_S / task_s, (len(tasks) - started) / enough, _LARGEST_GROUP)), 1)
+                group, started = tasks[started : started + size], started + size
+                future = self.submit(step, partial(_in_turn, group))
+                running[future.key], pending.results[future.key] = group, None
                 self._watch(future, pending)
             if not running:
                 return
@@ -346,7 +359,9 @@ class Runner:
                     self._raise_error_of(step, future)
                 key = future.key
                 future.release()
-            yield running.pop(key), pending.results.pop(key)
+            group = running.pop(key)
+            results, task_s = pending.results.pop(key) or ([None] * len(group), task_s)
+            yield from zip(group, results, strict=True)
 
     def each(self, step: str, tasks: Sequence[Task], after_death: Callable[[Task], Task | T]) -> Iterator[T]:
         """Run independent tasks, and yield their results as they end.

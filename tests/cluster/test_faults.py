@@ -5,6 +5,7 @@ import resource
 import signal
 import subprocess
 import sys
+from functools import partial
 
 import dask
 import numpy as np
@@ -30,6 +31,9 @@ from distributed import Client, LocalCluster
 
 import sleepbatch
 from sleepbatch.cluster import connect, forking
+from sleepbatch.cluster.runner import Runner
+from sleepbatch.job.settings import Cluster
+from sleepbatch.progress import Progress
 
 pytestmark = pytest.mark.page(drawn=False)
 
@@ -262,3 +266,15 @@ def test_a_lost_scheduler_is_named(tmp_path):
     assert run.returncode == 1 and "scheduler" in errors.splitlines()[-1] and "Traceback" not in errors, (
         errors
     )
+
+
+@pytest.mark.slow
+def test_only_the_task_that_kills_its_worker_fails_among_those_that_went_with_it():
+    tasks = [partial(os._exit, 1) if number == 60 else partial(abs, number) for number in range(1, 150)]
+
+    def after_death(task):
+        return 0 if task.keywords else partial(lambda own, **_: own(), task, is_alone=True)
+
+    runner = Runner(Cluster(), Progress(), workers=1)
+    with runner.running():
+        assert sorted(runner.each("quick", tasks, after_death)) == [*range(60), *range(61, 150)]

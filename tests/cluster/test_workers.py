@@ -179,3 +179,11 @@ def test_the_fargate_recipe_lets_its_workers_into_s3():
     manual = (Path(__file__).parents[2] / "docs/cluster.md").read_text()
     options = tomllib.loads(re.search(r"\[cluster\]  # AWS[^`]*", manual)[0])["cluster"]["options"]
     assert "arn:aws:iam::aws:policy/AmazonS3FullAccess" in options["task_role_policies"]
+
+
+def test_quick_tasks_go_together_and_each_gives_its_result(client):
+    with get_task_stream(client) as stream:
+        tasks = [partial(str, number) for number in range(2000)]
+        results = Runner(Cluster(), Progress(), given=client).each("quick", tasks, after_death=str)
+        assert sorted(map(int, results)) == list(range(2000))
+    assert sum(task["key"].startswith("quick") for task in stream.data) < 400
