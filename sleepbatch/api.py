@@ -408,7 +408,7 @@ def demo(
     Parameters
     ----------
     out : str or path-like, default "demo-store"
-        The store to create or update: a folder or an s3:// URL.
+        The store to create or update: a folder or a bucket's URL.
 
     Returns
     -------
@@ -508,7 +508,7 @@ def review(
     Parameters
     ----------
     store : str or path-like
-        A store that `predict`, `run` or `convert` wrote: a folder or an s3:// URL.
+        A store that `predict`, `run` or `convert` wrote: a folder or a bucket's URL.
     port : int, optional
         The port on 127.0.0.1. By default, a free one.
     browser : bool, optional
@@ -603,7 +603,7 @@ def inspect(
     Parameters
     ----------
     path : str or path-like
-        A recording, a scoring, a folder, a manifest or a feature table. It may be an s3:// URL.
+        A recording, a scoring, a folder, a manifest or a feature table. It may be a bucket's URL.
     job : str or path-like, optional
         A job file, or the name of a built-in job. Its source settings and channels are checked against the
         files. By default, the job "default" is used.
@@ -666,9 +666,9 @@ def fetch(
     dataset : {"sleep-edf"}
         The cohort. All of Sleep-EDF takes 8.7 GB.
     out : str or path-like
-        The folder or s3:// URL to download to.
+        The folder or bucket's URL to download to.
     from_url : str, optional
-        A mirror to download from: an http(s):// or s3:// URL, or a folder. By default PhysioNet is used.
+        A mirror to download from: an http(s):// or a bucket's URL, or a folder. By default PhysioNet is used.
     job : str or path-like, optional
         A job file, or the name of a built-in job. Its `source.include` selects the recordings.
     settings : dict, optional

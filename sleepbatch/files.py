@@ -108,8 +108,15 @@ class Location:
         return self.at(f"{self.url.rstrip('/')}/{relative}")
 
     def at(self, url: str) -> "Location":
-        """Return another URL with the same storage options."""
-        return Location(url, self.anonymous, self.profile, self.endpoint, self.region)
+        """Return another URL with the same storage options. An endpoint never gets another cloud's keys."""
+        is_other_cloud = self.endpoint and self.is_bucket and cloud_of(url) not in (None, cloud_of(self.url))
+        return Location(
+            url, self.anonymous, self.profile, None if is_other_cloud else self.endpoint, self.region
+        )
+
+    def reaching(self, place: str | os.PathLike[str]) -> "Location":
+        """The same for a path or URL that the user gave."""
+        return self.at(Location.of(place).url)
 
     @property
     def is_local(self) -> bool:

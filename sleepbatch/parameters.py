@@ -32,18 +32,18 @@ scheduler : str, optional
 client : distributed.Client, optional
     Your own Dask client, which stays open. Give at most one of `workers`, `scheduler` and `client`.
 store : str or path-like
-    An existing store: a folder or an s3:// URL.
+    An existing store: a folder or a bucket's URL.
 settings : dict, optional
     Settings that override the job, such as ``{"experiment.folds": 10}``. The store remembers them.
 job : str or path-like, optional
     A job file, or the name of a built-in job. By default, the job that the store remembers is used, or
     the job "default" for a new store.
 source : str or path-like
-    A folder of recordings, one recording, a manifest or a feature table. It may be an s3:// URL.
+    A folder of recordings, one recording, a manifest or a feature table. It may be a bucket's URL.
 allow_removal : bool, default False
     Go on even if half or more of the store's recordings have left the source, and so leave the store.
 out : str or path-like
-    The store to create or update: a folder or an s3:// URL.
+    The store to create or update: a folder or a bucket's URL.
 until : {"convert", "features", "rank", "evaluate", "train", "measure", "report"}, optional
     Stop after this step. By default all steps run. A later call continues from there.
 """

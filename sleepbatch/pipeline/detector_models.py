@@ -4,7 +4,6 @@ from collections.abc import Collection, Mapping
 from typing import NamedTuple
 
 from sleepbatch.errors import Notice, UsageError
-from sleepbatch.files import Location
 from sleepbatch.job.settings import Job
 from sleepbatch.store import paths
 from sleepbatch.store.model import ModelKind, SavedModel, copy_files, find_model, require_kind
@@ -23,12 +22,12 @@ def _folder(place: str) -> str:
     return f"{paths.DETECTORS}/{fingerprint(place)}"
 
 
-def find_detector_models(job: Job, store: Store, options: Mapping[str, object]) -> dict[str, DetectorModel]:
-    """By the job's entry. `options` are those that reach the store."""
+def find_detector_models(job: Job, store: Store) -> dict[str, DetectorModel]:
+    """By the job's entry."""
     models = {}
     for place in job.measure.model_folders:
         folder = store.root / _folder(place)
-        if (found := find_model(Location.of(place, **options)) or find_model(folder)) is None:
+        if (found := find_model(store.root.reaching(place)) or find_model(folder)) is None:
             raise UsageError(
                 f"measure.detectors: {place} holds no model. Name psgscoring, a function of your own as "
                 "plugin:function, or the folder STORE/model of a job with experiment.detect."

@@ -251,7 +251,9 @@ def _apply_outcome_model(request: Request, source: PathOrUrl, saved: SavedModel)
 def run_predict(request: Request, source: PathOrUrl, model: PathOrUrl) -> Result:
     refuse_fixed_settings(request.settings)
     request = replace(request, is_predict=True)
-    saved = find_model(Location.of(model, **store_options(request.job, request.settings)))
+    saved = find_model(
+        Location.of(request.store, **store_options(request.job, request.settings)).reaching(model)
+    )
     if saved and saved.card.kind is ModelKind.OUTCOME:
         return _apply_outcome_model(request, source, saved)
     if saved and saved.card.kind is ModelKind.DETECTOR:

@@ -195,12 +195,15 @@ def stager_at(
     job: PathOrUrl | None,
     settings: Mapping[str, object],
     remembered: TomlTable | None = None,
+    store: Location | None = None,
 ) -> NightStager:
     of_plugins = {
         key: value for key, value in settings.items() if key.partition(".")[0] in ("plugins", "store")
     }
     plugins = read_plugins(load_job(job, of_plugins, remembered))
-    return find_stager(place, Location.of(place, **store_options(job, settings)), plugins)
+    return find_stager(
+        place, store.reaching(place) if store else Location.of(place, **store_options(job, settings)), plugins
+    )
 
 
 def refuse_fixed_settings(keys: Iterable[str]) -> None:
@@ -227,7 +230,7 @@ def _job_store(request: Request) -> tuple[Location, Marker] | None:
     """The store that --job names, if it names one."""
     if request.job is None or is_built_in(str(request.job)):
         return None
-    place = Location.of(request.job, **store_options(None, request.settings))
+    place = Location.of(request.store, **store_options(None, request.settings)).reaching(request.job)
     marker = None if place.info() else Store(place).marker()
     return (place, marker) if marker else None
 
@@ -320,7 +323,9 @@ def read_setup(
     by_model, remembered = (marker.for_model, marker.job) if marker else (model is not None, None)
     if model is not None and not by_model:
         raise UsageError(f"{store.root} holds experiments of its own. Choose another --out.")
-    stager = None if model is None else stager_at(model, request.job, request.settings, remembered)
+    stager = (
+        None if model is None else stager_at(model, request.job, request.settings, remembered, store.root)
+    )
     overrides = _overrides(request, marker, stager) if by_model else None
     if stager:
         job = job_for_model(stager.card, request.job, {**(overrides or {}), **request.settings}, remembered)
@@ -336,7 +341,7 @@ def read_setup(
     # A remembered job was valid when it was stored, and checking it again would import the kernels.
     if to_remember(job) != remembered:
         validate(job)
-    models = find_detector_models(job, store, store_options(request.job, request.settings))
+    models = find_detector_models(job, store)
     if runs_plugins:
         load_plugins(
             job, plugins, measurements(job, plugins, {place: own.copy for place, own in models.items()})

@@ -303,3 +303,10 @@ def test_a_killed_run_resumes_to_the_local_results(emulator, folder, cohort, sto
     assert not run(source.url, out.url, **settings).did_work
     features = sleepbatch.open_table(out.url, "features", settings=settings).compute(scheduler="sync")
     assert features.equals(sleepbatch.open_table(store, "features").compute(scheduler="sync"))
+
+
+def test_an_endpoint_is_not_used_for_another_kind_of_bucket():
+    store = Location.of("s3://out/store", endpoint="http://127.0.0.1:9")
+    assert [store.reaching(place).endpoint for place in ("gs://a/model", "az://a/model")] == [None, None]
+    assert store.reaching("s3://a/model").endpoint == store.endpoint
+    assert Location.of("folder", endpoint=store.endpoint).reaching("gs://a/model").endpoint == store.endpoint
