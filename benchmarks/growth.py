@@ -1,11 +1,13 @@
 """Measure a cohort that grows, and a large one. Each night is 20 minutes of one EEG, staged by YASA's model.
 
 python benchmarks/growth.py add 2000      the CPU time of adding one night, against that of the first run
-python benchmarks/growth.py large 10000   the client's memory and own work, and what 100 workers would need
+python benchmarks/growth.py large 10000   the client's memory and work, also with 100 stand-in workers
 """
 
 import argparse
 import json
+import os
+import shutil
 import tempfile
 from pathlib import Path
 
@@ -20,6 +22,25 @@ from sleepbatch.cli import main
 if __name__ == "__main__":
     atexit.register(lambda: print(json.dumps([time.thread_time(), time.process_time()])))
     main()
+"""
+STAND_INS = Path(__file__).resolve().with_name("stand_ins.py")
+ON_STAND_INS = """
+import subprocess, sys, time
+import sleepbatch
+from distributed import Client, LocalCluster
+from sleepbatch.process import take_over
+take_over()
+script, source, store = sys.argv[1:]
+with LocalCluster(0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster) as client:
+    workers = subprocess.Popen([sys.executable, script, cluster.scheduler_address, "100"])
+    try:
+        client.wait_for_workers(100, timeout=300)
+        started, cpu = time.perf_counter(), time.process_time()
+        sleepbatch.predict(source, "yasa", store, client=client)
+        result = f"{time.perf_counter() - started:.0f} s, with {time.process_time() - cpu:.0f} s of CPU"
+    finally:
+        workers.kill()
+print(result)
 """
 
 
@@ -53,15 +74,25 @@ def add(folder, nights):
 
 def large(folder, nights):
     twin.write("short", folder / "in", nights)
-    cost = measure("-c", TIMED_CLIENT, *arguments(folder))
+    os.environ["RECORDED_TASKS"] = str(folder / "tasks")
+    (folder / "tasks").mkdir()
+    cost = measure("-c", TIMED_CLIENT, *arguments(folder), f"--set=cluster.options.preload=['{STAND_INS}']")
     check(folder, nights)
     own, with_dask = json.loads(cost.log.splitlines()[-1])
     workers = cost.cpu_seconds - with_dask
     print(f"{nights:,} nights: {cost}")
     print(
-        f"CPU time: the client {own:.0f} s, Dask's threads {with_dask - own:.0f} s, workers {workers:.0f} s"
+        f"CPU time: the client {own:.0f} s, Dask's threads {with_dask - own:.0f} s, workers {workers:.0f} s",
+        flush=True,
     )
-    print(f"With 100 workers: about {own + max(workers / 100, with_dask - own):.0f} s")
+    table = (folder / "out/report/nights.csv").read_bytes()
+    # The nights' tables stay, because the stand-ins write none. Without receipts, all is done again.
+    for name in ("_state", "hypnograms", "report"):
+        shutil.rmtree(folder / "out" / name)
+    replay = measure("-c", ON_STAND_INS, STAND_INS, folder / "in", folder / "out")
+    if (folder / "out/report/nights.csv").read_bytes() != table:
+        raise SystemExit("The run on stand-in workers gave another table of nights.")
+    print(f"With 100 stand-in workers: {replay.log.splitlines()[-1]}, client {replay.client_mb:.0f} MB")
 
 
 if __name__ == "__main__":

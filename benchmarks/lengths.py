@@ -36,7 +36,7 @@ def recordings(x, scored, columns):
 def pairs_of_fold(rows, is_tested, folder, settings):
     rows[~is_tested].to_parquet(folder / "training.parquet")
     command("convert", folder / "training.parquet", "--out", folder / "store", "--workers=2", **settings)
-    command("train", folder / "store", "--workers=2")
+    command("train", folder / "store", "--workers=2", **settings)
     card = read_card(place := Location.of(folder / "store/model"))
     model = TrainedStager(card, place, {}).load()
     for _, night in rows[is_tested].groupby("recording"):
@@ -48,13 +48,17 @@ def pairs_of_fold(rows, is_tested, folder, settings):
             yield kind, np.column_stack([labels[part], predicted])[labels[part] != NO_CLASS]
 
 
-if __name__ == "__main__":
+def kappa_by_length(**settings):
+    """The settings may name the `checkout` that trains."""
     table = pd.read_parquet(DATA / "features/sleep-edf-cassette-60.parquet")
     folds, results = table["subject"].str[-2:].astype(int) % 5, {}
     for fold in range(5):
         with tempfile.TemporaryDirectory() as scratch:
-            given = dict(setting.split("=") for setting in sys.argv[1:])
-            for kind, pairs in pairs_of_fold(table, folds == fold, Path(scratch), given):
+            for kind, pairs in pairs_of_fold(table, folds == fold, Path(scratch), settings):
                 results.setdefault(kind, []).append(pairs)
-    for kind, pairs in results.items():
-        print(f"| {kind} | {cohen_kappa_score(*np.vstack(pairs).T):.3f} |")
+    return {kind: cohen_kappa_score(*np.vstack(pairs).T) for kind, pairs in results.items()}
+
+
+if __name__ == "__main__":
+    for kind, kappa in kappa_by_length(**dict(setting.split("=") for setting in sys.argv[1:])).items():
+        print(f"| {kind} | {kappa:.3f} |")

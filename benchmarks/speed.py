@@ -2,10 +2,11 @@
 
     python benchmarks/speed.py --twins FOLDER [--luna PYTHON] [--release COMMIT] [ROW ...]
 
-The rows are laboratory, features, whole, luna, full, kernels and gssc. The synthetic cohorts of twin.py are
-written to FOLDER if they are not there yet, which takes 12 GB. Scores on them show only that two programs
-agree. PYTHON is a Python that has lunapi, which is under the GPL. With COMMIT, the row `full` also times that
-version of sleepbatch, whose dependencies must be installed too.
+The rows are laboratory, features, whole, luna, short, demo, learning, full, kernels and gssc. The synthetic
+cohorts of twin.py are written to FOLDER if they are not there yet, which takes 12 GB. Scores on them show
+only that two programs agree. PYTHON is a Python that has lunapi, which is under the GPL. COMMIT is a version
+of sleepbatch to compare with, whose dependencies must be installed too. Without it, short, demo and learning
+are left out.
 """
 
 import argparse
@@ -19,6 +20,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import twin
+from lengths import kappa_by_length
 from measuring import DATA, ROOT, measure, row, size_of, sleepbatch
 from threadpoolctl import threadpool_limits
 
@@ -29,6 +31,7 @@ MIN_CORRELATION = 0.98
 MIN_EQUAL_PREDICTIONS = 0.95
 MAX_POWER_DIFFERENCE = 0.1
 MAX_KAPPA_DIFFERENCE = 0.02
+MAX_DIFFERENCE_BY_LENGTH = 0.003
 MIN_EQUAL_STAGES = 0.98
 
 
@@ -65,9 +68,7 @@ def staging(model, folder, files, channels, scratch, variants):
 
 
 def laboratory(options, scratch):
-    variants = {
-        f"Staging 8 nights of 24 channels, {kept}": {"keep_channels": kept} for kept in ("used", "all")
-    }
+    variants = {"Staging 8 nights of 24 channels": {}, "The same, storing all": {"keep_channels": "all"}}
     files = sorted(options.laboratory.glob("*.edf"))
     staging("yasa", options.laboratory, files, ["C4-M1", "E1-M2", "Chin"], scratch, variants)
 
@@ -116,7 +117,9 @@ def features(options, scratch):
     store = scratch / "store"
     read_into_cache(options.twin.glob("SC40*"))
     theirs = measure(SCRIPT, options.twin, "SC40", scratch / "theirs.parquet", "features")
-    ours = sleepbatch("run", options.twin, "--out", store, "--until=features", "--workers=2", include="SC40")
+    arguments = "run", options.twin, "--until=features", "--workers=2", "--set=include=SC40", "--out"
+    read_into_cache(options.twin.glob("SC40*"))
+    ours = sleepbatch(*arguments, store)
     both = joined(scratch / "theirs.parquet", store / "features")
     shared = {
         name: f"{name}_theirs" for name in ("eeg_std", "eeg_alpha", "eeg_sigma", "eeg_higuchi", "eog_iqr")
@@ -128,6 +131,62 @@ def features(options, scratch):
     detail = f"shared features correlate at {least:.3f} or more; baseline {theirs}; ours {ours}"
     row("EDF to features, 20 nights", theirs.seconds, ours.seconds, detail)
     print_steps(ours)
+    if options.release:
+        read_into_cache(options.twin.glob("SC40*"))
+        before = sleepbatch(*arguments, scratch / "before", checkout=options.checkout)
+        tables = (pd.read_parquet(own / "features") for own in (scratch / "before", store))
+        pd.testing.assert_frame_equal(*tables, rtol=1e-4)
+        row(f"The same, against {options.release}", before.seconds, ours.seconds, "equal features")
+
+
+def against_release(options, scratch, *arguments):
+    """Return the costs of the release and ours. The stores are `theirs` and `ours` in `scratch`."""
+    return [
+        sleepbatch(*arguments, "--workers=2", "--out", scratch / name, checkout=checkout)
+        for name, checkout in (("theirs", options.checkout), ("ours", ROOT))
+    ]
+
+
+def short(options, scratch):
+    theirs, ours = against_release(options, scratch, "predict", DATA / "five-stages", "--model=yasa")
+    before, now = (
+        pd.read_parquet(scratch / side / "predictions")["predicted"] for side in ("theirs", "ours")
+    )
+    pd.testing.assert_series_equal(before, now)
+    row(
+        "Staging one short file",
+        theirs.seconds,
+        ours.seconds,
+        f"equal stages; baseline {theirs}; ours {ours}",
+    )
+
+
+def demo(options, scratch):
+    theirs, ours = against_release(options, scratch, "demo")
+    row("The demo", theirs.seconds, ours.seconds, agreement_of_reports(scratch))
+    print_steps(theirs)
+    print_steps(ours)
+
+
+def learning(options, scratch):
+    table = DATA / "features/sleep-edf-cassette-60.parquet"
+    theirs, ours = against_release(options, scratch, "run", table, "--until=train")
+    before, now = (kappa_by_length(checkout=checkout) for checkout in (options.checkout, ROOT))
+    detail = "; ".join(f"{kind} {before[kind]:.4f} and {now[kind]:.4f}" for kind in now)
+    if not all(abs(now[kind] - before[kind]) <= MAX_DIFFERENCE_BY_LENGTH for kind in now):
+        raise SystemExit(f"Kappa has changed: {detail}.")
+    row("Learning on the real feature table", theirs.seconds, ours.seconds, f"kappa for {detail}")
+
+
+def agreement_of_reports(scratch):
+    """The night statistics of both stores must be equal, and their kappas close."""
+    reports = [scratch / side / "report" for side in ("theirs", "ours")]
+    statistics = ["recording", "tst_min", "waso_min", "n3_min", "rem_latency_min"]
+    pd.testing.assert_frame_equal(*(pd.read_csv(own / "nights.csv")[statistics] for own in reports))
+    before, now = (pd.read_csv(own / "metrics.csv")["kappa"][0] for own in reports)
+    if not abs(now - before) <= MAX_KAPPA_DIFFERENCE:
+        raise SystemExit(f"Kappa is {now:.3f}, and {before:.3f} in the earlier version.")
+    return f"equal night statistics; kappa {before:.3f} and {now:.3f}"
 
 
 def whole(options, scratch):
@@ -197,7 +256,6 @@ def luna(options, scratch):
 
 
 def full(options, scratch):
-    """With an earlier version, the night statistics of both must be equal, and their kappas close."""
     arguments = "run", options.twin, "--workers=2", "--out"
     ours = sleepbatch(*arguments, scratch / "ours")
     print(f"The default run on the full twin: {ours}")
@@ -210,14 +268,7 @@ def full(options, scratch):
     theirs = sleepbatch(*arguments, scratch / "theirs", checkout=options.checkout)
     print(f"The same at {options.release}: {theirs}", flush=True)
     print_steps(theirs)
-    reports = [scratch / side / "report" for side in ("theirs", "ours")]
-    statistics = ["recording", "tst_min", "waso_min", "n3_min", "rem_latency_min"]
-    pd.testing.assert_frame_equal(*(pd.read_csv(own / "nights.csv")[statistics] for own in reports))
-    before, now = (pd.read_csv(own / "metrics.csv")["kappa"][0] for own in reports)
-    if not abs(now - before) <= MAX_KAPPA_DIFFERENCE:
-        raise SystemExit(f"Kappa is {now:.3f}, and {before:.3f} in the earlier version.")
-    detail = f"equal night statistics; kappa {before:.3f} and {now:.3f}"
-    row("The default run on the full twin", theirs.seconds, ours.seconds, detail)
+    row("The default run on the full twin", theirs.seconds, ours.seconds, agreement_of_reports(scratch))
 
 
 def cohort(kind, folder, *arguments):
@@ -238,12 +289,18 @@ def warm_up(options, scratch):
     for number, checkout in enumerate(checkouts):
         compileall.compile_dir(checkout / "sleepbatch", quiet=1)
         sleepbatch("run", options.twin, "--out", scratch / f"store{number}", checkout=checkout, **few)
-    sleepbatch("predict", options.twin, "--model=yasa", "--out", scratch / "staged", include="ST7011")
+        staged = scratch / f"staged{number}"
+        sleepbatch(
+            "predict", options.twin, "--model=yasa", "--out", staged, checkout=checkout, include="ST7011"
+        )
     measure(SCRIPT, options.twin, "ST7011", scratch / "warm", "features")
 
 
 if __name__ == "__main__":
-    rows = {own.__name__: own for own in (laboratory, features, whole, luna, full, kernels, gssc)}
+    rows = {
+        own.__name__: own
+        for own in (laboratory, features, whole, luna, short, demo, learning, full, kernels, gssc)
+    }
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
     parser.add_argument("--twins", type=Path, required=True)
     parser.add_argument("--luna", type=Path)
@@ -257,5 +314,7 @@ if __name__ == "__main__":
         warm_up(options, Path(folder))
         print("| Work | Baseline | Ours | Ratio | Check |\n|---|---|---|---|---|")
         for name in options.rows:
+            if name in ("short", "demo", "learning") and not options.release:
+                continue
             with tempfile.TemporaryDirectory() as scratch:
                 rows[name](options, Path(scratch))
