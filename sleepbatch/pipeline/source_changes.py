@@ -73,7 +73,8 @@ def check_losses(store: Location, cohort: Cohort, earlier: Cohort, receipts: Map
     lost = [
         entry.recording
         for entry in earlier.entries
-        if entry.recording in held.keys() - present
+        if entry.recording in held
+        and entry.recording not in present
         and held[entry.recording].identity not in signals_kept
         and not (is_same_source and files_in_use.issuperset(entry.signals or entry.scorings or [""]))
         and (not pattern or re.match(str(pattern), entry.original_recording))
