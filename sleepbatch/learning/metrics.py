@@ -43,6 +43,15 @@ def per_class(matrix: np.ndarray) -> dict[str, np.ndarray]:
     }
 
 
+def kappa(matrix: np.ndarray) -> np.ndarray:
+    # For a stack of small matrices, einsum is several times as fast as sum.
+    true, predicted = (np.einsum(f"...ij->...{side}", matrix).astype(float) for side in "ij")
+    total = np.einsum("...i->...", true)
+    accuracy = _divide(np.einsum("...ii->...", matrix), total)
+    chance = _divide(np.einsum("...i,...i->...", true, predicted), total**2)
+    return _divide(accuracy - chance, 1 - chance)
+
+
 def scores(matrix: np.ndarray) -> dict[str, np.ndarray]:
     """Return the overall scores.
 
@@ -51,12 +60,11 @@ def scores(matrix: np.ndarray) -> dict[str, np.ndarray]:
     classes = per_class(matrix)
     total = matrix.sum(axis=(-2, -1)).astype(float)
     accuracy = _divide(np.trace(matrix, axis1=-2, axis2=-1), total)
-    chance = _divide((matrix.sum(axis=-1) * matrix.sum(axis=-2).astype(float)).sum(axis=-1), total**2)
     class_accuracy = np.where(np.isnan(classes["f1"]), np.nan, classes["class_accuracy"])
     return {
         "accuracy": accuracy,
         "macro_f1": _mean_of_known(classes["f1"]),
-        "kappa": _divide(accuracy - chance, 1 - chance),
+        "kappa": kappa(matrix),
         "weighted_f1": _divide(np.nansum(classes["f1"] * classes["support"], axis=-1), total),
         "mean_class_accuracy": _mean_of_known(class_accuracy),
         "balanced_auc": _mean_of_known(classes["balanced_auc"]),

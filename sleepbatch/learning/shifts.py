@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from sleepbatch.learning import metrics
 
@@ -29,16 +30,18 @@ class Shift(NamedTuple):
 
 def shifted_confusions(reference: np.ndarray, other: np.ndarray, classes: int) -> np.ndarray:
     """The confusion matrix at each shift that is tried. Both hypnograms have the same length."""
-    size = len(reference) + int(_SHIFTS.max())
-    first, second = (np.fft.rfft(own == np.arange(classes)[:, None], size) for own in (reference, other))
+    size = fft.next_fast_len(len(reference) + int(_SHIFTS.max()), real=True)
+    first, second = (
+        fft.rfft((own == np.arange(classes)[:, None]).astype(float), size) for own in (reference, other)
+    )
     # The cross-correlation of two classes counts the epochs in which they meet.
-    counts = np.fft.irfft(first.conj()[:, None] * second, size)[:, :, _SHIFTS]
+    counts = fft.irfft(first.conj()[:, None] * second, size)[:, :, _SHIFTS]
     return counts.round().astype(int).transpose(2, 0, 1)
 
 
 def better_shift(matrices: np.ndarray) -> Shift | None:
     """The shift that fits much better than none. `matrices` may be the sum of several nights."""
-    kappas, epochs = metrics.scores(matrices)["kappa"], matrices.sum(axis=(1, 2))
+    kappas, epochs = metrics.kappa(matrices), np.einsum("sij->s", matrices)
     kappas[(epochs < max(_FEWEST_EPOCHS, epochs[0] / 2)) | np.isnan(kappas)] = -np.inf
     # With only sleep and wake, any shift that makes the two mornings meet gains much.
     is_usual, bar = (
