@@ -5,12 +5,12 @@ import re
 from collections.abc import Callable, Mapping
 from contextvars import ContextVar
 from enum import IntEnum, auto
-from typing import Any, Literal, NamedTuple, ParamSpec
+from typing import Annotated, Any, Literal, NamedTuple, ParamSpec
 
 import matplotlib
 import pandas as pd
 from matplotlib.axes import Axes
-from pydantic import BaseModel, ConfigDict
+from pydantic import BaseModel, ConfigDict, Field
 
 from sleepbatch.analyses.presentation import which_nights
 from sleepbatch.errors import Notice
@@ -131,7 +131,8 @@ class NightViewer(JsonPart):
     """The place where assets/viewer.js draws the chosen night."""
 
     kind: Literal["viewer"] = "viewer"
-    content: dict[str, Any]
+    content: str
+    """JSON that is safe inside a script element. As objects, 10,000 nights would take 400 MB."""
 
 
 class Definitions(JsonPart):
@@ -180,7 +181,9 @@ class ReportSection(JsonPart):
     title: str
     place: PageOrder | None = None
     """If it is not the usual place of the function that made it."""
-    blocks: list[Text | PageTable | Gallery | NightViewer | Definitions] = []
+    blocks: list[
+        Annotated[Text | PageTable | Gallery | NightViewer | Definitions, Field(discriminator="kind")]
+    ] = []
     files: dict[str, TableFile] = {}
     findings: list[str] = []
     """Sentences for the summary at the top of the page."""

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterable, Iterator
 
 import pandas as pd
+from jinja2.utils import htmlsafe_json_dumps
 
 from sleepbatch.analyses.presentation import which_nights
 from sleepbatch.errors import counted
@@ -151,7 +152,11 @@ def _viewer(nights: CohortNights, scores: ScoreInputs) -> NightViewer | None:
         if name in contents
     )
     classes = scores.primary.classes if scores.primary else ()
-    return NightViewer(content=viewer_content(shown, classes)) if contents else None
+    return (
+        NightViewer(content=htmlsafe_json_dumps(viewer_content(shown, classes), sort_keys=True))
+        if contents
+        else None
+    )
 
 
 def each_night(nights: CohortNights, norms: Norms | None, scores: ScoreInputs) -> Iterator[ReportSection]:

@@ -1,5 +1,7 @@
 """The section on the mean spectrum of each stage."""
 
+import math
+
 import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
@@ -23,8 +25,18 @@ def _mean_spectra(inputs: NightInputs, label: str, table: pd.DataFrame) -> pd.Da
     for stage, own in sorted(rows_by(rows, "stage").items()):
         of_point = np.repeat(subjects[own["night"].to_numpy()], pc.list_value_length(own["hz"]).to_numpy())
         hz, decibels = (pc.list_flatten(own[name]).to_numpy() for name in ("hz", "db"))
-        by_subject = pd.Series(decibels, dtype=float).groupby([hz, of_point]).mean()
-        parts.append(by_subject.groupby(level=0).agg(subjects="count", db="mean").assign(stage=stage))
+        # pandas would need 100 bytes for each point of each night.
+        frequencies, is_known = np.sort(pd.unique(hz)), ~np.isnan(decibels)
+        cells, shape = (
+            of_point * len(frequencies) + np.searchsorted(frequencies, hz),
+            (subjects.max() + 1, len(frequencies)),
+        )
+        sums, counts = (
+            np.bincount(cells[is_known], weights, math.prod(shape)).reshape(shape)
+            for weights in (decibels[is_known], None)
+        )
+        by_subject = pd.DataFrame(sums / np.where(counts, counts, np.nan), columns=frequencies)
+        parts.append(pd.DataFrame({"subjects": by_subject.count(), "db": by_subject.mean(), "stage": stage}))
     means = pd.concat(parts).reset_index(names="hz")
     places = means["stage"].map(lambda name: list(GROUPINGS["aasm"]).index(name.partition("+")[0]))
     return means.iloc[places.argsort(kind="stable")].assign(group=label)[
