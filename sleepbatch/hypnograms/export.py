@@ -3,10 +3,10 @@
 import hashlib
 import math
 from collections.abc import Mapping, Sequence
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from sleepbatch.sleep.scorings import Hypnogram, stage_groups
 from sleepbatch.sleep.stages import (
@@ -28,7 +28,7 @@ from sleepbatch.sources.signal_file import Annotation
 from sleepbatch.store import paths
 from sleepbatch.store.predictions import NightPrediction
 from sleepbatch.store.receipts import Conversion, Receipt
-from sleepbatch.store.staleness import Record
+from sleepbatch.store.staleness import Record, shared
 
 EXPORT = 3
 """Raise this when the files get another form, so that stores write them again."""
@@ -42,8 +42,8 @@ def checksum(content: bytes) -> str:
 class Baseline(Record):
     """The prediction or the scoring that a person was given to correct."""
 
-    classes: dict[str, list[str]]
-    labels: list[tuple[str, int]]
+    classes: Annotated[dict[str, list[str]], AfterValidator(shared)]
+    labels: list[Annotated[tuple[str, int], AfterValidator(shared)]]
     """Each run of a label, with its number of epochs. They start at epoch 0."""
     identity: str | None
     offset_s: float

@@ -28,7 +28,9 @@ class PackedTable:
     @classmethod
     def of(cls, tables: Iterable[pa.Table], schema: pa.Schema) -> Self:
         sink, waiting = pa.BufferOutputStream(), []
-        with pq.ParquetWriter(sink, schema, write_statistics=False, compression="zstd") as writer:
+        with pq.ParquetWriter(
+            sink, schema, write_statistics=False, use_dictionary=False, compression="zstd"
+        ) as writer:
             for table in tables:
                 waiting.append(table)
                 if sum(map(len, waiting)) >= _ROWS_AT_ONCE:

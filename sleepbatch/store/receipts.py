@@ -3,7 +3,7 @@
 import sys
 from collections.abc import Callable, Collection, Iterable
 from datetime import date
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
 from pydantic import Field
@@ -16,7 +16,7 @@ from sleepbatch.sleep.statistics import Basis, Measure
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.store.paths import PART
 from sleepbatch.store.schemas import FEATURES, INSTANTS, QUALITY, STEPS, TableSchema
-from sleepbatch.store.staleness import Record, Sizes, Work, fingerprint
+from sleepbatch.store.staleness import Record, Sizes, Work, fingerprint, shared
 
 PREDICTION = "prediction"
 """The name of the analysis in which a model stages a night."""
@@ -24,8 +24,6 @@ PREDICTION = "prediction"
 
 RECEIPT_FORMAT = 3
 """The format of the store in which receipts got their present form."""
-_SHARED: dict[object, Any] = {}
-_MOST_SHARED = 5000
 _WHOLE_NUMBERS = {float(number): float(number) for number in range(100)}
 
 
@@ -335,14 +333,12 @@ def parse_receipt(content: bytes) -> Receipt:
 
 
 def _share_parts(record: Record, but: Collection[str]) -> None:
-    if len(_SHARED) > _MOST_SHARED:
-        _SHARED.clear()
     fields = vars(record)
     for name, value in fields.items():
         if type(value) in (list, dict) and name not in but:
-            fields[name] = _SHARED.setdefault(repr(value), value)
+            fields[name] = shared(value)
     given = record.__pydantic_fields_set__
-    record.__pydantic_fields_set__ = _SHARED.setdefault(frozenset(given), given)
+    record.__pydantic_fields_set__ = shared(given)
 
 
 class TreeVariable(NamedTuple):

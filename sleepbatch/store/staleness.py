@@ -9,7 +9,7 @@ import json
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, is_dataclass
 from enum import Enum, StrEnum
-from typing import Annotated, Self
+from typing import Annotated, Any, Self, TypeVar
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict
 
@@ -82,6 +82,10 @@ class Cause(Enum):
 
 _VERSIONS = {Input.READERS, Input.ANALYSIS, Input.QUALITY_RULES}
 
+T = TypeVar("T")
+_SHARED: dict[str, Any] = {}
+_MOST_SHARED = 5000
+
 Keys = dict[Input, str]
 Sizes = Mapping[str, int]
 """The size of each file in bytes, by its path in the store."""
@@ -111,6 +115,13 @@ class Record(BaseModel):
     """Anything that the store keeps as JSON."""
 
     model_config = ConfigDict(ser_json_inf_nan="constants")
+
+
+def shared(value: T) -> T:
+    """This value, or an equal one that is in memory already. A command holds records of all nights."""
+    if len(_SHARED) > _MOST_SHARED:
+        _SHARED.clear()
+    return _SHARED.setdefault(repr(value), value)
 
 
 StoredNotice = Annotated[Notice, BeforeValidator(as_notice)]
