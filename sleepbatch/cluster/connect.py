@@ -38,7 +38,11 @@ _FAULT_TOLERANCE = {
     "distributed.worker.memory.pause": False,
 }
 # Dask's sampling profiler and its 50 ticks a second would take a tenth of the time of a busy core.
-_LESS_MONITORING = {"distributed.worker.profile.enabled": False, "distributed.admin.tick.interval": "500ms"}
+_LESS_MONITORING = {
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+    "distributed.admin.system-monitor.interval": "5s",
+}
 _CONNECT_TIMEOUT = "10s"
 _MIN_BYTES_PER_WORKER = 3 * 2**30
 
