@@ -112,7 +112,8 @@ def first_pass_rows(
     labelled = [
         np.count_nonzero(selection.training_labels(night, fit) != NO_CLASS) for night in batch.indices
     ]
-    quotas = [(half, half) for count in labelled for half in [min(quota, MOST_USES * count) / 2]]
+    halves = [min(quota, MOST_USES * int(count)) / 2 for count in labelled]
+    quotas = [(half, half) for half in halves]
     context = batch.learner.settings.context
     return stack_rows(
         [
