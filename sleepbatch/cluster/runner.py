@@ -181,7 +181,8 @@ class Runner:
                 self.progress.note(f"Dashboard: {client.dashboard_link}")
             if not self._is_local:
                 check_scheduler(client)
-                self._health.check_new_workers()
+            # This also counts their threads, so that the first tasks are enough for all.
+            self._health.check_new_workers()
         return self._health
 
     def _cancel(self) -> None:

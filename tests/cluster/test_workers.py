@@ -187,3 +187,16 @@ def test_quick_tasks_go_together_and_each_gives_its_result(client):
         results = Runner(Cluster(), Progress(), given=client).each("quick", tasks, after_death=str)
         assert sorted(map(int, results)) == list(range(2000))
     assert sum(task["key"].startswith("quick") for task in stream.data) < 400
+
+
+def test_the_first_tasks_fill_every_thread_of_a_local_cluster(tmp_path):
+    def meet(number):
+        (tmp_path / str(number)).touch()
+        deadline = time.monotonic() + 20
+        while len(list(tmp_path.iterdir())) < 12 and time.monotonic() < deadline:
+            time.sleep(0.05)
+        return len(list(tmp_path.iterdir()))
+
+    runner = Runner(Cluster(options={"threads_per_worker": 12}), Progress(), workers=1)
+    with runner.running():
+        assert list(runner.each("meet", [partial(meet, number) for number in range(12)], str)) == [12] * 12
