@@ -18,7 +18,7 @@ from sleepbatch.store import paths
 from sleepbatch.store.receipts import Outcome, Ranking
 from sleepbatch.store.schemas import EXPERIMENT_TABLES
 from sleepbatch.store.staleness import Keys, Reason, Work, why_stale
-from sleepbatch.version import LEARNING, RANKING
+from sleepbatch.version import LEARNING, RANKING, SOUND_LEARNING
 
 _ITEM = "ranking"
 
@@ -29,13 +29,30 @@ def study_of(view: StoreView) -> Study:
     return study
 
 
+def kept_learners(view: StoreView) -> Sequence[int]:
+    """The older learners whose results stay.
+
+    Any do until a command is run that can replace them. A sound one's stay until an experiment has to run.
+    Then all run, so that no table compares two learners.
+    """
+    if view.setup.steps.isdisjoint({"evaluate", "train"}):
+        return range(1, LEARNING)
+    study = study_of(view)
+    return [
+        version
+        for version in range(SOUND_LEARNING, LEARNING)
+        if not any(
+            why_stale(view.outcomes.get(name), study.outcome_keys(trial, version), view.sizes)
+            for name, trial in study.trials.items()
+        )
+    ]
+
+
 def why_learned_again(
-    view: StoreView, work: Work | None, keys_of_version: Callable[[int], Keys]
+    view: StoreView, work: Work | None, keys_of_version: Callable[[int], Keys], kept: Sequence[int]
 ) -> Reason | None:
-    """Results of an older learner stay in the report, until a command is run that can replace them."""
-    keeps_older = view.setup.steps.isdisjoint({"evaluate", "train"})
-    older = map(keys_of_version, range(1, LEARNING))
-    return why_stale(work, keys_of_version(LEARNING), view.sizes, keeps_older=keeps_older, older=older)
+    older = map(keys_of_version, kept)
+    return why_stale(work, keys_of_version(LEARNING), view.sizes, keeps_older=True, older=older)
 
 
 def check_primary_columns(study: Study) -> None:
@@ -102,8 +119,9 @@ def _reasons(view: StoreView) -> dict[str, Reason | None]:
     study = view.recordings.study
     if study is None or not study.job.has_classifier:
         return {}
+    kept = kept_learners(view)
     return {
-        name: why_learned_again(view, view.outcomes.get(name), partial(study.outcome_keys, trial))
+        name: why_learned_again(view, view.outcomes.get(name), partial(study.outcome_keys, trial), kept)
         for name, trial in study.trials.items()
     }
 
@@ -135,9 +153,10 @@ def score_of(outcome: Outcome) -> Score:
 
 
 def has_older_scores(view: StoreView) -> bool:
-    study = view.recordings.study
+    study, sound = view.recordings.study, range(SOUND_LEARNING, LEARNING + 1)
     return study is not None and any(
-        outcome.keys != study.outcome_keys(study.trials[outcome.name]) for outcome in fresh_outcomes(view)
+        all(outcome.keys != study.outcome_keys(study.trials[outcome.name], version) for version in sound)
+        for outcome in fresh_outcomes(view)
     )
 
 

@@ -17,6 +17,7 @@ from sleepbatch.pipeline.learning_steps import (
     check_primary_columns,
     explain_no_classifier,
     fresh_outcomes,
+    kept_learners,
     score_of,
     study_of,
     why_learned_again,
@@ -133,7 +134,8 @@ def _why_stale(view: StoreView) -> Reason | None:
         return why_stale(
             view.model_card, {Input.DATASET: study.dataset_of(study.primary.settings).key}, view.sizes
         )
-    return why_learned_again(view, view.model_card, partial(study.model_keys, study.primary.settings))
+    keys_of_version = partial(study.model_keys, study.primary.settings)
+    return why_learned_again(view, view.model_card, keys_of_version, kept_learners(view))
 
 
 def without_earlier_models(view: StoreView) -> StoreView:

@@ -9,6 +9,7 @@ import re
 import shutil
 import warnings
 import zipfile
+import zlib
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -161,7 +162,7 @@ def assert_keeps_values(store, name, before):
 
 def costly_files(store, folders=("features", "predictions", "model")):
     return {
-        path: (path.stat().st_mtime_ns, path.read_bytes())
+        path: (path.stat().st_mtime_ns, zlib.crc32(path.read_bytes()))
         for folder in folders
         for path in (store / folder).rglob("*")
         if path.is_file()
@@ -246,6 +247,20 @@ def test_run_computes_nothing_again(released, client):
     assert not sleepbatch.run(released / "source", store, client=client).failed
     assert costly_files(store) == files
     assert_keeps_values(store, "nights", nights)
+
+
+def test_one_table_never_compares_the_learner_of_a_release_with_the_new_one(tmp_path, client):
+    store = unpack("format-6.zip", tmp_path) / "store"
+    assert "older_scores" not in [notice.kind for notice in sleepbatch.report(store).warnings]
+    job = tmp_path / "job.toml"
+    job.write_text(
+        job.read_text() + "[[experiments]]\nname = 'default'\n[[experiments]]\nname = 'other'\nfolds = 2\n"
+    )
+    for out in (store, tmp_path / "fresh"):
+        sleepbatch.run(tmp_path / "source", out, job=job, until="train", client=client)
+    again, fresh = (table(out, "predictions") for out in (store, tmp_path / "fresh"))
+    pd.testing.assert_frame_equal(again, fresh, atol=1e-3)
+    assert not sleepbatch.run(tmp_path / "source", store, until="train", client=client).did_work
 
 
 def predict_again(released, client, settings):
