@@ -4,6 +4,7 @@ import os
 import subprocess
 import sys
 
+import pytest
 from builders import DATA, ROOT
 
 FOLDER = ROOT / "benchmarks"
@@ -20,6 +21,7 @@ def python_in_benchmarks(code):
     return done.stdout
 
 
+@pytest.mark.slow
 def test_every_benchmark_imports_and_a_feature_row_agrees_with_its_baseline(data):
     names = sorted(path.stem for path in FOLDER.glob("*.py") if path.stem != NEEDS_LUNA)
     printed = python_in_benchmarks(

@@ -97,6 +97,7 @@ def test_the_examples_run(tmp_path, monkeypatch):
 
 
 @pytest.mark.skipif(not find_spec("torch"), reason="PyTorch is not installed")
+@pytest.mark.slow
 def test_a_network_is_scored_beside_the_classifier(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     demo.write_cohort(tmp_path / "demo-store-recordings", subjects=4, nights=1, cycles=1)

@@ -106,6 +106,7 @@ def write_night(data, path, channels, events="", header=""):
         path.with_name(f"{path.name}_events.csv").write_text(f"onset,duration,event,channel\n{events}")
 
 
+@pytest.mark.slow
 def test_real_eeg_is_flagged_only_when_it_is_reversed_and_is_flipped_only_on_request(
     data, eeg, nights, tmp_path
 ):
@@ -222,6 +223,7 @@ def test_a_night_that_rests_on_a_small_or_selected_part_is_flagged(data, eeg, ni
     assert "scored artefacts" in " ".join(warning.text for warning in nights.result.warnings)
 
 
+@pytest.mark.slow
 def test_filters_withhold_what_they_spoil_and_differences_between_groups_are_named(
     data, eeg, nights, tmp_path
 ):
@@ -295,6 +297,7 @@ def test_a_filter_that_no_header_states(data, eeg, nights, tmp_path, hz, order, 
 
 
 @pytest.mark.page(drawn=True)
+@pytest.mark.slow
 def test_a_mild_filter_keeps_its_values_only_among_its_like(data, eeg, nights, tmp_path):
     for index in range(2):
         write_night(
@@ -373,11 +376,13 @@ def test_only_the_coupling_of_each_kind_is_tested():
     }
 
 
+@pytest.mark.slow
 def test_the_demo_has_no_fault(run, tmp_path):
     write_cohort(tmp_path / "in")
     assert not run(tmp_path / "in", tmp_path / "store", model="none", features=[]).warnings
 
 
+@pytest.mark.slow
 def test_groups_with_different_leads_are_compared_only_if_that_is_adjusted_for(data, eeg, nights, tmp_path):
     leads = ["C3-M2"] * 5 + ["Fpz-Cz"] * 7 + ["C3-M2"] * 2
     for index, lead in enumerate(leads):

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import pytest
 from builders import channel, report, table, write_edf
 from scipy import signal
 
@@ -64,6 +65,7 @@ def test_blocks_of_a_long_recording_leave_no_seams(cohort, store, client, tmp_pa
     pd.testing.assert_frame_equal(own.filter(like="eeg_"), whole.filter(like="eeg_"), rtol=1e-3, atol=1e-3)
 
 
+@pytest.mark.slow
 def test_a_mixed_cohort_of_layouts_rates_and_units_gives_the_same_features(run, tmp_path):
     def wave(rate, size=1):
         time = np.arange(round(210 * rate)) / rate

@@ -54,6 +54,7 @@ def nights(store):
 
 
 @pytest.mark.page(drawn=True)
+@pytest.mark.slow
 def test_a_number_reaches_every_table_and_is_computed_only_when_it_must(run, source, store, client, tmp_path):
     calls = tmp_path / "calls"
     code = SPREAD.format(calls=str(calls))
@@ -234,6 +235,7 @@ def test_a_function_that_kills_its_worker_costs_only_itself(source, store, tmp_p
     assert nights(store)[["deadly", "later", "odi3"]].count().tolist() == [3, 4, 4]
 
 
+@pytest.mark.slow
 def test_from_a_bucket_on_a_scheduler_whose_workers_lack_the_file(s3, tiny_model, tmp_path):
     tiny.write_cohort(s3.root / "functions/in")
     s3.refresh()

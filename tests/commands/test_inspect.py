@@ -22,6 +22,7 @@ pytestmark = pytest.mark.page(drawn=False)
 NAN = float("nan")
 
 
+@pytest.mark.slow
 def test_inspect_writes_a_manifest_and_job_that_run(cohort, store, client, tmp_path):
     found = json.loads(cli("inspect", cohort / "demo01_night1.edf", "--json").stdout)
     assert found["channels"][0] == {"label": "EEG C4-M1", "rate": 100, "unit": "uV"}

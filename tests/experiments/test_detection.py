@@ -201,6 +201,7 @@ def write_bursts(folder, name, seed, label, event, duration_s, hz):
         ),
     ],
 )
+@pytest.mark.slow
 def test_other_events_take_only_another_job(client, tmp_path, label, event, duration_s, hz, settings, index):
     for seed, name in enumerate(["anna", "bert", "carl", "dora"]):
         write_bursts(tmp_path / "in", name, seed, label, "" if name == "dora" else event, duration_s, hz)
@@ -221,6 +222,7 @@ def test_other_events_take_only_another_job(client, tmp_path, label, event, dura
         assert len(table(store, "detections").query("recording == 'dora' and type == 'jaw_click'")) >= 19
 
 
+@pytest.mark.slow
 def test_apneas_alone_give_no_index_and_a_sweep_gives_a_learning_curve(trained, client, tmp_path):
     source, store = trained[1].parent / "in", tmp_path / "store"
     settings = QUICK | {"detect": "apnea", "sensors": "flow", "sweep.training_subjects": [1, 4]}

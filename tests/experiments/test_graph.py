@@ -103,6 +103,7 @@ def test_a_large_table_is_sampled_by_a_fixed_limit_and_says_so(learn, monkeypatc
     assert np.bincount(np.load(next((tmp_path / "store/model").glob("*.npz")))["y"]).tolist() == [48] * 5
 
 
+@pytest.mark.slow
 def test_sgd_and_its_scaler_run_on_the_cluster(learn, client, tmp_path):
     with get_task_stream(client) as stream:
         result = learn(rows := features(40), until="train", model="sgd")

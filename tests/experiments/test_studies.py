@@ -125,6 +125,7 @@ def test_events_on_real_oximetry(data, run, tmp_path):
         sleepbatch.predict(data / "oximetry", tmp_path / "model", tmp_path / "out")
 
 
+@pytest.mark.slow
 def test_a_sweep_over_training_subjects_draws_a_learning_curve(run, cohort, tmp_path):
     settings = {"folds": "each", "sweep.training_subjects": [1, 3, 9], "primary": "default-3"}
     run(cohort, tmp_path / "curve", **settings, **{"measure.analyses": []})

@@ -36,6 +36,7 @@ def test_workers_and_a_later_night_give_the_report_of_a_fresh_run(source, run, t
 
 
 @pytest.mark.page(drawn=False)
+@pytest.mark.slow
 def test_workers_make_the_hypnograms_that_the_client_makes(source, client, tmp_path, monkeypatch):
     def staged(name):
         sleepbatch.predict(source, "yasa", tmp_path / name, client=client)

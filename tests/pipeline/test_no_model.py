@@ -12,6 +12,7 @@ import sleepbatch
 STAGES = "W\nN2\nR\n"
 
 
+@pytest.mark.slow
 def test_everything_else_is_the_same(cohort, store, run, tmp_path):
     result = run(cohort, tmp_path, model="none")
     assert result.report and not result.scores

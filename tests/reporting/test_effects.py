@@ -80,6 +80,7 @@ def test_intervals_cover_the_true_effect(design, people, is_adjusted):
     assert 0.92 <= np.mean(covered) <= 0.985
 
 
+@pytest.mark.slow
 def test_without_a_true_effect_about_one_cohort_in_twenty_has_a_finding():
     random, findings = np.random.default_rng(4), 0
     subjects, ones = np.repeat(range(20), 2), [1.0] * 40

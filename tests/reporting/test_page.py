@@ -180,6 +180,7 @@ def test_a_predicted_night_is_shown_on_one_axis_with_its_verdict(
     ]
 
 
+@pytest.mark.slow
 def test_the_methods_say_what_ran_and_nothing_else(run, visit, cohort, tmp_path):
     plain = visit(run(cohort, tmp_path / "store", synthetic=True).store).inner_text("#methods")
     for phrase in (
@@ -222,6 +223,7 @@ def test_a_trial_its_model_and_its_norms_are_drawn(run, visit, tmp_path):
     assert "(r / 3)²" in page.inner_text("#methods")
 
 
+@pytest.mark.slow
 def test_further_channels_and_stages_have_their_own_family_and_stay_off_the_page(
     run, visit, cohort, tmp_path
 ):

@@ -51,6 +51,7 @@ def kinds(result):
 
 
 @pytest.mark.page(drawn=True)
+@pytest.mark.slow
 def test_dod_h_gives_its_known_kappas(data, run, tmp_path):
     run(data / "scorers/dod-h", tmp_path, scorer="scorer_1")
     agreement = report(tmp_path, "agreement")

@@ -290,6 +290,7 @@ def test_edits_stay_when_a_recording_leaves_and_go_when_it_is_forgotten(original
     assert (store / "corrected-events/bert.csv").exists()
 
 
+@pytest.mark.slow
 def test_a_detector_learns_from_the_checked_nights_alone(original, tmp_path, client):
     """The toy's events are all false. A person rejects them, and adds the planted ones."""
     (source := tmp_path / "in").mkdir()

@@ -12,7 +12,7 @@ from review_page import drag, press, wait_for_epoch, wait_for_paper
 import sleepbatch
 from sleepbatch.commands.demo_breathing import write_home_tests
 
-pytestmark = pytest.mark.page(drawn=False)
+pytestmark = [pytest.mark.slow, pytest.mark.page(drawn=False)]
 QUICK = {"folds": 2, "companion": "none", "params.num_iterations": 25, "max_rows": 8000}
 HOURS = 1.5
 

@@ -138,6 +138,7 @@ class Study:
 
 
 @pytest.mark.parametrize("seed", range(int(os.environ.get("SLEEPBATCH_SEEDS", "3"))))
+@pytest.mark.slow
 def test_every_acknowledged_edit_is_in_the_result_or_in_a_conflict(seed, review, staged, client, monkeypatch):
     study = Study(seed, review, staged, client, monkeypatch)
     weights = {

@@ -156,6 +156,7 @@ def test_an_edit_from_elsewhere_is_never_overwritten(review, staged):
     assert "corrected in hypnograms/anna.xlsx" in served.get("stages", night="anna")["obstacle"]
 
 
+@pytest.mark.slow
 def test_a_killed_server_loses_nothing_and_listens_on_loopback_alone(review, staged):
     for stop, status in ((signal.SIGKILL, -9), (signal.SIGINT, 0)):
         with subprocess.Popen(

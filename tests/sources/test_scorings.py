@@ -280,6 +280,7 @@ def test_events_of_nsrr_and_ucd(tmp_path):
     ),
     st.booleans(),
 )
+@pytest.mark.slow
 def test_a_mangled_scoring_gives_our_own_error_or_is_read(tmp_path_factory, name, edits, alone):
     content = bytearray(SAME_NIGHT[name].encode())
     for place, length, replacement in edits:

@@ -102,6 +102,7 @@ def test_the_rules_of_a_verdict(statistics, confidence, flat_epochs, trust, reas
 
 
 @pytest.mark.page(drawn=True)
+@pytest.mark.slow
 def test_a_night_whose_lead_is_lost_halfway_stays_out_until_it_is_checked(data, client, tmp_path):
     clean = real_night()
     lost = np.where(
