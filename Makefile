@@ -37,7 +37,7 @@ bench: .venv/installed-dev
 	$(BIN)/python benchmarks/speed.py --twins $(TWINS) $(if $(LUNA),--luna $(LUNA))
 
 # A small run from the wheel, with the oldest version that pyproject.toml allows of each dependency.
-oldest: .venv/installed-dev
+oldest: | $(BIN)/pip
 	$(BIN)/python tests/oldest_versions.py
 
 $(BIN)/pip:
