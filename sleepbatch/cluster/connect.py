@@ -43,6 +43,8 @@ _LESS_MONITORING = {
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
 }
+# Each connection would keep its last 1,000 messages, with the whole tasks in them.
+_NO_LOG_OF_MESSAGES = {"distributed.admin.low-level-log-length": 0}
 _CONNECT_TIMEOUT = "10s"
 _MIN_BYTES_PER_WORKER = 3 * 2**30
 
@@ -216,6 +218,7 @@ def connect(
     Closing `stack` stops whatever is started here. `local` holds Dask's settings for a local cluster, and
     is empty for any other cluster.
     """
+    stack.enter_context(dask.config.set(_NO_LOG_OF_MESSAGES))
     try:
         if scheduler:
             stack.enter_context(_without_logs("distributed.client"))
