@@ -37,13 +37,14 @@ def _warnings(
     return [Notice(kind, text) for kind, text in texts.items()]
 
 
-def _confidence(store: Store, analysis: PredictionAnalysis, receipt: Receipt, staged: StagedNight) -> object:
+def _confidence(
+    store: Store, analysis: PredictionAnalysis, receipt: Receipt, staged: StagedNight
+) -> np.ndarray:
     """Formats 1 and 2 kept it only for the cohort as a whole."""
-    if staged.confidence:
-        return staged.confidence
-    return analysis.compared(
-        read_prediction(store, receipt, list(staged.classes)), receipt.conversion
-    ).confidence
+    if not staged.confidence:
+        staged = analysis.compared(read_prediction(store, receipt, list(staged.classes)), receipt.conversion)
+    assert staged.confidence, "The night has epochs that are both scored and staged."
+    return staged.confidence.array
 
 
 def _write_hypnograms(
@@ -67,7 +68,7 @@ def _summed_confidence(
         if receipt.staged and receipt.staged.confusion
     ]
     counts = store.root.map(lambda night: _confidence(store, analysis, *night), scored)
-    return np.sum(np.array(counts), axis=0).tolist() if scored else []
+    return np.sum(counts, axis=0).tolist() if scored else []
 
 
 def narrowed_outcome(

@@ -1,12 +1,13 @@
 """What the store remembers of finished work. Receipts are small; bulky results are Parquet tables."""
 
 import sys
+import zlib
 from collections.abc import Callable, Collection, Iterable
 from datetime import date
-from typing import Annotated, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, PlainSerializer, PlainValidator
 
 from sleepbatch.sleep.event_verdicts import Judgement
 from sleepbatch.sleep.events import Breathing
@@ -24,7 +25,6 @@ PREDICTION = "prediction"
 
 RECEIPT_FORMAT = 3
 """The format of the store in which receipts got their present form."""
-_WHOLE_NUMBERS = {float(number): float(number) for number in range(100)}
 
 
 class StoredChannel(NamedTuple):
@@ -206,6 +206,22 @@ class Conversion(Work):
         return self.hypnogram[: max(self.whole[-1][1], 0)] if self.whole else self.hypnogram
 
 
+class PackedRows(bytes):
+    """Rows of numbers, compressed. As lists, they would be a third of a receipt's memory."""
+
+    @classmethod
+    def of(cls, rows: Any) -> "PackedRows":
+        numbers = np.array(rows, "f8")
+        return cls(bytes([len(numbers)]) + zlib.compress(numbers.tobytes(), level=1))
+
+    @property
+    def array(self) -> np.ndarray:
+        return np.frombuffer(zlib.decompress(self[1:])).reshape(self[0], -1)
+
+    def tolist(self) -> list[list[float]]:
+        return self.array.tolist()
+
+
 class StagedNight(Record):
     """What a model made of one night."""
 
@@ -214,7 +230,9 @@ class StagedNight(Record):
     """From epoch 0, a digit for each epoch's class, or a slash for none."""
     confusion: list[list[int]] | None = None
     """Against the night's scoring, if it has one."""
-    confidence: list[list[float]] | None = None
+    confidence: (
+        Annotated[PackedRows, PlainValidator(PackedRows.of), PlainSerializer(PackedRows.tolist)] | None
+    ) = None
     mismatches: list[Mismatch] = []
     variant: str | None = None
     """The one of the stager's models that staged most of the epochs, if it has several."""
@@ -325,10 +343,7 @@ def parse_receipt(content: bytes) -> Receipt:
         work.keys = {name: sys.intern(key) for name, key in work.keys.items()}
         _share_parts(work, but=("files", "keys"))
     if staged := receipt.staged:
-        _share_parts(staged, but=("confidence", "confusion"))
-        staged.confidence = staged.confidence and [
-            [_WHOLE_NUMBERS.get(value, value) for value in row] for row in staged.confidence
-        ]
+        _share_parts(staged, but=("confusion",))
     return receipt
 
 
