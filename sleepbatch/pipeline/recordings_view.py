@@ -1,9 +1,9 @@
 """What follows from the receipts of a store's recordings: which are stale, failed or usable."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from sleepbatch.analyses.detectors import Detector
 from sleepbatch.analyses.registry import measuring_analyses, role_analyses
@@ -44,6 +44,7 @@ from sleepbatch.store.staleness import (
 from sleepbatch.version import READERS
 
 _FAILURES_SHOWN = 10
+T = TypeVar("T")
 
 
 def conversion_keys(setup: Setup, entry: Entry) -> Keys:
@@ -88,6 +89,13 @@ class RecordingsView:
     """What a person has done in hypnograms/ and corrected-events/. `pipeline.hypnograms` reads it."""
     _answers: _Answers = field(default_factory=_Answers)
     _results: dict[str, dict[str, AnalysisReceipt]] = field(default_factory=dict, init=False)
+    _worked_out: dict[object, Any] = field(default_factory=dict, init=False)
+
+    def once(self, work_out: Callable[["RecordingsView"], T]) -> T:
+        """The answer of a function of this view, which a module above it defines."""
+        if work_out not in self._worked_out:
+            self._worked_out[work_out] = work_out(self)
+        return self._worked_out[work_out]
 
     @cached_property
     def receipts(self) -> dict[str, Receipt]:

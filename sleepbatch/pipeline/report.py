@@ -21,6 +21,7 @@ from sleepbatch.pipeline.learning_steps import (
     has_older_scores,
     stale_experiments,
 )
+from sleepbatch.pipeline.listing import listing_of
 from sleepbatch.pipeline.night_digests import night_digests
 from sleepbatch.pipeline.people import (
     experiment_reasons,
@@ -28,6 +29,7 @@ from sleepbatch.pipeline.people import (
     fresh_people_ranking,
     why_applied_again,
 )
+from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.train import library_versions
 from sleepbatch.pipeline.view import StoreView, edits_key
 from sleepbatch.reporting.digests import NightDigests
@@ -174,7 +176,7 @@ def night_inputs(view: StoreView, digests: NightDigests) -> NightInputs:
         measurements=setup.measurements,
         cohort=setup.cohort,
         recording_rows=[
-            row | {"error": row["error"] and _hidden(view, row["error"], row["recording"])}
+            row | {"error": _hidden(view, row["error"], row["recording"])} if row["error"] else row
             for row in view.listing.rows
         ],
         warnings=[
@@ -184,7 +186,7 @@ def night_inputs(view: StoreView, digests: NightDigests) -> NightInputs:
         synthetic=setup.is_synthetic,
         stages_are_predicted=setup.by_model,
         not_applicable={
-            name: recordings.analyses.by_name.keys() - recordings.reasons_of(name).keys()
+            name: [*recordings.analyses.by_name.keys() - recordings.reasons[name].keys()]
             for name in recordings.usable
         },
         digests=digests,
@@ -270,15 +272,16 @@ class NewReport(NamedTuple):
     warnings: list[Notice]
 
 
-def _recordings_key(view: StoreView) -> str:
+def _recordings_key(recordings: RecordingsView) -> str:
     """A fingerprint of all that the report says of the single recordings."""
-    recordings = view.recordings
     receipts = [
-        (receipt.conversion.keys, [(own.keys, own.error) for own in recordings.results(name).values()])
+        fingerprint(
+            receipt.conversion.keys, [(own.keys, own.error) for own in recordings.results(name).values()]
+        )
         for name, receipt in recordings.usable.items()
     ]
     entries = [(entry.covariates, entry.lights) for entry in recordings.entries.values()]
-    return fingerprint(view.listing.rows, receipts, entries)
+    return fingerprint(recordings.once(listing_of).rows, receipts, entries)
 
 
 def _source(view: StoreView) -> tuple[object, ...]:
@@ -290,7 +293,7 @@ def _keys(view: StoreView) -> Keys:
     results = fresh_results(view)
     works = [*results.outcomes, results.ranking, *results.people]
     return {
-        Input.COHORT: fingerprint(_recordings_key(view), _source(view), results.notes),
+        Input.COHORT: fingerprint(view.recordings.once(_recordings_key), _source(view), results.notes),
         Input.RESULTS: fingerprint([work.keys for work in works if work]),
         Input.CORRECTIONS: edits_key(view.edits),
         Input.JOB: fingerprint(to_remember(view.setup.job)),

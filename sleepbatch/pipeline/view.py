@@ -60,9 +60,9 @@ class StoreView:
     def setup(self) -> Setup:
         return self.recordings.setup
 
-    @cached_property
+    @property
     def listing(self) -> Listing:
-        return listing_of(self.recordings)
+        return self.recordings.once(listing_of)
 
     @property
     def edits(self) -> Edits:
