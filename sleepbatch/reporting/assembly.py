@@ -6,6 +6,7 @@ members of `ReportSources` that it reads. It gets nothing else, and is called ag
 
 import base64
 import inspect
+import zlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -157,10 +158,10 @@ def made_sections(
             saves_pdf,
             [sources.keys[_MADE_FROM.get(name, name)] for name in names],
         )
-        kept[key] = earlier.get(key) or _AS_JSON.dump_json(
-            list(make(*(getattr(sources, name) for name in names)))
+        kept[key] = earlier.get(key) or zlib.compress(
+            _AS_JSON.dump_json(list(make(*(getattr(sources, name) for name in names)))), level=1
         )
-        for section in _AS_JSON.validate_json(kept[key]):
+        for section in _AS_JSON.validate_json(zlib.decompress(kept[key])):
             sections.append((section.place or usual_place or _place_of_learning(sources.scores), section))
     return [section for _, section in sorted(sections, key=lambda pair: pair[0])], kept
 

@@ -1,7 +1,7 @@
 """What the report needs of each night's tables. It is kept in the store, so a night is read only once."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -75,13 +75,17 @@ def verdict_text(verdict: Verdict) -> str:
 class NightDigests:
     table: PackedTable = field(default_factory=lambda: PackedTable.of([], DIGEST))
 
-    def rows(self, column: str, recordings: Sequence[str], **equal: str) -> pa.Table:
+    def rows(
+        self, column: str, recordings: Sequence[str], only: Sequence[str] = (), **equal: str
+    ) -> pa.Table:
         """The rows of these recordings, in their order. The column `night` has the place in that order.
 
-        `equal` keeps only the rows with these values, and then leaves out those columns.
+        `only` spares reading their other columns. `equal` keeps only the rows with these values, and then
+        leaves out those columns.
         """
         wanted, found = pa.array(recordings, _TEXT), []
-        for part in self.table.parts("recording", column):
+        paths = [f"{column}.list.element.{name}" for name in only] or [column]
+        for part in self.table.parts("recording", *paths):
             places, lists = pc.index_in(part["recording"], wanted).fill_null(-1).to_numpy(), part[column]
             nights = np.repeat(places, pc.list_value_length(lists).fill_null(0).to_numpy()).astype(int)
             names = [own.name for own in lists.type.value_type]
@@ -93,6 +97,11 @@ class NightDigests:
             if not recordings:
                 break
         return pa.concat_tables(found).sort_by("night")
+
+    def rows_by(self, column: str, recordings: Sequence[str], name: str) -> Iterator[tuple[str, pa.Table]]:
+        """The rows for each value of `name`, in sorted order. Only one value's are unpacked at a time."""
+        for value in sorted(self.rows(column, recordings, [name])[name].unique().to_pylist()):
+            yield value, self.rows(column, recordings, (), **{name: value})
 
     def by_recording(self, column: str) -> dict[str, Any]:
         return {

@@ -23,7 +23,7 @@ _BY_KEY = pa.schema([("key", pa.string()), ("value", pa.large_binary())])
 class PackedTable:
     """A table that stays compressed in memory. Only a few of its rows are unpacked at a time."""
 
-    content: bytes | memoryview
+    content: memoryview
 
     @classmethod
     def of(cls, tables: Iterable[pa.Table], schema: pa.Schema) -> Self:
@@ -37,7 +37,7 @@ class PackedTable:
                     writer.write_table(pa.concat_tables(waiting))
                     waiting = []
             writer.write_table(pa.concat_tables([schema.empty_table(), *waiting]))
-        return cls(sink.getvalue().to_pybytes())
+        return cls(memoryview(sink.getvalue()))
 
     @cached_property
     def file(self) -> pq.ParquetFile:

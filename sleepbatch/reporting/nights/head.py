@@ -93,9 +93,10 @@ def head_values(nights: CohortNights, table: pd.DataFrame) -> HeadValues:
             values[is_doubtful & table.reindex(columns=[stored_as]).iloc[:, 0].isna().to_numpy()] = np.nan
             if not np.isnan(values).all():
                 maps[measure] = pd.DataFrame(values, table.index)
-    spectra, by_stage = {}, rows_by(digests.rows("electrode_spectra", names), "stage")
-    for stage in sorted(by_stage, key=lambda name: list(GROUPINGS["aasm"]).index(name.partition("+")[0])):
-        cells = _cells(by_stage[stage], electrodes, (len(names), max(len(shown), 1), len(SPECTRUM_HZ)))
+    spectra = {}
+    for stage, rows in digests.rows_by("electrode_spectra", names, "stage"):
+        cells = _cells(rows, electrodes, (len(names), max(len(shown), 1), len(SPECTRUM_HZ)))
         cells[is_doubtful, :, : np.searchsorted(SPECTRUM_HZ, _MILD_HIGH_PASS_REACHES_HZ)] = np.nan
         spectra[stage] = pd.DataFrame(_over_the_head(cells), table.index)
-    return HeadValues(shown, reference, others, maps, spectra)
+    stages = sorted(spectra, key=lambda name: list(GROUPINGS["aasm"]).index(name.partition("+")[0]))
+    return HeadValues(shown, reference, others, maps, {stage: spectra[stage] for stage in stages})

@@ -7,7 +7,6 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from sleepbatch.errors import counted
-from sleepbatch.reporting.digests import rows_by
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT, age_groups, level_names
 from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.table import CohortNights
@@ -20,9 +19,8 @@ _MAX_FIGURES, _MAX_LEVELS = 12, 6
 
 def _mean_spectra(inputs: NightInputs, label: str, table: pd.DataFrame) -> pd.DataFrame:
     """Average decibels, first over each subject's nights and then over subjects."""
-    rows = inputs.digests.rows("spectra", list(table["recording"]))
     subjects, parts = pd.factorize(table["subject"], sort=True)[0], []
-    for stage, own in sorted(rows_by(rows, "stage").items()):
+    for stage, own in inputs.digests.rows_by("spectra", list(table["recording"]), "stage"):
         of_point = np.repeat(subjects[own["night"].to_numpy()], pc.list_value_length(own["hz"]).to_numpy())
         hz, decibels = (pc.list_flatten(own[name]).to_numpy() for name in ("hz", "db"))
         # pandas would need 100 bytes for each point of each night.
@@ -52,7 +50,7 @@ def _cohort_spectra(nights: CohortNights) -> pd.DataFrame:
     Channels are never averaged together, because derivations and units differ in power.
     """
     inputs, names = nights.inputs, nights.inputs.names
-    found = inputs.digests.rows("spectra", names).select(["night", "channel"]).to_pydict()
+    found = inputs.digests.rows("spectra", names, ["channel"]).to_pydict()
     channels = dict(zip(map(names.__getitem__, found["night"]), found["channel"], strict=True))
     with_spectra = nights.analysed[nights.analysed["recording"].isin(list(channels))]
     compared = [] if nights.trial else nights.compared_factors(with_spectra, _MAX_LEVELS)[:1]
