@@ -5,7 +5,8 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Self
+from tempfile import SpooledTemporaryFile
+from typing import IO, Self
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -14,20 +15,25 @@ from sleepbatch.store.paths import CACHE
 from sleepbatch.store.store import Store
 
 _FEWEST_FILES, _FILES_AT_ONCE = 10, 256
-_ROWS_AT_ONCE = 500
+_ROWS_AT_ONCE, _MOST_BYTES_IN_MEMORY = 500, 2**23
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _BY_KEY = pa.schema([("key", pa.string()), ("value", pa.large_binary())])
 
 
+def _nameless_file() -> IO[bytes]:
+    """It goes when it is no longer used, even if the process is killed."""
+    return SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY)
+
+
 @dataclass(frozen=True)
 class PackedTable:
-    """A table that stays compressed in memory. Only a few of its rows are unpacked at a time."""
+    """A table that stays compressed, and on the disk if it is large. Few rows are unpacked at a time."""
 
-    content: memoryview
+    packed: IO[bytes]
 
     @classmethod
     def of(cls, tables: Iterable[pa.Table], schema: pa.Schema) -> Self:
-        sink, waiting = pa.BufferOutputStream(), []
+        sink, waiting = _nameless_file(), []
         with pq.ParquetWriter(
             sink, schema, write_statistics=False, use_dictionary=False, compression="zstd"
         ) as writer:
@@ -37,11 +43,15 @@ class PackedTable:
                     writer.write_table(pa.concat_tables(waiting))
                     waiting = []
             writer.write_table(pa.concat_tables([schema.empty_table(), *waiting]))
-        return cls(memoryview(sink.getvalue()))
+        return cls(sink)
 
     @cached_property
     def file(self) -> pq.ParquetFile:
-        return pq.ParquetFile(pa.BufferReader(self.content))
+        return pq.ParquetFile(self.packed)
+
+    def read(self) -> bytes:
+        self.packed.seek(0)
+        return self.packed.read()
 
     def parts(self, *columns: str) -> Iterator[pa.Table]:
         """These columns, or all. There is at least one part."""
@@ -52,8 +62,9 @@ class PackedTable:
 def read_cache(store: Store, name: str, schema: pa.Schema) -> PackedTable:
     with suppress(FileNotFoundError):
         content = memoryview((store.root / f"{CACHE}/{name}").read())
-        table = PackedTable(content[_CHECKSUM_BYTES:])
-        is_whole = hashlib.sha256(table.content).digest() == content[:_CHECKSUM_BYTES]
+        table = PackedTable(_nameless_file())
+        table.packed.write(content[_CHECKSUM_BYTES:])
+        is_whole = hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]
         if is_whole and table.file.schema_arrow.equals(schema):
             return table
     return PackedTable.of([], schema)
@@ -61,7 +72,8 @@ def read_cache(store: Store, name: str, schema: pa.Schema) -> PackedTable:
 
 def write_cache(store: Store, name: str, table: PackedTable) -> None:
     if table.file.metadata.num_rows:
-        store.write(f"{CACHE}/{name}", hashlib.sha256(table.content).digest() + table.content)
+        content = table.read()
+        store.write(f"{CACHE}/{name}", hashlib.sha256(content).digest() + content)
     else:
         store.remove([f"{CACHE}/{name}"])
 
