@@ -101,9 +101,8 @@ def gist(text: str) -> str:
 def _merged(same_kind: list[Notice]) -> Notice:
     """Say each thing once. Sentences that differ only in their channel become one, and a list of channels."""
     variants: dict[str, str] = {}
-    for notice in same_kind:
-        text = _CHANNEL.sub("0", notice.text)
-        variants.setdefault(gist(text) if notice.recordings else notice.text, notice.text)
+    for text, is_of_nights in dict.fromkeys((own.text, bool(own.recordings)) for own in same_kind):
+        variants.setdefault(gist(_CHANNEL.sub("0", text)) if is_of_nights else text, text)
     sentences: dict[str, str] = {}
     for text in list(variants.values())[:_MOST_VARIANTS]:
         for sentence in re.split(r"(?<=[^.]\.) (?=\S)", text):

@@ -48,8 +48,12 @@ from sleepbatch.sources.tables import Document
 from sleepbatch.store import paths
 from sleepbatch.store.predictions import PREDICT, NightPrediction, prediction_path, read_prediction
 from sleepbatch.store.receipts import PREDICTION, Outcome, Receipt
+from sleepbatch.store.schemas import QUALITY
 from sleepbatch.store.staleness import fingerprint
 from sleepbatch.store.store import Store
+
+_READ = (PREDICTION, QUALITY.name)
+"""The results that a hypnogram's files are made from."""
 
 
 def _present(view: StoreView) -> list[str]:
@@ -242,7 +246,7 @@ def _export(
     classes = Outcome(keys={}, name=outcome.name, split="", classes=outcome.classes, members=outcome.members)
     nights = [
         _NightToExport(
-            receipt,
+            receipt.with_analyses({name: own for name, own in receipt.analyses.items() if name in _READ}),
             edits.corrections.get(receipt.recording),
             {
                 path: edits.checksums.get(path)
