@@ -1,5 +1,6 @@
 """Clusters whose workers come late, are unfit, pause or end."""
 
+import gc
 import itertools
 import re
 import subprocess
@@ -15,6 +16,7 @@ import dask
 import pandas as pd
 import pytest
 from builders import LOOPBACK, free_port, table, wait_for_port, wait_until
+from dask.task_spec import Task
 from distributed import Client, LocalCluster, get_task_stream, get_worker
 from distributed.core import Status
 
@@ -200,3 +202,14 @@ def test_the_first_tasks_fill_every_thread_of_a_local_cluster(tmp_path):
     runner = Runner(Cluster(options={"threads_per_worker": 12}), Progress(), workers=1)
     with runner.running():
         assert list(runner.each("meet", [partial(meet, number) for number in range(12)], str)) == [12] * 12
+
+
+def test_the_client_and_its_scheduler_let_go_of_finished_tasks():
+    def held():
+        gc.collect()
+        return sum(type(own) is Task and str(own.key).startswith("sized-") for own in gc.get_objects())
+
+    runner = Runner(Cluster(), Progress(), workers=1)
+    with runner.running():
+        assert sum(runner.each("sized", [partial(len, "night")] * 8, str)) == 40
+        wait_until(lambda: held() <= 2)
