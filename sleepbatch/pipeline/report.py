@@ -5,7 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from importlib.metadata import version
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 from sleepbatch.cluster.workers import code_version
 from sleepbatch.errors import Notice, abbreviate, counted, grouped
@@ -48,11 +48,7 @@ from sleepbatch.store.staleness import Input, Keys, Reason, Work, fingerprint, w
 from sleepbatch.store.store import Store
 from sleepbatch.text import listed
 
-if TYPE_CHECKING:
-    from sleepbatch.reporting.effects.profiles import PermutationTask, TaskResult
-
 _CACHE = "sections"
-_FEWEST_VALUES_FOR_WORKERS = 500_000
 
 
 @dataclass(frozen=True)
@@ -339,11 +335,6 @@ def _write(view: StoreView, report: NewReport) -> ReportReceipt:
     return receipt
 
 
-def _run_tests(execution: Execution, tasks: Sequence["PermutationTask"]) -> list["TaskResult"]:
-    is_much = sum(task.size for task in tasks) >= _FEWEST_VALUES_FOR_WORKERS
-    return list(anywhere(execution, "tests of maps and spectra", tasks, is_much=is_much))
-
-
 class ReportStep(Step[NewReport | None]):
     name = "report"
     item = "report"
@@ -375,7 +366,7 @@ class ReportStep(Step[NewReport | None]):
         store, digests = view.setup.store, night_digests(execution, view)
         execution.runner.progress.start(self.name, 1)
         inputs = night_inputs(view, digests), _score_inputs(view), _run_inputs(view)
-        sources = ReportSources(*inputs, _section_keys(view, *inputs), partial(_run_tests, execution))
+        sources = ReportSources(*inputs, _section_keys(view, *inputs), partial(anywhere, execution))
         sections, kept = made_sections(sources, earlier := read_values(store, _CACHE))
         if kept.keys() != earlier.keys():
             write_values(store, _CACHE, kept)

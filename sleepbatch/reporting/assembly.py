@@ -7,8 +7,8 @@ members of `ReportSources` that it reads. It gets nothing else, and is called ag
 import base64
 import inspect
 import zlib
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, fields
 from datetime import date
 from functools import cached_property
 from pathlib import Path
@@ -18,7 +18,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from pydantic import TypeAdapter
 
 from sleepbatch.reporting.effects.norms import Norms, percentile_norms
-from sleepbatch.reporting.effects.profiles import ProfileComparison, TaskRunner, profile_effects, run_here
+from sleepbatch.reporting.effects.profiles import ProfileComparison, profile_effects
 from sleepbatch.reporting.effects.table1 import Table1, table1
 from sleepbatch.reporting.formats import WORKBOOK_FILE, workbook_bytes
 from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
@@ -50,6 +50,7 @@ from sleepbatch.reporting.sections import (
     studies,
     verdicts,
 )
+from sleepbatch.reporting.tasks import TaskRunner, run_here
 from sleepbatch.store.staleness import fingerprint
 from sleepbatch.text import unused_name
 
@@ -93,7 +94,9 @@ Within a place they keep this order. The last one also gets the methods of all t
 """
 
 _AS_JSON = TypeAdapter(list[ReportSection])
-_MADE_FROM = dict.fromkeys(["table1", "norms", "heads", "profiles"], "nights") | {"metrics": "scores"}
+_MADE_FROM = dict.fromkeys(["table1", "norms", "heads", "profiles", "run_tasks"], "nights") | {
+    "metrics": "scores"
+}
 
 
 @dataclass(frozen=True)
@@ -131,6 +134,11 @@ class ReportSources:
     def metrics(self) -> pd.DataFrame:
         return metrics_table(self.scores)
 
+    def keep_only(self, names: Collection[str]) -> None:
+        """Free the memory of what else has been worked out."""
+        for name in vars(self).keys() - {*names, *(own.name for own in fields(self))}:
+            del vars(self)[name]
+
 
 def _place_of_learning(inputs: ScoreInputs) -> PageOrder:
     job = inputs.job
@@ -150,8 +158,9 @@ def made_sections(
     """Also return what the next report should get as `earlier`."""
     sections, kept, saves_pdf = [], {}, sources.night_inputs.job.report.pdf
     SAVES_PDF.set(saves_pdf)
+    reads = {make: list(inspect.signature(make).parameters) for make in SECTIONS}
     for make, usual_place in SECTIONS.items():
-        names = list(inspect.signature(make).parameters)
+        names = reads.pop(make)
         key = fingerprint(
             make.__module__,
             make.__name__,
@@ -163,6 +172,7 @@ def made_sections(
         )
         for section in _AS_JSON.validate_json(zlib.decompress(kept[key])):
             sections.append((section.place or usual_place or _place_of_learning(sources.scores), section))
+        sources.keep_only({name for later in reads.values() for name in later})
     return [section for _, section in sorted(sections, key=lambda pair: pair[0])], kept
 
 

@@ -12,8 +12,9 @@ from scipy import signal
 
 import sleepbatch
 from sleepbatch.reporting.digests import SPECTRUM_HZ
-from sleepbatch.reporting.effects.profiles import Kind, profile_effects, run_here
+from sleepbatch.reporting.effects.profiles import Kind, profile_effects
 from sleepbatch.reporting.plots import STYLE
+from sleepbatch.reporting.tasks import run_here
 
 FRONT = {name for name, (_, y) in CAP.items() if y > 0}
 WHOLE_HEAD = {"model": "none", "measure.channels": "all"}

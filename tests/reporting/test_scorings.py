@@ -189,6 +189,19 @@ def test_a_night_with_a_wrong_clock_is_not_compared(run, tmp_path, late_s):
     assert pooled.nights == 2 and pooled.kappa > 0.75
 
 
+def test_workers_that_take_the_nights_in_parts_give_the_same_comparison(run, tmp_path, monkeypatch):
+    files = {f"p{seed}_scorer1.csv": csv(night(seed)) for seed in range(7)}
+    files |= {f"p{seed}_scorer2.csv": csv(with_errors(night(seed), 0.2, seed)) for seed in range(7)}
+    write_files(tmp_path / "in", files | {"p3_scorer2.csv": csv(with_errors(night(3), 0.2, 3), 180)})
+    run(tmp_path / "in", tmp_path / "here", scorer="1")
+    monkeypatch.setattr("sleepbatch.reporting.tasks._NIGHTS_PER_TASK", 1)
+    monkeypatch.setattr("sleepbatch.reporting.tasks._FEWEST_FOR_WORKERS", 1)
+    run(tmp_path / "in", tmp_path / "workers", scorer="1")
+    assert report(tmp_path / "workers", "scorers")["shift_s"].dropna().tolist() == [180]
+    for name in ("scorers", "agreement", "agreement_bland_altman"):
+        assert report(tmp_path / "workers", name).equals(report(tmp_path / "here", name))
+
+
 def test_a_scoring_of_another_night_is_not_blamed_on_the_clock(run, tmp_path):
     files = {f"p{seed}_scorer1.csv": csv(night(seed)) for seed in range(6)}
     files |= {f"p{seed}_scorer2.csv": csv(night(seed + 10)) for seed in range(6)}

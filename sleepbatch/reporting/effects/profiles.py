@@ -4,7 +4,7 @@ These are tested by permutation. The tests are tasks, so that workers can run th
 """
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -18,6 +18,7 @@ from sleepbatch.reporting.effects.groups import is_continuous
 from sleepbatch.reporting.effects.models import EffectPart
 from sleepbatch.reporting.nights.head import HeadValues
 from sleepbatch.reporting.nights.table import CohortNights
+from sleepbatch.reporting.tasks import TaskRunner
 from sleepbatch.sleep.statistics import Basis, Measure
 from sleepbatch.statistics.circular import wrapped
 from sleepbatch.statistics.cohort import ALPHA, FEWEST_SUBJECTS
@@ -63,12 +64,7 @@ class PermutationTask:
 
 
 TaskResult = tuple[int, int, list[Permuted]]
-TaskRunner = Callable[[Sequence[PermutationTask]], Iterable[TaskResult]]
-"""The results may come in any order."""
-
-
-def run_here(tasks: Sequence[PermutationTask]) -> Iterable[TaskResult]:
-    return (task() for task in tasks)
+_FEWEST_VALUES_FOR_WORKERS = 500_000
 
 
 @dataclass(frozen=True)
@@ -267,7 +263,9 @@ def profile_effects(
     ]
     results: dict[int, list[Permuted]] = defaultdict(list)
     tasks = [task for number, own in enumerate(planned) for task in own.tasks(number)]
-    for number, _, found in sorted(run(tasks), key=lambda result: result[:2]):
+    is_much = sum(task.size for task in tasks) >= _FEWEST_VALUES_FOR_WORKERS
+    ended = run("tests of maps and spectra", tasks, is_much=is_much)
+    for number, _, found in sorted(ended, key=lambda result: result[:2]):
         results[number] += found
     tested = [
         number

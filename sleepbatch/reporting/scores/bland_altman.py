@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
@@ -10,9 +12,11 @@ import pandas as pd
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.nights.columns import BLAND_ALTMAN_MEASURES
 from sleepbatch.reporting.nights.recording import epochs_of, undefined_statistics
+from sleepbatch.reporting.tasks import TaskRunner, in_parts
 from sleepbatch.sleep.scorings import Hypnogram, with_wake_around
 from sleepbatch.sleep.stages import GROUPINGS, UNSCORED, Grouping, stages_at, to_classes
 from sleepbatch.sleep.statistics import MINUTES, Measure, night_statistics
+from sleepbatch.sleep.window import Window
 from sleepbatch.statistics.cohort import ALPHA, FEWEST_SUBJECTS, limits_of_agreement, mean_interval
 from sleepbatch.statistics.inference import Coefficient, NotFittedError, RobustFit, means_by_subject
 
@@ -69,14 +73,15 @@ def _statistics(stages: np.ndarray, starts_in_bed: bool, classes: Grouping) -> d
     return statistics
 
 
-def _paired_statistics(pairs: Iterable[NightPair], classes: Grouping, *, is_device: bool) -> pd.DataFrame:
+def _paired_statistics(
+    classes: Grouping, is_device: bool, nights: Iterable[tuple[str, Window, Hypnogram, Hypnogram]]
+) -> list[tuple[object, ...]]:
     """Compute each statistic from both hypnograms, in the reference's window.
 
     The reference's values never depend on the other. Where it is unscored, the other's stages do not count.
     """
-    rows = []
-    for recording, *scorings in pairs:
-        window = recording.staging.main_night_of(scorings[0].stages)
+    rows: list[tuple[object, ...]] = []
+    for subject, window, *scorings in nights:
         epochs = np.arange(max(window.stop, len(scorings[1].stages)))
         of_reference, of_other = (stages_at(scoring.stages, epochs) for scoring in scorings)
         if (of_other[epochs_of(window)] == UNSCORED).all():
@@ -95,11 +100,12 @@ def _paired_statistics(pairs: Iterable[NightPair], classes: Grouping, *, is_devi
             for stages in (of_reference, np.where(is_scored, of_other, UNSCORED))
         )
         undefined = undefined_statistics(group for scoring in scorings for group in scoring.merged)
+        epochs_scored = int(is_scored.sum())
         rows += [
-            (recording.subject, name, reference[name], other[name], is_scored.sum())
+            (subject, name, reference[name], other[name], epochs_scored)
             for name in (reference.keys() & _NAMES).difference(undefined)
         ]
-    return pd.DataFrame(rows, columns=["subject", "statistic", "reference", "other", "epochs"]).dropna()
+    return rows
 
 
 def _slope(means: np.ndarray, differences: np.ndarray, subjects: np.ndarray) -> Coefficient:
@@ -113,10 +119,18 @@ def _slope(means: np.ndarray, differences: np.ndarray, subjects: np.ndarray) -> 
 
 
 def bland_altman(
-    pairs: Iterable[NightPair], classes: Grouping, *, is_device: bool = False
+    run: TaskRunner, pairs: Iterable[NightPair], classes: Grouping, *, is_device: bool = False
 ) -> list[BlandAltman]:
     """`classes` are those in which the two are compared."""
-    all_values, results = _paired_statistics(pairs, classes, is_device=is_device), []
+    nights = [
+        (night.subject, night.staging.main_night_of(reference.stages), reference, other)
+        for night, reference, other in pairs
+    ]
+    parts = in_parts(
+        run, "statistics of the scorings", partial(_paired_statistics, classes, is_device), nights
+    )
+    all_values = pd.DataFrame(chain(*parts), columns=["subject", "statistic", "reference", "other", "epochs"])
+    all_values, results = all_values.dropna(), []
     for measure in (*BLAND_ALTMAN_MEASURES, *_OF_MERGED_CLASSES):
         values = all_values[all_values["statistic"] == measure.name]
         if len(values) < _MIN_NIGHTS:

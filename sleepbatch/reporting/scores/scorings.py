@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from itertools import combinations
 from typing import NamedTuple
 
@@ -27,6 +27,7 @@ from sleepbatch.reporting.scores.experiments import (
     score_each,
     scored_nights,
 )
+from sleepbatch.reporting.tasks import TaskRunner, in_parts
 from sleepbatch.sleep.scorings import (
     UNNAMED,
     Hypnogram,
@@ -129,7 +130,9 @@ def pooled_row(experiment: ScoredExperiment) -> dict[str, object]:
     return row | {name: scores[name] for name in columns}
 
 
-def compared(scorer: str, reference: str, pairs: Sequence[NightPair]) -> ScorerComparison | None:
+def compared(
+    run: TaskRunner, scorer: str, reference: str, pairs: Sequence[NightPair]
+) -> ScorerComparison | None:
     classes = _classes_of(pairs)
     if (experiment := _scored(pairs, classes)) is None:
         return None
@@ -141,7 +144,7 @@ def compared(scorer: str, reference: str, pairs: Sequence[NightPair]) -> ScorerC
         scorer,
         reference,
         experiment,
-        bland_altman(pairs, classes, is_device=is_device),
+        bland_altman(run, pairs, classes, is_device=is_device),
         any(scorer in pair.recording.conversion.voters for pair in pairs),
         is_device,
     )
@@ -163,21 +166,30 @@ def _pairs_by_names(nights: Sequence[NightScorings]) -> dict[tuple[str, ...], li
     return {names: pairs[names] for names in _in_order(pairs)}
 
 
-def shifted_scorings(nights: Sequence[NightScorings]) -> list[ShiftedScoring]:
+def _own_shifts(
+    classes: Grouping, nights: Sequence[tuple[str, Hypnogram, Hypnogram]]
+) -> tuple[dict[str, shifts.Shift], np.ndarray]:
+    """The nights that have a shift of their own, and the summed matrices of the others."""
+    own, total = {}, np.zeros((1, 1, 1), int)
+    for name, *both in nights:
+        first, second = in_classes(both, classes)
+        matrices = shifts.shifted_confusions(first, second, len(classes))
+        if shift := shifts.better_shift(matrices):
+            own[name] = shift
+        else:
+            total = total + matrices
+    return own, total
+
+
+def shifted_scorings(run: TaskRunner, nights: Sequence[NightScorings]) -> list[ShiftedScoring]:
     """A shift that all nights share may show only when they are taken together."""
     found = []
     for (reference, scorer), pairs in _pairs_by_names(nights).items():
-        classes = _classes_of(pairs)
-        own, others, total = {}, [], np.zeros((1, 1, 1), int)
-        for recording, *both in pairs:
-            first, second = in_classes(both, classes)
-            matrices = shifts.shifted_confusions(first, second, len(classes))
-            if shift := shifts.better_shift(matrices):
-                own[recording.recording] = shift
-            else:
-                others.append(recording.recording)
-                total = total + matrices
-        if len(others) > 1 and (shared := shifts.better_shift(total)):
+        named = [(pair.recording.recording, pair.reference, pair.other) for pair in pairs]
+        parts = in_parts(run, "clocks of the scorings", partial(_own_shifts, _classes_of(pairs)), named)
+        own = {name: shift for of_part, _ in parts for name, shift in of_part.items()}
+        others = [name for name, _, _ in named if name not in own]
+        if len(others) > 1 and (shared := shifts.better_shift(reduce(np.add, (total for _, total in parts)))):
             own |= dict.fromkeys(others, shared)
         found += [ShiftedScoring(name, scorer, reference, shift) for name, shift in own.items()]
     return found
@@ -203,8 +215,10 @@ def _in_order(names: Iterable[tuple[str, ...]]) -> list[tuple[str, ...]]:
     return sorted(names, key=lambda key: list(map(natural_key, key)))
 
 
-def all_comparisons(nights: Sequence[NightScorings]) -> list[ScorerComparison]:
-    found = (compared(name, reference, pairs) for (reference, name), pairs in _pairs_by_names(nights).items())
+def all_comparisons(run: TaskRunner, nights: Sequence[NightScorings]) -> list[ScorerComparison]:
+    found = (
+        compared(run, name, reference, pairs) for (reference, name), pairs in _pairs_by_names(nights).items()
+    )
     return list(filter(None, found))
 
 

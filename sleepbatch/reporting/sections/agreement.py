@@ -52,6 +52,7 @@ from sleepbatch.reporting.sections.scores import (
     confusion_figure,
     kappa_in_words,
 )
+from sleepbatch.reporting.tasks import TaskRunner
 from sleepbatch.sleep.scorings import CONSENSUS, UNNAMED
 from sleepbatch.text import listed, natural_key
 
@@ -249,9 +250,10 @@ def _add_comparisons(
     section: ReportSection,
     scores: ScoreInputs,
     nights: Sequence[NightScorings],
+    comparisons: Sequence[ScorerComparison],
     shifted: Sequence[ShiftedScoring],
 ) -> None:
-    comparisons, title = all_comparisons(nights), synthetic_title(scores.synthetic)
+    title = synthetic_title(scores.synthetic)
     section.warn(*no_overlap_warning(nights, comparisons))
     by_night = night_rows(comparisons, shifted)
     section.save("scorers.csv", by_night)
@@ -314,16 +316,22 @@ def _add_figures(section: ReportSection, comparisons: Sequence[ScorerComparison]
         section.add_text(f"Only the first {_MOST_DRAWN} comparisons are drawn. The tables hold them all.")
 
 
-def _add_classifier(section: ReportSection, scores: ScoreInputs, nights: Sequence[NightScorings]) -> None:
-    """Its night statistics against those of the scoring in use, whoever has scored each night."""
-    name = model_name(scores) or ""
+def _of_classifier(
+    run: TaskRunner, name: str, nights: Sequence[NightScorings], made: Sequence[ScorerComparison]
+) -> ScorerComparison | None:
+    """Against the scoring in use, whoever has scored each night."""
+    references = {own.reference for own in nights if name in own.others}
+    if known := [own for own in made if own.scorer == name and references == {own.reference}]:
+        return known[0]
     pairs = [
         NightPair(own.recording, own.reference_scoring, own.others[name])
         for own in nights
         if name in own.others
     ]
-    if not pairs or (comparison := compared(name, UNNAMED, pairs)) is None:
-        return
+    return compared(run, name, UNNAMED, pairs) if pairs else None
+
+
+def _add_classifier(section: ReportSection, scores: ScoreInputs, comparison: ScorerComparison) -> None:
     section.save("bland_altman.csv", table := bland_altman_table(comparison.bland_altman))
     if not section.figures:
         for result in comparison.bland_altman:
@@ -341,7 +349,9 @@ def _add_classifier(section: ReportSection, scores: ScoreInputs, nights: Sequenc
         section.show("bland_altman.csv", caption, table, _BLAND_ALTMAN_COLUMNS)
 
 
-def between_scorings(nights: CohortNights, scores: ScoreInputs) -> Iterator[ReportSection]:
+def between_scorings(
+    nights: CohortNights, scores: ScoreInputs, run_tasks: TaskRunner
+) -> Iterator[ReportSection]:
     """The classifier of this store is one more scoring."""
     has_further = any(night.staging.further for night in scores.usable)
     title = "Agreement between scorings" if has_further else "Agreement in the night statistics"
@@ -349,12 +359,15 @@ def between_scorings(nights: CohortNights, scores: ScoreInputs) -> Iterator[Repo
         title=title + synthetic_suffix(scores.synthetic), place=PageOrder.SCORINGS if has_further else None
     )
     scorings = scorings_by_night(scores, nights.recordings.values())
-    if shifted := shifted_scorings(scorings):
+    if shifted := shifted_scorings(run_tasks, scorings):
         section.warn(*shift_warnings(shifted))
         names = which_nights(dict.fromkeys(own.recording for own in shifted))
         section.findings.append(f"Some scorings seem to be shifted in time, and are not compared. {names}")
     scorings = without_shifted(scorings, shifted)
+    comparisons = []
     if has_further or scores.stages_are_predicted:
-        _add_comparisons(section, scores, scorings, shifted)
-    _add_classifier(section, scores, scorings)
+        comparisons = all_comparisons(run_tasks, scorings)
+        _add_comparisons(section, scores, scorings, comparisons, shifted)
+    if own := _of_classifier(run_tasks, model_name(scores) or "", scorings, comparisons):
+        _add_classifier(section, scores, own)
     yield section
