@@ -37,7 +37,7 @@ def real_n2(data, tmp_path, client):
 @pytest.mark.slow
 def test_an_effect_in_real_eeg_is_found_where_it_was_planted(data, run, client, tmp_path, monkeypatch):
     """Stimulation raises the amplitude at 12–15 Hz by 60% at the front. The workers run the tests."""
-    monkeypatch.setattr("sleepbatch.pipeline.report._FEWEST_VALUES_FOR_WORKERS", 0)
+    monkeypatch.setattr("sleepbatch.reporting.effects.profiles._FEWEST_VALUES_FOR_WORKERS", 0)
     random, people, rows = (
         np.random.default_rng(0),
         real_n2(data, tmp_path, client),
