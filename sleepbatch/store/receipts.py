@@ -4,10 +4,10 @@ import sys
 import zlib
 from collections.abc import Callable, Collection, Iterable
 from datetime import date
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, NamedTuple
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator
+from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter
 
 from sleepbatch.sleep.event_verdicts import Judgement
 from sleepbatch.sleep.events import Breathing
@@ -25,6 +25,7 @@ PREDICTION = "prediction"
 
 RECEIPT_FORMAT = 3
 """The format of the store in which receipts got their present form."""
+_ROWS = TypeAdapter(list[list[float]])
 
 
 class StoredChannel(NamedTuple):
@@ -210,9 +211,14 @@ class PackedRows(bytes):
     """Rows of numbers, compressed. As lists, they would be a third of a receipt's memory."""
 
     @classmethod
-    def of(cls, rows: Any) -> "PackedRows":
-        numbers = np.array(rows, "f8")
-        return cls(bytes([len(numbers)]) + zlib.compress(numbers.tobytes(), level=1))
+    def of(cls, numbers: np.ndarray) -> "PackedRows":
+        return cls(bytes([len(numbers)]) + zlib.compress(numbers.astype("f8").tobytes(), level=1))
+
+    @classmethod
+    def parsed(cls, value: object) -> "PackedRows | None":
+        """Anything but rows of numbers is a ValueError, so that its receipt counts as damaged."""
+        rows = _ROWS.validate_python(value)
+        return cls.of(np.array(rows)) if rows else None
 
     @property
     def array(self) -> np.ndarray:
@@ -231,7 +237,7 @@ class StagedNight(Record):
     confusion: list[list[int]] | None = None
     """Against the night's scoring, if it has one."""
     confidence: (
-        Annotated[PackedRows, PlainValidator(PackedRows.of), PlainSerializer(PackedRows.tolist)] | None
+        Annotated[PackedRows, PlainValidator(PackedRows.parsed), PlainSerializer(PackedRows.tolist)] | None
     ) = None
     mismatches: list[Mismatch] = []
     variant: str | None = None
