@@ -3,13 +3,13 @@
 The archives are never rewritten.
 """
 
+import hashlib
 import json
 import os
 import re
 import shutil
 import warnings
 import zipfile
-import zlib
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -162,7 +162,7 @@ def assert_keeps_values(store, name, before):
 
 def costly_files(store, folders=("features", "predictions", "model")):
     return {
-        path: (path.stat().st_mtime_ns, zlib.crc32(path.read_bytes()))
+        path: (path.stat().st_mtime_ns, hashlib.sha256(path.read_bytes()).hexdigest())
         for folder in folders
         for path in (store / folder).rglob("*")
         if path.is_file()
