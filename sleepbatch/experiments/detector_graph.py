@@ -27,7 +27,7 @@ from sleepbatch.learning.saving import DumpedModel, dump_event_model
 from sleepbatch.learning.stager import Member
 from sleepbatch.learning.step_context import sources
 from sleepbatch.learning.step_layout import SensorSet, StepLayout
-from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.outcomes import Outcome
 
 # Raise LEARNING if these change.
 _ROWS_PER_FIT, _VALUES_PER_FIT = 100_000, 20_000_000

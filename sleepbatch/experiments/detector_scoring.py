@@ -19,7 +19,7 @@ from sleepbatch.learning.event_tuning import whole_epochs_of
 from sleepbatch.learning.events import counted, flags_of, matches
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.store import paths
-from sleepbatch.store.receipts import EventScores, NightTally, Outcome
+from sleepbatch.store.outcomes import EventScores, NightTally, Outcome
 from sleepbatch.store.schemas import PREDICTIONS, TESTED_EVENTS
 
 _EPOCHS = PREDICTIONS.schema([("p_quiet", pa.float32()), ("p_event", pa.float32())])

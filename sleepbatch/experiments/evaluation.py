@@ -10,7 +10,7 @@ from sleepbatch.experiments.selection import Outline, Selection, label_nights, s
 from sleepbatch.experiments.study import Study
 from sleepbatch.job.experiments import Trial
 from sleepbatch.job.settings import Experiment
-from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.outcomes import Outcome
 from sleepbatch.store.staleness import fingerprint
 
 if TYPE_CHECKING:

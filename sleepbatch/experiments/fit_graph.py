@@ -30,7 +30,7 @@ from sleepbatch.learning.recipe import TrainingRows
 from sleepbatch.learning.saving import DumpedModel, dump_stager
 from sleepbatch.learning.splits import first_subjects
 from sleepbatch.learning.stager import BlockModels, Member, Stager, TrainingProfile
-from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.outcomes import Outcome
 
 if TYPE_CHECKING:
     from distributed import Future

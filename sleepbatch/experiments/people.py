@@ -16,8 +16,8 @@ from sleepbatch.learning.cohorts import TrainingCohort
 from sleepbatch.learning.models import REGRESSORS, instantiate
 from sleepbatch.learning.people import TUNING_FOLDS, CrossValidated, People, PeopleRecipe
 from sleepbatch.learning.people_scores import HeldOut
+from sleepbatch.store.outcomes import Ranking
 from sleepbatch.store.people import Metric, PeopleResult, Person
-from sleepbatch.store.receipts import Ranking
 from sleepbatch.store.staleness import Keys
 from sleepbatch.text import listed
 

@@ -9,8 +9,9 @@ from sleepbatch.job.experiments import trimming_in_words
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.stagers.prediction import PredictionAnalysis
 from sleepbatch.stagers.stager import NightStager, hours_of
+from sleepbatch.store.outcomes import Outcome
 from sleepbatch.store.predictions import PREDICT, predicted_stages_table, read_prediction
-from sleepbatch.store.receipts import Outcome, Receipt, StagedNight
+from sleepbatch.store.receipts import Receipt, StagedNight
 from sleepbatch.store.schemas import PREDICTED_STAGES
 from sleepbatch.store.staleness import Keys
 from sleepbatch.store.store import Store

@@ -19,7 +19,7 @@ from sleepbatch.learning import information
 from sleepbatch.learning.splits import stratified_folds
 from sleepbatch.sleep.stages import GROUPINGS, NO_CLASS
 from sleepbatch.store import paths
-from sleepbatch.store.receipts import Ranking
+from sleepbatch.store.outcomes import Ranking
 from sleepbatch.store.staleness import Input, Keys, fingerprint
 from sleepbatch.version import RANKING
 

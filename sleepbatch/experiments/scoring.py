@@ -17,8 +17,8 @@ from sleepbatch.job.settings import Experiment
 from sleepbatch.learning import metrics
 from sleepbatch.sleep.stages import GROUPINGS, NO_CLASS
 from sleepbatch.store import paths
+from sleepbatch.store.outcomes import Outcome, TreeVariable
 from sleepbatch.store.predictions import predicted_stages_table
-from sleepbatch.store.receipts import Outcome, TreeVariable
 from sleepbatch.store.schemas import PREDICTED_STAGES
 
 if TYPE_CHECKING:

@@ -12,7 +12,7 @@ from sleepbatch.job.plugins import Plugins, code_behind
 from sleepbatch.job.settings import Experiment, Job
 from sleepbatch.learning.columns import by_window
 from sleepbatch.learning.models import HYBRID, why_ignored
-from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.outcomes import Outcome
 from sleepbatch.store.staleness import Input, Keys, fingerprint
 from sleepbatch.version import LEARNING
 

@@ -19,8 +19,9 @@ from sleepbatch.sleep.stages import NO_CLASS
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.store import paths, schemas
 from sleepbatch.store.night_tables import spectra_table
+from sleepbatch.store.outcomes import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.predictions import predicted_stages_table
-from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Outcome, Ranking, Receipt, ReportReceipt
+from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Receipt
 from sleepbatch.store.staleness import Input, Record, Sizes, StoredNotice, Work, fingerprint
 from sleepbatch.store.state import StoredState
 from sleepbatch.store.store import Store, parquet_bytes

@@ -28,13 +28,13 @@ from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.setup import Setup
 from sleepbatch.stagers.yasa import age_and_sex
 from sleepbatch.store import paths
+from sleepbatch.store.outcomes import Outcome
 from sleepbatch.store.predictions import PREDICT, hypnograms_by_recording, prediction_path
 from sleepbatch.store.receipts import (
     PREDICTION,
     RECEIPT_FORMAT,
     AnalysisReceipt,
     Format2Measures,
-    Outcome,
     StagedNight,
 )
 from sleepbatch.store.schemas import FEATURES, PREDICTED_STAGES, QUALITY, SPECTRA

@@ -7,7 +7,8 @@ from sleepbatch.sleep.event_names import Vocabulary
 from sleepbatch.sleep.events import Mark, breathing_status, sort_events
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.store import paths
-from sleepbatch.store.receipts import Outcome, Receipt
+from sleepbatch.store.outcomes import Outcome
+from sleepbatch.store.receipts import Receipt
 from sleepbatch.store.schemas import EVENTS
 from sleepbatch.store.staleness import Input
 from sleepbatch.store.state import StoredState, read_state

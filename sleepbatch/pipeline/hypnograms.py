@@ -46,8 +46,9 @@ from sleepbatch.sleep.stages import Correction
 from sleepbatch.sources.manifest import manifest_text
 from sleepbatch.sources.tables import Document
 from sleepbatch.store import paths
+from sleepbatch.store.outcomes import Outcome
 from sleepbatch.store.predictions import PREDICT, NightPrediction, prediction_path, read_prediction
-from sleepbatch.store.receipts import PREDICTION, Outcome, Receipt
+from sleepbatch.store.receipts import PREDICTION, Receipt
 from sleepbatch.store.schemas import QUALITY
 from sleepbatch.store.staleness import fingerprint
 from sleepbatch.store.store import Store

@@ -15,7 +15,7 @@ from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.results import Score
 from sleepbatch.store import paths
-from sleepbatch.store.receipts import Outcome, Ranking
+from sleepbatch.store.outcomes import Outcome, Ranking
 from sleepbatch.store.schemas import EXPERIMENT_TABLES
 from sleepbatch.store.staleness import Keys, Reason, Work, why_stale
 from sleepbatch.version import LEARNING, RANKING, SOUND_LEARNING

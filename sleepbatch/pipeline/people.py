@@ -5,8 +5,8 @@ from sleepbatch.job.plugins import code_behind
 from sleepbatch.job.settings import Experiment
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.results import OutcomeScore
+from sleepbatch.store.outcomes import Ranking
 from sleepbatch.store.people import APPLIED, PeopleResult
-from sleepbatch.store.receipts import Ranking
 from sleepbatch.store.staleness import Input, Keys, Reason, fingerprint, why_stale
 
 _OF_A_FIT = {"outcome", "features", "model", "params", "tune", "top_features", "scale"}

@@ -19,8 +19,9 @@ from sleepbatch.pipeline.train import library_versions, update_model_card, witho
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.store import paths
 from sleepbatch.store.model import OF_THE_SOURCE, ModelCard, ModelKind
+from sleepbatch.store.outcomes import Ranking
 from sleepbatch.store.people import APPLIED, PeopleResult
-from sleepbatch.store.receipts import Ranking, Receipt
+from sleepbatch.store.receipts import Receipt
 from sleepbatch.store.staleness import Reason, why_stale
 from sleepbatch.version import KERNELS
 

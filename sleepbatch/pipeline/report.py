@@ -40,9 +40,9 @@ from sleepbatch.sources.positions import has_standard_layouts
 from sleepbatch.sources.pseudonyms import without_file_names
 from sleepbatch.store import paths
 from sleepbatch.store.cache import read_values, write_values
+from sleepbatch.store.outcomes import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.people import APPLIED, PeopleResult
 from sleepbatch.store.predictions import hypnograms_by_recording
-from sleepbatch.store.receipts import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.schemas import PREDICTED_STAGES
 from sleepbatch.store.staleness import Input, Keys, Reason, Work, fingerprint, why_stale
 from sleepbatch.store.store import Store

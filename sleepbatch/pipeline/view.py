@@ -13,9 +13,10 @@ from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.setup import Setup
 from sleepbatch.pipeline.source_changes import with_earlier_results
 from sleepbatch.store.model import ModelCard
+from sleepbatch.store.outcomes import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.people import PeopleResult
 from sleepbatch.store.predictions import PREDICT
-from sleepbatch.store.receipts import PREDICTION, Outcome, Ranking, Receipt, ReportReceipt
+from sleepbatch.store.receipts import PREDICTION, Receipt
 from sleepbatch.store.staleness import Input, Keys, Reason, Sizes, Work, fingerprint, why_stale
 from sleepbatch.store.state import StoredState
 from sleepbatch.version import __version__

@@ -15,8 +15,8 @@ from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.statistics import Measure
 from sleepbatch.sleep.window import TOO_SHORT
 from sleepbatch.sources.entry import Cohort
+from sleepbatch.store.outcomes import Outcome, Ranking
 from sleepbatch.store.people import PeopleResult
-from sleepbatch.store.receipts import Outcome, Ranking
 
 
 class Mapped(NamedTuple):

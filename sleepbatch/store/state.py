@@ -9,8 +9,9 @@ from pydantic import BaseModel
 from sleepbatch.store import paths
 from sleepbatch.store.cache import SmallFiles
 from sleepbatch.store.model import ModelCard
+from sleepbatch.store.outcomes import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.people import PeopleResult
-from sleepbatch.store.receipts import Outcome, Ranking, Receipt, ReportReceipt, parse_receipt
+from sleepbatch.store.receipts import Receipt, parse_receipt
 from sleepbatch.store.staleness import Record, Sizes
 from sleepbatch.store.store import Store
 

@@ -8,7 +8,7 @@ from sleepbatch.job.settings import Bandpass, Experiment, FeatureGroup, Notch, O
 from sleepbatch.learning.metrics import FEWEST_SUBJECTS_FOR_INTERVAL
 from sleepbatch.learning.models import MODELS, block_count
 from sleepbatch.reporting.inputs import ScoreInputs
-from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.outcomes import Outcome
 from sleepbatch.text import listed
 
 _MODEL_NAMES = {

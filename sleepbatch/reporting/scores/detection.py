@@ -16,7 +16,7 @@ from sleepbatch.sleep.severity import CLASSES, severity_class
 from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.statistics.cohort import FEWEST_SUBJECTS, intraclass, jackknife_interval, limits_of_agreement
-from sleepbatch.store.receipts import EventScores, NightTally
+from sleepbatch.store.outcomes import EventScores, NightTally
 
 _COUNTS = ["matched", "scored", "detected"]
 _BY_EVENT = ["events", "precision", "recall", "f1", "f1_low", "f1_high"]

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sleepbatch.learning import metrics
 from sleepbatch.reporting.inputs import ScoreInputs
-from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.outcomes import Outcome
 
 
 @dataclass(frozen=True)

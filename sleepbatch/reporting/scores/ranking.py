@@ -9,7 +9,7 @@ from sleepbatch.reporting.formats import csv_bytes
 from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.sleep.stages import NO_CLASS, Grouping, to_classes, trimmed
 from sleepbatch.statistics.cohort import imbalance_ratio, missing_classes
-from sleepbatch.store.receipts import Ranking
+from sleepbatch.store.outcomes import Ranking
 from sleepbatch.store.schemas import STEPS
 
 

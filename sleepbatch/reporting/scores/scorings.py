@@ -40,7 +40,7 @@ from sleepbatch.sleep.scorings import (
 )
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, Grouping, StagesFrom
 from sleepbatch.statistics import cohort
-from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.outcomes import Outcome
 from sleepbatch.text import natural_key, unused_name
 
 _NIGHT_COLUMNS = ["recording", "scorer", "epochs", "accuracy", "kappa", "macro_f1", "reference", "classes"]

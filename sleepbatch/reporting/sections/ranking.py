@@ -21,7 +21,7 @@ from sleepbatch.reporting.scores.ranking import (
     with_ratios,
 )
 from sleepbatch.reporting.section import Drawing, ReportSection, Topic, synthetic_suffix, synthetic_title
-from sleepbatch.store.receipts import Ranking
+from sleepbatch.store.outcomes import Ranking
 
 _FEATURES_DRAWN = 15
 

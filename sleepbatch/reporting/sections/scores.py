@@ -47,7 +47,7 @@ from sleepbatch.reporting.section import (
 )
 from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.stages import EPOCH_S, NO_CLASS, stages_at, to_classes
-from sleepbatch.store.receipts import Outcome
+from sleepbatch.store.outcomes import Outcome
 
 SCORE_COLUMNS = {
     "Epochs": "{epochs:,}",
