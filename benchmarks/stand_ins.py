@@ -16,19 +16,14 @@ from distributed import Worker
 
 from sleepbatch.cluster import runner
 from sleepbatch.night.task import NightTask
-from sleepbatch.pipeline.night_digests import DigestTask
 from sleepbatch.reporting.tasks import _placed
 
 
 def file_of(task):
     if isinstance(task, NightTask):
         name = task.entry.recording
-    elif isinstance(task, DigestTask):
-        name = f"digest-{task.nights[0].night.recording}"
     elif getattr(task, "func", None) is _placed:
         name = f"{task.args[0].func.__name__}-{task.args[1]}"
-    elif hasattr(task, "func"):
-        name = f"{task.func.__name__}-{task.args[-1][0].receipt.recording}"
     else:
         return None
     return Path(os.environ["RECORDED_TASKS"], name)

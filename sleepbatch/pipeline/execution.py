@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections import Counter
-from collections.abc import Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, ClassVar, Generic, Self, TypeVar
@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from sleepbatch.reporting.nights.table import CohortNights
 
 _MOST_REASONS = 4
+Made = TypeVar("Made")
 Submitted = TypeVar("Submitted")
 """Whatever a step hands from `submit` to `record`, usually futures."""
 
@@ -72,6 +73,12 @@ class Execution:
         self.warnings += new
         for notice in grouped(new):
             self.runner.progress.warn(notice)
+
+    def anywhere(self, step: str, tasks: Sequence[Callable[[], Made]], *, is_much: bool) -> Iterable[Made]:
+        """A `TaskRunner`. If a task kills its worker, the client does it."""
+        if not is_much:
+            return (task() for task in tasks)
+        return self.runner.each(step, tasks, after_death=lambda task: task())
 
     def note(self, *texts: str) -> None:
         """Tell the user each text, unless it has been said already."""

@@ -38,10 +38,10 @@ from sleepbatch.hypnograms.export import (
 from sleepbatch.hypnograms.journal import Journal, read_journal
 from sleepbatch.hypnograms.table import EditedTable
 from sleepbatch.job.settings import Reading
-from sleepbatch.pipeline.batches import in_batches
 from sleepbatch.pipeline.corrected_events import update_corrected_events
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
+from sleepbatch.reporting.tasks import WITH_FILES, in_batches
 from sleepbatch.sleep.stages import Correction
 from sleepbatch.sources.manifest import manifest_text
 from sleepbatch.sources.tables import Document
@@ -257,9 +257,8 @@ def _export(
         )
         for receipt in receipts
     ]
-    for part in in_batches(
-        execution, "hypnograms", nights, lambda own: partial(_describe_files, store, classes, own)
-    ):
+    describe, write = partial(_describe_files, store, classes), partial(_write_files, store, classes)
+    for part in in_batches(execution.anywhere, "hypnograms", describe, nights, WITH_FILES):
         for name, night in part.nights.items():
             if name in ledger.nights and edits.users_files.intersection(possible_paths(name)):
                 night.baseline = ledger.nights[name].baseline
@@ -272,11 +271,7 @@ def _export(
             ledger.nights[name] = night
     store.save(paths.HYPNOGRAM_LEDGER, ledger)
     execution.did_work = True
-    sum(
-        in_batches(
-            execution, "files of hypnograms", nights, lambda own: partial(_write_files, store, classes, own)
-        )
-    )
+    sum(in_batches(execution.anywhere, "files of hypnograms", write, nights, WITH_FILES))
 
 
 def _remove_others(view: StoreView, ledger: Ledger, staged: Collection[str]) -> None:

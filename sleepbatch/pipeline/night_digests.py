@@ -1,7 +1,8 @@
 """Bring the report's digest of each night up to date. Workers do that if many nights are new."""
 
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -12,11 +13,11 @@ from sleepbatch.cluster.workers import code_version
 from sleepbatch.job.leads import lead_roles
 from sleepbatch.job.loading import to_remember
 from sleepbatch.night.night import Night
-from sleepbatch.pipeline.batches import in_batches
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.digests import DIGEST, NightDigests
 from sleepbatch.reporting.inputs import JobInputs
+from sleepbatch.reporting.tasks import WITH_FILES, in_batches
 from sleepbatch.store.cache import PackedTable, read_cache, write_cache
 from sleepbatch.store.paths import REPORT
 from sleepbatch.store.staleness import fingerprint
@@ -47,23 +48,18 @@ class _StaleNight(NamedTuple):
     """The pictures that the store has already. Their names follow from their content."""
 
 
-@dataclass(frozen=True)
-class DigestTask:
-    store: Store
-    inputs: JobInputs
-    nights: Sequence[_StaleNight]
-    embeds_pictures: bool
+def _digested(
+    store: Store, inputs: JobInputs, nights: Sequence[_StaleNight], *, embeds_pictures: bool
+) -> pa.Table:
+    from sleepbatch.reporting.digesting import digest_of
 
-    def __call__(self) -> pa.Table:
-        from sleepbatch.reporting.digesting import digest_of
+    def digest(stale: _StaleNight) -> dict[str, object]:
+        row, pictures = digest_of(inputs, stale.night, embeds_pictures=embeds_pictures)
+        for path in pictures.keys() - stale.pictures:
+            store.write(f"{REPORT}/{path}", pictures[path])
+        return row | {"key": stale.key}
 
-        def digest(stale: _StaleNight) -> dict[str, object]:
-            row, pictures = digest_of(self.inputs, stale.night, embeds_pictures=self.embeds_pictures)
-            for path in pictures.keys() - stale.pictures:
-                self.store.write(f"{REPORT}/{path}", pictures[path])
-            return row | {"key": stale.key}
-
-        return pa.Table.from_pylist(self.store.root.map(digest, self.nights), DIGEST)
+    return pa.Table.from_pylist(store.root.map(digest, nights), DIGEST)
 
 
 def _keys(view: StoreView, nights: Mapping[str, Night], embeds_pictures: bool) -> dict[str, str]:
@@ -101,20 +97,16 @@ def night_digests(execution: Execution, view: StoreView) -> NightDigests:
         pictures = cached_pictures.get(name, {})
         intact = [path for path, size in pictures.items() if sizes.get(f"{REPORT}/{path}") == size]
         if cached_keys.get(name) != keys[name] or len(intact) < len(pictures):
-            stale[name] = _StaleNight(night, keys[name], intact)
+            # A copy of a night leaves behind what the client has worked out for it, so the task stays small.
+            stale[name] = _StaleNight(replace(night), keys[name], intact)
     if not stale and len(cached_keys) == len(nights):
         return cached
 
-    def task_for(batch: Sequence[str]) -> DigestTask:
-        # A copy of a night leaves behind what the client has worked out for it, so the task stays small.
-        sent = [stale[name]._replace(night=replace(stale[name].night)) for name in batch]
-        return DigestTask(store, _job_inputs(view), sent, embeds_pictures)
-
+    work = partial(_digested, store, _job_inputs(view), embeds_pictures=embeds_pictures)
+    new = in_batches(execution.anywhere, "nights of the report", work, list(stale.values()), WITH_FILES)
     current = pa.array(nights.keys() - stale.keys(), pa.string())
     kept = (part.filter(pc.is_in(part["recording"], current)) for part in cached.table.parts())
-    table = PackedTable.of(
-        chain(kept, in_batches(execution, "nights of the report", list(stale), task_for)), DIGEST
-    )
+    table = PackedTable.of(chain(kept, new), DIGEST)
     write_cache(store, _CACHE, table)
     digests = NightDigests(table)
     for pictures in digests.pictures().values():

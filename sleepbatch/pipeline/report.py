@@ -3,7 +3,6 @@
 import zlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import partial
 from importlib.metadata import version
 from typing import NamedTuple
 
@@ -13,7 +12,6 @@ from sleepbatch.job.loading import to_remember
 from sleepbatch.job.settings import Storage
 from sleepbatch.migrations.settings import check_older_grouping
 from sleepbatch.night.night import Night
-from sleepbatch.pipeline.batches import anywhere
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.learning_steps import (
     fresh_outcomes,
@@ -366,7 +364,7 @@ class ReportStep(Step[NewReport | None]):
         store, digests = view.setup.store, night_digests(execution, view)
         execution.runner.progress.start(self.name, 1)
         inputs = night_inputs(view, digests), _score_inputs(view), _run_inputs(view)
-        sources = ReportSources(*inputs, _section_keys(view, *inputs), partial(anywhere, execution))
+        sources = ReportSources(*inputs, _section_keys(view, *inputs), execution.anywhere)
         sections, kept = made_sections(sources, earlier := read_values(store, _CACHE))
         if kept.keys() != earlier.keys():
             write_values(store, _CACHE, kept)

@@ -1,13 +1,21 @@
-"""Work that a section hands to the workers, if it is much."""
+"""Many small pieces of work: on the workers, or here if they are little work."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
-from typing import Protocol, TypeVar
+from typing import NamedTuple, Protocol, TypeVar
 
 Item = TypeVar("Item")
 Made = TypeVar("Made")
-# A night takes under a millisecond here, so fewer would not repay the start of a cluster.
-_NIGHTS_PER_TASK, _FEWEST_FOR_WORKERS = 100, 3000
+
+
+class Pace(NamedTuple):
+    nights_per_task: int
+    fewest_for_workers: int
+    """For fewer nights, workers would take longer to start and to load their libraries."""
+
+
+WITH_FILES, IN_MEMORY = Pace(20, 150), Pace(100, 3000)
+"""For work that reads or writes a night's files, and for work that takes a night under a millisecond."""
 
 
 class TaskRunner(Protocol):
@@ -23,11 +31,16 @@ def _placed(work: Callable[[Sequence[Item]], Made], start: int, nights: Sequence
     return start, work(nights)
 
 
-def in_parts(
-    run: TaskRunner, step: str, work: Callable[[Sequence[Item]], Made], nights: Sequence[Item]
-) -> list[Made]:
-    """What `work` makes of each part of the nights, in their order."""
-    starts = range(0, len(nights), _NIGHTS_PER_TASK)
-    tasks = [partial(_placed, work, start, nights[start : start + _NIGHTS_PER_TASK]) for start in starts]
-    made = dict(run(step, tasks, is_much=len(nights) >= _FEWEST_FOR_WORKERS))
-    return [made[start] for start in starts]
+def in_batches(
+    run: TaskRunner, step: str, work: Callable[[Sequence[Item]], Made], nights: Sequence[Item], pace: Pace
+) -> Iterator[Made]:
+    """What `work` makes of each batch of the nights, in their order. Each is yielded as soon as it can be."""
+    size, early, due = pace.nights_per_task, {}, 0
+    tasks = [
+        partial(_placed, work, start, nights[start : start + size]) for start in range(0, len(nights), size)
+    ]
+    for start, made in run(step, tasks, is_much=len(nights) >= pace.fewest_for_workers):
+        early[start] = made
+        while due in early:
+            yield early.pop(due)
+            due += size

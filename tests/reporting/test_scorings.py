@@ -14,6 +14,7 @@ from sklearn.metrics import cohen_kappa_score, confusion_matrix, f1_score
 
 import sleepbatch
 from sleepbatch.errors import InputError
+from sleepbatch.reporting.tasks import Pace
 from sleepbatch.sleep.scorings import Hypnogram, consensus
 from sleepbatch.sleep.stages import StagesFrom, from_text, to_text
 from sleepbatch.statistics import cohort
@@ -194,8 +195,8 @@ def test_workers_that_take_the_nights_in_parts_give_the_same_comparison(run, tmp
     files |= {f"p{seed}_scorer2.csv": csv(with_errors(night(seed), 0.2, seed)) for seed in range(7)}
     write_files(tmp_path / "in", files | {"p3_scorer2.csv": csv(with_errors(night(3), 0.2, 3), 180)})
     run(tmp_path / "in", tmp_path / "here", scorer="1")
-    monkeypatch.setattr("sleepbatch.reporting.tasks._NIGHTS_PER_TASK", 1)
-    monkeypatch.setattr("sleepbatch.reporting.tasks._FEWEST_FOR_WORKERS", 1)
+    for module in ("scorings", "bland_altman"):
+        monkeypatch.setattr(f"sleepbatch.reporting.scores.{module}.IN_MEMORY", Pace(1, 1))
     run(tmp_path / "in", tmp_path / "workers", scorer="1")
     assert report(tmp_path / "workers", "scorers")["shift_s"].dropna().tolist() == [180]
     for name in ("scorers", "agreement", "agreement_bland_altman"):

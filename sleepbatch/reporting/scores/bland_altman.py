@@ -12,7 +12,7 @@ import pandas as pd
 from sleepbatch.night.night import Night
 from sleepbatch.reporting.nights.columns import BLAND_ALTMAN_MEASURES
 from sleepbatch.reporting.nights.recording import epochs_of, undefined_statistics
-from sleepbatch.reporting.tasks import TaskRunner, in_parts
+from sleepbatch.reporting.tasks import IN_MEMORY, TaskRunner, in_batches
 from sleepbatch.sleep.scorings import Hypnogram, with_wake_around
 from sleepbatch.sleep.stages import GROUPINGS, UNSCORED, Grouping, stages_at, to_classes
 from sleepbatch.sleep.statistics import MINUTES, Measure, night_statistics
@@ -126,10 +126,12 @@ def bland_altman(
         (night.subject, night.staging.main_night_of(reference.stages), reference, other)
         for night, reference, other in pairs
     ]
-    parts = in_parts(
-        run, "statistics of the scorings", partial(_paired_statistics, classes, is_device), nights
+    parts = in_batches(
+        run, "statistics of the scorings", partial(_paired_statistics, classes, is_device), nights, IN_MEMORY
     )
-    all_values = pd.DataFrame(chain(*parts), columns=["subject", "statistic", "reference", "other", "epochs"])
+    all_values = pd.DataFrame(
+        chain.from_iterable(parts), columns=["subject", "statistic", "reference", "other", "epochs"]
+    )
     all_values, results = all_values.dropna(), []
     for measure in (*BLAND_ALTMAN_MEASURES, *_OF_MERGED_CLASSES):
         values = all_values[all_values["statistic"] == measure.name]

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ from sleepbatch.reporting.scores.experiments import (
     score_each,
     scored_nights,
 )
-from sleepbatch.reporting.tasks import TaskRunner, in_parts
+from sleepbatch.reporting.tasks import IN_MEMORY, TaskRunner, in_batches
 from sleepbatch.sleep.scorings import (
     UNNAMED,
     Hypnogram,
@@ -186,10 +186,13 @@ def shifted_scorings(run: TaskRunner, nights: Sequence[NightScorings]) -> list[S
     found = []
     for (reference, scorer), pairs in _pairs_by_names(nights).items():
         named = [(pair.recording.recording, pair.reference, pair.other) for pair in pairs]
-        parts = in_parts(run, "clocks of the scorings", partial(_own_shifts, _classes_of(pairs)), named)
-        own = {name: shift for of_part, _ in parts for name, shift in of_part.items()}
+        work = partial(_own_shifts, _classes_of(pairs))
+        own, total = dict[str, shifts.Shift](), np.zeros((1, 1, 1), int)
+        for of_batch, matrices in in_batches(run, "clocks of the scorings", work, named, IN_MEMORY):
+            own |= of_batch
+            total = total + matrices
         others = [name for name, _, _ in named if name not in own]
-        if len(others) > 1 and (shared := shifts.better_shift(reduce(np.add, (total for _, total in parts)))):
+        if len(others) > 1 and (shared := shifts.better_shift(total)):
             own |= dict.fromkeys(others, shared)
         found += [ShiftedScoring(name, scorer, reference, shift) for name, shift in own.items()]
     return found
