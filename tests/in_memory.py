@@ -9,7 +9,8 @@ import pyarrow as pa
 from sleepbatch.analyses.registry import measurements, with_analysis_settings
 from sleepbatch.files import Location
 from sleepbatch.job.loading import load_job
-from sleepbatch.night.night import Night
+from sleepbatch.night.brief import BriefNight, NightSettings
+from sleepbatch.night.events import EventSources
 from sleepbatch.reporting.assembly import ReportSources, made_sections
 from sleepbatch.reporting.digests import DIGEST, NightDigests
 from sleepbatch.reporting.effects.comparisons import covariate_effects
@@ -17,8 +18,11 @@ from sleepbatch.reporting.effects.own_models import own_models
 from sleepbatch.reporting.formats import read_csv
 from sleepbatch.reporting.inputs import NightInputs, RunInputs, ScoreInputs
 from sleepbatch.reporting.section import ReportSection
+from sleepbatch.sleep.event_edits import EventEdits
 from sleepbatch.sleep.events import Breathing
+from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sources.entry import Cohort, Entry
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.cache import PackedTable
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.schemas import RECORDINGS
@@ -35,9 +39,13 @@ def night(name, subject, sleep_epochs=0, events=(), stages="", **covariates):
         event_families={event.type: "hypopnea" for event in events},
         breathing=Breathing.SCORED if events else Breathing.NOT_SCORED,
     )
-    made = Night(
+    made = BriefNight(
         Entry(name, subject, covariates=covariates),
-        Receipt(recording=name, subject=subject, conversion=conversion),
+        BriefReceipt.of(Receipt(recording=name, subject=subject, conversion=conversion)),
+        NightSettings(),
+        NightEdits(),
+        EventEdits(),
+        EventSources.of(conversion, None, {}),
     )
     vars(made)["planted"] = [
         (onset, onset + length, kind, "hypopnea") for onset, length, kind in sorted(events)
@@ -75,7 +83,7 @@ def inputs_of(*nights, **settings):
         synthetic=True,
         stages_are_predicted=False,
         measurements=measurements(job, {}, {}),
-        not_applicable={},
+        applying={entry.recording: [] for entry in entries},
         digests=NightDigests(
             PackedTable.of(
                 [

@@ -19,6 +19,7 @@ from sleepbatch.analyses.severity import breathing_findings, breathing_summary, 
 from sleepbatch.night.analysis import ChosenSignals, setting
 from sleepbatch.night.channels import ChannelChoice, Montage
 from sleepbatch.night.events import NightEvents
+from sleepbatch.night.hypnograms import NightHypnograms
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.event_details import POSITIONS, SUPINE, names_an_arousal
 from sleepbatch.sleep.event_names import APNEAS, HYPOPNEAS, IN_AHI, UNTYPED_BREATHING
@@ -282,8 +283,8 @@ class BreathingAnalysis(ScoredMeasurement):
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:
         return ChannelChoice(spo2_choice(self.oximetry, montage).channels)
 
-    def period_columns(self, night: Night, events: NightEvents) -> dict[str, object]:
-        events, status = events.for_index(self.basis), night.conversion.breathing
+    def period_columns(self, staging: NightHypnograms, events: NightEvents) -> dict[str, object]:
+        events, status = events.for_index(self.basis), staging.conversion.breathing
         if events.sources.why_withheld(self.basis):
             return {"ahi_status": WITHHELD, "ahi": math.nan}
         if not events.has(Basis.BREATHING):
@@ -291,7 +292,7 @@ class BreathingAnalysis(ScoredMeasurement):
                 "ahi_status": (status if status is Breathing.NOT_UNDERSTOOD else Breathing.NOT_SCORED).value,
                 "ahi": math.nan,
             }
-        if not night.staging.in_use:
+        if not staging.in_use:
             return {"ahi_status": NO_STAGES, "ahi": math.nan}
         is_detected = Basis.BREATHING in events.sources.detectors
         return {"ahi_status": DETECTED if is_detected else Breathing.SCORED.value, "ahi": _ahi(events)}

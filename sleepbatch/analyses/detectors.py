@@ -21,7 +21,7 @@ from sleepbatch.sleep.event_verdicts import LEAST_DIP, Doubt, Judgement, doubts_
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
 from sleepbatch.sleep.stages import EPOCH_S, runs, touched
 from sleepbatch.sleep.statistics import Basis, Measure
-from sleepbatch.store.receipts import Receipt
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.schemas import DETECTIONS
 from sleepbatch.store.staleness import Keys
 
@@ -126,7 +126,7 @@ class Detector(Measurement):
         return self.name
 
     @abstractmethod
-    def bases(self, receipts: Iterable[Receipt]) -> list[Basis]:
+    def bases(self, receipts: Iterable[BriefReceipt]) -> list[Basis]:
         """The kinds of event that it looks for. Only for those does finding none mean 0."""
 
     @abstractmethod
@@ -174,11 +174,14 @@ class FunctionDetector(Detector, UserAnalysis):
         )
         return family if family in FAMILIES and family != IGNORE else None
 
-    def bases(self, receipts: Iterable[Receipt]) -> list[Basis]:
+    def bases(self, receipts: Iterable[BriefReceipt]) -> list[Basis]:
         """What it looks for, by its name and by what it has found in the cohort. A night may have none."""
-        results = (receipt.analyses.get(self.name) for receipt in receipts)
-        current = (own for own in results if own and self.declared_keys.items() <= own.keys.items())
-        return bases_of({self._family(self.function), *(family for own in current for family in own.classes)})
+        families = {self._family(self.function)}
+        for receipt in receipts:
+            if (result := receipt.analyses.get(self.name)) and not families.issuperset(result.classes):
+                is_current = self.declared_keys.items() <= receipt.whole().analyses[self.name].keys.items()
+                families.update(result.classes if is_current else ())
+        return bases_of(families)
 
     def _events(self, night: Night, result: object) -> Found:
         import pandas as pd

@@ -16,6 +16,7 @@ from sleepbatch.analyses.scored import ScoredMeasurement, add_index
 from sleepbatch.analyses.sensors import SensorAnalysis, Sensors, scored_as_artifact
 from sleepbatch.analyses.severity import home_test_summary, severity_classes
 from sleepbatch.night.analysis import ChosenSignals, Output
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.night.channels import ChannelChoice
 from sleepbatch.night.events import NightEvents
 from sleepbatch.night.night import Need, Night
@@ -106,7 +107,7 @@ class HomeTestAnalysis(ScoredMeasurement):
         return not night.staging.in_use and super().applies(night, choice)
 
     def columns(
-        self, rows: DataFrame, nights: Sequence[Night], more_stages: Sequence[str]
+        self, rows: DataFrame, nights: Sequence[BriefNight], more_stages: Sequence[str]
     ) -> Iterator[Column]:
         # A list of epochs that is empty must not be the only kind of night that has a value.
         results = (night.receipt.analyses.get(self.name) for night in nights)

@@ -15,8 +15,10 @@ import pyarrow as pa
 from sleepbatch.analyses.presentation import MeanCurve, Summary, Track
 from sleepbatch.errors import Notices
 from sleepbatch.night.analysis import Analysis, ChosenSignals, Output
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.night.channels import ChannelChoice, channel_name
 from sleepbatch.night.events import NightEvents
+from sleepbatch.night.hypnograms import NightHypnograms
 from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.night_stages import SLEEP, NightStages
 from sleepbatch.sleep.stages import EPOCH_S
@@ -266,7 +268,7 @@ class Measurement(Analysis):
         """What else its section shows. `groups` has the analysed rows of nights.csv."""
         yield from ()
 
-    def period_columns(self, night: Night, events: NightEvents) -> dict[str, object]:
+    def period_columns(self, staging: NightHypnograms, events: NightEvents) -> dict[str, object]:
         """What the events of a night or nap give by themselves. It is reported even without `measure`."""
         return {}
 
@@ -275,7 +277,7 @@ class Measurement(Analysis):
         return table
 
     def columns(
-        self, rows: DataFrame, nights: Sequence[Night], more_stages: Sequence[str]
+        self, rows: DataFrame, nights: Sequence[BriefNight], more_stages: Sequence[str]
     ) -> Iterator[Column]:
         """Its columns of nights.csv, from all its rows. `rows["night"]` is a position in `nights`."""
         values = dict(list(rows.set_index("night").groupby(["asked", "stage", "measure"])["value"]))

@@ -25,7 +25,7 @@ from sleepbatch.night.whole_channels import whole_channel
 from sleepbatch.sleep.stages import EPOCH_S, STAGES, stages_at
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources.channels import Offered, Pick, microvolts_per, of_kind
-from sleepbatch.store.receipts import Receipt
+from sleepbatch.store.briefs import BriefReceipt
 
 if TYPE_CHECKING:
     from mne.io import RawArray
@@ -207,7 +207,7 @@ class PsgscoringDetector(Detector):
     def credit(self) -> str:
         return f"{self.name} {self.release} with its profile {self.profile}, under the BSD 3-Clause licence"
 
-    def bases(self, receipts: Iterable[Receipt]) -> list[Basis]:
+    def bases(self, receipts: Iterable[BriefReceipt]) -> list[Basis]:
         return list(_RESULTS)
 
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:

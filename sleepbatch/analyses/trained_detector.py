@@ -25,8 +25,8 @@ from sleepbatch.sleep.stages import is_sleep, stages_at
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sleep.verdicts import Trust
 from sleepbatch.sources.channels import pick_channels
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.model import SavedModel, loaded_model
-from sleepbatch.store.receipts import Receipt
 from sleepbatch.text import listed
 
 if TYPE_CHECKING:
@@ -65,7 +65,7 @@ class TrainedDetector(Detector):
         signals = " with synthetic signals" if card.synthetic else ""
         return f"a model that was trained on the events of {counted(len(card.subjects), 'subject')}{signals}"
 
-    def bases(self, receipts: Iterable[Receipt]) -> list[Basis]:
+    def bases(self, receipts: Iterable[BriefReceipt]) -> list[Basis]:
         return [self._sought.kind.basis] if self._sought.kind.basis else []
 
     def choose(self, recording: str, montage: Montage) -> ChannelChoice:

@@ -21,6 +21,7 @@ from sleepbatch.analyses.returned import EVENT_COUNT, Returned
 from sleepbatch.errors import UsageError
 from sleepbatch.job.plugins import Plugins, WrongForm, call_on_night, code_behind, explaining_result, resolve
 from sleepbatch.night.analysis import ChosenSignals, Output, keyed_elsewhere
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.night.channels import ChannelChoice
 from sleepbatch.night.data import NightData
 from sleepbatch.night.night import Need, Night
@@ -99,7 +100,7 @@ class UserAnalysis(Measurement):
         return replace(output, facts={**output.facts, "description": " ".join(description.split())})
 
     def columns(
-        self, rows: pd.DataFrame, nights: Sequence[Night], more_stages: Sequence[str]
+        self, rows: pd.DataFrame, nights: Sequence[BriefNight], more_stages: Sequence[str]
     ) -> Iterator[Column]:
         """One for each measure, stage and channel that the function has returned."""
         results = [own for night in nights if (own := night.receipt.analyses.get(self.name))]
@@ -135,7 +136,7 @@ class UserAnalysis(Measurement):
                 )
 
 
-def _zeros(counts: pd.DataFrame, channel: str, nights: Sequence[Night]) -> pd.Series:
+def _zeros(counts: pd.DataFrame, channel: str, nights: Sequence[BriefNight]) -> pd.Series:
     """A night without an event of some type has a density of 0, if it has the stage and the channel."""
     zeros = 0 * counts.set_index("night")["value"].dropna()
     has_channel = [any(own.label == channel for own in nights[night].montage) for night in zeros.index]

@@ -15,7 +15,7 @@ from sleepbatch.job.experiments import trials
 from sleepbatch.job.settings import Experiment, Job
 from sleepbatch.learning.columns import parse_column
 from sleepbatch.sleep.stages import Grouping, from_text, tells_apart
-from sleepbatch.store.receipts import Receipt
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.staleness import fingerprint
 from sleepbatch.store.store import Store
 
@@ -107,7 +107,7 @@ class Dataset:
         return rows._replace(x=rows.x[:, [position[name] for name in columns]])
 
 
-def dataset_nights(job: Job, target: Target, receipts: Iterable[Receipt]) -> list[DatasetNight]:
+def dataset_nights(job: Job, target: Target, receipts: Iterable[BriefReceipt]) -> list[DatasetNight]:
     """The recordings that have rows to learn from."""
     groupings = [trial.settings.grouping for trial in trials(job)]
     nights = []

@@ -1,6 +1,7 @@
 """Sum up the nights that a model has staged: their scores, and how they differ from its training data."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial, reduce
 
 import numpy as np
 
@@ -9,12 +10,14 @@ from sleepbatch.job.experiments import trimming_in_words
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.stagers.prediction import PredictionAnalysis
 from sleepbatch.stagers.stager import NightStager, hours_of
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.outcomes import Outcome
-from sleepbatch.store.predictions import PREDICT, predicted_stages_table, read_prediction
-from sleepbatch.store.receipts import Receipt, StagedNight
+from sleepbatch.store.predictions import PREDICT, predicted_stages_file, read_prediction
 from sleepbatch.store.schemas import PREDICTED_STAGES
 from sleepbatch.store.staleness import Keys
 from sleepbatch.store.store import Store
+
+_NIGHTS_AT_ONCE = 500
 
 
 def _warnings(
@@ -38,42 +41,46 @@ def _warnings(
     return [Notice(kind, text) for kind, text in texts.items()]
 
 
-def _confidence(
-    store: Store, analysis: PredictionAnalysis, receipt: Receipt, staged: StagedNight
-) -> np.ndarray:
+def _confidence(store: Store, analysis: PredictionAnalysis, receipt: BriefReceipt) -> np.ndarray:
     """Formats 1 and 2 kept it only for the cohort as a whole."""
-    if not staged.confidence:
-        staged = analysis.compared(read_prediction(store, receipt, list(staged.classes)), receipt.conversion)
-    assert staged.confidence, "The night has epochs that are both scored and staged."
-    return staged.confidence.array
+    if (counts := receipt.confidence) is not None:
+        return counts
+    assert receipt.staged
+    prediction = read_prediction(store, receipt.whole(), list(receipt.staged.classes))
+    return np.array(analysis.compared(prediction, receipt.conversion).confidence)
 
 
 def _write_hypnograms(
-    store: Store, receipts: Mapping[str, Receipt], classes: Sequence[str]
+    store: Store, receipts: Mapping[str, BriefReceipt], classes: Sequence[str]
 ) -> dict[str, int]:
     nights = {name: receipt.staged for name, receipt in receipts.items() if receipt.staged}
-    table = predicted_stages_table(
+    content = predicted_stages_file(
         {name: night.indices for name, night in nights.items()},
         {name: receipts[name].subject for name in nights},
         list(classes),
     )
-    return store.write_table(PREDICTED_STAGES.path(PREDICT), table)
+    return store.write(PREDICTED_STAGES.path(PREDICT), content)
 
 
 def _summed_confidence(
-    store: Store, analysis: PredictionAnalysis, receipts: Mapping[str, Receipt]
+    store: Store, analysis: PredictionAnalysis, receipts: Mapping[str, BriefReceipt]
 ) -> list[list[float]]:
-    scored = [
-        (receipt, receipt.staged)
-        for receipt in receipts.values()
-        if receipt.staged and receipt.staged.confusion
-    ]
-    counts = store.root.map(lambda night: _confidence(store, analysis, *night), scored)
-    return np.sum(counts, axis=0).tolist() if scored else []
+    scored = [receipt for receipt in receipts.values() if receipt.staged and receipt.staged.confusion]
+    counts = partial(_confidence, store, analysis)
+    batches = (scored[start : start + _NIGHTS_AT_ONCE] for start in range(0, len(scored), _NIGHTS_AT_ONCE))
+    return (
+        reduce(np.add, (own for batch in batches for own in store.root.map(counts, batch))).tolist()
+        if scored
+        else []
+    )
 
 
 def narrowed_outcome(
-    store: Store, outcome: Outcome, analysis: PredictionAnalysis, receipts: Mapping[str, Receipt], keys: Keys
+    store: Store,
+    outcome: Outcome,
+    analysis: PredictionAnalysis,
+    receipts: Mapping[str, BriefReceipt],
+    keys: Keys,
 ) -> Outcome:
     """The same for only these recordings. It needs neither the model nor the source."""
     changes: dict[str, object] = {
@@ -87,7 +94,7 @@ def narrowed_outcome(
 
 
 def prediction_outcome(
-    store: Store, analysis: PredictionAnalysis, receipts: Mapping[str, Receipt], keys: Keys
+    store: Store, analysis: PredictionAnalysis, receipts: Mapping[str, BriefReceipt], keys: Keys
 ) -> Outcome:
     """Write the predicted hypnograms as one table, and return the receipt of the whole prediction."""
     stager = analysis.stager

@@ -18,7 +18,7 @@ from sleepbatch.learning import metrics
 from sleepbatch.sleep.stages import GROUPINGS, NO_CLASS
 from sleepbatch.store import paths
 from sleepbatch.store.outcomes import Outcome, TreeVariable
-from sleepbatch.store.predictions import predicted_stages_table
+from sleepbatch.store.predictions import predicted_stages_file
 from sleepbatch.store.schemas import PREDICTED_STAGES
 
 if TYPE_CHECKING:
@@ -119,8 +119,8 @@ def probability_columns(
 def write_hypnograms(dataset: Dataset, outcome: Outcome, hypnograms: Mapping[str, np.ndarray]) -> None:
     """Write an experiment's partition of the predicted_stages table, and add it to the outcome's files."""
     subjects = {night.recording: night.subject for night in dataset.nights}
-    table = predicted_stages_table(hypnograms, subjects, outcome.classes)
-    outcome.files |= dataset.store.write_table(PREDICTED_STAGES.path(outcome.name), table)
+    content = predicted_stages_file(hypnograms, subjects, outcome.classes)
+    outcome.files |= dataset.store.write(PREDICTED_STAGES.path(outcome.name), content)
 
 
 def weighted_roc_auc(true: np.ndarray, probabilities: np.ndarray) -> float | None:

@@ -23,8 +23,8 @@ from sleepbatch.learning.step_layout import StepLayout
 from sleepbatch.sleep.sought_events import SoughtEvents
 from sleepbatch.sleep.stages import EPOCH_S, GROUPINGS, MOVEMENT, NO_CLASS, stages_at, to_classes
 from sleepbatch.store import schemas
+from sleepbatch.store.briefs import BriefReceipt, BriefResult
 from sleepbatch.store.epochs import stage_names
-from sleepbatch.store.receipts import AnalysisReceipt, Receipt
 from sleepbatch.store.schemas import TableSchema
 
 
@@ -55,7 +55,7 @@ class Target(ABC):
     def columns(self, plan: FeaturePlan) -> list[str]:
         return plan.columns
 
-    def learns_from(self, rows: AnalysisReceipt) -> bool:
+    def learns_from(self, rows: BriefResult) -> bool:
         return bool(rows.rows)
 
     def may_use(self, column: str, settings: Experiment) -> bool:
@@ -212,7 +212,7 @@ class DetectionTarget(Target):
     def columns(self, plan: FeaturePlan) -> list[str]:
         return [column for column, role in self._role_of.items() if role in plan.roles.roles]
 
-    def learns_from(self, rows: AnalysisReceipt) -> bool:
+    def learns_from(self, rows: BriefResult) -> bool:
         """Marked epochs among real events would teach that an event fills its epoch."""
         return bool(rows.rows) and (self.by_epoch or not rows.figures[BY_EPOCH])
 
@@ -253,7 +253,7 @@ class DetectionTarget(Target):
         return f" of the sensors {', '.join(settings.sensors)}"
 
 
-def _detection_target(job: Job, sought: SoughtEvents, receipts: Iterable[Receipt]) -> DetectionTarget:
+def _detection_target(job: Job, sought: SoughtEvents, receipts: Iterable[BriefReceipt]) -> DetectionTarget:
     results = [own for receipt in receipts if (own := receipt.analyses.get(schemas.STEPS.name))]
     with_events = [own for own in results if own.figures.get(EVENT_COUNT)]
     return DetectionTarget(
@@ -265,7 +265,7 @@ def _detection_target(job: Job, sought: SoughtEvents, receipts: Iterable[Receipt
     )
 
 
-def target_of(job: Job, receipts: Iterable[Receipt]) -> Target:
+def target_of(job: Job, receipts: Iterable[BriefReceipt]) -> Target:
     """The classes of an events job are the event types that occur in these recordings."""
     if job.sought:
         return _detection_target(job, job.sought, receipts)

@@ -30,6 +30,7 @@ from sleepbatch.sources.scoring.model import Timeline
 from sleepbatch.sources.scoring.placement import aligned, shift_of
 from sleepbatch.sources.tables import Document
 from sleepbatch.store import paths
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.cache import SmallFiles
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.store import Store
@@ -240,7 +241,7 @@ def _read_night(
 
 
 def find_edits(
-    store: Store, present: Collection[str], ledger: Ledger, receipts: Mapping[str, Receipt]
+    store: Store, present: Collection[str], ledger: Ledger, receipts: Mapping[str, BriefReceipt]
 ) -> Edits:
     """`present` has the paths to look at, and `receipts` the recordings whose corrections are wanted."""
     recording_of = {path: name for name in (*ledger.nights, *receipts) for path in possible_paths(name)}
@@ -256,7 +257,7 @@ def find_edits(
     edits.touched |= with_journal
     for name in sorted(edits.touched & receipts.keys() & ledger.nights.keys()):
         try:
-            _read_night(store, edits, ledger.nights[name], receipts[name], name in with_journal)
+            _read_night(store, edits, ledger.nights[name], receipts[name].whole(), name in with_journal)
         except InputError as error:
             edits.merged.pop(name, None)
             edits.errors[name] = (

@@ -18,6 +18,7 @@ from sleepbatch.sleep.stages import EPOCH_S
 from sleepbatch.sources.scoring.event_table import EventTable
 from sleepbatch.sources.tables import Document
 from sleepbatch.store import paths
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.receipts import Conversion, Receipt
 from sleepbatch.store.staleness import Record
 from sleepbatch.store.store import Store
@@ -176,7 +177,7 @@ def _warnings(name: str, stored: StoredEvents) -> list[Notice]:
 
 
 def add_event_edits(
-    store: Store, edits: Edits, present: Collection[str], receipts: Mapping[str, Receipt]
+    store: Store, edits: Edits, present: Collection[str], receipts: Mapping[str, BriefReceipt]
 ) -> None:
     """`present` has the paths in corrected-events/ to look at."""
     if not (files := set(present)):
@@ -184,7 +185,7 @@ def add_event_edits(
 
     def read(name: str) -> StoredEvents | InputError:
         try:
-            return read_events(store, receipts[name], files)
+            return read_events(store, receipts[name].whole(), files)
         except InputError as error:
             return error
 

@@ -18,9 +18,10 @@ from sleepbatch.migrations.names import with_key_names
 from sleepbatch.sleep.stages import NO_CLASS
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.store import paths, schemas
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.night_tables import spectra_table
 from sleepbatch.store.outcomes import Outcome, Ranking, ReportReceipt
-from sleepbatch.store.predictions import predicted_stages_table
+from sleepbatch.store.predictions import predicted_stages_file
 from sleepbatch.store.receipts import AnalysisReceipt, Conversion, Receipt
 from sleepbatch.store.staleness import Input, Record, Sizes, StoredNotice, Work, fingerprint
 from sleepbatch.store.state import StoredState
@@ -152,7 +153,9 @@ def _upgraded_receipt(
     return receipt.with_analyses({"features": features, "quality": quality, "spectra": spectra}), new_files
 
 
-def _upgraded_outcome(old: Format1Outcome, receipts: Mapping[str, Receipt]) -> tuple[Outcome, NewFiles]:
+def _upgraded_outcome(
+    old: Format1Outcome, receipts: Mapping[str, Receipt | BriefReceipt]
+) -> tuple[Outcome, NewFiles]:
     outcome = Outcome.model_validate(
         _renamed(old) | {"mismatches": {name: [Mismatch.FEATURES] for name in old.far}}
     )
@@ -166,14 +169,14 @@ def _upgraded_outcome(old: Format1Outcome, receipts: Mapping[str, Receipt]) -> t
     }
     subjects = {name: receipts[name].subject for name in texts}
     path = schemas.PREDICTED_STAGES.path(outcome.name)
-    content = parquet_bytes(predicted_stages_table(hypnograms, subjects, outcome.classes))
+    content = predicted_stages_file(hypnograms, subjects, outcome.classes)
     outcome.files[path] = len(content)
     return outcome, {path: content}
 
 
 def from_format_1(store: Store, state: StoredState, *, is_events_job: bool) -> StoredState:
     """Each receipt is judged alone, so the migration can be interrupted. A damaged one counts as missing."""
-    receipts, outcomes, tables = dict(state.receipts), [], NewFiles()
+    receipts, outcomes, tables = dict[str, Receipt](), [], NewFiles()
 
     def unparsed(place: str, kind: type[Old]) -> Iterator[Old]:
         for path, content in state.unparsed.items():
@@ -189,7 +192,7 @@ def from_format_1(store: Store, state: StoredState, *, is_events_job: bool) -> S
             tables |= new
     for old_outcome in unparsed(paths.EXPERIMENT_RECEIPTS, Format1Outcome):
         with suppress(ValueError):
-            outcome, new = _upgraded_outcome(old_outcome, receipts)
+            outcome, new = _upgraded_outcome(old_outcome, {**state.receipts, **receipts})
             outcomes.append(outcome)
             tables |= new
     # The report is made again in any case, but its receipt lists the files to remove.

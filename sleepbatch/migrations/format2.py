@@ -230,7 +230,7 @@ def from_format_2(setup: Setup, state: StoredState) -> StoredState:
     hypnograms = _predicted_stages(setup.store, state, outcome) if outcome else {}
     model_keys = _model_keys(recordings, outcome) if outcome else {}
 
-    receipts = {name: state.receipts[name] for name in older}
+    receipts = {name: state.receipts[name].whole() for name in older}
     for name in receipts.keys() & recordings.receipts.keys():
         night = _NightUpgrade(recordings.analyses, recordings.night(name))
         night.add_role_analyses()
@@ -245,7 +245,7 @@ def from_format_2(setup: Setup, state: StoredState) -> StoredState:
     outcomes = []
     if outcome and hypnograms:
         path = PREDICTED_STAGES.path(PREDICT)
-        now = RecordingsView(remembered, {**state.receipts, **receipts}, state.sizes)
+        now = RecordingsView(remembered, state.migrated(receipts.values()).receipts, state.sizes)
         keys = outcome.keys | {Input.DATASET: now.predictions_key}
         changes = {"keys": keys, "files": {path: outcome.files[path]}, "staged": list(hypnograms)}
         outcomes.append(outcome.model_copy(update=changes))

@@ -61,7 +61,7 @@ def read_stored_state(setup: Setup) -> StoredState:
         outcomes=[new for old in state.outcomes.values() if (new := _with_present_fields(old)) != old]
     )
     state = state.migrated(
-        _with_sorted_events(setup, receipt)
+        _with_sorted_events(setup, receipt.whole())
         for receipt in state.receipts.values()
         if receipt.conversion.breathing is None
         and not receipt.conversion.error

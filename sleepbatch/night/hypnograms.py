@@ -4,19 +4,19 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from sleepbatch.sleep.night_stages import NightStages
 from sleepbatch.sleep.periods import find_periods
-from sleepbatch.sleep.review import ReviewMarks
+from sleepbatch.sleep.review import NightEdits, ReviewMarks
 from sleepbatch.sleep.scorings import Hypnogram, stage_groups
 from sleepbatch.sleep.stages import EPOCH_S, Correction, StagesFrom, from_text
 from sleepbatch.sleep.window import Window
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.limits import DAY_S
-from sleepbatch.store.receipts import Conversion, ScorerKind
+from sleepbatch.store.receipts import Conversion, ScorerKind, StagedNight
 from sleepbatch.store.staleness import fingerprint
 
 SCORING, MODEL, CORRECTED = "scoring", "model", "corrected"
@@ -82,6 +82,18 @@ class NightHypnograms:
     correction_error: str | None = None
     """Why the night's edited hypnogram cannot be used."""
     marks: ReviewMarks = ReviewMarks()
+
+    @classmethod
+    def of(
+        cls,
+        entry: Entry,
+        conversion: Conversion,
+        by_model: bool,
+        staged: StagedNight | None,
+        edits: NightEdits,
+    ) -> Self:
+        predicted = Hypnogram.of_classes(staged.indices, staged.classes) if staged else None
+        return cls(entry, conversion, by_model, predicted, *edits)
 
     @cached_property
     def further(self) -> Mapping[str, Hypnogram]:

@@ -20,7 +20,6 @@ from sleepbatch.night.hypnograms import SCORING, NightHypnograms
 from sleepbatch.sleep.event_edits import EventEdits, FoundEvent, kind_of_type, moved_marks
 from sleepbatch.sleep.event_verdicts import Judgement
 from sleepbatch.sleep.review import NightEdits
-from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.stages import EPOCH_S, StagesFrom, touched
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sleep.verdicts import BadSignal
@@ -171,9 +170,7 @@ class Night:
     @cached_property
     def staging(self) -> NightHypnograms:
         self._require(Need.STAGES)
-        staged = self.receipt.staged
-        predicted = Hypnogram.of_classes(staged.indices, staged.classes) if staged else None
-        return NightHypnograms(self.entry, self.conversion, self.by_model, predicted, *self.edits)
+        return NightHypnograms.of(self.entry, self.conversion, self.by_model, self.receipt.staged, self.edits)
 
     @cached_property
     def recording_keys(self) -> dict[bool, str]:

@@ -8,25 +8,20 @@ from graphlib import TopologicalSorter
 from sleepbatch.errors import InputError
 from sleepbatch.job.settings import Channel, Reading
 from sleepbatch.night.analysis import Analysis
+from sleepbatch.night.brief import NightSettings
 from sleepbatch.night.channels import (
     ChannelChoice,
     Montage,
     best_channel,
     labels_named,
     labels_shown,
-    montage_of,
 )
-from sleepbatch.night.data import NightData
 from sleepbatch.night.mask import MASKING_FAMILIES
 from sleepbatch.night.night import Masking, Need, Night
-from sleepbatch.sleep.event_edits import EventEdits
 from sleepbatch.sleep.events import Breathing
-from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.sources.channels import of_kind
-from sleepbatch.sources.entry import Entry
-from sleepbatch.sources.night import reading_for
-from sleepbatch.store.receipts import PREDICTION, AnalysisReceipt, Receipt
+from sleepbatch.store.receipts import PREDICTION, AnalysisReceipt
 from sleepbatch.store.staleness import (
     Cause,
     Input,
@@ -38,7 +33,6 @@ from sleepbatch.store.staleness import (
     is_usable,
     why_stale,
 )
-from sleepbatch.store.store import Store
 
 
 def _whole_night_key(night: Night, needs: Need) -> str:
@@ -108,30 +102,10 @@ class JobAnalyses:
         graph = {analysis.name: self._comes_after(analysis) for analysis in self.members}
         return [self.by_name[name] for name in TopologicalSorter(graph).static_order()]
 
-    def night(
-        self,
-        store: Store | None,
-        entry: Entry,
-        receipt: Receipt,
-        edits: NightEdits,
-        event_edits: EventEdits,
-    ) -> NightData:
-        montage, units = montage_of(receipt.conversion.channels), dict[str, str]()
-        for wanted in reversed(list(self.roles.values())):
-            if wanted.unit and (pick := best_channel(montage, wanted)):
-                units |= dict.fromkeys(pick.labels, wanted.unit)
-        return NightData(
-            entry,
-            receipt,
-            store,
-            self.by_model,
-            edits,
-            units,
-            self.masking,
-            reading_for(entry, self.reading).breathing_scored,
-            self.detectors,
-            self.part_kinds,
-            event_edits,
+    @cached_property
+    def settings(self) -> NightSettings:
+        return NightSettings(
+            self.roles, self.by_model, self.masking, self.reading, self.detectors, self.part_kinds
         )
 
     def choice(self, analysis: Analysis, montage: Montage) -> ChannelChoice:

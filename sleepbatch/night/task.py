@@ -30,6 +30,7 @@ from sleepbatch.sleep.event_edits import EventEdits
 from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sources.entry import Entry
 from sleepbatch.store import paths
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.receipts import RECEIPT_FORMAT, AnalysisReceipt, Conversion, Receipt, StoredChannel
 from sleepbatch.store.schemas import EPOCHS
 from sleepbatch.store.staleness import Input, Reason, Sizes, Work, fingerprint
@@ -122,7 +123,7 @@ class NightTask:
     entry: Entry
     origin: Origin
     keep_channels: str | Sequence[str]
-    previous: Receipt | None
+    previous: BriefReceipt | None
     """The recording's last receipt, without the results whose files are missing or altered."""
     order: ConversionOrder | None
     """Given if the recording must be converted."""
@@ -136,11 +137,14 @@ class NightTask:
     """True once a worker has died with the task. It then saves each result, which shows where it dies."""
     event_edits: EventEdits = EventEdits()
 
-    def __call__(self) -> Receipt:
+    def __call__(self) -> BriefReceipt:
+        return BriefReceipt.of(self._run(self.previous.whole() if self.previous else None))
+
+    def _run(self, previous: Receipt | None) -> Receipt:
         folder = (self.store.root / EPOCHS.path(self.entry.subject, self.entry.recording)).parent
         with self.store.scratch() as scratch, closing(StoredSamples(folder, {}, scratch)) as samples:
             keeping = Keeping(samples, self._labels_to_analyse, self._labels_to_store)
-            receipt = self._convert(self.order, scratch, keeping) if self.order else self.previous
+            receipt = self._convert(self.order, previous, scratch, keeping) if self.order else previous
             assert receipt is not None, "A recording without a receipt is always converted."
             conversion = receipt.conversion
             if (
@@ -182,7 +186,7 @@ class NightTask:
         )
 
     def _night(self, receipt: Receipt) -> Night:
-        return self.analyses.night(self.store, self.entry, receipt, self.edits, self.event_edits)
+        return self.analyses.settings.night(self.store, self.entry, receipt, self.edits, self.event_edits)
 
     def _labels_to_analyse(self, channels: Sequence[StoredChannel]) -> set[str]:
         return self.analyses.labels_read(self.wanted, montage_of(channels))
@@ -194,8 +198,10 @@ class NightTask:
         )
         return self.analyses.labels_to_store(names, montage_of(channels), self.keep_channels)
 
-    def _convert(self, order: ConversionOrder, scratch: Path, keeping: Keeping) -> Receipt:
-        earlier = self.previous.analyses if self.previous else {}
+    def _convert(
+        self, order: ConversionOrder, previous: Receipt | None, scratch: Path, keeping: Keeping
+    ) -> Receipt:
+        earlier = previous.analyses if previous else {}
         failure = Conversion(keys=order.keys)
         with _isolating_failure(self.entry.recording, failure):
             if self.entry.table_parts:
@@ -268,23 +274,22 @@ class NightTask:
             "Give the workers more memory, or check the recording with sleepbatch inspect."
         )
 
-    def after_killed_worker(self) -> "NightTask | Receipt":
+    def after_killed_worker(self) -> "NightTask | BriefReceipt":
         """Return what to try next, or else the night's last receipt. This runs on the client."""
         if not self.is_suspect:
             return replace(self, is_suspect=True)
         saved = self.store.load(Receipt, self._receipt_path)
         if saved is None or (self.order and saved.conversion.keys != self.order.keys):
             keys = self.order.keys if self.order else {}
-            return self._save(
-                self._receipt(Conversion(keys=keys, error=self._killed_in("the conversion"), retry=True), {})
-            )
+            unconverted = Conversion(keys=keys, error=self._killed_in("the conversion"), retry=True)
+            return BriefReceipt.of(self._save(self._receipt(unconverted, {})))
         night = self._night(saved)
         reasons = self.analyses.reasons(night, _sizes(saved))
         stale = [name for name, reason in reasons.items() if reason and name in self.wanted]
         if not stale:
-            return saved
+            return BriefReceipt.of(saved)
         culprit, *others = stale
         keys = self.analyses.keys(self.analyses.by_name[culprit], night)
         failure = AnalysisReceipt(keys=keys, error=self._killed_in(f"the analysis {culprit}"), retry=True)
-        saved = self._commit(saved, {culprit: Computed(failure, {})})
-        return replace(self, previous=saved, order=None, wanted=others) if others else saved
+        brief = BriefReceipt.of(self._commit(saved, {culprit: Computed(failure, {})}))
+        return replace(self, previous=brief, order=None, wanted=others) if others else brief

@@ -19,7 +19,8 @@ from sleepbatch.pipeline.view import StoreView
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.parts import promised_channels
 from sleepbatch.sources.signal_formats import is_cheap_to_preview, read_header
-from sleepbatch.store.receipts import Conversion, Receipt
+from sleepbatch.store.briefs import BriefReceipt
+from sleepbatch.store.receipts import Conversion
 from sleepbatch.store.staleness import Cause, Input, Reason, has_older_version
 
 _SMALL_SHARE = 0.4
@@ -104,7 +105,7 @@ def _differences(before: Conversion, now: Conversion) -> list[str]:
 
 
 def _describe_new_readings(
-    execution: Execution, before: Mapping[str, Receipt], now: Mapping[str, Receipt]
+    execution: Execution, before: Mapping[str, BriefReceipt], now: Mapping[str, BriefReceipt]
 ) -> None:
     """Say what has changed in the recordings that were converted again because of an upgrade."""
     differences = {
@@ -146,7 +147,7 @@ def _without_forgotten_signals(execution: Execution, view: StoreView) -> StoreVi
     return view.with_setup(setup).without_removed_recordings()
 
 
-class ConvertStep(Step[Iterator[Receipt]]):
+class ConvertStep(Step[Iterator[BriefReceipt]]):
     name = "convert"
 
     def applies(self, view: StoreView) -> bool:
@@ -165,7 +166,9 @@ class ConvertStep(Step[Iterator[Receipt]]):
         failed = {name: error for name, error in sorted(errors.items()) if error}
         return StepCheck(len(errors) - len(failed), stale, failed)
 
-    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> Iterator[Receipt]:
+    def submit(
+        self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]
+    ) -> Iterator[BriefReceipt]:
         recordings, cohort = view.recordings, view.setup.cohort
         # Recordings that have left the source need no task. `tidying` removes them.
         entries = [entry for entry in cohort.entries if entry.recording in stale]
@@ -184,7 +187,7 @@ class ConvertStep(Step[Iterator[Receipt]]):
         to_convert = {entry.recording: stale[entry.recording] for entry in entries}
         return run_night_tasks(execution, recordings, analyses, to_convert=to_convert, montages=montages)
 
-    def record(self, execution: Execution, view: StoreView, submitted: Iterator[Receipt]) -> StoreView:
+    def record(self, execution: Execution, view: StoreView, submitted: Iterator[BriefReceipt]) -> StoreView:
         updated = _without_forgotten_signals(execution, view.with_receipts(submitted))
         _describe_held_channels(execution, updated.recordings)
         _describe_new_readings(execution, view.recordings.receipts, updated.recordings.receipts)

@@ -46,15 +46,12 @@ from sleepbatch.sleep.stages import Correction
 from sleepbatch.sources.manifest import manifest_text
 from sleepbatch.sources.tables import Document
 from sleepbatch.store import paths
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.outcomes import Outcome
 from sleepbatch.store.predictions import PREDICT, NightPrediction, prediction_path, read_prediction
 from sleepbatch.store.receipts import PREDICTION, Receipt
-from sleepbatch.store.schemas import QUALITY
 from sleepbatch.store.staleness import fingerprint
 from sleepbatch.store.store import Store
-
-_READ = (PREDICTION, QUALITY.name)
-"""The results that a hypnogram's files are made from."""
 
 
 def _present(view: StoreView) -> list[str]:
@@ -66,7 +63,7 @@ def _ledger(view: StoreView) -> Ledger:
     return view.setup.store.load(Ledger, paths.HYPNOGRAM_LEDGER) or Ledger()
 
 
-def _predicted(view: StoreView, outcome: Outcome) -> dict[str, Receipt]:
+def _predicted(view: StoreView, outcome: Outcome) -> dict[str, BriefReceipt]:
     usable = view.recordings.usable
     return {
         name: receipt
@@ -145,7 +142,7 @@ def _with_unknown_files(view: StoreView) -> tuple[Ledger, bool]:
         if name in ledger.nights or not any(path in view.sizes for path in possible_paths(name)):
             continue
         if name in predicted:
-            adopted[name] = _adopted(view, receipt, outcome)
+            adopted[name] = _adopted(view, receipt.whole(), outcome)
         elif recordings.is_home_test(name):
             adopted[name] = ExportedNight(baseline=scoring_baseline(receipt.conversion))
     return Ledger(nights=ledger.nights | adopted), bool(adopted)
@@ -184,7 +181,7 @@ def _with_edits(view: StoreView, ledger: Ledger, present: Collection[str]) -> St
     return view.with_edits(edits)
 
 
-def _key(receipt: Receipt, edits: Edits) -> str:
+def _key(receipt: BriefReceipt, edits: Edits) -> str:
     conversion, correction = receipt.conversion, edits.corrections.get(receipt.recording)
     labels = correction.labels.tolist() if correction else None
     return fingerprint(
@@ -192,7 +189,7 @@ def _key(receipt: Receipt, edits: Edits) -> str:
     )
 
 
-def _is_stale(receipt: Receipt, ledger: Ledger, edits: Edits) -> bool:
+def _is_stale(receipt: BriefReceipt, ledger: Ledger, edits: Edits) -> bool:
     night = ledger.nights.get(receipt.recording)
     if night is None or night.key != _key(receipt, edits):
         return True
@@ -203,16 +200,17 @@ def _is_stale(receipt: Receipt, ledger: Ledger, edits: Edits) -> bool:
 
 
 class _NightToExport(NamedTuple):
-    receipt: Receipt
+    receipt: BriefReceipt
     correction: Correction | None
     replaceable: dict[str, str | None]
     """For each file that is not a person's, its checksum as this command found it."""
 
 
 def _files_of(store: Store, outcome: Outcome, night: _NightToExport) -> tuple[Baseline, dict[str, bytes]]:
-    prediction = read_prediction(store, night.receipt, outcome.classes)
-    files = night_files(night.receipt, prediction, outcome.members, night.correction)
-    return _baseline(night.receipt, prediction, outcome), files
+    receipt = night.receipt.whole()
+    prediction = read_prediction(store, receipt, outcome.classes)
+    files = night_files(receipt, prediction, outcome.members, night.correction)
+    return _baseline(receipt, prediction, outcome), files
 
 
 def _describe_files(store: Store, outcome: Outcome, nights: Sequence[_NightToExport]) -> Ledger:
@@ -240,14 +238,14 @@ def _write_files(store: Store, outcome: Outcome, nights: Sequence[_NightToExport
 
 
 def _export(
-    execution: Execution, view: StoreView, outcome: Outcome, ledger: Ledger, receipts: Sequence[Receipt]
+    execution: Execution, view: StoreView, outcome: Outcome, ledger: Ledger, receipts: Sequence[BriefReceipt]
 ) -> None:
     store, edits = view.setup.store, view.edits
     # The tasks need none of the cohort's scores.
     classes = Outcome(keys={}, name=outcome.name, split="", classes=outcome.classes, members=outcome.members)
     nights = [
         _NightToExport(
-            receipt.with_analyses({name: own for name, own in receipt.analyses.items() if name in _READ}),
+            receipt,
             edits.corrections.get(receipt.recording),
             {
                 path: edits.checksums.get(path)
@@ -290,9 +288,10 @@ def _remove_others(view: StoreView, ledger: Ledger, staged: Collection[str]) -> 
 def _outdated_files_warning(view: StoreView, outcome: Outcome, ledger: Ledger) -> list[Notice]:
     """A file that was saved without a change of stage is kept, though a new model's stages are used."""
     edits, outdated = view.edits, []
-    for name, receipt in _predicted(view, outcome).items():
+    for name, brief in _predicted(view, outcome).items():
         kept = sorted(edits.users_files.intersection(possible_paths(name)))
         if kept and not any(name in found for found in (edits.corrections, edits.errors, edits.marks)):
+            receipt = brief.whole()
             now = _baseline(receipt, read_prediction(view.setup.store, receipt, outcome.classes), outcome)
             outdated += kept if now.labels != ledger.nights[name].baseline.labels else []
     if not outdated:

@@ -6,20 +6,15 @@ import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
-from sleepbatch.analyses.quality import USABLE_SHARE, QualityAnalysis
 from sleepbatch.errors import Notice, about
 from sleepbatch.night.channels import channel_name, montage_of
 from sleepbatch.night.hypnograms import lights_of
 from sleepbatch.pipeline.recordings_view import RecordingsView
-from sleepbatch.sleep.stages import UNSCORED
 from sleepbatch.sources.entry import Entry, covariates_of
-from sleepbatch.store.receipts import Conversion, Receipt
+from sleepbatch.store.receipts import Conversion
 from sleepbatch.store.schemas import RECORDINGS
-from sleepbatch.store.staleness import Input, has_older_version
-from sleepbatch.version import QUALITY_RULES
 
 
 class Listing(NamedTuple):
@@ -29,11 +24,9 @@ class Listing(NamedTuple):
     """Each concerns one recording."""
 
 
-def _receipt_of(recordings: RecordingsView, entry: Entry) -> Receipt:
-    """A recording that is not converted yet gets an empty receipt."""
-    return recordings.receipts.get(entry.recording) or Receipt(
-        recording=entry.recording, subject=entry.subject, conversion=Conversion(keys={})
-    )
+def _conversion_of(recordings: RecordingsView, name: str) -> Conversion:
+    """A recording that is not converted yet gets an empty one."""
+    return recordings.receipts[name].conversion if name in recordings.receipts else Conversion(keys={})
 
 
 def _lights_warnings(entry: Entry, conversion: Conversion) -> list[Notice]:
@@ -63,8 +56,7 @@ def _lights_warnings(entry: Entry, conversion: Conversion) -> list[Notice]:
 
 
 def _warnings_of(recordings: RecordingsView, entry: Entry) -> list[Notice]:
-    receipt = _receipt_of(recordings, entry)
-    conversion, analyses = receipt.conversion, recordings.analyses
+    conversion, analyses = _conversion_of(recordings, entry.recording), recordings.analyses
     if conversion.error or entry.recording not in recordings.receipts:
         return conversion.warnings
     montage, warnings = montage_of(conversion.channels), list(conversion.warnings)
@@ -74,7 +66,7 @@ def _warnings_of(recordings: RecordingsView, entry: Entry) -> list[Notice]:
         if analysis.name in unneeded:
             continue
         # An analysis without any channel has no result, and its warning says why.
-        if analysis.name in results or analysis.name not in recordings.reasons_of(entry.recording):
+        if analysis.name in results or analysis.name not in recordings.reasons[entry.recording]:
             warnings += analyses.choice(analysis, montage).warnings
     warnings += [notice for result in results.values() for notice in result.warnings]
     return list(dict.fromkeys([*warnings, *_lights_warnings(entry, conversion)]))
@@ -88,24 +80,14 @@ def _status(recordings: RecordingsView, name: str) -> str:
     return "ok" if name in recordings.receipts else "pending"
 
 
-def _usable_pct(recordings: RecordingsView, receipt: Receipt) -> float | None:
-    """An epoch without signal counts against it, if it is scored or lies in the night's window."""
-    quality, conversion = receipt.analyses.get(QualityAnalysis.name), receipt.conversion
-    if quality is None or USABLE_SHARE not in quality.figures:
-        return None
-    if has_older_version(quality, {Input.QUALITY_RULES: str(QUALITY_RULES)}):
-        return None
-    window = recordings.night(receipt.recording).staging.window
-    expected = [conversion.whole_epochs, np.flatnonzero(conversion.hypnogram != UNSCORED)]
-    expected.append(np.arange(window.first_epoch, window.stop_epoch))
-    return 100 * quality.figures[USABLE_SHARE] * len(expected[0]) / len(np.unique(np.concatenate(expected)))
-
-
 def _row_of(recordings: RecordingsView, entry: Entry, warnings: Sequence[Notice]) -> dict[str, object]:
-    receipt = _receipt_of(recordings, entry)
-    conversion = receipt.conversion
+    receipt, conversion = (
+        recordings.receipts.get(entry.recording),
+        _conversion_of(recordings, entry.recording),
+    )
     lights = lights_of(entry, conversion).times
-    channels = [f"{role} = {channel_name(labels)}" for role, labels in receipt.channels_used.items()]
+    used = receipt.channels_used if receipt else {}
+    channels = [f"{role} = {channel_name(labels)}" for role, labels in used.items()]
     return {
         "recording": entry.recording,
         "subject": entry.subject,
@@ -125,7 +107,7 @@ def _row_of(recordings: RecordingsView, entry: Entry, warnings: Sequence[Notice]
         "lights_off_s": lights.get("off"),
         "lights_on_s": lights.get("on"),
         "channels_used": "; ".join(channels) or None,
-        "usable_pct": _usable_pct(recordings, receipt),
+        "usable_pct": recordings.check_of(entry.recording).usable_pct if receipt else None,
         "synthetic": recordings.setup.is_synthetic,
     }
 

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from sleepbatch.cluster.workers import code_version
 from sleepbatch.job.leads import lead_roles
 from sleepbatch.job.loading import to_remember
-from sleepbatch.night.night import Night
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.digests import DIGEST, NightDigests
@@ -42,7 +42,7 @@ def view_of_one_night(view: StoreView, recording: str) -> "NightView":
 
 
 class _StaleNight(NamedTuple):
-    night: Night
+    night: BriefNight
     key: str
     pictures: Collection[str]
     """The pictures that the store has already. Their names follow from their content."""
@@ -54,7 +54,7 @@ def _digested(
     from sleepbatch.reporting.digesting import digest_of
 
     def digest(stale: _StaleNight) -> dict[str, object]:
-        row, pictures = digest_of(inputs, stale.night, embeds_pictures=embeds_pictures)
+        row, pictures = digest_of(inputs, stale.night.whole(store), embeds_pictures=embeds_pictures)
         for path in pictures.keys() - stale.pictures:
             store.write(f"{REPORT}/{path}", pictures[path])
         return row | {"key": stale.key}
@@ -62,7 +62,7 @@ def _digested(
     return pa.Table.from_pylist(store.root.map(digest, nights), DIGEST)
 
 
-def _keys(view: StoreView, nights: Mapping[str, Night], embeds_pictures: bool) -> dict[str, str]:
+def _keys(view: StoreView, nights: Mapping[str, BriefNight], embeds_pictures: bool) -> dict[str, str]:
     job = view.setup.job
     settings = {
         key: value for key, value in to_remember(job).items() if key in ("source", "channels", "measure")
@@ -80,15 +80,16 @@ def _keys(view: StoreView, nights: Mapping[str, Night], embeds_pictures: bool) -
     for name, night in nights.items():
         correction, error, marks = night.edits
         corrected = correction and (correction.labels.tolist(), correction.is_changed.tolist())
-        entry, receipt = repr(night.entry), night.receipt.model_dump_json()
-        keys[name] = fingerprint(shared, entry, receipt, corrected, error, marks, night.event_edits)
+        keys[name] = fingerprint(
+            shared, repr(night.entry), night.receipt.key, corrected, error, marks, night.event_edits
+        )
     return keys
 
 
 def night_digests(execution: Execution, view: StoreView) -> NightDigests:
     """The digests of the usable recordings. Their pictures are in the store afterwards."""
     store, recordings = view.setup.store, view.recordings
-    nights = {name: recordings.current_night(name) for name in recordings.usable}
+    nights = {night.recording: night for night in recordings.brief_nights}
     embeds_pictures = len(nights) <= _MOST_NIGHTS_EMBEDDED
     keys, cached = _keys(view, nights, embeds_pictures), NightDigests(read_cache(store, _CACHE, DIGEST))
     cached_keys, cached_pictures, stale = cached.by_recording("key"), cached.pictures(), {}

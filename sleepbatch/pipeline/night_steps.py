@@ -23,7 +23,8 @@ from sleepbatch.pipeline.tidying import remove_departed_recordings, tidy
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.sources.entry import Entry
 from sleepbatch.store import paths
-from sleepbatch.store.receipts import PREDICTION, Receipt
+from sleepbatch.store.briefs import BriefReceipt
+from sleepbatch.store.receipts import PREDICTION
 from sleepbatch.store.staleness import Cause, Input, Reason, is_usable
 
 
@@ -62,10 +63,7 @@ def _task(
     previous, order = recordings.receipts.get(name), None
     if previous:
         # A worker does not list the store, so it could not notice a missing file.
-        results = previous.analyses.items()
-        previous = previous.with_analyses(
-            {key: result for key, result in results if result.files_are_intact(recordings.sizes)}
-        )
+        previous = previous.without_altered_results(recordings.sizes)
     if converts:
         earlier = previous.conversion if previous and not previous.conversion.error else None
         is_intact = earlier is not None and earlier.files_are_intact(recordings.sizes)
@@ -130,7 +128,7 @@ def run_night_tasks(
     to_convert: Mapping[str, Reason] | None = None,
     montages: Mapping[str, Montage] | None = None,
     only: Mapping[str, Collection[str]] | None = None,
-) -> Iterator[Receipt]:
+) -> Iterator[BriefReceipt]:
     """Run the stale analyses that the command asks for, or `only` these of each recording.
 
     `montages` has the channels of the recordings to convert. Receipts are yielded as the tasks finish.
@@ -196,7 +194,7 @@ def run_night_tasks(
             yield receipt
 
 
-class NightStep(Step[Iterator[Receipt]]):
+class NightStep(Step[Iterator[BriefReceipt]]):
     def owns(self, recordings: RecordingsView, analysis: str) -> bool:
         """Whether a stored result of this name is the step's, even if the job no longer has that analysis."""
         return analysis in recordings.analyses.names_in(self.name)
@@ -204,24 +202,26 @@ class NightStep(Step[Iterator[Receipt]]):
     def check(self, view: StoreView) -> StepCheck:
         return check_analyses(view.recordings, view.recordings.analyses.names_in(self.name))
 
-    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> Iterator[Receipt]:
+    def submit(
+        self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]
+    ) -> Iterator[BriefReceipt]:
         return run_night_tasks(execution, view.recordings, view.recordings.analyses) if stale else iter(())
 
-    def record(self, execution: Execution, view: StoreView, submitted: Iterator[Receipt]) -> StoreView:
+    def record(self, execution: Execution, view: StoreView, submitted: Iterator[BriefReceipt]) -> StoreView:
         return self.drop_unwanted(view.with_receipts(submitted))
 
     def drop_unwanted(self, view: StoreView) -> StoreView:
         """Forget the step's results that no longer apply. `tidying` then removes their files."""
         recordings, shortened = view.recordings, []
         for recording, receipt in recordings.receipts.items():
-            kept = {
-                name: result
-                for name, result in receipt.analyses.items()
+            kept = [
+                name
+                for name in receipt.analyses
                 if name in recordings.reasons[recording] or not self.owns(recordings, name)
-            }
+            ]
             if len(kept) < len(receipt.analyses):
-                shortened.append(receipt.with_analyses(kept))
-                view.setup.store.save(paths.recording_receipt(recording), shortened[-1])
+                shortened.append(receipt.with_only(kept))
+                view.setup.store.save(paths.recording_receipt(recording), shortened[-1].whole())
         return view.with_receipts(shortened)
 
 
@@ -239,7 +239,9 @@ class FeaturesStep(NightStep):
             execution.note(*view.recordings.planning.notes)
             execution.warn(*view.recordings.planning.warnings)
 
-    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> Iterator[Receipt]:
+    def submit(
+        self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]
+    ) -> Iterator[BriefReceipt]:
         self._describe_plan(execution, view)
         return super().submit(execution, view, stale)
 
@@ -266,12 +268,14 @@ class MeasureStep(NightStep):
             return bool(names) and any(entry.signals for entry in view.setup.cohort.entries)
         return any(names & reasons.keys() for reasons in recordings.reasons.values())
 
-    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> Iterator[Receipt]:
+    def submit(
+        self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]
+    ) -> Iterator[BriefReceipt]:
         if stale:
             view.require_predictions()
         return super().submit(execution, view, stale)
 
-    def record(self, execution: Execution, view: StoreView, submitted: Iterator[Receipt]) -> StoreView:
+    def record(self, execution: Execution, view: StoreView, submitted: Iterator[BriefReceipt]) -> StoreView:
         view = view.with_receipts(submitted)
         recordings = view.recordings
         # Only now is it known that a detector which found nothing in some night has looked for apneas.
@@ -298,7 +302,7 @@ class MeasureStep(NightStep):
             view = view.with_receipts(self._renew(execution, view.recordings))
         return tidy(execution, view)
 
-    def _renew(self, execution: Execution, recordings: RecordingsView) -> Iterator[Receipt]:
+    def _renew(self, execution: Execution, recordings: RecordingsView) -> Iterator[BriefReceipt]:
         """Before a report, measure again after a correction of a night or a method. No plugin is run."""
         analyses, edits = recordings.analyses, recordings.edits
         names = [
@@ -309,8 +313,7 @@ class MeasureStep(NightStep):
         is_measured = any(receipt.analyses.keys() & names for receipt in recordings.receipts.values())
 
         def is_outdated(recording: str, name: str, reason: Reason) -> bool:
-            result = recordings.receipts[recording].analyses.get(name)
-            if result and analyses.is_older(name, result):
+            if name in recordings.check_of(recording).older:
                 return True
             if is_measured and recording in edits.corrections:
                 return True

@@ -18,10 +18,10 @@ from sleepbatch.pipeline.report import night_inputs
 from sleepbatch.pipeline.train import library_versions, update_model_card, without_earlier_models
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.store import paths
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.model import OF_THE_SOURCE, ModelCard, ModelKind
 from sleepbatch.store.outcomes import Ranking
 from sleepbatch.store.people import APPLIED, PeopleResult
-from sleepbatch.store.receipts import Receipt
 from sleepbatch.store.staleness import Reason, why_stale
 from sleepbatch.version import KERNELS
 
@@ -48,7 +48,7 @@ def _learner(execution: Execution, view: StoreView, settings: Experiment) -> "Ou
     return OutcomeLearner(cohort, settings, view.setup.plugins, job.seed, job.ranking)
 
 
-def _identity(receipt: Receipt) -> str:
+def _identity(receipt: BriefReceipt) -> str:
     """A night without a signal is known by its scoring."""
     return receipt.conversion.identity or receipt.conversion.content
 

@@ -12,8 +12,9 @@ from sleepbatch.pipeline.view import StoreView
 from sleepbatch.stagers.prediction import PredictionAnalysis
 from sleepbatch.stagers.stager import NightStager
 from sleepbatch.store import paths
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.predictions import PREDICT
-from sleepbatch.store.receipts import PREDICTION, Receipt
+from sleepbatch.store.receipts import PREDICTION
 from sleepbatch.store.staleness import Reason
 
 
@@ -41,10 +42,12 @@ class PredictStep(NightStep):
         # The task that stages a night measures it too, and for that it needs the night's correction.
         return read_edits(view) if self.name in execution.steps else view
 
-    def submit(self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]) -> Iterator[Receipt]:
+    def submit(
+        self, execution: Execution, view: StoreView, stale: Mapping[str, Reason]
+    ) -> Iterator[BriefReceipt]:
         return super().submit(execution, view, super().check(view).stale)
 
-    def record(self, execution: Execution, view: StoreView, submitted: Iterator[Receipt]) -> StoreView:
+    def record(self, execution: Execution, view: StoreView, submitted: Iterator[BriefReceipt]) -> StoreView:
         view = super().record(execution, view, submitted)
         recordings, store = view.recordings, view.setup.store
         if not any(receipt.staged for receipt in recordings.usable.values()):

@@ -14,6 +14,7 @@ from sleepbatch.experiments.study import Study
 from sleepbatch.experiments.targets import Target, target_of
 from sleepbatch.hypnograms.edits import Edits
 from sleepbatch.night.analysis import Analysis
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.night.channels import Montage, montage_of
 from sleepbatch.night.conversion import Origin
 from sleepbatch.night.data import NightData
@@ -21,14 +22,18 @@ from sleepbatch.night.further_channels import SourceChannels
 from sleepbatch.night.night import Masking
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.samples import StoredSamples
+from sleepbatch.pipeline.night_checks import NightCheck, check_night
 from sleepbatch.pipeline.planning import Planning, plan_features
 from sleepbatch.pipeline.setup import Setup
 from sleepbatch.pipeline.source_changes import source_key
+from sleepbatch.sleep.event_edits import EventEdits
+from sleepbatch.sleep.review import NightEdits
 from sleepbatch.sources.channels import kind_of
 from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.night import reading_for
 from sleepbatch.stagers.prediction import PredictionAnalysis
-from sleepbatch.store.receipts import PREDICTION, AnalysisReceipt, Receipt
+from sleepbatch.store.briefs import BriefReceipt, BriefResult
+from sleepbatch.store.receipts import PREDICTION
 from sleepbatch.store.schemas import FEATURES, INSTANTS, STEPS
 from sleepbatch.store.staleness import (
     Cause,
@@ -63,9 +68,22 @@ def conversion_keys(setup: Setup, entry: Entry) -> Keys:
 
 
 class _CheckedNight(NamedTuple):
-    night: NightData
+    check: NightCheck
+    receipt: BriefReceipt
     analyses: JobAnalyses
-    reasons: dict[str, Reason | None]
+    edits: NightEdits
+    event_edits: EventEdits
+
+    def holds_for(
+        self, receipt: BriefReceipt, analyses: JobAnalyses, edits: NightEdits, event_edits: EventEdits
+    ) -> bool:
+        # A correction holds arrays, which == cannot compare.
+        is_same = (
+            self.receipt is receipt
+            and self.analyses is analyses
+            and self.edits.correction is edits.correction
+        )
+        return is_same and (self.edits, self.event_edits) == (edits, event_edits)
 
 
 @dataclass
@@ -82,13 +100,12 @@ class RecordingsView:
     """This never changes, so each answer is worked out only once. New receipts give a new view."""
 
     setup: Setup
-    stored: Mapping[str, Receipt]
+    stored: Mapping[str, BriefReceipt]
     """Every receipt in the store, also of recordings that have left the source."""
     sizes: Sizes
     edits: Edits = field(default_factory=Edits)
     """What a person has done in hypnograms/ and corrected-events/. `pipeline.hypnograms` reads it."""
     _answers: _Answers = field(default_factory=_Answers)
-    _results: dict[str, dict[str, AnalysisReceipt]] = field(default_factory=dict, init=False)
     _worked_out: dict[object, Any] = field(default_factory=dict, init=False)
 
     def once(self, work_out: Callable[["RecordingsView"], T]) -> T:
@@ -98,7 +115,7 @@ class RecordingsView:
         return self._worked_out[work_out]
 
     @cached_property
-    def receipts(self) -> dict[str, Receipt]:
+    def receipts(self) -> dict[str, BriefReceipt]:
         """The receipts of the cohort's recordings, in its order. One with another subject does not count."""
         found = ((entry, self.stored.get(entry.recording)) for entry in self.setup.cohort.entries)
         return {
@@ -191,27 +208,25 @@ class RecordingsView:
     def entries(self) -> dict[str, Entry]:
         return {entry.recording: entry for entry in self.setup.cohort.entries}
 
-    def _checked(self, name: str, analyses: JobAnalyses) -> _CheckedNight:
-        receipt, edits, known = self.receipts[name], self.edits.of(name), self._answers.nights.get(name)
-        is_same = known and known.night.receipt is receipt and known.analyses is analyses
-        # A correction holds arrays, which == cannot compare.
-        if (
-            known
-            and is_same
-            and known.night.edits.correction is edits.correction
-            and known.night.edits == edits
-            and known.night.event_edits == self.edits.events_of(name)
-        ):
-            return known
-        night = analyses.night(
-            self.setup.store, self.entries[name], receipt, edits, self.edits.events_of(name)
+    def _night(self, name: str, analyses: JobAnalyses) -> NightData:
+        edits = self.edits.of(name), self.edits.events_of(name)
+        return analyses.settings.night(
+            self.setup.store, self.entries[name], self.receipts[name].whole(), *edits
         )
-        reasons = {} if receipt.conversion.error else analyses.reasons(night, self.sizes)
-        self._answers.nights[name] = _CheckedNight(night, analyses, reasons)
-        return self._answers.nights[name]
+
+    def _checked(self, name: str, analyses: JobAnalyses) -> NightCheck:
+        inputs = self.receipts[name], analyses, self.edits.of(name), self.edits.events_of(name)
+        if not ((known := self._answers.nights.get(name)) and known.holds_for(*inputs)):
+            check = check_night(analyses, self._night(name, analyses), self.sizes)
+            known = self._answers.nights[name] = _CheckedNight(check, *inputs)
+        return known.check
+
+    def check_of(self, name: str) -> NightCheck:
+        return self._checked(name, self.analyses)
 
     def night(self, name: str) -> NightData:
-        return self._checked(name, self.analyses).night
+        """With every result that the store has of it. This is too slow for all nights of a cohort."""
+        return self._night(name, self.analyses)
 
     @cached_property
     def origin(self) -> Origin:
@@ -219,52 +234,63 @@ class RecordingsView:
 
     def samples(self, name: str) -> StoredSamples:
         """A reader of all the night's channels, also of those that only the source has."""
-        receipt = self.receipts[name]
+        receipt = self.receipts[name].whole()
         source = SourceChannels(self.origin, self.entries[name], receipt.conversion)
         return StoredSamples.of(self.setup.store, receipt, source.drafted)
 
     def is_home_test(self, name: str) -> bool:
-        return self.analyses.is_home_test(self.night(name))
+        return self.check_of(name).is_home_test
+
+    def brief_night(self, name: str) -> BriefNight:
+        """A usable night, without the results that are out of date."""
+        check = self.check_of(name)
+        return BriefNight(
+            self.entries[name],
+            self.receipts[name].with_only(check.current),
+            self.analyses.settings,
+            self.edits.of(name),
+            self.edits.events_of(name),
+            check.event_sources,
+        )
+
+    @cached_property
+    def brief_nights(self) -> list[BriefNight]:
+        return list(map(self.brief_night, self.usable))
 
     def current_night(self, name: str) -> NightData:
-        """The night without the results that are out of date."""
-        night, results = self.night(name), self.results(name)
-        return night if results.keys() == night.receipt.analyses.keys() else night.with_results(results)
+        return self.brief_night(name).whole(self.setup.store)
 
     def may_have(self, name: str, analysis: Analysis) -> bool:
         """A copy of another recording is left out of every result, so it is not staged or measured."""
         return analysis.step == "features" or name not in self.duplicates
 
-    def _reasons_of(self, name: str, analyses: JobAnalyses) -> dict[str, Reason | None]:
+    def _reasons_of(self, name: str, analyses: JobAnalyses) -> Mapping[str, Reason | None]:
         reasons = self._checked(name, analyses).reasons
         if name not in self.duplicates:
             return reasons
         return {key: reason for key, reason in reasons.items() if self.may_have(name, analyses.by_name[key])}
 
-    def reasons_of(self, name: str) -> dict[str, Reason | None]:
+    def reasons_of(self, name: str) -> Mapping[str, Reason | None]:
         """For each analysis that applies to the recording, why it must run, or None if it is up to date."""
         return self._reasons_of(name, self.analyses)
 
     @cached_property
-    def reasons(self) -> dict[str, dict[str, Reason | None]]:
+    def reasons(self) -> dict[str, Mapping[str, Reason | None]]:
         return {name: self.reasons_of(name) for name in self.receipts}
 
-    def reasons_under(self, analyses: JobAnalyses) -> dict[str, dict[str, Reason | None]]:
+    def reasons_under(self, analyses: JobAnalyses) -> dict[str, Mapping[str, Reason | None]]:
         if analyses is self.analyses:
             return self.reasons
         return {name: self._reasons_of(name, analyses) for name in self.receipts}
 
-    def results(self, name: str) -> dict[str, AnalysisReceipt]:
+    def results(self, name: str) -> dict[str, BriefResult]:
         """The recording's results that are up to date, failures included."""
-        if name not in self._results:
-            imported, stored = self.analyses.imported, self.receipts[name].analyses
-            usable = {*imported, *(key for key, why in self.reasons_of(name).items() if is_usable(why))}
-            self._results[name] = {
-                key: stored[key]
-                for key in (*imported, *self.analyses.by_name)
-                if key in usable and key in stored
-            }
-        return self._results[name]
+        stored, reasons = self.receipts[name].analyses, self.reasons[name]
+        return {
+            key: stored[key]
+            for key in self.check_of(name).current
+            if key in reasons or key in self.analyses.imported
+        }
 
     def stale_in(self, *analyses: str) -> dict[str, Reason]:
         """The recordings in which one of these analyses is missing or out of date, each with a reason."""
@@ -285,14 +311,8 @@ class RecordingsView:
         # A command brings the results of its own steps up to date, so only the others can be older.
         if not (names := set(self.analyses.names_in(step)).intersection(self.analyses.keeps_older)):
             return []
-        return [
-            name
-            for name in self.usable
-            if any(
-                key in names and self.analyses.is_older(key, result)
-                for key, result in self.results(name).items()
-            )
-        ]
+        checks = {name: self.check_of(name) for name in self.usable}
+        return [name for name, own in checks.items() if names.intersection(own.older, own.current)]
 
     @cached_property
     def is_waiting(self) -> bool:
@@ -358,7 +378,7 @@ class RecordingsView:
             raise SleepbatchError("\n  ".join(["No recording could be used:", *errors]))
 
     @cached_property
-    def usable(self) -> dict[str, Receipt]:
+    def usable(self) -> dict[str, BriefReceipt]:
         return {name: receipt for name, receipt in self.receipts.items() if name not in self.failures}
 
     @cached_property

@@ -11,7 +11,6 @@ from sleepbatch.errors import Notice, abbreviate, counted, grouped
 from sleepbatch.job.loading import to_remember
 from sleepbatch.job.settings import Storage
 from sleepbatch.migrations.settings import check_older_grouping
-from sleepbatch.night.night import Night
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
 from sleepbatch.pipeline.learning_steps import (
     fresh_outcomes,
@@ -159,10 +158,6 @@ def _hidden(view: StoreView, text: object, *recordings: object) -> str:
     return without_file_names(str(text), [entries[str(name)] for name in recordings or entries])
 
 
-def _usable(view: StoreView) -> list[Night]:
-    return list(map(view.recordings.current_night, view.recordings.usable))
-
-
 def night_inputs(view: StoreView, digests: NightDigests) -> NightInputs:
     setup, recordings = view.setup, view.recordings
     return NightInputs(
@@ -176,19 +171,17 @@ def night_inputs(view: StoreView, digests: NightDigests) -> NightInputs:
         warnings=[
             replace(own, text=_hidden(view, own.text, *own.recordings)) for own in view.listing.warnings
         ],
-        usable=_usable(view),
+        usable=recordings.brief_nights,
         synthetic=setup.is_synthetic,
         stages_are_predicted=setup.by_model,
-        not_applicable={
-            name: [*recordings.analyses.by_name.keys() - recordings.reasons[name].keys()]
-            for name in recordings.usable
-        },
+        applying=recordings.reasons,
         digests=digests,
     )
 
 
 def _score_inputs(view: StoreView) -> ScoreInputs:
-    setup, study, results, usable = view.setup, view.recordings.study, fresh_results(view), _usable(view)
+    setup, study, results = view.setup, view.recordings.study, fresh_results(view)
+    usable = view.recordings.brief_nights
     predicted = {night.recording: own for night in usable if (own := night.staging.predicted)}
     if (
         (primary := results.primary)
@@ -268,12 +261,7 @@ class NewReport(NamedTuple):
 
 def _recordings_key(recordings: RecordingsView) -> str:
     """A fingerprint of all that the report says of the single recordings."""
-    receipts = [
-        fingerprint(
-            receipt.conversion.keys, [(own.keys, own.error) for own in recordings.results(name).values()]
-        )
-        for name, receipt in recordings.usable.items()
-    ]
+    receipts = [night.receipt.key for night in recordings.brief_nights]
     entries = [(entry.covariates, entry.lights) for entry in recordings.entries.values()]
     return fingerprint(recordings.once(listing_of).rows, receipts, entries)
 

@@ -10,7 +10,8 @@ from sleepbatch.errors import UsageError, abbreviate, counted
 from sleepbatch.files import MISSING_STAMP, Location, has_same_size_and_time
 from sleepbatch.sources.edf_header import GZIP
 from sleepbatch.sources.entry import Cohort, Entry
-from sleepbatch.store.receipts import Conversion, Receipt
+from sleepbatch.store.briefs import BriefReceipt
+from sleepbatch.store.receipts import Conversion
 from sleepbatch.store.staleness import Input, fingerprint
 
 
@@ -40,7 +41,7 @@ def _keep_stamps_of_same_content(
             cohort.stamps[url], cohort.latest_stamps[url] = then, now
 
 
-def with_earlier_results(found: Cohort, earlier: Cohort, receipts: Mapping[str, Receipt]) -> Cohort:
+def with_earlier_results(found: Cohort, earlier: Cohort, receipts: Mapping[str, BriefReceipt]) -> Cohort:
     """Keep a converted recording as it was if a file cannot be reached, or if its content is the same."""
     cohort = replace(found, entries=[], stamps=dict(found.stamps), latest_stamps={}, unreachable={})
     entries_before = {entry.recording: entry for entry in earlier.entries}
@@ -62,7 +63,9 @@ def with_earlier_results(found: Cohort, earlier: Cohort, receipts: Mapping[str, 
     return cohort
 
 
-def check_losses(store: Location, cohort: Cohort, earlier: Cohort, receipts: Mapping[str, Receipt]) -> None:
+def check_losses(
+    store: Location, cohort: Cohort, earlier: Cohort, receipts: Mapping[str, BriefReceipt]
+) -> None:
     """Recordings that leave the source leave the store, so a mistyped path or an empty mount must not."""
     held = {name: receipt.conversion for name, receipt in receipts.items() if not receipt.conversion.error}
     present = {entry.recording for entry in cohort.entries}

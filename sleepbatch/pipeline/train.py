@@ -25,8 +25,8 @@ from sleepbatch.pipeline.learning_steps import (
 from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.store import paths
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.model import ModelCard, ModelKind, files_of_earlier_models, write_card
-from sleepbatch.store.receipts import Receipt
 from sleepbatch.store.staleness import Cause, Input, Reason, why_stale
 from sleepbatch.version import KERNELS, __version__
 
@@ -40,7 +40,7 @@ def library_versions() -> dict[str, str]:
     return {"sleepbatch": __version__} | {name: version(name) for name in _LIBRARIES}
 
 
-def _at_training_rate(slot: Slot, receipts: Sequence[Receipt]) -> Slot:
+def _at_training_rate(slot: Slot, receipts: Sequence[BriefReceipt]) -> Slot:
     """Fix a slot to its channel's rate in training, because its features change with the rate."""
     rates = {
         channel.rate
@@ -55,7 +55,7 @@ def _at_training_rate(slot: Slot, receipts: Sequence[Receipt]) -> Slot:
 
 
 def _channel_as_trained(
-    role: str, wanted: Channel, receipts: Sequence[Receipt], is_optional: bool
+    role: str, wanted: Channel, receipts: Sequence[BriefReceipt], is_optional: bool
 ) -> Channel:
     used = [receipt.channels_used.get(role) for receipt in receipts]
     names = {"-".join(labels) for labels in used if labels}
@@ -63,7 +63,7 @@ def _channel_as_trained(
 
 
 def _job_as_trained(
-    study: Study, slots: Sequence[Slot], receipts: Sequence[Receipt], optional_columns: Sequence[str]
+    study: Study, slots: Sequence[Slot], receipts: Sequence[BriefReceipt], optional_columns: Sequence[str]
 ) -> TomlTable:
     """Keep only the features that the model reads, and for each role only the channels that it has seen.
 

@@ -12,11 +12,12 @@ from sleepbatch.pipeline.listing import Listing, listing_of
 from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.setup import Setup
 from sleepbatch.pipeline.source_changes import with_earlier_results
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.model import ModelCard
 from sleepbatch.store.outcomes import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.people import PeopleResult
 from sleepbatch.store.predictions import PREDICT
-from sleepbatch.store.receipts import PREDICTION, Receipt
+from sleepbatch.store.receipts import PREDICTION
 from sleepbatch.store.staleness import Input, Keys, Reason, Sizes, Work, fingerprint, why_stale
 from sleepbatch.store.state import StoredState
 from sleepbatch.version import __version__
@@ -28,6 +29,27 @@ def edits_key(edits: Edits) -> str:
     corrections = {name: (own.labels.tolist(), own.changed_epochs) for name, own in edits.corrections.items()}
     events = [edits.events] if edits.events else []
     return fingerprint(corrections, edits.errors, edits.marks, *events)
+
+
+def _measure_keys(receipt: BriefReceipt, current: Iterable[str]) -> dict[str, tuple[Keys, str | None]]:
+    """The features reach a measure only through the stages that a model makes of them."""
+    results = receipt.whole().analyses
+    return {name: (results[name].keys, results[name].error) for name in current if name != "features"}
+
+
+def _measures_key(recordings: RecordingsView) -> str:
+    measured = [
+        (
+            name,
+            receipt.subject,
+            receipt.conversion.signature,
+            receipt.conversion.keys.get(Input.READING_SETTINGS),
+            receipt.conversion.lights,
+            _measure_keys(receipt, recordings.results(name)),
+        )
+        for name, receipt in recordings.usable.items()
+    ]
+    return fingerprint(measured, recordings.setup.job.measure.model_dump(exclude={"export"}))
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,26 +95,10 @@ class StoreView:
     def people_keys(self) -> Keys:
         """What the table of nights depends on, and so whatever is learned of the people."""
         recordings, job, edits = self.recordings, self.setup.job, self.edits
-        # The features reach a measure only through the stages that a model makes of them.
-        measured = [
-            (
-                name,
-                receipt.subject,
-                receipt.conversion.signature,
-                receipt.conversion.keys.get(Input.READING_SETTINGS),
-                receipt.conversion.lights,
-                {
-                    key: (own.keys, own.error)
-                    for key, own in recordings.results(name).items()
-                    if key != "features"
-                },
-            )
-            for name, receipt in recordings.usable.items()
-        ]
         entries = [(own.covariates, own.lights, own.day) for own in recordings.entries.values()]
         choice = job.report.model_dump(exclude={"title", "pdf", "compare", "review_share"})
         return {
-            Input.MEASURES: fingerprint(measured, job.measure.model_dump(exclude={"export"})),
+            Input.MEASURES: recordings.once(_measures_key),
             Input.SUBJECT_TABLE: fingerprint(entries, self.setup.cohort.headings),
             Input.CHOICE: fingerprint(choice),
             Input.CORRECTIONS: edits_key(edits),
@@ -136,10 +142,10 @@ class StoreView:
     def without_files(self, removed: Collection[str]) -> Self:
         return replace(self, sizes={path: size for path, size in self.sizes.items() if path not in removed})
 
-    def _sizes_with(self, written: Iterable[Work | Receipt]) -> Sizes:
+    def _sizes_with(self, written: Iterable[Work | BriefReceipt]) -> Sizes:
         return {**self.sizes, **{path: size for work in written for path, size in work.files.items()}}
 
-    def with_receipts(self, receipts: Iterable[Receipt]) -> Self:
+    def with_receipts(self, receipts: Iterable[BriefReceipt]) -> Self:
         new = {receipt.recording: receipt for receipt in receipts}
         if not new:
             return self

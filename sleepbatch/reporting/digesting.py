@@ -16,6 +16,7 @@ from sleepbatch.reporting.inputs import JobInputs
 from sleepbatch.reporting.nights.viewer import NightPictures
 from sleepbatch.reporting.nights.views import night_view, review_rows
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
+from sleepbatch.store.receipts import with_reference
 from sleepbatch.store.schemas import MEASURES, SPECTRA
 
 Row = dict[str, Any]
@@ -47,7 +48,7 @@ def _spectra_rows(analysis: Measurement, night: Night) -> Iterator[Row]:
     channel = analysis.main_channel(night)
     is_main = pc.field("channel").is_null() | (pc.field("channel") == channel)
     rows = night.table_of(analysis.name, SPECTRA).filter(is_main)
-    channel = night.used[analysis.name].with_reference(channel)
+    channel = with_reference(channel, night.used[analysis.name].reference)
     stages, hz, decibels = (rows[name].to_numpy() for name in ("stage", "hz", "db"))
     for stage in dict.fromkeys(stages):
         yield {"channel": channel, "stage": stage, "hz": hz[stages == stage], "db": decibels[stages == stage]}

@@ -9,8 +9,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.night.events import NightEvents
-from sleepbatch.night.night import Night
 from sleepbatch.sleep.verdicts import Trust, Verdict
 from sleepbatch.store.cache import PackedTable
 
@@ -111,7 +111,7 @@ class NightDigests:
             if value is not None
         }
 
-    def events(self, nights: Sequence[Night]) -> list[NightEvents]:
+    def events(self, nights: Sequence[BriefNight]) -> list[NightEvents]:
         """Those in use."""
         rows = self.rows("events", [night.recording for night in nights])
         starts, ends, names, families, places = (column.to_numpy() for column in rows.columns)

@@ -9,7 +9,7 @@ from sleepbatch.analyses.measurement import Measurement, variant
 from sleepbatch.errors import Notice
 from sleepbatch.job.experiments import Trial
 from sleepbatch.job.settings import Job
-from sleepbatch.night.night import Night
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.reporting.digests import NightDigests
 from sleepbatch.sleep.scorings import Hypnogram
 from sleepbatch.sleep.statistics import Measure
@@ -56,13 +56,13 @@ class NightInputs(JobInputs):
     """The rows of the recordings table, without covariates. Failed recordings are among them."""
     warnings: Sequence[Notice]
     """Each concerns one recording."""
-    usable: Sequence[Night]
+    usable: Sequence[BriefNight]
     """Each has only the results that are up to date."""
     synthetic: bool
     stages_are_predicted: bool
     """True in a store that `predict` wrote. Night statistics then come from the model's stages."""
-    not_applicable: Mapping[str, Collection[str]]
-    """For each recording, the analyses for which it lacks the channels or the events."""
+    applying: Mapping[str, Collection[str]]
+    """For each recording, the analyses for which it has the channels and the events."""
     digests: NightDigests
 
     @property
@@ -83,7 +83,7 @@ class ScoreInputs:
 
     job: Job
     layout: str
-    usable: Sequence[Night]
+    usable: Sequence[BriefNight]
     synthetic: bool
     stages_are_predicted: bool
     outcomes: Sequence[Outcome]

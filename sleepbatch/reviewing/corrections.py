@@ -12,7 +12,7 @@ from sleepbatch.hypnograms.journal import EpochChange, Journal, Save, read_journ
 from sleepbatch.hypnograms.table import EpochState, epoch_states
 from sleepbatch.sleep.stages import STAGES
 from sleepbatch.store import paths
-from sleepbatch.store.receipts import Receipt
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.store import Store
 
 
@@ -41,7 +41,7 @@ class NightFile:
     """The file is read anew for every change, so nothing is kept that another program could outdate."""
 
     store: Store
-    receipt: Receipt
+    receipt: BriefReceipt
     exported: ExportedNight
     labels: Sequence[str]
     """The stages without any correction, from epoch 0."""

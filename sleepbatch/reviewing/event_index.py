@@ -45,7 +45,7 @@ def _value(recordings: RecordingsView, night: NightData, basis: Basis) -> tuple[
         return math.nan, "the night has no stages"
     if basis is Basis.BREATHING:
         events = night.events_in_use.in_window(staging, staging.main_night)
-        ahi = BreathingAnalysis.of(recordings.setup.job).period_columns(night, events)["ahi"]
+        ahi = BreathingAnalysis.of(recordings.setup.job).period_columns(staging, events)["ahi"]
         return ahi if isinstance(ahi, float) else math.nan, "no sleep could be analysed"
     if basis is Basis.AROUSALS:
         return _measured(ArousalAnalysis(), "arousal_index", night)

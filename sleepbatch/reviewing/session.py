@@ -95,7 +95,9 @@ class OpenNight:
         )
         exported, fresh = unedited_hypnogram(view, night.receipt)
         known = hypnogram_ledger(view).nights.get(name, exported)
-        self.file = NightFile(store, night.receipt, known, exported.baseline.every_epoch.tolist(), fresh)
+        self.file = NightFile(
+            store, view.recordings.receipts[name], known, exported.baseline.every_epoch.tolist(), fresh
+        )
         self.events = EventFile.of(view, name)
         self._classes = exported.baseline.classes
 
@@ -244,7 +246,7 @@ class ReviewedStore:
         receipt, (correction, error, marks) = view.recordings.receipts[name], view.edits.of(name)
         share, staged, done = view.setup.job.report.review_share, receipt.staged, 0
         if staged and (correction or marks.checked):
-            prediction = read_prediction(view.setup.store, receipt, list(staged.classes))
+            prediction = read_prediction(view.setup.store, receipt.whole(), list(staged.classes))
             seen = {*marks.checked, *(np.flatnonzero(correction.is_changed) if correction else ())}
             done = len(seen.intersection(prediction.epochs[least_confident(prediction, share)]))
         events = view.edits.events_of(name)

@@ -19,7 +19,7 @@ from sleepbatch.night.night import Need, Night
 from sleepbatch.sleep.stages import NO_CLASS, Grouping, from_text, on_every_epoch, stages_at, to_classes
 from sleepbatch.stagers.stager import NightStager
 from sleepbatch.store.predictions import NightPrediction, prediction_path, prediction_table
-from sleepbatch.store.receipts import PREDICTION, Conversion, PackedRows, StagedNight
+from sleepbatch.store.receipts import PREDICTION, Conversion, StagedNight
 from sleepbatch.store.schemas import FEATURES, PREDICTIONS, QUALITY, TableSchema
 from sleepbatch.store.staleness import Input, Keys, fingerprint
 from sleepbatch.store.store import Store
@@ -90,9 +90,9 @@ class PredictionAnalysis(Analysis):
             staged.confusion = metrics.confusion(
                 labels[both], prediction.classes[both], len(self.classes)
             ).tolist()
-            staged.confidence = PackedRows.of(
-                metrics.confidence_counts(labels[both], prediction.probabilities[both])
-            )
+            staged.confidence = metrics.confidence_counts(
+                labels[both], prediction.probabilities[both]
+            ).tolist()
         return staged
 
     def compute(self, night: Night, signals: ChosenSignals) -> Output:

@@ -15,19 +15,21 @@ from sleepbatch.sleep.verdicts import BadSignal
 from sleepbatch.store.night_tables import read_bad_signal
 from sleepbatch.store.receipts import Receipt
 from sleepbatch.store.schemas import PREDICTED_STAGES, PREDICTIONS
-from sleepbatch.store.store import Store
+from sleepbatch.store.store import Store, parquet_of_parts
 from sleepbatch.text import file_name
 
 PREDICT = "predict"
 """The name of the one experiment in a store that `predict` writes."""
 _MARKS = (*BadSignal._fields, "unusual")
+_NIGHTS_PER_ROW_GROUP = 250
 
 
-def predicted_stages_table(
-    hypnograms: Mapping[str, np.ndarray], subjects: Mapping[str, str], classes: Sequence[str]
+def _predicted_stages(
+    recordings: Sequence[str],
+    hypnograms: Mapping[str, np.ndarray],
+    subjects: Mapping[str, str],
+    classes: Sequence[str],
 ) -> pa.Table:
-    """`hypnograms` and `subjects` are by recording."""
-    recordings = sorted(hypnograms)
     lengths = [len(hypnograms[name]) for name in recordings]
     night_of_row = np.repeat(np.arange(len(recordings)), lengths)
     predicted = np.concatenate([hypnograms[name] for name in recordings])
@@ -38,6 +40,18 @@ def predicted_stages_table(
         pa.array(classes).take(pa.array(predicted, mask=predicted == NO_CLASS)),
     ]
     return pa.table(columns, schema=PREDICTED_STAGES.schema())
+
+
+def predicted_stages_file(
+    hypnograms: Mapping[str, np.ndarray], subjects: Mapping[str, str], classes: Sequence[str]
+) -> bytes:
+    """`hypnograms` and `subjects` are by recording."""
+    names = sorted(hypnograms)
+    parts = (
+        _predicted_stages(names[start : start + _NIGHTS_PER_ROW_GROUP], hypnograms, subjects, classes)
+        for start in range(0, len(names), _NIGHTS_PER_ROW_GROUP)
+    )
+    return parquet_of_parts(parts, PREDICTED_STAGES.schema())
 
 
 def hypnograms_by_recording(table: pa.Table, classes: Sequence[str]) -> dict[str, np.ndarray]:

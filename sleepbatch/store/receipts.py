@@ -1,13 +1,10 @@
 """What the store remembers of the work on one night. Receipts are small; bulky results are Parquet tables."""
 
-import sys
-import zlib
-from collections.abc import Callable, Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from datetime import date
-from typing import Annotated, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from pydantic import Field, PlainSerializer, PlainValidator, TypeAdapter
 
 from sleepbatch.sleep.event_verdicts import Judgement
 from sleepbatch.sleep.events import Breathing
@@ -17,7 +14,7 @@ from sleepbatch.sleep.statistics import Basis, Measure
 from sleepbatch.sleep.verdicts import Mismatch
 from sleepbatch.store.paths import PART
 from sleepbatch.store.schemas import FEATURES, INSTANTS, QUALITY, STEPS, TableSchema
-from sleepbatch.store.staleness import Record, Sizes, Work, fingerprint, shared
+from sleepbatch.store.staleness import Record, Sizes, Work, fingerprint
 
 PREDICTION = "prediction"
 """The name of the analysis in which a model stages a night."""
@@ -25,7 +22,6 @@ PREDICTION = "prediction"
 
 RECEIPT_FORMAT = 3
 """The format of the store in which receipts got their present form."""
-_ROWS = TypeAdapter(list[list[float]])
 
 
 class StoredChannel(NamedTuple):
@@ -207,27 +203,6 @@ class Conversion(Work):
         return self.hypnogram[: max(self.whole[-1][1], 0)] if self.whole else self.hypnogram
 
 
-class PackedRows(bytes):
-    """Rows of numbers, compressed. As lists, they would be a third of a receipt's memory."""
-
-    @classmethod
-    def of(cls, numbers: np.ndarray) -> "PackedRows":
-        return cls(bytes([len(numbers)]) + zlib.compress(numbers.astype("f8").tobytes(), level=1))
-
-    @classmethod
-    def parsed(cls, value: object) -> "PackedRows | None":
-        """Anything but rows of numbers is a ValueError, so that its receipt counts as damaged."""
-        rows = _ROWS.validate_python(value)
-        return cls.of(np.array(rows)) if rows else None
-
-    @property
-    def array(self) -> np.ndarray:
-        return np.frombuffer(zlib.decompress(self[1:])).reshape(self[0], -1)
-
-    def tolist(self) -> list[list[float]]:
-        return self.array.tolist()
-
-
 class StagedNight(Record):
     """What a model made of one night."""
 
@@ -236,9 +211,7 @@ class StagedNight(Record):
     """From epoch 0, a digit for each epoch's class, or a slash for none."""
     confusion: list[list[int]] | None = None
     """Against the night's scoring, if it has one."""
-    confidence: (
-        Annotated[PackedRows, PlainValidator(PackedRows.parsed), PlainSerializer(PackedRows.tolist)] | None
-    ) = None
+    confidence: list[list[float]] | None = None
     mismatches: list[Mismatch] = []
     variant: str | None = None
     """The one of the stager's models that staged most of the epochs, if it has several."""
@@ -284,10 +257,6 @@ class AnalysisReceipt(Work):
     def files_are_intact(self, sizes: Sizes) -> bool:
         return super().files_are_intact(sizes) and all(path in sizes for path in self.exports)
 
-    def with_reference(self, channel: str) -> str:
-        """Name one of its channels in full. A derivation has its own reference."""
-        return f"{channel} minus {self.reference}" if self.reference and " minus " not in channel else channel
-
     def path_of(self, table: TableSchema) -> str | None:
         return next((path for path in self.files if path.startswith(f"{table.name}/")), None)
 
@@ -308,11 +277,7 @@ class Receipt(Record):
     subject: str
     conversion: Conversion
     analyses: dict[str, AnalysisReceipt] = {}
-    measured: Annotated[Format2Measures | None, Field(exclude=True)] = None
-
-    def __reduce__(self) -> tuple[Callable[[bytes], "Receipt"], tuple[bytes]]:
-        """JSON is quicker to send than a pickle of its many small parts."""
-        return parse_receipt, (self.model_dump_json().encode(),)
+    measured: Format2Measures | None = None
 
     def with_analyses(self, analyses: dict[str, AnalysisReceipt]) -> "Receipt":
         return self.model_copy(update={"analyses": analyses})
@@ -327,10 +292,8 @@ class Receipt(Record):
         return [path for result in self.analyses.values() for path in result.exports]
 
     @property
-    def channels_used(self) -> dict[str, tuple[str, ...]]:
-        """The channel of each of the job's roles."""
-        results = (self.analyses.get(table.name) for table in (FEATURES, QUALITY, INSTANTS, STEPS))
-        return next((result.channels for result in results if result and result.channels), {})
+    def channels_used(self) -> Mapping[str, tuple[str, ...]]:
+        return channels_of_roles({name: result.channels for name, result in self.analyses.items()})
 
     @property
     def staged(self) -> StagedNight | None:
@@ -341,22 +304,14 @@ class Receipt(Record):
         return self.analyses[PREDICTION].error if PREDICTION in self.analyses else None
 
 
-def parse_receipt(content: bytes) -> Receipt:
-    """A command holds the receipts of all nights, so they share whatever is equal. Never change one."""
-    receipt = Receipt.model_validate_json(content)
-    for work in (receipt.conversion, *receipt.analyses.values()):
-        work.files = {sys.intern(path): size for path, size in work.files.items()}
-        work.keys = {name: sys.intern(key) for name, key in work.keys.items()}
-        _share_parts(work, but=("files", "keys"))
-    if staged := receipt.staged:
-        _share_parts(staged, but=("confusion",))
-    return receipt
+def channels_of_roles(
+    by_analysis: Mapping[str, Mapping[str, tuple[str, ...]]],
+) -> Mapping[str, tuple[str, ...]]:
+    """The channel of each of the job's roles."""
+    found = (by_analysis.get(table.name) for table in (FEATURES, QUALITY, INSTANTS, STEPS))
+    return next(filter(None, found), {})
 
 
-def _share_parts(record: Record, but: Collection[str]) -> None:
-    fields = vars(record)
-    for name, value in fields.items():
-        if type(value) in (list, dict) and name not in but:
-            fields[name] = shared(value)
-    given = record.__pydantic_fields_set__
-    record.__pydantic_fields_set__ = shared(given)
+def with_reference(channel: str, reference: str) -> str:
+    """Name a channel of an analysis in full. A derivation has its own reference."""
+    return f"{channel} minus {reference}" if reference and " minus " not in channel else channel

@@ -4,18 +4,17 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Self, TypeVar
 
-from pydantic import BaseModel
-
 from sleepbatch.store import paths
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.cache import SmallFiles
 from sleepbatch.store.model import ModelCard
 from sleepbatch.store.outcomes import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.people import PeopleResult
-from sleepbatch.store.receipts import Receipt, parse_receipt
+from sleepbatch.store.receipts import Receipt
 from sleepbatch.store.staleness import Record, Sizes
 from sleepbatch.store.store import Store
 
-R = TypeVar("R", bound=BaseModel)
+R = TypeVar("R")
 _SINGLE_RECEIPTS = (paths.RANKING, paths.REPORT_RECEIPT, paths.MODEL_CARD)
 RECORDING_RECEIPTS = SmallFiles(paths.RECORDING_RECEIPTS)
 
@@ -25,7 +24,7 @@ class StoredState:
     """Every receipt in a store. A damaged receipt counts as missing."""
 
     sizes: Sizes
-    receipts: Mapping[str, Receipt]
+    receipts: Mapping[str, BriefReceipt]
     outcomes: Mapping[str, Outcome]
     ranking: Ranking | None
     model_card: ModelCard | None
@@ -53,7 +52,7 @@ class StoredState:
         return replace(
             self,
             sizes={**self.sizes, **{path: len(content) for path, content in files.items()}},
-            receipts={**self.receipts, **by_recording},
+            receipts={**self.receipts, **{name: BriefReceipt.of(own) for name, own in by_recording.items()}},
             outcomes={**self.outcomes, **by_name},
             migrated_files={**self.migrated_files, **files},
         )
@@ -81,7 +80,7 @@ def read_state(store: Store) -> StoredState:
 
     return StoredState(
         sizes=sizes,
-        receipts={receipt.recording: receipt for receipt in parsed(parse_receipt, *of_recordings)},
+        receipts={receipt.recording: receipt for receipt in parsed(BriefReceipt.parsed, *of_recordings)},
         outcomes={outcome.name: outcome for outcome in parsed(Outcome.model_validate_json, *of_experiments)},
         ranking=next(parsed(Ranking.model_validate_json, paths.RANKING), None),
         model_card=next(parsed(ModelCard.model_validate_json, paths.MODEL_CARD), None),

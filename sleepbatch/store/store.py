@@ -47,12 +47,21 @@ class Marker(BaseModel):
     forgotten: Forgotten = Forgotten()
 
 
-def parquet_bytes(table: pa.Table, stamp: str = "") -> bytes:
-    sink = pa.BufferOutputStream()
-    text_columns = [field.name for field in table.schema if field.type == pa.string()]
-    stamped = table.replace_schema_metadata({_STAMP: stamp})
-    pq.write_table(stamped, sink, use_dictionary=text_columns, write_statistics=table.column_names[:4])
+def parquet_of_parts(parts: Iterable[pa.Table], schema: pa.Schema, stamp: str = "") -> bytes:
+    """Only one part needs to be in memory at a time."""
+    sink, text_columns = (
+        pa.BufferOutputStream(),
+        [field.name for field in schema if field.type == pa.string()],
+    )
+    options = {"use_dictionary": text_columns, "write_statistics": schema.names[:4]}
+    with pq.ParquetWriter(sink, schema.with_metadata({_STAMP: stamp}), **options) as writer:
+        for part in parts:
+            writer.write_table(part)
     return sink.getvalue().to_pybytes()
+
+
+def parquet_bytes(table: pa.Table, stamp: str = "") -> bytes:
+    return parquet_of_parts([table], table.schema, stamp)
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import shutil
 import pytest
 
 from sleepbatch.files import Location
-from sleepbatch.store.receipts import parse_receipt
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.state import read_state
 from sleepbatch.store.store import Store
 
@@ -28,12 +28,12 @@ def receipt_with(confidence):
 
 def test_counts_of_confidence_are_written_as_they_were_read():
     counts = [[0.0, 2.0], [0.0, 1.0], [0.0, 1.2523162961006165]]
-    written = json.loads(parse_receipt(receipt_with(counts)).model_dump_json())
+    written = json.loads(BriefReceipt.parsed(receipt_with(counts)).whole().model_dump_json())
     assert written["analyses"]["prediction"]["staged"]["confidence"] == counts
-    assert not parse_receipt(receipt_with([])).staged.confidence
+    assert not BriefReceipt.parsed(receipt_with([])).staged.confidence
 
 
 @pytest.mark.parametrize("damage", [5, {"a": 1}, [[None]], [1, 2]])
 def test_damaged_counts_give_the_error_that_makes_a_receipt_count_as_missing(damage):
     with pytest.raises(ValueError, match="confidence"):
-        parse_receipt(receipt_with(damage))
+        BriefReceipt.parsed(receipt_with(damage))

@@ -8,7 +8,7 @@ import pandas as pd
 
 from sleepbatch.errors import Notice, Notices, UsageError, abbreviate, counted
 from sleepbatch.job.reporting import KeepRange
-from sleepbatch.night.night import Night
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.reporting.effects.groups import level_names, ordered_levels
 from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.columns import night_column
@@ -23,7 +23,7 @@ _Reason = tuple[str, pd.Series]
 """A reason in words, and for each night whether it applies."""
 
 
-def day_of(recording: Night) -> float | None:
+def day_of(recording: BriefNight) -> float | None:
     """A number of days that orders a person's nights: by a table's dates, or else by the file or its name."""
     entry = recording.entry
     if entry.day is not None:
@@ -37,7 +37,7 @@ def day_of(recording: Night) -> float | None:
     return None
 
 
-def _of_one_subject(recordings: Sequence[Night]) -> list[Night]:
+def _of_one_subject(recordings: Sequence[BriefNight]) -> list[BriefNight]:
     """Use the first of these that tells all nights apart: a night's or visit's number, then the date."""
     clues: list[list[object]] = [
         [recording.entry.covariates.get(key) for recording in recordings] for key in reversed(VISIT_KEYS)
@@ -50,10 +50,10 @@ def _of_one_subject(recordings: Sequence[Night]) -> list[Night]:
     return list(recordings)
 
 
-def in_order_of_nights(recordings: Sequence[Night]) -> list[Night]:
+def in_order_of_nights(recordings: Sequence[BriefNight]) -> list[BriefNight]:
     """Sort by name, with night10 after night2. Then reorder within each subject, if the times are known."""
     by_name = sorted(recordings, key=lambda recording: natural_key(recording.entry.recording))
-    by_subject: dict[str, list[Night]] = {}
+    by_subject: dict[str, list[BriefNight]] = {}
     for recording in by_name:
         by_subject.setdefault(recording.entry.subject, []).append(recording)
     ordered = {subject: iter(_of_one_subject(nights)) for subject, nights in by_subject.items()}

@@ -1,12 +1,12 @@
 """The columns of nights.csv that say how much of a night's events a person has reviewed."""
 
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.night.events import FAMILIES_OF, NightEvents
-from sleepbatch.night.night import Night
 from sleepbatch.reporting.nights.columns import EVENTS_CHECKED
 from sleepbatch.sleep.event_edits import ADDED, REJECTED
 
 
-def review_columns(night: Night, events: NightEvents) -> dict[str, object]:
+def review_columns(night: BriefNight, events: NightEvents) -> dict[str, object]:
     """None of them for a night whose events nobody has looked at."""
     edits = night.event_edits
     checked = {*edits.checked, *night.conversion.checked_kinds}

@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.analyses.measurement import Column, Measurement
-from sleepbatch.night.night import Night
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.reporting.inputs import NightInputs
 from sleepbatch.reporting.nights.columns import FLAGS
 from sleepbatch.sleep.night_stages import SLEEP, WHOLE_WINDOW
 from sleepbatch.sleep.statistics import Basis, Measure
+from sleepbatch.store.receipts import with_reference
 from sleepbatch.text import column_key, listed, unused_name
 
 NO_FLAG = "none"
@@ -101,9 +102,11 @@ def _main_channels(analyses: Sequence[Measurement], rows: Mapping[str, pd.DataFr
 
 
 def _with_references(inputs: NightInputs, analyses: Sequence[Measurement], channels: pd.Series) -> pd.Series:
-    def name(night: Night, channel: str) -> str:
+    def name(night: BriefNight, channel: str) -> str:
         results = (night.receipt.analyses.get(analysis.name) for analysis in analyses)
-        return next((own.with_reference(channel) for own in results if own and own.reference), channel)
+        return next(
+            (with_reference(channel, own.reference) for own in results if own and own.reference), channel
+        )
 
     return pd.Series({night: name(inputs.usable[night], own) for night, own in channels.items()}, dtype=str)
 
@@ -121,21 +124,17 @@ def _with_electrode(measure: Measure, analysis: Measurement, asked: str, names: 
     return replace(measure, label=label, definition=f"{measure.definition} Measured at {where}.")
 
 
-def _flags(night: Night, analyses: Sequence[Measurement]) -> str | None:
+def _flags(night: BriefNight, analyses: Sequence[Measurement]) -> str | None:
     results = [own for analysis in analyses if (own := night.receipt.analyses.get(analysis.name))]
     flags = {kind for analysis in analyses for kind in analysis.flags}
     kinds = {notice.kind for result in results for notice in result.warnings}
     return ("; ".join(sorted(kinds & flags)) or NO_FLAG) if results else None
 
 
-def _remarks(inputs: NightInputs, night: Night, analysis: Measurement) -> str | None:
+def _remarks(inputs: NightInputs, night: BriefNight, analysis: Measurement) -> str | None:
     if result := night.receipt.analyses.get(analysis.name):
         return "; ".join(result.remarks) or None
-    return (
-        analysis.without_input
-        if analysis.name in inputs.not_applicable.get(night.recording, ())
-        else "not measured"
-    )
+    return "not measured" if analysis.name in inputs.applying[night.recording] else analysis.without_input
 
 
 def measured_columns(inputs: NightInputs, reserved: Collection[str]) -> MeasuredColumns:

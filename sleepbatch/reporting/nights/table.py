@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.errors import Notice, UsageError, suggestion
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.night.events import NightEvents
-from sleepbatch.night.night import Night
 from sleepbatch.reporting.effects.factors import numeric_factors, quantity_warnings, with_factors
 from sleepbatch.reporting.effects.groups import (
     WHOLE_COHORT,
@@ -78,7 +78,7 @@ class CohortNights:
     """The nights of a cohort. Most other analyses start from this."""
 
     inputs: NightInputs
-    recordings: Mapping[str, Night]
+    recordings: Mapping[str, BriefNight]
     """The usable recordings, by name."""
     events: Sequence[NightEvents]
     """For each row of `table`."""
@@ -220,7 +220,7 @@ class CohortNights:
 _NAP_HOURS = (8, 19)
 
 
-def _is_nap(inputs: NightInputs, night: Night, window: Window) -> bool:
+def _is_nap(inputs: NightInputs, night: BriefNight, window: Window) -> bool:
     """Whether it is meant to be short: by its name, its condition, the time of day or the whole study."""
     words = plain_words(" ".join([night.recording, *map(str, night.entry.covariates.values())]))
     start_s = night.conversion.start_clock_s
@@ -229,14 +229,14 @@ def _is_nap(inputs: NightInputs, night: Night, window: Window) -> bool:
     return is_named or (hour is not None and _NAP_HOURS[0] <= hour < _NAP_HOURS[1]) or inputs.is_study_of_naps
 
 
-def _doubts(inputs: NightInputs, night: Night, window: Window) -> list[str]:
+def _doubts(inputs: NightInputs, night: BriefNight, window: Window) -> list[str]:
     is_lost = len(lost_in(night.staging, window)) > 0
     doubts = [doubt for doubt in window.doubts if doubt != TOO_SHORT or not _is_nap(inputs, night, window)]
     return [*doubts, *["much of the sleep may be unscored, so its totals are empty"] * is_lost]
 
 
 def _period_rows(
-    inputs: NightInputs, night: Night, events: NightEvents, event_families: Mapping[str, str]
+    inputs: NightInputs, night: BriefNight, events: NightEvents, event_families: Mapping[str, str]
 ) -> Iterator[dict[str, object]]:
     staging, mismatches = night.staging, night.receipt.staged.mismatches if night.receipt.staged else []
     for index, window in enumerate(staging.periods):
@@ -257,17 +257,17 @@ def _period_rows(
         }
 
 
-def _from_events(inputs: NightInputs, night: Night, events: NightEvents) -> dict[str, object]:
+def _from_events(inputs: NightInputs, night: BriefNight, events: NightEvents) -> dict[str, object]:
     return {
         name: value
         for own in inputs.measurements
-        for name, value in own.period_columns(night, events).items()
+        for name, value in own.period_columns(night.staging, events).items()
     }
 
 
 def _main_row(
     inputs: NightInputs,
-    night: Night,
+    night: BriefNight,
     events: NightEvents,
     periods: Sequence[dict[str, object]],
     verdict: Verdict | None,

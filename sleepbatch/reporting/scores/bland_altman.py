@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from sleepbatch.night.night import Night
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.reporting.nights.columns import BLAND_ALTMAN_MEASURES
 from sleepbatch.reporting.nights.recording import epochs_of, undefined_statistics
 from sleepbatch.reporting.tasks import IN_MEMORY, TaskRunner, in_batches
@@ -34,7 +34,7 @@ _NO_SLOPE = Coefficient(np.nan, np.nan, np.nan, np.nan)
 
 
 class NightPair(NamedTuple):
-    recording: Night
+    recording: BriefNight
     reference: Hypnogram
     other: Hypnogram
 

@@ -13,8 +13,8 @@ from scipy import stats
 
 from sleepbatch.errors import Notice, abbreviate
 from sleepbatch.learning import metrics, shifts
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.night.hypnograms import SCORING
-from sleepbatch.night.night import Night
 from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.scores.bland_altman import (
     BlandAltman,
@@ -48,7 +48,7 @@ _NIGHT_COLUMNS += ["shift_s", "shifted_kappa"]
 
 
 class NightScorings(NamedTuple):
-    recording: Night
+    recording: BriefNight
     reference: str
     others: dict[str, Hypnogram]
     reference_scoring: Hypnogram
@@ -93,7 +93,9 @@ def model_name(inputs: ScoreInputs) -> str | None:
     return unused_name(name, (name for own in conversions for name in (own.scorer, *own.other_scorers)), "_")
 
 
-def _night_scorings(recording: Night, model: str | None, predicted: Hypnogram | None) -> NightScorings | None:
+def _night_scorings(
+    recording: BriefNight, model: str | None, predicted: Hypnogram | None
+) -> NightScorings | None:
     """Without a scoring in use, the reference is the model, or else the first of the other scorings."""
     hypnograms, found = recording.staging, {}
     if scoring := hypnograms.named.get(SCORING):
@@ -356,7 +358,7 @@ def no_overlap_warning(
     return [Notice("no_common_epoch", text)] if lacking else []
 
 
-def scorings_by_night(inputs: ScoreInputs, nights: Iterable[Night]) -> list[NightScorings]:
+def scorings_by_night(inputs: ScoreInputs, nights: Iterable[BriefNight]) -> list[NightScorings]:
     """Of the nights that have two or more."""
     model = model_name(inputs)
     return list(

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.learning.metrics import review_curve
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.night.hypnograms import SCORING
-from sleepbatch.night.night import Night
 from sleepbatch.reporting.effects.groups import age_groups
 from sleepbatch.reporting.formats import csv_bytes
 from sleepbatch.reporting.inputs import ScoreInputs
@@ -213,7 +213,7 @@ def _group_scores(nights: CohortNights, outcome: Outcome) -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
-def _example(night: Night, predicted: Hypnogram, kind: str, kappa: float, title: str) -> Drawing:
+def _example(night: BriefNight, predicted: Hypnogram, kind: str, kappa: float, title: str) -> Drawing:
     title = f"{night.recording}: {title}" if title else night.recording
     axes, window, order = (
         new_axes("", "", size=(FULL_WIDTH, 2.7), title=title),

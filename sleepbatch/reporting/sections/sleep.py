@@ -7,7 +7,7 @@ import pandas as pd
 from matplotlib.colors import ListedColormap
 from matplotlib.patches import Patch
 
-from sleepbatch.night.night import Night
+from sleepbatch.night.brief import BriefNight
 from sleepbatch.reporting.effects.groups import subject_means
 from sleepbatch.reporting.nights.columns import HISTOGRAM_MEASURES
 from sleepbatch.reporting.nights.recording import epochs_of, undefined_statistics
@@ -69,7 +69,7 @@ def distributions(nights: CohortNights) -> Iterator[ReportSection]:
     yield section
 
 
-def _main_stages(night: Night) -> np.ndarray:
+def _main_stages(night: BriefNight) -> np.ndarray:
     assert night.staging.in_use, "Only nights with stages are described."
     return night.staging.in_use.stages[epochs_of(night.staging.main_night)]
 

@@ -1,0 +1,163 @@
+"""What a command holds of each night's receipt. The whole stays compressed until one night needs it."""
+
+import hashlib
+import sys
+import zlib
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from sleepbatch.errors import Notice
+from sleepbatch.sleep.statistics import Measure
+from sleepbatch.store.receipts import (
+    PREDICTION,
+    AnalysisReceipt,
+    Conversion,
+    Receipt,
+    StagedNight,
+    channels_of_roles,
+)
+from sleepbatch.store.staleness import Record, Sizes, shared
+
+R = TypeVar("R", bound=Record)
+
+
+class BriefResult(NamedTuple):
+    """What the cohort needs of an `AnalysisReceipt`."""
+
+    stamp: str
+    error: str | None
+    rows: int
+    reference: str
+    description: str
+    staged: StagedNight | None
+    """Without its counts of confidence. As lists, they would double the brief's memory."""
+    warnings: Sequence[Notice]
+    channels: Mapping[str, tuple[str, ...]]
+    figures: Mapping[str, float]
+    classes: Sequence[str]
+    measures: Sequence[Measure]
+    remarks: Sequence[str]
+
+    @classmethod
+    def of(cls, result: AnalysisReceipt) -> "BriefResult":
+        return cls(
+            result.stamp,
+            result.error,
+            result.rows,
+            result.reference,
+            result.description,
+            result.staged
+            and _with_shared_parts(result.staged.model_copy(update={"confidence": None}), but=["confusion"]),
+            shared(result.warnings),
+            shared(result.channels),
+            shared(result.figures),
+            shared(result.classes),
+            shared(result.measures),
+            shared(result.remarks),
+        )
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class BriefReceipt:
+    """The briefs of all nights share whatever is equal, so never change a part of one."""
+
+    recording: str
+    subject: str
+    format: int
+    conversion: Conversion
+    analyses: Mapping[str, BriefResult]
+    files: Mapping[str, int]
+    """Those of the conversion and of all analyses."""
+    exports: Sequence[str]
+    key: str
+    """A fingerprint of the whole receipt."""
+    _packed: bytes
+    _packed_confidence: bytes
+
+    @classmethod
+    def of(cls, receipt: Receipt) -> "BriefReceipt":
+        return cls.parsed(receipt.model_dump_json().encode())
+
+    @classmethod
+    def parsed(cls, content: bytes, packed: bytes | None = None) -> "BriefReceipt":
+        """Raise ValueError if the receipt is damaged."""
+        receipt = Receipt.model_validate_json(content)
+        conversion = _with_shared_parts(receipt.conversion, but=["files", "keys"])
+        conversion.files = _by_shared_path(conversion.files)
+        confidence = receipt.staged.confidence if receipt.staged else None
+        return cls(
+            receipt.recording,
+            receipt.subject,
+            receipt.format,
+            conversion,
+            {name: BriefResult.of(result) for name, result in receipt.analyses.items()},
+            _by_shared_path(receipt.files),
+            tuple(receipt.exports),
+            hashlib.sha256(content).hexdigest()[:20],
+            packed or zlib.compress(content, level=1),
+            zlib.compress(np.array(confidence).tobytes(), level=1) if confidence else b"",
+        )
+
+    def __reduce__(self) -> tuple[Callable[[bytes], "BriefReceipt"], tuple[bytes]]:
+        return _unpacked, (self._packed,)
+
+    def whole(self) -> Receipt:
+        return Receipt.model_validate_json(zlib.decompress(self._packed))
+
+    def with_only(self, analyses: Collection[str]) -> "BriefReceipt":
+        if all(name in analyses for name in self.analyses):
+            return self
+        whole = self.whole()
+        return self.of(
+            whole.with_analyses({name: own for name, own in whole.analyses.items() if name in analyses})
+        )
+
+    def without_altered_results(self, sizes: Sizes) -> "BriefReceipt":
+        """Leave out each result of which a file is missing or altered."""
+        if self.files.items() <= sizes.items() and all(path in sizes for path in self.exports):
+            return self
+        return self.with_only(
+            [name for name, own in self.whole().analyses.items() if own.files_are_intact(sizes)]
+        )
+
+    @property
+    def channels_used(self) -> Mapping[str, tuple[str, ...]]:
+        return channels_of_roles({name: result.channels for name, result in self.analyses.items()})
+
+    @property
+    def staged(self) -> StagedNight | None:
+        return self.analyses[PREDICTION].staged if PREDICTION in self.analyses else None
+
+    @property
+    def confidence(self) -> np.ndarray | None:
+        """See `metrics.confidence_counts`."""
+        return (
+            np.frombuffer(zlib.decompress(self._packed_confidence)).reshape(3, -1)
+            if self._packed_confidence
+            else None
+        )
+
+    @property
+    def staging_error(self) -> str | None:
+        return self.analyses[PREDICTION].error if PREDICTION in self.analyses else None
+
+
+def _unpacked(packed: bytes) -> BriefReceipt:
+    return BriefReceipt.parsed(zlib.decompress(packed), packed)
+
+
+def _by_shared_path(files: Mapping[str, int]) -> dict[str, int]:
+    """The listing of the store has the same paths."""
+    return {sys.intern(path): size for path, size in files.items()}
+
+
+def _with_shared_parts(record: R, but: Collection[str]) -> R:
+    fields = vars(record)
+    for name, value in fields.items():
+        if type(value) in (list, dict) and name not in but:
+            fields[name] = shared(value)
+    record.__pydantic_fields_set__ = shared(record.__pydantic_fields_set__)
+    return record
