@@ -37,11 +37,12 @@ _FAULT_TOLERANCE = {
     # A worker of one thread gains nothing by pausing, and may never resume. At its limit, it is restarted.
     "distributed.worker.memory.pause": False,
 }
-# Dask's sampling profiler and its 50 ticks a second would take a tenth of the time of a busy core.
+# Dask's sampling profiler and its many looks at the processes would take a tenth of the time of a busy core.
 _LESS_MONITORING = {
     "distributed.worker.profile.enabled": False,
     "distributed.admin.tick.interval": "500ms",
     "distributed.admin.system-monitor.interval": "5s",
+    "distributed.worker.memory.monitor-interval": "500ms",
 }
 # Each connection would keep its last 1,000 messages, with the whole tasks in them.
 _NO_LOG_OF_MESSAGES = {"distributed.admin.low-level-log-length": 0}
@@ -157,6 +158,7 @@ def _start_local_cluster(
     defaults = {
         "threads_per_worker": 1,
         "memory_limit": MEMORY_LIMIT // count,
+        "scheduler_sync_interval": 60,
         "silence_logs": logging.CRITICAL,
         "preload": [_LEAVE_CTRL_C_TO_THE_CLIENT],
     }

@@ -37,6 +37,7 @@ from sleepbatch.store.store import Store
 
 # A spreadsheet often saves a CSV file as a workbook of the same name.
 _SUFFIXES = ("csv", "xlsx", "xls", "ods", "edf")
+_NO_EDITS, _NO_EVENT_EDITS = NightEdits(), EventEdits()
 HYPNOGRAM_CHECKSUMS = SmallFiles(paths.HYPNOGRAMS, lambda content: checksum(content).encode())
 
 
@@ -133,13 +134,19 @@ class Edits:
     """What a file of events holds and what it should hold, where it lacks changes from the browser."""
 
     @property
+    def concern_nights(self) -> bool:
+        return any((self.touched, self.corrections, self.errors, self.marks, self.events))
+
+    @property
     def event_errors(self) -> dict[str, str]:
         return {name: own.error for name, own in self.events.items() if own.error}
 
     def events_of(self, name: str) -> EventEdits:
-        return self.events.get(name, EventEdits())
+        return self.events.get(name, _NO_EVENT_EDITS)
 
     def of(self, name: str) -> NightEdits:
+        if name not in self.corrections and name not in self.errors and name not in self.marks:
+            return _NO_EDITS
         return NightEdits(
             self.corrections.get(name), self.errors.get(name), self.marks.get(name, ReviewMarks())
         )

@@ -71,6 +71,22 @@ def lights_of(entry: Entry, conversion: Conversion) -> Lights:
     return Lights(times, after_pause)
 
 
+class Markers(NamedTuple):
+    """The times of lights-off and lights-on, in seconds after the start of epoch 0."""
+
+    from_scoring: list[tuple[float, str]]
+    from_table: dict[str, float]
+    after_pause: list[str]
+    """See `Lights`."""
+
+    def periods_of(self, stages: np.ndarray) -> tuple[list[Window], int]:
+        """Also return the index of the main night."""
+        periods, main = find_periods(stages, self.from_scoring, self.from_table)
+        if doubts := [f"the table's lights-{state} cannot be placed" for state in self.after_pause]:
+            periods[main] = replace(periods[main], doubts=(*periods[main].doubts, *doubts))
+        return periods, main
+
+
 @dataclass(frozen=True)
 class NightHypnograms:
     entry: Entry
@@ -136,16 +152,8 @@ class NightHypnograms:
             return StagesFrom.CORRECTED
         return StagesFrom.MODEL if self.by_model else self.conversion.stages_from
 
-    @cached_property
-    def _found_periods(self) -> tuple[list[Window], int]:
-        return self._periods_of(self.in_use.stages) if self.in_use else ([], 0)
-
-    def main_night_of(self, stages: np.ndarray) -> Window:
-        """The window that another scoring of this night would have, if it were in use."""
-        periods, main = self._periods_of(stages)
-        return periods[main]
-
-    def _periods_of(self, stages: np.ndarray) -> tuple[list[Window], int]:
+    @property
+    def markers(self) -> Markers:
         conversion, lights = self.conversion, lights_of(self.entry, self.conversion)
         from_scoring = [(time - conversion.offset_s, state) for time, state in conversion.light_marks]
         from_table = {
@@ -153,10 +161,11 @@ class NightHypnograms:
             for state, time in lights.times.items()
             if state in self.entry.lights and state not in lights.after_pause
         }
-        periods, main = find_periods(stages, from_scoring, from_table)
-        doubts = [f"the table's lights-{state} cannot be placed" for state in lights.after_pause]
-        periods[main] = replace(periods[main], doubts=(*periods[main].doubts, *doubts))
-        return periods, main
+        return Markers(from_scoring, from_table, lights.after_pause)
+
+    @cached_property
+    def _found_periods(self) -> tuple[list[Window], int]:
+        return self.markers.periods_of(self.in_use.stages) if self.in_use else ([], 0)
 
     @property
     def periods(self) -> Sequence[Window]:
@@ -174,10 +183,7 @@ class NightHypnograms:
 
     @property
     def window(self) -> NightStages:
-        """The main night. Without stages, it lies between the lights markers, or else is the recording.
-
-        It is not kept, because its labels take 30 KB, and the client holds every night.
-        """
+        """The main night. Without stages, it lies between the lights markers, or else is the recording."""
         if hypnogram := self.in_use:
             main = self.main_night
             return NightStages.of(

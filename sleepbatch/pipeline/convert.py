@@ -3,10 +3,12 @@
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from itertools import chain
 
 from sleepbatch.analyses.roles import FeaturePlan
 from sleepbatch.errors import InputError, Notice, UsageError, abbreviate, counted
-from sleepbatch.files import MISSING_STAMP
+from sleepbatch.files import MISSING_STAMP, Location
 from sleepbatch.night.channels import Montage, labels_named, montage_of
 from sleepbatch.night.conversion import stored_channel
 from sleepbatch.night.planning import JobAnalyses
@@ -16,30 +18,35 @@ from sleepbatch.pipeline.hypnograms import read_edits, update_hypnograms
 from sleepbatch.pipeline.night_steps import FeaturesStep, run_night_tasks
 from sleepbatch.pipeline.recordings_view import RecordingsView
 from sleepbatch.pipeline.view import StoreView
+from sleepbatch.reporting.tasks import QUICK, in_batches
 from sleepbatch.sources.entry import Cohort, Entry
 from sleepbatch.sources.parts import promised_channels
 from sleepbatch.sources.signal_formats import is_cheap_to_preview, read_header
 from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.receipts import Conversion
-from sleepbatch.store.staleness import Cause, Input, Reason, has_older_version
+from sleepbatch.store.staleness import Cause, Input, Reason, has_older_version, shared
 
 _SMALL_SHARE = 0.4
 
 
-def _promised_montages(cohort: Cohort, entries: Sequence[Entry]) -> dict[str, Montage]:
+def _promised(source: Location, signals: Sequence[Sequence[str]]) -> list[Montage]:
     """Read the channels from the headers. A bad header gives none; its task will report the error."""
 
-    def promised(entry: Entry) -> Montage:
+    def promised(urls: Sequence[str]) -> Montage:
         try:
-            files = [cohort.source.at(url) for url in entry.signals]
+            files = list(map(source.at, urls))
             headers = list(map(read_header, files)) if all(map(is_cheap_to_preview, files)) else []
-            return montage_of(map(stored_channel, promised_channels(headers))) if headers else ()
+            return shared(montage_of(map(stored_channel, promised_channels(headers)))) if headers else ()
         except (InputError, FileNotFoundError):
             return ()
 
-    return dict(
-        zip((entry.recording for entry in entries), cohort.source.map(promised, entries), strict=True)
-    )
+    return source.map(promised, signals)
+
+
+def _promised_montages(execution: Execution, cohort: Cohort, entries: Sequence[Entry]) -> dict[str, Montage]:
+    work, signals = partial(_promised, cohort.source), [entry.signals for entry in entries]
+    montages = chain.from_iterable(in_batches(execution.anywhere, "headers", work, signals, QUICK))
+    return dict(zip((entry.recording for entry in entries), montages, strict=True))
 
 
 def _promised_plan(
@@ -77,11 +84,11 @@ def _describe_kept_channels(
 
 def _describe_held_channels(execution: Execution, recordings: RecordingsView) -> None:
     converted = [recordings.receipts[name].conversion for name in sorted(execution.attempted)]
-    if partial := [own for own in converted if len(own.file_of_channel) < len(own.channels)]:
-        held = dict.fromkeys(channel.label for own in partial for channel in own.kept_channels)
+    if in_part := [own for own in converted if len(own.file_of_channel) < len(own.channels)]:
+        held = dict.fromkeys(channel.label for own in in_part for channel in own.kept_channels)
         names = abbreviate(held, 12) or "the scoring"
         execution.note(
-            f"Of {counted(len(partial), 'recording')}, the store holds only {names}. "
+            f"Of {counted(len(in_part), 'recording')}, the store holds only {names}. "
             "Other channels are read from the source when they are needed, so keep it. To store all, add "
             "--set source.keep_channels=all."
         )
@@ -174,7 +181,9 @@ class ConvertStep(Step[Iterator[BriefReceipt]]):
         entries = [entry for entry in cohort.entries if entry.recording in stale]
         if not entries:
             return iter(())
-        montages = _promised_montages(cohort, entries)
+        present = [url for entry in entries for url in entry.files if cohort.stamps[url] != MISSING_STAMP]
+        execution.runner.must_reach += [cohort.source.at(url) for url in present[:1]]
+        montages = _promised_montages(execution, cohort, entries)
         if FeaturesStep.name in execution.steps:
             analyses = recordings.analyses_with(_promised_plan(execution, recordings, montages))
         else:
@@ -182,8 +191,6 @@ class ConvertStep(Step[Iterator[BriefReceipt]]):
         _describe_kept_channels(
             execution, analyses, Counter(montages.values()), view.setup.job.source.keep_channels
         )
-        present = [url for entry in entries for url in entry.files if cohort.stamps[url] != MISSING_STAMP]
-        execution.runner.must_reach += [cohort.source.at(url) for url in present[:1]]
         to_convert = {entry.recording: stale[entry.recording] for entry in entries}
         return run_night_tasks(execution, recordings, analyses, to_convert=to_convert, montages=montages)
 

@@ -41,7 +41,7 @@ from sleepbatch.job.settings import Reading
 from sleepbatch.pipeline.corrected_events import update_corrected_events
 from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
-from sleepbatch.reporting.tasks import WITH_FILES, in_batches
+from sleepbatch.reporting.tasks import SLOW, in_batches
 from sleepbatch.sleep.stages import Correction
 from sleepbatch.sources.manifest import manifest_text
 from sleepbatch.sources.tables import Document
@@ -156,9 +156,9 @@ def read_edits(view: StoreView) -> StoreView:
     if has_changed:
         touched |= _ledger(view).nights.keys() - ledger.nights.keys()
         view.setup.store.save(paths.HYPNOGRAM_LEDGER, ledger)
-    view = _with_edits(view, ledger, _present(view))
-    view.edits.touched |= touched
-    return view
+    edits = _edits_in(view, ledger, _present(view))
+    edits.touched |= touched
+    return view.with_edits(edits)
 
 
 def with_edits(view: StoreView, only: str | None = None) -> StoreView:
@@ -167,10 +167,10 @@ def with_edits(view: StoreView, only: str | None = None) -> StoreView:
     present = [path for path in _present(view) if wanted is None or path in wanted]
     if not present:
         return view
-    return _with_edits(view, hypnogram_ledger(view), present)
+    return view.with_edits(_edits_in(view, hypnogram_ledger(view), present))
 
 
-def _with_edits(view: StoreView, ledger: Ledger, present: Collection[str]) -> StoreView:
+def _edits_in(view: StoreView, ledger: Ledger, present: Collection[str]) -> Edits:
     of_events = {path for path in present if path.startswith(f"{paths.CORRECTED_EVENTS}/")}
     present = [path for path in present if path not in of_events]
     edits = find_edits(view.setup.store, present, ledger, view.recordings.usable)
@@ -178,7 +178,7 @@ def _with_edits(view: StoreView, ledger: Ledger, present: Collection[str]) -> St
     removed_with_recording = edits.checksums.keys() - edits.users_files
     kept = [path for path in present if path not in removed_with_recording]
     edits.warnings += unread_files_warning(kept, view.recordings.usable)
-    return view.with_edits(edits)
+    return edits
 
 
 def _key(receipt: BriefReceipt, edits: Edits) -> str:
@@ -256,7 +256,7 @@ def _export(
         for receipt in receipts
     ]
     describe, write = partial(_describe_files, store, classes), partial(_write_files, store, classes)
-    for part in in_batches(execution.anywhere, "hypnograms", describe, nights, WITH_FILES):
+    for part in in_batches(execution.anywhere, "hypnograms", describe, nights, SLOW):
         for name, night in part.nights.items():
             if name in ledger.nights and edits.users_files.intersection(possible_paths(name)):
                 night.baseline = ledger.nights[name].baseline
@@ -269,7 +269,7 @@ def _export(
             ledger.nights[name] = night
     store.save(paths.HYPNOGRAM_LEDGER, ledger)
     execution.did_work = True
-    sum(in_batches(execution.anywhere, "files of hypnograms", write, nights, WITH_FILES))
+    sum(in_batches(execution.anywhere, "files of hypnograms", write, nights, SLOW))
 
 
 def _remove_others(view: StoreView, ledger: Ledger, staged: Collection[str]) -> None:

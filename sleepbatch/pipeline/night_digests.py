@@ -17,7 +17,7 @@ from sleepbatch.pipeline.execution import Execution
 from sleepbatch.pipeline.view import StoreView
 from sleepbatch.reporting.digests import DIGEST, NightDigests
 from sleepbatch.reporting.inputs import JobInputs
-from sleepbatch.reporting.tasks import WITH_FILES, in_batches
+from sleepbatch.reporting.tasks import SLOW, in_batches
 from sleepbatch.store.cache import PackedTable, read_cache, write_cache
 from sleepbatch.store.paths import REPORT
 from sleepbatch.store.staleness import fingerprint
@@ -104,7 +104,7 @@ def night_digests(execution: Execution, view: StoreView) -> NightDigests:
         return cached
 
     work = partial(_digested, store, _job_inputs(view), embeds_pictures=embeds_pictures)
-    new = in_batches(execution.anywhere, "nights of the report", work, list(stale.values()), WITH_FILES)
+    new = in_batches(execution.anywhere, "nights of the report", work, list(stale.values()), SLOW)
     current = pa.array(nights.keys() - stale.keys(), pa.string())
     kept = (part.filter(pc.is_in(part["recording"], current)) for part in cached.table.parts())
     table = PackedTable.of(chain(kept, new), DIGEST)

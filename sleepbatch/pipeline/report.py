@@ -1,6 +1,5 @@
 """The report step: gather the results that are up to date, and write the tables and the page."""
 
-import zlib
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
 from importlib.metadata import version
@@ -291,19 +290,35 @@ def _write_rank_files(view: StoreView) -> None:
         view.setup.store.write(f"report/{name}", content)
 
 
-def _checksums(store: Store, files: Collection[str]) -> dict[str, str]:
+def _listed_checksums(store: Store, files: Collection[str]) -> dict[str, str]:
     """A bucket lists a checksum of its own for each file, which spares the download."""
-    if store.root.is_local:
-        return {path: f"{zlib.crc32((store.root / path).read_if_there() or b''):08x}" for path in files}
     listing = {f"{paths.REPORT}/{path}": info for path, info in (store.root / paths.REPORT).listing().items()}
     return {path: listing[path].stamp for path in files if path in listing}
+
+
+def _present_checksums(store: Store, files: Collection[str]) -> dict[str, str]:
+    if not store.root.is_local:
+        return _listed_checksums(store, files)
+    return {path: paths.short_checksum((store.root / path).read_if_there() or b"") for path in files}
+
+
+def _written_checksums(store: Store, report: NewReport, files: Collection[str]) -> dict[str, str]:
+    """A picture has its checksum in its name."""
+    if not store.root.is_local:
+        return _listed_checksums(store, files)
+    of_pictures = {
+        path: found["checksum"] for path in files if (found := paths.NIGHT_PICTURE.fullmatch(path))
+    }
+    return of_pictures | {
+        f"{paths.REPORT}/{path}": paths.short_checksum(own) for path, own in report.files.items()
+    }
 
 
 def without_altered_report(view: StoreView) -> StoreView:
     """A file that somebody has changed counts as missing, even if it has kept its size."""
     if view.report is None or not view.report.checksums:
         return view
-    now = _checksums(view.setup.store, view.report.checksums)
+    now = _present_checksums(view.setup.store, view.report.checksums)
     return view.without_files({path for path, then in view.report.checksums.items() if now.get(path) != then})
 
 
@@ -315,7 +330,7 @@ def _write(view: StoreView, report: NewReport) -> ReportReceipt:
     store.save(paths.REPORT_RECEIPT, Work(keys={}, files=old_files | sizes))
     store.write_changed(paths.REPORT, report.files)
     store.remove({*old_files, *filter(paths.NIGHT_PICTURE.fullmatch, view.sizes)} - sizes.keys())
-    checksums = _checksums(store, sizes)
+    checksums = _written_checksums(store, report, sizes)
     receipt = ReportReceipt(keys=_keys(view), files=sizes, warnings=report.warnings, checksums=checksums)
     store.save(paths.REPORT_RECEIPT, receipt)
     return receipt

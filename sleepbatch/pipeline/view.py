@@ -1,7 +1,7 @@
 """A read-only view of a store. A command reads it once, and then updates it from returned receipts."""
 
 from collections.abc import Collection, Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -63,6 +63,7 @@ class StoreView:
     model_card: ModelCard | None
     report: ReportReceipt | None
     people: Mapping[str, PeopleResult]
+    edits: Edits = field(default_factory=Edits)
 
     @classmethod
     def of(cls, setup: Setup, state: StoredState) -> Self:
@@ -86,10 +87,6 @@ class StoreView:
     @property
     def listing(self) -> Listing:
         return self.recordings.once(listing_of)
-
-    @property
-    def edits(self) -> Edits:
-        return self.recordings.edits
 
     @cached_property
     def people_keys(self) -> Keys:
@@ -137,7 +134,13 @@ class StoreView:
         return replace(self, recordings=replace(self.recordings, setup=setup))
 
     def with_edits(self, edits: Edits) -> Self:
-        return replace(self, recordings=replace(self.recordings, edits=edits))
+        # Without a person's work, all that has been worked out of the recordings still holds.
+        matters = edits.concern_nights or self.recordings.edits.concern_nights
+        return replace(
+            self,
+            edits=edits,
+            recordings=replace(self.recordings, edits=edits) if matters else self.recordings,
+        )
 
     def without_files(self, removed: Collection[str]) -> Self:
         return replace(self, sizes={path: size for path, size in self.sizes.items() if path not in removed})

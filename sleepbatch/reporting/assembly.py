@@ -6,6 +6,7 @@ members of `ReportSources` that it reads. It gets nothing else, and is called ag
 
 import base64
 import inspect
+import io
 import zlib
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from dataclasses import dataclass, fields
@@ -204,12 +205,13 @@ def report_files(sources: ReportSources, sections: Sequence[ReportSection]) -> d
         lstrip_blocks=True,
     )
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    page = environment.get_template("page.html").render(
+    page = io.BytesIO()
+    environment.get_template("page.html").stream(
         settings=sources.night_inputs.job.report,
         source_name=sources.run.source_name,
         today=date.today().isoformat(),
         sections=list(zip(sections, anchors, strict=True)),
         files=files,
         workbook=WORKBOOK_FILE,
-    )
-    return files | {"index.html": page.encode()}
+    ).dump(page, encoding="utf-8")
+    return files | {"index.html": page.getvalue()}

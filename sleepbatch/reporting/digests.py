@@ -98,7 +98,9 @@ class NightDigests:
                 break
         return pa.concat_tables(found).sort_by("night")
 
-    def rows_by(self, column: str, recordings: Sequence[str], name: str) -> Iterator[tuple[str, pa.Table]]:
+    def rows_in_turn(
+        self, column: str, recordings: Sequence[str], name: str
+    ) -> Iterator[tuple[str, pa.Table]]:
         """The rows for each value of `name`, in sorted order. Only one value's are unpacked at a time."""
         for value in sorted(self.rows(column, recordings, [name])[name].unique().to_pylist()):
             yield value, self.rows(column, recordings, (), **{name: value})

@@ -1,6 +1,7 @@
 """Tables as CSV files and as a workbook, in forms that are safe to open in a spreadsheet."""
 
 import io
+import math
 from collections.abc import Mapping
 from datetime import datetime
 from typing import Any
@@ -16,6 +17,7 @@ COLUMNS_FILE = "columns.csv"
 _EXPLAINED_FILES = ("nights.csv", "periods.csv")
 # Excel allows a sheet's name 31 characters, of which a number may need three.
 _MOST_CELLS, _MOST_COLUMNS, _LONGEST_NAME, _WIDEST_PX = 250_000, 16_384, 28, 350
+_CELLS_AT_ONCE = 200_000
 _NAME_COLUMNS = ("recording", "subject", "original_recording", "original_subject", "channel", "group")
 
 
@@ -24,15 +26,23 @@ def _csv_cell(value: object) -> object:
     return str(value).upper() if isinstance(value, bool | np.bool_) else escape_formula(value)
 
 
+def _as_text(column: pd.Series) -> pd.Series:
+    """The option float_format of pandas would take four times as long."""
+    if column.dtype.kind != "f":
+        return column
+    numbers = column.to_numpy(float, na_value=np.nan).tolist()
+    return pd.Series(["" if math.isnan(own) else f"{own:.10g}" for own in numbers], column.index, object)
+
+
 def csv_bytes(table: pd.DataFrame) -> bytes:
     cells = table.apply(
         lambda column: column if column.dtype.kind in "fiu" else column.astype(object).map(_csv_cell)
-    )
-    return (
-        cells.rename(columns=escape_formula)
-        .to_csv(index=False, float_format="%.10g", lineterminator="\n")
-        .encode()
-    )
+    ).rename(columns=escape_formula)
+    content, step = io.BytesIO(), _CELLS_AT_ONCE // max(cells.shape[1], 1) + 1
+    for start in range(0, max(len(cells), 1), step):
+        part = cells.iloc[start : start + step].apply(_as_text)
+        part.to_csv(content, index=False, header=not start, lineterminator="\n")
+    return content.getvalue()
 
 
 def sheet_rows(file: str, table: pd.DataFrame) -> list[list[Any]]:

@@ -65,7 +65,7 @@ class NightInputs(JobInputs):
     """For each recording, the analyses for which it has the channels and the events."""
     digests: NightDigests
 
-    @property
+    @cached_property
     def names(self) -> list[str]:
         return [night.recording for night in self.usable]
 
@@ -97,7 +97,7 @@ class ScoreInputs:
     people: Sequence[PeopleResult] = ()
     """The results about an outcome. The one to show in full comes first."""
 
-    @property
+    @cached_property
     def subjects(self) -> dict[str, str]:
         """By recording."""
         return {night.recording: night.subject for night in self.usable}

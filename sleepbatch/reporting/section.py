@@ -132,7 +132,7 @@ class NightViewer(JsonPart):
 
     kind: Literal["viewer"] = "viewer"
     content: str
-    """JSON that is safe inside a script element. As objects, 10,000 nights would take 400 MB."""
+    """JSON that is safe inside a script element."""
 
 
 class Definitions(JsonPart):

@@ -14,8 +14,8 @@ class Pace(NamedTuple):
     """For fewer nights, workers would take longer to start and to load their libraries."""
 
 
-WITH_FILES, IN_MEMORY = Pace(20, 150), Pace(100, 3000)
-"""For work that reads or writes a night's files, and for work that takes a night under a millisecond."""
+SLOW, QUICK = Pace(20, 150), Pace(100, 3000)
+"""For work that reads a night's tables, and for work that takes under a millisecond for each night."""
 
 
 class TaskRunner(Protocol):

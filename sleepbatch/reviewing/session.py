@@ -33,7 +33,7 @@ from sleepbatch.pipeline.setup import read_setup
 from sleepbatch.pipeline.view import StoreView, read_view
 from sleepbatch.reporting.formats import read_csv
 from sleepbatch.reporting.nights.traces import scale_in_words
-from sleepbatch.reporting.nights.viewer import NightPictures, viewer_content
+from sleepbatch.reporting.nights.viewer import NightPictures, viewer_legends, viewer_night
 from sleepbatch.reporting.nights.views import least_confident
 from sleepbatch.reviewing.corrections import NightFile
 from sleepbatch.reviewing.event_file import EventFile
@@ -111,9 +111,8 @@ class OpenNight:
             spo2, detected = self._spo2(), detected_families(self._display.night)
             scored = {own.family for own in self._overlays if own.kind is OverlayKind.SCORED}
         return {
-            "viewer": viewer_content(
-                [(view.hypnograms, NightPictures(embeds=True).night(view))], view.classes
-            ),
+            "viewer": viewer_legends(view.classes)
+            | {"nights": [viewer_night(view.hypnograms, NightPictures(embeds=True).night(view))]},
             "isSynthetic": self._view.setup.is_synthetic,
             "original": self.file.labels,
             "classes": self._classes,

@@ -1,5 +1,6 @@
 """The paths of a store's files, relative to its root. `TableSchema.path` gives those of tables."""
 
+import hashlib
 import re
 
 from sleepbatch.text import file_name
@@ -31,7 +32,14 @@ MODEL_CARD = "model/model.json"
 REPORT = "report"
 REPORT_PAGE = f"{REPORT}/index.html"
 OUTCOME_PREDICTIONS = f"{REPORT}/outcome_predictions.csv"
-NIGHT_PICTURE = re.compile(rf"{REPORT}/nights/[^/]+-(spectrogram|probabilities|measures)-[0-9a-f]{{8}}\.png")
+NIGHT_PICTURE = re.compile(
+    rf"{REPORT}/nights/[^/]+-(spectrogram|probabilities|measures)-(?P<checksum>[0-9a-f]{{8}})\.png"
+)
+
+
+def short_checksum(content: bytes) -> str:
+    """As in the name of a night's picture."""
+    return hashlib.sha256(content).hexdigest()[:8]
 
 
 def recording_receipt(recording: str) -> str:

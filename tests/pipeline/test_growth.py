@@ -31,7 +31,7 @@ def test_workers_and_a_later_night_give_the_report_of_a_fresh_run(source, run, t
     pictures = {name for name in written_since(before, store) if name.startswith("report/nights/")}
     assert pictures and all("/emil-" in name for name in pictures)
 
-    monkeypatch.setattr("sleepbatch.pipeline.night_digests.WITH_FILES", Pace(2, 1))
+    monkeypatch.setattr("sleepbatch.pipeline.night_digests.SLOW", Pace(2, 1))
     monkeypatch.setattr("sleepbatch.store.cache._MOST_BYTES_IN_MEMORY", 1)
     run(source, tmp_path / "fresh", **QUIET)
     assert not tiny.differences(store, tmp_path / "fresh")
@@ -48,7 +48,7 @@ def test_workers_make_the_hypnograms_that_the_client_makes(source, client, tmp_p
         return {file.name: file.read_bytes() for file in files.iterdir()}
 
     by_client = staged("client")
-    monkeypatch.setattr("sleepbatch.pipeline.hypnograms.WITH_FILES", Pace(2, 1))
+    monkeypatch.setattr("sleepbatch.pipeline.hypnograms.SLOW", Pace(2, 1))
     assert staged("workers") == by_client and {"anna.edf", "bert.csv"} <= by_client.keys()
 
 

@@ -196,7 +196,7 @@ def test_workers_that_take_the_nights_in_parts_give_the_same_comparison(run, tmp
     write_files(tmp_path / "in", files | {"p3_scorer2.csv": csv(with_errors(night(3), 0.2, 3), 180)})
     run(tmp_path / "in", tmp_path / "here", scorer="1")
     for module in ("scorings", "bland_altman"):
-        monkeypatch.setattr(f"sleepbatch.reporting.scores.{module}.IN_MEMORY", Pace(1, 1))
+        monkeypatch.setattr(f"sleepbatch.reporting.scores.{module}.QUICK", Pace(1, 1))
     run(tmp_path / "in", tmp_path / "workers", scorer="1")
     assert report(tmp_path / "workers", "scorers")["shift_s"].dropna().tolist() == [180]
     for name in ("scorers", "agreement", "agreement_bland_altman"):

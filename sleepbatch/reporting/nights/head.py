@@ -94,7 +94,7 @@ def head_values(nights: CohortNights, table: pd.DataFrame) -> HeadValues:
             if not np.isnan(values).all():
                 maps[measure] = pd.DataFrame(values, table.index)
     spectra = {}
-    for stage, rows in digests.rows_by("electrode_spectra", names, "stage"):
+    for stage, rows in digests.rows_in_turn("electrode_spectra", names, "stage"):
         cells = _cells(rows, electrodes, (len(names), max(len(shown), 1), len(SPECTRUM_HZ)))
         cells[is_doubtful, :, : np.searchsorted(SPECTRUM_HZ, _MILD_HIGH_PASS_REACHES_HZ)] = np.nan
         spectra[stage] = pd.DataFrame(_over_the_head(cells), table.index)

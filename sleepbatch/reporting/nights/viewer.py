@@ -1,9 +1,8 @@
 """The data and the pictures from which assets/viewer.js draws one night."""
 
 import base64
-import hashlib
 import io
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 from urllib.parse import quote
 
@@ -25,6 +24,7 @@ from sleepbatch.reporting.nights.figure import (
 from sleepbatch.reporting.nights.views import BREATHING_MARKS, SIGNAL_MARKS, HypnogramTrack, NightView, Panel
 from sleepbatch.sleep.stages import NO_CLASS, runs
 from sleepbatch.sleep.verdicts import Trust
+from sleepbatch.store.paths import short_checksum
 from sleepbatch.text import file_name
 
 _SHADES = 32
@@ -139,15 +139,15 @@ def _track(track: HypnogramTrack) -> dict[str, object]:
     }
 
 
-def viewer_content(
-    nights: Iterable[tuple[Sequence[HypnogramTrack], Mapping[str, Any]]], classes: Sequence[str]
-) -> dict[str, object]:
-    """`nights` has the hypnograms of each, and what `NightPictures.night` has given."""
+def viewer_night(hypnograms: Sequence[HypnogramTrack], night: Mapping[str, Any]) -> dict[str, object]:
+    """`night` is what `NightPictures.night` has given."""
+    return {**night, "tracks": [*map(_track, hypnograms), *night["tracks"]]}
+
+
+def viewer_legends(classes: Sequence[str]) -> dict[str, object]:
+    """With "nights", a list of `viewer_night`, this is all that the viewer gets."""
     colours = class_colours(classes)
     return {
-        "nights": [
-            {**night, "tracks": [*map(_track, hypnograms), *night["tracks"]]} for hypnograms, night in nights
-        ],
         "classes": list(classes),
         "classColours": [(name, colours[name]) for name in top_to_bottom(classes)],
         "markColours": [(name, MARK_COLOURS[name]) for name in SIGNAL_MARKS],
@@ -167,7 +167,7 @@ class NightPictures:
         if self._embeds:
             return {"url": f"data:image/png;base64,{base64.b64encode(png).decode()}", "epochs": epochs}
         # A new picture gets a new name, so that an earlier page never shows it.
-        ending = f"-{kind}-{hashlib.sha256(png).hexdigest()[:8]}.png"
+        ending = f"-{kind}-{short_checksum(png)}.png"
         path = f"nights/{file_name(view.recording, ending)}{ending}"
         self.files[path] = png
         return {"url": quote(path), "epochs": epochs}

@@ -10,13 +10,13 @@ import numpy as np
 import pandas as pd
 
 from sleepbatch.night.brief import BriefNight
+from sleepbatch.night.hypnograms import Markers
 from sleepbatch.reporting.nights.columns import BLAND_ALTMAN_MEASURES
 from sleepbatch.reporting.nights.recording import epochs_of, undefined_statistics
-from sleepbatch.reporting.tasks import IN_MEMORY, TaskRunner, in_batches
+from sleepbatch.reporting.tasks import QUICK, TaskRunner, in_batches
 from sleepbatch.sleep.scorings import Hypnogram, with_wake_around
 from sleepbatch.sleep.stages import GROUPINGS, UNSCORED, Grouping, stages_at, to_classes
 from sleepbatch.sleep.statistics import MINUTES, Measure, night_statistics
-from sleepbatch.sleep.window import Window
 from sleepbatch.statistics.cohort import ALPHA, FEWEST_SUBJECTS, limits_of_agreement, mean_interval
 from sleepbatch.statistics.inference import Coefficient, NotFittedError, RobustFit, means_by_subject
 
@@ -74,14 +74,16 @@ def _statistics(stages: np.ndarray, starts_in_bed: bool, classes: Grouping) -> d
 
 
 def _paired_statistics(
-    classes: Grouping, is_device: bool, nights: Iterable[tuple[str, Window, Hypnogram, Hypnogram]]
+    classes: Grouping, is_device: bool, nights: Iterable[tuple[str, Markers, Hypnogram, Hypnogram]]
 ) -> list[tuple[object, ...]]:
     """Compute each statistic from both hypnograms, in the reference's window.
 
     The reference's values never depend on the other. Where it is unscored, the other's stages do not count.
     """
     rows: list[tuple[object, ...]] = []
-    for subject, window, *scorings in nights:
+    for subject, markers, *scorings in nights:
+        periods, main = markers.periods_of(scorings[0].stages)
+        window = periods[main]
         epochs = np.arange(max(window.stop, len(scorings[1].stages)))
         of_reference, of_other = (stages_at(scoring.stages, epochs) for scoring in scorings)
         if (of_other[epochs_of(window)] == UNSCORED).all():
@@ -122,12 +124,9 @@ def bland_altman(
     run: TaskRunner, pairs: Iterable[NightPair], classes: Grouping, *, is_device: bool = False
 ) -> list[BlandAltman]:
     """`classes` are those in which the two are compared."""
-    nights = [
-        (night.subject, night.staging.main_night_of(reference.stages), reference, other)
-        for night, reference, other in pairs
-    ]
+    nights = [(night.subject, night.staging.markers, reference, other) for night, reference, other in pairs]
     parts = in_batches(
-        run, "statistics of the scorings", partial(_paired_statistics, classes, is_device), nights, IN_MEMORY
+        run, "statistics of the scorings", partial(_paired_statistics, classes, is_device), nights, QUICK
     )
     all_values = pd.DataFrame(
         chain.from_iterable(parts), columns=["subject", "statistic", "reference", "other", "epochs"]

@@ -27,7 +27,7 @@ from sleepbatch.reporting.scores.experiments import (
     score_each,
     scored_nights,
 )
-from sleepbatch.reporting.tasks import IN_MEMORY, TaskRunner, in_batches
+from sleepbatch.reporting.tasks import QUICK, TaskRunner, in_batches
 from sleepbatch.sleep.scorings import (
     UNNAMED,
     Hypnogram,
@@ -190,7 +190,7 @@ def shifted_scorings(run: TaskRunner, nights: Sequence[NightScorings]) -> list[S
         named = [(pair.recording.recording, pair.reference, pair.other) for pair in pairs]
         work = partial(_own_shifts, _classes_of(pairs))
         own, total = dict[str, shifts.Shift](), np.zeros((1, 1, 1), int)
-        for of_batch, matrices in in_batches(run, "clocks of the scorings", work, named, IN_MEMORY):
+        for of_batch, matrices in in_batches(run, "clocks of the scorings", work, named, QUICK):
             own |= of_batch
             total = total + matrices
         others = [name for name, _, _ in named if name not in own]

@@ -20,7 +20,7 @@ from sleepbatch.reporting.nights.columns import (
 from sleepbatch.reporting.nights.definitions import column_definitions
 from sleepbatch.reporting.nights.measured import NO_FLAG
 from sleepbatch.reporting.nights.table import CohortNights
-from sleepbatch.reporting.nights.viewer import viewer_content
+from sleepbatch.reporting.nights.viewer import viewer_legends, viewer_night
 from sleepbatch.reporting.nights.views import hypnogram_tracks
 from sleepbatch.reporting.section import NightViewer, ReportSection, Topic, first_column
 from sleepbatch.reporting.sections.verdicts import HOW_TO_CORRECT
@@ -146,17 +146,19 @@ def _review_in_words(nights: pd.DataFrame) -> str:
 
 def _viewer(nights: CohortNights, scores: ScoreInputs) -> NightViewer | None:
     contents = nights.inputs.digests.by_recording("viewer")
-    shown = (
-        (hypnogram_tracks(night.staging, scores.predicted.get(name)), json.loads(contents[name]))
+    # As objects, all nights together would take ten times the memory.
+    shown = ", ".join(
+        htmlsafe_json_dumps(
+            viewer_night(
+                hypnogram_tracks(night.staging, scores.predicted.get(name)), json.loads(contents.pop(name))
+            ),
+            sort_keys=True,
+        )
         for name, night in nights.recordings.items()
         if name in contents
     )
-    classes = scores.primary.classes if scores.primary else ()
-    return (
-        NightViewer(content=htmlsafe_json_dumps(viewer_content(shown, classes), sort_keys=True))
-        if contents
-        else None
-    )
+    legends = htmlsafe_json_dumps(viewer_legends(scores.primary.classes if scores.primary else ()))
+    return NightViewer(content=f'{legends[:-1]}, "nights": [{shown}]}}') if shown else None
 
 
 def each_night(nights: CohortNights, norms: Norms | None, scores: ScoreInputs) -> Iterator[ReportSection]:

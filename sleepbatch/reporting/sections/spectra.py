@@ -20,7 +20,7 @@ _MAX_FIGURES, _MAX_LEVELS = 12, 6
 def _mean_spectra(inputs: NightInputs, label: str, table: pd.DataFrame) -> pd.DataFrame:
     """Average decibels, first over each subject's nights and then over subjects."""
     subjects, parts = pd.factorize(table["subject"], sort=True)[0], []
-    for stage, own in inputs.digests.rows_by("spectra", list(table["recording"]), "stage"):
+    for stage, own in inputs.digests.rows_in_turn("spectra", list(table["recording"]), "stage"):
         of_point = np.repeat(subjects[own["night"].to_numpy()], pc.list_value_length(own["hz"]).to_numpy())
         hz, decibels = (pc.list_flatten(own[name]).to_numpy() for name in ("hz", "db"))
         # pandas would need 100 bytes for each point of each night.
