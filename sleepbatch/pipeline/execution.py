@@ -119,7 +119,7 @@ def migrate(setup: Setup, state: StoredState) -> None:
     # The marker comes first, so that an older sleepbatch refuses a half-migrated store.
     if setup.marker and setup.marker.format < FORMAT:
         setup.store.write_marker(setup.marker.model_copy(update={"format": FORMAT}))
-        setup.store.remove(path for path in state.sizes if path.startswith(f"{paths.CACHE}/"))
+        setup.store.remove(state.sizes.in_folders(paths.CACHE))
     for path, content in state.migrated_files.items():
         setup.store.write(path, content)
 
@@ -158,7 +158,7 @@ def executing(request: Request, setup: Setup) -> Iterator[tuple[Execution, Store
             raise lease.busy()
         (store.root / paths.SCRATCH).remove_local_tree()
         state = read_stored_state(setup)
-        store.remove(path for path in state.sizes if path.startswith(f"{paths.SCRATCH}/"))
+        store.remove(state.sizes.in_folders(paths.SCRATCH))
         view = StoreView.of(setup, state)
         if setup.earlier and not request.allow_removal:
             check_losses(store.root, view.setup.cohort, setup.earlier, state.receipts)

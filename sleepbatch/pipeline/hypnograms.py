@@ -55,8 +55,7 @@ from sleepbatch.store.store import Store
 
 
 def _present(view: StoreView) -> list[str]:
-    folders = tuple(f"{folder}/" for folder in (paths.HYPNOGRAMS, paths.JOURNALS, paths.CORRECTED_EVENTS))
-    return [path for path in view.sizes if path.startswith(folders)]
+    return view.sizes.in_folders(paths.HYPNOGRAMS, paths.JOURNALS, paths.CORRECTED_EVENTS)
 
 
 def _ledger(view: StoreView) -> Ledger:

@@ -93,7 +93,7 @@ def night_digests(execution: Execution, view: StoreView) -> NightDigests:
     embeds_pictures = len(nights) <= _MOST_NIGHTS_EMBEDDED
     keys, cached = _keys(view, nights, embeds_pictures), NightDigests(read_cache(store, _CACHE, DIGEST))
     cached_keys, cached_pictures, stale = cached.by_recording("key"), cached.pictures(), {}
-    sizes = {**view.sizes, **execution.pictures}
+    sizes = view.sizes.with_files(execution.pictures)
     for name, night in nights.items():
         pictures = cached_pictures.get(name, {})
         intact = [path for path, size in pictures.items() if sizes.get(f"{REPORT}/{path}") == size]

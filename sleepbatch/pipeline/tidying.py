@@ -33,7 +33,6 @@ def remove_leftovers(view: StoreView, attempted: Collection[str] = ()) -> StoreV
     keep = {*map(paths.recording_receipt, receipts), *map(paths.experiment_receipt, view.outcomes)}
     keep |= {path for outcome in view.outcomes.values() for path in outcome.files}
     keep -= set(files_of_departed(view))
-    keep |= {path for receipt in receipts.values() for path in receipt.files}
     # A conversion that failed halfway may have written files which no receipt lists.
     failed = [receipts[name] for name in attempted if receipts[name].conversion.error]
     unlisted = [
@@ -41,16 +40,15 @@ def remove_leftovers(view: StoreView, attempted: Collection[str] = ()) -> StoreV
     ]
     folders = [paths.RECORDING_RECEIPTS, paths.EXPERIMENT_RECEIPTS]
     folders += [table.name for table in (*tables, *EXPERIMENT_TABLES)]
-    return view.without_files(view.setup.store.remove_unclaimed({*view.sizes, *unlisted}, folders, keep))
+    present = view.sizes.with_files(dict.fromkeys(unlisted, 0)).beyond(own.files for own in receipts.values())
+    return view.without_files(view.setup.store.remove_unclaimed(present, folders, keep))
 
 
 def _remove_old_exports(execution: Execution, view: StoreView) -> None:
     """Remove the exported detections that no receipt claims any longer, unless a person has edited them."""
     store, receipts = view.setup.store, view.recordings.receipts.values()
     claimed = {path for receipt in receipts for path in receipt.exports}
-    unclaimed = [
-        path for path in view.sizes if path.startswith(f"{paths.ANNOTATIONS}/") and path not in claimed
-    ]
+    unclaimed = [path for path in view.sizes.in_folders(paths.ANNOTATIONS) if path not in claimed]
     edited = [path for path in unclaimed if not is_untouched((store.root / path).read())]
     store.remove(path for path in unclaimed if path not in edited)
     if unclaimed:

@@ -18,7 +18,9 @@ from sleepbatch.store.outcomes import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.people import PeopleResult
 from sleepbatch.store.predictions import PREDICT
 from sleepbatch.store.receipts import PREDICTION
-from sleepbatch.store.staleness import Input, Keys, Reason, Sizes, Work, fingerprint, why_stale
+from sleepbatch.store.sizes import FileSizes
+from sleepbatch.store.spool import Spool
+from sleepbatch.store.staleness import Input, Keys, Reason, Work, fingerprint, why_stale
 from sleepbatch.store.state import StoredState
 from sleepbatch.version import __version__
 
@@ -57,7 +59,7 @@ class StoreView:
     """The receipts here may be stale. Each step's `check` says whether they are."""
 
     recordings: RecordingsView
-    sizes: Sizes
+    sizes: FileSizes
     outcomes: Mapping[str, Outcome]
     ranking: Ranking | None
     model_card: ModelCard | None
@@ -143,18 +145,19 @@ class StoreView:
         )
 
     def without_files(self, removed: Collection[str]) -> Self:
-        return replace(self, sizes={path: size for path, size in self.sizes.items() if path not in removed})
+        return replace(self, sizes=self.sizes.without(removed))
 
-    def _sizes_with(self, written: Iterable[Work | BriefReceipt]) -> Sizes:
-        return {**self.sizes, **{path: size for work in written for path, size in work.files.items()}}
+    def _sizes_with(self, written: Iterable[Work]) -> FileSizes:
+        return self.sizes.with_files({path: size for work in written for path, size in work.files.items()})
 
     def with_receipts(self, receipts: Iterable[BriefReceipt]) -> Self:
-        new = {receipt.recording: receipt for receipt in receipts}
+        spool = Spool()
+        new = {receipt.recording: receipt.kept_in(spool) for receipt in receipts}
         if not new:
             return self
         # A person may edit an exported file, so only its presence counts.
-        exported = {path: 0 for receipt in new.values() for path in receipt.exports}
-        sizes = {**exported, **self._sizes_with(new.values())}
+        exported = {path: 0 for receipt in new.values() for path in receipt.exports if path not in self.sizes}
+        sizes = self.sizes.updated(receipt.files for receipt in new.values()).with_files(exported)
         recordings = replace(self.recordings, stored={**self.recordings.stored, **new}, sizes=sizes)
         return replace(self, recordings=recordings, sizes=sizes)
 

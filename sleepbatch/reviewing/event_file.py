@@ -134,8 +134,9 @@ class EventFile:
     def _with_edits(self) -> StoreView:
         root, wanted = self.view.setup.store.root, [*paths_with_journal(self.name), *event_paths(self.name)]
         found = root.map(lambda path: (root / path).info(), wanted)
-        sizes = {path: size for path, size in self.view.sizes.items() if path not in wanted}
-        sizes |= {path: info.size for path, info in zip(wanted, found, strict=True) if info}
+        sizes = self.view.sizes.without(wanted).with_files(
+            {path: info.size for path, info in zip(wanted, found, strict=True) if info}
+        )
         return with_edits(replace(self.view, sizes=sizes), only=self.name)
 
     def _types(self, night: NightData) -> dict[str, list[str]]:

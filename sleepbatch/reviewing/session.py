@@ -265,10 +265,13 @@ class ReviewedStore:
     def nights(self) -> Json:
         with self._lock:
             view = self._current_view()
-        sizes = dict(view.sizes)
-        for folder in (paths.HYPNOGRAMS, paths.JOURNALS, paths.CORRECTED_EVENTS, paths.EVENT_JOURNALS):
-            sizes = {path: size for path, size in sizes.items() if not path.startswith(f"{folder}/")}
-            sizes |= {f"{folder}/{path}": info.size for path, info in (self.root / folder).listing().items()}
+        folders = paths.HYPNOGRAMS, paths.JOURNALS, paths.CORRECTED_EVENTS, paths.EVENT_JOURNALS
+        now = {
+            f"{folder}/{path}": info.size
+            for folder in folders
+            for path, info in (self.root / folder).listing().items()
+        }
+        sizes = view.sizes.without(view.sizes.in_folders(*folders)).with_files(now)
         view, reported = with_edits(replace(view, sizes=sizes)), self._reported()
         rows = self.root.map(
             lambda name: {**reported.get(name, {}), **self._progress(view, name)}, self._names(view)

@@ -1,11 +1,10 @@
 """What a command holds of each night's receipt. The whole stays compressed until one night needs it."""
 
 import hashlib
-import sys
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple, TypeVar
+from dataclasses import dataclass, replace
+from typing import NamedTuple, SupportsBytes, TypeVar
 
 import numpy as np
 
@@ -19,6 +18,8 @@ from sleepbatch.store.receipts import (
     StagedNight,
     channels_of_roles,
 )
+from sleepbatch.store.sizes import FileSizes
+from sleepbatch.store.spool import Spool
 from sleepbatch.store.staleness import Record, Sizes, shared
 
 R = TypeVar("R", bound=Record)
@@ -69,13 +70,13 @@ class BriefReceipt:
     format: int
     conversion: Conversion
     analyses: Mapping[str, BriefResult]
-    files: Mapping[str, int]
+    files: FileSizes
     """Those of the conversion and of all analyses."""
     exports: Sequence[str]
     key: str
     """A fingerprint of the whole receipt."""
-    _packed: bytes
-    _packed_confidence: bytes
+    _packed: SupportsBytes
+    _packed_confidence: SupportsBytes | None
 
     @classmethod
     def of(cls, receipt: Receipt) -> "BriefReceipt":
@@ -86,7 +87,6 @@ class BriefReceipt:
         """Raise ValueError if the receipt is damaged."""
         receipt = Receipt.model_validate_json(content)
         conversion = _with_shared_parts(receipt.conversion, but=["files", "keys"])
-        conversion.files = _by_shared_path(conversion.files)
         confidence = receipt.staged.confidence if receipt.staged else None
         return cls(
             receipt.recording,
@@ -94,18 +94,22 @@ class BriefReceipt:
             receipt.format,
             conversion,
             {name: BriefResult.of(result) for name, result in receipt.analyses.items()},
-            _by_shared_path(receipt.files),
+            FileSizes.of(receipt.files.items()),
             tuple(receipt.exports),
             hashlib.sha256(content).hexdigest()[:20],
             packed or zlib.compress(content, level=1),
-            zlib.compress(np.array(confidence).tobytes(), level=1) if confidence else b"",
+            zlib.compress(np.array(confidence).tobytes(), level=1) if confidence else None,
         )
 
     def __reduce__(self) -> tuple[Callable[[bytes], "BriefReceipt"], tuple[bytes]]:
-        return _unpacked, (self._packed,)
+        return _unpacked, (bytes(self._packed),)
+
+    def kept_in(self, spool: Spool) -> "BriefReceipt":
+        confidence = self._packed_confidence and spool.add(bytes(self._packed_confidence))
+        return replace(self, _packed=spool.add(bytes(self._packed)), _packed_confidence=confidence)
 
     def whole(self) -> Receipt:
-        return Receipt.model_validate_json(zlib.decompress(self._packed))
+        return Receipt.model_validate_json(zlib.decompress(bytes(self._packed)))
 
     def with_only(self, analyses: Collection[str]) -> "BriefReceipt":
         if all(name in analyses for name in self.analyses):
@@ -135,7 +139,7 @@ class BriefReceipt:
     def confidence(self) -> np.ndarray | None:
         """See `metrics.confidence_counts`."""
         return (
-            np.frombuffer(zlib.decompress(self._packed_confidence)).reshape(3, -1)
+            np.frombuffer(zlib.decompress(bytes(self._packed_confidence))).reshape(3, -1)
             if self._packed_confidence
             else None
         )
@@ -147,11 +151,6 @@ class BriefReceipt:
 
 def _unpacked(packed: bytes) -> BriefReceipt:
     return BriefReceipt.parsed(zlib.decompress(packed), packed)
-
-
-def _by_shared_path(files: Mapping[str, int]) -> dict[str, int]:
-    """The listing of the store has the same paths."""
-    return {sys.intern(path): size for path, size in files.items()}
 
 
 def _with_shared_parts(record: R, but: Collection[str]) -> R:

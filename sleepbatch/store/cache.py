@@ -5,24 +5,19 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from tempfile import SpooledTemporaryFile
 from typing import IO, Self
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sleepbatch.store.paths import CACHE
+from sleepbatch.store.spool import nameless_file
 from sleepbatch.store.store import Store
 
 _FEWEST_FILES, _FILES_AT_ONCE = 10, 256
-_ROWS_AT_ONCE, _MOST_BYTES_IN_MEMORY = 500, 2**23
+_ROWS_AT_ONCE = 500
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _BY_KEY = pa.schema([("key", pa.string()), ("value", pa.large_binary())])
-
-
-def _nameless_file() -> IO[bytes]:
-    """It goes when it is no longer used, even if the process is killed."""
-    return SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY)
 
 
 @dataclass(frozen=True)
@@ -33,7 +28,7 @@ class PackedTable:
 
     @classmethod
     def of(cls, tables: Iterable[pa.Table], schema: pa.Schema) -> Self:
-        sink, waiting = _nameless_file(), []
+        sink, waiting = nameless_file(), []
         with pq.ParquetWriter(
             sink, schema, write_statistics=False, use_dictionary=False, compression="zstd"
         ) as writer:
@@ -62,7 +57,7 @@ class PackedTable:
 def read_cache(store: Store, name: str, schema: pa.Schema) -> PackedTable:
     with suppress(FileNotFoundError):
         content = memoryview((store.root / f"{CACHE}/{name}").read())
-        table = PackedTable(_nameless_file())
+        table = PackedTable(nameless_file())
         table.packed.write(content[_CHECKSUM_BYTES:])
         is_whole = hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]
         if is_whole and table.file.schema_arrow.equals(schema):

@@ -11,7 +11,9 @@ from sleepbatch.store.model import ModelCard
 from sleepbatch.store.outcomes import Outcome, Ranking, ReportReceipt
 from sleepbatch.store.people import PeopleResult
 from sleepbatch.store.receipts import Receipt
-from sleepbatch.store.staleness import Record, Sizes
+from sleepbatch.store.sizes import FileSizes
+from sleepbatch.store.spool import Spool
+from sleepbatch.store.staleness import Record
 from sleepbatch.store.store import Store
 
 R = TypeVar("R")
@@ -23,7 +25,7 @@ RECORDING_RECEIPTS = SmallFiles(paths.RECORDING_RECEIPTS)
 class StoredState:
     """Every receipt in a store. A damaged receipt counts as missing."""
 
-    sizes: Sizes
+    sizes: FileSizes
     receipts: Mapping[str, BriefReceipt]
     outcomes: Mapping[str, Outcome]
     ranking: Ranking | None
@@ -51,7 +53,7 @@ class StoredState:
         files = {**(tables or {}), **{path: own.model_dump_json().encode() for path, own in records.items()}}
         return replace(
             self,
-            sizes={**self.sizes, **{path: len(content) for path, content in files.items()}},
+            sizes=self.sizes.with_files({path: len(content) for path, content in files.items()}),
             receipts={**self.receipts, **{name: BriefReceipt.of(own) for name, own in by_recording.items()}},
             outcomes={**self.outcomes, **by_name},
             migrated_files={**self.migrated_files, **files},
@@ -59,10 +61,10 @@ class StoredState:
 
 
 def read_state(store: Store) -> StoredState:
-    sizes, unparsed = store.sizes(), {}
+    sizes, unparsed, spool = store.sizes(), {}, Spool()
 
     def receipts_in(folder: str) -> list[str]:
-        return [path for path in sizes if path.startswith(f"{folder}/") and path.endswith(".json")]
+        return [path for path in sizes.in_folders(folder) if path.endswith(".json")]
 
     of_recordings, of_experiments = map(receipts_in, (paths.RECORDING_RECEIPTS, paths.EXPERIMENT_RECEIPTS))
     of_people = receipts_in(paths.PEOPLE_RECEIPTS)
@@ -80,7 +82,7 @@ def read_state(store: Store) -> StoredState:
 
     return StoredState(
         sizes=sizes,
-        receipts={receipt.recording: receipt for receipt in parsed(BriefReceipt.parsed, *of_recordings)},
+        receipts={own.recording: own.kept_in(spool) for own in parsed(BriefReceipt.parsed, *of_recordings)},
         outcomes={outcome.name: outcome for outcome in parsed(Outcome.model_validate_json, *of_experiments)},
         ranking=next(parsed(Ranking.model_validate_json, paths.RANKING), None),
         model_card=next(parsed(ModelCard.model_validate_json, paths.MODEL_CARD), None),

@@ -3,7 +3,6 @@
 import json
 import os
 import re
-import sys
 import tempfile
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -22,6 +21,7 @@ from sleepbatch.migrations.names import upgrade_job
 from sleepbatch.scratch import scratch_folder
 from sleepbatch.store.forgotten import Forgotten
 from sleepbatch.store.paths import MARKER, SCRATCH, STATE
+from sleepbatch.store.sizes import FileSizes
 from sleepbatch.version import __version__
 
 FORMAT = 6
@@ -101,9 +101,9 @@ class Store:
     def write_marker(self, marker: Marker) -> None:
         (self.root / MARKER).write(json.dumps(marker.model_dump(), indent=1).encode())
 
-    def sizes(self) -> dict[str, int]:
+    def sizes(self) -> FileSizes:
         """List the store: the size of every file, by its path."""
-        return {sys.intern(path): info.size for path, info in self.root.listing().items()}
+        return FileSizes.of((path, info.size) for path, info in self.root.listing().items())
 
     def write(self, path: str, content: bytes) -> dict[str, int]:
         """Write a file, and return its entry for the `files` of a receipt."""

@@ -32,7 +32,7 @@ def test_workers_and_a_later_night_give_the_report_of_a_fresh_run(source, run, t
     assert pictures and all("/emil-" in name for name in pictures)
 
     monkeypatch.setattr("sleepbatch.pipeline.night_digests.SLOW", Pace(2, 1))
-    monkeypatch.setattr("sleepbatch.store.cache._MOST_BYTES_IN_MEMORY", 1)
+    monkeypatch.setattr("sleepbatch.store.spool._MOST_BYTES_IN_MEMORY", 1)
     run(source, tmp_path / "fresh", **QUIET)
     assert not tiny.differences(store, tmp_path / "fresh")
 
