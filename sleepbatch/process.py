@@ -4,12 +4,13 @@ Only the command line changes them. When sleepbatch is imported into a user's pr
 """
 
 import atexit
+import ctypes
 import gc
 import os
 import signal
 import sys
 from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 _is_command_line = False
 
@@ -45,3 +46,10 @@ def variables_restored(names: Collection[str]) -> Iterator[None]:
         for name in names:
             os.environ.pop(name, None)
         os.environ.update(before)
+
+
+def return_freed_memory() -> None:
+    """Give back the pages that glibc keeps for small arrays, because it cannot use them for large ones."""
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # Other C libraries lack this function.
+            ctypes.CDLL(None).malloc_trim(0)

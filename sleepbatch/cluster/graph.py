@@ -14,7 +14,7 @@ from dask.task_spec import Task, TaskRef
 from threadpoolctl import ThreadpoolController
 
 from sleepbatch.cluster.runner import Pending, Runner
-from sleepbatch.cluster.workers import return_freed_memory
+from sleepbatch.process import return_freed_memory
 
 if TYPE_CHECKING:
     from dask.delayed import Delayed

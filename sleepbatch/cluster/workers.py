@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import ctypes
 import hashlib
-import sys
 import time
 from collections.abc import Callable, Collection, Mapping
 from contextlib import suppress
@@ -80,13 +78,6 @@ def worker_memory() -> float:
         worker = get_worker()
         return (worker.memory_manager.memory_limit or float("inf")) / worker.state.nthreads
     return float("inf")
-
-
-def return_freed_memory() -> None:
-    """Give back the pages that glibc keeps for small arrays, because it cannot use them for large ones."""
-    if sys.platform == "linux":
-        with suppress(AttributeError):  # Other C libraries lack this function.
-            ctypes.CDLL(None).malloc_trim(0)
 
 
 def scheduler_lost_error() -> SleepbatchError:
