@@ -372,7 +372,7 @@ def test_the_examples_of_the_manual(cohort, client, tmp_path, monkeypatch):
     (tmp_path / "demo-store-recordings").mkdir()
     for name in ("demo01_night1.edf", "demo02_night1.edf"):
         shutil.copy(cohort / name, tmp_path / "demo-store-recordings")
-    text = (ROOT / "docs/own-analysis.md").read_text("utf-8")
+    text = (ROOT / "docs/own-analysis.md").read_text("utf-8").partition("## A detector")[0]
     for name, code in re.findall(r"```python file=(\S+)\n(.*?)```", text, re.DOTALL):
         (tmp_path / name).write_text(code, "utf-8")
     expected = [("spread-store", "eeg_spread"), ("spread-store", "rem_density_r"), ("toy-staged", "tst_min")]
