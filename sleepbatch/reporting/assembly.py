@@ -18,6 +18,7 @@ import pandas as pd
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from pydantic import TypeAdapter
 
+from sleepbatch.process import return_freed_memory
 from sleepbatch.reporting.effects.norms import Norms, percentile_norms
 from sleepbatch.reporting.effects.profiles import ProfileComparison, profile_effects
 from sleepbatch.reporting.effects.table1 import Table1, table1
@@ -139,6 +140,7 @@ class ReportSources:
         """Free the memory of what else has been worked out."""
         for name in vars(self).keys() - {*names, *(own.name for own in fields(self))}:
             del vars(self)[name]
+        return_freed_memory()
 
 
 def _place_of_learning(inputs: ScoreInputs) -> PageOrder:

@@ -51,9 +51,8 @@ def numeric_factors(nights: pd.DataFrame, shown: Sequence[str], named: NamedColu
 
 def with_factors(table: pd.DataFrame, factors: Collection[str]) -> pd.DataFrame:
     """Write the factors' numbers as text, so that nothing can take them for quantities."""
-    return pd.DataFrame(
-        {name: level_names(table[name]) if name in factors else table[name] for name in table}
-    )
+    columns = {name: level_names(table[name]) if name in factors else table[name] for name in table}
+    return pd.DataFrame(columns, copy=False)
 
 
 def quantity_warnings(nights: pd.DataFrame, used: Sequence[str], headings: Mapping[str, str]) -> list[Notice]:

@@ -56,7 +56,11 @@ class PermutationTask:
     families: Sequence[np.ndarray]
 
     def __call__(self) -> "TaskResult":
-        return self.comparison, self.first_profile, permuted(self.contrast, self.families)
+        return (
+            self.comparison,
+            self.first_profile,
+            permuted(self.contrast, [own.astype(float) for own in self.families]),
+        )
 
     @property
     def size(self) -> int:
@@ -191,7 +195,8 @@ class _Planned:
         else:
             names, is_upper = (self.compared.levels[0], self.compared.levels[self.level]), self.x > 0
         lower, upper = (
-            pd.DataFrame(values[rows]).groupby(self.subjects[rows]).mean() for rows in (~is_upper, is_upper)
+            pd.DataFrame(values[rows], dtype=float).groupby(self.subjects[rows]).mean()
+            for rows in (~is_upper, is_upper)
         )
         if self.level is not None and self.contrast.is_within:
             # Somebody who has only one of the two would look like a difference.

@@ -18,6 +18,7 @@ from sleepbatch.sources.positions import flattened, standard_directions
 _MILD_HIGH_PASS_REACHES_HZ = 1.5
 # The cosine of 30°. Caps differ by less, and turned or mirrored coordinates by more.
 _LEAST_AGREEMENT = 0.87
+_VALUES_AT_ONCE = 200_000
 
 
 @dataclass(frozen=True)
@@ -55,13 +56,16 @@ def _cells(rows: pa.Table, electrodes: pd.DataFrame, shape: tuple[int, int, int]
 
 
 def _mean(values: np.ndarray, axis: int) -> np.ndarray:
-    return np.ma.masked_invalid(values).mean(axis=axis, dtype="f8", keepdims=True).filled(np.nan)
+    is_known = np.isfinite(values)
+    counts = is_known.sum(axis=axis, keepdims=True)
+    return values.sum(axis=axis, dtype="f8", keepdims=True, where=is_known) / np.where(counts, counts, np.nan)
 
 
 def _over_the_head(cells: np.ndarray) -> np.ndarray:
     """Each electrode counts by how it differs from its usual level, so a missing one shifts nothing."""
     usual = _mean(cells, 0)
-    return (_mean(cells - usual, 1) + _mean(usual, 1))[:, 0]
+    parts = np.array_split(cells, cells.size // _VALUES_AT_ONCE + 1)
+    return np.vstack([(_mean(own - usual, 1) + _mean(usual, 1))[:, 0].astype("f4") for own in parts])
 
 
 def head_values(nights: CohortNights, table: pd.DataFrame) -> HeadValues:
@@ -97,6 +101,6 @@ def head_values(nights: CohortNights, table: pd.DataFrame) -> HeadValues:
     for stage, rows in digests.rows_in_turn("electrode_spectra", names, "stage"):
         cells = _cells(rows, electrodes, (len(names), max(len(shown), 1), len(SPECTRUM_HZ)))
         cells[is_doubtful, :, : np.searchsorted(SPECTRUM_HZ, _MILD_HIGH_PASS_REACHES_HZ)] = np.nan
-        spectra[stage] = pd.DataFrame(_over_the_head(cells), table.index)
+        spectra[stage] = pd.DataFrame(_over_the_head(cells), table.index, copy=False)
     stages = sorted(spectra, key=lambda name: list(GROUPINGS["aasm"]).index(name.partition("+")[0]))
     return HeadValues(shown, reference, others, maps, {stage: spectra[stage] for stage in stages})

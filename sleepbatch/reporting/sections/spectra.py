@@ -1,9 +1,8 @@
 """The section on the mean spectrum of each stage."""
 
-import math
-
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pyarrow.compute as pc
 
 from sleepbatch.errors import counted
@@ -15,25 +14,29 @@ from sleepbatch.reporting.section import Drawing, ReportSection, synthetic_suffi
 from sleepbatch.sleep.stages import GROUPINGS
 
 _MAX_FIGURES, _MAX_LEVELS = 12, 6
+_SUBJECTS_AT_ONCE = 1000
+
+
+def _by_subject(rows: pa.Table, subjects: np.ndarray) -> pd.DataFrame:
+    """The mean at each frequency. `subjects` has a number for each row."""
+    hz, decibels = (pc.list_flatten(rows[name]).to_numpy() for name in ("hz", "db"))
+    points = pd.DataFrame(
+        {
+            "subject": np.repeat(subjects, pc.list_value_length(rows["hz"])),
+            "hz": hz,
+            "db": decibels.astype(float),
+        }
+    )
+    return points.groupby(["subject", "hz"])["db"].mean().unstack()
 
 
 def _mean_spectra(inputs: NightInputs, label: str, table: pd.DataFrame) -> pd.DataFrame:
     """Average decibels, first over each subject's nights and then over subjects."""
     subjects, parts = pd.factorize(table["subject"], sort=True)[0], []
-    for stage, own in inputs.digests.rows_in_turn("spectra", list(table["recording"]), "stage"):
-        of_point = np.repeat(subjects[own["night"].to_numpy()], pc.list_value_length(own["hz"]).to_numpy())
-        hz, decibels = (pc.list_flatten(own[name]).to_numpy() for name in ("hz", "db"))
-        # pandas would need 100 bytes for each point of each night.
-        frequencies, is_known = np.sort(pd.unique(hz)), ~np.isnan(decibels)
-        cells, shape = (
-            of_point * len(frequencies) + np.searchsorted(frequencies, hz),
-            (subjects.max() + 1, len(frequencies)),
-        )
-        sums, counts = (
-            np.bincount(cells[is_known], weights, math.prod(shape)).reshape(shape)
-            for weights in (decibels[is_known], None)
-        )
-        by_subject = pd.DataFrame(sums / np.where(counts, counts, np.nan), columns=frequencies)
+    for stage, rows in inputs.digests.rows_in_turn("spectra", list(table["recording"]), "stage"):
+        of_row = subjects[rows["night"].to_numpy()]
+        batches = (of_row // _SUBJECTS_AT_ONCE == batch for batch in np.unique(of_row // _SUBJECTS_AT_ONCE))
+        by_subject = pd.concat([_by_subject(rows.filter(own), of_row[own]) for own in batches], sort=True)
         parts.append(pd.DataFrame({"subjects": by_subject.count(), "db": by_subject.mean(), "stage": stage}))
     means = pd.concat(parts).reset_index(names="hz")
     places = means["stage"].map(lambda name: list(GROUPINGS["aasm"]).index(name.partition("+")[0]))
