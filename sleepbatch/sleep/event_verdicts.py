@@ -1,4 +1,4 @@
-"""Whether a detector's events may give a night's indices. docs/events.md states the rules in words."""
+"""Whether a detector's events may give a night's indices. docs/find-apneas.md states the rules in words."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
