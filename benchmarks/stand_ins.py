@@ -15,13 +15,13 @@ import dask
 from distributed import Worker
 
 from sleepbatch.cluster import runner
-from sleepbatch.night.task import NightTask
+from sleepbatch.pipeline.night_checks import CheckedTask
 from sleepbatch.reporting.tasks import _placed
 
 
 def file_of(task):
-    if isinstance(task, NightTask):
-        name = task.entry.recording
+    if isinstance(task, CheckedTask):
+        name = task.task.entry.recording
     elif getattr(task, "func", None) is _placed:
         name = f"{task.args[0].func.__name__}-{task.args[1]}"
     else:

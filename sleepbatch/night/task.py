@@ -33,7 +33,7 @@ from sleepbatch.store import paths
 from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.receipts import RECEIPT_FORMAT, AnalysisReceipt, Conversion, Receipt, StoredChannel
 from sleepbatch.store.schemas import EPOCHS
-from sleepbatch.store.staleness import Input, Reason, Sizes, Work, fingerprint
+from sleepbatch.store.staleness import Input, Reason, Work, fingerprint
 from sleepbatch.store.store import Store, parquet_bytes
 
 
@@ -112,11 +112,6 @@ def analysed_in_memory(night: Night, analyses: JobAnalyses) -> Night:
     return night
 
 
-def _sizes(receipt: Receipt) -> Sizes:
-    """A worker does not list the store. The client has left out the results whose files are missing."""
-    return receipt.files | dict.fromkeys(receipt.exports, 0)
-
-
 @dataclass(frozen=True)
 class NightTask:
     store: Store
@@ -185,7 +180,7 @@ class NightTask:
             analyses=dict(results),
         )
 
-    def _night(self, receipt: Receipt) -> Night:
+    def night(self, receipt: Receipt) -> Night:
         return self.analyses.settings.night(self.store, self.entry, receipt, self.edits, self.event_edits)
 
     def _labels_to_analyse(self, channels: Sequence[StoredChannel]) -> set[str]:
@@ -230,14 +225,14 @@ class NightTask:
         """`why_lacking` is the error of each analysis that needs a channel which the store does not hold."""
         analyses = self.analyses
         checks_signals = any(Need.CLEAN_EPOCHS in analyses.by_name[name].needs for name in self.wanted)
-        night = replace(self._night(saved), memory=NightMemory(samples, checks_signals, scratch))
+        night = replace(self.night(saved), memory=NightMemory(samples, checks_signals, scratch))
         reasons: dict[str, Reason | None] = {}
         computed: dict[str, Computed] = {}
         for analysis in analyses.in_order:
             if not analyses.applies(analysis, night):
                 continue
             reason = reasons[analysis.name] = analyses.why_stale(
-                analysis, night, _sizes(night.receipt), reasons
+                analysis, night, night.receipt.sizes, reasons
             )
             if reason and analysis.name in self.wanted and not analyses.waits(analysis, reasons):
                 needed = analyses.labels_read([analysis.name], night.montage)
@@ -283,8 +278,8 @@ class NightTask:
             keys = self.order.keys if self.order else {}
             unconverted = Conversion(keys=keys, error=self._killed_in("the conversion"), retry=True)
             return BriefReceipt.of(self._save(self._receipt(unconverted, {})))
-        night = self._night(saved)
-        reasons = self.analyses.reasons(night, _sizes(saved))
+        night = self.night(saved)
+        reasons = self.analyses.reasons(night, saved.sizes)
         stale = [name for name, reason in reasons.items() if reason and name in self.wanted]
         if not stale:
             return BriefReceipt.of(saved)

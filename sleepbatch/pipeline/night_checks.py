@@ -1,6 +1,7 @@
 """All that the pipeline asks of a night's whole receipt. It is asked at once, so that need not stay."""
 
 from collections.abc import Collection, Mapping
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,9 @@ from sleepbatch.analyses.quality import USABLE_SHARE, QualityAnalysis
 from sleepbatch.night.events import EventSources
 from sleepbatch.night.night import Night
 from sleepbatch.night.planning import JobAnalyses
+from sleepbatch.night.task import NightTask
 from sleepbatch.sleep.stages import UNSCORED
+from sleepbatch.store.briefs import BriefReceipt
 from sleepbatch.store.staleness import Input, Reason, Sizes, has_older_version, is_usable, shared
 from sleepbatch.version import QUALITY_RULES
 
@@ -24,6 +27,14 @@ class NightCheck(NamedTuple):
     is_home_test: bool
     event_sources: EventSources
     usable_pct: float | None
+
+    def with_shared_parts(self) -> "NightCheck":
+        return self._replace(
+            reasons=shared(self.reasons),
+            current=shared(self.current),
+            older=shared(self.older),
+            event_sources=shared(self.event_sources),
+        )
 
 
 def _usable_pct(night: Night) -> float | None:
@@ -47,12 +58,28 @@ def check_night(analyses: JobAnalyses, night: Night, sizes: Sizes) -> NightCheck
     ]
     current = {name: stored[name] for name in usable if name in stored}
     return NightCheck(
-        shared(reasons),
-        shared(list(current)),
-        shared(
-            [name for name in stored if name in analyses.by_name and analyses.is_older(name, stored[name])]
-        ),
+        reasons,
+        list(current),
+        [name for name in stored if name in analyses.by_name and analyses.is_older(name, stored[name])],
         analyses.is_home_test(night),
-        shared(night.with_results(current).event_sources),
+        night.with_results(current).event_sources,
         _usable_pct(night),
     )
+
+
+@dataclass(frozen=True)
+class CheckedTask:
+    """A night's task that also checks its new receipt, which spares the client that work."""
+
+    task: NightTask
+
+    def __call__(self) -> tuple[BriefReceipt, NightCheck]:
+        return self._with_check(self.task())
+
+    def after_killed_worker(self) -> "CheckedTask | tuple[BriefReceipt, NightCheck]":
+        after = self.task.after_killed_worker()
+        return CheckedTask(after) if isinstance(after, NightTask) else self._with_check(after)
+
+    def _with_check(self, brief: BriefReceipt) -> tuple[BriefReceipt, NightCheck]:
+        receipt = brief.whole()
+        return brief, check_night(self.task.analyses, self.task.night(receipt), receipt.sizes)

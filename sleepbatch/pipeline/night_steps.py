@@ -18,6 +18,7 @@ from sleepbatch.night.night import Need
 from sleepbatch.night.planning import JobAnalyses
 from sleepbatch.night.task import NightTask
 from sleepbatch.pipeline.execution import Execution, Step, StepCheck
+from sleepbatch.pipeline.night_checks import CheckedTask
 from sleepbatch.pipeline.recordings_view import RecordingsView, conversion_keys
 from sleepbatch.pipeline.tidying import remove_departed_recordings, tidy
 from sleepbatch.pipeline.view import StoreView
@@ -178,17 +179,14 @@ def run_night_tasks(
         ]
         sent = replace(analyses, members=members)
         tasks = [
-            _task(
-                recordings,
-                entry,
-                sent,
-                wanted[entry.recording],
-                converts=entry.recording in to_convert,
+            CheckedTask(
+                _task(recordings, entry, sent, wanted[entry.recording], entry.recording in to_convert)
             )
             for entry in recordings.setup.cohort.entries
             if entry.recording in reasons
         ]
-        for receipt in execution.runner.each(label, tasks, NightTask.after_killed_worker):
+        for receipt, check in execution.runner.each(label, tasks, CheckedTask.after_killed_worker):
+            recordings.keep_check(receipt, analyses, check)
             execution.did_work = True
             execution.attempted.add(receipt.recording)
             yield receipt

@@ -33,7 +33,7 @@ from sleepbatch.sources.entry import Entry
 from sleepbatch.sources.night import reading_for
 from sleepbatch.stagers.prediction import PredictionAnalysis
 from sleepbatch.store.briefs import BriefReceipt, BriefResult
-from sleepbatch.store.receipts import PREDICTION
+from sleepbatch.store.receipts import PREDICTION, Conversion
 from sleepbatch.store.schemas import FEATURES, INSTANTS, STEPS
 from sleepbatch.store.staleness import (
     Cause,
@@ -69,17 +69,18 @@ def conversion_keys(setup: Setup, entry: Entry) -> Keys:
 
 class _CheckedNight(NamedTuple):
     check: NightCheck
-    receipt: BriefReceipt
+    conversion: Conversion
+    """It stands for the receipt, because each reading of a receipt makes a new one."""
     analyses: JobAnalyses
     edits: NightEdits
     event_edits: EventEdits
 
     def holds_for(
-        self, receipt: BriefReceipt, analyses: JobAnalyses, edits: NightEdits, event_edits: EventEdits
+        self, conversion: Conversion, analyses: JobAnalyses, edits: NightEdits, event_edits: EventEdits
     ) -> bool:
         # A correction holds arrays, which == cannot compare.
         is_same = (
-            self.receipt is receipt
+            self.conversion is conversion
             and self.analyses is analyses
             and self.edits.correction is edits.correction
         )
@@ -214,12 +215,22 @@ class RecordingsView:
             self.setup.store, self.entries[name], self.receipts[name].whole(), *edits
         )
 
+    def _inputs_of_check(
+        self, receipt: BriefReceipt, analyses: JobAnalyses
+    ) -> tuple[Conversion, JobAnalyses, NightEdits, EventEdits]:
+        name = receipt.recording
+        return receipt.conversion, analyses, self.edits.of(name), self.edits.events_of(name)
+
+    def keep_check(self, receipt: BriefReceipt, analyses: JobAnalyses, check: NightCheck) -> None:
+        """Also for later views that have this receipt."""
+        inputs = self._inputs_of_check(receipt, analyses)
+        self._answers.nights[receipt.recording] = _CheckedNight(check.with_shared_parts(), *inputs)
+
     def _checked(self, name: str, analyses: JobAnalyses) -> NightCheck:
-        inputs = self.receipts[name], analyses, self.edits.of(name), self.edits.events_of(name)
-        if not ((known := self._answers.nights.get(name)) and known.holds_for(*inputs)):
-            check = check_night(analyses, self._night(name, analyses), self.sizes)
-            known = self._answers.nights[name] = _CheckedNight(check, *inputs)
-        return known.check
+        receipt, known = self.receipts[name], self._answers.nights.get(name)
+        if not (known and known.holds_for(*self._inputs_of_check(receipt, analyses))):
+            self.keep_check(receipt, analyses, check_night(analyses, self._night(name, analyses), self.sizes))
+        return self._answers.nights[name].check
 
     def check_of(self, name: str) -> NightCheck:
         return self._checked(name, self.analyses)

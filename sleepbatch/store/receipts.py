@@ -292,6 +292,11 @@ class Receipt(Record):
         return [path for result in self.analyses.values() for path in result.exports]
 
     @property
+    def sizes(self) -> Sizes:
+        """For a worker, which does not list the store. The client has left out results with missing files."""
+        return self.files | dict.fromkeys(self.exports, 0)
+
+    @property
     def channels_used(self) -> Mapping[str, tuple[str, ...]]:
         return channels_of_roles({name: result.channels for name, result in self.analyses.items()})
 
