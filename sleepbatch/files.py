@@ -194,20 +194,20 @@ class Location:
             return _remote_info(self.url, details) if details["type"] == "file" else None
         return None
 
-    def listing(self, *, recursive: bool = True) -> dict[str, FileInfo]:
-        """Return every file below this folder, by relative path. A missing folder counts as empty."""
+    def files(self, *, recursive: bool = True) -> Iterator[tuple[str, FileInfo]]:
+        """Every file below this folder, with its relative path. A missing folder counts as empty."""
         with suppress(FileNotFoundError), self.failing_as_storage("list"):
             if self.is_local:
-                return dict(sorted(_walk(self.url, "", recursive, (os.path.realpath(self.url),))))
+                yield from _walk(self.url, "", recursive, (os.path.realpath(self.url),))
+                return
             fs, path = self._filesystem_and_path()
-            found = fs.find(path, detail=True).values() if recursive else fs.ls(path, detail=True)
-            files = {}
-            for details in found:
+            for details in fs.find(path, detail=True).values() if recursive else fs.ls(path, detail=True):
                 if details["type"] == "file" and not details["name"].endswith("/"):
-                    relative = details["name"][len(path) :].lstrip("/")
-                    files[relative] = _remote_info(self.url, details)
-            return dict(sorted(files.items()))
-        return {}
+                    yield details["name"][len(path) :].lstrip("/"), _remote_info(self.url, details)
+
+    def listing(self, *, recursive: bool = True) -> dict[str, FileInfo]:
+        """The `files`, sorted by path."""
+        return dict(sorted(self.files(recursive=recursive)))
 
     def read(self, length: int | None = None) -> bytes:
         """Read the whole file, or its first `length` bytes."""
@@ -354,7 +354,7 @@ def _walk(
 
     `real_paths` has those of the folder's ancestors, and at the end its own.
     """
-    for entry in list(os.scandir(folder)):
+    for entry in sorted(os.scandir(folder), key=lambda own: own.name):
         if not entry.is_dir():
             try:
                 yield prefix + entry.name, _local_info(entry.path)

@@ -38,11 +38,11 @@ class FileSizes(Mapping[str, int]):
     @classmethod
     def of(cls, files: Iterable[tuple[str, int]]) -> "FileSizes":
         nights: dict[str, dict[tuple[str, str], int]] = {}
-        others = {}
+        others, keys = {}, dict[tuple[str, str], tuple[str, str]]()
         for path, size in files:
             if found := _PARTITION.fullmatch(path):
                 table, night, file = found.groups()
-                nights.setdefault(night, {})[table, file] = size
+                nights.setdefault(night, {})[keys.setdefault((table, file), (table, file))] = size
             else:
                 others[path] = size
         return cls({night: _OfNight.of(sizes) for night, sizes in nights.items()}, others)

@@ -103,7 +103,7 @@ class Store:
 
     def sizes(self) -> FileSizes:
         """List the store: the size of every file, by its path."""
-        return FileSizes.of((path, info.size) for path, info in self.root.listing().items())
+        return FileSizes.of((path, info.size) for path, info in self.root.files())
 
     def write(self, path: str, content: bytes) -> dict[str, int]:
         """Write a file, and return its entry for the `files` of a receipt."""
