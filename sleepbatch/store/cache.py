@@ -1,21 +1,24 @@
 """What a command could work out again, but keeps to save time. A missing or damaged cache costs only time."""
 
 import hashlib
+import io
+import shutil
+from collections import defaultdict
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
-from typing import IO, Self
+from typing import Self
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from sleepbatch.store.paths import CACHE
-from sleepbatch.store.spool import nameless_file
+from sleepbatch.store.spool import TemporaryBytes
 from sleepbatch.store.store import Store
 
 _FEWEST_FILES, _FILES_AT_ONCE = 10, 256
-_ROWS_AT_ONCE = 500
+_BYTES_AT_ONCE = 2**21
 _CHECKSUM_BYTES = hashlib.sha256().digest_size
 _BY_KEY = pa.schema([("key", pa.string()), ("value", pa.large_binary())])
 
@@ -24,19 +27,19 @@ _BY_KEY = pa.schema([("key", pa.string()), ("value", pa.large_binary())])
 class PackedTable:
     """A table that stays compressed, and on the disk if it is large. Few rows are unpacked at a time."""
 
-    packed: IO[bytes]
+    packed: TemporaryBytes
 
     @classmethod
     def of(cls, tables: Iterable[pa.Table], schema: pa.Schema) -> Self:
-        sink, waiting = nameless_file(), []
+        sink, waiting, size = TemporaryBytes(), [], 0
         with pq.ParquetWriter(
             sink, schema, write_statistics=False, use_dictionary=False, compression="zstd"
         ) as writer:
             for table in tables:
                 waiting.append(table)
-                if sum(map(len, waiting)) >= _ROWS_AT_ONCE:
+                if (size := size + table.nbytes) >= _BYTES_AT_ONCE:
                     writer.write_table(pa.concat_tables(waiting))
-                    waiting = []
+                    waiting, size = [], 0
             writer.write_table(pa.concat_tables([schema.empty_table(), *waiting]))
         return cls(sink)
 
@@ -44,9 +47,9 @@ class PackedTable:
     def file(self) -> pq.ParquetFile:
         return pq.ParquetFile(self.packed)
 
-    def read(self) -> bytes:
+    def checksum(self) -> bytes:
         self.packed.seek(0)
-        return self.packed.read()
+        return hashlib.file_digest(self.packed, "sha256").digest()
 
     def parts(self, *columns: str) -> Iterator[pa.Table]:
         """These columns, or all. There is at least one part."""
@@ -57,31 +60,41 @@ class PackedTable:
 def read_cache(store: Store, name: str, schema: pa.Schema) -> PackedTable:
     with suppress(FileNotFoundError):
         content = memoryview((store.root / f"{CACHE}/{name}").read())
-        table = PackedTable(nameless_file())
+        table = PackedTable(TemporaryBytes())
         table.packed.write(content[_CHECKSUM_BYTES:])
-        is_whole = hashlib.sha256(content[_CHECKSUM_BYTES:]).digest() == content[:_CHECKSUM_BYTES]
-        if is_whole and table.file.schema_arrow.equals(schema):
+        if table.checksum() == content[:_CHECKSUM_BYTES] and table.file.schema_arrow.equals(schema):
             return table
     return PackedTable.of([], schema)
 
 
 def write_cache(store: Store, name: str, table: PackedTable) -> None:
     if table.file.metadata.num_rows:
-        content = table.read()
-        store.write(f"{CACHE}/{name}", hashlib.sha256(content).digest() + content)
+        content = io.BytesIO()
+        content.write(table.checksum())
+        table.packed.seek(0)
+        shutil.copyfileobj(table.packed, content)
+        store.write(f"{CACHE}/{name}", content.getvalue())
     else:
         store.remove([f"{CACHE}/{name}"])
 
 
 def read_values(store: Store, name: str) -> dict[str, bytes]:
     """A cache that holds bytes by key."""
-    table = pa.concat_tables(read_cache(store, name, _BY_KEY).parts())
-    return dict(zip(*table.to_pydict().values(), strict=True))
+    pieces = defaultdict(list)
+    for part in read_cache(store, name, _BY_KEY).parts():
+        for key, piece in zip(*part.to_pydict().values(), strict=True):
+            pieces[key].append(piece)
+    return {key: b"".join(own) for key, own in pieces.items()}
 
 
 def write_values(store: Store, name: str, values: Mapping[str, bytes]) -> None:
-    table = pa.table([list(values), list(values.values())], schema=_BY_KEY)
-    write_cache(store, name, PackedTable.of([table], _BY_KEY))
+    # Parquet's writer needs five times the memory of its largest value.
+    pieces = (
+        pa.table([[key], [value[start : start + _BYTES_AT_ONCE]]], schema=_BY_KEY)
+        for key, value in values.items()
+        for start in range(0, len(value) or 1, _BYTES_AT_ONCE)
+    )
+    write_cache(store, name, PackedTable.of(pieces, _BY_KEY))
 
 
 @dataclass(frozen=True)

@@ -1,21 +1,31 @@
 """Bytes that are seldom read, in a temporary file once they are many."""
 
 import os
-from tempfile import SpooledTemporaryFile
+from tempfile import SpooledTemporaryFile, gettempdir
 from threading import Lock
-from typing import IO, NamedTuple
+from typing import Any, NamedTuple
+
+from sleepbatch.files import Location
 
 _MOST_BYTES_IN_MEMORY = 2**22
 
 
-def nameless_file() -> IO[bytes]:
-    """It goes when it is no longer used, even if the process is killed."""
-    return SpooledTemporaryFile(_MOST_BYTES_IN_MEMORY)
+class TemporaryBytes(SpooledTemporaryFile[bytes]):
+    """The file has no name, so it goes when it is no longer used, even if the process is killed."""
+
+    def __init__(self) -> None:
+        super().__init__(_MOST_BYTES_IN_MEMORY)
+
+    def write(self, content: Any) -> int:
+        with Location(gettempdir()).failing_as_storage("write"):
+            length = super().write(content)
+            self.flush()
+            return length
 
 
 class Spool:
     def __init__(self) -> None:
-        self._file, self._lock = nameless_file(), Lock()
+        self._file, self._lock = TemporaryBytes(), Lock()
 
     def add(self, content: bytes) -> "Spooled":
         with self._lock:
