@@ -116,9 +116,8 @@ def dataset_nights(job: Job, target: Target, receipts: Iterable[BriefReceipt]) -
         if analysis is None or not target.learns_from(analysis):
             continue
         stages = conversion.stages_to_learn(groupings)
-        night = DatasetNight(
-            receipt.recording, receipt.subject, analysis.stamp, stages, conversion.merged_stages
-        )
+        stamp = receipt.stamps[target.rows_table.name]
+        night = DatasetNight(receipt.recording, receipt.subject, stamp, stages, conversion.merged_stages)
         if target.has_labels(night.hypnogram):
             nights.append(night)
     return nights

@@ -122,7 +122,7 @@ def prediction_outcome(
         trimming_in_words(stager.settings),
         "pooled over nights",
     ]
-    return Outcome(
+    outcome = Outcome(
         keys=keys,
         name=PREDICT,
         split="seen_subjects" if seen else "subjects",
@@ -130,12 +130,12 @@ def prediction_outcome(
         members=card.classes,
         method="; ".join(method),
         warnings=[*_warnings(stager, seen, unlike_training), *stager.length_warnings(hours)],
-        mismatches=mismatches,
         staged=list(nights),
         credit=stager.credit,
         combination=stager.combination,
         yasa_models={name: night.variant for name, night in nights.items() if night.variant},
         files=_write_hypnograms(store, receipts, list(card.classes)),
-        confusions=confusions,
         confidence=_summed_confidence(store, analysis, receipts),
     )
+    # Validation would copy the lists of every night.
+    return outcome.model_copy(update={"confusions": confusions, "mismatches": mismatches})

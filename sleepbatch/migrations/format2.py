@@ -174,7 +174,7 @@ class _NightUpgrade:
 
 def _fresh_prediction(recordings: RecordingsView, outcome: Outcome | None) -> Outcome | None:
     nights = [
-        (name, receipt.subject, features.stamp)
+        (name, receipt.subject, receipt.stamps[FEATURES.name])
         for name, receipt in recordings.usable.items()
         if (features := receipt.analyses.get(FEATURES.name)) and features.rows and not features.error
     ]
@@ -185,9 +185,13 @@ def _model_keys(recordings: RecordingsView, outcome: Outcome) -> dict[str, Keys]
     """For each recording, the keys that only `predict` checks. Without them, it stages the night again."""
     entries = recordings.setup.cohort.entries
     inputs = {entry.recording: age_and_sex(entry.covariates) if outcome.credit else [] for entry in entries}
-    checks = [receipt.analyses.get(QUALITY.name) for receipt in recordings.usable.values()]
+    checks = [
+        receipt.stamps[QUALITY.name]
+        for receipt in recordings.usable.values()
+        if (check := receipt.analyses.get(QUALITY.name)) and not check.error
+    ]
     expected = {
-        Input.SIGNAL_QUALITY: fingerprint([check.stamp for check in checks if check and not check.error]),
+        Input.SIGNAL_QUALITY: fingerprint(checks),
         Input.COVARIATES: fingerprint([values for values in inputs.values() if values]),
     }
     if any(outcome.keys.get(name, key) != key for name, key in expected.items()):

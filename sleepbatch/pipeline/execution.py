@@ -47,8 +47,8 @@ class Execution:
     """The error of each recording with a forgotten person's signal. The store keeps no trace of it."""
     recordings_table: bytes = b""
     """As this command has last written it."""
-    pictures: dict[str, int] = field(default_factory=dict)
-    """The size of each picture of a night that this command has written, by its path."""
+    digested: set[str] = field(default_factory=set)
+    """The nights whose pictures this command has written. The store's listing is older than those."""
     nights: "CohortNights | None" = None
     """The table of nights, once a step has needed it to learn an outcome."""
     warnings: list[Notice] = field(default_factory=list)

@@ -184,7 +184,7 @@ def _key(receipt: BriefReceipt, edits: Edits) -> str:
     conversion, correction = receipt.conversion, edits.corrections.get(receipt.recording)
     labels = correction.labels.tolist() if correction else None
     return fingerprint(
-        receipt.analyses[PREDICTION].stamp, conversion.start_date, conversion.start_clock_s, labels, EXPORT
+        receipt.stamps[PREDICTION], conversion.start_date, conversion.start_clock_s, labels, EXPORT
     )
 
 

@@ -93,10 +93,14 @@ def night_digests(execution: Execution, view: StoreView) -> NightDigests:
     embeds_pictures = len(nights) <= _MOST_NIGHTS_EMBEDDED
     keys, cached = _keys(view, nights, embeds_pictures), NightDigests(read_cache(store, _CACHE, DIGEST))
     cached_keys, cached_pictures, stale = cached.by_recording("key"), cached.pictures(), {}
-    sizes = view.sizes.with_files(execution.pictures)
+    written, sizes = execution.digested, view.sizes
     for name, night in nights.items():
         pictures = cached_pictures.get(name, {})
-        intact = [path for path, size in pictures.items() if sizes.get(f"{REPORT}/{path}") == size]
+        intact = [
+            path
+            for path, size in pictures.items()
+            if name in written or sizes.get(f"{REPORT}/{path}") == size
+        ]
         if cached_keys.get(name) != keys[name] or len(intact) < len(pictures):
             # A copy of a night leaves behind what the client has worked out for it, so the task stays small.
             stale[name] = _StaleNight(replace(night), keys[name], intact)
@@ -109,7 +113,5 @@ def night_digests(execution: Execution, view: StoreView) -> NightDigests:
     kept = (part.filter(pc.is_in(part["recording"], current)) for part in cached.table.parts())
     table = PackedTable.of(chain(kept, new), DIGEST)
     write_cache(store, _CACHE, table)
-    digests = NightDigests(table)
-    for pictures in digests.pictures().values():
-        execution.pictures |= {f"{REPORT}/{path}": size for path, size in pictures.items()}
-    return digests
+    execution.digested |= stale.keys()
+    return NightDigests(table)

@@ -337,9 +337,7 @@ class RecordingsView:
     @cached_property
     def predictions_key(self) -> str:
         staged = [(name, receipt) for name, receipt in self.usable.items() if receipt.staged]
-        return fingerprint(
-            [(name, receipt.subject, receipt.analyses[PREDICTION].stamp) for name, receipt in staged]
-        )
+        return fingerprint([(name, receipt.subject, receipt.stamps[PREDICTION]) for name, receipt in staged])
 
     @cached_property
     def duplicates(self) -> dict[str, str]:

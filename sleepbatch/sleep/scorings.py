@@ -34,7 +34,7 @@ _USUAL_NAMES = {
 }
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, slots=True)
 class Hypnogram:
     """The stages that one person, device or model gave. It has a row for each epoch from epoch 0."""
 
@@ -53,7 +53,7 @@ class Hypnogram:
         """`merged` has the groups of stages that the person, device or model does not tell apart."""
         classes = {"+".join(members): members for members in merged}
         class_of = {stage: name for name, members in classes.items() for stage in members}
-        names = [class_of.get(stage, stage) for stage in STAGES]
+        names = [class_of.get(stage, stage) for stage in STAGES] if merged else STAGES
         return cls(names, stages, stages, classes, origin)
 
     @classmethod

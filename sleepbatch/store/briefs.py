@@ -4,7 +4,7 @@ import hashlib
 import zlib
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple, SupportsBytes, TypeVar
+from typing import NamedTuple, SupportsBytes
 
 import numpy as np
 
@@ -18,17 +18,17 @@ from sleepbatch.store.receipts import (
     StagedNight,
     channels_of_roles,
 )
+from sleepbatch.store.schemas import FEATURES, INSTANTS, QUALITY, STEPS
 from sleepbatch.store.sizes import FileSizes
 from sleepbatch.store.spool import Spool
-from sleepbatch.store.staleness import Record, Sizes, shared
+from sleepbatch.store.staleness import Sizes, shared
 
-R = TypeVar("R", bound=Record)
+_BUILT_ON = (PREDICTION, FEATURES.name, QUALITY.name, INSTANTS.name, STEPS.name)
 
 
 class BriefResult(NamedTuple):
     """What the cohort needs of an `AnalysisReceipt`."""
 
-    stamp: str
     error: str | None
     rows: int
     reference: str
@@ -44,14 +44,12 @@ class BriefResult(NamedTuple):
 
     @classmethod
     def of(cls, result: AnalysisReceipt) -> "BriefResult":
-        return cls(
-            result.stamp,
+        brief = cls(
             result.error,
             result.rows,
             result.reference,
             result.description,
-            result.staged
-            and _with_shared_parts(result.staged.model_copy(update={"confidence": None}), but=["confusion"]),
+            result.staged and _brief_staged(result.staged),
             shared(result.warnings),
             shared(result.channels),
             shared(result.figures),
@@ -59,6 +57,34 @@ class BriefResult(NamedTuple):
             shared(result.measures),
             shared(result.remarks),
         )
+        return brief if brief.staged else shared(brief)
+
+
+def _brief_staged(staged: StagedNight) -> StagedNight:
+    changes = {"confidence": None, "classes": shared(staged.classes), "mismatches": shared(staged.mismatches)}
+    brief = staged.model_copy(update=changes)
+    brief.__pydantic_fields_set__ = shared(brief.__pydantic_fields_set__)
+    return brief
+
+
+class BriefConversion(Conversion):
+    """Most fields of most nights have their default. Those are looked up in the class, and take no memory."""
+
+    @classmethod
+    def of(cls, conversion: Conversion) -> "BriefConversion":
+        own = {
+            name: shared(value) if type(value) in (list, dict) and name not in ("files", "keys") else value
+            for name, value in vars(conversion).items()
+            if name not in _DEFAULTS or value != _DEFAULTS[name]
+        }
+        brief = cls.__new__(cls)
+        brief.__setstate__({"__dict__": own, "__pydantic_fields_set__": shared(set(own))})
+        return brief
+
+
+_DEFAULTS = {name: own.default for name, own in Conversion.model_fields.items() if not own.is_required()}
+for _name, _default in _DEFAULTS.items():
+    setattr(BriefConversion, _name, _default)
 
 
 @dataclass(frozen=True, eq=False, slots=True)
@@ -70,6 +96,8 @@ class BriefReceipt:
     format: int
     conversion: Conversion
     analyses: Mapping[str, BriefResult]
+    stamps: Mapping[str, str]
+    """Only of the analyses whose results the cohort's steps build on."""
     files: FileSizes
     """Those of the conversion and of all analyses."""
     exports: Sequence[str]
@@ -86,14 +114,14 @@ class BriefReceipt:
     def parsed(cls, content: bytes, packed: bytes | None = None) -> "BriefReceipt":
         """Raise ValueError if the receipt is damaged."""
         receipt = Receipt.model_validate_json(content)
-        conversion = _with_shared_parts(receipt.conversion, but=["files", "keys"])
         confidence = receipt.staged.confidence if receipt.staged else None
         return cls(
             receipt.recording,
             receipt.subject,
             receipt.format,
-            conversion,
+            BriefConversion.of(receipt.conversion),
             {name: BriefResult.of(result) for name, result in receipt.analyses.items()},
+            {name: receipt.analyses[name].stamp for name in _BUILT_ON if name in receipt.analyses},
             FileSizes.of(receipt.files.items()),
             tuple(receipt.exports),
             hashlib.sha256(content).hexdigest()[:20],
@@ -151,12 +179,3 @@ class BriefReceipt:
 
 def _unpacked(packed: bytes) -> BriefReceipt:
     return BriefReceipt.parsed(zlib.decompress(packed), packed)
-
-
-def _with_shared_parts(record: R, but: Collection[str]) -> R:
-    fields = vars(record)
-    for name, value in fields.items():
-        if type(value) in (list, dict) and name not in but:
-            fields[name] = shared(value)
-    record.__pydantic_fields_set__ = shared(record.__pydantic_fields_set__)
-    return record
