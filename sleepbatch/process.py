@@ -12,7 +12,15 @@ import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 
+_MMAP_THRESHOLD = -3
+"""glibc's code for the size from which a freed block goes back to the system at once."""
 _is_command_line = False
+
+
+def _call_glibc(name: str, *arguments: int) -> None:
+    if sys.platform == "linux":
+        with suppress(AttributeError):  # Other C libraries lack these functions.
+            getattr(ctypes.CDLL(None), name)(*arguments)
 
 
 def take_over() -> None:
@@ -26,6 +34,8 @@ def take_over() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Arrow's own allocator keeps what it frees, which adds hundreds of MB to the report of a large cohort.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
+    # glibc would raise this limit to 32 MB, and the gaps between the smaller arrays would add up.
+    _call_glibc("mallopt", _MMAP_THRESHOLD, 2**20)
     # Garbage collection over the imported modules would cost half a second at the start, and again at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
@@ -50,6 +60,4 @@ def variables_restored(names: Collection[str]) -> Iterator[None]:
 
 def return_freed_memory() -> None:
     """Give back the pages that glibc keeps for small arrays, because it cannot use them for large ones."""
-    if sys.platform == "linux":
-        with suppress(AttributeError):  # Other C libraries lack this function.
-            ctypes.CDLL(None).malloc_trim(0)
+    _call_glibc("malloc_trim", 0)
