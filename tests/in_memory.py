@@ -126,7 +126,7 @@ class ReportInMemory:
     def sections(self):
         """Each figure is listed as the arguments that it would be drawn from."""
         with patch.object(ReportSection, "draw") as draw:
-            sections = made_sections(self.sources, {})[0]
+            sections = made_sections(self.sources, {}, lambda _: None)
         self.drawings = [call.args for call in draw.call_args_list]
         self.figures = [call.args[1:] for call in draw.call_args_list]
         return sections

@@ -2,6 +2,7 @@
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from importlib.metadata import version
 from typing import NamedTuple
 
@@ -368,9 +369,7 @@ class ReportStep(Step[NewReport | None]):
         execution.runner.progress.start(self.name, 1)
         inputs = night_inputs(view, digests), _score_inputs(view), _run_inputs(view)
         sources = ReportSources(*inputs, _section_keys(view, *inputs), execution.anywhere)
-        sections, kept = made_sections(sources, earlier := read_values(store, _CACHE))
-        if kept.keys() != earlier.keys():
-            write_values(store, _CACHE, kept)
+        sections = made_sections(sources, read_values(store, _CACHE), partial(write_values, store, _CACHE))
         files = report_files(sources, sections)
         execution.runner.progress.advance(self.name)
         pictures = {path: size for own in digests.pictures().values() for path, size in own.items()}

@@ -5,6 +5,7 @@ members of `ReportSources` that it reads. It gets nothing else, and is called ag
 """
 
 import base64
+import gc
 import inspect
 import io
 import zlib
@@ -156,9 +157,9 @@ def _place_of_learning(inputs: ScoreInputs) -> PageOrder:
 
 
 def made_sections(
-    sources: ReportSources, earlier: Mapping[str, bytes]
-) -> tuple[list[ReportSection], dict[str, bytes]]:
-    """Also return what the next report should get as `earlier`."""
+    sources: ReportSources, earlier: Mapping[str, bytes], keep: Callable[[Mapping[str, bytes]], object]
+) -> list[ReportSection]:
+    """`keep` is given what the next report should get as `earlier`, if that has changed."""
     sections, kept, saves_pdf = [], {}, sources.night_inputs.job.report.pdf
     SAVES_PDF.set(saves_pdf)
     reads = {make: list(inspect.signature(make).parameters) for make in SECTIONS}
@@ -176,16 +177,19 @@ def made_sections(
         for section in _AS_JSON.validate_json(zlib.decompress(kept[key])):
             sections.append((section.place or usual_place or _place_of_learning(sources.scores), section))
         sources.keep_only({name for later in reads.values() for name in later})
-    return [section for _, section in sorted(sections, key=lambda pair: pair[0])], kept
+    if kept.keys() != earlier.keys():
+        keep(kept)
+    return [section for _, section in sorted(sections, key=lambda pair: pair[0])]
 
 
 def report_files(sources: ReportSources, sections: Sequence[ReportSection]) -> dict[str, bytes]:
     """The content of each file, by its path inside report/."""
     tables = {file: table for section in sections for file, table in section.files.items()}
-    files = {file: table.csv for file, table in tables.items()}
-    files[WORKBOOK_FILE] = workbook_bytes(
-        {file: table.sheet for file, table in tables.items() if table.sheet}
-    )
+    return_freed_memory()
+    workbook = workbook_bytes({file: table.sheet for file, table in tables.items() if table.sheet})
+    gc.collect()  # The workbook and its sheets refer to each other, so their cells would stay.
+    return_freed_memory()
+    files = {file: table.csv for file, table in tables.items()} | {WORKBOOK_FILE: workbook}
 
     paragraphs = sorted((own for section in sections for own in section.methods), key=lambda own: own[0])
     sections[-1].blocks[:0] = [Text(kind="paragraph", text=text) for _, text in paragraphs]

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -96,7 +96,9 @@ class NightDigests:
             found.append(rows.drop_columns(list(equal)).filter(is_wanted))
             if not recordings:
                 break
-        return pa.concat_tables(found).sort_by("night")
+        rows = pa.concat_tables(found)
+        # Sorting makes a copy.
+        return rows if (np.diff(rows["night"]) >= 0).all() else rows.sort_by("night")
 
     def rows_in_turn(
         self, column: str, recordings: Sequence[str], name: str
@@ -118,8 +120,11 @@ class NightDigests:
         rows = self.rows("events", [night.recording for night in nights])
         starts, ends, names, families, places = (column.to_numpy() for column in rows.columns)
         spans, edges = np.c_[starts, ends], np.searchsorted(places, np.arange(len(nights) + 1))
+        nothing = NightEvents(spans[:0], names[:0], families[:0])
         return [
             NightEvents(spans[own], names[own], families[own], night.event_sources)
+            if own.stop > own.start
+            else replace(nothing, sources=night.event_sources)
             for night, own in zip(nights, map(slice, edges, edges[1:]), strict=True)
         ]
 

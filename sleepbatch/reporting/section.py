@@ -2,10 +2,11 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+import zlib
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextvars import ContextVar
 from enum import IntEnum, auto
-from typing import Annotated, Any, Literal, NamedTuple, ParamSpec
+from typing import Annotated, Any, Literal, NamedTuple, ParamSpec, Self
 
 import matplotlib
 import pandas as pd
@@ -15,7 +16,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from sleepbatch.analyses.presentation import which_nights
 from sleepbatch.errors import Notice
 from sleepbatch.reporting.effects.groups import WHOLE_COHORT
-from sleepbatch.reporting.formats import csv_bytes, sheet_rows
+from sleepbatch.reporting.formats import csv_bytes, packed_sheet
 from sleepbatch.reporting.framing import figure_files
 from sleepbatch.reporting.plots import FULL_WIDTH, PAPER_WIDTH, STYLE
 
@@ -131,8 +132,15 @@ class NightViewer(JsonPart):
     """The place where assets/viewer.js draws the chosen night."""
 
     kind: Literal["viewer"] = "viewer"
-    content: str
-    """JSON that is safe inside a script element."""
+    packed: list[bytes]
+
+    @classmethod
+    def of(cls, pieces: Iterable[str]) -> Self:
+        """Together they are JSON that is safe inside a script element."""
+        return cls(packed=[zlib.compress(piece.encode(), level=1) for piece in pieces])
+
+    def pieces(self) -> Iterator[str]:
+        return (zlib.decompress(piece).decode() for piece in self.packed)
 
 
 class Definitions(JsonPart):
@@ -141,8 +149,18 @@ class Definitions(JsonPart):
 
 
 class TableFile(JsonPart):
-    csv: bytes
-    sheet: list[list[Any]]
+    """It stays compressed, because the tables of a large cohort are most of the report."""
+
+    packed_csv: bytes
+    sheet: bytes
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, sheet: bytes = b"") -> Self:
+        return cls(packed_csv=zlib.compress(csv_bytes(frame), level=1), sheet=sheet)
+
+    @property
+    def csv(self) -> bytes:
+        return zlib.decompress(self.packed_csv)
 
 
 class Topic(IntEnum):
@@ -220,7 +238,7 @@ class ReportSection(JsonPart):
     def save(self, file: str, frame: pd.DataFrame) -> None:
         """As a CSV file and a sheet of the workbook, unless it has no rows."""
         if len(frame):
-            self.files[file] = TableFile(csv=csv_bytes(frame), sheet=sheet_rows(file, frame))
+            self.files[file] = TableFile.of(frame, packed_sheet(file, frame))
 
     def show(
         self,

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from python_calamine import CalamineWorkbook
 
-from sleepbatch.reporting.formats import csv_bytes, read_csv, sheet_rows, workbook_bytes
+from sleepbatch.reporting.formats import csv_bytes, packed_sheet, read_csv, workbook_bytes
 
 TEXTS = ['a "b", <c> & d', " 007 ", "two\nlines", "睡眠 é", "_x0041_", "bell\x07"]
 TABLE = pd.DataFrame(
@@ -34,7 +34,7 @@ def test_a_csv_file_has_booleans_as_r_reads_them_and_no_formula():
 
 def workbook_of(**tables):
     return io.BytesIO(
-        workbook_bytes({f"{name}.csv": sheet_rows(f"{name}.csv", own) for name, own in tables.items()})
+        workbook_bytes({f"{name}.csv": packed_sheet(f"{name}.csv", own) for name, own in tables.items()})
     )
 
 

@@ -93,7 +93,7 @@ def _main_channels(analyses: Sequence[Measurement], rows: Mapping[str, pd.DataFr
     """By night. A function that chooses no channel has a main one if no night has several."""
     parts = []
     for analysis in analyses:
-        part = rows[analysis.name]
+        part = rows[analysis.name][["night", "asked", "channel"]].drop_duplicates()
         part = part[
             (part["channel"] != "") & (part["asked"].isna() | (part["asked"] == analysis.channel_names[0]))
         ]

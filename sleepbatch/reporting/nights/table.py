@@ -306,12 +306,28 @@ def _main_row(
     return row
 
 
+def _periods_and_main_nights(
+    inputs: NightInputs, all_events: Sequence[NightEvents], verdicts: Mapping[str, Verdict]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    families = {
+        name: family
+        for own in all_events
+        for name, family in zip(own.names, own.families, strict=True)
+        if family != "position"
+    }
+    period_rows, main_rows = [], []
+    for night, events in zip(inputs.usable, all_events, strict=True):
+        period_rows += (rows := list(_period_rows(inputs, night, events, families)))
+        main_rows.append(_main_row(inputs, night, events, rows, verdicts.get(night.recording)))
+    return pd.DataFrame(period_rows), pd.DataFrame(main_rows)
+
+
 def _nights_table(
-    inputs: NightInputs, main_rows: Sequence[Mapping[str, object]], measured: pd.DataFrame
+    inputs: NightInputs, main: pd.DataFrame, measured: pd.DataFrame
 ) -> tuple[pd.DataFrame, list[str]]:
     """Return the nights table and the names of its covariate columns."""
     stored = pd.DataFrame(list(inputs.recording_rows)).set_index("recording", drop=False)
-    stored, main = stored.loc[inputs.names].reset_index(drop=True), pd.DataFrame(main_rows)
+    stored = stored.loc[inputs.names].reset_index(drop=True)
     entries = [night.entry for night in inputs.usable]
 
     statistics = main.reindex(columns=[*WINDOW, *NIGHT_STATISTICS, "doubts"])
@@ -387,21 +403,9 @@ def _references(named: NamedColumns, table: pd.DataFrame, design: StudyDesign) -
 def cohort_nights(inputs: NightInputs) -> CohortNights:
     inputs = replace(inputs, usable=in_order_of_nights(inputs.usable))
     all_events, verdicts = inputs.digests.events(inputs.usable), inputs.digests.verdicts()
-    families = {
-        name: family
-        for own in all_events
-        for name, family in zip(own.names, own.families, strict=True)
-        if family != "position"
-    }
-    period_rows, main_rows = [], []
-    for night, events in zip(inputs.usable, all_events, strict=True):
-        period_rows += (rows := list(_period_rows(inputs, night, events, families)))
-        main_rows.append(_main_row(inputs, night, events, rows, verdicts.get(night.recording)))
-
-    measured = measured_columns(
-        inputs, reserved={*FIXED_COLUMNS, *(name for row in main_rows for name in row)}
-    )
-    table, covariates = _nights_table(inputs, main_rows, measured.table)
+    periods, main = _periods_and_main_nights(inputs, all_events, verdicts)
+    measured = measured_columns(inputs, reserved={*FIXED_COLUMNS, *main})
+    table, covariates = _nights_table(inputs, main, measured.table)
     for analysis in inputs.measurements:
         table = analysis.completed(table, covariates)
     known = [
@@ -441,7 +445,7 @@ def cohort_nights(inputs: NightInputs) -> CohortNights:
         events=all_events,
         table=table,
         as_written=as_written,
-        periods=pd.DataFrame(period_rows),
+        periods=periods,
         covariates=covariates,
         described=described,
         headings=headings,

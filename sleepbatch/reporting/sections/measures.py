@@ -6,6 +6,7 @@ from itertools import product
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from sleepbatch.analyses.presentation import Caution, MeanCurve, PairedPoints
 from sleepbatch.errors import abbreviate, counted
@@ -45,13 +46,13 @@ def _values_by_x(
         )
         return
     rows = inputs.digests.rows("curves", list(table["recording"]), curve=figure.name)
-    subjects, by_subject = list(table["subject"]), defaultdict(list)
-    for night, values in zip(rows["night"].to_pylist(), rows["values"].to_numpy(), strict=True):
-        by_subject[subjects[night]].append(values)
-    if by_subject:
-        positions = Curve(rows["first"][-1].as_py(), rows["step"][-1].as_py(), values).positions
-        means = np.array([np.mean(curves, axis=0, dtype="f8") for curves in by_subject.values()])
-        yield from zip(positions.round(6), means.T, strict=True)
+    if not len(rows):
+        return
+    subjects = pd.factorize(table["subject"].iloc[rows["night"].to_numpy()])[0]
+    curves, counts = pc.list_flatten(rows["values"]).to_numpy().reshape(len(rows), -1), np.bincount(subjects)
+    positions = Curve(rows["first"][-1].as_py(), rows["step"][-1].as_py(), curves[-1]).positions
+    for x, values in zip(positions.round(6), curves.T, strict=True):
+        yield x, np.bincount(subjects, values) / counts
 
 
 def _mean_curves(nights: CohortNights, figures: Sequence[MeanCurve]) -> pd.DataFrame:

@@ -1,7 +1,7 @@
 """The section that lists each night, with its statistics and its view."""
 
 import json
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 
 import pandas as pd
 from jinja2.utils import htmlsafe_json_dumps
@@ -27,6 +27,7 @@ from sleepbatch.reporting.sections.verdicts import HOW_TO_CORRECT
 from sleepbatch.sleep.stages import StagesFrom
 from sleepbatch.sleep.statistics import Measure
 
+_NIGHTS_AT_ONCE = 100
 _WINDOW = "{window_start_from} to {window_end_from}"
 _PREDICTION_COLUMNS = {
     "Verdict": "{verdict}",
@@ -144,21 +145,21 @@ def _review_in_words(nights: pd.DataFrame) -> str:
     return " ".join(sentences)
 
 
-def _viewer(nights: CohortNights, scores: ScoreInputs) -> NightViewer | None:
-    contents = nights.inputs.digests.by_recording("viewer")
-    # As objects, all nights together would take ten times the memory.
-    shown = ", ".join(
-        htmlsafe_json_dumps(
-            viewer_night(
-                hypnogram_tracks(night.staging, scores.predicted.get(name)), json.loads(contents.pop(name))
-            ),
-            sort_keys=True,
-        )
-        for name, night in nights.recordings.items()
-        if name in contents
-    )
+def _viewer_json(nights: CohortNights, scores: ScoreInputs, contents: Mapping[str, str]) -> Iterator[str]:
+    """In pieces. As objects, all nights together would take ten times the memory."""
     legends = htmlsafe_json_dumps(viewer_legends(scores.primary.classes if scores.primary else ()))
-    return NightViewer(content=f'{legends[:-1]}, "nights": [{shown}]}}') if shown else None
+    yield f'{legends[:-1]}, "nights": ['
+    shown = [night for name, night in nights.recordings.items() if name in contents]
+    for start in range(0, len(shown), _NIGHTS_AT_ONCE):
+        batch = [
+            viewer_night(
+                hypnogram_tracks(night.staging, scores.predicted.get(night.recording)),
+                json.loads(contents[night.recording]),
+            )
+            for night in shown[start : start + _NIGHTS_AT_ONCE]
+        ]
+        yield (", " if start else "") + str(htmlsafe_json_dumps(batch, sort_keys=True))[1:-1]
+    yield "]}"
 
 
 def each_night(nights: CohortNights, norms: Norms | None, scores: ScoreInputs) -> Iterator[ReportSection]:
@@ -173,10 +174,10 @@ def each_night(nights: CohortNights, norms: Norms | None, scores: ScoreInputs) -
             f"{finding} {which_nights(nights.table.dropna(subset='doubts')['recording'])}"
         )
         section.add_text(f"{finding} The last column of the table gives the reason.")
-    if viewer := _viewer(nights, scores):
+    if contents := nights.inputs.digests.by_recording("viewer"):
         if not nights.verdicts:
             section.add_text(HOW_TO_CORRECT)
-        section.blocks.append(viewer)
+        section.blocks.append(NightViewer.of(_viewer_json(nights, scores, contents)))
     _show_nights(section, nights)
     if several := int((nights.table["periods"] > 1).sum()):
         _show_periods(section, nights.periods, several)

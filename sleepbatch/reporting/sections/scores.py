@@ -9,7 +9,6 @@ from sleepbatch.learning.metrics import review_curve
 from sleepbatch.night.brief import BriefNight
 from sleepbatch.night.hypnograms import SCORING
 from sleepbatch.reporting.effects.groups import age_groups
-from sleepbatch.reporting.formats import csv_bytes
 from sleepbatch.reporting.inputs import ScoreInputs
 from sleepbatch.reporting.nights.figure import top_to_bottom
 from sleepbatch.reporting.nights.table import CohortNights
@@ -171,7 +170,7 @@ def classifier(scores: ScoreInputs, metrics: pd.DataFrame) -> Iterator[ReportSec
         section.describe(Topic.CLASSIFIER, paragraph)
     add_experiment_warnings(section, scores)
     if not experiments:
-        section.files["metrics.csv"] = TableFile(csv=csv_bytes(metrics), sheet=[])
+        section.files["metrics.csv"] = TableFile.of(metrics)
         return
     _add_metrics_table(section, scores, metrics)
     for file, table_of in (

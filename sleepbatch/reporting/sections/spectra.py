@@ -17,8 +17,8 @@ _MAX_FIGURES, _MAX_LEVELS = 12, 6
 _SUBJECTS_AT_ONCE = 1000
 
 
-def _by_subject(rows: pa.Table, subjects: np.ndarray) -> pd.DataFrame:
-    """The mean at each frequency. `subjects` has a number for each row."""
+def _totals(rows: pa.Table, subjects: np.ndarray) -> pd.DataFrame:
+    """The count and the sum of the subjects' means at each frequency. `subjects` numbers each row."""
     hz, decibels = (pc.list_flatten(rows[name]).to_numpy() for name in ("hz", "db"))
     points = pd.DataFrame(
         {
@@ -27,7 +27,7 @@ def _by_subject(rows: pa.Table, subjects: np.ndarray) -> pd.DataFrame:
             "db": decibels.astype(float),
         }
     )
-    return points.groupby(["subject", "hz"])["db"].mean().unstack()
+    return points.groupby(["subject", "hz"])["db"].mean().groupby("hz").agg(["count", "sum"])
 
 
 def _mean_spectra(inputs: NightInputs, label: str, table: pd.DataFrame) -> pd.DataFrame:
@@ -36,8 +36,9 @@ def _mean_spectra(inputs: NightInputs, label: str, table: pd.DataFrame) -> pd.Da
     for stage, rows in inputs.digests.rows_in_turn("spectra", list(table["recording"]), "stage"):
         of_row = subjects[rows["night"].to_numpy()]
         batches = (of_row // _SUBJECTS_AT_ONCE == batch for batch in np.unique(of_row // _SUBJECTS_AT_ONCE))
-        by_subject = pd.concat([_by_subject(rows.filter(own), of_row[own]) for own in batches], sort=True)
-        parts.append(pd.DataFrame({"subjects": by_subject.count(), "db": by_subject.mean(), "stage": stage}))
+        totals = pd.concat(_totals(rows.filter(own), of_row[own]) for own in batches).groupby("hz").sum()
+        db = totals["sum"] / totals["count"]
+        parts.append(pd.DataFrame({"subjects": totals["count"], "db": db, "stage": stage}))
     means = pd.concat(parts).reset_index(names="hz")
     places = means["stage"].map(lambda name: list(GROUPINGS["aasm"]).index(name.partition("+")[0]))
     return means.iloc[places.argsort(kind="stable")].assign(group=label)[
@@ -55,12 +56,13 @@ def _cohort_spectra(nights: CohortNights) -> pd.DataFrame:
     inputs, names = nights.inputs, nights.inputs.names
     found = inputs.digests.rows("spectra", names, ["channel"]).to_pydict()
     channels = dict(zip(map(names.__getitem__, found["night"]), found["channel"], strict=True))
-    with_spectra = nights.analysed[nights.analysed["recording"].isin(list(channels))]
+    needed = list({"recording", "subject", "age", *nights.named.group_by, *nights.design.conditions})
+    with_spectra = nights.analysed.loc[nights.analysed["recording"].isin(list(channels)), needed]
     compared = [] if nights.trial else nights.compared_factors(with_spectra, _MAX_LEVELS)[:1]
     factors = list(dict.fromkeys([*compared, *nights.design.conditions]))
     rows = []
     for group, all_nights in nights.groups.items():
-        table = all_nights[all_nights["recording"].isin(list(channels))]
+        table = all_nights.loc[all_nights["recording"].isin(list(channels)), needed]
         if table.empty:
             continue
         dividers = [level_names(table[name]) for name in factors] or [age_groups(table)]
