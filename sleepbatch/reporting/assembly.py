@@ -96,6 +96,7 @@ SECTIONS: dict[_MakeSections, PageOrder | None] = {
 Within a place they keep this order. The last one also gets the methods of all the others.
 """
 
+_LARGE_WORKBOOK_BYTES = 2**19
 _AS_JSON = TypeAdapter(list[ReportSection])
 _MADE_FROM = dict.fromkeys(["table1", "norms", "heads", "profiles", "run_tasks"], "nights") | {
     "metrics": "scores"
@@ -187,8 +188,9 @@ def report_files(sources: ReportSources, sections: Sequence[ReportSection]) -> d
     tables = {file: table for section in sections for file, table in section.files.items()}
     return_freed_memory()
     workbook = workbook_bytes({file: table.sheet for file, table in tables.items() if table.sheet})
-    gc.collect()  # The workbook and its sheets refer to each other, so their cells would stay.
-    return_freed_memory()
+    if len(workbook) > _LARGE_WORKBOOK_BYTES:
+        gc.collect()  # The workbook and its sheets refer to each other, so their cells would stay.
+        return_freed_memory()
     files = {file: table.csv for file, table in tables.items()} | {WORKBOOK_FILE: workbook}
 
     paragraphs = sorted((own for section in sections for own in section.methods), key=lambda own: own[0])
