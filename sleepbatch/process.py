@@ -12,8 +12,8 @@ import sys
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager, suppress
 
-_MMAP_THRESHOLD = -3
-"""glibc's code for the size from which a freed block goes back to the system at once."""
+_MMAP_THRESHOLD, _TRIM_THRESHOLD = -3, -1
+"""glibc's codes for the sizes from which a freed block, or the heap's free end, goes back to the system."""
 _is_command_line = False
 
 
@@ -34,8 +34,9 @@ def take_over() -> None:
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     # Arrow's own allocator keeps what it frees, which adds hundreds of MB to the report of a large cohort.
     os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")
-    # glibc would raise this limit to 32 MB, and the gaps between the smaller arrays would add up.
-    _call_glibc("mallopt", _MMAP_THRESHOLD, 2**20)
+    # glibc would raise the first limit to 32 MB, and the gaps between the smaller arrays would add up.
+    _call_glibc("mallopt", _MMAP_THRESHOLD, 2**22)
+    _call_glibc("mallopt", _TRIM_THRESHOLD, 2**24)
     # Garbage collection over the imported modules would cost half a second at the start, and again at exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)

@@ -116,7 +116,10 @@ class ReportSources:
 
     @cached_property
     def nights(self) -> CohortNights:
-        return cohort_nights(self.night_inputs)
+        return_freed_memory()
+        nights = cohort_nights(self.night_inputs)
+        return_freed_memory()
+        return nights
 
     @cached_property
     def table1(self) -> Table1:
@@ -142,7 +145,7 @@ class ReportSources:
         """Free the memory of what else has been worked out."""
         for name in vars(self).keys() - {*names, *(own.name for own in fields(self))}:
             del vars(self)[name]
-        return_freed_memory()
+            return_freed_memory()
 
 
 def _place_of_learning(inputs: ScoreInputs) -> PageOrder:

@@ -19,7 +19,7 @@ from sleepbatch.statistics.inference import MOST_PERMUTATIONS, means_by_subject,
 
 _FEWEST_PERMUTATIONS, _MOST_PERMUTED_VALUES = 999, 250_000
 _MOST_ENUMERATED, _MOST_ORDERS_OF_A_SUBJECT = 2**13, 24
-_CHUNK_STATISTICS, _CHUNK_VALUES = 2**18, 2**21
+_CHUNK_STATISTICS, _CHUNK_VALUES = 2**16, 2**21
 _TINY = 1e-9
 _ERROR_OF_AN_EXACT_FIT = 1e-3
 """Counts can differ by the same in everybody. An infinite statistic would then hide all other columns."""
