@@ -103,7 +103,7 @@ class Runner:
     will_import: list[str] = field(default_factory=list)
     """Modules that the first tasks need, which local workers can load while the cluster starts."""
     client_will_import: list[str] = field(default_factory=list)
-    """Modules that a later step needs here. They load while the client would only wait for local workers."""
+    """Modules that a later step needs here. One loads each time that the client waits for local workers."""
     around_tasks: Callable[..., Any] = operator.call
     """Is called on the worker with each task and its inputs."""
     stack: ExitStack = field(default_factory=ExitStack)
@@ -162,8 +162,7 @@ class Runner:
             # Dask is imported only now, so that it loads while the fork server loads the workers' libraries.
             from sleepbatch.cluster.connect import connect
 
-            for module in self.client_will_import if self._is_local else ():
-                import_module(module)
+            self._import_ahead()
             client, jobs = self.given, None
             if client is None:
                 client, jobs = connect(
@@ -184,6 +183,10 @@ class Runner:
             # This also counts their threads, so that the first tasks are enough for all.
             self._health.check_new_workers()
         return self._health
+
+    def _import_ahead(self) -> None:
+        if self._is_local and self.client_will_import:
+            import_module(self.client_will_import.pop(0))
 
     def _cancel(self) -> None:
         with suppress(Exception):
@@ -212,6 +215,7 @@ class Runner:
 
     def _wait(self, is_done: Callable[[], object]) -> None:
         """Handle tasks as they end, of whichever step. Meanwhile, check that the cluster can work."""
+        self._import_ahead()
         last_progress = time.monotonic()
         while not is_done():
             last_progress = self._connected().poll(last_progress)

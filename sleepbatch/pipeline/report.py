@@ -346,7 +346,11 @@ class ReportStep(Step[NewReport | None]):
 
     def prepare(self, execution: Execution, view: StoreView) -> StoreView:
         if self.name in execution.steps:
-            execution.runner.client_will_import.append("sleepbatch.reporting.assembly")
+            # The first takes about as long as the workers' libraries, and the second as a short night.
+            execution.runner.client_will_import += [
+                "sleepbatch.reporting.effects.norms",
+                "sleepbatch.reporting.assembly",
+            ]
             view = without_altered_report(view)
         elif "rank" in execution.steps:
             execution.runner.client_will_import.append("sleepbatch.reporting.scores.ranking")
