@@ -40,8 +40,8 @@ def synthetic_hypnogram(random: np.random.Generator, age: float, cycles: int) ->
 
 def _noise(random: np.random.Generator, spectrum: np.ndarray) -> np.ndarray:
     """Return a signal with one epoch for each row of `spectrum`, from random phases."""
-    phases = np.exp(2j * np.pi * random.random(spectrum.shape))
-    return np.fft.irfft(spectrum * phases).ravel() * 200
+    angles, sizes = (2 * np.pi * random.random(spectrum.shape)).astype("f4"), spectrum.astype("f4")
+    return np.fft.irfft(sizes * (np.cos(angles) + 1j * np.sin(angles))).ravel().astype(float) * 200
 
 
 def write_seconds(writer: pyedflib.EdfWriter, path: Path, signals: list[np.ndarray]) -> None:
