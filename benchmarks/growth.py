@@ -25,11 +25,13 @@ if __name__ == "__main__":
 """
 STAND_INS = Path(__file__).resolve().with_name("stand_ins.py")
 ON_STAND_INS = """
-import subprocess, sys, time
-import sleepbatch
-from distributed import Client, LocalCluster
+import os, subprocess, sys, time
 from sleepbatch.process import take_over
 take_over()
+# As docs/cluster.md advises for a scheduler of one's own.
+os.environ["DASK_DISTRIBUTED__ADMIN__LOW_LEVEL_LOG_LENGTH"] = "0"
+import sleepbatch
+from distributed import Client, LocalCluster
 script, source, store = sys.argv[1:]
 with LocalCluster(0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster, Client(cluster) as client:
     workers = subprocess.Popen([sys.executable, script, cluster.scheduler_address, "100"])
@@ -86,6 +88,10 @@ def large(folder, nights):
         flush=True,
     )
     table = (folder / "out/report/nights.csv").read_bytes()
+    print(f"A rerun with nothing to do: {sleepbatch(*arguments(folder))}", flush=True)
+    (folder / "out/report/index.html").unlink()
+    (folder / "out/_state/cache/sections").unlink()
+    print(f"The report alone, from the receipts: {sleepbatch('report', folder / 'out', '--workers=2')}")
     # The nights' tables stay, because the stand-ins write none. Without receipts, all is done again.
     for name in ("_state", "hypnograms", "report"):
         shutil.rmtree(folder / "out" / name)
