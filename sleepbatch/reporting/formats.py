@@ -31,15 +31,19 @@ def _csv_cell(value: object) -> object:
 def _as_text(column: pd.Series) -> pd.Series:
     """The option float_format of pandas would take four times as long."""
     if column.dtype.kind != "f":
-        return column if column.dtype.kind in "iu" else column.astype(object).map(_csv_cell)
+        return column
     numbers = column.to_numpy(float, na_value=np.nan).tolist()
     return pd.Series(["" if math.isnan(own) else f"{own:.10g}" for own in numbers], column.index, object)
 
 
 def csv_bytes(table: pd.DataFrame) -> bytes:
-    content, step = io.BytesIO(), _CELLS_AT_ONCE // max(table.shape[1], 1) + 1
-    for start in range(0, max(len(table), 1), step):
-        part = table.iloc[start : start + step].apply(_as_text).rename(columns=escape_formula)
+    # pandas infers a type for each mapped column, so that must not be done in parts.
+    cells = table.apply(
+        lambda column: column if column.dtype.kind in "fiu" else column.astype(object).map(_csv_cell)
+    ).rename(columns=escape_formula)
+    content, step = io.BytesIO(), _CELLS_AT_ONCE // max(cells.shape[1], 1) + 1
+    for start in range(0, max(len(cells), 1), step):
+        part = cells.iloc[start : start + step].apply(_as_text)
         part.to_csv(content, index=False, header=not start, lineterminator="\n")
     return content.getvalue()
 

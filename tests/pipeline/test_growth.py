@@ -32,6 +32,10 @@ def test_workers_and_a_later_night_give_the_report_of_a_fresh_run(source, run, t
     assert pictures and all("/emil-" in name for name in pictures)
 
     monkeypatch.setattr("sleepbatch.pipeline.night_digests.SLOW", Pace(2, 1))
+    monkeypatch.setattr("sleepbatch.pipeline.convert.QUICK", Pace(2, 1))
+    monkeypatch.setattr("sleepbatch.reporting.sections.nights._NIGHTS_AT_ONCE", 2)
+    monkeypatch.setattr("sleepbatch.reporting.sections.spectra._SUBJECTS_AT_ONCE", 2)
+    monkeypatch.setattr("sleepbatch.store.cache._BYTES_AT_ONCE", 1000)
     monkeypatch.setattr("sleepbatch.store.spool._MOST_BYTES_IN_MEMORY", 1)
     run(source, tmp_path / "fresh", **QUIET)
     assert not tiny.differences(store, tmp_path / "fresh")
@@ -50,6 +54,14 @@ def test_workers_make_the_hypnograms_that_the_client_makes(source, client, tmp_p
     by_client = staged("client")
     monkeypatch.setattr("sleepbatch.pipeline.hypnograms.SLOW", Pace(2, 1))
     assert staged("workers") == by_client and {"anna.edf", "bert.csv"} <= by_client.keys()
+
+
+def test_only_the_workers_check_a_new_night(source, client, tmp_path, monkeypatch):
+    with monkeypatch.context() as patch:
+        patch.delattr("sleepbatch.pipeline.recordings_view.check_night")
+        sleepbatch.run(source, tmp_path / "out", until="measure", settings=QUIET, client=client)
+    measure = sleepbatch.status(tmp_path / "out").steps["measure"]
+    assert measure.done == len(NAMES) and not measure.stale
 
 
 @pytest.mark.page(drawn=False)

@@ -69,3 +69,10 @@ def test_a_heading_of_the_nights_has_a_note_with_its_unit():
     sheet = openpyxl.load_workbook(workbook_of(nights=nights, columns=columns))["nights"]
     assert [cell.comment.text for cell in sheet[1]] == ["Recording\nIts name.", "ODI 3% (/h)\nDesaturations."]
     assert list(sheet.values) == [("recording", "odi3"), ("a", 12.5)] and sheet.freeze_panes == "B2"
+
+
+def test_a_long_table_is_written_in_parts_that_look_alike(monkeypatch):
+    monkeypatch.setattr("sleepbatch.reporting.formats._CELLS_AT_ONCE", 1)
+    numbers = pd.Series([1 / 3, None, 2], dtype=object)
+    table = pd.DataFrame({"name": ["a", "b", "c"], "number": numbers, "flag": [None, None, True]})
+    assert csv_bytes(table) == b"name,number,flag\na,0.3333333333,\nb,,\nc,2,TRUE\n"
