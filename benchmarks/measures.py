@@ -22,7 +22,7 @@ from threadpoolctl import threadpool_limits
 
 from sleepbatch import open_night
 from sleepbatch.analyses.eeg import EegMeasurement
-from sleepbatch.analyses.registry import measuring_analyses, with_analysis_settings
+from sleepbatch.analyses.registry import measurements, measuring_analyses, with_analysis_settings
 from sleepbatch.job.loading import load_job
 from sleepbatch.night.night import Night, NightMemory
 from sleepbatch.night.planning import JobAnalyses
@@ -73,7 +73,8 @@ def measured(samples, rate, stages, job):
         Receipt(recording="night", subject="person", conversion=conversion),
         memory=memory,
     )
-    analyses = measuring_analyses(with_analysis_settings(job, {}), {})
+    job = with_analysis_settings(job, {})
+    analyses = measuring_analyses(job, measurements(job, {}, {}))
     analysed_in_memory(night, JobAnalyses([own for own in analyses if isinstance(own, EegMeasurement)]))
     return {
         name: pa.concat_tables(rows for path, rows in memory.tables.items() if path.startswith(name))

@@ -25,6 +25,8 @@ def python_in_benchmarks(code):
 def test_every_benchmark_imports_and_a_feature_row_agrees_with_its_baseline(data):
     names = sorted(path.stem for path in FOLDER.glob("*.py") if path.stem != NEEDS_LUNA)
     printed = python_in_benchmarks(
-        f"import {', '.join(names)}; kernels.paper('qureshi2018', kernels.qureshi, 20)"
+        f"import {', '.join(names)}; kernels.paper('qureshi2018', kernels.qureshi, 20)\n"
+        "((_, *night),) = measures.nights_of(measures.DATA / 'five-stages')\n"
+        "print(set(measures.measured(*night, measures.load_job(None, {}))['detections']['type'].to_pylist()))"
     )
-    assert "100.00% of values agree" in printed
+    assert "100.00% of values agree" in printed and "'spindle'" in printed
