@@ -1,4 +1,4 @@
-__version__ = "0.4.0"
+__version__ = "0.3.0"
 
 KERNELS = 1
 """Raise this when a kernel's values change beyond rounding, so that stores compute their features again."""
