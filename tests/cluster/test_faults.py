@@ -84,6 +84,23 @@ def test_a_worker_killed_in_each_step(cohort, store, client, tmp_path):
     assert scores == sleepbatch.predict(cohort, store / "model", tmp_path / "calm", client=client).scores
 
 
+def test_a_ctrl_c_during_a_garbage_collection_is_not_lost():
+    script = """
+import gc, signal, time
+from sleepbatch.process import take_over
+take_over()
+gc.callbacks.append(lambda *_: gc.callbacks.clear() or signal.raise_signal(signal.SIGINT))
+try:
+    gc.collect()
+    for _ in range(600):
+        time.sleep(0.05)
+except KeyboardInterrupt:
+    print("interrupted")
+"""
+    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
+    assert (done.stdout, done.stderr) == ("interrupted\n", "")
+
+
 @pytest.mark.parametrize("stop", [signal.SIGKILL, signal.SIGINT])
 @pytest.mark.slow
 def test_an_interrupted_run_holds_the_store_listens_on_loopback_and_is_finished_by_the_next(
