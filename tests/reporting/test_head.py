@@ -254,7 +254,7 @@ def test_without_an_effect_at_most_7_percent_of_500_studies_have_a_finding(name,
     for _ in range(500):
         for values in head.maps.values():
             values[:] = np.exp(2 * logs(6)).astype("f4")
-        head.spectra["N2"][:] = logs(119)
+        head.spectra["N2"][:] = logs(119).astype("f4")
         compared = profile_effects(sources.nights, sources.heads, run_here)
         assert all(len(own.of_kind(Kind.MAP)) == 3 for own in compared) and compared
         findings += any(effect.is_finding for own in compared for effect in own.effects)

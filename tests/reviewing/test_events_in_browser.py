@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from builders import report, table, wait_until
 from playwright.sync_api import expect
-from review_page import drag, press, wait_for_epoch, wait_for_paper
+from review_page import drag, press, wait_for_epoch
 
 import sleepbatch
 from sleepbatch.commands.demo_breathing import write_home_tests
@@ -126,7 +126,7 @@ def test_a_new_stage_outdates_a_detectors_index_and_one_key_undoes_both(page):
 def test_an_event_that_another_tab_has_changed_is_not_overwritten(page):
     other = page.context.new_page()
     other.goto(page.url)
-    wait_for_paper(other)
+    wait_for_epoch(other, 0)
     press(other, "e", "x")
     for key in "eyy":
         page.keyboard.press(key)
