@@ -18,6 +18,8 @@ MOST_PERMUTATIONS = 4_999
 PERMUTED_UP_TO_DF = 200
 """With more degrees of freedom, skewed sleep measures follow the t distribution closely enough."""
 _FEWEST_PERMUTATIONS, _MOST_PERMUTED_VALUES = 999, 2_000_000
+_VALUES_AT_ONCE = 2**15
+"""They fit the processor's cache, which makes a test several times as fast."""
 _TAIL_COUNT = 10
 _SINGULAR = 1e-9
 
@@ -127,11 +129,14 @@ class RobustFit:
         """Wald's statistic for shuffled residuals of the null model (Freedman and Lane 1983)."""
         weights, tested = self._corrected @ directions, self._basis @ directions
         residuals = (self.residuals + tested @ (directions.T @ self._coordinates)) / self._unit
-        shuffled = residuals.take(_permutations(len(residuals)))
-        estimates = shuffled @ tested
-        shuffled -= (shuffled @ self._basis) @ self._basis.T
-        covariances = np.tensordot(np.square(shuffled, out=shuffled), _outer(weights, weights), 1)
-        return np.sort(_quadratic_form(estimates, covariances))
+        products, orders = _outer(weights, weights), _permutations(len(residuals))
+        estimates, covariances, step = [], [], _VALUES_AT_ONCE // len(residuals) + 1
+        for start in range(0, len(orders), step):
+            shuffled = residuals.take(orders[start : start + step])
+            estimates.append(shuffled @ tested)
+            shuffled -= (shuffled @ self._basis) @ self._basis.T
+            covariances.append(np.tensordot(np.square(shuffled, out=shuffled), products, 1))
+        return np.sort(_quadratic_form(np.concatenate(estimates), np.concatenate(covariances)))
 
     def _test(self, contrasts: np.ndarray) -> _Test:
         directions = np.linalg.qr(self._from_basis.T @ contrasts.T)[0]
