@@ -1,5 +1,7 @@
+import ctypes
 import gc
 import os
+import platform
 import shutil
 import signal
 import subprocess
@@ -41,6 +43,9 @@ os.environ.update(
     OPENBLAS_NUM_THREADS="1",
 )
 gc.set_threshold(50_000)
+if platform.libc_ver()[0] == "glibc":  # Keep freed arrays, because new pages are slow.
+    ctypes.CDLL(None).mallopt(-3, 2**25)
+    ctypes.CDLL(None).mallopt(-1, 2**28)
 # A shell makes its background jobs ignore Ctrl-C, and the commands that tests interrupt would inherit that.
 signal.signal(signal.SIGINT, signal.default_int_handler)
 os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
