@@ -56,11 +56,7 @@ class PermutationTask:
     families: Sequence[np.ndarray]
 
     def __call__(self) -> "TaskResult":
-        return (
-            self.comparison,
-            self.first_profile,
-            permuted(self.contrast, [own.astype(float) for own in self.families]),
-        )
+        return self.comparison, self.first_profile, permuted(self.contrast, self.families)
 
     @property
     def size(self) -> int:

@@ -29,6 +29,7 @@ from sleepbatch.reporting.sections.cohort import show_table1
 from sleepbatch.reporting.sections.spectra import spectra_section
 from sleepbatch.sleep.statistics import Basis
 from sleepbatch.statistics.cohort import mean_interval
+from sleepbatch.statistics.inference import means_by_subject
 from sleepbatch.store.night_tables import Curve
 from sleepbatch.store.schemas import SPECTRA
 
@@ -49,10 +50,10 @@ def _values_by_x(
     if not len(rows):
         return
     subjects = pd.factorize(table["subject"].iloc[rows["night"].to_numpy()])[0]
-    curves, counts = pc.list_flatten(rows["values"]).to_numpy().reshape(len(rows), -1), np.bincount(subjects)
+    curves = pc.list_flatten(rows["values"]).to_numpy().reshape(len(rows), -1)
     positions = Curve(rows["first"][-1].as_py(), rows["step"][-1].as_py(), curves[-1]).positions
     for x, values in zip(positions.round(6), curves.T, strict=True):
-        yield x, np.bincount(subjects, values) / counts
+        yield x, means_by_subject(values.astype(float), subjects)
 
 
 def _mean_curves(nights: CohortNights, figures: Sequence[MeanCurve]) -> pd.DataFrame:
